@@ -1,0 +1,129 @@
+"""The contract that every store fulfils."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+
+@dataclass(frozen=True, slots=True)
+class ObjectInfo:
+    key: str
+    size: int
+    modified_ns: int
+    """When the object was written, by the store's clock."""
+    version: str
+    """An opaque tag that changes when the content does."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transport:
+    """Network settings that are not particular to one kind of store."""
+
+    ca_files: Sequence[str] = ()
+    """PEM files of the certificate authorities to trust instead of the default ones."""
+    client_cert: str | None = None
+    """A PEM file with a client certificate and its key."""
+    insecure_tls: bool = False
+    user_agent: str | None = None
+    stuck_timeout: float = 300.0
+    """Seconds without progress after which a request is tried again."""
+    upload_limit: int = 0
+    """Bytes a second; 0 is no limit."""
+    download_limit: int = 0
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where a store is, and all that it needs to get there. Two locations share nothing."""
+
+    scheme: str
+    address: str = field(repr=False)
+    """The URL after `scheme:`. It may hold a password."""
+    options: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """This scheme's options, without the `scheme.` prefix."""
+    transport: Transport = field(default_factory=Transport)
+
+
+class Store(ABC):
+    """Objects under keys such as `data/3f/3fa1`, relative to the store's location.
+
+    A store is made by calling its class with a `Location`. It is safe to use from many threads,
+    raises only `StoreError`, and tries each request once: retries wrap it. So any method may be
+    called again after a `TransientError`, and must cope with the first call having succeeded.
+    """
+
+    url: str
+    """The location as shown to users, with no secret in it."""
+    connections: int = 5
+    """How many bulk transfers should run at once. A few small requests may come on top."""
+    directory: str | None = None
+    """The folder on this machine that holds the objects, if there is one."""
+
+    @abstractmethod
+    def put(
+        self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
+    ) -> None:
+        """Store an object durably. It appears whole or not at all.
+
+        `sha256` is the digest of `data`, if the caller has it anyway. With `if_absent` an
+        existing object gives `ConflictError`; not every service can tell, so safety must not
+        rest on that alone.
+        """
+
+    @abstractmethod
+    def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
+        """Read up to `length` bytes. The result is shorter only if the object ends sooner."""
+
+    @abstractmethod
+    def stat(self, key: str) -> ObjectInfo:
+        """Describe one object."""
+
+    @abstractmethod
+    def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
+        """Lazily yield all objects below `prefix`, which is empty or ends in `/`.
+
+        The order is arbitrary and entries may repeat. A prefix with nothing below it is empty.
+        """
+
+    @abstractmethod
+    def delete(self, keys: Sequence[str]) -> None:
+        """Remove objects. One that is already gone counts as removed."""
+
+    def create(self, folders: Sequence[str]) -> None:  # noqa: B027
+        """Make the location itself if it is missing, and these folders if it has folders."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release connections."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+
+class Upload(ABC):
+    """An object on its way up in parts. It stays invisible until `complete`."""
+
+    @abstractmethod
+    def put_part(self, number: int, data: bytes) -> str:
+        """Send a part, counted from 1, and return its receipt. Sending it again replaces it."""
+
+    @abstractmethod
+    def complete(self, receipts: Sequence[str]) -> None:
+        """Join the parts. Gives `NotFoundError` if the upload has ended already."""
+
+    @abstractmethod
+    def abort(self) -> None:
+        """Discard the parts."""
+
+
+class MultipartStore(Store):
+    """A store that takes large objects in parts."""
+
+    multipart_threshold: int
+    part_size: int
+
+    @abstractmethod
+    def begin_upload(self, key: str) -> Upload: ...

@@ -1,0 +1,219 @@
+"""A store in a folder. Writes are atomic, and on the disk before they return."""
+
+import errno
+import os
+import stat
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from cloudrestic_backends.base import Location, ObjectInfo, Store
+from cloudrestic_backends.errors import (
+    ConflictError,
+    DeniedError,
+    LocationError,
+    NoSpaceError,
+    NotFoundError,
+    StoreError,
+    TransientError,
+)
+from cloudrestic_backends.options import Options
+
+_UNSUPPORTED = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS}
+_NO_SPACE = NoSpaceError, "free some space there, then run the command again"
+_DENIED = DeniedError, "check the owner and permissions of the folder, and how it is mounted"
+_PASSING = TransientError, "check the connection to the file server"
+_MEANINGS: dict[int | None, tuple[type[StoreError], str]] = {
+    errno.ENOENT: (NotFoundError, ""),
+    errno.ENOSPC: _NO_SPACE,
+    errno.EDQUOT: _NO_SPACE,
+    errno.EFBIG: _NO_SPACE,
+    errno.EACCES: _DENIED,
+    errno.EPERM: _DENIED,
+    errno.EROFS: _DENIED,
+    errno.ESTALE: _PASSING,
+    errno.ETIMEDOUT: _PASSING,
+    errno.EAGAIN: _PASSING,
+}
+
+
+class LocalStore(Store):
+    def __init__(self, location: Location) -> None:
+        options = Options(location)
+        self.connections = options.connections(2)
+        options.reject_unknown()
+        path = location.address
+        if not path or "\0" in path:
+            raise LocationError("the location is not a path", "name a folder, such as /srv/backup")
+        if path.split("/")[0] == "~" and not os.path.isdir("~"):
+            raise LocationError(
+                f"{path} starts with a ~ that the shell has not expanded",
+                f"write the full path, or $HOME{path[1:]}",
+            )
+        self.url = path.rstrip("/") or "/"
+        self.directory = self._root = path if os.path.isabs(path) else f"{os.getcwd()}/{path}"
+        self._making_folders = threading.Lock()
+
+    def put(
+        self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
+    ) -> None:
+        path = self._path(key)
+        folder = os.path.dirname(path)
+        temporary = f"{path}-tmp-{os.urandom(6).hex()}"
+        with self._explaining("write", key):
+            shared = self._is_shared()
+            self._make_folders([folder], shared)
+            try:
+                _write_durably(temporary, data, 0o440 if shared else 0o400)
+                if not if_absent:
+                    os.rename(temporary, path)
+                elif not _link_if_absent(temporary, path):
+                    raise ConflictError(f"cannot create {self.url}/{key}: it exists already")
+            finally:
+                with suppress(OSError):
+                    os.unlink(temporary)
+            _sync_folder(folder)
+
+    def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
+        with self._explaining("read", key):
+            # O_NONBLOCK: a fifo under this name must not hang us.
+            fd = os.open(self._path(key), os.O_RDONLY | os.O_NONBLOCK)
+            try:
+                size = self._describe(key, os.fstat(fd)).size
+                end = size if length is None else min(size, offset + length)
+                pieces = []
+                while offset < end and (piece := os.pread(fd, end - offset, offset)):
+                    pieces.append(piece)
+                    offset += len(piece)
+                return b"".join(pieces)
+            finally:
+                os.close(fd)
+
+    def stat(self, key: str) -> ObjectInfo:
+        with self._explaining("read", key):
+            return self._describe(key, os.stat(self._path(key)))
+
+    def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
+        folders = [prefix]
+        seen = set()  # Folders may be symlinks to other disks, and so could form a loop.
+        while folders:
+            folder = folders.pop()
+            with self._explaining("list", folder):
+                for name, status in _entries(self._path(folder)):
+                    if stat.S_ISREG(status.st_mode):
+                        yield self._describe(folder + name, status)
+                    elif stat.S_ISDIR(status.st_mode):
+                        real = os.path.realpath(self._path(folder + name))
+                        if real not in seen:
+                            seen.add(real)
+                            folders.append(f"{folder}{name}/")
+
+    def delete(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            with self._explaining("delete", key), suppress(FileNotFoundError):
+                os.unlink(self._path(key))
+
+    def create(self, folders: Sequence[str]) -> None:
+        with self._explaining("create", ""):
+            self._make_folders([self._root, *map(self._path, folders)], self._is_shared())
+
+    def _path(self, key: str) -> str:
+        if key.startswith("/") or ".." in key.split("/"):
+            raise StoreError(f"the key {key!r} leads out of {self.url}")
+        return os.path.join(self._root, key)
+
+    def _is_shared(self) -> bool:
+        """restic's convention: if the group may read `config`, it gets every new file too."""
+        try:
+            return bool(os.stat(self._path("config")).st_mode & stat.S_IRGRP)
+        except OSError:
+            return False
+
+    def _make_folders(self, paths: Sequence[str], shared: bool) -> None:
+        # The mutex keeps other threads from using a folder whose own entry is not yet synced.
+        with self._making_folders:
+            changed = set()
+            for path in paths:
+                for folder in _missing_folders(path):
+                    with suppress(FileExistsError):
+                        os.mkdir(folder, 0o700)
+                        if shared:
+                            with suppress(OSError):
+                                os.chmod(folder, os.stat(folder).st_mode | 0o770)
+                    changed.add(os.path.dirname(folder))
+            for folder in changed:
+                _sync_folder(folder)
+
+    def _describe(self, key: str, status: os.stat_result) -> ObjectInfo:
+        if not stat.S_ISREG(status.st_mode):
+            raise NotFoundError(f"cannot read {self.url}/{key}: it is not a file")
+        version = f"{status.st_ino}-{status.st_mtime_ns}-{status.st_size}"
+        return ObjectInfo(key, status.st_size, status.st_mtime_ns, version)
+
+    @contextmanager
+    def _explaining(self, verb: str, key: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            kind, hint = _MEANINGS.get(error.errno, (StoreError, "check the path and the disk"))
+            if error.errno == errno.ENOTDIR and verb == "read":
+                kind = NotFoundError
+            raise kind(f"cannot {verb} {self.url}/{key}: {error.strerror}", hint) from error
+
+
+def _missing_folders(path: str) -> list[str]:
+    """Outermost first."""
+    missing = []
+    path = path.rstrip("/")
+    while path.strip("/") and not os.path.isdir(path):
+        missing.append(path)
+        path = os.path.dirname(path)
+    return missing[::-1]
+
+
+def _entries(folder: str) -> Iterator[tuple[str, os.stat_result]]:
+    with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as entries:
+        for entry in entries:
+            with suppress(FileNotFoundError):
+                yield entry.name, entry.stat()
+
+
+def _write_durably(path: str, data: bytes, mode: int) -> None:
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        file.write(data)
+        file.flush()
+        with suppress(OSError):  # Some network file systems have no permission bits.
+            os.fchmod(file.fileno(), mode)
+        _sync(file.fileno())
+
+
+def _link_if_absent(source: str, path: str) -> bool:
+    try:
+        os.link(source, path)
+    except FileExistsError:
+        return False
+    except OSError:  # No hard links here, so looking first is the best there is.
+        if os.path.lexists(path):
+            return False
+        os.rename(source, path)
+    return True
+
+
+def _sync_folder(path: str) -> None:
+    try:
+        fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    except PermissionError:  # A drop folder that we may write to but not read.
+        os.sync()
+        return
+    try:
+        _sync(fd)
+    finally:
+        os.close(fd)
+
+
+def _sync(fd: int) -> None:
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise

@@ -1,0 +1,73 @@
+"""Typed reading of a location's `-o scheme.name=value` options."""
+
+import re
+from collections.abc import Sequence
+
+from cloudrestic_backends.base import Location
+from cloudrestic_backends.errors import LocationError
+
+_SIZE = re.compile(r"([0-9]{1,18}) ?(b|[kmgt](?:i?b)?)?", re.IGNORECASE | re.ASCII)
+_TRUTH = {"": True, "1": True, "t": True, "true": True, "0": False, "f": False, "false": False}
+
+
+def parse_size(text: str) -> int:
+    """Bytes in `64`, `64k` or `64MiB`. Units are powers of 1024."""
+    match = _SIZE.fullmatch(text)
+    if not match:
+        raise ValueError(f"{text!r} is not a size such as 500k, 64M or 2G")
+    return int(match[1]) << 10 * "bkmgt".index((match[2] or "b")[0].lower())
+
+
+class Options:
+    """Each getter claims a name, and `reject_unknown` fails on those that nobody claimed."""
+
+    def __init__(self, location: Location) -> None:
+        self._scheme = location.scheme
+        self._values = location.options
+        self._known: set[str] = set()
+
+    def text(self, name: str) -> str | None:
+        self._known.add(name)
+        return self._values.get(name)
+
+    def choice(self, name: str, choices: Sequence[str]) -> str:
+        """The first choice is the default."""
+        value = self.text(name) or choices[0]
+        if value not in choices:
+            raise self._invalid(name, "one of " + ", ".join(choices))
+        return value
+
+    def flag(self, name: str) -> bool:
+        value = self.text(name)
+        if value is not None and value.lower() not in _TRUTH:
+            raise self._invalid(name, "true or false")
+        return value is not None and _TRUTH[value.lower()]
+
+    def connections(self, default: int) -> int:
+        value = self.text("connections")
+        if value is None:
+            return default
+        if not re.fullmatch(r"[0-9]{1,3}", value) or int(value) < 1:
+            raise self._invalid("connections", "a number from 1 to 999")
+        return int(value)
+
+    def size(self, name: str, default: int, *, least: int) -> int:
+        value = self.text(name)
+        if value is None:
+            return default
+        if not _SIZE.fullmatch(value) or parse_size(value) < least:
+            raise self._invalid(name, f"a size of at least {least >> 20}M, with its unit")
+        return parse_size(value)
+
+    def reject_unknown(self) -> None:
+        if unknown := sorted(self._values.keys() - self._known):
+            known = ", ".join(sorted(self._known))
+            raise LocationError(
+                f"option {self._scheme}.{unknown[0]} is not known",
+                f"the {self._scheme} store takes: {known}",
+            )
+
+    def _invalid(self, name: str, expected: str) -> LocationError:
+        return LocationError(
+            f"option {self._scheme}.{name} cannot be {self._values[name]!r}", f"give {expected}"
+        )

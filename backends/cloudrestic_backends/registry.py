@@ -1,0 +1,69 @@
+"""From a URL to a store. A store's module, and so its SDK, loads when it is first used."""
+
+import pkgutil
+import re
+from collections.abc import Callable, Mapping
+
+from cloudrestic_backends.base import Location, Store, Transport
+from cloudrestic_backends.errors import LocationError
+
+StoreFactory = Callable[[Location], Store]
+
+ENTRY_POINT_GROUP = "cloudrestic.stores"
+
+_factories: dict[str, StoreFactory | str] = {
+    "local": "cloudrestic_backends.local:LocalStore",
+    "memory": "cloudrestic_backends.memory:MemoryStore",
+    "s3": "cloudrestic_backends.s3.store:S3Store",
+}
+
+
+def register(scheme: str, factory: StoreFactory | str) -> None:
+    """Serve `scheme:` URLs with a store class, or with the one named `module:Class`."""
+    _factories[scheme] = factory
+
+
+def open_store(
+    url: str, options: Mapping[str, str] | None = None, transport: Transport | None = None
+) -> Store:
+    """The store at `url`. Options are named `scheme.name`; those of other schemes are ignored."""
+    scheme, address = split_url(url)
+    own = {}
+    for key, value in (options or {}).items():
+        namespace, dot, name = key.partition(".")
+        if not dot:
+            raise LocationError(f"option {key!r} names no store", f"did you mean {scheme}.{key}?")
+        if namespace == scheme:
+            own[name] = value
+    return _factory(scheme)(Location(scheme, address, own, transport or Transport()))
+
+
+def split_url(url: str) -> tuple[str, str]:
+    """(scheme, address). A plain path has the scheme `local`."""
+    match = re.match(r"([A-Za-z][A-Za-z0-9+_-]*):", url)
+    return (match[1], url[match.end() :]) if match else ("local", url)
+
+
+def _factory(scheme: str) -> StoreFactory:
+    factory = _factories.get(scheme) or _from_entry_points(scheme)
+    if not isinstance(factory, str):
+        return factory
+    try:
+        loaded: StoreFactory = pkgutil.resolve_name(factory)
+    except ImportError as error:
+        raise LocationError(
+            f"the {scheme} store cannot be loaded: {error}", "install the package that is missing"
+        ) from error
+    return loaded
+
+
+def _from_entry_points(scheme: str) -> str:
+    from importlib.metadata import entry_points  # slow to load, and seldom needed
+
+    for entry in entry_points(group=ENTRY_POINT_GROUP, name=scheme):
+        return entry.value
+    raise LocationError(
+        f"there is no store for locations that start with {scheme}:",
+        f"use one of {', '.join(sorted(_factories))}; a folder whose name has a colon"
+        " needs the prefix local:",
+    )

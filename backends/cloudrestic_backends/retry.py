@@ -1,0 +1,70 @@
+"""When to repeat a request that met a passing fault."""
+
+import random
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from cloudrestic_backends.errors import StoreError, TransientError
+
+T = TypeVar("T")
+
+
+@dataclass(kw_only=True)
+class Retry:
+    """Exponential back-off with jitter, for `TransientError` alone."""
+
+    patience: float = 900.0
+    """Seconds after its first failure for which a request is repeated."""
+    first_contact: float = 4.0
+    """The same before the store has ever answered, when the likely cause is a typing error."""
+    on_retry: Callable[[TransientError, float], None] = lambda error, delay: None
+    in_a_hurry: Callable[[], bool] = lambda: False
+    """While this is true a request gets at most one more try."""
+    sleep: Callable[[float], object] = time.sleep
+    now: Callable[[], float] = time.monotonic
+    jitter: Callable[[], float] = random.random
+    answered: bool = False
+
+    def call(self, request: Callable[[], T]) -> T:
+        pauses = self.pauses()
+        while True:
+            try:
+                result = request()
+            except TransientError as error:
+                pauses(error)
+            except StoreError:
+                self.answered = True
+                raise
+            else:
+                self.answered = True
+                return result
+
+    def iterate(self, request: Callable[[], Iterator[T]]) -> Iterator[T]:
+        """Start over after a fault, so items may repeat."""
+        pauses = self.pauses()
+        while True:
+            try:
+                yield from request()
+            except TransientError as error:
+                pauses(error)
+            else:
+                self.answered = True
+                return
+
+    def pauses(self) -> Callable[[TransientError], None]:
+        """For one request: a function that waits out each fault, or gives up by raising it."""
+        failures: list[float] = []
+
+        def pause(error: TransientError) -> None:
+            failures.append(self.now())
+            delay = min(0.25 * 2 ** min(len(failures) - 1, 8), 30) * (0.5 + self.jitter())
+            limit = self.patience if self.answered else self.first_contact
+            spent = failures[-1] - failures[0]
+            if len(failures) > 1 and (spent + delay > limit or self.in_a_hurry()):
+                raise TransientError(f"{error} (tried {len(failures)} times)", error.hint)
+            self.on_retry(error, delay)
+            self.sleep(delay)
+
+        return pause

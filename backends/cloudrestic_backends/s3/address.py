@@ -1,0 +1,78 @@
+"""The spellings of an S3 location."""
+
+import posixpath
+import re
+from dataclasses import dataclass
+from urllib.parse import unquote, urlsplit
+
+from cloudrestic_backends.errors import LocationError
+
+_FORMS = "write s3://bucket/prefix, s3:host/bucket/prefix or s3:http://host:port/bucket/prefix"
+
+
+@dataclass(frozen=True)
+class Address:
+    endpoint: str | None
+    """None leaves the choice to boto3: its endpoint settings, or else AWS."""
+    bucket: str
+    prefix: str
+    """Empty, or ending in `/`."""
+    other_reading: str = ""
+    """A hint for when the location fails, if the user may have meant something else by it."""
+
+
+def parse_address(address: str) -> Address:
+    """Parse what follows `s3:`."""
+    if address.startswith(("http://", "https://")):
+        scheme, _, rest = address.partition("://")
+        host, _, path = rest.partition("/")
+        return _on_host(scheme, host, unquote(path))
+    first, _, path = address.removeprefix("//").partition("/")
+    if not address.startswith("//"):
+        return _on_host("https", first, path, f"if {first} is a bucket, write s3://{address}")
+    if "." in first or ":" in first or "@" in first or first == "localhost":
+        hint = f"{first} was taken for a host, as in restic; if it is a bucket, write"
+        return _on_host("https", first, path, f"{hint} s3:s3.amazonaws.com/{first}/{path}")
+    hint = f"{first} was taken for a bucket; if it is a host, write s3:{first}/{path}"
+    return Address(None, _bucket(first), _prefix(path), hint)
+
+
+def _on_host(scheme: str, host: str, path: str, hint: str = "") -> Address:
+    # A secret key may hold a slash, so its "@" can also end up in the path.
+    if "@" in host or ("@" in path and not _is_host(host)):
+        raise LocationError(
+            "an S3 location cannot hold credentials",
+            "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use a profile",
+        )
+    if not _is_host(host):
+        raise LocationError("the S3 location has no valid host and port", _FORMS)
+    bucket, _, prefix = path.partition("/")
+    if not bucket:
+        raise LocationError("the S3 location names no bucket", hint or _FORMS)
+    could_be_bucket = ":" not in host and host not in ("localhost", "s3.amazonaws.com")
+    return Address(
+        f"{scheme}://{host}", _bucket(bucket), _prefix(prefix), hint if could_be_bucket else ""
+    )
+
+
+def _is_host(host: str) -> bool:
+    try:
+        parts = urlsplit(f"//{host}")
+        return bool(parts.hostname) and parts.port != 0 and parts.netloc == host
+    except ValueError:
+        return False
+
+
+def _bucket(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,255}", name):
+        raise LocationError(f"{name!r} is not the name of a bucket", _FORMS)
+    return name
+
+
+def _prefix(path: str) -> str:
+    try:
+        path.encode()
+    except UnicodeEncodeError:
+        raise LocationError("the S3 prefix is not valid UTF-8", "choose another prefix") from None
+    cleaned = posixpath.normpath("/" + path.strip("/")).strip("/")
+    return f"{cleaned}/" if cleaned else ""

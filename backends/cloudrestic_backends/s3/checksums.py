@@ -1,0 +1,17 @@
+"""The headers with which the server verifies an upload."""
+
+import base64
+import hashlib
+from typing import Any
+
+
+def md5_header(data: bytes) -> str:
+    return base64.b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode()
+
+
+def checksum_arguments(algorithm: str, data: bytes, sha256: bytes | None) -> dict[str, Any]:
+    """SHA-256 is free when the caller has it, but only Content-MD5 is honoured everywhere."""
+    if algorithm == "md5":
+        return {"ContentMD5": md5_header(data)}
+    digest = sha256 or hashlib.sha256(data).digest()
+    return {"ChecksumAlgorithm": "SHA256", "ChecksumSHA256": base64.b64encode(digest).decode()}

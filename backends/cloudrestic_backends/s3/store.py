@@ -1,0 +1,240 @@
+"""The S3 store. It needs rights on objects and ListBucket, and nothing else on the bucket."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from botocore.exceptions import BotoCoreError, ClientError
+
+from cloudrestic_backends.base import Location, MultipartStore, ObjectInfo, Upload
+from cloudrestic_backends.errors import (
+    DeniedError,
+    LocationError,
+    NoBucketError,
+    NotFoundError,
+    StoreError,
+    TransientError,
+)
+from cloudrestic_backends.options import Options
+from cloudrestic_backends.s3 import failures
+from cloudrestic_backends.s3.address import parse_address
+from cloudrestic_backends.s3.checksums import checksum_arguments, md5_header
+from cloudrestic_backends.s3.client import connect
+from cloudrestic_backends.s3.listing import list_pages
+
+if TYPE_CHECKING:
+    from mypy_boto3_s3 import S3Client
+
+_MIB = 1 << 20
+_DELETE_BATCH = 1000
+_READ_BACK = 64 << 10
+
+
+class S3Store(MultipartStore):
+    def __init__(self, location: Location) -> None:
+        self._address = address = parse_address(location.address)
+        self.url = f"s3:{location.address}".rstrip("/")
+        options = Options(location)
+        self.connections = options.connections(5)
+        self.multipart_threshold = options.size("multipart-threshold", 32 * _MIB, least=5 * _MIB)
+        self.part_size = options.size("part-size", 8 * _MIB, least=5 * _MIB)
+        self._list_v1 = options.flag("list-objects-v1")
+        checksum = options.choice("checksum", ["auto", "sha256", "md5"])
+        self._cleanup = ExitStack()
+        try:
+            self._client = connect(
+                address.endpoint, options, location.transport, self.connections, self._cleanup
+            )
+        except (BotoCoreError, ValueError, OSError) as error:
+            raise LocationError(
+                f"cannot use {self.url}: {error}",
+                "check the AWS settings in the environment and in ~/.aws",
+            ) from error
+        on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", self._client.meta.endpoint_url)
+        self._checksum = checksum if checksum != "auto" else "sha256" if on_aws else "md5"
+        self._reached = False
+        self._writes_proven = False
+
+    def put(
+        self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
+    ) -> None:
+        request = self._object(key) | checksum_arguments(self._checksum, data, sha256)
+        with self._explaining("write", key):
+            if not (if_absent and self._put_conditionally(request, data)):
+                self._client.put_object(Body=data, **request)
+        if not self._writes_proven:
+            self._read_back(key, data)
+
+    def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
+        if length == 0:
+            self.stat(key)
+            return b""
+        request = self._object(key)
+        if offset or length:
+            request["Range"] = f"bytes={offset}-{offset + length - 1 if length else ''}"
+        with self._explaining("read", key):
+            try:
+                response = self._client.get_object(**request)
+            except ClientError as error:
+                if failures.status_of(error) == 416:  # The object ends before the range starts.
+                    return b""
+                raise
+            with response["Body"] as body:
+                sent = response.get("ContentLength")
+                start = re.match(r"bytes (\d+)-", response.get("ContentRange", ""))
+                if (int(start[1]) if start else 0) != offset or (length and (sent or 0) > length):
+                    raise StoreError(
+                        f"cannot read {self.url}/{key}: the server sent another range than asked",
+                        "check for a proxy that drops the Range header",
+                    )
+                data = body.read(length if sent is None else None)
+            if sent is not None and len(data) != sent:
+                raise TransientError(f"cannot read {self.url}/{key}: the download was cut short")
+            return data
+
+    def stat(self, key: str) -> ObjectInfo:
+        with self._explaining("read", key):
+            head = self._client.head_object(**self._object(key))
+        return _describe(key, head.get("ContentLength", 0), head)
+
+    def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
+        root = self._address.prefix
+        with self._explaining("list", prefix):
+            for page in list_pages(
+                self._client, self._address.bucket, root + prefix, v1=self._list_v1
+            ):
+                for item in page:
+                    key = item.get("Key", "")
+                    if key.startswith(root + prefix) and not key.endswith("/"):
+                        yield _describe(key.removeprefix(root), item.get("Size", 0), item)
+
+    def delete(self, keys: Sequence[str]) -> None:
+        if len(keys) == 1:
+            with suppress(NotFoundError), self._explaining("delete", keys[0]):
+                self._client.delete_object(**self._object(keys[0]))
+            return
+        for start in range(0, len(keys), _DELETE_BATCH):
+            self._delete_batch(keys[start : start + _DELETE_BATCH])
+
+    def create(self, folders: Sequence[str]) -> None:
+        try:
+            next(self.list(folders[0] + "/" if folders else ""), None)
+        except NoBucketError:
+            self._create_bucket()
+
+    def begin_upload(self, key: str) -> Upload:
+        with self._explaining("write", key):
+            started = self._client.create_multipart_upload(**self._object(key))
+        request = self._object(key) | {"UploadId": started["UploadId"]}
+        return _S3Upload(self, self._client, key, request)
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def _object(self, key: str) -> dict[str, Any]:
+        return {"Bucket": self._address.bucket, "Key": self._address.prefix + key}
+
+    def _put_conditionally(self, request: Mapping[str, Any], data: bytes) -> bool:
+        """False if the service has no conditional writes."""
+        try:
+            self._client.put_object(Body=data, IfNoneMatch="*", **request)
+        except ClientError as error:
+            if failures.status_of(error) == 501 or failures.code_of(error) == "NotImplemented":
+                return False
+            raise
+        return True
+
+    def _read_back(self, key: str, data: bytes) -> None:
+        """Some services accept an upload and store something else, such as its HTTP framing."""
+        try:
+            stored = self.get(key, 0, _READ_BACK)
+        except (NotFoundError, DeniedError, TransientError):
+            return  # No verdict: the next write is tried instead.
+        if stored != data[:_READ_BACK]:
+            with suppress(StoreError):
+                self.delete([key])
+            raise StoreError(
+                f"cannot write {self.url}/{key}: the server stored other bytes than were sent",
+                "this service, or a proxy in front of it, is not safe for backups",
+            )
+        self._writes_proven = True
+
+    def _delete_batch(self, keys: Sequence[str]) -> None:
+        with self._explaining("delete from", ""):
+            response = self._client.delete_objects(
+                Bucket=self._address.bucket,
+                Delete={
+                    "Objects": [{"Key": self._address.prefix + k} for k in keys],
+                    "Quiet": True,
+                },
+            )
+        for failure in response.get("Errors", []):  # These come with status 200.
+            if (code := failure.get("Code", "")) != "NoSuchKey":
+                key = failure.get("Key", "").removeprefix(self._address.prefix)
+                action = f"delete {self.url}/{key}"
+                raise failures.refusal(action, 200, code, failure.get("Message", ""))
+
+    def _create_bucket(self) -> None:
+        request: dict[str, Any] = {"Bucket": self._address.bucket}
+        if (region := self._client.meta.region_name) not in (None, "us-east-1", "aws-global"):
+            request["CreateBucketConfiguration"] = {"LocationConstraint": region}
+        try:
+            with self._explaining("create the bucket of", ""):
+                try:
+                    self._client.create_bucket(**request)
+                except ClientError as error:
+                    if failures.code_of(error) != "BucketAlreadyOwnedByYou":
+                        raise
+        except DeniedError as error:
+            raise NoBucketError(
+                f"the bucket {self._address.bucket} does not exist, and we may not create it",
+                "check its name, or create it first",
+            ) from error
+
+    @contextmanager
+    def _explaining(self, verb: str, key: str) -> Iterator[None]:
+        try:
+            yield
+        except failures.SDK_ERRORS as cause:
+            error = failures.translate(cause, f"{verb} {self.url}/{key}".rstrip("/"))
+            wrong_place = isinstance(error, NoBucketError | TransientError)
+            if wrong_place and not self._reached and self._address.other_reading:
+                error.hint += f"; {self._address.other_reading}"
+            raise error from cause
+        self._reached = True
+
+
+class _S3Upload(Upload):
+    def __init__(
+        self, store: S3Store, client: "S3Client", key: str, request: Mapping[str, Any]
+    ) -> None:
+        self._explaining = partial(store._explaining, "write", key)
+        self._client = client
+        self._request = request
+
+    def put_part(self, number: int, data: bytes) -> str:
+        with self._explaining():
+            return self._client.upload_part(
+                PartNumber=number, Body=data, ContentMD5=md5_header(data), **self._request
+            )["ETag"]
+
+    def complete(self, receipts: Sequence[str]) -> None:
+        with self._explaining():
+            self._client.complete_multipart_upload(
+                MultipartUpload={
+                    "Parts": [{"PartNumber": n, "ETag": tag} for n, tag in enumerate(receipts, 1)]
+                },
+                **self._request,
+            )
+
+    def abort(self) -> None:
+        with suppress(NotFoundError), self._explaining():
+            self._client.abort_multipart_upload(**self._request)
+
+
+def _describe(key: str, size: int, details: Mapping[str, Any]) -> ObjectInfo:
+    modified = details.get("LastModified")
+    modified_ns = int(modified.timestamp() * 1000) * 10**6 if modified else 0
+    return ObjectInfo(key, size, modified_ns, details.get("ETag", "").strip('"'))

@@ -1,0 +1,33 @@
+"""Pacing of transfers to a number of bytes a second."""
+
+import threading
+import time
+from collections.abc import Callable
+
+
+class Throttle:
+    """Keeps the average rate of all threads together. Each transfer still runs at full speed."""
+
+    def __init__(
+        self,
+        rate: int,
+        sleep: Callable[[float], object] = time.sleep,
+        now: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._rate = rate
+        self._sleep = sleep
+        self._now = now
+        self._free_at = 0.0
+        self._mutex = threading.Lock()
+
+    def pay(self, size: int) -> None:
+        """Wait as long as `size` bytes take at the rate, after those that were paid before."""
+        if not self._rate:
+            return
+        with self._mutex:
+            now = self._now()
+            self._free_at = max(self._free_at, now - 1) + size / self._rate
+            wait = self._free_at - now
+        # Small objects are locks and the like, which must not queue behind bulk data.
+        if wait > 0 and size > 4096:
+            self._sleep(wait)
