@@ -1,0 +1,56 @@
+"""The exceptions that cloudrestic raises."""
+
+
+class Error(Exception):
+    """The base of them all. The message names the thing and the cause, `hint` the next step."""
+
+    def __init__(self, message: str, hint: str = "") -> None:
+        super().__init__(message)
+        self.hint = hint
+
+
+class InputError(Error):
+    """An argument, option or pattern is not valid, or names something that is not there."""
+
+
+class RepositoryNotFoundError(Error):
+    """There is no repository at the location."""
+
+
+class RepositoryExistsError(Error):
+    """A new repository was to be made where there is one already."""
+
+
+class WrongPasswordError(Error):
+    """The password opens none of the repository's keys."""
+
+
+class LockedError(Error):
+    """Another process holds a conflicting lock."""
+
+
+class LockLostError(Error):
+    """Our own lock lapsed or was removed, so it was not safe to go on."""
+
+
+class StorageError(Error):
+    """The store, or the disk being restored to, failed or refused a request."""
+
+
+class DamageError(Error):
+    """Something in the repository is missing, altered or malformed."""
+
+
+class MissingFileError(DamageError):
+    """A file of the repository does not exist."""
+
+
+class SourceError(Error):
+    """What was to be backed up could not be read at all, so no snapshot was saved."""
+
+
+class CancelledError(Error):
+    """The operation was asked to stop."""
+
+
+REPAIR_HINT = "run `cloudrestic check --read-data` to learn the extent of the damage"

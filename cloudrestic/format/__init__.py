@@ -1,0 +1,1 @@
+"""The restic repository format: bytes to values and back, with no I/O."""

@@ -1,0 +1,63 @@
+"""Sealing: `IV || AES-256-CTR ciphertext || Poly1305-AES tag of the ciphertext`."""
+
+import os
+import threading
+from typing import Self
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.poly1305 import Poly1305
+
+from cloudrestic.errors import DamageError
+
+IV_SIZE = 16
+MAC_SIZE = 16
+OVERHEAD = IV_SIZE + MAC_SIZE
+
+_ZERO_IV = bytes(IV_SIZE)
+
+
+class _Ciphers(threading.local):
+    """For small blobs a new cipher costs more than the encryption, so each thread keeps its own."""
+
+    def __init__(self, encrypt: bytes, k: bytes) -> None:
+        self.stream = Cipher(algorithms.AES(encrypt), modes.CTR(_ZERO_IV)).encryptor()
+        self.block = Cipher(algorithms.AES(k), modes.ECB()).encryptor()
+
+
+class Key:
+    """Safe to use from many threads."""
+
+    def __init__(self, encrypt: bytes, k: bytes, r: bytes) -> None:
+        if (len(encrypt), len(k), len(r)) != (32, 16, 16):
+            raise DamageError("its key has the wrong length")
+        self.encrypt, self.k, self.r = encrypt, k, r
+        self._ciphers = _Ciphers(encrypt, k)
+
+    @classmethod
+    def from_bytes(cls, material: bytes) -> Self:
+        return cls(material[:32], material[32:48], material[48:])
+
+    def seal(self, plaintext: bytes | bytearray, iv: bytes | None = None) -> bytes:
+        """`iv` must be 16 fresh random bytes, which is the default."""
+        iv = iv or os.urandom(IV_SIZE)
+        ciphers = self._ciphers
+        ciphers.stream.reset_nonce(iv)
+        ciphertext = ciphers.stream.update(plaintext)
+        mac = Poly1305.generate_tag(self.r + ciphers.block.update(iv), ciphertext)
+        return b"".join((iv, ciphertext, mac))
+
+    def unseal(self, sealed: bytes | memoryview) -> bytes:
+        if len(sealed) < OVERHEAD:
+            raise DamageError("it is cut short")
+        view = memoryview(sealed)
+        iv, ciphertext, mac = bytes(view[:IV_SIZE]), view[IV_SIZE:-MAC_SIZE], view[-MAC_SIZE:]
+        if iv == _ZERO_IV:
+            raise DamageError("it starts with zeros")
+        ciphers = self._ciphers
+        try:
+            Poly1305.verify_tag(self.r + ciphers.block.update(iv), ciphertext, bytes(mac))
+        except InvalidSignature:
+            raise DamageError("it fails authentication") from None
+        ciphers.stream.reset_nonce(iv)
+        return ciphers.stream.update(ciphertext)

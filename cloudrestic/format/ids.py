@@ -1,0 +1,41 @@
+"""IDs are SHA-256 digests. Blobs, being many, use the 32 bytes; files use the hex of their name."""
+
+import hashlib
+import re
+from enum import StrEnum
+
+from cloudrestic.errors import DamageError
+
+ID_SIZE = 32
+
+_FILE_ID = re.compile(r"[0-9a-f]{64}")
+
+
+class BlobType(StrEnum):
+    DATA = "data"
+    TREE = "tree"
+
+
+def blob_id(plaintext: bytes | bytearray) -> bytes:
+    return hashlib.sha256(plaintext).digest()
+
+
+def file_id(stored: bytes) -> str:
+    return hashlib.sha256(stored).hexdigest()
+
+
+def is_file_id(name: str) -> bool:
+    return _FILE_ID.fullmatch(name) is not None
+
+
+def parse_id(text: str) -> bytes:
+    try:
+        if len(text) == 2 * ID_SIZE and len(digest := bytes.fromhex(text)) == ID_SIZE:
+            return digest
+    except ValueError:
+        pass
+    raise DamageError(f"{text[:70]!r} is not an ID")
+
+
+def short(id: bytes | str) -> str:
+    return id[:8] if isinstance(id, str) else id[:4].hex()

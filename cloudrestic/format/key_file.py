@@ -1,0 +1,101 @@
+"""Key files: the master key, sealed under a key that scrypt derives from a password."""
+
+import os
+import time
+from dataclasses import dataclass
+
+import msgspec
+from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+
+from cloudrestic.errors import DamageError
+from cloudrestic.format import limits
+from cloudrestic.format.crypto import Key
+from cloudrestic.format.documents import decode
+from cloudrestic.format.times import format_time
+
+SALT_SIZE = 64
+_TARGET_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Cost:
+    """scrypt's parameters."""
+
+    n: int
+    r: int
+    p: int
+
+    def derive(self, password: bytes, salt: bytes) -> Key:
+        return Key.from_bytes(Scrypt(salt, 64, self.n, self.r, self.p).derive(password))
+
+
+class _KeyFile(msgspec.Struct):
+    created: str = ""
+    username: str = ""
+    hostname: str = ""
+    kdf: str = ""
+    n: int = msgspec.field(default=0, name="N")
+    r: int = 0
+    p: int = 0
+    salt: bytes = b""
+    data: bytes = b""
+
+
+class _Mac(msgspec.Struct):
+    k: bytes
+    r: bytes
+
+
+class _MasterKey(msgspec.Struct):
+    mac: _Mac
+    encrypt: bytes
+
+
+_key_file_decoder = msgspec.json.Decoder(_KeyFile)
+_master_key_decoder = msgspec.json.Decoder(_MasterKey)
+
+
+def calibrate() -> Cost:
+    """restic's cost: 32 MiB and half a second on this machine.
+
+    The trial counts processor time, so a busy machine does not get a weaker key.
+    """
+    trial = Cost(32768, 8, 1)
+    start = time.thread_time()
+    trial.derive(b"", bytes(SALT_SIZE))
+    rounds = int(_TARGET_SECONDS / max(time.thread_time() - start, 0.01))
+    return Cost(trial.n, trial.r, max(rounds, 2))
+
+
+def encode_master_key(key: Key) -> bytes:
+    return msgspec.json.encode(_MasterKey(_Mac(key.k, key.r), key.encrypt))
+
+
+def encode_key_file(
+    master: Key, password: bytes, cost: Cost, *, now_ns: int, username: str, hostname: str
+) -> bytes:
+    salt = os.urandom(SALT_SIZE)
+    data = cost.derive(password, salt).seal(encode_master_key(master))
+    return msgspec.json.encode(
+        _KeyFile(
+            format_time(now_ns), username, hostname, "scrypt", cost.n, cost.r, cost.p, salt, data
+        )
+    )
+
+
+def open_key_file(document: bytes, password: bytes) -> Key | None:
+    """The master key, or None if the password is not this file's."""
+    file = decode(_key_file_decoder, document)
+    if file.kdf != "scrypt" or len(file.salt) != SALT_SIZE:
+        raise DamageError("it does not use scrypt with a 64-byte salt")
+    n, r, p = file.n, file.r, file.p
+    if n < 2 or n & (n - 1) or r < 1 or p < 1 or n.bit_length() > 16 * r:
+        raise DamageError("its scrypt parameters are not valid")
+    if 128 * r * (n + p) > limits.SCRYPT_MEMORY or n * r * p > limits.SCRYPT_WORK:
+        raise DamageError(f"its scrypt cost (N={n}, r={r}, p={p}) is above the limit")
+    try:
+        plaintext = Cost(n, r, p).derive(password, file.salt).unseal(file.data)
+    except DamageError:
+        return None
+    master = decode(_master_key_decoder, plaintext)
+    return Key(master.encrypt, master.mac.k, master.mac.r)

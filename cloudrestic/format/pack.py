@@ -1,0 +1,79 @@
+"""Packs: `sealed blob || ... || sealed blob || sealed header || length of the sealed header`."""
+
+import struct
+from collections.abc import Iterable
+
+import msgspec
+
+from cloudrestic.errors import DamageError
+from cloudrestic.format import limits
+from cloudrestic.format.crypto import OVERHEAD, Key
+from cloudrestic.format.ids import BlobType
+
+_PLAIN = struct.Struct("<BI32s")
+_COMPRESSED = struct.Struct("<BII32s")
+_LENGTH = struct.Struct("<I")
+_TYPES = (BlobType.DATA, BlobType.TREE)
+
+
+class PackedBlob(msgspec.Struct, frozen=True, gc=False):
+    """A blob's place in its pack."""
+
+    type: BlobType
+    id: bytes
+    offset: int
+    length: int
+    """Sealed."""
+    uncompressed_length: int
+    """0 if the blob is not compressed."""
+
+
+def footprint(length: int, uncompressed_length: int) -> int:
+    """What a blob adds to the size of its pack."""
+    return length + (_COMPRESSED.size if uncompressed_length else _PLAIN.size)
+
+
+def pack_size(blobs: Iterable[PackedBlob]) -> int:
+    return OVERHEAD + _LENGTH.size + sum(footprint(b.length, b.uncompressed_length) for b in blobs)
+
+
+def encode_header(blobs: Iterable[PackedBlob]) -> bytes:
+    return b"".join(
+        _COMPRESSED.pack(2 + _TYPES.index(b.type), b.length, b.uncompressed_length, b.id)
+        if b.uncompressed_length
+        else _PLAIN.pack(_TYPES.index(b.type), b.length, b.id)
+        for b in blobs
+    )
+
+
+def encode_trailer(key: Key, blobs: Iterable[PackedBlob]) -> bytes:
+    """All that follows the blobs."""
+    sealed = key.seal(encode_header(blobs))
+    return sealed + _LENGTH.pack(len(sealed))
+
+
+def decode_trailer(key: Key, pack: bytes) -> list[PackedBlob]:
+    """The blobs that the end of `pack` lists."""
+    end = len(pack) - _LENGTH.size
+    length = _LENGTH.unpack_from(pack, end)[0] if end >= 0 else 0
+    if not OVERHEAD + _PLAIN.size <= length <= min(end, limits.PACK_HEADER):
+        raise DamageError("the length of its header is not valid")
+    try:
+        return _decode_header(key.unseal(memoryview(pack)[end - length : end]))
+    except DamageError as error:
+        raise DamageError(f"its header is damaged: {error}") from None
+
+
+def _decode_header(header: bytes) -> list[PackedBlob]:
+    blobs = []
+    position = offset = 0
+    while position < len(header):
+        kind = header[position]
+        entry = _COMPRESSED if kind & 2 else _PLAIN
+        if kind > 3 or position + entry.size > len(header):
+            raise DamageError("it has an entry that is not valid")
+        _, length, *uncompressed, id = entry.unpack_from(header, position)
+        blobs.append(PackedBlob(_TYPES[kind & 1], id, offset, length, sum(uncompressed)))
+        position += entry.size
+        offset += length
+    return blobs

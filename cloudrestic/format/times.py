@@ -1,0 +1,80 @@
+"""Times as Go writes them, from and to integer nanoseconds since 1970.
+
+`datetime` will not do: it has neither nanoseconds nor the year 0.
+"""
+
+import re
+import time
+from datetime import date, timedelta
+from functools import lru_cache
+
+from cloudrestic.errors import DamageError
+
+UNSET = "0001-01-01T00:00:00Z"
+
+_SECOND = 10**9
+_DAY = 86400
+_DAYS_IN_400_YEARS = 146097
+_YEAR_2000 = date(2000, 1, 1)
+_DAYS_TO_2000 = 10957
+
+_TIME = re.compile(
+    r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?:[.,](\d{1,9})\d*)?(Z|[+-]\d\d:\d\d)", re.ASCII
+)
+
+
+def local_offset(ns: int) -> int:
+    """Seconds east of UTC in the local zone at that instant."""
+    try:
+        return time.localtime(ns // _SECOND).tm_gmtoff
+    except (OverflowError, OSError, ValueError):
+        return 0
+
+
+def format_time(ns: int, offset: int | None = None) -> str:
+    """In the local zone unless `offset` is given. Years are clamped to 0000 to 9999."""
+    seconds, fraction = divmod(ns, _SECOND)
+    clock, zone = _format_seconds(seconds, local_offset(ns) if offset is None else offset)
+    return f"{clock}.{fraction:09d}".rstrip("0") + zone if fraction else clock + zone
+
+
+def parse_time(text: str) -> tuple[int, int]:
+    """(nanoseconds since 1970, seconds east of UTC)."""
+    match = _TIME.fullmatch(text)
+    if match is None:
+        raise DamageError(f"{text[:40]!r} is not a time")
+    clock, fraction, zone = match.groups()
+    seconds, offset = _parse_seconds(clock, zone)
+    return seconds * _SECOND + (int(fraction.ljust(9, "0")) if fraction else 0), offset
+
+
+@lru_cache(maxsize=4096)
+def _format_seconds(seconds: int, offset: int) -> tuple[str, str]:
+    days, rest = divmod(seconds + offset, _DAY)
+    # The calendar repeats every 400 years, which brings any day into the range of `date`.
+    cycles, days = divmod(days - _DAYS_TO_2000, _DAYS_IN_400_YEARS)
+    day = _YEAR_2000 + timedelta(days)
+    year = day.year + 400 * cycles
+    month_day = f"{day.month:02d}-{day.day:02d}"
+    if year > 9999 and month_day == "02-29":
+        month_day = "03-01"
+    clock = f"{rest // 3600:02d}:{rest // 60 % 60:02d}:{rest % 60:02d}"
+    hours, minutes = divmod(abs(offset) // 60, 60)
+    zone = f"{'-' if offset <= -60 else '+'}{hours:02d}:{minutes:02d}" if offset else "Z"
+    return f"{min(max(year, 0), 9999):04d}-{month_day}T{clock}", zone
+
+
+@lru_cache(maxsize=4096)
+def _parse_seconds(clock: str, zone: str) -> tuple[int, int]:
+    year, month, day, hour, minute, second = map(int, re.split("[-T:]", clock))
+    offset = 0 if zone == "Z" else int(zone[1:3]) * 3600 + int(zone[4:]) * 60
+    offset = -offset if zone[0] == "-" else offset
+    cycles, year = divmod(year - 2000, 400)
+    try:
+        days = (date(2000 + year, month, day) - _YEAR_2000).days
+    except ValueError:
+        days = None
+    if days is None or hour > 23 or minute > 59 or second > 59 or abs(offset) > 25 * 3600:
+        raise DamageError(f"{clock + zone!r} is not a time")
+    days += cycles * _DAYS_IN_400_YEARS + _DAYS_TO_2000
+    return days * _DAY + hour * 3600 + minute * 60 + second - offset, offset

@@ -1,0 +1,194 @@
+"""Trees: the nodes of a directory as JSON, to the byte as restic 0.19 writes it.
+
+A tree's ID is the hash of these bytes, so any other spelling would defeat deduplication.
+"""
+
+from base64 import b64encode
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+import msgspec
+
+from cloudrestic.errors import DamageError
+from cloudrestic.format.documents import UInt32, decode
+from cloudrestic.format.ids import ID_SIZE, parse_id
+from cloudrestic.format.node import Node
+from cloudrestic.format.strings import encode_name, json_string, unquote
+from cloudrestic.format.times import UNSET, format_time, parse_time
+from cloudrestic.runtime.text import as_text, valid_text
+
+
+class TreeBuilder:
+    """Takes nodes in the order of their names, and keeps only their encoded form."""
+
+    def __init__(self) -> None:
+        self._encoded = bytearray(b'{"nodes":[')
+        self._last_name: bytes | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return self._last_name is None
+
+    def add(self, node: Node) -> None:
+        if self._last_name is not None:
+            if node.name <= self._last_name:
+                raise ValueError(f"node {node.name!r} is out of order")
+            self._encoded += b","
+        self._encoded += _encode_node(node).encode()
+        self._last_name = node.name
+
+    def finish(self) -> bytearray:
+        self._encoded += b"]}\n"
+        return self._encoded
+
+
+def encode_tree(nodes: Iterable[Node]) -> bytes:
+    builder = TreeBuilder()
+    for node in sorted(nodes, key=lambda node: node.name):
+        builder.add(node)
+    return bytes(builder.finish())
+
+
+def decode_tree(tree: bytes) -> Iterator[Node]:
+    """Lazily, so that a huge directory costs little more than its JSON."""
+    for entry in decode(_tree_decoder, tree).nodes or ():
+        yield _as_node(decode(_node_decoder, entry))
+
+
+def _encode_node(n: Node) -> str:
+    mtime, atime, ctime = _encode_times(n)
+    mode = f',"mode":{n.mode}' if n.mode else ""
+    text = (
+        f'{{"name":{encode_name(n.name)},"type":{_common_string(n.type)}{mode},'
+        f'"mtime":"{mtime}","atime":"{atime}","ctime":"{ctime}",'
+        f"{_encode_owner(n.uid, n.gid, n.user, n.group)}"
+    )
+    if n.inode:
+        text += f',"inode":{n.inode}'
+    if n.device_id:
+        text += f',"device_id":{n.device_id}'
+    if n.size:
+        text += f',"size":{n.size}'
+    if n.links:
+        text += f',"links":{n.links}'
+    if n.link_target or n.xattrs or n.generic_attributes or n.device:
+        text += "".join(_encode_rare_fields(n))
+    if n.content:
+        ids = n.content.hex(" ", ID_SIZE).replace(" ", '","')
+        text += f',"content":["{ids}"]'
+    else:
+        text += ',"content":null' if n.content is None else ',"content":[]'
+    if n.subtree is not None:
+        text += f',"subtree":"{n.subtree.hex()}"'
+    if n.error:
+        text += f',"error":{json_string(n.error)}'
+    return text + "}"
+
+
+def _encode_times(n: Node) -> tuple[str, str, str]:
+    if n.utc_offsets is not None:
+        m, a, c = n.utc_offsets
+        return format_time(n.mtime_ns, m), format_time(n.atime_ns, a), format_time(n.ctime_ns, c)
+    mtime = format_time(n.mtime_ns)
+    atime = mtime if n.atime_ns == n.mtime_ns else format_time(n.atime_ns)
+    return mtime, atime, mtime if n.ctime_ns == n.mtime_ns else format_time(n.ctime_ns)
+
+
+_common_string = lru_cache(maxsize=16)(json_string)
+
+
+@lru_cache(maxsize=1024)
+def _encode_owner(uid: int, gid: int, user: str, group: str) -> str:
+    names = (("user", user), ("group", group))
+    return f'"uid":{uid},"gid":{gid}' + "".join(f',"{k}":{json_string(v)}' for k, v in names if v)
+
+
+def _encode_rare_fields(n: Node) -> Iterator[str]:
+    if n.link_target:
+        target = as_text(n.link_target)
+        yield f',"linktarget":{json_string(target)}'
+        if valid_text(target) != target:
+            yield f',"linktarget_raw":"{b64encode(n.link_target).decode()}"'
+    if n.xattrs:
+        entries = ",".join(
+            f'{{"name":{json_string(as_text(name))},"value":"{b64encode(value).decode()}"}}'
+            for name, value in n.xattrs
+        )
+        yield f',"extended_attributes":[{entries}]'
+    if n.generic_attributes:
+        yield f',"generic_attributes":{n.generic_attributes.decode()}'
+    if n.device:
+        yield f',"device":{n.device}'
+
+
+class _StoredXattr(msgspec.Struct, gc=False):
+    name: str = ""
+    value: bytes | None = None
+
+
+class _StoredNode(msgspec.Struct, gc=False):
+    name: str = ""
+    type: str = ""
+    mode: UInt32 | None = None
+    mtime: str | None = None
+    atime: str | None = None
+    ctime: str | None = None
+    uid: UInt32 | None = None
+    gid: UInt32 | None = None
+    user: str | None = None
+    group: str | None = None
+    inode: int | None = None
+    device_id: int | None = None
+    size: int | None = None
+    links: int | None = None
+    linktarget: str | None = None
+    linktarget_raw: bytes | None = None
+    extended_attributes: list[_StoredXattr] | None = None
+    generic_attributes: msgspec.Raw = msgspec.Raw()
+    device: int | None = None
+    content: list[str] | None = None
+    subtree: str | None = None
+    error: str | None = None
+
+
+class _StoredTree(msgspec.Struct):
+    nodes: list[msgspec.Raw] | None = None
+
+
+_tree_decoder = msgspec.json.Decoder(_StoredTree)
+_node_decoder = msgspec.json.Decoder(_StoredNode)
+
+
+def _as_node(s: _StoredNode) -> Node:
+    mtime = parse_time(s.mtime or UNSET)
+    atime = mtime if s.atime == s.mtime else parse_time(s.atime or UNSET)
+    ctime = mtime if s.ctime == s.mtime else parse_time(s.ctime or UNSET)
+    inode, device_id, size = s.inode or 0, s.device_id or 0, s.size or 0
+    links, device = s.links or 0, s.device or 0
+    if (inode | device_id | size | links | device) >> 64:
+        raise DamageError("it has a number that is out of range")
+    xattrs = s.extended_attributes
+    return Node(
+        name=unquote(s.name),
+        type=s.type,
+        mode=s.mode or 0,
+        mtime_ns=mtime[0],
+        atime_ns=atime[0],
+        ctime_ns=ctime[0],
+        utc_offsets=(mtime[1], atime[1], ctime[1]),
+        uid=s.uid or 0,
+        gid=s.gid or 0,
+        user=s.user or "",
+        group=s.group or "",
+        inode=inode,
+        device_id=device_id,
+        size=size,
+        links=links,
+        link_target=s.linktarget_raw or (s.linktarget or "").encode(),
+        xattrs=tuple((x.name.encode(), x.value or b"") for x in xattrs) if xattrs else (),
+        generic_attributes=bytes(s.generic_attributes),
+        device=device,
+        content=None if s.content is None else b"".join(map(parse_id, s.content)),
+        subtree=None if s.subtree is None else parse_id(s.subtree),
+        error=s.error or "",
+    )

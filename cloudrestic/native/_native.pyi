@@ -1,0 +1,55 @@
+from typing import Final, final
+
+from _typeshed import ReadableBuffer
+
+@final
+class Rabin:
+    def __init__(self, polynomial: int, /) -> None: ...
+    def find_cut(self, data: ReadableBuffer, start: int, end: int, /) -> int:
+        """The least n in [start, end) at which data[n - 64:n] makes a cut, else end."""
+
+@final
+class BlobTable:
+    def __init__(self, salt: int, /) -> None: ...
+    def __len__(self) -> int: ...
+    def add(self, id: bytes, pack: int, offset: int, length: int, uncompressed: int, /) -> bool:
+        """Add a place. False if it is known already, or the blob has 64 places."""
+
+    def find(self, id: bytes, /) -> list[tuple[int, int, int, int]]:
+        """The places of a blob, as they were given to `add`, oldest first."""
+
+@final
+class Stat:
+    mode: Final[int]
+    inode: Final[int]
+    device_id: Final[int]
+    links: Final[int]
+    uid: Final[int]
+    gid: Final[int]
+    size: Final[int]
+    rdev: Final[int]
+    atime_ns: Final[int]
+    mtime_ns: Final[int]
+    ctime_ns: Final[int]
+    has_xattrs: Final[bool]
+
+def stat_files(paths: tuple[bytes, ...], probe_xattrs: bool, /) -> list[Stat | int]:
+    """`lstat` each path. A failure gives its errno."""
+
+def read_files(files: tuple[tuple[bytes, int], ...], /) -> list[bytes | None]:
+    """Read each (path, size). None unless it is a readable regular file of just that size."""
+
+def open_beneath(root_fd: int, path: bytes, /) -> int:
+    """An O_PATH descriptor of a directory below the root, reached through no symlink or `..`."""
+
+def create_files(
+    root_fd: int, files: tuple[tuple[bytes, bytes, bytes, int, int, int, int, int], ...], /
+) -> list[bool]:
+    """Create each (directory, name, content, uid, gid, permissions, atime_ns, mtime_ns).
+
+    False, with nothing changed, if the name is taken, the new file inherits extended attributes,
+    or any step fails.
+    """
+
+def tune_allocator() -> None:
+    """Make malloc reuse large buffers across threads. It affects the whole process."""

@@ -1,0 +1,292 @@
+/* System calls for many small files under one release of the GIL.
+ *
+ * With several busy threads, handing the GIL over at every call costs more than the call.
+ * The batches do only the ordinary case and say which files they left; Python then takes those
+ * one by one, and is the only place that explains errors.
+ */
+#include "native.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <sys/stat.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+static PyTypeObject *stat_type;
+
+/* Zeroed room for one job per item. Arguments come as tuples, which cannot change, so pointers
+ * into their items stay valid while the GIL is released. */
+static void *new_jobs(PyObject *items, size_t job_size, Py_ssize_t *count)
+{
+    if ((*count = PyTuple_Size(items)) < 0)
+        return NULL;
+    void *jobs = calloc((size_t)*count + 1, job_size);
+    return jobs ? jobs : PyErr_NoMemory();
+}
+
+/* ---- stat_files ---- */
+
+typedef struct {
+    char *path;
+    struct stat stat;
+    int error, has_xattrs;
+} StatJob;
+
+static PyObject *nanoseconds(struct timespec time)
+{
+    if (time.tv_sec > -9000000000LL && time.tv_sec < 9000000000LL)
+        return PyLong_FromLongLong(time.tv_sec * 1000000000LL + time.tv_nsec);
+    /* Past the year 2255 the sum needs more than 64 bits. */
+    PyObject *seconds = PyLong_FromLongLong(time.tv_sec);
+    PyObject *scaled = seconds ? PyObject_CallMethod(seconds, "__mul__", "l", 1000000000L) : NULL;
+    PyObject *sum = scaled ? PyObject_CallMethod(scaled, "__add__", "l", (long)time.tv_nsec) : NULL;
+    Py_XDECREF(seconds);
+    Py_XDECREF(scaled);
+    return sum;
+}
+
+static PyObject *stat_result(const StatJob *job)
+{
+    if (job->error)
+        return PyLong_FromLong(job->error);
+    const struct stat *s = &job->stat;
+    unsigned long long numbers[] = {
+        s->st_mode, s->st_ino, s->st_dev, s->st_nlink, s->st_uid, s->st_gid, s->st_size, s->st_rdev,
+    };
+    struct timespec times[] = {s->st_atim, s->st_mtim, s->st_ctim};
+    PyObject *result = PyStructSequence_New(stat_type);
+    for (int i = 0; result != NULL && i < 12; i++) {
+        PyObject *field = i < 8    ? PyLong_FromUnsignedLongLong(numbers[i])
+                          : i < 11 ? nanoseconds(times[i - 8])
+                                   : PyBool_FromLong(job->has_xattrs);
+        if (field == NULL)
+            Py_CLEAR(result);
+        else
+            PyStructSequence_SetItem(result, i, field);
+    }
+    return result;
+}
+
+static PyObject *stat_files(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    PyObject *paths, *results = NULL;
+    int probe_xattrs;
+    Py_ssize_t count;
+    StatJob *jobs;
+    if (!PyArg_ParseTuple(args, "Op", &paths, &probe_xattrs) || !(jobs = new_jobs(paths, sizeof *jobs, &count)))
+        return NULL;
+    for (Py_ssize_t i = 0; i < count; i++)
+        if (PyBytes_AsStringAndSize(PyTuple_GetItem(paths, i), &jobs[i].path, NULL))
+            goto done;
+
+    Py_BEGIN_ALLOW_THREADS
+    for (StatJob *job = jobs; job < jobs + count; job++) {
+        while ((job->error = lstat(job->path, &job->stat) ? errno : 0) == EINTR) {}
+        if (probe_xattrs && !job->error) {
+            ssize_t size = llistxattr(job->path, NULL, 0);
+            job->has_xattrs = size > 0 || (size < 0 && errno != ENOTSUP);
+        }
+    }
+    Py_END_ALLOW_THREADS
+
+    results = PyList_New(count);
+    for (Py_ssize_t i = 0; results != NULL && i < count; i++) {
+        PyObject *result = stat_result(&jobs[i]);
+        if (result == NULL || PyList_SetItem(results, i, result))
+            Py_CLEAR(results);
+    }
+done:
+    free(jobs);
+    return results;
+}
+
+/* ---- read_files ---- */
+
+typedef struct {
+    const char *path;
+    char *content;
+    Py_ssize_t size;
+    int done;
+} ReadJob;
+
+static int read_whole(const ReadJob *job)
+{
+    /* O_NONBLOCK: the file may have been replaced by a fifo since it was listed. */
+    int flags = O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC;
+    int fd = open(job->path, flags | O_NOATIME);
+    if (fd < 0 && errno == EPERM)
+        fd = open(job->path, flags);
+    if (fd < 0)
+        return 0;
+    struct stat now;
+    char beyond;
+    int whole = fstat(fd, &now) == 0 && S_ISREG(now.st_mode) && now.st_size == job->size
+                && (job->size == 0 || read(fd, job->content, (size_t)job->size) == job->size)
+                && read(fd, &beyond, 1) == 0;
+    close(fd);
+    return whole;
+}
+
+static PyObject *read_files(PyObject *Py_UNUSED(module), PyObject *files)
+{
+    Py_ssize_t count;
+    ReadJob *jobs = new_jobs(files, sizeof *jobs, &count);
+    if (jobs == NULL)
+        return NULL;
+    PyObject *results = PyList_New(count);
+    for (Py_ssize_t i = 0; results != NULL && i < count; i++) {
+        PyObject *content = NULL;
+        if (PyArg_ParseTuple(PyTuple_GetItem(files, i), "yn", &jobs[i].path, &jobs[i].size))
+            content = PyBytes_FromStringAndSize(NULL, jobs[i].size);
+        if (content == NULL || PyList_SetItem(results, i, content))
+            Py_CLEAR(results);
+        else
+            jobs[i].content = PyBytes_AsString(content);
+    }
+    if (results != NULL) {
+        Py_BEGIN_ALLOW_THREADS
+        for (ReadJob *job = jobs; job < jobs + count; job++)
+            job->done = read_whole(job);
+        Py_END_ALLOW_THREADS
+        for (Py_ssize_t i = 0; i < count; i++)
+            if (!jobs[i].done)
+                PyList_SetItem(results, i, Py_NewRef(Py_None));
+    }
+    free(jobs);
+    return results;
+}
+
+/* ---- open_beneath ---- */
+
+/* Descends one name at a time and follows no symlink, so the result lies inside `root`. */
+static int descend(int root, const char *path)
+{
+    int fd = fcntl(root, F_DUPFD_CLOEXEC, 0);
+    while (fd >= 0 && *(path += strspn(path, "/"))) {
+        char name[NAME_MAX + 1];
+        size_t length = strcspn(path, "/");
+        int next = -1;
+        if (length > NAME_MAX) {
+            errno = ENAMETOOLONG;
+        } else {
+            memcpy(name, path, length);
+            name[length] = '\0';
+            if (strcmp(name, "..") == 0)
+                errno = EXDEV;
+            else
+                next = openat(fd, name, O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+        }
+        int error = errno;
+        close(fd);
+        errno = error;
+        fd = next;
+        path += length;
+    }
+    return fd;
+}
+
+static PyObject *open_beneath(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    int root, fd;
+    const char *path;
+    if (!PyArg_ParseTuple(args, "iy", &root, &path))
+        return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    fd = descend(root, path);
+    Py_END_ALLOW_THREADS
+    return fd < 0 ? PyErr_SetFromErrno(PyExc_OSError) : PyLong_FromLong(fd);
+}
+
+/* ---- create_files ---- */
+
+typedef struct {
+    const char *directory, *name, *content;
+    Py_ssize_t size;
+    unsigned int uid, gid, mode;
+    long long atime, mtime;
+    int done;
+} CreateJob;
+
+static struct timespec as_timespec(long long ns)
+{
+    long long fraction = ns % 1000000000;
+    return (struct timespec){ns / 1000000000 - (fraction < 0), fraction + (fraction < 0 ? 1000000000 : 0)};
+}
+
+static int create_whole(int directory, const CreateJob *job, int is_root)
+{
+    if (strchr(job->name, '/'))
+        return 0;
+    int fd = openat(directory, job->name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    if (fd < 0)
+        return 0;
+    struct timespec times[] = {as_timespec(job->atime), as_timespec(job->mtime)};
+    ssize_t inherited_xattrs = flistxattr(fd, NULL, 0);
+    int whole = (inherited_xattrs == 0 || (inherited_xattrs < 0 && errno == ENOTSUP))
+                && (job->size == 0 || write(fd, job->content, (size_t)job->size) == job->size)
+                && (fchown(fd, job->uid, job->gid) == 0 || (!is_root && errno == EPERM))
+                && futimens(fd, times) == 0
+                && fchmod(fd, job->mode) == 0;
+    if (close(fd) == 0 && whole)
+        return 1;
+    unlinkat(directory, job->name, 0);
+    return 0;
+}
+
+static PyObject *create_files(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    PyObject *files, *results = NULL;
+    int root;
+    Py_ssize_t count;
+    CreateJob *jobs;
+    if (!PyArg_ParseTuple(args, "iO", &root, &files) || !(jobs = new_jobs(files, sizeof *jobs, &count)))
+        return NULL;
+    for (CreateJob *j = jobs; j < jobs + count; j++)
+        if (!PyArg_ParseTuple(PyTuple_GetItem(files, j - jobs), "yyy#IIILL", &j->directory, &j->name,
+                              &j->content, &j->size, &j->uid, &j->gid, &j->mode, &j->atime, &j->mtime))
+            goto done;
+
+    Py_BEGIN_ALLOW_THREADS
+    int directory = -1, is_root = geteuid() == 0;
+    for (CreateJob *job = jobs; job < jobs + count; job++) {
+        if (job == jobs || strcmp(job->directory, job[-1].directory) != 0) {
+            if (directory >= 0)
+                close(directory);
+            directory = descend(root, job->directory);
+        }
+        job->done = directory >= 0 && create_whole(directory, job, is_root);
+    }
+    if (directory >= 0)
+        close(directory);
+    Py_END_ALLOW_THREADS
+
+    results = PyList_New(count);
+    for (Py_ssize_t i = 0; results != NULL && i < count; i++)
+        PyList_SetItem(results, i, PyBool_FromLong(jobs[i].done));
+done:
+    free(jobs);
+    return results;
+}
+
+int add_files(PyObject *module)
+{
+    static PyStructSequence_Field fields[] = {
+        {.name = "mode"},     {.name = "inode"},    {.name = "device_id"}, {.name = "links"},
+        {.name = "uid"},      {.name = "gid"},      {.name = "size"},      {.name = "rdev"},
+        {.name = "atime_ns"}, {.name = "mtime_ns"}, {.name = "ctime_ns"},  {.name = "has_xattrs"},
+        {0},
+    };
+    static PyStructSequence_Desc description = {"cloudrestic.native.Stat", NULL, fields, 12};
+    static PyMethodDef functions[] = {
+        {"stat_files", stat_files, METH_VARARGS, NULL},
+        {"read_files", read_files, METH_O, NULL},
+        {"open_beneath", open_beneath, METH_VARARGS, NULL},
+        {"create_files", create_files, METH_VARARGS, NULL},
+        {0},
+    };
+    stat_type = PyStructSequence_NewType(&description);
+    if (stat_type == NULL || PyModule_AddType(module, stat_type))
+        return -1;
+    return PyModule_AddFunctions(module, functions);
+}

@@ -1,0 +1,21 @@
+/* What the parts of the extension share. Only the limited API of Python 3.11 is used. */
+#ifndef CLOUDRESTIC_NATIVE_H
+#define CLOUDRESTIC_NATIVE_H
+
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Each adds its names to the module and returns 0, or sets an exception and returns -1. */
+int add_rabin(PyObject *module);
+int add_blob_table(PyObject *module);
+int add_files(PyObject *module);
+
+int add_type(PyObject *module, PyType_Spec *spec);
+void free_instance(PyObject *self);
+
+#endif

@@ -1,0 +1,1 @@
+"""What every long operation runs on: a clock, worker threads and a channel for events."""

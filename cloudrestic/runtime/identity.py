@@ -1,0 +1,68 @@
+"""Who we are, and the names of users and groups. A number with no name is not an error."""
+
+import grp
+import os
+import pwd
+import socket
+from functools import lru_cache
+
+from cloudrestic.runtime.text import valid_text
+
+
+def hostname() -> str:
+    return valid_text(socket.gethostname())
+
+
+def username() -> str:
+    return valid_text(user_name(os.getuid()))
+
+
+@lru_cache(maxsize=4096)
+def user_name(uid: int) -> str:
+    try:
+        return pwd.getpwuid(uid).pw_name
+    except KeyError:
+        return ""
+
+
+@lru_cache(maxsize=4096)
+def group_name(gid: int) -> str:
+    try:
+        return grp.getgrgid(gid).gr_name
+    except KeyError:
+        return ""
+
+
+@lru_cache(maxsize=4096)
+def user_id(name: str) -> int | None:
+    try:
+        return pwd.getpwnam(name).pw_uid
+    except (KeyError, ValueError):
+        return None
+
+
+@lru_cache(maxsize=4096)
+def group_id(name: str) -> int | None:
+    try:
+        return grp.getgrnam(name).gr_gid
+    except (KeyError, ValueError):
+        return None
+
+
+def pid_scope() -> str:
+    """Equal for two processes only if a pid means the same to both. Empty if that is unknown."""
+    try:
+        with open("/proc/sys/kernel/random/boot_id", encoding="ascii") as file:
+            return f"{file.read().strip()}/{os.stat('/proc/self/ns/pid').st_ino}"
+    except OSError:
+        return ""
+
+
+def process_exists(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    except (PermissionError, OverflowError):
+        pass
+    return True

@@ -1,0 +1,153 @@
+"""One run of an operation: its events, its problems, and how it is stopped."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+from cloudrestic.errors import CancelledError
+from cloudrestic.runtime.clock import Clock
+from cloudrestic.runtime.events import Event, Notice, Problem, Progress
+
+T = TypeVar("T")
+
+MAX_PROBLEMS_KEPT = 1000
+POLL_SECONDS = 0.1
+_GRACE_SECONDS = 4.0
+
+
+class Job:
+    """Shared by all threads of an operation. The callback gets one event at a time."""
+
+    def __init__(
+        self, callback: Callable[[Event], object] | None = None, clock: Clock | None = None
+    ) -> None:
+        self.clock = clock or Clock()
+        self.watched = callback is not None
+        self.problems: list[Problem] = []
+        self.problem_count = 0
+        self.stopping = threading.Event()
+        self.status: Callable[[], Progress] | None = None
+        """Set by the operation to have its progress reported."""
+        self._callback = callback or _log
+        self._cause: BaseException | None = None
+        self._failed_at = 0.0
+        self._mutex = threading.RLock()
+
+    def emit(self, event: Event) -> None:
+        with self._mutex:
+            try:
+                self._callback(event)
+            except BaseException as error:
+                self._callback = _log
+                self.fail(error)
+
+    def detail(self, message: str) -> None:
+        self.emit(Notice("detail", message))
+
+    def info(self, message: str) -> None:
+        self.emit(Notice("info", message))
+
+    def warn(self, message: str) -> None:
+        self.emit(Notice("warning", message))
+
+    def problem(self, message: str, path: bytes = b"") -> None:
+        problem = Problem(message, path)
+        with self._mutex:
+            self.problem_count += 1
+            if len(self.problems) < MAX_PROBLEMS_KEPT:
+                self.problems.append(problem)
+            self.emit(problem)
+
+    def fail(self, cause: BaseException) -> None:
+        """Make every thread stop at its next `check`. The first cause is the one reported."""
+        if self._cause is None:
+            self._cause, self._failed_at = cause, time.monotonic()
+        self.stopping.set()
+
+    def grace_left(self) -> float:
+        """Seconds for which work that was under way when the job failed may still finish."""
+        return max(0.0, self._failed_at + _GRACE_SECONDS - time.monotonic())
+
+    def check(self) -> None:
+        if self._cause is not None:
+            raise CancelledError("the operation was stopped")
+
+    def sleep(self, seconds: float) -> None:
+        """Returns early if the job fails."""
+        self.clock.wait(seconds, self.stopping)
+
+    def wait_for(self, event: threading.Event) -> None:
+        while not event.wait(POLL_SECONDS):
+            self.check()
+
+    @contextmanager
+    def running_here(self) -> Iterator[None]:
+        """For operations that only read, and are driven by the caller, such as generators."""
+        try:
+            with surviving_hangups():
+                yield
+        except CancelledError as stopped:
+            raise self._cause or stopped from None
+        except BaseException as error:
+            self.fail(error)
+            raise
+
+    def run(self, operation: Callable[[], T]) -> T:
+        """Run `operation` in a thread, while the caller reports progress and takes Ctrl-C.
+
+        So no KeyboardInterrupt lands between two steps that belong together: the operation
+        winds down, saves what it can and unlocks. A second Ctrl-C does not wait for that.
+        """
+        outcome: Future[T] = Future()
+        done = threading.Event()
+
+        def work() -> None:
+            try:
+                outcome.set_result(operation())
+            except BaseException as error:
+                self.fail(error)
+            finally:
+                done.set()
+
+        thread = threading.Thread(target=work, name="cloudrestic", daemon=True)
+        with surviving_hangups():
+            try:
+                thread.start()
+                while not done.wait(POLL_SECONDS):
+                    if self.watched and (status := self.status):
+                        self.emit(status())
+            except BaseException as interrupt:
+                self.fail(interrupt)
+                if thread.ident is not None:
+                    done.wait()
+                raise
+            thread.join()
+        if self._cause is not None:
+            raise self._cause
+        return outcome.result()
+
+
+@contextmanager
+def surviving_hangups() -> Iterator[None]:
+    """`restic unlock` sends SIGHUP to see whether a lock's holder lives, which would kill it."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGHUP) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGHUP, lambda number, frame: None)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # A generator may be finished by another thread.
+            signal.signal(signal.SIGHUP, signal.SIG_DFL)
+
+
+def _log(event: Event) -> None:
+    """Without a callback, what went wrong must still show somewhere."""
+    if isinstance(event, Problem) or (isinstance(event, Notice) and event.level == "warning"):
+        logging.getLogger("cloudrestic").warning("%s", event.message)

@@ -1,0 +1,115 @@
+"""Thread pools whose queues are bounded in bytes."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Self, TypeVar
+
+from cloudrestic.runtime.job import POLL_SECONDS, Job
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The bytes that an operation may hold in its queues, and each stage's share of them."""
+
+    total: int = 96 << 20
+
+    @property
+    def plaintext(self) -> int:
+        """Chunks that wait to be sealed."""
+        return min(self.total // 6, cpu_count() * (6 << 20))
+
+    @property
+    def uploads(self) -> int:
+        """Packs on their way to the store."""
+        return self.total - self.plaintext
+
+    @property
+    def downloads(self) -> int:
+        """Pieces of packs being fetched and unpacked."""
+        return self.total * 2 // 3
+
+
+def cpu_count() -> int:
+    """Threads worth running for computation. Past eight, the GIL is the limit."""
+    return min(len(os.sched_getaffinity(0)), 8)
+
+
+class Workers:
+    """Runs tasks, and makes `submit` wait while those not yet finished cost too much.
+
+    A task that raises fails the whole job, and a failed job starts no more tasks. Leaving the
+    `with` block waits for every thread; after a failure for a few seconds only, so that a stuck
+    transfer cannot keep the operation from unlocking.
+    """
+
+    def __init__(self, job: Job, name: str, threads: int, capacity: int) -> None:
+        self._job = job
+        self._pool = ThreadPoolExecutor(threads, f"cloudrestic-{name}")
+        self._capacity = capacity
+        self._cost = 0
+        self._tasks = 0
+        self._changed = threading.Condition()
+
+    def submit(self, task: Callable[[], object], cost: int = 1) -> None:
+        """A task that costs more than the whole capacity runs alone."""
+        with self._changed:
+            self._wait_until(lambda: not self._tasks or self._cost + cost <= self._capacity)
+            self._cost += cost
+            self._tasks += 1
+        self._pool.submit(self._run, [task], cost)
+
+    def wait(self) -> None:
+        """Until all tasks are done. Raises if the job has failed."""
+        with self._changed:
+            self._wait_until(lambda: not self._tasks)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        try:
+            if error is None:
+                self.wait()
+            else:
+                self._job.fail(error)
+        finally:
+            with self._changed:
+                idle = self._changed.wait_for(lambda: not self._tasks, self._job.grace_left())
+            self._pool.shutdown(wait=idle)
+
+    def _wait_until(self, condition: Callable[[], bool]) -> None:
+        while not self._changed.wait_for(condition, POLL_SECONDS):
+            self._job.check()
+        self._job.check()
+
+    def _run(self, holder: list[Callable[[], object]], cost: int) -> None:
+        try:
+            self._job.check()
+            # Taken out of the list so that its buffers are freed before its cost is returned.
+            holder.pop()()
+        except BaseException as error:
+            self._job.fail(error)
+        finally:
+            with self._changed:
+                self._cost -= cost
+                self._tasks -= 1
+                self._changed.notify_all()
+
+
+def map_ahead(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
+    """`map`, in order, with at most `threads` calls running or waiting to be collected."""
+    with ThreadPoolExecutor(threads, "cloudrestic-fetch") as pool:
+        pending: deque[Future[R]] = deque()
+        for item in items:
+            if len(pending) == threads:
+                yield pending.popleft().result()
+            pending.append(pool.submit(function, item))
+        while pending:
+            yield pending.popleft().result()
