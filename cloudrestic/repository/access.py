@@ -1,0 +1,186 @@
+"""Getting at a repository: finding it, creating it, and opening it with a password."""
+
+import os
+import random
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from cloudrestic.errors import (
+    DamageError,
+    InputError,
+    RepositoryExistsError,
+    RepositoryNotFoundError,
+    StorageError,
+)
+from cloudrestic.format import key_file
+from cloudrestic.format.config import Config, encode_config
+from cloudrestic.format.crypto import Key
+from cloudrestic.repository.cache import Cache, cache_base
+from cloudrestic.repository.keys import MAX_KEYS_TRIED, open_key, unlock_config
+from cloudrestic.repository.layout import FileType, Layout, detect_layout
+from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.storage import Storage, reliable, store_errors
+from cloudrestic.runtime import identity
+from cloudrestic.runtime.job import Job
+from cloudrestic_backends import Store, open_store
+from cloudrestic_backends.registry import split_url
+
+
+@dataclass(frozen=True)
+class Site:
+    """A store where a repository may be."""
+
+    store: Store
+    forced_layout: Layout | None
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class Access:
+    """What stays the same from one operation on an open repository to the next."""
+
+    site: Site
+    layout: Layout
+    key: Key
+    config: Config
+    cache: Cache | None
+
+
+def find_site(url: str, options: Mapping[str, str], settings: Settings) -> Site:
+    """Sends no request. The layout is our option, though it goes by the store's name."""
+    options = dict(options)
+    name = f"{split_url(url)[0]}.layout"
+    layout = options.pop(name, "")
+    if layout not in ("", *Layout):
+        raise InputError(f"option {name} cannot be {layout!r}", "give default or s3legacy")
+    with store_errors():
+        store = open_store(url, options, settings.transport)
+    return Site(store, Layout(layout) if layout else None, settings)
+
+
+def repository_exists(site: Site, job: Job) -> bool:
+    try:
+        return _first_contact(site, job).load_config() is not None
+    except RepositoryNotFoundError:
+        return False
+
+
+def open_repository(site: Site, password: bytes, key_hint: str, job: Job) -> Access:
+    storage = _first_contact(site, job)
+    sealed_config = storage.load_config()
+    storage = _with_layout(storage, site)
+    if sealed_config is None:
+        raise RepositoryNotFoundError(
+            f"there is no repository at {site.store.url}: it has no config file",
+            _hint_for_missing_config(storage),
+        )
+    key, config = unlock_config(storage, sealed_config, password, key_hint, job)
+    return Access(site, storage.layout, key, config, _open_cache(site.settings, config, job))
+
+
+def create_repository(site: Site, password: bytes, config: Config, job: Job) -> Access:
+    storage = _first_contact(site, job)
+    if repository_exists(site, job):
+        raise storage.exists_already()
+    try:
+        _refuse_remains(_with_layout(storage, site), site)
+    except RepositoryNotFoundError:
+        job.detail("creating the bucket")
+    storage.create()
+    key, key_id = _write_first_key(storage, password, job)
+    try:
+        storage.create_config(key.seal(encode_config(config)))
+    except RepositoryExistsError:
+        storage.remove(FileType.KEY, [key_id])
+        raise
+    return Access(site, storage.layout, key, config, _open_cache(site.settings, config, job))
+
+
+def _first_contact(site: Site, job: Job) -> Storage:
+    store = reliable(site.store, job, site.settings.transport, reached=False)
+    return Storage(store, site.forced_layout or Layout.DEFAULT)
+
+
+def _with_layout(storage: Storage, site: Site) -> Storage:
+    with store_errors():
+        return Storage(storage.store, site.forced_layout or detect_layout(storage.store))
+
+
+def _holds_backups(storage: Storage) -> bool:
+    types = (FileType.SNAPSHOT, FileType.INDEX, FileType.PACK)
+    return any(next(storage.scan(type), None) for type in types)
+
+
+def _hint_for_missing_config(storage: Storage) -> str:
+    if _holds_backups(storage):
+        return "backups are stored there: put `config` back from another copy of the repository"
+    try:
+        if storage.load_config("restic/") is not None:  # Where early restic put it unasked.
+            return f"there is one at {storage.store.url}/restic"
+    except StorageError:
+        pass
+    return "check the location, or create it with `cloudrestic init` or `backup --init`"
+
+
+def _refuse_remains(storage: Storage, site: Site) -> None:
+    """A new key and config over old data would hide that the old data needs its own."""
+    if _holds_backups(storage) or storage.layout is not (site.forced_layout or Layout.DEFAULT):
+        if storage.load_config() is not None:
+            raise storage.exists_already()
+        raise DamageError(
+            f"{site.store.url} holds files of a repository, but no config",
+            "put `config` back from another copy of the repository, or choose another location",
+        )
+
+
+def _write_first_key(storage: Storage, password: bytes, job: Job) -> tuple[Key, str]:
+    """Agree on one master key with any other `init`, be it interrupted or still running.
+
+    Not every store can create `config` only if absent. With two master keys, the later config
+    would lock the earlier client's backups away.
+    """
+    cost = key_file.calibrate()
+    for _ in range(5):
+        earlier = storage.list(FileType.KEY).keys()
+        key = _common_key(storage, sorted(earlier), password)
+        if key is not None:
+            document = key_file.encode_key_file(
+                key,
+                password,
+                cost,
+                now_ns=job.clock.now_ns(),
+                username=identity.username(),
+                hostname=identity.hostname(),
+            )
+            job.check()
+            id = storage.save(FileType.KEY, document)
+            if storage.list(FileType.KEY).keys() <= {id, *earlier}:
+                return key, id
+            storage.remove(FileType.KEY, [id])
+        job.sleep(random.random())
+        if storage.load_config() is not None:
+            raise storage.exists_already()
+    raise DamageError(
+        f"{storage.store.url} has no config, but keys that do not go with this password",
+        "if an earlier `init` was interrupted, use its password or delete the keys folder",
+    )
+
+
+def _common_key(storage: Storage, ids: list[str], password: bytes) -> Key | None:
+    if not ids:
+        return Key.from_bytes(os.urandom(64))
+    try:
+        keys = [open_key(storage, id, password) for id in ids[:MAX_KEYS_TRIED]]
+    except DamageError:
+        return None
+    return keys[0] if len({key and key.encrypt for key in keys}) == 1 else None
+
+
+def _open_cache(settings: Settings, config: Config, job: Job) -> Cache | None:
+    if not settings.cache:
+        return None
+    try:
+        return Cache(cache_base(settings.cache_dir), config.id)
+    except OSError as error:
+        job.warn(f"working without a cache: {error}")
+        return None

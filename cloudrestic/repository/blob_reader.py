@@ -1,0 +1,135 @@
+"""Reading blobs. Each is authenticated and hashed; if a copy is bad, the others are tried."""
+
+import threading
+from collections.abc import Iterator
+from functools import lru_cache
+
+from cloudrestic.errors import REPAIR_HINT, DamageError, MissingFileError
+from cloudrestic.format.ids import BlobType, short
+from cloudrestic.format.limits import KIB, MIB
+from cloudrestic.format.node import Node
+from cloudrestic.format.tree import decode_tree
+from cloudrestic.repository.blob_index import BlobIndex, Place
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.spans import Span
+
+_BLOCK = 256 * KIB
+_BLOCKS_KEPT = 64
+_MAX_CACHED_PACK = 64 * MIB
+
+
+class BlobReader:
+    def __init__(self, repo: Repository, index: BlobIndex) -> None:
+        self.index = index
+        self._codec = repo.codec
+        self._storage = repo.storage
+        self._transfers = threading.Semaphore(repo.connections)
+        self._not_for_cache: set[int] = set()
+        # Trees are small and read one by one, but their neighbours are wanted soon after.
+        self._block = lru_cache(_BLOCKS_KEPT)(
+            lambda pack, number: self._fetch(pack, number * _BLOCK, _BLOCK)
+        )
+
+    def locate(self, type: BlobType, id: bytes) -> list[Place]:
+        if places := self.index.find(type, id):
+            return places
+        raise DamageError(f"{type} blob {short(id)} is in no index", REPAIR_HINT)
+
+    def load(self, type: BlobType, id: bytes) -> bytes:
+        places = self.locate(type, id)
+        if type is BlobType.TREE:
+            try:
+                return self._open(type, id, places[0], self._tree_bytes(places[0]))
+            except DamageError:
+                self._distrust_cache(places[0].pack)
+        return self._load_any(type, id, places)
+
+    def nodes(self, tree_id: bytes) -> Iterator[Node]:
+        """Lazy: a malformed node raises when its turn comes."""
+        return _naming_tree(tree_id, decode_tree(self.load(BlobType.TREE, tree_id)))
+
+    def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]:
+        """(ID, plaintext or error) for each data blob of the span."""
+        missing = None
+        try:
+            fetched = memoryview(self._fetch(span.pack, span.offset, span.length))
+        except MissingFileError as error:
+            missing, fetched = error, memoryview(b"")
+        for place, id in span.blobs:
+            start = place.offset - span.offset
+            result: bytes | DamageError
+            try:
+                result = self._open(BlobType.DATA, id, place, fetched[start : start + place.length])
+            except DamageError as error:
+                result = self._second_chance(id, place, missing or error)
+            yield id, result
+
+    def _second_chance(self, id: bytes, bad: Place, error: DamageError) -> bytes | DamageError:
+        """The other copies, and this one again in case it was altered on the way."""
+        places = self.locate(BlobType.DATA, id)
+        if isinstance(error, MissingFileError):
+            places = [place for place in places if place.pack != bad.pack]
+        try:
+            return self._load_any(BlobType.DATA, id, places) if places else error
+        except DamageError:
+            return error
+
+    def _load_any(self, type: BlobType, id: bytes, places: list[Place]) -> bytes:
+        errors = []
+        for place in places:
+            try:
+                return self._open(type, id, place, self._fetch(*place[:3]))
+            except DamageError as error:
+                errors.append(error)
+        raise errors[0]
+
+    def _open(self, type: BlobType, id: bytes, place: Place, sealed: bytes | memoryview) -> bytes:
+        try:
+            if len(sealed) < place.length:
+                raise DamageError("it is cut short")
+            return self._codec.open_blob(type, id, sealed, place.uncompressed_length)
+        except DamageError as error:
+            url = self._storage.url(FileType.PACK, self.index.packs[place.pack].id)
+            message = f"{type} blob {short(id)} in {url} is damaged: {error}"
+            raise DamageError(message, REPAIR_HINT) from None
+
+    def _fetch(self, pack: int, offset: int, length: int) -> bytes:
+        with self._transfers:
+            return self._storage.read(FileType.PACK, self.index.packs[pack].id, offset, length)
+
+    def _tree_bytes(self, place: Place) -> bytes:
+        if (cached := self._from_cache(place)) is not None:
+            return cached
+        if place.length > _BLOCK:
+            return self._fetch(*place[:3])
+        first, start = divmod(place.offset, _BLOCK)
+        sealed = self._block(place.pack, first)[start : start + place.length]
+        if start + place.length > _BLOCK:
+            sealed += self._block(place.pack, first + 1)[: start + place.length - _BLOCK]
+        return sealed
+
+    def _from_cache(self, place: Place) -> bytes | None:
+        """The cache takes whole packs, and only those with nothing but trees."""
+        cache, pack = self._storage.cache, self.index.packs[place.pack]
+        if not cache or pack.holds_data or place.pack in self._not_for_cache:
+            return None
+        sealed = cache.read(FileType.PACK, pack.id, place.offset, place.length)
+        if sealed is None and pack.size <= _MAX_CACHED_PACK:
+            whole = self._storage.load(FileType.PACK, pack.id, limit=_MAX_CACHED_PACK)
+            if not cache.write(FileType.PACK, pack.id, whole):
+                self._not_for_cache.add(place.pack)
+            return whole[place.offset : place.offset + place.length]
+        return sealed
+
+    def _distrust_cache(self, pack: int) -> None:
+        self._not_for_cache.add(pack)
+        if self._storage.cache:
+            self._storage.cache.evict(FileType.PACK, self.index.packs[pack].id)
+
+
+def _naming_tree(id: bytes, nodes: Iterator[Node]) -> Iterator[Node]:
+    try:
+        yield from nodes
+    except DamageError as error:
+        raise DamageError(f"tree {short(id)} is damaged: {error}", REPAIR_HINT) from None

@@ -1,0 +1,49 @@
+"""Under which keys of a store the files of a repository lie."""
+
+from enum import StrEnum
+
+from cloudrestic.format.ids import is_file_id
+from cloudrestic_backends import Store
+
+CONFIG_KEY = "config"
+
+
+class FileType(StrEnum):
+    KEY = "key"
+    LOCK = "lock"
+    SNAPSHOT = "snapshot"
+    INDEX = "index"
+    PACK = "pack"
+
+
+class Layout(StrEnum):
+    DEFAULT = "default"
+    S3LEGACY = "s3legacy"
+
+    def folder(self, type: FileType) -> str:
+        if type is FileType.PACK:
+            return "data"
+        return f"{type}s" if self is Layout.DEFAULT and type is not FileType.INDEX else str(type)
+
+    def key(self, type: FileType, id: str) -> str:
+        if type is FileType.PACK and self is Layout.DEFAULT:
+            return f"data/{id[:2]}/{id}"
+        return f"{self.folder(type)}/{id}"
+
+    def id_of(self, type: FileType, key: str) -> str | None:
+        """None for a foreign file, or one that does not lie where it would be read from."""
+        name = key.rpartition("/")[2]
+        return name if is_file_id(name) and key == self.key(type, name) else None
+
+    def all_folders(self) -> list[str]:
+        fan_out = range(256) if self is Layout.DEFAULT else ()
+        return [self.folder(type) for type in FileType] + [f"data/{i:02x}" for i in fan_out]
+
+
+def detect_layout(store: Store) -> Layout:
+    """s3legacy if only that has a key file. Folder markers and foreign files do not count."""
+    for layout in Layout:
+        listing = store.list(layout.folder(FileType.KEY) + "/")
+        if any(layout.id_of(FileType.KEY, info.key) for info in listing):
+            return layout
+    return Layout.DEFAULT

@@ -1,0 +1,129 @@
+"""Choosing snapshots: by ID, or as the latest that passes a filter."""
+
+import os
+import posixpath
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from cloudrestic.errors import DamageError, InputError, MissingFileError
+from cloudrestic.format.snapshot import Snapshot, decode_snapshot
+from cloudrestic.format.strings import shown
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.arguments import reject_lone_strings
+from cloudrestic.runtime.paths import absolute
+from cloudrestic.runtime.text import as_text, valid_text
+
+LATEST = "latest"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SnapshotFilter:
+    """Passes the snapshots that meet all the conditions given."""
+
+    hosts: Sequence[str] = ()
+    """Made on any of these."""
+    tags: Sequence[str] = ()
+    """Each item is a comma-separated list, and all tags of any one list must be there.
+    An empty item stands for snapshots with no tag."""
+    paths: Sequence[str | os.PathLike[str]] = ()
+    """All of these were backed up."""
+
+    def __post_init__(self) -> None:
+        reject_lone_strings(self, "hosts", "tags", "paths")
+
+
+def split_tags(lists: Iterable[str]) -> list[str]:
+    tags = (valid_text(tag.strip()) for items in lists for tag in items.split(","))
+    return [tag for tag in tags if tag]
+
+
+def passing(snapshots: Iterable[Snapshot], filter: SnapshotFilter) -> Iterator[Snapshot]:
+    hosts = set(map(valid_text, filter.hosts))
+    tag_lists = [set(split_tags([items])) for items in filter.tags]
+    # A path passes as it is spelled, too: it may come from another kind of system.
+    spellings = [
+        {valid_text(os.fspath(path)), valid_text(as_text(absolute(os.fsencode(path))))}
+        for path in filter.paths
+    ]
+    for s in snapshots:
+        paths = set(s.paths)
+        tagged = any(tags <= set(s.tags) if tags else not s.tags for tags in tag_lists)
+        if (
+            (not hosts or s.hostname in hosts)
+            and (not tag_lists or tagged)
+            and all(paths & spelling for spelling in spellings)
+        ):
+            yield s
+
+
+def in_order(snapshot: Snapshot) -> tuple[int, str]:
+    return snapshot.time_ns, snapshot.id
+
+
+def split_subfolder(name: str) -> tuple[str, bytes]:
+    """`latest:some/folder` gives the snapshot's name and the folder as an absolute path."""
+    name, _, folder = name.partition(":")
+    return name, posixpath.normpath(b"/" + os.fsencode(folder).lstrip(b"/"))
+
+
+def expand_prefix(prefix: str, ids: Iterable[str], kind: str) -> str:
+    found = [id for id in ids if id.startswith(prefix.lower())] if prefix else []
+    if len(found) > 1:
+        raise InputError(f"several {kind} IDs start with {shown(prefix)}", "give more digits")
+    if not found:
+        lister = "snapshots" if kind == FileType.SNAPSHOT else "list"
+        raise InputError(
+            f"no {kind} has an ID that starts with {prefix!r}", f"see `cloudrestic {lister}`"
+        )
+    return found[0]
+
+
+class SnapshotList:
+    """The snapshots as of one listing. Make it before loading the index."""
+
+    def __init__(self, repo: Repository) -> None:
+        self._repo = repo
+        self._sizes = repo.storage.list(FileType.SNAPSHOT)
+
+    def __iter__(self) -> Iterator[Snapshot | DamageError]:
+        """Without those that were forgotten since the listing."""
+        return (s for s in self._load(self._sizes) if not isinstance(s, MissingFileError))
+
+    def find(self, name: str, filter: SnapshotFilter) -> Snapshot:
+        """By a prefix of its ID, or `latest`. The filter applies to `latest` alone."""
+        if name != LATEST:
+            id = expand_prefix(name, self._sizes, FileType.SNAPSHOT)
+            return next(_intact(self._load({id: self._sizes[id]})))
+        if snapshot := self.latest(filter):
+            return snapshot
+        raise InputError(
+            "no snapshot passes the filter" if self._sizes else "the repository has no snapshot",
+            "see `cloudrestic snapshots`",
+        )
+
+    def latest(self, filter: SnapshotFilter, not_after_ns: int | None = None) -> Snapshot | None:
+        """Fails if any snapshot is damaged, since that one may be the latest."""
+        try:
+            candidates = passing(_intact(self), filter)
+            timely = (s for s in candidates if not_after_ns is None or s.time_ns <= not_after_ns)
+            return max(timely, key=in_order, default=None)
+        except DamageError as error:
+            hint = (
+                "name a snapshot by its ID (for a backup, with --parent), or back up with --force"
+            )
+            raise DamageError(str(error), hint) from None
+
+    def _load(self, sizes: Mapping[str, int]) -> Iterator[Snapshot | DamageError]:
+        for id, document in self._repo.load_documents(FileType.SNAPSHOT, sizes):
+            try:
+                yield decode_snapshot(id, document) if isinstance(document, bytes) else document
+            except DamageError as error:
+                yield self._repo.storage.damaged(FileType.SNAPSHOT, id, error)
+
+
+def _intact(snapshots: Iterable[Snapshot | DamageError]) -> Iterator[Snapshot]:
+    for snapshot in snapshots:
+        if isinstance(snapshot, DamageError):
+            raise snapshot
+        yield snapshot

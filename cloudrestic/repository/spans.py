@@ -1,0 +1,39 @@
+"""Joining the blobs that are wanted from packs into few requests."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from cloudrestic.format.limits import MIB
+from cloudrestic.repository.blob_index import Place
+
+MAX_SPAN = 8 * MIB
+MAX_GAP = 1 * MIB
+"""Fetching this much that is not wanted takes about as long as another request."""
+
+
+class Span(NamedTuple):
+    pack: int
+    offset: int
+    length: int
+    blobs: list[tuple[Place, bytes]]
+    """Places and IDs, by offset."""
+
+
+def join_spans(blobs: Iterable[tuple[Place, bytes]]) -> Iterator[Span]:
+    """A span exceeds MAX_SPAN only if its one blob does."""
+    members: list[tuple[Place, bytes]] = []
+    pack = start = end = 0
+    for member in sorted(blobs):
+        place = member[0]
+        place_end = place.offset + place.length
+        if members and (
+            place.pack != pack or place.offset - end > MAX_GAP or place_end - start > MAX_SPAN
+        ):
+            yield Span(pack, start, end - start, members)
+            members = []
+        if not members:
+            pack, start, end = place.pack, place.offset, place_end
+        members.append(member)
+        end = max(end, place_end)
+    if members:
+        yield Span(pack, start, end - start, members)

@@ -1,0 +1,170 @@
+"""A repository's files by type and ID. The only module that sends requests to the store."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from cloudrestic.errors import (
+    REPAIR_HINT,
+    DamageError,
+    InputError,
+    MissingFileError,
+    RepositoryExistsError,
+    RepositoryNotFoundError,
+    StorageError,
+)
+from cloudrestic.format import limits
+from cloudrestic.format.ids import file_id
+from cloudrestic.repository.cache import Cache
+from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout
+from cloudrestic.runtime.job import Job
+from cloudrestic_backends import (
+    ConflictError,
+    LocationError,
+    NoBucketError,
+    NotFoundError,
+    ObjectInfo,
+    Store,
+    StoreError,
+    Transport,
+)
+from cloudrestic_backends.reliable import ReliableStore
+from cloudrestic_backends.retry import Retry
+
+SIZE_LIMITS = {
+    FileType.KEY: limits.SMALL_FILE,
+    FileType.LOCK: limits.SMALL_FILE,
+    FileType.SNAPSHOT: limits.SNAPSHOT,
+    FileType.INDEX: limits.INDEX,
+    FileType.PACK: limits.PACK,
+}
+
+_CACHED_WHOLE = (FileType.SNAPSHOT, FileType.INDEX)
+
+
+@contextmanager
+def store_errors() -> Iterator[None]:
+    """Turn the store's errors into the library's."""
+    try:
+        yield
+    except LocationError as error:
+        raise InputError(str(error), error.hint) from error
+    except NoBucketError as error:
+        raise RepositoryNotFoundError(str(error), error.hint) from error
+    except NotFoundError as error:
+        raise MissingFileError(str(error), REPAIR_HINT) from error
+    except StoreError as error:
+        raise StorageError(str(error), error.hint) from error
+
+
+def reliable(store: Store, job: Job, transport: Transport, *, reached: bool) -> Store:
+    """The store with retries that report to the job, and end soon after it has failed."""
+    retry = Retry(
+        on_retry=lambda error, delay: job.warn(f"{error}; trying again in {delay:.1f} s"),
+        in_a_hurry=job.stopping.is_set,
+        sleep=job.sleep,
+        now=lambda: job.clock.now_ns() / 1e9,
+        answered=reached,
+    )
+    return ReliableStore(store, retry, transport)
+
+
+class Storage:
+    def __init__(self, store: Store, layout: Layout, cache: Cache | None = None) -> None:
+        self.store = store
+        self.layout = layout
+        self.cache = cache
+
+    def url(self, type: FileType, id: str) -> str:
+        return f"{self.store.url}/{self.layout.key(type, id)}"
+
+    def damaged(self, type: FileType, id: str, cause: object) -> DamageError:
+        return DamageError(f"the {type} file {self.url(type, id)} is damaged: {cause}", REPAIR_HINT)
+
+    def list(self, type: FileType) -> dict[str, int]:
+        """The size of every file, by ID."""
+        sizes = dict(self.scan(type))
+        if self.cache and type in _CACHED_WHOLE:
+            self.cache.keep_only(type, sizes)
+        return sizes
+
+    def scan(self, type: FileType) -> Iterator[tuple[str, int]]:
+        with store_errors():
+            for info in self.store.list(self.layout.folder(type) + "/"):
+                if id := self.layout.id_of(type, info.key):
+                    yield id, info.size
+
+    def stat(self, type: FileType, id: str) -> ObjectInfo | None:
+        try:
+            with store_errors():
+                return self.store.stat(self.layout.key(type, id))
+        except MissingFileError:
+            return None
+
+    def load(
+        self, type: FileType, id: str, listed_size: int | None = None, *, limit: int = 0
+    ) -> bytes:
+        """A whole file, verified against its name.
+
+        With `listed_size`, the cache does not cover up for a file that has changed its size.
+        """
+        limit = limit or SIZE_LIMITS[type]
+        cache = self.cache if type in _CACHED_WHOLE else None
+        if cache and (data := cache.read(type, id, 0, limit)) is not None:
+            if file_id(data) == id and listed_size in (None, len(data)):
+                return data
+            cache.evict(type, id)
+        if listed_size is None or listed_size <= limit:
+            for _ in range(2):  # The first copy may have been altered on the way.
+                data = self.read(type, id, 0, limit + 1)
+                if len(data) > limit:
+                    break
+                if file_id(data) == id:
+                    if cache:
+                        cache.write(type, id, data)
+                    return data
+            else:
+                raise self.damaged(type, id, "its content does not match its name")
+        raise self.damaged(type, id, f"it is above the limit of {limit >> 20} MiB")
+
+    def read(self, type: FileType, id: str, offset: int, length: int) -> bytes:
+        """Part of a file, unverified, and short if the file is."""
+        with store_errors():
+            return self.store.get(self.layout.key(type, id), offset, length)
+
+    def save(self, type: FileType, data: bytes, *, cache: bool = False) -> str:
+        digest = hashlib.sha256(data).digest()
+        id = digest.hex()
+        with store_errors():
+            self.store.put(self.layout.key(type, id), data, sha256=digest)
+        if self.cache and (cache or type in _CACHED_WHOLE):
+            self.cache.write(type, id, data)
+        return id
+
+    def remove(self, type: FileType, ids: Sequence[str]) -> None:
+        with store_errors():
+            self.store.delete([self.layout.key(type, id) for id in ids])
+
+    def create(self) -> None:
+        with store_errors():
+            self.store.create(self.layout.all_folders())
+
+    def load_config(self, folder: str = "") -> bytes | None:
+        try:
+            with store_errors():
+                return self.store.get(folder + CONFIG_KEY, 0, limits.SMALL_FILE)
+        except MissingFileError:
+            return None
+
+    def create_config(self, sealed: bytes) -> None:
+        with store_errors():
+            try:
+                self.store.put(CONFIG_KEY, sealed, if_absent=True)
+            except ConflictError:
+                raise self.exists_already() from None
+
+    def exists_already(self) -> RepositoryExistsError:
+        return RepositoryExistsError(
+            f"there is a repository at {self.store.url} already",
+            "use it as it is, or choose another location",
+        )
