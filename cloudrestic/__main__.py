@@ -1,0 +1,3 @@
+from cloudrestic.cli.main import run
+
+run()

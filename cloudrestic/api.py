@@ -1,0 +1,304 @@
+"""The Python API. docs/library.md is its manual."""
+
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from typing import IO, Self, TypeVar
+
+from cloudrestic.errors import InputError, RepositoryExistsError
+from cloudrestic.files.source import ReadInto
+from cloudrestic.files.stream_source import StreamSource, reading_command, reading_stream
+from cloudrestic.format.config import VERSIONS, Config
+from cloudrestic.format.node import Node
+from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.operations import browse
+from cloudrestic.operations.backup.options import BackupOptions, BackupResult
+from cloudrestic.operations.backup.run import backup, snapshot_time
+from cloudrestic.operations.backup.sources import local_files
+from cloudrestic.operations.check.options import CheckOptions, CheckResult
+from cloudrestic.operations.check.run import check
+from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
+from cloudrestic.operations.restore.run import restore
+from cloudrestic.operations.snapshots import list_snapshots
+from cloudrestic.operations.unlock import unlock
+from cloudrestic.repository import access, repository
+from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.runtime.clock import Clock
+from cloudrestic.runtime.events import Event
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.paths import AnyPath
+from cloudrestic.runtime.text import as_bytes
+
+T = TypeVar("T")
+
+Location = str | os.PathLike[str]
+ProgressCallback = Callable[[Event], object]
+
+
+class Repository:
+    """An open repository, from `cloudrestic.open` or `cloudrestic.init`.
+
+    Each call takes its own lock and reads the index afresh, so the object can be kept for long
+    and shared by threads. `progress` gets one event at a time; if it raises, the call stops as
+    it does for Ctrl-C, and passes the exception on.
+    """
+
+    def __init__(self, opened: access.Access, progress: ProgressCallback | None) -> None:
+        self._access = opened
+        self._progress = progress
+        self._clock = Clock()
+
+    @property
+    def url(self) -> str:
+        return self._access.site.store.url
+
+    @property
+    def id(self) -> str:
+        return self._access.config.id
+
+    @property
+    def version(self) -> int:
+        return self._access.config.version
+
+    @property
+    def layout(self) -> str:
+        """`default` or `s3legacy`."""
+        return self._access.layout.value
+
+    def backup(
+        self,
+        paths: AnyPath | Iterable[AnyPath],
+        options: BackupOptions | None = None,
+        *,
+        progress: ProgressCallback | None = None,
+    ) -> BackupResult:
+        """Save files and directories as a new snapshot."""
+        chosen = options or BackupOptions()
+        names = _as_paths(paths)
+
+        def run(repo: repository.Repository) -> BackupResult:
+            return backup(repo, local_files(repo, names, chosen), chosen, self._clock.now_ns())
+
+        return self._run(run, progress)
+
+    def backup_stream(
+        self,
+        stream: IO[bytes],
+        filename: AnyPath = "stdin",
+        options: BackupOptions | None = None,
+        *,
+        progress: ProgressCallback | None = None,
+    ) -> BackupResult:
+        """Save what `stream` gives as a snapshot of one file. An empty stream is an error."""
+        return self._backup_one(partial(reading_stream, stream), filename, options, progress)
+
+    def backup_command(
+        self,
+        command: Sequence[str],
+        filename: AnyPath = "stdin",
+        options: BackupOptions | None = None,
+        *,
+        progress: ProgressCallback | None = None,
+    ) -> BackupResult:
+        """Save the output of a command, which runs without a shell. If it fails, save nothing."""
+        if isinstance(command, str) or not command:
+            raise InputError("the command must be a list of words", 'like ["pg_dump", "shop"]')
+        return self._backup_one(partial(reading_command, command), filename, options, progress)
+
+    def restore(
+        self,
+        snapshot: Snapshot | str,
+        target: AnyPath,
+        options: RestoreOptions | None = None,
+        *,
+        progress: ProgressCallback | None = None,
+    ) -> RestoreResult:
+        """`snapshot` may be `latest` or the start of an ID, and either may end in `:subfolder`."""
+        chosen = options or RestoreOptions()
+        name, path = _name(snapshot), os.fsencode(target)
+        return self._run(lambda repo: restore(repo, name, path, chosen), progress)
+
+    def check(
+        self, options: CheckOptions | None = None, *, progress: ProgressCallback | None = None
+    ) -> CheckResult:
+        """Raises `CheckFailedError` if the repository is damaged."""
+        chosen = options or CheckOptions()
+        return self._run(lambda repo: check(repo, chosen), progress, cache=chosen.with_cache)
+
+    def snapshots(self, *names: str, filter: SnapshotFilter | None = None) -> list[Snapshot]:
+        """Those named, or all that pass the filter; oldest first."""
+        return self._run(lambda repo: list_snapshots(repo, names, filter or SnapshotFilter()))
+
+    def snapshot(self, name: str = "latest", *, filter: SnapshotFilter | None = None) -> Snapshot:
+        """One snapshot, by the start of its ID, or the latest that passes the filter."""
+        return self._run(lambda repo: browse.find(repo, name, filter or SnapshotFilter()))
+
+    def ls(
+        self, snapshot: Snapshot | str, *folders: AnyPath, recursive: bool = False
+    ) -> Generator[tuple[bytes, Node], None, None]:
+        """(Path, node) of all in a snapshot, or of `folders` and their entries.
+
+        The repository is locked until the iterator is exhausted or closed.
+        """
+        with self._here() as repo:
+            yield from browse.ls(repo, _name(snapshot), _as_paths(folders), recursive)
+
+    def cat(self, kind: browse.CatKind, id: str = "") -> bytes:
+        """A file or blob, decrypted. A `tree` goes by `snapshot:folder`; a pack stays sealed."""
+        return self._run(lambda repo: browse.cat(repo, kind, id))
+
+    def file_ids(self, kind: browse.FileKind) -> list[str]:
+        return self._run(lambda repo: browse.list_files(repo, kind))
+
+    def blob_ids(self) -> Generator[tuple[str, str], None, None]:
+        """(`data` or `tree`, ID) of every blob in the index. It locks as `ls` does."""
+        with self._here() as repo:
+            yield from browse.list_blobs(repo)
+
+    def unlock(self, *, remove_all: bool = False) -> int:
+        """Remove the locks of dead processes, or all, and return how many."""
+        return self._run(partial(unlock, remove_all=remove_all))
+
+    def close(self) -> None:
+        self._access.site.store.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<cloudrestic.Repository {self.url}>"
+
+    def _backup_one(
+        self,
+        opener: Callable[[Job], AbstractContextManager[ReadInto]],
+        filename: AnyPath,
+        options: BackupOptions | None,
+        progress: ProgressCallback | None,
+    ) -> BackupResult:
+        chosen = options or BackupOptions()
+        now = self._clock.now_ns()
+        name, time_ns = os.fsencode(filename), snapshot_time(chosen, now)
+
+        def run(repo: repository.Repository) -> BackupResult:
+            return backup(repo, StreamSource(partial(opener, repo.job), name, time_ns), chosen, now)
+
+        return self._run(run, progress)
+
+    def _run(
+        self,
+        operation: Callable[[repository.Repository], T],
+        progress: ProgressCallback | None = None,
+        *,
+        cache: bool = True,
+    ) -> T:
+        job = Job(progress or self._progress, self._clock)
+        return job.run(lambda: operation(repository.Repository(self._access, job, use_cache=cache)))
+
+    @contextmanager
+    def _here(self) -> Iterator[repository.Repository]:
+        job = Job(self._progress, self._clock)
+        with job.running_here():
+            yield repository.Repository(self._access, job)
+
+
+def open(
+    url: Location,
+    *,
+    password: str | bytes,
+    options: Mapping[str, str] | None = None,
+    settings: Settings | None = None,
+    key_hint: str = "",
+    progress: ProgressCallback | None = None,
+) -> Repository:
+    """Open the repository at `url`.
+
+    `options` are the store's, as after `-o`. `progress` serves every call that brings none.
+    """
+    with _site(url, options, settings) as site:
+        job = Job(progress)
+        opened = job.run(lambda: access.open_repository(site, _secret(password), key_hint, job))
+        return Repository(opened, progress)
+
+
+def init(
+    url: Location,
+    *,
+    password: str | bytes,
+    version: int = 2,
+    chunker_like: Repository | None = None,
+    exist_ok: bool = False,
+    allow_empty_password: bool = False,
+    options: Mapping[str, str] | None = None,
+    settings: Settings | None = None,
+    key_hint: str = "",
+    progress: ProgressCallback | None = None,
+) -> Repository:
+    """Create a repository, and its bucket if need be. With `exist_ok`, open one that is there.
+
+    `chunker_like` makes it cut files as that repository does, so that the two deduplicate.
+    """
+    if version not in VERSIONS:
+        raise InputError(f"there is no repository version {version!r}", "use 1 or 2")
+    if not password and not allow_empty_password:
+        raise InputError("the password is empty", "choose one, or set allow_empty_password")
+    secret = _secret(password)
+    polynomial = chunker_like._access.config.polynomial if chunker_like else None
+    job = Job(progress)
+
+    def create(site: access.Site) -> access.Access:
+        try:
+            created = access.create_repository(site, secret, Config.new(version, polynomial), job)
+        except RepositoryExistsError:
+            if not exist_ok:
+                raise
+            return access.open_repository(site, secret, key_hint, job)
+        job.info(f"created restic repository {created.config.id[:10]} at {site.store.url}")
+        job.info("keep the password safe: without it, nothing can be restored")
+        return created
+
+    with _site(url, options, settings) as site:
+        return Repository(job.run(partial(create, site)), progress)
+
+
+def exists(
+    url: Location, *, options: Mapping[str, str] | None = None, settings: Settings | None = None
+) -> bool:
+    """Whether there is a repository at `url`. It takes no password."""
+    with _site(url, options, settings) as site, site.store:
+        job = Job()
+        return job.run(partial(access.repository_exists, site, job))
+
+
+@contextmanager
+def _site(
+    url: Location, options: Mapping[str, str] | None, settings: Settings | None
+) -> Iterator[access.Site]:
+    """Closed if the block fails, and otherwise the block's to keep."""
+    location = url if isinstance(url, str) else f"local:{os.fspath(url)}"
+    site = access.find_site(location, options or {}, settings or Settings())
+    try:
+        yield site
+    except BaseException:
+        site.store.close()
+        raise
+
+
+def _secret(password: str | bytes) -> bytes:
+    if not isinstance(password, str | bytes):  # Such as None, from an unset variable.
+        raise InputError("no password was given", "pass it as str or bytes")
+    return as_bytes(password) if isinstance(password, str) else password
+
+
+def _as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[bytes]:
+    if isinstance(paths, str | bytes | os.PathLike):
+        return [os.fsencode(paths)]
+    return [os.fsencode(path) for path in paths]
+
+
+def _name(snapshot: Snapshot | str) -> str:
+    return snapshot.id if isinstance(snapshot, Snapshot) else snapshot

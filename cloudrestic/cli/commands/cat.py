@@ -1,0 +1,32 @@
+from typing import get_args
+
+import click
+import msgspec
+
+from cloudrestic import DamageError
+from cloudrestic.cli import invocation
+from cloudrestic.cli.invocation import Invocation
+from cloudrestic.operations.browse import CatKind
+
+
+@invocation.command(example="-r s3://bucket/prefix cat tree latest:home")
+@click.argument("kind", type=click.Choice(get_args(CatKind)))
+@click.argument("id", required=False)
+def command(cli: Invocation, kind: CatKind, id: str | None) -> None:
+    """Print a file or blob of the repository, decrypted.
+
+    A tree is named as SNAPSHOT[:folder]. `masterkey` prints the secret that opens everything.
+    """
+    if (id is None) != (kind in ("config", "masterkey")):
+        raise click.UsageError(f"`cat {kind}` takes {'an' if id is None else 'no'} ID")
+    with cli.open() as repo:
+        data = repo.cat(kind, id or "")
+    if kind in ("pack", "blob", "tree"):
+        cli.console.raw(data)
+    elif kind == "index":
+        cli.console.raw(data + b"\n")
+    else:
+        try:
+            cli.console.raw(msgspec.json.format(data, indent=2) + b"\n")
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise DamageError(f"the {kind} is not valid JSON: {error}") from None

@@ -1,0 +1,121 @@
+import time
+from collections.abc import Mapping
+from typing import Any, get_args
+
+import click
+
+from cloudrestic import (
+    ItemDone,
+    Problem,
+    Progress,
+    RestoreIncompleteError,
+    RestoreOptions,
+    RestoreResult,
+)
+from cloudrestic.cli import invocation, textfiles, units
+from cloudrestic.cli.console import Console
+from cloudrestic.cli.invocation import Invocation
+from cloudrestic.cli.reporting import Reporter, item_problem, json_path, without_zeros
+from cloudrestic.cli.shared_options import filter_options, pattern_options
+from cloudrestic.format.strings import shown
+from cloudrestic.operations.restore.options import Overwrite
+from cloudrestic.runtime.text import plural
+
+
+@invocation.command(example="-r s3://bucket/prefix restore latest --target out")
+@click.argument("snapshot")
+@click.option("-t", "--target", required=True, metavar="DIR", help="Where to restore to.")
+@pattern_options("include", "-i", "Restore only what matches")
+@pattern_options("exclude", "-e", "Leave out what matches")
+@click.option(
+    "--overwrite",
+    type=click.Choice(get_args(Overwrite)),
+    default="always",
+    help="What to do with files that exist. if-changed trusts equal size and mtime.",
+)
+@click.option("--delete", is_flag=True, help="Delete what the snapshot does not have.")
+@click.option("--sparse", is_flag=True, help="Leave holes in new files where they hold zeros.")
+@click.option("--verify", is_flag=True, help="Read every file back.")
+@click.option("--dry-run", is_flag=True, help="Change nothing. With -vv, show what would be.")
+@click.option("--include-xattr", multiple=True, metavar="PATTERN", help="Only these attributes.")
+@click.option("--exclude-xattr", multiple=True, metavar="PATTERN", help="Not these attributes.")
+@click.option("--ownership-by-name", is_flag=True, help="Look owners up by name, not by number.")
+@filter_options
+def command(cli: Invocation, snapshot: str, target: str, **flags: Any) -> None:
+    """Restore a snapshot to a directory.
+
+    SNAPSHOT is the start of an ID, or `latest`. SNAPSHOT:some/folder restores only that folder.
+    """
+    console = cli.console
+    for name in ("include", "iinclude", "exclude", "iexclude"):
+        files = flags.pop(f"{name}_file")
+        flags[name] = [*flags[name], *textfiles.read_patterns(files, console.warn)]
+        if files and not flags[name] and "include" in name:
+            raise click.UsageError(f"there is no pattern in --{name}-file {files[0]}")
+    options = RestoreOptions(report_items=console.verbosity >= 2, **flags)
+    with cli.open() as repo:
+        started = time.monotonic()
+        try:
+            result = repo.restore(snapshot, target, options, progress=_Reporter(console))
+        except RestoreIncompleteError as error:
+            _summarise(console, error.result, options, time.monotonic() - started)
+            raise
+    _summarise(console, result, options, time.monotonic() - started)
+
+
+class _Reporter(Reporter):
+    def status_json(self, progress: Progress) -> Mapping[str, object]:
+        counts = {
+            "seconds_elapsed": int(progress.seconds_elapsed),
+            "total_files": progress.items_total,
+            "files_restored": progress.items_done,
+            "files_skipped": progress.items_skipped,
+            "files_deleted": progress.items_deleted,
+            "total_bytes": progress.bytes_total,
+            "bytes_restored": progress.bytes_done,
+            "bytes_skipped": progress.bytes_skipped,
+        }
+        share = units.share_done(progress) or 0
+        return {"message_type": "status", "percent_done": share, **without_zeros(counts)}
+
+    def problem_json(self, problem: Problem) -> Mapping[str, object]:
+        return item_problem(problem, "restore")
+
+    def item(self, item: ItemDone) -> None:
+        if self.console.json:
+            fields = {"action": item.action, "item": json_path(item.path), "size": item.size}
+            self.console.event({"message_type": "verbose_status", **fields})
+        else:
+            size = f" with size {units.size(item.size)}" if item.size else ""
+            self.console.info(f"{item.action:9} {shown(item.path)}{size}")
+
+
+def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seconds: float) -> None:
+    console.close()
+    if not r.items_total and not r.items_skipped and r.ok:
+        console.warn("nothing was selected; patterns start at the snapshot's root, see `ls`")
+    if console.json:
+        counts = {
+            "seconds_elapsed": int(seconds),
+            "total_files": r.items_total,
+            "files_restored": r.items_restored,
+            "files_skipped": r.items_skipped,
+            "files_deleted": r.items_deleted,
+            "total_bytes": r.bytes_total,
+            "bytes_restored": r.bytes_restored,
+            "bytes_skipped": r.bytes_skipped,
+        }
+        console.document({"message_type": "summary", **without_zeros(counts)})
+        return
+    items, size = str(r.items_total), units.size(r.bytes_total)
+    if r.items_restored != r.items_total:
+        items, size = f"{r.items_restored} / {items}", f"{units.size(r.bytes_restored)} / {size}"
+    verb = "Would restore" if options.dry_run else "Restored"
+    line = f"Summary: {verb} {items} files/dirs ({size}) in {units.duration(seconds)}"
+    if r.items_skipped:
+        line += f", skipped {r.items_skipped} files/dirs {units.size(r.bytes_skipped)}"
+    if r.items_deleted:
+        line += f", deleted {r.items_deleted} files/dirs"
+    console.info(line)
+    if options.verify:
+        console.info(f"finished verifying {plural(r.files_verified, 'file')}")

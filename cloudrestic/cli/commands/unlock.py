@@ -1,0 +1,14 @@
+import click
+
+from cloudrestic.cli import invocation
+from cloudrestic.cli.invocation import Invocation
+from cloudrestic.runtime.text import plural
+
+
+@invocation.command(example="-r s3://bucket/prefix unlock")
+@click.option("--remove-all", is_flag=True, help="Also those of processes that may be running.")
+def command(cli: Invocation, remove_all: bool) -> None:
+    """Remove the locks of processes that have died."""
+    with cli.open() as repo:
+        if removed := repo.unlock(remove_all=remove_all):
+            cli.console.info(f"successfully removed {plural(removed, 'lock')}")

@@ -1,0 +1,82 @@
+"""The flags that every command takes."""
+
+from typing import Any
+
+import click
+
+from cloudrestic.cli.parsing import as_duration
+from cloudrestic.format.compression import LEVELS
+
+
+def _value(names: str, metavar: str, help: str, env: str = "", **more: Any) -> click.Option:
+    if env:
+        more["envvar"] = f"RESTIC_{env}"
+        help += f" [$RESTIC_{env}]"
+    return click.Option(names.split(), metavar=metavar, help=help, **more)
+
+
+def _flag(names: str, help: str) -> click.Option:
+    return click.Option(names.split(), is_flag=True, help=help)
+
+
+def credential_options(prefix: str = "") -> list[click.Option]:
+    """Where a repository is and how to open it. With a prefix, those of a second repository."""
+    env = prefix.upper().replace("-", "_")
+    short = {"repo": "-r ", "password": "-p "} if not prefix else {"repo": "", "password": ""}
+    return [
+        _value(f"{short['repo']}--{prefix}repo", "URL", "The repository.", f"{env}REPOSITORY"),
+        _value(f"--{prefix}repository-file", "FILE", "Read its URL here.", f"{env}REPOSITORY_FILE"),
+        _value(
+            f"{short['password']}--{prefix}password-file",
+            "FILE",
+            f"Read its password here, not from $RESTIC_{env}PASSWORD or a prompt.",
+            f"{env}PASSWORD_FILE",
+        ),
+        _value(
+            f"--{prefix}password-command",
+            "COMMAND",
+            "Run this, without a shell, to get the password.",
+            f"{env}PASSWORD_COMMAND",
+        ),
+        _value(f"--{prefix}key-hint", "ID", "Try this key first.", f"{env}KEY_HINT"),
+        _flag(f"--{prefix}insecure-no-password", "Use an empty password."),
+    ]
+
+
+GLOBAL_OPTIONS = [
+    *credential_options(),
+    _value("-o --option", "KEY=VALUE", "A store option, like s3.region=eu-west-1.", multiple=True),
+    _flag("-q --quiet", "Print only errors, warnings and what was asked for."),
+    click.Option(["-v", "--verbose"], count=True, help="Say more. Twice: name every file."),
+    _flag("--json", "Print JSON, one document a line."),
+    _flag("--no-lock", "Read without locking the repository."),
+    _value(
+        "--retry-lock", "DURATION", "Wait this long for a lock.", default="0", callback=as_duration
+    ),
+    _value("--cache-dir", "DIR", "Where the cache is.", "CACHE_DIR"),
+    _flag("--no-cache", "Do without the cache."),
+    _flag("--cleanup-cache", "Remove the caches of repositories not used for 30 days."),
+    _value(
+        "--compression",
+        "MODE",
+        "auto, off, fastest, better or max.",
+        "COMPRESSION",
+        default="auto",
+        type=click.Choice(list(LEVELS)),
+    ),
+    _value("--pack-size", "MIB", "From 4 to 128; 16 by default.", "PACK_SIZE", type=int, default=0),
+    _flag("--no-extra-verify", "Do not verify each blob before it is uploaded."),
+    _value("--limit-upload", "KIB", "The most KiB a second.", type=click.IntRange(0), default=0),
+    _value("--limit-download", "KIB", "The most KiB a second.", type=click.IntRange(0), default=0),
+    _value("--cacert", "FILE", "Trust these certificates. [$RESTIC_CACERT]", multiple=True),
+    _value("--tls-client-cert", "FILE", "A client certificate and its key.", "TLS_CLIENT_CERT"),
+    _flag("--insecure-tls", "Do not verify the server's certificate."),
+    _value("--http-user-agent", "TEXT", "The User-Agent header.", "HTTP_USER_AGENT"),
+    _value(
+        "--stuck-request-timeout",
+        "DURATION",
+        "Repeat a request that has not moved for this long; 5m by default.",
+        default="5m",
+        callback=as_duration,
+    ),
+]

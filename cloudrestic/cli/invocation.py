@@ -1,0 +1,138 @@
+"""What a command gets besides its own flags: the console, and the way to the repository."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Concatenate
+
+import click
+
+import cloudrestic
+from cloudrestic import InputError, Repository, Settings, Transport
+from cloudrestic.cli.console import Console
+from cloudrestic.cli.credentials import Credentials
+from cloudrestic.cli.global_options import GLOBAL_OPTIONS
+from cloudrestic.cli.parsing import Command
+from cloudrestic.cli.reporting import Reporter
+from cloudrestic.repository.cache import cache_base, remove_idle_caches
+from cloudrestic.runtime.text import plural
+
+_PROMPTS = 3
+
+
+class Invocation:
+    def __init__(self, flags: Mapping[str, Any], console: Console) -> None:
+        if flags["quiet"] and flags["verbose"]:
+            raise InputError("--quiet and --verbose cannot be used together", "choose one of them")
+        console.json = flags["json"]
+        console.verbosity = -1 if flags["quiet"] else flags["verbose"]
+        self.console = console
+        self.credentials = Credentials(flags)
+        self._flags = flags
+
+    def open(self, credentials: Credentials | None = None) -> Repository:
+        credentials = credentials or self.credentials
+        url, common = credentials.url(), self._common()
+        prompts = _PROMPTS if credentials.must_ask and sys.stdin.isatty() else 1
+        # If there is no repository, any password brings out the error that says so.
+        is_absent = prompts > 1 and not cloudrestic.exists(url, **common)
+        while True:
+            prompts -= 1
+            try:
+                repo = cloudrestic.open(
+                    url,
+                    password=b"" if is_absent else credentials.password(),
+                    key_hint=credentials.key_hint,
+                    progress=Reporter(self.console),
+                    **common,
+                )
+            except cloudrestic.WrongPasswordError:
+                if not prompts:
+                    raise
+                self.console.warn("wrong password; try again")
+            else:
+                self.console.detail(f"repository {repo.id[:8]} opened (version {repo.version})")
+                self._clean_cache()
+                return repo
+
+    def init(self, **choices: Any) -> Repository:
+        return cloudrestic.init(
+            self.credentials.url(),
+            password=self.credentials.password(is_new=True),
+            allow_empty_password=self.credentials.no_password,
+            progress=Reporter(self.console),
+            **self._common(),
+            **choices,
+        )
+
+    def open_or_init(self) -> Repository:
+        asks = self.credentials.must_ask and sys.stdin.isatty()
+        if asks and cloudrestic.exists(self.credentials.url(), **self._common()):
+            return self.open()
+        repo = self.init(exist_ok=True, key_hint=self.credentials.key_hint)
+        self._clean_cache()
+        return repo
+
+    def _common(self) -> dict[str, Any]:
+        flags = self._flags
+        from_environment = os.environ.get("RESTIC_CACERT", "").split(",")
+        transport = Transport(
+            ca_files=flags["cacert"] or [path for path in from_environment if path],
+            client_cert=flags["tls_client_cert"],
+            insecure_tls=flags["insecure_tls"],
+            user_agent=flags["http_user_agent"],
+            stuck_timeout=flags["stuck_request_timeout"] or Transport.stuck_timeout,
+            upload_limit=flags["limit_upload"] << 10,
+            download_limit=flags["limit_download"] << 10,
+        )
+        settings = Settings(
+            compression=flags["compression"],
+            pack_size=flags["pack_size"] << 20 or Settings.pack_size,
+            extra_verify=not flags["no_extra_verify"],
+            cache=not flags["no_cache"],
+            cache_dir=flags["cache_dir"] or None,
+            no_lock=flags["no_lock"],
+            retry_lock=flags["retry_lock"],
+            transport=transport,
+        )
+        return {"options": _parse_options(flags["option"]), "settings": settings}
+
+    def _clean_cache(self) -> None:
+        if self._flags["cleanup_cache"]:
+            try:
+                removed = remove_idle_caches(cache_base(self._flags["cache_dir"] or None))
+                self.console.info(f"removed {plural(removed, 'old cache')}")
+            except OSError as error:
+                self.console.warn(f"cannot clean the cache: {error}")
+
+
+def command(example: str) -> Callable[[Callable[Concatenate[Invocation, ...], None]], Command]:
+    """Like `click.command`, with the global flags turned into the first argument."""
+
+    def decorate(function: Callable[Concatenate[Invocation, ...], None]) -> Command:
+        @functools.wraps(function)
+        def callback(**flags: Any) -> None:
+            shared = {o.name: flags.pop(o.name) for o in GLOBAL_OPTIONS if o.name}
+            function(Invocation(shared, click.get_current_context().obj), **flags)
+
+        made = click.command(
+            cls=Command,
+            epilog=f"\b\nExample:\n  cloudrestic {example}",
+            context_settings={"help_option_names": ["-h", "--help"]},
+        )(callback)
+        made.shared = GLOBAL_OPTIONS
+        made.params += GLOBAL_OPTIONS
+        return made
+
+    return decorate
+
+
+def _parse_options(pairs: Iterable[str]) -> dict[str, str]:
+    options: dict[str, str] = {}
+    for pair in pairs:
+        key, _, value = pair.partition("=")
+        key, value = key.strip().lower(), value.strip()
+        if options.setdefault(key, value) != value:
+            raise InputError(f"option {key} was given twice", "keep one")
+    return options

@@ -1,0 +1,111 @@
+"""click, taught the habits of restic's command line."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import click
+
+from cloudrestic_backends.options import parse_size
+
+_TRUTH = {"1": True, "t": True, "true": True, "0": False, "f": False, "false": False}
+_UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600}
+_DURATION_PART = r"([0-9]+\.?[0-9]*|\.[0-9]+)(ns|us|µs|ms|s|m|h)"
+
+
+class Command(click.Command):
+    """Also takes `--flag=false` and `--verbose=2`, and lists the global flags apart."""
+
+    shared: Sequence[click.Option] = ()
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        options = [param for param in self.params if isinstance(param, click.Option)]
+        respelled = []
+        for word, is_flag in _words(args, options):
+            respelled += _respell(word, options, ctx) if is_flag else [word]
+        return super().parse_args(ctx, respelled)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, shared in (("Options", False), ("Global options", True)):
+            options = (p for p in self.get_params(ctx) if isinstance(p, click.Option))
+            params = (p for p in options if (p in self.shared) == shared)
+            with formatter.section(title):
+                formatter.write_dl([row for p in params if (row := p.get_help_record(ctx))])
+
+
+def take_command(
+    arguments: Sequence[str], global_options: Sequence[click.Option]
+) -> tuple[str | None, list[str]]:
+    """The command's name and the other arguments. Global flags may stand before it."""
+    for position, (word, kind) in enumerate(_words(arguments, global_options)):
+        if kind is False:
+            return word, [*arguments[:position], *arguments[position + 1 :]]
+    return None, list(arguments)
+
+
+def parsed_by(parse: Callable[[str], object]) -> Callable[[click.Context, Any, Any], object]:
+    """A callback for an option whose text `parse` converts, or refuses with a ValueError."""
+
+    def callback(ctx: click.Context, param: click.Parameter, value: str | None) -> object:
+        try:
+            return None if value is None else parse(value)
+        except ValueError as error:
+            raise click.BadParameter(str(error), ctx, param) from None
+
+    return callback
+
+
+def parse_duration(text: str) -> float:
+    """Seconds in `90s` or `1h30m`."""
+    if text != "0" and not re.fullmatch(f"(?:{_DURATION_PART})+", text):
+        raise ValueError(f"{text!r} is not a duration such as 30s, 5m or 1h30m")
+    return sum(float(number) * _UNITS[unit] for number, unit in re.findall(_DURATION_PART, text))
+
+
+def parse_group_by(text: str) -> list[str]:
+    spellings = {"hosts": "host", "path": "paths", "tag": "tags"}
+    return [spellings.get(name, name) for name in text.split(",") if name]
+
+
+as_size = parsed_by(parse_size)
+as_duration = parsed_by(parse_duration)
+as_group_by = parsed_by(parse_group_by)
+
+
+def _words(
+    arguments: Sequence[str], options: Sequence[click.Option]
+) -> Iterator[tuple[str, bool | None]]:
+    """Each word with True for a flag, False for an argument, and None for a flag's value."""
+    valued = {name for o in options if not (o.is_flag or o.count) for name in o.opts}
+    words = iter(arguments)
+    for word in words:
+        if word == "--":
+            yield word, None
+            yield from ((rest, False) for rest in words)
+        elif word.startswith("-") and word != "-":
+            yield word, True
+            if _awaits_value(word, valued) and (value := next(words, None)) is not None:
+                yield value, None
+        else:
+            yield word, False
+
+
+def _awaits_value(word: str, valued: set[str]) -> bool:
+    if word.startswith("--"):
+        return word in valued
+    first_valued = next((i for i in range(1, len(word)) if f"-{word[i]}" in valued), None)
+    return first_valued == len(word) - 1
+
+
+def _respell(word: str, options: Sequence[click.Option], ctx: click.Context) -> list[str]:
+    name, equals, value = word.partition("=")
+    option = next((option for option in options if name in option.opts), None)
+    if option is None or not equals:
+        return [word]
+    if option.count and re.fullmatch("[0-9]", value):
+        return [name] * int(value)
+    if option.is_flag and value.lower() in _TRUTH:
+        return [name] if _TRUTH[value.lower()] else []
+    if option.count or option.is_flag:
+        raise click.UsageError(f"{name} cannot be {value!r}", ctx)
+    return [name, value]  # For `-r=path`, where click would keep the `=`.

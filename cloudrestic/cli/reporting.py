@@ -1,0 +1,92 @@
+"""Showing the events of an operation: a bar on a terminal, plain lines or JSON otherwise."""
+
+import os
+import time
+from collections.abc import Mapping
+
+from cloudrestic import Event, ItemDone, Notice, Problem, Progress, ScanDone, Snapshot
+from cloudrestic.cli import units
+from cloudrestic.cli.console import Console
+from cloudrestic.format.snapshot import snapshot_fields
+from cloudrestic.runtime.text import as_text, valid_text
+
+_PLAIN_INTERVAL = 10.0
+
+
+class Reporter:
+    """A `progress` callback. Commands override the methods for their own JSON."""
+
+    def __init__(self, console: Console) -> None:
+        self.console = console
+        self._interval = _interval(0.0 if console.json or console.is_terminal else _PLAIN_INTERVAL)
+        self._shown_at = time.monotonic()
+
+    def __call__(self, event: Event) -> None:
+        match event:
+            case Progress():
+                self._progress(event)
+            case Notice(level="warning"):
+                self.console.warn(event.message)
+            case Notice():
+                self.console.info(event.message, verbosity=int(event.level == "detail"))
+            case Problem() if self.console.json:
+                self.console.event(self.problem_json(event), to_stderr=True)
+            case Problem():
+                self.console.warn(event.message, "error")
+            case ItemDone():
+                self.item(event)
+            case ScanDone():
+                self.scan(event)
+
+    def status_json(self, progress: Progress) -> Mapping[str, object] | None:
+        return None
+
+    def problem_json(self, problem: Problem) -> Mapping[str, object]:
+        return {"message_type": "error", "message": problem.message}
+
+    def item(self, item: ItemDone) -> None: ...
+
+    def scan(self, scan: ScanDone) -> None: ...
+
+    def _progress(self, progress: Progress) -> None:
+        console, now = self.console, time.monotonic()
+        if console.verbosity < 0 or now - self._shown_at < self._interval:
+            return
+        self._shown_at = now
+        if console.json:
+            if status := self.status_json(progress):
+                console.event(status)
+        elif console.is_terminal:
+            console.show_bar(progress)
+        else:
+            parts = "  ".join(units.status_parts(progress))
+            console.info(f"[{units.duration(progress.seconds_elapsed)}] {parts}")
+
+
+def json_path(path: bytes) -> str:
+    return valid_text(as_text(path))
+
+
+def snapshot_json(snapshot: Snapshot) -> dict[str, object]:
+    return snapshot_fields(snapshot) | {"id": snapshot.id, "short_id": snapshot.short_id}
+
+
+def item_problem(problem: Problem, during: str) -> Mapping[str, object]:
+    return {
+        "message_type": "error",
+        "error": {"message": problem.message},
+        "during": during,
+        "item": json_path(problem.path),
+    }
+
+
+def without_zeros(fields: Mapping[str, object]) -> dict[str, object]:
+    return {name: value for name, value in fields.items() if value}
+
+
+def _interval(default: float) -> float:
+    try:
+        rate = float(os.environ.get("RESTIC_PROGRESS_FPS", ""))
+    except ValueError:
+        return default
+    return 1 / rate if rate > 0 else default

@@ -1,0 +1,52 @@
+"""Sizes, durations and times as people read them."""
+
+from cloudrestic import Progress
+from cloudrestic.format.times import format_time
+
+_NOUNS = {"backup": "files", "restore": "items", "check": "snapshots", "read-data": "packs"}
+
+
+def size(count: float) -> str:
+    for shift, unit in ((40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")):
+        if count >= 1 << shift:
+            return f"{count / (1 << shift):.3f} {unit}"
+    return f"{count:.0f} B"
+
+
+def duration(seconds: float) -> str:
+    minutes, rest = divmod(int(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}:{minutes:02d}:{rest:02d}" if hours else f"{minutes}:{rest:02d}"
+
+
+def local_time(ns: int) -> str:
+    return format_time(ns)[:19].replace("T", " ")
+
+
+def share_done(progress: Progress) -> float | None:
+    """From 0 to 1, once there is a total."""
+    if progress.bytes_total:
+        return min(1.0, progress.bytes_done / progress.bytes_total)
+    return min(1.0, progress.items_done / progress.items_total) if progress.items_total else None
+
+
+def seconds_left(progress: Progress) -> float | None:
+    share = share_done(progress)
+    return progress.seconds_elapsed * (1 - share) / share if share else None
+
+
+def status_parts(p: Progress) -> list[str]:
+    """The most telling first, so that a narrow terminal can drop the last."""
+    share, left = share_done(p), seconds_left(p)
+    sizes = size(p.bytes_done) + (f" of {size(p.bytes_total)}" if p.bytes_total else "")
+    items = str(p.items_done) + (f" of {p.items_total}" if p.items_total else "")
+    rate = p.bytes_done / max(p.seconds_elapsed, 0.001)
+    parts = [
+        f"{share:.1%}" if share is not None else "",
+        f"{p.errors} failed" if p.errors else "",
+        f"{size(rate)}/s" if p.bytes_done else "",
+        f"ETA {duration(left)}" if left is not None else "",
+        sizes if p.bytes_done else "",
+        f"{items} {_NOUNS[p.phase]}",
+    ]
+    return [part for part in parts if part]

@@ -1,0 +1,136 @@
+"""Listing local directories: which entries a backup takes, and their `stat`."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+from cloudrestic.files.exclusions import Exclusions
+from cloudrestic.files.routes import Route
+from cloudrestic.native import Stat, stat_files
+from cloudrestic.runtime.paths import absolute
+
+_BATCH = 512
+
+
+class Observer(Protocol):
+    def excluded(self, location: bytes) -> None: ...
+    def failed(self, location: bytes, error: OSError) -> None: ...
+    def warn(self, message: str) -> None: ...
+
+
+class Found(NamedTuple):
+    name: bytes
+    path: bytes
+    """For system calls: relative if it was given so, as its ancestors may not be searchable."""
+    location: bytes
+    """Absolute, for patterns and messages."""
+    stat: Stat
+    route: Route | None
+    """Set on the way to a named path."""
+    whole: bool
+    home_device: int
+
+
+class Lister:
+    def __init__(self, exclusions: Exclusions, observer: Observer, *, xattrs: bool) -> None:
+        self._exclusions = exclusions
+        self._observer = observer
+        self._xattrs = xattrs
+
+    def root(self, root: Route) -> Iterator[Found]:
+        for name, route in sorted(root.children.items()):
+            if found := self._follow(name, route, None):
+                yield found
+
+    def children(self, parent: Found) -> Iterator[Found]:
+        """Raises at once if the directory cannot be listed."""
+        routes = parent.route.children if parent.route else {}
+        names = list_names(parent.path) if parent.whole else []
+        if parent.whole and routes:
+            names = [name for name in names if name not in routes]
+        names = self._unmarked(parent.path, parent.location, names)
+        names += routes
+        names.sort()
+        return self._stat(parent, names, routes)
+
+    def _unmarked(self, directory: bytes, location: bytes, names: list[bytes]) -> list[bytes]:
+        for marker in self._exclusions.markers:
+            if names and marker.is_in(directory, self._observer.warn):
+                for name in names:
+                    if name != marker.name:
+                        self._observer.excluded(os.path.join(location, name))
+                names = [name for name in names if name == marker.name]
+        return names
+
+    def _stat(
+        self, parent: Found, names: list[bytes], routes: dict[bytes, Route]
+    ) -> Iterator[Found]:
+        rules = self._exclusions
+        prefix, location_prefix = parent.path + b"/", parent.location + b"/"
+        device, home = parent.stat.device_id, parent.home_device
+        for start in range(0, len(names), _BATCH):
+            batch = []
+            for name in names[start : start + _BATCH]:
+                location = location_prefix + name
+                if name not in routes and rules.by_path(location):
+                    self._observer.excluded(location)
+                else:
+                    batch.append((name, prefix + name, location))
+            results = stat_files(tuple([path for _, path, _ in batch]), self._xattrs)
+            for (name, path, location), result in zip(batch, results, strict=True):
+                if name in routes:
+                    if found := self._follow(name, routes[name], parent):
+                        yield found
+                elif isinstance(result, int):
+                    if result != errno.ENOENT:
+                        self._observer.failed(location, OSError(result, os.strerror(result)))
+                elif rules.by_stat(result, device, home):
+                    self._observer.excluded(location)
+                else:
+                    yield Found(name, path, location, result, None, True, home)
+
+    def _follow(self, name: bytes, route: Route, parent: Found | None) -> Found | None:
+        """A directory on the way counts even if it is a symlink; a named symlink is kept as one."""
+        location = absolute(route.path)
+        path = route.path + b"/." if route.children else route.path
+        (result,) = stat_files((path,), self._xattrs)
+        if isinstance(result, int):
+            if result != errno.ENOENT or route.named or route.children:
+                self._observer.failed(location, OSError(result, os.strerror(result)))
+            return None
+        home = result.device_id
+        if not route.named and not route.children:  # An entry of `.`, `..` or `/`.
+            directory, own_name = os.path.split(route.path)
+            directory = directory or b"."
+            home = os.stat(directory).st_dev
+            if self._exclusions.by_path(location) or self._exclusions.by_stat(result, home, home):
+                self._observer.excluded(location)
+                return None
+            if not self._unmarked(directory, os.path.dirname(location), [own_name]):
+                return None
+        whole = route.whole or (parent is not None and parent.whole)
+        return Found(name, path, location, result, route, whole, home)
+
+
+def list_names(directory: bytes) -> list[bytes]:
+    """Fails if the directory has been swapped for a symlink since its `stat`."""
+    fd = open_quietly(directory, os.O_DIRECTORY)
+    try:
+        return [os.fsencode(name) for name in os.listdir(fd)]
+    finally:
+        os.close(fd)
+
+
+def open_quietly(path: bytes, flags: int = 0) -> int:
+    """For reading: not through a symlink, not waiting for a fifo, and leaving atime alone."""
+    flags |= os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+    try:
+        return os.open(path, flags | os.O_NOATIME)
+    except PermissionError:  # O_NOATIME is for the owner alone.
+        return os.open(path, flags)
+
+
+def is_directory(found: Found) -> bool:
+    return stat.S_ISDIR(found.stat.mode)

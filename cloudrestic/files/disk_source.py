@@ -1,0 +1,184 @@
+"""Local files as the source of a backup."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from typing import cast
+
+from cloudrestic.errors import InputError, SourceError
+from cloudrestic.files.disk_listing import Found, Lister, is_directory, list_names, open_quietly
+from cloudrestic.files.exclusions import Exclusions
+from cloudrestic.files.routes import plan_routes
+from cloudrestic.files.source import Entry, ReadInto
+from cloudrestic.files.xattrs import read_xattrs
+from cloudrestic.format.node import Node, type_and_mode
+from cloudrestic.format.strings import shown
+from cloudrestic.native import read_files
+from cloudrestic.runtime.events import ItemDone
+from cloudrestic.runtime.identity import group_name, user_name
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.paths import absolute
+
+_type_and_mode = lru_cache(maxsize=1024)(type_and_mode)
+
+
+class DiskSource:
+    is_stream = False
+
+    def __init__(
+        self,
+        paths: Sequence[bytes],
+        exclusions: Exclusions,
+        job: Job,
+        *,
+        with_atime: bool,
+        report_items: bool,
+    ) -> None:
+        self._job = job
+        self._with_atime = with_atime
+        self._report = _Report(job, report_items)
+        self._exclusions = exclusions
+        self._lister = Lister(exclusions, self._report, xattrs=True)
+        existing = self._existing(paths)
+        self.paths: Sequence[bytes] = [absolute(path) for path in existing]
+        try:
+            self._root = plan_routes(existing, list_names)
+        except OSError as error:
+            raise SourceError(
+                f"cannot list {shown(error.filename)}: {error.strerror}", "check its permissions"
+            ) from error
+
+    def entries(self, directory: Entry | None) -> Iterator[Entry]:
+        if directory is None:
+            return self._describe(self._lister.root(self._root))
+        return self._describe(self._lister.children(cast(Found, directory.handle)))
+
+    def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
+        return read_files(tuple([(cast(Found, f.handle).path, f.node.size) for f in files]))
+
+    @contextmanager
+    def open(self, file: Entry) -> Iterator[ReadInto]:
+        fd = open_quietly(cast(Found, file.handle).path)
+        try:
+            if not stat.S_ISREG(os.fstat(fd).st_mode):
+                raise OSError(errno.EINVAL, "it is no longer a regular file")
+            os.set_blocking(fd, True)
+            yield lambda buffer: os.readv(fd, [buffer])
+        finally:
+            os.close(fd)
+
+    def measure(self) -> Iterator[int]:
+        lister = Lister(self._exclusions, _Silence(), xattrs=False)
+        stack = [lister.root(self._root)]
+        while stack:
+            for found in stack[-1]:
+                if stat.S_ISREG(found.stat.mode):
+                    yield found.stat.size
+                elif is_directory(found):
+                    self._job.check()
+                    with suppress(OSError):
+                        stack.append(lister.children(found))
+                        break
+            else:
+                stack.pop()
+
+    def _existing(self, paths: Sequence[bytes]) -> list[bytes]:
+        if not paths:
+            raise InputError("there is nothing to back up", "name at least one file or directory")
+        existing, missing = [], []
+        for path in paths:
+            if b"\0" in path:
+                raise InputError(
+                    f"the path {shown(path[:80])} holds a NUL byte",
+                    "save a list of paths as UTF-8, or as UTF-16 with a byte-order mark",
+                )
+            try:
+                os.lstat(path)
+                existing.append(path)
+            except OSError as error:
+                missing.append((path, error))
+        if not existing:
+            path, cause = missing[0]
+            others = f" (nor {len(missing) - 1} more)" if len(missing) > 1 else ""
+            raise SourceError(
+                f"cannot read {shown(path)}{others}: {cause.strerror}", "check what you named"
+            )
+        for path, cause in missing:
+            self._report.failed(path, cause)
+        return existing
+
+    def _describe(self, listing: Iterator[Found]) -> Iterator[Entry]:
+        for found in listing:
+            try:
+                if not stat.S_ISSOCK(found.stat.mode):
+                    yield Entry(self._node(found), found.location, found)
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                self._report.failed(found.location, error)
+
+    def _node(self, found: Found) -> Node:
+        s = found.stat
+        type, mode = _type_and_mode(s.mode)
+        if type == "irregular":
+            raise OSError(errno.EINVAL, "its file type is not known")
+        return Node(
+            name=found.name,
+            type=type,
+            mode=mode,
+            mtime_ns=s.mtime_ns,
+            atime_ns=s.atime_ns if self._with_atime else s.mtime_ns,
+            ctime_ns=s.ctime_ns,
+            uid=s.uid,
+            gid=s.gid,
+            user=user_name(s.uid),
+            group=group_name(s.gid),
+            inode=s.inode,
+            device_id=s.device_id,
+            size=s.size if type == "file" else 0,
+            links=0 if type in ("dir", "fifo") else s.links,
+            link_target=os.readlink(found.path) if type == "symlink" else b"",
+            xattrs=self._xattrs(found) if s.has_xattrs else (),
+            device=s.rdev if type in ("dev", "chardev") else 0,
+        )
+
+    def _xattrs(self, found: Found) -> tuple[tuple[bytes, bytes], ...]:
+        """A file is still worth saving without them."""
+        try:
+            return read_xattrs(found.path)
+        except FileNotFoundError:
+            raise
+        except OSError as error:
+            if found.whole or not isinstance(error, PermissionError):
+                where = shown(found.location)
+                message = f"cannot read the extended attributes of {where}: {error.strerror}"
+                self._job.problem(message, found.location)
+            return ()
+
+
+class _Report:
+    def __init__(self, job: Job, items: bool) -> None:
+        self._job = job
+        self._items = items
+        self._warned: set[str] = set()
+
+    def excluded(self, location: bytes) -> None:
+        if self._items:
+            self._job.emit(ItemDone("excluded", location))
+
+    def failed(self, location: bytes, error: OSError) -> None:
+        self._job.problem(f"cannot read {shown(location)}: {error.strerror}", location)
+
+    def warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            self._job.warn(message)
+
+
+class _Silence:
+    def excluded(self, location: bytes) -> None: ...
+    def failed(self, location: bytes, error: OSError) -> None: ...
+    def warn(self, message: str) -> None: ...

@@ -1,0 +1,206 @@
+"""A local directory as the target of a restore.
+
+Paths are those of the snapshot. Each is resolved from the target's own descriptor, one name at a
+time and through no symlink, so nothing is written outside it whatever is in the way.
+"""
+
+import errno
+import os
+import stat
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from cloudrestic.files.metadata import MetadataRules
+from cloudrestic.format.node import Node
+from cloudrestic.native import create_files, open_beneath
+
+_SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+_NATIVE_TIMES = range(-(1 << 63), 1 << 63)
+
+
+class DiskTarget:
+    """Methods raise `OSError`, and are safe to call from many threads."""
+
+    def __init__(self, root: bytes, metadata: MetadataRules, *, replace_directories: bool) -> None:
+        self.metadata = metadata
+        self._replace_directories = replace_directories
+        self._root_path = root
+        self._has_proc = os.path.isdir("/proc/self/fd")
+        self._root = os.open(root, os.O_PATH | os.O_DIRECTORY)
+        # No sooner: a thread that outlives a failed restore must not find the number reused.
+        weakref.finalize(self, os.close, self._root)
+        self.protected: set[tuple[int, int]] = set()
+        """Device and inode of directories that are never removed."""
+
+    def stat(self, path: bytes) -> os.stat_result | None:
+        try:
+            with self._parent(path) as (parent, name):
+                return os.lstat(name, dir_fd=parent)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def names(self, path: bytes) -> list[bytes]:
+        with self.open(path, os.O_RDONLY | os.O_DIRECTORY) as fd:
+            return sorted(map(os.fsencode, os.listdir(fd)))
+
+    @contextmanager
+    def open(self, path: bytes, flags: int) -> Iterator[int]:
+        with self._parent(path) as (parent, name):
+            fd = os.open(name, flags | _SAFELY, 0o600, dir_fd=parent)
+        try:
+            yield fd
+        finally:
+            os.close(fd)
+
+    def make_directory(self, path: bytes) -> None:
+        """Private until `set_metadata`."""
+        with self._parent(path) as (parent, name):
+            self._replacing(path, lambda: os.mkdir(name, 0o700, dir_fd=parent))
+
+    def grant_access(self, path: bytes, found: os.stat_result) -> None:
+        """Open up a read-only file or directory of ours, until `set_metadata`."""
+        needed = 0o700 if stat.S_ISDIR(found.st_mode) else 0o600
+        if found.st_mode & needed != needed and found.st_uid == os.geteuid() != 0:
+            with self.open(path, os.O_PATH) as fd:
+                os.chmod(self._by_descriptor(fd, path), stat.S_IMODE(found.st_mode) | needed)
+
+    def create_small(self, files: Sequence[tuple[bytes, Node, bytes]]) -> list[bool]:
+        """Make each (path, node, content), metadata included. False for those that need care."""
+        batch = {}
+        for position, (path, node, content) in enumerate(files):
+            times = node.atime_ns, node.mtime_ns
+            if not node.xattrs and times[0] in _NATIVE_TIMES and times[1] in _NATIVE_TIMES:
+                directory, _, name = path.rpartition(b"/")
+                uid, gid = self.metadata.owner(node)
+                batch[position] = directory, name, content, uid, gid, node.permissions, *times
+        made = dict(zip(batch, create_files(self._root, tuple(batch.values())), strict=True))
+        return [made.get(position, False) for position in range(len(files))]
+
+    def create_empty(self, path: bytes) -> None:
+        def create() -> None:
+            with self.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL):
+                pass
+
+        self._replacing(path, create)
+
+    def rename(self, path: bytes, sibling: bytes) -> None:
+        with self._parent(path) as (parent, name):
+            new_name = sibling.rpartition(b"/")[2]
+            self._replacing(
+                sibling, lambda: os.rename(name, new_name, src_dir_fd=parent, dst_dir_fd=parent)
+            )
+
+    def link(self, path: bytes, original: bytes) -> None:
+        with self._parent(original) as (source, source_name), self._parent(path) as (parent, name):
+            found = self.stat(path)
+            if not (found and os.path.samestat(found, os.lstat(source_name, dir_fd=source))):
+                self._replacing(
+                    path,
+                    lambda: os.link(
+                        source_name,
+                        name,
+                        src_dir_fd=source,
+                        dst_dir_fd=parent,
+                        follow_symlinks=False,
+                    ),
+                )
+
+    def make_special(self, path: bytes, node: Node) -> None:
+        """A symlink, fifo or device."""
+        with self._parent(path) as (parent, name):
+            if node.type == "symlink":
+                if not node.link_target or b"\0" in node.link_target:
+                    raise OSError(errno.EINVAL, "the link has no valid target")
+                self._replacing(path, lambda: os.symlink(node.link_target, name, dir_fd=parent))
+            else:
+                mode = stat.S_IFMT(node.st_mode) | 0o600
+                if node.device >> 32:
+                    raise OSError(errno.EINVAL, "its device number is out of range")
+                self._replacing(path, lambda: os.mknod(name, mode, node.device, dir_fd=parent))
+            directory = self._by_descriptor(parent, path.rpartition(b"/")[0])
+            self.metadata.apply(b"%b/%b" % (directory, name), node)
+
+    def set_metadata(self, path: bytes, node: Node) -> None:
+        """Of a file or directory."""
+        with self.open(path, os.O_RDONLY | (os.O_DIRECTORY if node.type == "dir" else 0)) as fd:
+            self.metadata.apply(fd, node)
+
+    def removable(self, path: bytes, selected: Callable[[bytes], bool]) -> Iterator[bytes]:
+        """`path` and all below it, children first, less what is not selected and its ancestors."""
+        stack = [_Emptying(b"", iter([path]))]
+        while stack:
+            top = stack[-1]
+            for child in top.children:
+                found = self.stat(child)
+                if found is None:
+                    continue
+                if not selected(child) or (found.st_dev, found.st_ino) in self.protected:
+                    top.spared = True
+                elif stat.S_ISDIR(found.st_mode):
+                    below = [b"%b/%b" % (child, name) for name in self.names(child)]
+                    stack.append(_Emptying(child, iter(below)))
+                    break
+                else:
+                    yield child
+            else:
+                stack.pop()
+                if stack and top.spared:
+                    stack[-1].spared = True
+                elif stack:
+                    yield top.path
+
+    def remove(self, path: bytes) -> None:
+        """A file, or an empty directory."""
+        with self._parent(path) as (parent, name), suppress(FileNotFoundError):
+            try:
+                _unlink(parent, name)
+            except PermissionError:
+                self.grant_access(path.rpartition(b"/")[0], os.fstat(parent))
+                _unlink(parent, name)
+
+    def _replacing(self, path: bytes, create: Callable[[], None]) -> None:
+        try:
+            create()
+            return
+        except (FileExistsError, IsADirectoryError):
+            pass
+        if self._replace_directories:
+            for doomed in self.removable(path, lambda path: True):
+                self.remove(doomed)
+        try:
+            self.remove(path)
+        except OSError as error:
+            if error.errno != errno.ENOTEMPTY:
+                raise
+            hint = "" if self._replace_directories else " (--delete removes it)"
+            raise OSError(error.errno, f"a directory with files is in the way{hint}") from None
+        create()
+
+    def _by_descriptor(self, fd: int, path: bytes) -> bytes:
+        """For the calls that take no descriptor of this kind. A rescue system may lack /proc."""
+        return b"/proc/self/fd/%d" % fd if self._has_proc else self._root_path + path
+
+    @contextmanager
+    def _parent(self, path: bytes) -> Iterator[tuple[int, bytes]]:
+        directory, _, name = path.rpartition(b"/")
+        fd = open_beneath(self._root, directory)
+        try:
+            yield fd, name or b"."
+        finally:
+            os.close(fd)
+
+
+@dataclass
+class _Emptying:
+    path: bytes
+    children: Iterator[bytes]
+    spared: bool = False
+
+
+def _unlink(parent: int, name: bytes) -> None:
+    try:
+        os.unlink(name, dir_fd=parent)
+    except IsADirectoryError:
+        os.rmdir(name, dir_fd=parent)

@@ -1,0 +1,135 @@
+"""restic's include and exclude patterns.
+
+A pattern matches a run of whole components of a path, and so also everything below them.
+`fnmatch` is no help: its `*` crosses `/`, and it has another syntax for negated classes.
+"""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+from cloudrestic.errors import InputError
+from cloudrestic.runtime.paths import clean
+from cloudrestic.runtime.text import as_bytes, as_text
+
+_MEMBER = r"(?:\\.|[^\\\]-])"
+_TOKEN = re.compile(
+    rf"(?P<star>\*+)|(?P<any>\?)|\[(?P<negated>\^?+)(?P<class>(?:{_MEMBER}(?:-{_MEMBER})?)++)\]"
+    r"|(?P<literal>\\.|[^\\\[])",
+    re.DOTALL,
+)
+_RANGE = re.compile(rf"({_MEMBER})(?:-({_MEMBER}))?", re.DOTALL)
+_END = r"(?=/|\Z)"
+
+
+def compile_name(pattern: str) -> re.Pattern[str]:
+    """A pattern for one file name, to be used with `fullmatch`."""
+    return re.compile(_component(pattern, pattern))
+
+
+class Patterns:
+    """An ordered list. The last pattern that matches decides, and `!pattern` says no."""
+
+    def __init__(self, patterns: Iterable[str], *, ignore_case: bool = False) -> None:
+        self._ignore_case = ignore_case
+        parsed = [_Pattern(self._fold(as_bytes(p))) for p in patterns if p]
+        self._patterns = parsed
+        # Neighbours of one sign are tried as one expression, the last first.
+        self._runs = [
+            (negated, re.compile("|".join(pattern.expression for pattern in run)))
+            for negated, run in itertools.groupby(reversed(parsed), lambda p: p.negated)
+        ]
+
+    def __bool__(self) -> bool:
+        return bool(self._runs)
+
+    def match(self, path: bytes) -> bool:
+        """`path` is absolute."""
+        text = self._fold(path)
+        for negated, expression in self._runs:
+            if expression.match(text):
+                return not negated
+        return False
+
+    def may_match_below(self, directory: bytes) -> bool:
+        names = self._fold(directory).split("/")[1:]
+        return any(not p.negated and p.may_match_below(names) for p in self._patterns)
+
+    def _fold(self, raw: bytes) -> str:
+        return as_text(raw).lower() if self._ignore_case else as_text(raw)
+
+
+class PathFilter:
+    """A list that minds case and one that does not. A path matches if it matches either."""
+
+    def __init__(self, exact: Iterable[str], any_case: Iterable[str]) -> None:
+        self._lists = [p for p in (Patterns(exact), Patterns(any_case, ignore_case=True)) if p]
+
+    def __bool__(self) -> bool:
+        return bool(self._lists)
+
+    def match(self, path: bytes) -> bool:
+        return any(patterns.match(path) for patterns in self._lists)
+
+    def may_match_below(self, directory: bytes) -> bool:
+        return any(patterns.may_match_below(directory) for patterns in self._lists)
+
+
+class _Pattern:
+    def __init__(self, text: str) -> None:
+        self.negated = text.startswith("!")
+        cleaned = as_text(clean(as_bytes(text.removeprefix("!"))))
+        names = [name for name in cleaned.split("/") if name]
+        if not cleaned.startswith("/"):
+            names.insert(0, "**")
+        runs: list[list[str]] = [[]]
+        for name in names:
+            if name == "**":
+                runs.append([])
+            else:
+                runs[-1].append(_component(name, text))
+        self._leading = runs[0]
+        first, *rest = ("".join(f"/{name}{_END}" for name in run) for run in runs)
+        # The earliest place for each run is never wrong, so atomic groups keep this linear.
+        self.expression = first + "".join(f"(?>(?s:.*?){run})" for run in rest if run)
+
+    def may_match_below(self, names: list[str]) -> bool:
+        return all(map(re.fullmatch, self._leading, names))
+
+
+def _component(name: str, pattern: str) -> str:
+    pieces = [""]
+    for token in _tokens(name, pattern):
+        if token["star"]:
+            pieces.append("")
+        elif token["any"]:
+            pieces[-1] += "[^/]"
+        elif token["class"]:
+            pieces[-1] += _character_class(token["class"], negated=bool(token["negated"]))
+        else:
+            pieces[-1] += re.escape(token["literal"][-1])
+    if len(pieces) == 1:
+        return pieces[0]
+    first, *middle, last = pieces
+    return first + "".join(f"(?>[^/]*?{piece})" for piece in middle) + f"[^/]*{last}"
+
+
+def _tokens(name: str, pattern: str) -> Iterator[re.Match[str]]:
+    position = 0
+    while position < len(name):
+        token = _TOKEN.match(name, position)
+        if token is None:
+            raise InputError(
+                f"the pattern {pattern!r} is not valid at {name[position:]!r}",
+                r"close each [class], and write \[ or \\ for the character itself",
+            )
+        yield token
+        position = token.end()
+
+
+def _character_class(members: str, *, negated: bool) -> str:
+    ranges = [(low[-1], (high or low)[-1]) for low, high in _RANGE.findall(members)]
+    body = "".join(f"{re.escape(low)}-{re.escape(high)}" for low, high in ranges if low <= high)
+    if negated:
+        return f"[^/{body}]"
+    return f"(?!/)[{body}]" if body else "(?!)"

@@ -1,0 +1,1 @@
+"""Backup: source -> chunks -> blobs -> packs -> index -> snapshot."""

@@ -1,0 +1,83 @@
+"""The counts of a running backup."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from cloudrestic.format.snapshot import Summary
+from cloudrestic.runtime.events import Progress
+
+
+@dataclass(slots=True)
+class Added:
+    """New blobs of one type."""
+
+    blobs: int = 0
+    size: int = 0
+    packed_size: int = 0
+
+    def count(self, size: int, packed_size: int) -> None:
+        if packed_size:
+            self.blobs += 1
+            self.size += size
+            self.packed_size += packed_size
+
+    def include(self, other: "Added") -> None:
+        self.blobs += other.blobs
+        self.size += other.size
+        self.packed_size += other.packed_size
+
+
+@dataclass
+class Tally:
+    """Each field has one writer, or one lock among its writers."""
+
+    started: float = field(default_factory=time.monotonic)
+    files: Counter[str] = field(default_factory=Counter)
+    dirs: Counter[str] = field(default_factory=Counter)
+    size: int = 0
+    data: Added = field(default_factory=Added)
+    trees: Added = field(default_factory=Added)
+
+    files_read: int = 0
+    bytes_read: int = 0
+    files_reused: int = 0
+    bytes_reused: int = 0
+    reading: set[bytes] = field(default_factory=set)
+    scanned: tuple[int, int] = (0, 0)
+    """Files and bytes in all, once the scan is through."""
+
+    def start_over(self) -> None:
+        """For a second pass over the source. What the first one stored still counts as added."""
+        self.files, self.dirs = Counter(), Counter()
+        self.size = self.files_read = self.bytes_read = self.files_reused = self.bytes_reused = 0
+
+    def progress(self, errors: int) -> Progress:
+        return Progress(
+            phase="backup",
+            seconds_elapsed=time.monotonic() - self.started,
+            items_done=self.files_read + self.files_reused,
+            items_total=self.scanned[0],
+            bytes_done=self.bytes_read + self.bytes_reused,
+            bytes_total=self.scanned[1],
+            errors=errors,
+            current=tuple(sorted(self.reading.copy())),
+        )
+
+    def summary(self, start_ns: int, end_ns: int) -> Summary:
+        return Summary(
+            backup_start_ns=start_ns,
+            backup_end_ns=end_ns,
+            files_new=self.files["new"],
+            files_changed=self.files["modified"],
+            files_unmodified=self.files["unchanged"],
+            dirs_new=self.dirs["new"],
+            dirs_changed=self.dirs["modified"],
+            dirs_unmodified=self.dirs["unchanged"],
+            data_blobs=self.data.blobs,
+            tree_blobs=self.trees.blobs,
+            data_added=self.data.size + self.trees.size,
+            data_added_packed=self.data.packed_size + self.trees.packed_size,
+            total_files_processed=self.files.total(),
+            total_bytes_processed=self.size,
+        )

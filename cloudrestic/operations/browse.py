@@ -1,0 +1,125 @@
+"""Looking into a snapshot, and at the files and blobs of a repository."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple, get_args
+
+from cloudrestic.errors import DamageError, InputError
+from cloudrestic.format.config import encode_config
+from cloudrestic.format.ids import BlobType, is_file_id
+from cloudrestic.format.key_file import encode_master_key
+from cloudrestic.format.node import Node
+from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.format.strings import shown
+from cloudrestic.repository.blob_index import BlobSet
+from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.snapshots import (
+    SnapshotFilter,
+    SnapshotList,
+    expand_prefix,
+    split_subfolder,
+)
+from cloudrestic.repository.walk import Fault, Visit, find_directory, walk
+from cloudrestic.runtime.paths import clean
+
+CatKind = Literal["config", "masterkey", "key", "lock", "snapshot", "index", "pack", "blob", "tree"]
+FileKind = Literal["key", "lock", "snapshot", "index", "pack"]
+
+
+class Opened(NamedTuple):
+    snapshot: Snapshot
+    reader: BlobReader
+    root: bytes
+    """The tree of the snapshot, or of the subfolder that was named."""
+
+
+def open_snapshot(repo: Repository, name: str, filter: SnapshotFilter) -> Opened:
+    """`name` is `latest` or the prefix of an ID, and may end in `:subfolder`."""
+    name, folder = split_subfolder(name)
+    snapshot = SnapshotList(repo).find(name, filter)
+    reader = BlobReader(repo, repo.load_index())
+    return Opened(snapshot, reader, find_directory(reader, bytes.fromhex(snapshot.tree), folder))
+
+
+def find(repo: Repository, name: str, filter: SnapshotFilter) -> Snapshot:
+    with repo.reading():
+        return SnapshotList(repo).find(name, filter)
+
+
+def ls(
+    repo: Repository, name: str, folders: Sequence[bytes], recursive: bool
+) -> Iterator[tuple[bytes, Node]]:
+    """With `folders`, only those and their entries."""
+    for folder in folders:
+        if not folder.startswith(b"/"):
+            raise InputError(f"{shown(folder)} is not an absolute path", "start it with /")
+    prefixes = [clean(folder).rstrip(b"/") + b"/" for folder in folders] or [b"/"]
+    recursive = recursive or not folders
+
+    def descend(path: bytes, node: Node) -> bool:
+        path += b"/"
+        return any(p.startswith(path) or (recursive and path.startswith(p)) for p in prefixes)
+
+    with repo.reading():
+        opened = open_snapshot(repo, name, SnapshotFilter())
+        for step in walk(opened.reader, opened.root, descend):
+            repo.job.check()
+            if isinstance(step, Fault):
+                raise DamageError(f"cannot list {shown(step.path)}: {step.error}", step.error.hint)
+            if isinstance(step, Visit) and (step.path + b"/").startswith(tuple(prefixes)):
+                yield step.path, step.node
+
+
+def cat(repo: Repository, kind: CatKind, name: str) -> bytes:
+    if kind not in get_args(CatKind):
+        raise InputError(f"cannot show a {kind!r}", f"use one of {', '.join(get_args(CatKind))}")
+    if kind == "config":
+        return encode_config(repo.config)
+    if kind == "masterkey":
+        return encode_master_key(repo.codec.key)
+    if kind == "lock":  # Without locking, to let the user see what is in the way.
+        return _file(repo, FileType.LOCK, name)
+    with repo.reading():
+        if kind == "tree":
+            opened = open_snapshot(repo, name, SnapshotFilter())
+            return opened.reader.load(BlobType.TREE, opened.root)
+        if kind == "snapshot":
+            return SnapshotList(repo).find(name, SnapshotFilter()).document
+        return _blob(repo, name) if kind == "blob" else _file(repo, FileType(kind), name)
+
+
+def list_files(repo: Repository, kind: FileKind) -> list[str]:
+    if kind == "lock":  # Locking would list our own lock too.
+        return sorted(repo.storage.list(FileType.LOCK))
+    with repo.reading():
+        return sorted(repo.storage.list(FileType(kind)))
+
+
+def list_blobs(repo: Repository) -> Iterator[tuple[str, str]]:
+    seen = {type: BlobSet() for type in BlobType}
+    with repo.reading():
+        for pack in repo.indexed_packs():
+            if isinstance(pack, DamageError):
+                raise pack
+            for blob in pack.blobs:
+                if seen[blob.type].add(blob.id):
+                    yield blob.type.value, blob.id.hex()
+
+
+def _file(repo: Repository, type: FileType, prefix: str) -> bytes:
+    id = prefix if is_file_id(prefix) else expand_prefix(prefix, repo.storage.list(type), type)
+    if type in (FileType.PACK, FileType.KEY):
+        return repo.storage.load(type, id)
+    return repo.load_document(type, id)
+
+
+def _blob(repo: Repository, name: str) -> bytes:
+    if not is_file_id(name):
+        raise InputError(f"{name!r} is not the ID of a blob", "give all 64 hex digits")
+    id = bytes.fromhex(name)
+    reader = BlobReader(repo, repo.load_index())
+    for type in BlobType:
+        if reader.index.find(type, id):
+            return reader.load(type, id)
+    raise InputError(f"there is no blob {name}", "see `cloudrestic list blobs`")

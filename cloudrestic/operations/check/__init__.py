@@ -1,0 +1,1 @@
+"""Check: is everything that the snapshots need there, and is it intact?"""

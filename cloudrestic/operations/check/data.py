@@ -1,0 +1,77 @@
+"""Reading packs in full: every blob, the header, and the hash of the whole file."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+from cloudrestic.errors import DamageError, MissingFileError
+from cloudrestic.format import limits
+from cloudrestic.format.ids import short
+from cloudrestic.format.pack import PackedBlob, decode_trailer
+from cloudrestic.operations.check.findings import Findings
+from cloudrestic.operations.check.indexes import Expected, digest_listing
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.workers import Workers, cpu_count
+
+_AT_ONCE = limits.PACK_HEADER + 8 * limits.MIB
+"""An ordinary pack is one request. A larger one is read in pieces, beginning with its header."""
+
+
+def check_data(
+    repo: Repository, ids: Sequence[str], expected: Mapping[str, Expected], findings: Findings
+) -> None:
+    def check(id: str) -> None:
+        url = repo.storage.url(FileType.PACK, id)
+        try:
+            # A second reading tells damage in the store from damage on the way.
+            if _fault_of(repo, id, expected[id]) and (fault := _fault_of(repo, id, expected[id])):
+                findings.broken(id, f"the pack file {url} is damaged: {fault}")
+        except MissingFileError:
+            repo.job.problem(f"the pack file {url} is missing")
+        findings.advance(expected[id].size)
+
+    findings.begin("read-data", len(ids), sum(expected[id].size for id in ids))
+    threads = max(repo.connections, cpu_count())
+    with Workers(repo.job, "check", threads, repo.budget.total) as workers:
+        for id in ids:
+            workers.submit(partial(check, id), min(expected[id].size, 2 * _AT_ONCE))
+    findings.packs_read = len(ids)
+
+
+def _fault_of(repo: Repository, id: str, expected: Expected) -> str | None:
+    tail_start = max(0, expected.size - _AT_ONCE)
+    tail = repo.storage.read(FileType.PACK, id, tail_start, expected.size - tail_start)
+    try:
+        blobs = decode_trailer(repo.codec.key, tail)
+    except DamageError as error:
+        return str(error)
+    if digest_listing(blobs) != expected.listing:
+        return "its header does not match the index"
+    whole = hashlib.sha256()
+    faults = []
+    for blob, sealed in _sealed_blobs(repo, id, blobs, tail, tail_start):
+        repo.job.check()
+        whole.update(sealed)
+        try:
+            repo.codec.open_blob(blob.type, blob.id, sealed, blob.uncompressed_length)
+        except DamageError as error:
+            faults.append(f"{blob.type} blob {short(blob.id)}: {error}")
+    if faults:
+        return faults[0] + (f", and {len(faults) - 1} more blobs" if len(faults) > 1 else "")
+    whole.update(memoryview(tail)[blobs[-1].offset + blobs[-1].length - tail_start :])
+    return None if whole.hexdigest() == id else "its content does not match its name"
+
+
+def _sealed_blobs(
+    repo: Repository, id: str, blobs: Sequence[PackedBlob], tail: bytes, tail_start: int
+) -> Iterator[tuple[PackedBlob, memoryview]]:
+    piece, start = memoryview(b""), 0
+    for blob in blobs:
+        if blob.offset >= tail_start:
+            piece, start = memoryview(tail), tail_start
+        elif blob.offset + blob.length > start + len(piece):
+            start = blob.offset
+            length = max(blob.length, min(_AT_ONCE, tail_start - start))
+            piece = memoryview(repo.storage.read(FileType.PACK, id, start, length))
+        yield blob, piece[blob.offset - start : blob.offset - start + blob.length]

@@ -1,0 +1,78 @@
+"""Checking the index files against each other and against the list of packs."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from cloudrestic.errors import DamageError
+from cloudrestic.format.ids import short
+from cloudrestic.format.pack import PackedBlob, encode_header, pack_size
+from cloudrestic.operations.check.findings import Findings
+from cloudrestic.repository.blob_index import BlobIndex
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.text import plural
+
+
+class Expected(NamedTuple):
+    """What the index says of a pack. A digest stands for its blobs, to keep memory flat."""
+
+    size: int
+    listing: bytes
+
+
+def digest_listing(blobs: Iterable[PackedBlob]) -> bytes:
+    ordered = sorted(blobs, key=lambda blob: blob.offset)
+    offsets = repr([blob.offset for blob in ordered]).encode()
+    return hashlib.sha256(encode_header(ordered) + offsets).digest()
+
+
+def check_indexes(repo: Repository, findings: Findings) -> tuple[BlobIndex, dict[str, Expected]]:
+    index = BlobIndex()
+    expected: dict[str, Expected] = {}
+    repeated = mixed = 0
+    for pack in repo.indexed_packs():
+        if isinstance(pack, DamageError):
+            findings.suggest_repair_index = True
+            repo.job.problem(str(pack))
+            continue
+        index.add(pack)
+        claim = Expected(pack_size(pack.blobs), digest_listing(pack.blobs))
+        if pack.id not in expected:
+            expected[pack.id] = claim
+            mixed += len({blob.type for blob in pack.blobs}) > 1
+        elif expected[pack.id] == claim:
+            repeated += 1
+        else:
+            findings.suggest_repair_index = True
+            repo.job.problem(f"the index files disagree on what pack {short(pack.id)} holds")
+    if repeated:
+        findings.suggest_repair_index = True
+        repo.job.info(f"harmless: {plural(repeated, 'pack')} in more than one index file")
+    if mixed:
+        findings.suggest_prune = True
+        repo.job.info(f"harmless: {plural(mixed, 'pack')} with both trees and data")
+    return index, expected
+
+
+def check_pack_sizes(
+    repo: Repository, expected: dict[str, Expected], findings: Findings
+) -> dict[str, int]:
+    """Returns the sizes of the packs that are as the index says."""
+    stored = repo.storage.list(FileType.PACK)
+    sound = {}
+    for id, (size, _) in expected.items():
+        url = repo.storage.url(FileType.PACK, id)
+        if id not in stored:
+            findings.suggest_repair_index = True
+            repo.job.problem(f"the pack file {url} is missing")
+        elif stored[id] != size:
+            findings.broken(id, f"the pack file {url} has {stored[id]} bytes instead of {size}")
+        else:
+            sound[id] = size
+    if strays := len(stored.keys() - expected.keys()):
+        findings.suggest_prune = True
+        repo.job.info(
+            f"{plural(strays, 'pack')} in no index, as a running or interrupted backup leaves them"
+        )
+    return sound

@@ -1,0 +1,76 @@
+"""The steps of a check. It needs only a shared lock, so backups go on beside it."""
+
+import random
+
+from cloudrestic.errors import DamageError, InputError, MissingFileError
+from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.operations.check.data import check_data
+from cloudrestic.operations.check.findings import Findings
+from cloudrestic.operations.check.indexes import check_indexes, check_pack_sizes
+from cloudrestic.operations.check.options import CheckFailedError, CheckOptions, CheckResult
+from cloudrestic.operations.check.subset import parse_subset
+from cloudrestic.operations.check.trees import check_trees
+from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
+from cloudrestic.runtime.text import plural
+
+
+def check(repo: Repository, options: CheckOptions) -> CheckResult:
+    job = repo.job
+    findings = Findings(job)
+    is_narrowed = bool(options.snapshots) or options.filter != SnapshotFilter()
+    with repo.reading():
+        _check_keys(repo)
+        # The reverse of the order in which a backup writes, so that a running one is no fault.
+        snapshots = _choose_snapshots(repo, options)
+        if is_narrowed and not snapshots and not job.problem_count:
+            raise InputError("no snapshot passes the filter", "see `cloudrestic snapshots`")
+        job.info("load indexes")
+        index, expected = check_indexes(repo, findings)
+        job.info("check all packs")
+        sizes = check_pack_sizes(repo, expected, findings)
+        job.info("check snapshots, trees and blobs")
+        used = check_trees(BlobReader(repo, index), snapshots, findings)
+        if is_narrowed:
+            sizes = {id: size for id, size in sizes.items() if id in used}
+        if options.read_data:
+            job.info("read all data")
+            check_data(repo, list(sizes), expected, findings)
+        elif options.read_data_subset is not None:
+            chosen = parse_subset(options.read_data_subset)(sizes, random.SystemRandom())
+            job.info(f"read {len(chosen)} of {plural(len(sizes), 'pack')}")
+            check_data(repo, chosen, expected, findings)
+    result = findings.result()
+    if not result.ok:
+        raise CheckFailedError(
+            "the repository is damaged",
+            "do not prune it; put the files back from another copy, or see `restic repair --help`",
+            result,
+        )
+    return result
+
+
+def _check_keys(repo: Repository) -> None:
+    """Other people's too: they would find out only when they need theirs."""
+    for id in repo.storage.list(FileType.KEY):
+        try:
+            repo.storage.load(FileType.KEY, id)
+        except MissingFileError:
+            continue
+        except DamageError as error:
+            repo.job.problem(str(error))
+
+
+def _choose_snapshots(repo: Repository, options: CheckOptions) -> list[Snapshot]:
+    listing = SnapshotList(repo)
+    if options.snapshots:
+        return [listing.find(name, options.filter) for name in options.snapshots]
+    snapshots = []
+    for snapshot in listing:
+        if isinstance(snapshot, DamageError):
+            repo.job.problem(str(snapshot))
+        else:
+            snapshots.append(snapshot)
+    return sorted(passing(snapshots, options.filter), key=in_order)

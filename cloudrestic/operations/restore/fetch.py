@@ -1,0 +1,88 @@
+"""Fetching the blobs that a set of files lacks, pack by pack and each blob once."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+
+from cloudrestic.errors import DamageError
+from cloudrestic.format.limits import MIB
+from cloudrestic.operations.restore.output import File, Output
+from cloudrestic.repository.blob_index import Place
+from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.spans import Span, join_spans
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.workers import Workers
+
+MAX_PIECES = 32_768
+"""Blobs that are planned at a time, which bounds memory however large the snapshot or a file is."""
+
+_BATCH_FILES = 256
+_BATCH_BYTES = 2 * MIB
+_UNPACKING = 4 * MIB
+"""What a task holds beside its span."""
+
+_Uses = dict[bytes, list[tuple[File, int]]]
+"""For each blob ID, the files and offsets where it goes."""
+
+
+class Fetcher:
+    def __init__(self, reader: BlobReader, output: Output, workers: Workers, job: Job) -> None:
+        self._reader = reader
+        self._output = output
+        self._workers = workers
+        self._job = job
+
+    def fill(self, files: Sequence[File]) -> None:
+        """Return when each file is finished or has failed."""
+        pieces = self._missing(files)
+        while True:
+            uses: _Uses = {}
+            places = []
+            for file, offset, place, id in itertools.islice(pieces, MAX_PIECES):
+                if id not in uses:
+                    places.append((place, id))
+                uses.setdefault(id, []).append((file, offset))
+            if not places:
+                break
+            for span in join_spans(places):
+                self._workers.submit(partial(self._spread, span, uses), span.length + _UNPACKING)
+        self._workers.wait()
+
+    def _missing(self, files: Iterable[File]) -> Iterator[tuple[File, int, Place, bytes]]:
+        complete = []
+        for file in files:
+            file.pending = file.keep.count(0) if file.keep else file.node.blob_count
+            if not file.pending:
+                complete.append(file)
+            else:
+                for number, piece in enumerate(self._output.pieces(file.node)):
+                    if not (file.keep and file.keep[number]):
+                        yield file, *piece
+        for start in range(0, len(complete), _BATCH_FILES):
+            self._workers.submit(partial(self._finish, complete[start : start + _BATCH_FILES]))
+
+    def _finish(self, files: Sequence[File]) -> None:
+        """Files that lack no blob: empty ones, and those that were there."""
+        empty = []
+        for file in files:
+            if self._output.is_simple(file):
+                empty.append((file, b""))
+            else:
+                self._output.finish(file)
+        self._output.write_whole(empty)
+
+    def _spread(self, span: Span, uses: _Uses) -> None:
+        batch: list[tuple[File, bytes]] = []
+        size = 0
+        for id, blob in self._reader.load_span(span):
+            for file, offset in uses[id]:
+                self._job.check()
+                if isinstance(blob, DamageError) or not self._output.is_simple(file):
+                    self._output.write(file, offset, blob)
+                    continue
+                batch.append((file, blob))
+                size += len(blob)
+                if len(batch) >= _BATCH_FILES or size >= _BATCH_BYTES:
+                    self._output.write_whole(batch)
+                    batch, size = [], 0
+        self._output.write_whole(batch)

@@ -1,0 +1,78 @@
+"""What a restore takes and gives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from cloudrestic.errors import InputError
+from cloudrestic.files.patterns import PathFilter
+from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.operations.outcome import IncompleteError, Outcome
+from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.runtime.arguments import reject_lone_strings
+
+Overwrite = Literal["always", "if-changed", "if-newer", "never"]
+
+_PATTERN_FIELDS = ("include", "iinclude", "exclude", "iexclude", "include_xattr", "exclude_xattr")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RestoreOptions:
+    """Named after the flags of `cloudrestic restore`."""
+
+    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
+    """Which snapshots `latest` chooses from."""
+    include: Sequence[str] = ()
+    iinclude: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    iexclude: Sequence[str] = ()
+    include_xattr: Sequence[str] = ()
+    exclude_xattr: Sequence[str] = ()
+    overwrite: Overwrite = "always"
+    delete: bool = False
+    """Remove what the snapshot does not have, as far as the patterns select it."""
+    sparse: bool = False
+    verify: bool = False
+    """Read each file back before it gets its name."""
+    ownership_by_name: bool = False
+    dry_run: bool = False
+    report_items: bool = False
+    """Send an `ItemDone` for every file and directory."""
+
+    def __post_init__(self) -> None:
+        reject_lone_strings(self, *_PATTERN_FIELDS)
+        for name in _PATTERN_FIELDS:
+            PathFilter(getattr(self, name), ())  # Only to fail now on a bad pattern.
+        if self.overwrite not in get_args(Overwrite):
+            raise InputError(
+                f"{self.overwrite!r} is not a way to overwrite",
+                f"use one of {', '.join(get_args(Overwrite))}",
+            )
+        clashes = {
+            "include and exclude": (self.include or self.iinclude)
+            and (self.exclude or self.iexclude),
+            "include-xattr and exclude-xattr": self.include_xattr and self.exclude_xattr,
+            "dry-run and verify": self.dry_run and self.verify,
+        }
+        for names, clash in clashes.items():
+            if clash:
+                raise InputError(f"{names} cannot be used together", "choose one of them")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RestoreResult(Outcome):
+    """Items are files, directories, links and devices alike."""
+
+    snapshot: Snapshot
+    items_total: int
+    items_restored: int
+    items_skipped: int
+    items_deleted: int
+    files_verified: int
+    bytes_total: int
+    bytes_restored: int
+    bytes_skipped: int
+
+
+class RestoreIncompleteError(IncompleteError[RestoreResult]):
+    """Some files could not be restored, or not with all their metadata."""

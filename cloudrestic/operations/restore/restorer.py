@@ -1,0 +1,243 @@
+"""Walking a snapshot into a target.
+
+Directories are made as they come. Files gather until there are enough to fetch pack by pack. What
+must come after them waits its turn: links, and the metadata of the directories they lie in.
+"""
+
+import os
+import stat
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from cloudrestic.errors import DamageError
+from cloudrestic.files.disk_target import DiskTarget
+from cloudrestic.format.ids import blob_id
+from cloudrestic.format.node import Node
+from cloudrestic.operations.restore.fetch import MAX_PIECES, Fetcher
+from cloudrestic.operations.restore.ledger import Ledger
+from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic.operations.restore.output import File, Output
+from cloudrestic.operations.restore.selection import Selection
+from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.walk import Fault, Leave, is_safe_name
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.workers import Workers
+
+_SPECIAL_TYPES = ("symlink", "fifo", "dev", "chardev")
+_COMPARING_COST = 8 << 20
+_COMPARED_TOGETHER = 64
+
+
+@dataclass(slots=True)
+class _Directory:
+    is_new: bool
+    """So nothing can be in the way inside it."""
+    failed: bool = False
+
+
+class Restorer:
+    def __init__(
+        self,
+        target: DiskTarget,
+        reader: BlobReader,
+        root: bytes,
+        options: RestoreOptions,
+        ledger: Ledger,
+        workers: Workers,
+        job: Job,
+    ) -> None:
+        self._target = target
+        self._reader = reader
+        self._root = root
+        self._options = options
+        self._ledger = ledger
+        self._workers = workers
+        self._job = job
+        self._selection = Selection(options)
+        self._output = Output(target, reader, ledger, options, job, root)
+        self._fetcher = Fetcher(reader, self._output, workers, job)
+        self._open: list[_Directory] = []
+        self._files: list[File] = []
+        self._to_compare: list[tuple[File, os.stat_result | None]] = []
+        self._afterwards: list[tuple[bytes, Callable[[], None]]] = []
+        self._at_the_end: list[tuple[bytes, Callable[[], None]]] = []
+        self._load = 0
+        self._linked: dict[tuple[int, int, bytes], File] = {}
+
+    def run(self, *, target_is_new: bool) -> None:
+        self._open.append(_Directory(target_is_new))
+        if self._options.delete and not target_is_new:
+            self._attempt(b"/", partial(self._delete_strangers, b"", self._root))
+        for step in self._selection.walk(self._reader, self._root):
+            self._job.check()
+            if isinstance(step, Fault):
+                self._ledger.failed(step.path, step.error)
+            elif isinstance(step, Leave):
+                self._leave(*step)
+            elif step.node.type == "dir":
+                self._enter(*step)
+            elif not self._open[-1].failed and step.node.type != "socket":
+                self._attempt(step.path, partial(self._plan, *step))
+            if self._load >= MAX_PIECES:
+                self._catch_up()
+        self._ledger.expected_bytes = 0
+        self._catch_up()
+        for path, action in self._at_the_end:
+            self._attempt(path, action)
+
+    def _catch_up(self) -> None:
+        self._send_comparisons()
+        self._workers.wait()
+        if self._options.dry_run:
+            for file in self._files:
+                self._output.finish(file)
+        else:
+            self._fetcher.fill(self._files)
+        for path, action in self._afterwards:
+            self._job.check()
+            self._attempt(path, action)
+        self._files, self._afterwards, self._load = [], [], 0
+
+    def _attempt(self, path: bytes, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except (OSError, DamageError) as error:
+            self._ledger.failed(path, error)
+
+    def _later(self, path: bytes, action: Callable[[], None]) -> None:
+        self._afterwards.append((path, action))
+        self._load += 1
+
+    def _existing(self, path: bytes) -> os.stat_result | None:
+        return None if self._open[-1].is_new else self._target.stat(path)
+
+    def _is_spared(self, found: os.stat_result | None, node: Node) -> bool:
+        overwrite = self._options.overwrite
+        return found is not None and (
+            overwrite == "never" or (overwrite == "if-newer" and found.st_mtime_ns >= node.mtime_ns)
+        )
+
+    def _enter(self, path: bytes, node: Node) -> None:
+        directory = _Directory(is_new=True, failed=True)
+
+        def prepare() -> None:
+            self._ledger.plan()
+            found = self._existing(path)
+            if found is not None and stat.S_ISDIR(found.st_mode):
+                directory.is_new = False
+                if not self._options.dry_run:
+                    self._target.grant_access(path, found)
+            elif self._is_spared(found, node):
+                self._ledger.failed(path, "a file is in the way, and may not be overwritten")
+                return
+            elif not self._options.dry_run:
+                self._target.make_directory(path)
+            directory.failed = False
+            if self._options.delete and not directory.is_new and node.subtree:
+                self._delete_strangers(path, node.subtree)
+
+        if not self._open[-1].failed:
+            self._attempt(path, prepare)
+        self._open.append(directory)
+
+    def _leave(self, path: bytes, node: Node) -> None:
+        def close() -> None:
+            if not self._options.dry_run:
+                self._target.set_metadata(path, node)
+            self._ledger.done("restored", path)
+
+        if self._open.pop().failed:
+            return
+        if node.permissions & stat.S_IXUSR:
+            self._later(path, close)
+        else:  # A later hard link may have to reach through it.
+            self._at_the_end.append((path, close))
+
+    def _plan(self, path: bytes, node: Node) -> None:
+        found = self._existing(path)
+        if node.type == "file":
+            self._plan_file(path, node, found)
+            return
+        self._ledger.plan()
+        if node.type not in _SPECIAL_TYPES:
+            self._ledger.failed(path, f"its type {node.type!r} is not known")
+        elif self._is_spared(found, node):
+            self._ledger.done("unchanged", path)
+        else:
+            self._later(path, partial(self._make_special, path, node))
+
+    def _plan_file(self, path: bytes, node: Node, found: os.stat_result | None) -> None:
+        identity = (
+            (node.device_id, node.inode, blob_id(node.content or b"")) if node.links > 1 else None
+        )
+        if identity in self._linked and not self._is_spared(found, node):
+            self._ledger.plan()
+            self._later(path, partial(self._link, path, self._linked[identity]))
+            return
+        size = self._size_of(node)
+        self._ledger.plan(size)
+        if self._is_spared(found, node):
+            self._ledger.done("unchanged", path, size)
+            return
+        file = File(path, node, size, existed=found is not None)
+        if identity and node.inode:
+            self._linked[identity] = file
+        self._files.append(file)
+        self._load += max(1, node.blob_count)
+        if not self._open[-1].is_new:
+            self._to_compare.append((file, found))
+            if len(self._to_compare) >= _COMPARED_TOGETHER or node.blob_count > 1:
+                self._send_comparisons()
+
+    def _size_of(self, node: Node) -> int:
+        """By the index. The node's own figure can be wrong if the file grew during its backup."""
+        try:
+            if node.content is None and node.size:
+                raise DamageError("the snapshot does not list its content")
+            return sum(place.size for _, place, _ in self._output.pieces(node))
+        except DamageError:
+            self._ledger.plan(node.size)
+            raise
+
+    def _send_comparisons(self) -> None:
+        def compare(batch: list[tuple[File, os.stat_result | None]]) -> None:
+            for file, found in batch:
+                self._output.compare(file, found)
+
+        if self._to_compare:
+            self._workers.submit(partial(compare, self._to_compare), _COMPARING_COST)
+            self._to_compare = []
+
+    def _make_special(self, path: bytes, node: Node) -> None:
+        if not self._options.dry_run:
+            self._target.make_special(path, node)
+        self._ledger.done("restored", path)
+
+    def _link(self, path: bytes, original: File) -> None:
+        if original.failed:
+            self._ledger.failed(path, "it is a hard link to a file that could not be restored")
+            return
+        if not self._options.dry_run:
+            self._target.link(path, original.path)
+        self._ledger.done("restored", path)
+
+    def _delete_strangers(self, directory: bytes, tree: bytes) -> None:
+        """Before anything is written there, which matters if the file system ignores case."""
+        try:
+            names = {node.name for node in self._reader.nodes(tree)}
+        except DamageError:
+            return  # The walk reports it. What belongs here is unknown, so nothing is deleted.
+        if not all(map(is_safe_name, names)):
+            return
+        for name in self._target.names(directory):
+            if name not in names and not name.endswith(self._output.partial_suffix):
+                path = b"%b/%b" % (directory, name)
+                self._attempt(path, partial(self._delete, path))
+
+    def _delete(self, path: bytes) -> None:
+        for doomed in self._target.removable(path, self._selection.selects):
+            self._job.check()
+            if not self._options.dry_run:
+                self._target.remove(doomed)
+            self._ledger.done("deleted", doomed)

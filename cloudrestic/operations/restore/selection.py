@@ -1,0 +1,47 @@
+"""Which nodes of a snapshot a restore concerns."""
+
+from collections.abc import Callable, Iterator
+
+from cloudrestic.files.patterns import PathFilter
+from cloudrestic.format.node import Node
+from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.walk import Fault, Leave, Visit, walk
+
+
+class Selection:
+    def __init__(self, options: RestoreOptions) -> None:
+        self._include = PathFilter(options.include, options.iinclude)
+        self._exclude = PathFilter(options.exclude, options.iexclude)
+        self.is_everything = not (self._include or self._exclude)
+
+    def selects(self, path: bytes) -> bool:
+        return self._include.match(path) if self._include else not self._exclude.match(path)
+
+    def walk(self, reader: BlobReader, root: bytes) -> Iterator[Visit | Leave | Fault]:
+        """The selected nodes and the directories above them, each with its `Leave`."""
+        if self.is_everything:
+            yield from walk(reader, root, lambda path, node: True)
+            return
+        waiting: list[Visit] = []  # Directories that count only if something in them does.
+        for step in walk(reader, root, self._descend):
+            if isinstance(step, Visit):
+                if self.selects(step.path):
+                    yield from waiting
+                    waiting.clear()
+                    yield step
+                elif step.node.type == "dir" and self._descend(*step):
+                    waiting.append(step)
+            elif isinstance(step, Leave) and waiting:
+                waiting.pop()
+            else:
+                yield step
+
+    def _descend(self, path: bytes, node: Node) -> bool:
+        return self.selects(path) or self._include.may_match_below(path)
+
+
+def xattr_filter(options: RestoreOptions) -> Callable[[bytes], bool]:
+    including = bool(options.include_xattr)
+    patterns = PathFilter(options.include_xattr or options.exclude_xattr, ())
+    return lambda name: patterns.match(b"/" + name) == including
