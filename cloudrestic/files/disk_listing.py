@@ -4,11 +4,13 @@ import errno
 import os
 import stat
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+import msgspec
 
 from cloudrestic.files.exclusions import Exclusions
 from cloudrestic.files.routes import Route
-from cloudrestic.native import Stat, stat_files
+from cloudrestic.native import Stat, read_directory, stat_files
 from cloudrestic.runtime.paths import absolute
 
 _BATCH = 512
@@ -20,7 +22,7 @@ class Observer(Protocol):
     def warn(self, message: str) -> None: ...
 
 
-class Found(NamedTuple):
+class Found(msgspec.Struct, frozen=True, gc=False):
     name: bytes
     path: bytes
     """For system calls: relative if it was given so, as its ancestors may not be searchable."""
@@ -70,26 +72,31 @@ class Lister:
         rules = self._exclusions
         prefix, location_prefix = parent.path + b"/", parent.location + b"/"
         device, home = parent.stat.device_id, parent.home_device
+        by_stat = rules.one_file_system or rules.larger_than is not None
         for start in range(0, len(names), _BATCH):
-            batch = []
-            for name in names[start : start + _BATCH]:
+            batch = names[start : start + _BATCH]
+            if rules.may_exclude_by_path(parent.location):
+                batch = [n for n in batch if n in routes or self._passes(location_prefix + n)]
+            paths = tuple([prefix + name for name in batch])
+            for name, path, result in zip(
+                batch, paths, stat_files(paths, self._xattrs), strict=True
+            ):
                 location = location_prefix + name
-                if name not in routes and rules.by_path(location):
-                    self._observer.excluded(location)
-                else:
-                    batch.append((name, prefix + name, location))
-            results = stat_files(tuple([path for _, path, _ in batch]), self._xattrs)
-            for (name, path, location), result in zip(batch, results, strict=True):
                 if name in routes:
                     if found := self._follow(name, routes[name], parent):
                         yield found
                 elif isinstance(result, int):
                     if result != errno.ENOENT:
                         self._observer.failed(location, OSError(result, os.strerror(result)))
-                elif rules.by_stat(result, device, home):
+                elif by_stat and rules.by_stat(result, device, home):
                     self._observer.excluded(location)
                 else:
                     yield Found(name, path, location, result, None, True, home)
+
+    def _passes(self, location: bytes) -> bool:
+        if excluded := self._exclusions.by_path(location):
+            self._observer.excluded(location)
+        return not excluded
 
     def _follow(self, name: bytes, route: Route, parent: Found | None) -> Found | None:
         """A directory on the way counts even if it is a symlink; a named symlink is kept as one."""
@@ -116,20 +123,7 @@ class Lister:
 
 def list_names(directory: bytes) -> list[bytes]:
     """Fails if the directory has been swapped for a symlink since its `stat`."""
-    fd = open_quietly(directory, os.O_DIRECTORY)
-    try:
-        return [os.fsencode(name) for name in os.listdir(fd)]
-    finally:
-        os.close(fd)
-
-
-def open_quietly(path: bytes, flags: int = 0) -> int:
-    """For reading: not through a symlink, not waiting for a fifo, and leaving atime alone."""
-    flags |= os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
-    try:
-        return os.open(path, flags | os.O_NOATIME)
-    except PermissionError:  # O_NOATIME is for the owner alone.
-        return os.open(path, flags)
+    return read_directory(directory).split(b"\0")[:-1]
 
 
 def is_directory(found: Found) -> bool:

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import cast
 
 from cloudrestic.errors import InputError, SourceError
-from cloudrestic.files.disk_listing import Found, Lister, is_directory, list_names, open_quietly
+from cloudrestic.files.disk_listing import Found, Lister, is_directory, list_names
 from cloudrestic.files.exclusions import Exclusions
 from cloudrestic.files.routes import plan_routes
 from cloudrestic.files.source import Entry, ReadInto
@@ -61,7 +61,7 @@ class DiskSource:
 
     @contextmanager
     def open(self, file: Entry) -> Iterator[ReadInto]:
-        fd = open_quietly(cast(Found, file.handle).path)
+        fd = _open_quietly(cast(Found, file.handle).path)
         try:
             if not stat.S_ISREG(os.fstat(fd).st_mode):
                 raise OSError(errno.EINVAL, "it is no longer a regular file")
@@ -157,6 +157,15 @@ class DiskSource:
                 message = f"cannot read the extended attributes of {where}: {error.strerror}"
                 self._job.problem(message, found.location)
             return ()
+
+
+def _open_quietly(path: bytes) -> int:
+    """Through no symlink, not waiting for a fifo, and leaving atime alone if we may."""
+    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+    try:
+        return os.open(path, flags | os.O_NOATIME)
+    except PermissionError:
+        return os.open(path, flags)
 
 
 class _Report:

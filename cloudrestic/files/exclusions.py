@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from cloudrestic.errors import InputError
@@ -45,11 +45,15 @@ class Marker:
 @dataclass(frozen=True, kw_only=True)
 class Exclusions:
     patterns: PathFilter
-    folders: Container[bytes] = ()
+    folders: Collection[bytes] = ()
     """Absolute paths."""
     markers: Sequence[Marker] = ()
     larger_than: int | None = None
     one_file_system: bool = False
+
+    def may_exclude_by_path(self, directory: bytes) -> bool:
+        """Whether `by_path` need be asked about its entries at all."""
+        return bool(self.patterns) or any(f.startswith(directory) for f in self.folders)
 
     def by_path(self, absolute: bytes) -> bool:
         return absolute in self.folders or (bool(self.patterns) and self.patterns.match(absolute))

@@ -1,21 +1,38 @@
 """From plaintext to the bytes that are stored, and back."""
 
+import itertools
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import msgspec
+
 from cloudrestic.errors import DamageError, Error
 from cloudrestic.format import limits
 from cloudrestic.format.compression import (
     LEVELS,
     Compression,
     compress,
-    decompress,
+    compress_all,
+    decompress_all,
     decompress_up_to,
 )
 from cloudrestic.format.config import Config
-from cloudrestic.format.crypto import Key
+from cloudrestic.format.crypto import IV_SIZE, Key
 from cloudrestic.format.ids import BlobType, blob_id
+from cloudrestic.format.pieces import Bytes
 
 BLOB_LIMITS = {BlobType.DATA: limits.DATA_BLOB, BlobType.TREE: limits.TREE_BLOB}
 
 _COMPRESSED = b"\x02"
+_BATCH_BYTES = limits.MIB
+
+
+class SealedBlob(msgspec.Struct, frozen=True, gc=False):
+    type: BlobType
+    id: bytes
+    data: bytes | memoryview
+    uncompressed_length: int
+    """0 if it is not compressed."""
 
 
 class Codec:
@@ -33,35 +50,46 @@ class Codec:
         }
         self._compresses_files = config.compresses
 
-    def seal_blob(
-        self, type: BlobType, id: bytes, plaintext: bytes | bytearray, iv: bytes | None = None
-    ) -> tuple[bytes, int]:
-        """The sealed blob, and its uncompressed length, which is 0 if it is not compressed."""
-        if len(plaintext) > BLOB_LIMITS[type]:
+    def seal_blobs(
+        self, type: BlobType, blobs: Mapping[bytes, bytes | bytearray]
+    ) -> list[SealedBlob]:
+        """From plaintexts by ID."""
+        plaintexts = list(blobs.values())
+        if (largest := max(map(len, plaintexts), default=0)) > BLOB_LIMITS[type]:
             raise Error(
-                f"a {type} blob of {len(plaintext) >> 20} MiB is above the limit",
+                f"a {type} blob of {largest >> 20} MiB is above the limit",
                 "exclude the directory that has millions of entries, or split it",
             )
-        length = len(plaintext) if self._compresses[type] else 0
-        sealed = self.key.seal(compress(plaintext, self._level) if length else plaintext, iv)
-        if self.verifies:
-            try:
-                self.open_blob(type, id, sealed, length)
-            except DamageError as error:
-                raise corrupted_in_memory(f"{type} blob") from error
-        return sealed, length
+        # An empty blob cannot be marked as compressed.
+        compresses = self._compresses[type] and all(plaintexts)
+        contents = compress_all(plaintexts, self._level) if compresses else plaintexts
+        ivs = os.urandom(IV_SIZE * len(blobs))
+        seal = self.key.seal
+        sealed = [
+            SealedBlob(type, id, seal(content, ivs[at : at + IV_SIZE]), len(blobs[id]) * compresses)
+            for at, id, content in zip(itertools.count(0, IV_SIZE), blobs, contents, strict=False)
+        ]
+        del contents
+        try:
+            for batch in _batches(sealed) if self.verifies else ():
+                self._open_together(batch)
+        except DamageError as error:
+            raise corrupted_in_memory(f"{type} blob") from error
+        return sealed
 
-    def open_blob(
-        self, type: BlobType, id: bytes, sealed: bytes | memoryview, uncompressed_length: int
-    ) -> bytes:
-        plaintext = self.key.unseal(sealed)
-        if uncompressed_length > BLOB_LIMITS[type]:
-            raise DamageError(f"it is above the limit of {BLOB_LIMITS[type] >> 20} MiB")
-        if uncompressed_length:
-            plaintext = decompress(plaintext, uncompressed_length)
-        if blob_id(plaintext) != id:
-            raise DamageError("its content does not match its ID")
-        return plaintext
+    def open_blobs(self, blobs: Iterable[SealedBlob]) -> Iterator[bytes | DamageError]:
+        """Like `open_blob` for each, but small ones are decompressed together."""
+        for batch in _batches(blobs):
+            try:
+                plaintexts = self._open_together(batch)
+            except DamageError:
+                yield from map(self._open_or_explain, batch)
+            else:
+                yield from map(bytes, plaintexts)
+
+    def open_blob(self, blob: SealedBlob) -> bytes:
+        """Authenticate, decrypt, decompress, and compare with the ID."""
+        return bytes(self._open_together([blob])[0])
 
     def seal_file(self, document: bytes) -> bytes:
         """For the JSON of an index, a snapshot or a lock."""
@@ -83,6 +111,40 @@ class Codec:
         if not plaintext.startswith(_COMPRESSED):
             raise DamageError("its encoding is not known")
         return decompress_up_to(plaintext[1:], limit)
+
+    def _open_or_explain(self, blob: SealedBlob) -> bytes | DamageError:
+        try:
+            return self.open_blob(blob)
+        except DamageError as error:
+            return error
+
+    def _open_together(self, blobs: Sequence[SealedBlob]) -> Sequence[Bytes]:
+        """Only the first blob may be large, and all or none are compressed."""
+        unseal = self.key.unseal
+        contents = [unseal(blob.data) for blob in blobs]
+        plaintexts: Sequence[Bytes] = contents
+        if size := blobs[0].uncompressed_length:
+            if size > (limit := BLOB_LIMITS[blobs[0].type]):
+                raise DamageError(f"it is above the limit of {limit >> 20} MiB")
+            plaintexts = decompress_all(contents, [blob.uncompressed_length for blob in blobs])
+        if list(map(blob_id, plaintexts)) != [blob.id for blob in blobs]:
+            raise DamageError("its content does not match its ID")
+        return plaintexts
+
+
+def _batches(blobs: Iterable[SealedBlob]) -> Iterator[list[SealedBlob]]:
+    batch: list[SealedBlob] = []
+    size = 0
+    for blob in blobs:
+        size += blob.uncompressed_length
+        if batch and not (
+            size <= _BATCH_BYTES and blob.uncompressed_length and batch[0].uncompressed_length
+        ):
+            yield batch
+            batch, size = [], blob.uncompressed_length
+        batch.append(blob)
+    if batch:
+        yield batch
 
 
 def corrupted_in_memory(what: str) -> Error:

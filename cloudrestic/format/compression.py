@@ -1,11 +1,14 @@
 """zstd, with a bound on everything that is decompressed."""
 
 import threading
+from array import array
+from collections.abc import Sequence
 from typing import Literal
 
 import zstandard
 
 from cloudrestic.errors import DamageError
+from cloudrestic.format.pieces import Bytes
 
 Compression = Literal["auto", "off", "fastest", "better", "max"]
 
@@ -13,6 +16,7 @@ LEVELS: dict[Compression, int] = {"auto": 3, "off": 3, "fastest": 1, "better": 7
 """`off` concerns file data alone: trees and indexes are compressed all the same."""
 
 _PIECE = 1 << 20
+_CAN_BATCH = "multi_decompress_to_buffer" in zstandard.backend_features
 
 
 class _Contexts(threading.local):
@@ -25,10 +29,27 @@ _contexts = _Contexts()
 
 
 def compress(plaintext: bytes | bytearray, level: int) -> bytes:
-    compressors = _contexts.compressors
-    if level not in compressors:
-        compressors[level] = zstandard.ZstdCompressor(level)
-    return compressors[level].compress(plaintext)
+    return _compressor(level).compress(plaintext)
+
+
+def compress_all(plaintexts: Sequence[bytes | bytearray], level: int) -> Sequence[Bytes]:
+    """Under one release of the GIL. None may be empty."""
+    if len(plaintexts) < 2 or not _CAN_BATCH:
+        return [compress(plaintext, level) for plaintext in plaintexts]
+    return _as_list(_compressor(level).multi_compress_to_buffer(list(plaintexts)))
+
+
+def decompress_all(frames: Sequence[bytes], sizes: Sequence[int]) -> Sequence[Bytes]:
+    """Under one release of the GIL. One bad frame fails them all."""
+    if len(frames) < 2 or not _CAN_BATCH:
+        return list(map(decompress, frames, sizes))
+    try:
+        batch = _contexts.decompressor.multi_decompress_to_buffer(
+            list(frames), decompressed_sizes=array("Q", sizes).tobytes()
+        )
+    except (zstandard.ZstdError, ValueError) as error:
+        raise DamageError(f"it cannot be decompressed: {error}") from None
+    return _as_list(batch)
 
 
 def decompress(frame: bytes, size: int) -> bytes:
@@ -56,3 +77,14 @@ def decompress_up_to(frame: bytes, limit: int) -> bytes:
     except zstandard.ZstdError as error:
         raise DamageError(f"it cannot be decompressed: {error}") from None
     raise DamageError(f"it decompresses to more than the limit of {limit >> 20} MiB")
+
+
+def _compressor(level: int) -> zstandard.ZstdCompressor:
+    compressors = _contexts.compressors
+    if level not in compressors:
+        compressors[level] = zstandard.ZstdCompressor(level)
+    return compressors[level]
+
+
+def _as_list(batch: zstandard.BufferWithSegmentsCollection) -> list[memoryview]:
+    return [memoryview(batch[i]) for i in range(len(batch))]  # type: ignore[arg-type]

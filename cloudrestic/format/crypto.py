@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from cloudrestic.errors import DamageError
+from cloudrestic.format.pieces import SHORT_WORK, Bytes, small_pieces
 
 IV_SIZE = 16
 MAC_SIZE = 16
@@ -24,6 +25,13 @@ class _Ciphers(threading.local):
         self.stream = Cipher(algorithms.AES(encrypt), modes.CTR(_ZERO_IV)).encryptor()
         self.block = Cipher(algorithms.AES(k), modes.ECB()).encryptor()
 
+    def apply_stream(self, iv: bytes, data: Bytes) -> bytes:
+        stream = self.stream
+        stream.reset_nonce(iv)
+        if len(data) in SHORT_WORK:
+            return b"".join(map(stream.update, small_pieces(data)))
+        return stream.update(data)
+
 
 class Key:
     """Safe to use from many threads."""
@@ -38,26 +46,24 @@ class Key:
     def from_bytes(cls, material: bytes) -> Self:
         return cls(material[:32], material[32:48], material[48:])
 
-    def seal(self, plaintext: bytes | bytearray, iv: bytes | None = None) -> bytes:
+    def seal(self, plaintext: Bytes, iv: bytes | None = None) -> bytes:
         """`iv` must be 16 fresh random bytes, which is the default."""
         iv = iv or os.urandom(IV_SIZE)
         ciphers = self._ciphers
-        ciphers.stream.reset_nonce(iv)
-        ciphertext = ciphers.stream.update(plaintext)
+        ciphertext = ciphers.apply_stream(iv, plaintext)
         mac = Poly1305.generate_tag(self.r + ciphers.block.update(iv), ciphertext)
         return b"".join((iv, ciphertext, mac))
 
     def unseal(self, sealed: bytes | memoryview) -> bytes:
         if len(sealed) < OVERHEAD:
             raise DamageError("it is cut short")
-        view = memoryview(sealed)
-        iv, ciphertext, mac = bytes(view[:IV_SIZE]), view[IV_SIZE:-MAC_SIZE], view[-MAC_SIZE:]
+        iv, mac = bytes(sealed[:IV_SIZE]), bytes(sealed[-MAC_SIZE:])
+        ciphertext = memoryview(sealed)[IV_SIZE:-MAC_SIZE]
         if iv == _ZERO_IV:
             raise DamageError("it starts with zeros")
         ciphers = self._ciphers
         try:
-            Poly1305.verify_tag(self.r + ciphers.block.update(iv), ciphertext, bytes(mac))
+            Poly1305.verify_tag(self.r + ciphers.block.update(iv), ciphertext, mac)
         except InvalidSignature:
             raise DamageError("it fails authentication") from None
-        ciphers.stream.reset_nonce(iv)
-        return ciphers.stream.update(ciphertext)
+        return ciphers.apply_stream(iv, ciphertext)

@@ -5,6 +5,7 @@ import re
 from enum import StrEnum
 
 from cloudrestic.errors import DamageError
+from cloudrestic.format.pieces import SHORT_WORK, Bytes, small_pieces
 
 ID_SIZE = 32
 
@@ -16,8 +17,13 @@ class BlobType(StrEnum):
     TREE = "tree"
 
 
-def blob_id(plaintext: bytes | bytearray) -> bytes:
-    return hashlib.sha256(plaintext).digest()
+def blob_id(plaintext: Bytes) -> bytes:
+    if len(plaintext) not in SHORT_WORK:
+        return hashlib.sha256(plaintext).digest()
+    digest = hashlib.sha256()
+    for piece in small_pieces(plaintext):
+        digest.update(piece)
+    return digest.digest()
 
 
 def file_id(stored: bytes) -> str:

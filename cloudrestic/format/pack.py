@@ -46,25 +46,22 @@ def encode_header(blobs: Iterable[PackedBlob]) -> bytes:
     )
 
 
-def encode_trailer(key: Key, blobs: Iterable[PackedBlob]) -> bytes:
+def seal_trailer(key: Key, header: bytes) -> bytes:
     """All that follows the blobs."""
-    sealed = key.seal(encode_header(blobs))
+    sealed = key.seal(header)
     return sealed + _LENGTH.pack(len(sealed))
 
 
-def decode_trailer(key: Key, pack: bytes) -> list[PackedBlob]:
-    """The blobs that the end of `pack` lists."""
+def open_trailer(key: Key, pack: bytes) -> bytes:
+    """The header, from a pack or the end of one."""
     end = len(pack) - _LENGTH.size
     length = _LENGTH.unpack_from(pack, end)[0] if end >= 0 else 0
     if not OVERHEAD + _PLAIN.size <= length <= min(end, limits.PACK_HEADER):
-        raise DamageError("the length of its header is not valid")
-    try:
-        return _decode_header(key.unseal(memoryview(pack)[end - length : end]))
-    except DamageError as error:
-        raise DamageError(f"its header is damaged: {error}") from None
+        raise DamageError("its length is not valid")
+    return key.unseal(memoryview(pack)[end - length : end])
 
 
-def _decode_header(header: bytes) -> list[PackedBlob]:
+def decode_header(header: bytes) -> list[PackedBlob]:
     blobs = []
     position = offset = 0
     while position < len(header):

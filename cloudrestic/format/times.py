@@ -34,7 +34,7 @@ def local_offset(ns: int) -> int:
 def format_time(ns: int, offset: int | None = None) -> str:
     """In the local zone unless `offset` is given. Years are clamped to 0000 to 9999."""
     seconds, fraction = divmod(ns, _SECOND)
-    clock, zone = _format_seconds(seconds, local_offset(ns) if offset is None else offset)
+    clock, zone = _format_seconds(seconds, offset, time.tzname, time.timezone)
     return f"{clock}.{fraction:09d}".rstrip("0") + zone if fraction else clock + zone
 
 
@@ -49,7 +49,10 @@ def parse_time(text: str) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=4096)
-def _format_seconds(seconds: int, offset: int) -> tuple[str, str]:
+def _format_seconds(seconds: int, offset: int | None, *local_zone: object) -> tuple[str, str]:
+    """`local_zone` is only here to be part of the cache's key."""
+    if offset is None:
+        offset = local_offset(seconds * _SECOND)
     days, rest = divmod(seconds + offset, _DAY)
     # The calendar repeats every 400 years, which brings any day into the range of `date`.
     cycles, days = divmod(days - _DAYS_TO_2000, _DAYS_IN_400_YEARS)

@@ -33,6 +33,9 @@ class Stat:
     ctime_ns: Final[int]
     has_xattrs: Final[bool]
 
+def read_directory(path: bytes, /) -> bytes:
+    """The names in a directory, each ended by NUL. Fails if `path` is a symlink."""
+
 def stat_files(paths: tuple[bytes, ...], probe_xattrs: bool, /) -> list[Stat | int]:
     """`lstat` each path. A failure gives its errno."""
 

@@ -6,6 +6,7 @@
  */
 #include "native.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -23,6 +24,59 @@ static void *new_jobs(PyObject *items, size_t job_size, Py_ssize_t *count)
         return NULL;
     void *jobs = calloc((size_t)*count + 1, job_size);
     return jobs ? jobs : PyErr_NoMemory();
+}
+
+/* For reading: through no symlink, not waiting for a fifo, and leaving atime alone if we may. */
+static int open_quietly(const char *path, int flags)
+{
+    flags |= O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC;
+    int fd = open(path, flags | O_NOATIME);
+    return fd < 0 && errno == EPERM ? open(path, flags) : fd;
+}
+
+/* ---- read_directory ---- */
+
+/* Writes each name and a NUL to `names`. Returns an errno, or 0. */
+static int write_names(const char *path, FILE *names)
+{
+    int fd = open_quietly(path, O_DIRECTORY), error = 0;
+    DIR *directory = fd < 0 ? NULL : fdopendir(fd);
+    if (directory == NULL) {
+        error = errno;
+        if (fd >= 0)
+            close(fd);
+        return error;
+    }
+    for (struct dirent *entry; !error && (errno = 0, entry = readdir(directory));) {
+        const char *name = entry->d_name;
+        if (strcmp(name, ".") && strcmp(name, "..") && fwrite(name, strlen(name) + 1, 1, names) != 1)
+            error = ENOMEM;
+    }
+    error = error ? error : errno;
+    closedir(directory);
+    return error;
+}
+
+static PyObject *read_directory(PyObject *Py_UNUSED(module), PyObject *path)
+{
+    char *name, *buffer = NULL;
+    size_t size = 0;
+    int error;
+    if (PyBytes_AsStringAndSize(path, &name, NULL))
+        return NULL;
+    FILE *names = open_memstream(&buffer, &size);
+    if (names == NULL)
+        return PyErr_NoMemory();
+    Py_BEGIN_ALLOW_THREADS
+    error = write_names(name, names);
+    Py_END_ALLOW_THREADS
+    if (fclose(names) && !error)
+        error = ENOMEM;
+    errno = error;
+    PyObject *result = error ? PyErr_SetFromErrnoWithFilenameObject(PyExc_OSError, path)
+                             : PyBytes_FromStringAndSize(buffer, (Py_ssize_t)size);
+    free(buffer);
+    return result;
 }
 
 /* ---- stat_files ---- */
@@ -112,11 +166,7 @@ typedef struct {
 
 static int read_whole(const ReadJob *job)
 {
-    /* O_NONBLOCK: the file may have been replaced by a fifo since it was listed. */
-    int flags = O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC;
-    int fd = open(job->path, flags | O_NOATIME);
-    if (fd < 0 && errno == EPERM)
-        fd = open(job->path, flags);
+    int fd = open_quietly(job->path, 0);
     if (fd < 0)
         return 0;
     struct stat now;
@@ -279,6 +329,7 @@ int add_files(PyObject *module)
     };
     static PyStructSequence_Desc description = {"cloudrestic.native.Stat", NULL, fields, 12};
     static PyMethodDef functions[] = {
+        {"read_directory", read_directory, METH_O, NULL},
         {"stat_files", stat_files, METH_VARARGS, NULL},
         {"read_files", read_files, METH_O, NULL},
         {"open_beneath", open_beneath, METH_VARARGS, NULL},

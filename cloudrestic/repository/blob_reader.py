@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from cloudrestic.errors import REPAIR_HINT, DamageError, MissingFileError
+from cloudrestic.format.codec import SealedBlob
 from cloudrestic.format.ids import BlobType, short
 from cloudrestic.format.limits import KIB, MIB
 from cloudrestic.format.node import Node
@@ -56,23 +57,23 @@ class BlobReader:
             fetched = memoryview(self._fetch(span.pack, span.offset, span.length))
         except MissingFileError as error:
             missing, fetched = error, memoryview(b"")
-        for place, id in span.blobs:
-            start = place.offset - span.offset
-            result: bytes | DamageError
-            try:
-                result = self._open(BlobType.DATA, id, place, fetched[start : start + place.length])
-            except DamageError as error:
-                result = self._second_chance(id, place, missing or error)
-            yield id, result
+        sealed = (
+            SealedBlob(BlobType.DATA, id, fetched[offset - span.offset :][:length], uncompressed)
+            for (_, offset, length, uncompressed), id in span.blobs
+        )
+        for (place, id), blob in zip(span.blobs, self._codec.open_blobs(sealed), strict=True):
+            yield id, blob if isinstance(blob, bytes) else self._second_chance(id, place, missing)
 
-    def _second_chance(self, id: bytes, bad: Place, error: DamageError) -> bytes | DamageError:
+    def _second_chance(
+        self, id: bytes, bad: Place, missing: MissingFileError | None
+    ) -> bytes | DamageError:
         """The other copies, and this one again in case it was altered on the way."""
         places = self.locate(BlobType.DATA, id)
-        if isinstance(error, MissingFileError):
-            places = [place for place in places if place.pack != bad.pack]
+        if missing and all(place.pack == bad.pack for place in places):
+            return missing
         try:
-            return self._load_any(BlobType.DATA, id, places) if places else error
-        except DamageError:
+            return self._load_any(BlobType.DATA, id, places)
+        except DamageError as error:
             return error
 
     def _load_any(self, type: BlobType, id: bytes, places: list[Place]) -> bytes:
@@ -88,7 +89,7 @@ class BlobReader:
         try:
             if len(sealed) < place.length:
                 raise DamageError("it is cut short")
-            return self._codec.open_blob(type, id, sealed, place.uncompressed_length)
+            return self._codec.open_blob(SealedBlob(type, id, sealed, place.uncompressed_length))
         except DamageError as error:
             url = self._storage.url(FileType.PACK, self.index.packs[place.pack].id)
             message = f"{type} blob {short(id)} in {url} is damaged: {error}"

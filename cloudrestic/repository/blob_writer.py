@@ -1,25 +1,17 @@
 """Deduplication: storing the blobs that the repository does not have."""
 
-import os
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
-from cloudrestic.format.crypto import IV_SIZE
 from cloudrestic.format.ids import BlobType, blob_id
 from cloudrestic.format.pack import footprint
 from cloudrestic.repository.blob_index import BlobIndex, BlobSet
 from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.pack_writer import PackWriter, SealedBlob
+from cloudrestic.repository.pack_writer import PackWriter
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime.workers import map_ahead
 
 _PACKS_PER_LISTING_PAGE = 1000
-
-
-class Saved(NamedTuple):
-    id: bytes
-    packed_size: int
-    """0 if the blob was there already."""
 
 
 class BlobWriter:
@@ -42,24 +34,22 @@ class BlobWriter:
                 return True
         return False
 
-    def save(self, type: BlobType, plaintexts: Sequence[bytes | bytearray]) -> list[Saved]:
-        seal = self._repo.codec.seal_blob
+    def save(
+        self, type: BlobType, plaintexts: Sequence[bytes | bytearray]
+    ) -> list[tuple[bytes, int]]:
+        """The ID of each, and what it adds to a pack: 0 if it was there already."""
         claim = self._written[type].add
-        ivs = os.urandom(IV_SIZE * len(plaintexts))
-        results = []
-        new = []
-        for position, plaintext in enumerate(plaintexts):
-            id = blob_id(plaintext)
-            if self.has(type, id) or not claim(id):
-                results.append(Saved(id, 0))
-                continue
-            iv = ivs[position * IV_SIZE : (position + 1) * IV_SIZE]
-            sealed, length = seal(type, id, plaintext, iv)
-            new.append(SealedBlob(id, sealed, length))
-            results.append(Saved(id, footprint(len(sealed), length)))
-        if new and not self._dry_run:
-            self._packs.add(type, new)
-        return results
+        ids = list(map(blob_id, plaintexts))
+        new = {
+            id: plaintext
+            for id, plaintext in zip(ids, plaintexts, strict=True)
+            if not self.has(type, id) and claim(id)
+        }
+        sealed = self._repo.codec.seal_blobs(type, new) if new else []
+        if sealed and not self._dry_run:
+            self._packs.add(type, sealed)
+        sizes = {blob.id: footprint(len(blob.data), blob.uncompressed_length) for blob in sealed}
+        return [(id, sizes.pop(id, 0)) for id in ids]
 
     def flush(self) -> None:
         """Return when all blobs are stored and indexed."""

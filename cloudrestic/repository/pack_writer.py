@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from random import SystemRandom
-from typing import NamedTuple, Self
+from typing import Self
 
 from cloudrestic.errors import DamageError, Error
-from cloudrestic.format.codec import corrupted_in_memory
+from cloudrestic.format.codec import SealedBlob, corrupted_in_memory
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.index import BLOBS_PER_FILE, IndexedPack, encode_index, encode_pack_entry
-from cloudrestic.format.pack import PackedBlob, decode_trailer, encode_trailer
+from cloudrestic.format.pack import PackedBlob, encode_header, open_trailer, seal_trailer
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime.clock import MINUTE
@@ -21,12 +21,6 @@ _MAX_BLOBS_PER_PACK = 32_768
 """Bounds the objects that tiny blobs keep alive while their pack is open."""
 _INDEX_AT_LEAST_EVERY = 5 * MINUTE
 """The most work that a crash can cost."""
-
-
-class SealedBlob(NamedTuple):
-    id: bytes
-    data: bytes
-    uncompressed_length: int
 
 
 class _OpenPack:
@@ -53,21 +47,21 @@ class PackWriter:
 
     def add(self, type: BlobType, blobs: list[SealedBlob]) -> None:
         choices = self._chance.getrandbits(len(blobs))
-        packs = self._open[type]
+        packs, pack_size = self._open[type], self._repo.settings.pack_size
         # Held while waiting for room to upload, so that full packs cannot pile up.
         with self._packing:
             for position, blob in enumerate(blobs):
                 pack = packs[choices >> position & 1]
                 pack.blobs.append(blob)
                 pack.size += len(blob.data)
-                if self._is_full(pack.size, len(pack.blobs)):
+                if pack.size >= pack_size or len(pack.blobs) >= _MAX_BLOBS_PER_PACK:
                     self._close(type, pack)
 
     def flush(self) -> None:
         """Return when all blobs are stored and indexed."""
         with self._packing:
             for type, (first, second) in self._open.items():
-                if not self._is_full(first.size + second.size, len(first.blobs + second.blobs)):
+                if first.size + second.size < self._repo.settings.pack_size:
                     self._close(type, first, second)
                 self._close(type, first)
                 self._close(type, second)
@@ -84,9 +78,6 @@ class PackWriter:
             with suppress(Error):  # Only a saving for the next run; `flush` is what must succeed.
                 self._write_index()
 
-    def _is_full(self, size: int, count: int) -> bool:
-        return size >= self._repo.settings.pack_size or count >= _MAX_BLOBS_PER_PACK
-
     def _close(self, type: BlobType, *packs: _OpenPack) -> None:
         blobs = [blob for pack in packs for blob in pack.blobs]
         for pack in packs:
@@ -99,9 +90,10 @@ class PackWriter:
 
     def _trailer(self, blobs: list[PackedBlob]) -> bytes:
         codec = self._repo.codec
-        trailer = encode_trailer(codec.key, blobs)
+        header = encode_header(blobs)
+        trailer = seal_trailer(codec.key, header)
         with suppress(DamageError):
-            if not codec.verifies or decode_trailer(codec.key, trailer) == blobs:
+            if not codec.verifies or open_trailer(codec.key, trailer) == header:
                 return trailer
         raise corrupted_in_memory("pack header")
 

@@ -26,6 +26,7 @@ from cloudrestic.repository.blob_writer import BlobWriter
 from cloudrestic.runtime.job import Job
 
 _MAX_QUEUED = 8192
+_ASSEMBLE_EVERY = 32
 
 
 class _Level(NamedTuple):
@@ -54,6 +55,7 @@ class Archiver:
         self._job = job
         self._assembly = Assembly(writer, tally, job, report_items=options.report_items)
         self._queue: deque[tuple[Callable[[], None], Content | None]] = deque()
+        self._assemble_at = 0
 
     def archive(self, parent_tree: bytes | None) -> bytes:
         """Save all blobs and trees, and return the root's ID."""
@@ -61,7 +63,8 @@ class Archiver:
         while stack:
             level = stack[-1]
             for entry in level.entries:
-                self._assemble(keep=_MAX_QUEUED)
+                if len(self._queue) >= self._assemble_at:
+                    self._assemble(keep=_MAX_QUEUED)
                 before = level.counterparts.find(entry.node.name) if level.counterparts else None
                 if entry.node.type == "file":
                     self._file(entry, before)
@@ -84,12 +87,13 @@ class Archiver:
         queue = self._queue
         while queue:
             step, content = queue[0]
-            if content is not None:
-                if len(queue) <= keep and not content.batch.done.is_set():
-                    return
+            if content is not None and content.batch.tasks:
+                if len(queue) <= keep:
+                    break
                 self._saver.wait(content)
             queue.popleft()
             step()
+        self._assemble_at = len(queue) + _ASSEMBLE_EVERY
 
     def _file(self, entry: Entry, before: Node | None) -> None:
         if before is not None and is_unchanged(entry.node, before, self._options):

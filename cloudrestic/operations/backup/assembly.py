@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from cloudrestic.errors import SourceError
-from cloudrestic.format.ids import BlobType
+from cloudrestic.format.ids import BlobType, blob_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.format.tree import TreeBuilder
@@ -15,6 +15,9 @@ from cloudrestic.operations.backup.tally import Added, Tally
 from cloudrestic.repository.blob_writer import BlobWriter
 from cloudrestic.runtime.events import Action, ItemDone
 from cloudrestic.runtime.job import Job
+
+_BATCH_BYTES = 512 << 10
+_NOTHING = Added()
 
 
 @dataclass
@@ -34,6 +37,8 @@ class Assembly:
         self._job = job
         self._report_items = report_items
         self._open = [_Directory(b"/")]
+        self._trees: list[bytearray] = []
+        self._tree_bytes = 0
 
     def enter(self, node: Node) -> None:
         self._open.append(_Directory(self._open[-1].path + node.name + b"/"))
@@ -67,7 +72,7 @@ class Assembly:
 
     def finish(self) -> bytes:
         """The ID of the root tree."""
-        (root,) = self._open
+        root = self._open.pop()
         if root.tree.is_empty:
             raise SourceError(
                 "the snapshot would be empty", "check the paths and what is excluded from them"
@@ -84,12 +89,23 @@ class Assembly:
             self._report(action, directory.path + node.name, node.size, seconds, data, _NOTHING)
 
     def _save_tree(self, directory: _Directory) -> tuple[bytes, Added]:
+        """Trees are stored in batches, unless the report on each needs to know what it added."""
         tree = directory.tree.finish()
-        ((id, packed_size),) = self._writer.save(BlobType.TREE, [tree])
+        self._trees.append(tree)
+        self._tree_bytes += len(tree)
+        if self._report_items or self._tree_bytes >= _BATCH_BYTES or not self._open:
+            return self._store_trees()
+        return blob_id(tree), _NOTHING
+
+    def _store_trees(self) -> tuple[bytes, Added]:
+        """Returns the last one's ID, and what they added."""
+        trees, self._trees, self._tree_bytes = self._trees, [], 0
+        results = self._writer.save(BlobType.TREE, trees)
         added = Added()
-        added.count(len(tree), packed_size)
+        for tree, (_, packed_size) in zip(trees, results, strict=True):
+            added.count(len(tree), packed_size)
         self._tally.trees.include(added)
-        return id, added
+        return results[-1][0], added
 
     def _report(
         self, action: Action, path: bytes, size: int, seconds: float, data: Added, tree: Added
@@ -106,9 +122,6 @@ class Assembly:
                 tree.packed_size,
             )
         )
-
-
-_NOTHING = Added()
 
 
 def _action(node: Node, before: Node | None) -> Action:

@@ -6,8 +6,9 @@ from functools import partial
 
 from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format import limits
+from cloudrestic.format.codec import SealedBlob
 from cloudrestic.format.ids import short
-from cloudrestic.format.pack import PackedBlob, decode_trailer
+from cloudrestic.format.pack import PackedBlob, decode_header, open_trailer
 from cloudrestic.operations.check.findings import Findings
 from cloudrestic.operations.check.indexes import Expected, digest_listing
 from cloudrestic.repository.layout import FileType
@@ -43,20 +44,24 @@ def _fault_of(repo: Repository, id: str, expected: Expected) -> str | None:
     tail_start = max(0, expected.size - _AT_ONCE)
     tail = repo.storage.read(FileType.PACK, id, tail_start, expected.size - tail_start)
     try:
-        blobs = decode_trailer(repo.codec.key, tail)
+        blobs = decode_header(open_trailer(repo.codec.key, tail))
     except DamageError as error:
-        return str(error)
+        return f"its header: {error}"
     if digest_listing(blobs) != expected.listing:
         return "its header does not match the index"
     whole = hashlib.sha256()
-    faults = []
-    for blob, sealed in _sealed_blobs(repo, id, blobs, tail, tail_start):
-        repo.job.check()
-        whole.update(sealed)
-        try:
-            repo.codec.open_blob(blob.type, blob.id, sealed, blob.uncompressed_length)
-        except DamageError as error:
-            faults.append(f"{blob.type} blob {short(blob.id)}: {error}")
+
+    def hashed() -> Iterator[SealedBlob]:
+        for blob, sealed in _sealed_blobs(repo, id, blobs, tail, tail_start):
+            repo.job.check()
+            whole.update(sealed)
+            yield SealedBlob(blob.type, blob.id, sealed, blob.uncompressed_length)
+
+    faults = [
+        f"{blob.type} blob {short(blob.id)}: {opened}"
+        for blob, opened in zip(blobs, repo.codec.open_blobs(hashed()), strict=True)
+        if isinstance(opened, DamageError)
+    ]
     if faults:
         return faults[0] + (f", and {len(faults) - 1} more blobs" if len(faults) > 1 else "")
     whole.update(memoryview(tail)[blobs[-1].offset + blobs[-1].length - tail_start :])

@@ -12,7 +12,7 @@ import stat
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cloudrestic.errors import DamageError
 from cloudrestic.files.disk_target import DiskTarget
@@ -45,6 +45,7 @@ class File:
     pending: int = 0
     begun: bool = False
     failed: bool = False
+    mutex: threading.Lock = field(default_factory=threading.Lock)
 
 
 class Output:
@@ -64,7 +65,6 @@ class Output:
         self._job = job
         # No tree can hold a name that is made from its own hash, so these never clash.
         self.partial_suffix = f".{root[:8].hex()}.partial".encode()
-        self._mutex = threading.Lock()
 
     def pieces(self, node: Node) -> Iterator[tuple[int, Place, bytes]]:
         """(Offset in the file, place in a pack, ID) of each blob."""
@@ -100,12 +100,13 @@ class Output:
             if isinstance(blob, DamageError):
                 raise blob
             at = self._begin(file)
-            with self._target.open(at, os.O_WRONLY) as fd:
+            # The kernel takes one writer to a file at a time anyway, but lets the others spin.
+            with file.mutex, self._target.open(at, os.O_WRONLY) as fd:
                 _write_at(fd, offset, blob, sparse=self._options.sparse and not file.keep)
             self._ledger.wrote(len(blob))
         except (OSError, DamageError) as error:
             self._fail(file, error)
-        with self._mutex:
+        with file.mutex:
             file.pending -= 1
             last = not file.pending
         if last:
@@ -169,7 +170,7 @@ class Output:
 
     def _begin(self, file: File) -> bytes:
         """Make sure that there is a file of the right length under the partial name."""
-        with self._mutex:
+        with file.mutex:
             if file.at is None or not file.begun:
                 partial = self._partial(file.path)
                 if file.at is None:
@@ -205,7 +206,7 @@ class Output:
         return matches
 
     def _fail(self, file: File, error: OSError | DamageError) -> None:
-        with self._mutex:
+        with file.mutex:
             first, file.failed = not file.failed, True
         if first:
             self._ledger.failed(file.path, error)

@@ -1,0 +1,1 @@
+"""cloudrestic beside its peers, as whole processes. docs/performance.md gives the method."""
