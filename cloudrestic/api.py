@@ -1,25 +1,22 @@
-"""The Python API. docs/library.md is its manual."""
+"""The Python API. docs/library.md is its manual.
+
+The large operations are imported when they are first called, to keep start-up short.
+"""
 
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from typing import IO, Self, TypeVar
 
 from cloudrestic.errors import InputError, RepositoryExistsError
-from cloudrestic.files.source import ReadInto
-from cloudrestic.files.stream_source import StreamSource, reading_command, reading_stream
 from cloudrestic.format.config import VERSIONS, Config
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations import browse
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
-from cloudrestic.operations.backup.run import backup, snapshot_time
-from cloudrestic.operations.backup.sources import local_files
 from cloudrestic.operations.check.options import CheckOptions, CheckResult
-from cloudrestic.operations.check.run import check
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
-from cloudrestic.operations.restore.run import restore
 from cloudrestic.operations.snapshots import list_snapshots
 from cloudrestic.operations.unlock import unlock
 from cloudrestic.repository import access, repository
@@ -75,13 +72,10 @@ class Repository:
         progress: ProgressCallback | None = None,
     ) -> BackupResult:
         """Save files and directories as a new snapshot."""
-        chosen = options or BackupOptions()
-        names = _as_paths(paths)
+        from cloudrestic.operations.backup.sources import backup_files
 
-        def run(repo: repository.Repository) -> BackupResult:
-            return backup(repo, local_files(repo, names, chosen), chosen, self._clock.now_ns())
-
-        return self._run(run, progress)
+        names, chosen = _as_paths(paths), options or BackupOptions()
+        return self._run(lambda repo: backup_files(repo, names, chosen), progress)
 
     def backup_stream(
         self,
@@ -92,7 +86,10 @@ class Repository:
         progress: ProgressCallback | None = None,
     ) -> BackupResult:
         """Save what `stream` gives as a snapshot of one file. An empty stream is an error."""
-        return self._backup_one(partial(reading_stream, stream), filename, options, progress)
+        from cloudrestic.operations.backup.sources import backup_stream
+
+        name, chosen = os.fsencode(filename), options or BackupOptions()
+        return self._run(lambda repo: backup_stream(repo, stream, name, chosen), progress)
 
     def backup_command(
         self,
@@ -103,9 +100,10 @@ class Repository:
         progress: ProgressCallback | None = None,
     ) -> BackupResult:
         """Save the output of a command, which runs without a shell. If it fails, save nothing."""
-        if isinstance(command, str) or not command:
-            raise InputError("the command must be a list of words", 'like ["pg_dump", "shop"]')
-        return self._backup_one(partial(reading_command, command), filename, options, progress)
+        from cloudrestic.operations.backup.sources import backup_command
+
+        name, chosen = os.fsencode(filename), options or BackupOptions()
+        return self._run(lambda repo: backup_command(repo, command, name, chosen), progress)
 
     def restore(
         self,
@@ -116,6 +114,8 @@ class Repository:
         progress: ProgressCallback | None = None,
     ) -> RestoreResult:
         """`snapshot` may be `latest` or the start of an ID, and either may end in `:subfolder`."""
+        from cloudrestic.operations.restore.run import restore
+
         chosen = options or RestoreOptions()
         name, path = _name(snapshot), os.fsencode(target)
         return self._run(lambda repo: restore(repo, name, path, chosen), progress)
@@ -124,6 +124,8 @@ class Repository:
         self, options: CheckOptions | None = None, *, progress: ProgressCallback | None = None
     ) -> CheckResult:
         """Raises `CheckFailedError` if the repository is damaged."""
+        from cloudrestic.operations.check.run import check
+
         chosen = options or CheckOptions()
         return self._run(lambda repo: check(repo, chosen), progress, cache=chosen.with_cache)
 
@@ -172,22 +174,6 @@ class Repository:
 
     def __repr__(self) -> str:
         return f"<cloudrestic.Repository {self.url}>"
-
-    def _backup_one(
-        self,
-        opener: Callable[[Job], AbstractContextManager[ReadInto]],
-        filename: AnyPath,
-        options: BackupOptions | None,
-        progress: ProgressCallback | None,
-    ) -> BackupResult:
-        chosen = options or BackupOptions()
-        now = self._clock.now_ns()
-        name, time_ns = os.fsencode(filename), snapshot_time(chosen, now)
-
-        def run(repo: repository.Repository) -> BackupResult:
-            return backup(repo, StreamSource(partial(opener, repo.job), name, time_ns), chosen, now)
-
-        return self._run(run, progress)
 
     def _run(
         self,

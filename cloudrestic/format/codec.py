@@ -119,8 +119,8 @@ class Codec:
             return error
 
     def _open_together(self, blobs: Sequence[SealedBlob]) -> Sequence[Bytes]:
-        """Only the first blob may be large, and all or none are compressed."""
-        unseal = self.key.unseal
+        """One blob, or several small compressed ones. Copy the result before the next call."""
+        unseal = self.key.unseal_briefly if len(blobs) == 1 else self.key.unseal
         contents = [unseal(blob.data) for blob in blobs]
         plaintexts: Sequence[Bytes] = contents
         if size := blobs[0].uncompressed_length:

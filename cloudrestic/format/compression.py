@@ -39,7 +39,7 @@ def compress_all(plaintexts: Sequence[bytes | bytearray], level: int) -> Sequenc
     return _as_list(_compressor(level).multi_compress_to_buffer(list(plaintexts)))
 
 
-def decompress_all(frames: Sequence[bytes], sizes: Sequence[int]) -> Sequence[Bytes]:
+def decompress_all(frames: Sequence[Bytes], sizes: Sequence[int]) -> Sequence[Bytes]:
     """Under one release of the GIL. One bad frame fails them all."""
     if len(frames) < 2 or not _CAN_BATCH:
         return list(map(decompress, frames, sizes))
@@ -52,7 +52,7 @@ def decompress_all(frames: Sequence[bytes], sizes: Sequence[int]) -> Sequence[By
     return _as_list(batch)
 
 
-def decompress(frame: bytes, size: int) -> bytes:
+def decompress(frame: Bytes, size: int) -> bytes:
     """Decompress to exactly `size` bytes. restic's small frames do not state theirs."""
     try:
         # The library allocates what a frame claims, whatever limit it is given.

@@ -16,6 +16,7 @@ MAC_SIZE = 16
 OVERHEAD = IV_SIZE + MAC_SIZE
 
 _ZERO_IV = bytes(IV_SIZE)
+_SCRATCH_SIZE = 4 << 20
 
 
 class _Ciphers(threading.local):
@@ -24,6 +25,7 @@ class _Ciphers(threading.local):
     def __init__(self, encrypt: bytes, k: bytes) -> None:
         self.stream = Cipher(algorithms.AES(encrypt), modes.CTR(_ZERO_IV)).encryptor()
         self.block = Cipher(algorithms.AES(k), modes.ECB()).encryptor()
+        self.scratch = memoryview(b"")
 
     def apply_stream(self, iv: bytes, data: Bytes) -> bytes:
         stream = self.stream
@@ -55,15 +57,29 @@ class Key:
         return b"".join((iv, ciphertext, mac))
 
     def unseal(self, sealed: bytes | memoryview) -> bytes:
+        return self._ciphers.apply_stream(*self._authenticate(sealed))
+
+    def unseal_briefly(self, sealed: bytes | memoryview) -> Bytes:
+        """Saves an allocation and a copy, but the result lasts only to this thread's next call."""
+        if not SHORT_WORK.stop <= len(sealed) <= _SCRATCH_SIZE:
+            return self.unseal(sealed)
+        iv, ciphertext = self._authenticate(sealed)
+        ciphers = self._ciphers
+        if len(ciphers.scratch) < len(sealed):
+            ciphers.scratch = memoryview(bytearray(len(sealed)))
+        ciphers.stream.reset_nonce(iv)
+        return ciphers.scratch[: ciphers.stream.update_into(ciphertext, ciphers.scratch)]
+
+    def _authenticate(self, sealed: bytes | memoryview) -> tuple[bytes, memoryview]:
+        """The IV and the ciphertext."""
         if len(sealed) < OVERHEAD:
             raise DamageError("it is cut short")
         iv, mac = bytes(sealed[:IV_SIZE]), bytes(sealed[-MAC_SIZE:])
         ciphertext = memoryview(sealed)[IV_SIZE:-MAC_SIZE]
         if iv == _ZERO_IV:
             raise DamageError("it starts with zeros")
-        ciphers = self._ciphers
         try:
-            Poly1305.verify_tag(self.r + ciphers.block.update(iv), ciphertext, mac)
+            Poly1305.verify_tag(self.r + self._ciphers.block.update(iv), ciphertext, mac)
         except InvalidSignature:
             raise DamageError("it fails authentication") from None
-        return ciphers.apply_stream(iv, ciphertext)
+        return iv, ciphertext

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 
 import msgspec
-from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+import nacl.hashlib
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format import limits
@@ -14,7 +14,8 @@ from cloudrestic.format.documents import decode
 from cloudrestic.format.times import format_time
 
 SALT_SIZE = 64
-_TARGET_SECONDS = 0.5
+_TARGET_SECONDS = 0.35
+"""What takes libsodium this long takes restic the half second that it aims for."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,11 @@ class Cost:
     p: int
 
     def derive(self, password: bytes, salt: bytes) -> Key:
-        return Key.from_bytes(Scrypt(salt, 64, self.n, self.r, self.p).derive(password))
+        """With libsodium, which takes two thirds of OpenSSL's time. Every command waits for it."""
+        material = nacl.hashlib.scrypt(
+            password, salt, self.n, self.r, self.p, maxmem=2 * limits.SCRYPT_MEMORY, dklen=64
+        )
+        return Key.from_bytes(material)
 
 
 class _KeyFile(msgspec.Struct):
@@ -56,7 +61,7 @@ _master_key_decoder = msgspec.json.Decoder(_MasterKey)
 
 
 def calibrate() -> Cost:
-    """restic's cost: 32 MiB and half a second on this machine.
+    """restic's cost: 32 MiB, and as many rounds as fit into its time on this machine.
 
     The trial counts processor time, so a busy machine does not get a weaker key.
     """
@@ -64,7 +69,7 @@ def calibrate() -> Cost:
     start = time.thread_time()
     trial.derive(b"", bytes(SALT_SIZE))
     rounds = int(_TARGET_SECONDS / max(time.thread_time() - start, 0.01))
-    return Cost(trial.n, trial.r, max(rounds, 2))
+    return Cost(trial.n, trial.r, max(rounds, 3))
 
 
 def encode_master_key(key: Key) -> bytes:

@@ -51,7 +51,7 @@ class BlobReader:
         return _naming_tree(tree_id, decode_tree(self.load(BlobType.TREE, tree_id)))
 
     def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]:
-        """(ID, plaintext or error) for each data blob of the span."""
+        """Fetches at once, and lazily gives (ID, plaintext or error) for each data blob."""
         missing = None
         try:
             fetched = memoryview(self._fetch(span.pack, span.offset, span.length))
@@ -61,8 +61,10 @@ class BlobReader:
             SealedBlob(BlobType.DATA, id, fetched[offset - span.offset :][:length], uncompressed)
             for (_, offset, length, uncompressed), id in span.blobs
         )
-        for (place, id), blob in zip(span.blobs, self._codec.open_blobs(sealed), strict=True):
-            yield id, blob if isinstance(blob, bytes) else self._second_chance(id, place, missing)
+        return (
+            (id, blob if isinstance(blob, bytes) else self._second_chance(id, place, missing))
+            for (place, id), blob in zip(span.blobs, self._codec.open_blobs(sealed), strict=True)
+        )
 
     def _second_chance(
         self, id: bytes, bad: Place, missing: MissingFileError | None

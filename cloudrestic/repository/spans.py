@@ -6,7 +6,8 @@ from typing import NamedTuple
 from cloudrestic.format.limits import MIB
 from cloudrestic.repository.blob_index import Place
 
-MAX_SPAN = 8 * MIB
+MAX_SPAN = 24 * MIB
+"""A pack of the usual size is one request, which costs servers less than several ranges."""
 MAX_GAP = 1 * MIB
 """Fetching this much that is not wanted takes about as long as another request."""
 

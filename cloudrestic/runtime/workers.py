@@ -30,11 +30,6 @@ class Budget:
         """Packs on their way to the store."""
         return self.total - self.plaintext
 
-    @property
-    def downloads(self) -> int:
-        """Pieces of packs being fetched and unpacked."""
-        return self.total * 2 // 3
-
 
 def cpu_count() -> int:
     """Threads worth running for computation. Past eight, the GIL is the limit."""

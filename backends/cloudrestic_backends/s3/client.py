@@ -1,13 +1,12 @@
-"""Setting up boto3."""
+"""Setting up a client of botocore, the core of boto3, with all its credential sources."""
 
 import re
 import tempfile
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
-import boto3
 from botocore import UNSIGNED
 from botocore.config import Config
 from urllib3.exceptions import InsecureRequestWarning
@@ -16,6 +15,7 @@ from cloudrestic_backends.base import Transport
 from cloudrestic_backends.errors import LocationError
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.s3.checksums import md5_header
+from cloudrestic_backends.s3.models import new_session
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -40,10 +40,11 @@ def connect(
 ) -> "S3Client":
     """A client with a session of its own, so that two locations never share credentials."""
     regional = _REGIONAL_AWS.match(endpoint or "")
-    session = boto3.Session(
-        profile_name=options.text("profile"),
-        region_name=options.text("region") or (regional[1] if regional else None),
-    )
+    # boto3's own session adds nothing that we use, and takes 40 ms to load.
+    session = new_session()
+    if profile := options.text("profile"):
+        session.set_config_variable("profile", profile)
+    region = options.text("region") or (regional[1] if regional else None)
     config = Config(
         s3={
             "addressing_style": _ADDRESSING[options.choice("bucket-lookup", list(_ADDRESSING))],
@@ -65,8 +66,9 @@ def connect(
     if options.flag("unsafe-anonymous-auth"):
         config = config.merge(Config(signature_version=UNSIGNED))
     options.reject_unknown()
-    client = session.client(
+    client: Any = session.create_client(
         "s3",
+        region_name=region,
         # boto3 follows a bucket to its region only if it chose the endpoint itself.
         endpoint_url=None if endpoint == _GLOBAL_AWS else endpoint,
         verify=_trust(transport, cleanup),
@@ -74,7 +76,7 @@ def connect(
     )
     cleanup.callback(client.close)
     client.meta.events.register("before-sign.s3.DeleteObjects", _add_content_md5)
-    return client
+    return cast("S3Client", client)
 
 
 def _add_content_md5(request: Any, **_: object) -> None:

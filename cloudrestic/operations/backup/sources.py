@@ -1,17 +1,22 @@
-"""From the options of a backup to its source."""
+"""The kinds of backup, which differ only in their source."""
 
 import os
 from collections.abc import Sequence
+from functools import partial
+from typing import IO
 
+from cloudrestic.errors import InputError
 from cloudrestic.files.disk_source import DiskSource
 from cloudrestic.files.exclusions import Exclusions, Marker
 from cloudrestic.files.patterns import PathFilter
-from cloudrestic.operations.backup.options import BackupOptions
+from cloudrestic.files.stream_source import Opener, StreamSource, reading_command, reading_stream
+from cloudrestic.operations.backup.options import BackupOptions, BackupResult
+from cloudrestic.operations.backup.run import backup, snapshot_time
 from cloudrestic.repository.cache import TAG_NAME, TAG_SIGNATURE
 from cloudrestic.repository.repository import Repository
 
 
-def local_files(repo: Repository, paths: Sequence[bytes], options: BackupOptions) -> DiskSource:
+def backup_files(repo: Repository, paths: Sequence[bytes], options: BackupOptions) -> BackupResult:
     markers = [Marker.parse(spec) for spec in options.exclude_if_present]
     if options.exclude_caches:
         markers.append(Marker(TAG_NAME.encode(), TAG_SIGNATURE))
@@ -23,10 +28,32 @@ def local_files(repo: Repository, paths: Sequence[bytes], options: BackupOptions
         larger_than=options.exclude_larger_than,
         one_file_system=options.one_file_system,
     )
-    return DiskSource(
+    source = DiskSource(
         paths,
         exclusions,
         repo.job,
         with_atime=options.with_atime,
         report_items=options.report_items,
     )
+    return backup(repo, source, options, repo.job.clock.now_ns())
+
+
+def backup_stream(
+    repo: Repository, stream: IO[bytes], filename: bytes, options: BackupOptions
+) -> BackupResult:
+    return _backup_one(repo, partial(reading_stream, stream, repo.job), filename, options)
+
+
+def backup_command(
+    repo: Repository, command: Sequence[str], filename: bytes, options: BackupOptions
+) -> BackupResult:
+    if isinstance(command, str) or not command:
+        raise InputError("the command must be a list of words", 'like ["pg_dump", "shop"]')
+    return _backup_one(repo, partial(reading_command, command, repo.job), filename, options)
+
+
+def _backup_one(
+    repo: Repository, opener: Opener, filename: bytes, options: BackupOptions
+) -> BackupResult:
+    now = repo.job.clock.now_ns()
+    return backup(repo, StreamSource(opener, filename, snapshot_time(options, now)), options, now)

@@ -1,6 +1,7 @@
 """Fetching the blobs that a set of files lacks, pack by pack and each blob once."""
 
 import itertools
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
@@ -11,14 +12,14 @@ from cloudrestic.repository.blob_index import Place
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.spans import Span, join_spans
 from cloudrestic.runtime.job import Job
-from cloudrestic.runtime.workers import Workers
+from cloudrestic.runtime.workers import Workers, cpu_count
 
 MAX_PIECES = 32_768
 """Blobs that are planned at a time, which bounds memory however large the snapshot or a file is."""
 
 _BATCH_FILES = 256
 _BATCH_BYTES = 2 * MIB
-_UNPACKING = 4 * MIB
+_UNPACKING = 1 * MIB
 """What a task holds beside its span."""
 
 _Uses = dict[bytes, list[tuple[File, int]]]
@@ -31,6 +32,8 @@ class Fetcher:
         self._output = output
         self._workers = workers
         self._job = job
+        # There are threads for every connection, but more than this would only fight for the GIL.
+        self._processors = threading.Semaphore(max(2, cpu_count()))
 
     def fill(self, files: Sequence[File]) -> None:
         """Return when each file is finished or has failed."""
@@ -45,7 +48,7 @@ class Fetcher:
             if not places:
                 break
             for span in join_spans(places):
-                self._workers.submit(partial(self._spread, span, uses), span.length + _UNPACKING)
+                self._workers.submit(partial(self._fetch, span, uses), span.length + _UNPACKING)
         self._workers.wait()
 
     def _missing(self, files: Iterable[File]) -> Iterator[tuple[File, int, Place, bytes]]:
@@ -71,10 +74,15 @@ class Fetcher:
                 self._output.finish(file)
         self._output.write_whole(empty)
 
-    def _spread(self, span: Span, uses: _Uses) -> None:
+    def _fetch(self, span: Span, uses: _Uses) -> None:
+        blobs = self._reader.load_span(span)
+        with self._processors:
+            self._spread(blobs, uses)
+
+    def _spread(self, blobs: Iterable[tuple[bytes, bytes | DamageError]], uses: _Uses) -> None:
         batch: list[tuple[File, bytes]] = []
         size = 0
-        for id, blob in self._reader.load_span(span):
+        for id, blob in blobs:
             for file, offset in uses[id]:
                 self._job.check()
                 if isinstance(blob, DamageError) or not self._output.is_simple(file):

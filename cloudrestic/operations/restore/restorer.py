@@ -25,7 +25,7 @@ from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.workers import Workers
 
 _SPECIAL_TYPES = ("symlink", "fifo", "dev", "chardev")
-_COMPARING_COST = 8 << 20
+_COMPARING_COST = 16 << 20
 _COMPARED_TOGETHER = 64
 
 

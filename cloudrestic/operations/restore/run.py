@@ -41,7 +41,7 @@ def restore(repo: Repository, name: str, path: bytes, options: RestoreOptions) -
         job.status = ledger.progress
         target, is_new = _open_target(repo, path, options)
         threads = max(repo.connections, cpu_count())
-        with Workers(job, "restore", threads, repo.budget.downloads) as workers:
+        with Workers(job, "restore", threads, repo.budget.total) as workers:
             Restorer(target, reader, root, options, ledger, workers, job).run(target_is_new=is_new)
     result = ledger.result(snapshot)
     if not result.ok:
