@@ -39,7 +39,7 @@ def parse_address(address: str) -> Address:
 
 def _on_host(scheme: str, host: str, path: str, hint: str = "") -> Address:
     # A secret key may hold a slash, so its "@" can also end up in the path.
-    if "@" in host or ("@" in path and not _is_host(host)):
+    if "@" in host + path.partition("/")[0] or ("@" in path and not _is_host(host)):
         raise LocationError(
             "an S3 location cannot hold credentials",
             "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use a profile",

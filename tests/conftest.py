@@ -1,0 +1,133 @@
+"""Fixtures for all tests. No test sees the user's settings or reaches beyond loopback."""
+
+import os
+import shutil
+import time
+import uuid
+
+import hypothesis
+import pytest
+
+import cloudrestic
+from cloudrestic.format import key_file
+from tests.support import seaweed
+from tests.support.cli import Cli
+from tests.support.clock import ManualClock
+from tests.support.hooked import Hooks
+from tests.support.repositories import PASSWORD
+from tests.support.restic import Restic
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=150
+)
+hypothesis.settings.load_profile("seeded")
+
+RESTIC_BINARIES = os.environ.get("TEST_RESTIC", "restic").split(os.pathsep)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"CI allows no skips: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def environment(monkeypatch, tmp_path_factory):
+    for name in list(os.environ):
+        if name.startswith(("RESTIC_", "AWS_", "CLOUDRESTIC_")) or name.upper().endswith("_PROXY"):
+            monkeypatch.delenv(name)
+    for name, value in seaweed.ENVIRONMENT.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:9")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+    monkeypatch.setenv("RESTIC_PASSWORD", PASSWORD)
+
+
+@pytest.fixture(autouse=True)
+def cheap_keys(monkeypatch):
+    """Returns the real calibration."""
+    real = key_file.calibrate
+    monkeypatch.setattr(key_file, "calibrate", lambda: key_file.Cost(128, 1, 1))
+    return real
+
+
+@pytest.fixture
+def time_zone():
+    before = os.environ.get("TZ")
+
+    def use(name):
+        os.environ["TZ"] = name
+        time.tzset()
+
+    yield use
+    os.environ.pop("TZ", None)
+    if before is not None:
+        os.environ["TZ"] = before
+    time.tzset()
+
+
+@pytest.fixture
+def as_root():
+    if os.geteuid() != 0:
+        pytest.skip("needs root")
+
+
+@pytest.fixture(params=RESTIC_BINARIES, ids=os.path.basename)
+def restic(request):
+    path = shutil.which(request.param)
+    if path is None:
+        pytest.skip(f"{request.param} is not installed")
+    return Restic(path)
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    if seaweed.find_weed() is None:
+        pytest.skip("SeaweedFS is not installed")
+    with seaweed.running_seaweed(tmp_path_factory.mktemp("seaweed")) as server:
+        yield server
+
+
+@pytest.fixture
+def s3_url(s3):
+    return s3.url(uuid.uuid4().hex)
+
+
+@pytest.fixture
+def repo(tmp_path):
+    with cloudrestic.init(tmp_path / "repo", password=PASSWORD) as repository:
+        yield repository
+
+
+@pytest.fixture
+def hooks(repo):
+    """`hooks.repo` is the same repository, on a store whose requests a test can intercept."""
+    return Hooks(repo)
+
+
+@pytest.fixture
+def clock(hooks):
+    hooks.repo._clock = ManualClock()
+    return hooks.repo._clock
+
+
+@pytest.fixture
+def source(tmp_path, monkeypatch):
+    """An empty folder, which is the working directory too."""
+    folder = tmp_path / "source"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    return folder
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+@pytest.fixture
+def cli(repo, capfdbinary, monkeypatch):
+    monkeypatch.setenv("RESTIC_REPOSITORY", repo.url)
+    return Cli(capfdbinary)

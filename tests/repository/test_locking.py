@@ -1,0 +1,177 @@
+import os
+import subprocess
+import threading
+
+import pytest
+
+from cloudrestic import DamageError, LockedError, LockLostError, StorageError
+from cloudrestic.runtime import identity
+from cloudrestic_backends import DeniedError, TransientError
+from tests.support.cli import wait_until
+from tests.support.repositories import files, inside, plant, plant_lock, reopen
+from tests.support.trees import MIB, write
+
+
+@pytest.fixture(autouse=True)
+def data(source):
+    write(source, {"big": 14 * MIB})
+
+
+def dead_pid():
+    with subprocess.Popen(["true"]) as process:
+        return process.pid
+
+
+def test_shared_locks_coexist_and_an_exclusive_one_excludes_all(repo):
+    plant_lock(repo)
+    assert repo.backup("big").snapshot
+    with pytest.raises(LockedError, match=r"4242 of ann@elsewhere.*0m0\ds ago"):
+        inside(repo).lock(exclusive=True).__enter__()
+    repo.unlock(remove_all=True)
+    with inside(repo).lock(exclusive=True), pytest.raises(LockedError, match="exclusively"):
+        repo.snapshots()
+    assert files(repo, "locks") == []
+
+
+def test_no_lock_is_for_reading_only(repo):
+    plant_lock(repo, exclusive=True)
+    assert reopen(repo, no_lock=True).snapshots() == []
+    with pytest.raises(LockedError):
+        reopen(repo, no_lock=True).backup("big")
+
+
+@pytest.mark.parametrize("listing", [2, 3])
+def test_a_rival_that_came_at_the_same_time_is_seen_before_any_write(repo, hooks, listing):
+    def before(verb, key):
+        if (verb, key) == ("list", "locks/") and len(hooks.keys("list", "locks/")) == listing:
+            plant_lock(repo, exclusive=True)
+
+    hooks.before = before
+    with pytest.raises(LockedError):
+        hooks.repo.backup("big")
+    assert hooks.keys("put", "") == hooks.keys("put", "locks/")
+    assert len(files(repo, "locks")) == 1
+
+
+def test_retry_lock_waits_for_the_holder(repo):
+    held = plant_lock(repo, exclusive=True)
+    waiting = reopen(repo, retry_lock=60)
+    result = waiting.backup("big", progress=lambda e: "waiting" in repr(e) and held.unlink())
+    assert result.snapshot
+
+
+def test_an_empty_lock_is_ignored_and_an_unreadable_one_blocks(repo):
+    plant(repo, "locks", b"")
+    assert repo.snapshots() == []
+    plant(repo, "locks", b"junk")
+    with pytest.raises(DamageError, match="lock file"):
+        repo.snapshots()
+    assert (repo.unlock(), repo.unlock(remove_all=True)) == (0, 2)
+
+
+def test_a_lock_that_is_renewed_between_listing_and_reading_is_still_seen(repo, hooks):
+    old = plant_lock(repo, exclusive=True)
+    hooks.once("get", "locks/", lambda: (plant_lock(repo, exclusive=True), old.unlink()))
+    with pytest.raises(LockedError):
+        hooks.repo.snapshots()
+    assert not hooks.keys("put", "")
+
+
+@pytest.mark.parametrize("verb", ["put", "delete"])
+def test_a_lost_reply_leaves_no_lock(repo, hooks, clock, verb):
+    def lose_first(v, key, result):
+        if v == verb and len(hooks.keys(verb, "")) == 1:
+            raise TransientError("the reply was lost")
+        return result
+
+    hooks.after = lose_first
+    hooks.repo.snapshots()
+    assert len(hooks.keys(verb, "locks/")) == 2
+    assert files(repo, "locks") == []
+
+
+def test_the_lock_is_renewed_while_every_upload_is_stuck(repo, hooks, clock):
+    renewed = threading.Event()
+
+    def before(verb, key):
+        if verb == "put" and key.startswith("data/") and not renewed.is_set():
+            clock.jump(6)
+            assert renewed.wait(30)
+        if verb == "delete" and not renewed.is_set():
+            assert len(files(repo, "locks")) == 2, "the new lock must come first"
+            renewed.set()
+
+    hooks.before = before
+    assert hooks.repo.backup("big").snapshot
+    assert files(repo, "locks") == []
+
+
+@pytest.mark.parametrize("lock_survives", [True, False])
+def test_after_a_suspend_a_backup_goes_on_only_if_its_lock_is_there(
+    repo, hooks, clock, lock_survives
+):
+    def suspend():
+        clock.frozen = True
+        wait_until(lambda: len(hooks.keys("list", "locks/")) == 3)
+        if not lock_survives:
+            repo.unlock(remove_all=True)
+        clock.jump(31)
+
+    hooks.once("put", "data/", suspend)
+    if lock_survives:
+        assert hooks.repo.backup("big").snapshot
+        assert len(hooks.keys("put", "locks/")) == 2
+    else:
+        with pytest.raises(LockLostError):
+            hooks.repo.backup("big")
+        assert files(repo, "index") == files(repo, "snapshots") == []
+    assert files(repo, "locks") == []
+
+
+@pytest.mark.parametrize("moment", ["index/", "snapshots/"])
+def test_a_backup_whose_lock_was_removed_does_not_report_success(repo, hooks, moment):
+    hooks.once("put", moment, lambda: repo.unlock(remove_all=True))
+    with pytest.raises(LockLostError):
+        hooks.repo.backup("big")
+    assert moment == "snapshots/" or repo.snapshots() == []
+
+
+def test_writes_stop_when_the_lock_cannot_be_renewed_in_time(repo, hooks, clock):
+    def before(verb, key):
+        if verb == "put" and key.startswith("data/"):
+            clock.jump(21)
+        elif verb == "put" and key.startswith("locks/") and clock.ahead:
+            raise DeniedError("no")
+
+    hooks.before = before
+    with pytest.raises(StorageError):
+        hooks.repo.backup("big")
+    assert files(repo, "index") == []
+
+
+@pytest.mark.parametrize(
+    ("age", "stored_age", "is_stale"),
+    [(31, 31, True), (29, 29, False), (40, 1, False), (1, 40, False)],
+)
+def test_a_lock_is_stale_only_if_old_by_both_clocks(repo, age, stored_age, is_stale):
+    plant_lock(repo, age=age, stored_age=stored_age)
+    assert repo.unlock() == is_stale
+    assert len(files(repo, "locks")) == 1 - is_stale
+
+
+def test_a_client_whose_clock_is_ahead_removes_no_live_lock(repo, hooks, clock):
+    plant_lock(repo)
+    clock.jump(40)
+    assert hooks.repo.unlock() == 0
+
+
+def test_a_dead_pid_counts_only_in_the_same_boot_and_namespace(repo):
+    here = {"hostname": identity.hostname(), "pid_scope": identity.pid_scope()}
+    kept = [
+        plant_lock(repo, **here, pid=os.getpid()),
+        plant_lock(repo, **here | {"pid_scope": "another container"}, pid=dead_pid()),
+        plant_lock(repo, **here | {"pid_scope": ""}, pid=dead_pid()),
+    ]
+    plant_lock(repo, **here, pid=dead_pid())
+    assert repo.unlock() == 1
+    assert files(repo, "locks") == sorted(kept)

@@ -1,0 +1,128 @@
+"""Reaching into repositories: to look at their files, damage them, or store made-up snapshots."""
+
+import hashlib
+import json
+import os
+import tarfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+import cloudrestic
+from cloudrestic.format.ids import BlobType
+from cloudrestic.format.lock import Lock, encode_lock
+from cloudrestic.format.node import Node, type_and_mode
+from cloudrestic.format.tree import encode_tree
+from cloudrestic.repository.blob_writer import BlobWriter
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.job import Job
+
+PASSWORD = "correct horse"
+FIXTURES = Path(__file__).parents[3] / "shared" / "fixtures" / "restic"
+
+
+def unpack_fixture(name, folder):
+    archive = FIXTURES / f"{name}.tar.gz"
+    if not archive.exists():
+        pytest.skip(f"restic's test repositories are not in {FIXTURES}")
+    with tarfile.open(archive) as tar:
+        tar.extractall(folder, filter="data")
+    return folder / "repo"
+
+
+def reopen(repo, **settings):
+    return cloudrestic.open(repo.url, password=PASSWORD, settings=cloudrestic.Settings(**settings))
+
+
+def inside(repo):
+    return Repository(repo._access, Job(), use_cache=False)
+
+
+def files(repo, folder):
+    return sorted(path for path in Path(repo.url, folder).rglob("*") if path.is_file())
+
+
+def packs(repo, type):
+    """The pack files that hold blobs of this type, the largest first."""
+    ids = {p.id for p in inside(repo).indexed_packs() if p.blobs[0].type == type}
+    found = [path for path in files(repo, "data") if path.name in ids]
+    return sorted(found, key=lambda path: -path.stat().st_size)
+
+
+def damage(path, how="flip", at=0.5):
+    data = bytearray(path.read_bytes())
+    position = min(int(len(data) * at), len(data) - 1)
+    if how == "flip":
+        data[position] ^= 1
+    elif how == "drop":
+        del data[position]
+    else:
+        del data[position:]
+    path.chmod(0o600)
+    path.write_bytes(data)
+
+
+def plant(repo, folder, data):
+    """A file under its right name."""
+    path = Path(repo.url, folder, hashlib.sha256(data).hexdigest())
+    path.write_bytes(data)
+    return path
+
+
+def plant_document(repo, folder, document):
+    return plant(repo, folder, inside(repo).codec.seal_file(json.dumps(document).encode()))
+
+
+def plant_lock(repo, *, age=0, stored_age=None, **fields):
+    """Ages are minutes: by the lock's own time, and by the store's."""
+    defaults = {"exclusive": False, "hostname": "elsewhere", "username": "ann", "pid": 4242}
+    lock = Lock(time_ns=time.time_ns() - age * 60 * 10**9, **defaults | fields)
+    path = plant(repo, "locks", inside(repo).codec.seal_file(encode_lock(lock)))
+    stored = time.time() - 60 * (age if stored_age is None else stored_age)
+    os.utime(path, (stored, stored))
+    return path
+
+
+class Crafter:
+    def __init__(self, writer):
+        self._writer = writer
+        self.root = None
+
+    def blob(self, type, data):
+        return self._writer.save(type, [data])[0][0]
+
+    def node(self, name, st_mode, **fields):
+        type, mode = type_and_mode(st_mode)
+        owner = {"uid": os.getuid(), "gid": os.getgid()}
+        return Node(**{"name": name, "type": type, "mode": mode, **owner, **fields})
+
+    def file(self, name, *chunks, **fields):
+        content = b"".join(self.blob(BlobType.DATA, chunk) for chunk in chunks)
+        fields = {"content": content, "size": sum(map(len, chunks)), **fields}
+        return self.node(name, 0o100644, **fields)
+
+    def symlink(self, name, target):
+        return self.node(name, 0o120777, link_target=target)
+
+    def tree(self, *nodes):
+        """In the order given, which need not be legal."""
+        entries = b",".join(encode_tree([node])[len('{"nodes":[') : -3] for node in nodes)
+        return self.blob(BlobType.TREE, b'{"nodes":[%b]}\n' % entries)
+
+    def dir(self, name, *nodes, **fields):
+        return self.node(name, 0o040755, **{"subtree": self.tree(*nodes), **fields})
+
+
+@contextmanager
+def crafting(repo):
+    """Set `root` to a tree, and it becomes the latest snapshot."""
+    opened = inside(repo)
+    with opened.lock(), BlobWriter(opened, opened.load_index()) as writer:
+        crafter = Crafter(writer)
+        yield crafter
+        writer.flush()
+        snapshot = {"time": "2999-01-01T00:00:00Z", "tree": crafter.root.hex(), "paths": ["/"]}
+        opened.save_document(FileType.SNAPSHOT, json.dumps(snapshot).encode())
