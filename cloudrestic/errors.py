@@ -42,7 +42,7 @@ class DamageError(Error):
 
 
 class MissingFileError(DamageError):
-    """A file of the repository does not exist."""
+    """A file of the repository does not exist, or is a pack that the store will not give out."""
 
 
 class SourceError(Error):

@@ -1,6 +1,7 @@
 """Listing local directories: which entries a backup takes, and their `stat`."""
 
-import errno
+import itertools
+import operator
 import os
 import stat
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ import msgspec
 
 from cloudrestic.files.exclusions import Exclusions
 from cloudrestic.files.routes import Route
+from cloudrestic.format.strings import shown
 from cloudrestic.native import Stat, read_directory, stat_files
 from cloudrestic.runtime.paths import absolute
 
@@ -18,7 +20,7 @@ _BATCH = 512
 
 class Observer(Protocol):
     def excluded(self, location: bytes) -> None: ...
-    def failed(self, location: bytes, error: OSError) -> None: ...
+    def failed(self, location: bytes, error: OSError, needed: bool = False) -> None: ...
     def warn(self, message: str) -> None: ...
 
 
@@ -55,6 +57,9 @@ class Lister:
         names = self._unmarked(parent.path, parent.location, names)
         names += routes
         names.sort()
+        if any(map(operator.eq, names, itertools.islice(names, 1, None))):
+            self._observer.warn(f"{shown(parent.location)} lists a name twice; keeping one")
+            names = [name for name, _ in itertools.groupby(names)]
         return self._stat(parent, names, routes)
 
     def _unmarked(self, directory: bytes, location: bytes, names: list[bytes]) -> list[bytes]:
@@ -86,8 +91,7 @@ class Lister:
                     if found := self._follow(name, routes[name], parent):
                         yield found
                 elif isinstance(result, int):
-                    if result != errno.ENOENT:
-                        self._observer.failed(location, OSError(result, os.strerror(result)))
+                    self._observer.failed(location, OSError(result, os.strerror(result)))
                 elif by_stat and rules.by_stat(result, device, home):
                     self._observer.excluded(location)
                 else:
@@ -104,8 +108,8 @@ class Lister:
         path = route.path + b"/." if route.children else route.path
         (result,) = stat_files((path,), self._xattrs)
         if isinstance(result, int):
-            if result != errno.ENOENT or route.named or route.children:
-                self._observer.failed(location, OSError(result, os.strerror(result)))
+            error = OSError(result, os.strerror(result))
+            self._observer.failed(location, error, needed=route.named or bool(route.children))
             return None
         home = result.device_id
         if not route.named and not route.children:  # An entry of `.`, `..` or `/`.

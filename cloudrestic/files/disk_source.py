@@ -16,7 +16,7 @@ from cloudrestic.files.source import Entry, ReadInto
 from cloudrestic.files.xattrs import read_xattrs
 from cloudrestic.format.node import Node, type_and_mode
 from cloudrestic.format.strings import shown
-from cloudrestic.native import read_files
+from cloudrestic.native import read_files, stat_files
 from cloudrestic.runtime.events import ItemDone
 from cloudrestic.runtime.identity import group_name, user_name
 from cloudrestic.runtime.job import Job
@@ -42,6 +42,7 @@ class DiskSource:
         self._report = _Report(job, report_items)
         self._exclusions = exclusions
         self._lister = Lister(exclusions, self._report, xattrs=True)
+        self._anchors: list[Found] = []
         existing = self._existing(paths)
         self.paths: Sequence[bytes] = [absolute(path) for path in existing]
         try:
@@ -53,15 +54,19 @@ class DiskSource:
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
         if directory is None:
-            return self._describe(self._lister.root(self._root))
-        return self._describe(self._lister.children(cast(Found, directory.handle)))
+            return self._describe(self._lister.root(self._root), None)
+        found = cast(Found, directory.handle)
+        with self._noting_absence(found):
+            return self._describe(self._lister.children(found), found.stat.device_id)
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
         return read_files(tuple([(cast(Found, f.handle).path, f.node.size) for f in files]))
 
     @contextmanager
     def open(self, file: Entry) -> Iterator[ReadInto]:
-        fd = _open_quietly(cast(Found, file.handle).path)
+        found = cast(Found, file.handle)
+        with self._noting_absence(found):
+            fd = _open_quietly(found.path)
         try:
             if not stat.S_ISREG(os.fstat(fd).st_mode):
                 raise OSError(errno.EINVAL, "it is no longer a regular file")
@@ -69,6 +74,15 @@ class DiskSource:
             yield lambda buffer: os.readv(fd, [buffer])
         finally:
             os.close(fd)
+
+    def confirm(self) -> None:
+        """Single files come and go, but not a named directory or a whole file system."""
+        for found in self._anchors if self._report.saw_absence else ():
+            (now,) = stat_files((found.path,), False)
+            same = (found.stat.device_id, found.stat.inode)
+            if isinstance(now, int) or (now.device_id, now.inode) != same:
+                message = f"{shown(found.location)} was moved, removed or unmounted midway"
+                self._job.problem(message, found.location)
 
     def measure(self) -> Iterator[int]:
         lister = Lister(self._exclusions, _Silence(), xattrs=False)
@@ -107,16 +121,26 @@ class DiskSource:
                 f"cannot read {shown(path)}{others}: {cause.strerror}", "check what you named"
             )
         for path, cause in missing:
-            self._report.failed(path, cause)
+            self._report.failed(path, cause, needed=True)
         return existing
 
-    def _describe(self, listing: Iterator[Found]) -> Iterator[Entry]:
+    @contextmanager
+    def _noting_absence(self, found: Found) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError as error:
+            self._report.failed(
+                found.location, error, needed=bool(found.route and found.route.named)
+            )
+            raise
+
+    def _describe(self, listing: Iterator[Found], parent_device: int | None) -> Iterator[Entry]:
         for found in listing:
+            if (found.route or found.stat.device_id != parent_device) and is_directory(found):
+                self._anchors.append(found)
             try:
                 if not stat.S_ISSOCK(found.stat.mode):
                     yield Entry(self._node(found), found.location, found)
-            except FileNotFoundError:
-                continue
             except OSError as error:
                 self._report.failed(found.location, error)
 
@@ -172,13 +196,17 @@ class _Report:
     def __init__(self, job: Job, items: bool) -> None:
         self._job = job
         self._items = items
+        self.saw_absence = False
         self._warned: set[str] = set()
 
     def excluded(self, location: bytes) -> None:
         if self._items:
             self._job.emit(ItemDone("excluded", location))
 
-    def failed(self, location: bytes, error: OSError) -> None:
+    def failed(self, location: bytes, error: OSError, needed: bool = False) -> None:
+        if isinstance(error, FileNotFoundError) and not needed:
+            self.saw_absence = True
+            return
         self._job.problem(f"cannot read {shown(location)}: {error.strerror}", location)
 
     def warn(self, message: str) -> None:
@@ -189,5 +217,5 @@ class _Report:
 
 class _Silence:
     def excluded(self, location: bytes) -> None: ...
-    def failed(self, location: bytes, error: OSError) -> None: ...
+    def failed(self, location: bytes, error: OSError, needed: bool = False) -> None: ...
     def warn(self, message: str) -> None: ...

@@ -5,6 +5,7 @@ time and through no symlink, so nothing is written outside it whatever is in the
 """
 
 import errno
+import hashlib
 import os
 import stat
 import weakref
@@ -16,6 +17,7 @@ from cloudrestic.files.metadata import MetadataRules
 from cloudrestic.format.node import Node
 from cloudrestic.native import create_files, open_beneath
 
+_NAME_MAX = 255
 _SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _NATIVE_TIMES = range(-(1 << 63), 1 << 63)
 
@@ -23,8 +25,16 @@ _NATIVE_TIMES = range(-(1 << 63), 1 << 63)
 class DiskTarget:
     """Methods raise `OSError`, and are safe to call from many threads."""
 
-    def __init__(self, root: bytes, metadata: MetadataRules, *, replace_directories: bool) -> None:
+    def __init__(
+        self,
+        root: bytes,
+        metadata: MetadataRules,
+        *,
+        partial_suffix: bytes,
+        replace_directories: bool,
+    ) -> None:
         self.metadata = metadata
+        self.partial_suffix = partial_suffix
         self._replace_directories = replace_directories
         self._root_path = root
         self._has_proc = os.path.isdir("/proc/self/fd")
@@ -32,7 +42,7 @@ class DiskTarget:
         # No sooner: a thread that outlives a failed restore must not find the number reused.
         weakref.finalize(self, os.close, self._root)
         self.protected: set[tuple[int, int]] = set()
-        """Device and inode of directories that are never removed."""
+        """Device and inode of directories that must stay as they are."""
 
     def stat(self, path: bytes) -> os.stat_result | None:
         try:
@@ -54,17 +64,37 @@ class DiskTarget:
         finally:
             os.close(fd)
 
+    def has_room(self, path: bytes, size: int) -> bool:
+        with self._parent(path) as (parent, _):
+            disk = os.fstatvfs(parent)
+        return not disk.f_blocks or disk.f_bavail * disk.f_frsize > size
+
+    def is_protected(self, found: os.stat_result) -> bool:
+        return (found.st_dev, found.st_ino) in self.protected
+
     def make_directory(self, path: bytes) -> None:
         """Private until `set_metadata`."""
         with self._parent(path) as (parent, name):
-            self._replacing(path, lambda: os.mkdir(name, 0o700, dir_fd=parent))
+            try:
+                os.mkdir(name, 0o700, dir_fd=parent)
+            except FileExistsError:
+                # On a file system that ignores case, it may be a directory that we just filled.
+                if not stat.S_ISDIR(os.lstat(name, dir_fd=parent).st_mode):
+                    os.unlink(name, dir_fd=parent)
+                    os.mkdir(name, 0o700, dir_fd=parent)
 
     def grant_access(self, path: bytes, found: os.stat_result) -> None:
-        """Open up a read-only file or directory of ours, until `set_metadata`."""
-        needed = 0o700 if stat.S_ISDIR(found.st_mode) else 0o600
-        if found.st_mode & needed != needed and found.st_uid == os.geteuid() != 0:
-            with self.open(path, os.O_PATH) as fd:
-                os.chmod(self._by_descriptor(fd, path), stat.S_IMODE(found.st_mode) | needed)
+        """Open up a read-only directory of ours, until `set_metadata`."""
+        if found.st_mode & 0o700 != 0o700 and found.st_uid == os.geteuid() != 0:
+            with self.open(path, os.O_PATH | os.O_DIRECTORY) as fd:
+                os.chmod(self._by_descriptor(fd, path), stat.S_IMODE(found.st_mode) | 0o700)
+
+    def partial(self, path: bytes) -> bytes:
+        """Where what is to become `path` is made."""
+        directory, _, name = path.rpartition(b"/")
+        if len(name) + len(self.partial_suffix) > _NAME_MAX:
+            name = hashlib.sha256(name).hexdigest().encode()
+        return b"%b/%b%b" % (directory, name, self.partial_suffix)
 
     def create_small(self, files: Sequence[tuple[bytes, Node, bytes]]) -> list[bool]:
         """Make each (path, node, content), metadata included. False for those that need care."""
@@ -75,50 +105,59 @@ class DiskTarget:
                 directory, _, name = path.rpartition(b"/")
                 uid, gid = self.metadata.owner(node)
                 batch[position] = directory, name, content, uid, gid, node.permissions, *times
-        made = dict(zip(batch, create_files(self._root, tuple(batch.values())), strict=True))
+        results = create_files(self._root, self.partial_suffix, tuple(batch.values()))
+        made = dict(zip(batch, results, strict=True))
         return [made.get(position, False) for position in range(len(files))]
 
-    def create_empty(self, path: bytes) -> None:
-        def create() -> None:
-            with self.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL):
-                pass
+    def create_partial(self, path: bytes) -> None:
+        self.remove(self.partial(path))
+        with self.open(self.partial(path), os.O_WRONLY | os.O_CREAT | os.O_EXCL):
+            pass
 
-        self._replacing(path, create)
+    def withdraw(self, path: bytes) -> None:
+        """The reverse of `commit`."""
+        self._rename(path, self.partial(path))
 
-    def rename(self, path: bytes, sibling: bytes) -> None:
-        with self._parent(path) as (parent, name):
-            new_name = sibling.rpartition(b"/")[2]
-            self._replacing(
-                sibling, lambda: os.rename(name, new_name, src_dir_fd=parent, dst_dir_fd=parent)
-            )
+    def commit(self, path: bytes) -> None:
+        """Give the partial its name. What had the name stays until this moment."""
+        partial = self.partial(path)
+        try:
+            self._rename(partial, path)
+        except IsADirectoryError:
+            self._clear_directory(path)
+            self._rename(partial, path)
+        except OSError as error:
+            if error.errno != errno.EBUSY:
+                raise
+            # A file that is a mount point, as in containers, can only be written to.
+            with self.open(partial, os.O_RDONLY) as new, self.open(path, os.O_WRONLY) as old:
+                while os.sendfile(old, new, None, 1 << 30):
+                    pass
+                os.ftruncate(old, os.fstat(new).st_size)
+            self.remove(partial)
 
     def link(self, path: bytes, original: bytes) -> None:
-        with self._parent(original) as (source, source_name), self._parent(path) as (parent, name):
+        with self._parent(original) as (source, source_name):
             found = self.stat(path)
-            if not (found and os.path.samestat(found, os.lstat(source_name, dir_fd=source))):
-                self._replacing(
-                    path,
-                    lambda: os.link(
-                        source_name,
-                        name,
-                        src_dir_fd=source,
-                        dst_dir_fd=parent,
-                        follow_symlinks=False,
-                    ),
+            if found and os.path.samestat(found, os.lstat(source_name, dir_fd=source)):
+                return
+            with self._making(path) as (parent, name):
+                os.link(
+                    source_name, name, src_dir_fd=source, dst_dir_fd=parent, follow_symlinks=False
                 )
 
     def make_special(self, path: bytes, node: Node) -> None:
         """A symlink, fifo or device."""
-        with self._parent(path) as (parent, name):
+        if node.type == "symlink" and (not node.link_target or b"\0" in node.link_target):
+            raise OSError(errno.EINVAL, "the link has no valid target")
+        if node.device >> 32:
+            raise OSError(errno.EINVAL, "its device number is out of range")
+        with self._making(path) as (parent, name):
             if node.type == "symlink":
-                if not node.link_target or b"\0" in node.link_target:
-                    raise OSError(errno.EINVAL, "the link has no valid target")
-                self._replacing(path, lambda: os.symlink(node.link_target, name, dir_fd=parent))
+                os.symlink(node.link_target, name, dir_fd=parent)
             else:
-                mode = stat.S_IFMT(node.st_mode) | 0o600
-                if node.device >> 32:
-                    raise OSError(errno.EINVAL, "its device number is out of range")
-                self._replacing(path, lambda: os.mknod(name, mode, node.device, dir_fd=parent))
+                os.mknod(name, stat.S_IFMT(node.st_mode) | 0o600, node.device, dir_fd=parent)
+        with self._parent(path) as (parent, name):
             directory = self._by_descriptor(parent, path.rpartition(b"/")[0])
             self.metadata.apply(b"%b/%b" % (directory, name), node)
 
@@ -136,7 +175,7 @@ class DiskTarget:
                 found = self.stat(child)
                 if found is None:
                     continue
-                if not selected(child) or (found.st_dev, found.st_ino) in self.protected:
+                if not selected(child) or self.is_protected(found):
                     top.spared = True
                 elif stat.S_ISDIR(found.st_mode):
                     below = [b"%b/%b" % (child, name) for name in self.names(child)]
@@ -160,12 +199,25 @@ class DiskTarget:
                 self.grant_access(path.rpartition(b"/")[0], os.fstat(parent))
                 _unlink(parent, name)
 
-    def _replacing(self, path: bytes, create: Callable[[], None]) -> None:
-        try:
-            create()
-            return
-        except (FileExistsError, IsADirectoryError):
-            pass
+    @contextmanager
+    def _making(self, path: bytes) -> Iterator[tuple[int, bytes]]:
+        """A free name for the block to create something under, which ends up as `path`."""
+        is_taken = self.stat(path) is not None
+        if is_taken:
+            self.remove(self.partial(path))
+        with self._parent(self.partial(path) if is_taken else path) as place:
+            yield place
+        if is_taken:
+            try:
+                self.commit(path)
+            finally:
+                self.remove(self.partial(path))
+
+    def _rename(self, path: bytes, sibling: bytes) -> None:
+        with self._parent(path) as (parent, name):
+            os.rename(name, sibling.rpartition(b"/")[2], src_dir_fd=parent, dst_dir_fd=parent)
+
+    def _clear_directory(self, path: bytes) -> None:
         if self._replace_directories:
             for doomed in self.removable(path, lambda path: True):
                 self.remove(doomed)
@@ -176,7 +228,6 @@ class DiskTarget:
                 raise
             hint = "" if self._replace_directories else " (--delete removes it)"
             raise OSError(error.errno, f"a directory with files is in the way{hint}") from None
-        create()
 
     def _by_descriptor(self, fd: int, path: bytes) -> bytes:
         """For the calls that take no descriptor of this kind. A rescue system may lack /proc."""

@@ -41,15 +41,20 @@ class MetadataRules:
             for name, error in write_xattrs(file, node.xattrs, self.xattr_wanted):
                 if error.errno == errno.ENOTSUP:
                     self.warn_once("the target cannot hold some of the extended attributes")
+                elif error.errno == errno.ENOSPC:  # ext4's word for one that exceeds a block.
+                    too_large = OSError(errno.E2BIG, "no room for it (see --exclude-xattr)")
+                    failures.append((f"attribute {shown(name)}", too_large))
                 else:
                     failures.append((f"attribute {shown(name)}", error))
 
         times = node.atime_ns, node.mtime_ns
         attempt("owner", lambda: os.chown(file, *self.owner(node), follow_symlinks=follow))
+        # A setuid file must not come to run as us instead of its owner.
+        mode = node.permissions & ~0o6000 if failures and node.type == "file" else node.permissions
         attempt("attributes", set_xattrs)
         attempt("times", lambda: os.utime(file, ns=times, follow_symlinks=follow))
         if node.type != "symlink":
-            attempt("mode", lambda: os.chmod(file, node.permissions))
+            attempt("mode", lambda: os.chmod(file, mode))
         for what, error in failures:
             # Only root can be expected to give files away. EINVAL is an ID that a container lacks.
             if what == "owner" and error.errno == errno.EINVAL:

@@ -41,5 +41,8 @@ class Source(Protocol):
 
     def open(self, file: Entry) -> AbstractContextManager[ReadInto]: ...
 
+    def confirm(self) -> None:
+        """Called at the end, to report it if entries vanished because the source itself did."""
+
     def measure(self) -> Iterator[int]:
         """The size of every file, for progress. It runs beside the backup and reports nothing."""

@@ -68,6 +68,9 @@ class StreamSource:
         if not total:
             raise SourceError("the input is empty", f"{_NO_SNAPSHOT}; check what produces it")
 
+    def confirm(self) -> None:
+        """`open` has seen to it that the stream ended well."""
+
     def measure(self) -> Iterator[int]:
         return iter(())
 

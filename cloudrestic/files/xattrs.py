@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 _NONE_HERE = (errno.ENOTSUP, errno.ENODATA)
 
 
-def read_xattrs(path: bytes, *, follow_symlinks: bool = False) -> tuple[tuple[bytes, bytes], ...]:
+def read_xattrs(file: int | bytes) -> tuple[tuple[bytes, bytes], ...]:
     """In the order the file system gives them."""
+    follow = isinstance(file, int)
 
     def each() -> Iterator[tuple[bytes, bytes]]:
-        for name in _names(path, follow_symlinks):
+        for name in _names(file, follow):
             try:
-                yield name, os.getxattr(path, name, follow_symlinks=follow_symlinks)
+                yield name, os.getxattr(file, name, follow_symlinks=follow)
             except OSError as error:
                 if error.errno not in _NONE_HERE:
                     raise

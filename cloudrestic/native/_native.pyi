@@ -46,12 +46,15 @@ def open_beneath(root_fd: int, path: bytes, /) -> int:
     """An O_PATH descriptor of a directory below the root, reached through no symlink or `..`."""
 
 def create_files(
-    root_fd: int, files: tuple[tuple[bytes, bytes, bytes, int, int, int, int, int], ...], /
+    root_fd: int,
+    suffix: bytes,
+    files: tuple[tuple[bytes, bytes, bytes, int, int, int, int, int], ...],
+    /,
 ) -> list[bool]:
     """Create each (directory, name, content, uid, gid, permissions, atime_ns, mtime_ns).
 
-    False, with nothing changed, if the name is taken, the new file inherits extended attributes,
-    or any step fails.
+    It is written as name + suffix, and then renamed over whatever has its name. False, with
+    nothing changed, if the new file inherits extended attributes or any step fails.
     """
 
 def tune_allocator() -> None:

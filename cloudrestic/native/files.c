@@ -264,23 +264,26 @@ static struct timespec as_timespec(long long ns)
     return (struct timespec){ns / 1000000000 - (fraction < 0), fraction + (fraction < 0 ? 1000000000 : 0)};
 }
 
-static int create_whole(int directory, const CreateJob *job, int is_root)
+static int create_whole(int directory, const CreateJob *job, const char *suffix, int is_root)
 {
-    if (strchr(job->name, '/'))
+    char partial[NAME_MAX + 1];
+    if (strchr(job->name, '/') || strchr(suffix, '/')
+        || (size_t)snprintf(partial, sizeof partial, "%s%s", job->name, suffix) >= sizeof partial)
         return 0;
-    int fd = openat(directory, job->name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    int fd = openat(directory, partial, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
     if (fd < 0)
         return 0;
     struct timespec times[] = {as_timespec(job->atime), as_timespec(job->mtime)};
     ssize_t inherited_xattrs = flistxattr(fd, NULL, 0);
+    int may_stay_ours = !is_root && !(job->mode & (S_ISUID | S_ISGID));
     int whole = (inherited_xattrs == 0 || (inherited_xattrs < 0 && errno == ENOTSUP))
                 && (job->size == 0 || write(fd, job->content, (size_t)job->size) == job->size)
-                && (fchown(fd, job->uid, job->gid) == 0 || (!is_root && errno == EPERM))
+                && (fchown(fd, job->uid, job->gid) == 0 || (may_stay_ours && errno == EPERM))
                 && futimens(fd, times) == 0
                 && fchmod(fd, job->mode) == 0;
-    if (close(fd) == 0 && whole)
+    if (close(fd) == 0 && whole && renameat(directory, partial, directory, job->name) == 0)
         return 1;
-    unlinkat(directory, job->name, 0);
+    unlinkat(directory, partial, 0);
     return 0;
 }
 
@@ -288,9 +291,10 @@ static PyObject *create_files(PyObject *Py_UNUSED(module), PyObject *args)
 {
     PyObject *files, *results = NULL;
     int root;
+    const char *suffix;
     Py_ssize_t count;
     CreateJob *jobs;
-    if (!PyArg_ParseTuple(args, "iO", &root, &files) || !(jobs = new_jobs(files, sizeof *jobs, &count)))
+    if (!PyArg_ParseTuple(args, "iyO", &root, &suffix, &files) || !(jobs = new_jobs(files, sizeof *jobs, &count)))
         return NULL;
     for (CreateJob *j = jobs; j < jobs + count; j++)
         if (!PyArg_ParseTuple(PyTuple_GetItem(files, j - jobs), "yyy#IIILL", &j->directory, &j->name,
@@ -305,7 +309,7 @@ static PyObject *create_files(PyObject *Py_UNUSED(module), PyObject *args)
                 close(directory);
             directory = descend(root, job->directory);
         }
-        job->done = directory >= 0 && create_whole(directory, job, is_root);
+        job->done = directory >= 0 && create_whole(directory, job, suffix, is_root);
     }
     if (directory >= 0)
         close(directory);

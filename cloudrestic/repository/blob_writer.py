@@ -1,6 +1,6 @@
 """Deduplication: storing the blobs that the repository does not have."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 from cloudrestic.format.ids import BlobType, blob_id
@@ -15,23 +15,45 @@ _PACKS_PER_LISTING_PAGE = 1000
 
 
 class BlobWriter:
-    """Safe to use from many threads. A dry run does everything but pack and upload."""
+    """Safe to use from many threads.
 
-    def __init__(self, repo: Repository, index: BlobIndex, *, dry_run: bool = False) -> None:
+    The index is only a claim that a blob is there, so every pack that spares us a blob is looked
+    for in the store: all together in `confirm_reuse`, or with `eager` each when it is first needed.
+    A dry run does everything but pack and upload.
+    """
+
+    def __init__(
+        self, repo: Repository, index: BlobIndex, *, dry_run: bool = False, eager: bool = False
+    ) -> None:
         self._repo = repo
         self._index = index
         self._dry_run = dry_run
+        self._eager = eager
         self._packs = PackWriter(repo)
         self._written = {type: BlobSet() for type in BlobType}
-        self._reused_packs: set[int] = set()
-        self._bad_packs: set[int] = set()
+        self._is_sound: dict[int, bool] = {}
+        self._unconfirmed: set[int] = set()
+        self._missed: set[int] = set()
+
+    @property
+    def lost_packs(self) -> list[str]:
+        """Those that held the only copy of a blob that we needed, but are gone or damaged."""
+        return [self._index.packs[number].id for number in sorted(self._missed)]
 
     def has(self, type: BlobType, id: bytes) -> bool:
         """Whether the repository had this blob when the index was loaded."""
-        for place in self._index.find(type, id):
-            if place.pack not in self._bad_packs:
-                self._reused_packs.add(place.pack)
+        places = self._index.find(type, id)
+        for place in places:
+            if place.pack not in self._is_sound:
+                # Several copies may be the trace of an earlier loss, so the first is no safe bet.
+                if not self._eager and len(places) == 1:
+                    self._unconfirmed.add(place.pack)
+                    return True
+                self._is_sound.setdefault(place.pack, self._is_in_store(place.pack))
+            if self._is_sound[place.pack]:
                 return True
+        if places:
+            self._missed.add(places[0].pack)
         return False
 
     def save(
@@ -57,18 +79,23 @@ class BlobWriter:
 
     def distrust(self, type: BlobType, id: bytes) -> None:
         """This blob could not be read: store it and its packs' other blobs anew if they come."""
-        self._bad_packs.update(place.pack for place in self._index.find(type, id))
+        self._is_sound.update((place.pack, False) for place in self._index.find(type, id))
 
-    def find_lost_packs(self) -> list[str]:
-        """Packs that blobs were reused from, but that are missing or cut short.
-
-        The index is only a claim. From here on these packs are not relied on again.
-        """
-        packs = self._index.packs
-        reused, self._reused_packs = self._reused_packs, set()
-        lost = sorted(self._short_in_store(reused))
-        self._bad_packs.update(lost)
-        return [packs[number].id for number in lost]
+    def confirm_reuse(self) -> bool:
+        """If not, `has` has been wrong, and all blobs must be offered again."""
+        storage, packs = self._repo.storage, self._index.packs
+        relied_on, self._unconfirmed = self._unconfirmed, set()
+        # Whichever takes fewer round trips: a listing of all packs, or asking for these few.
+        pages = 1 + len(packs) // _PACKS_PER_LISTING_PAGE
+        if len(relied_on) > pages * self._repo.connections:
+            sizes = storage.list(FileType.PACK)
+            for number in relied_on:
+                if sizes.get(packs[number].id, 0) >= packs[number].size:
+                    self._is_sound.setdefault(number, True)
+        unknown = list(relied_on - self._is_sound.keys())
+        answers = map_ahead(self._is_in_store, unknown, self._repo.connections)
+        self._is_sound.update(zip(unknown, answers, strict=True))
+        return all(self._is_sound[number] for number in relied_on)
 
     def __enter__(self) -> Self:
         return self
@@ -76,17 +103,7 @@ class BlobWriter:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._packs.__exit__(kind, error, traceback)
 
-    def _short_in_store(self, numbers: set[int]) -> Iterable[int]:
-        storage, packs = self._repo.storage, self._index.packs
-        # Whichever takes fewer round trips: a listing of all packs, or asking for these few.
-        pages = 1 + len(packs) // _PACKS_PER_LISTING_PAGE
-        if len(numbers) > pages * self._repo.connections:
-            sizes = storage.list(FileType.PACK)
-            numbers = {n for n in numbers if sizes.get(packs[n].id, 0) < packs[n].size}
-
-        def size_of(number: int) -> tuple[int, int]:
-            info = storage.stat(FileType.PACK, packs[number].id)
-            return number, info.size if info else 0
-
-        sizes_found = map_ahead(size_of, numbers, self._repo.connections)
-        return [number for number, size in sizes_found if size < packs[number].size]
+    def _is_in_store(self, number: int) -> bool:
+        pack = self._index.packs[number]
+        info = self._repo.storage.stat(FileType.PACK, pack.id)
+        return info is not None and info.size >= pack.size

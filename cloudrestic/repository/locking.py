@@ -152,6 +152,11 @@ class Lease:
         self._settled.set()
         self._remove(self._written)
 
+    def abandon(self) -> None:
+        """Release without waiting for a renewal that hangs."""
+        self._released.set()
+        self._remove(self._written)
+
     def _try_to_acquire(self, *, settle_first: bool) -> None:
         self._check_rivals()
         try:

@@ -37,6 +37,7 @@ class Repository:
     @contextmanager
     def lock(self, *, exclusive: bool = False) -> Iterator[Lease]:
         self._lease = lease = Lease(self.locks, self.job, exclusive=exclusive)
+        self.job.last_resort = lease.abandon
         try:
             lease.acquire(self.settings.retry_lock)
             yield lease

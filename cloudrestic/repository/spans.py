@@ -21,7 +21,7 @@ class Span(NamedTuple):
 
 
 def join_spans(blobs: Iterable[tuple[Place, bytes]]) -> Iterator[Span]:
-    """A span exceeds MAX_SPAN only if its one blob does."""
+    """A span exceeds MAX_SPAN only if its first blob does."""
     members: list[tuple[Place, bytes]] = []
     pack = start = end = 0
     for member in sorted(blobs):

@@ -26,6 +26,7 @@ from cloudrestic_backends import (
     ObjectInfo,
     Store,
     StoreError,
+    TransientError,
     Transport,
 )
 from cloudrestic_backends.reliable import ReliableStore
@@ -129,8 +130,14 @@ class Storage:
 
     def read(self, type: FileType, id: str, offset: int, length: int) -> bytes:
         """Part of a file, unverified, and short if the file is."""
-        with store_errors():
-            return self.store.get(self.layout.key(type, id), offset, length)
+        try:
+            with store_errors():
+                return self.store.get(self.layout.key(type, id), offset, length)
+        except StorageError as error:
+            # A bad sector or an archived object must not keep the other packs from being read.
+            if type is FileType.PACK and not isinstance(error.__cause__, TransientError):
+                raise MissingFileError(str(error), error.hint) from error.__cause__
+            raise
 
     def save(self, type: FileType, data: bytes, *, cache: bool = False) -> str:
         digest = hashlib.sha256(data).digest()

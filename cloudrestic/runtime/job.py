@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 MAX_PROBLEMS_KEPT = 1000
 POLL_SECONDS = 0.1
-_GRACE_SECONDS = 4.0
+_GRACE_SECONDS = 3.5
 
 
 class Job:
@@ -33,6 +33,8 @@ class Job:
         self.stopping = threading.Event()
         self.status: Callable[[], Progress] | None = None
         """Set by the operation to have its progress reported."""
+        self.last_resort: Callable[[], None] | None = None
+        """What must still be tried if the operation has failed, and is stuck as well."""
         self._callback = callback or _log
         self._cause: BaseException | None = None
         self._failed_at = 0.0
@@ -101,7 +103,8 @@ class Job:
         """Run `operation` in a thread, while the caller reports progress and takes Ctrl-C.
 
         So no KeyboardInterrupt lands between two steps that belong together: the operation
-        winds down, saves what it can and unlocks. A second Ctrl-C does not wait for that.
+        winds down, saves what it can and unlocks, within ten seconds even if the store hangs.
+        A second Ctrl-C does not wait for that.
         """
         outcome: Future[T] = Future()
         done = threading.Event()
@@ -118,18 +121,26 @@ class Job:
         with surviving_hangups():
             try:
                 thread.start()
-                while not done.wait(POLL_SECONDS):
+                while not done.wait(POLL_SECONDS) and self._cause is None:
                     if self.watched and (status := self.status):
                         self.emit(status())
             except BaseException as interrupt:
                 self.fail(interrupt)
-                if thread.ident is not None:
-                    done.wait()
                 raise
-            thread.join()
+            finally:
+                if thread.ident is not None:
+                    self._wind_down(thread, done)
         if self._cause is not None:
             raise self._cause
         return outcome.result()
+
+    def _wind_down(self, thread: threading.Thread, done: threading.Event) -> None:
+        if done.wait(self.grace_left() + _GRACE_SECONDS):
+            thread.join()
+        elif self.last_resort:
+            cleaner = threading.Thread(target=self.last_resort, daemon=True)
+            cleaner.start()
+            cleaner.join(_GRACE_SECONDS / 2)
 
 
 @contextmanager

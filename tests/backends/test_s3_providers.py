@@ -260,3 +260,19 @@ def test_a_repository_needs_no_right_on_the_bucket_but_listing(mock):
         repo.check()
     on_bucket = [request for request in mock.requests if not request.key]
     assert {(r.method, r.query.get("list-type")) for r in on_bucket} == {("GET", "2")}
+
+
+@pytest.mark.parametrize("step", ["uploads", "uploadId"])
+def test_an_answer_that_is_not_s3s_is_no_success(mock, step):
+    nonsense = Reply(body=b"<Welcome/>")
+    mock.intercept = lambda r: r.method == "POST" and step in r.query and nonsense
+    with pytest.raises(StoreError, match="the answer has no"):
+        connect(mock, PARTS).put("k", noise(6 * MIB))
+
+
+def test_a_password_in_the_endpoint_setting_is_not_shown(mock, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", mock.endpoint.replace("//", "//me:hunter2@"))
+    mock.intercept = lambda request: HANG_UP
+    with pytest.raises(TransientError) as raised:
+        open_store("s3://bucket").get("k")
+    assert "hunter2" not in str(raised.value)

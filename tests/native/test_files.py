@@ -39,15 +39,15 @@ def test_nothing_but_real_directories_below_the_root_can_be_opened(source, path)
     os.close(root)
 
 
-def test_creating_files_replaces_nothing_and_follows_nothing(source):
-    write(source, {"d/taken": "mine"})
+def test_creating_files_follows_nothing_and_leaves_nothing_behind(source):
+    write(source, {"d/taken": "mine", "d/folder/f": ""})
     os.symlink("elsewhere", "d/link")
     metadata = os.getuid(), os.getgid(), 0o640, 5, -1_500_000_000
-    names = [b"new", b"taken", b"link", b"../up"]
+    names = [b"taken", b"link", b"folder", b"../up", b"n" * 254]
     root = os.open(".", os.O_PATH)
-    made = native.create_files(root, tuple((b"d", name, b"data", *metadata) for name in names))
+    made = native.create_files(root, b".part", tuple((b"d", n, b"data", *metadata) for n in names))
     os.close(root)
-    assert made == [True, False, False, False]
-    assert listing(source) == ["d", "d/link", "d/new", "d/taken"]
-    assert (source / "d/taken").read_text() == "mine"
-    assert (os.stat("d/new").st_mode, os.stat("d/new").st_mtime_ns) == (0o100640, -1_500_000_000)
+    assert made == [True, True, False, False, False]
+    assert listing(source) == ["d", "d/folder", "d/folder/f", "d/link", "d/taken"]
+    assert (source / "d/taken").read_text() == "data"
+    assert (os.lstat("d/link").st_mode, os.stat("d/link").st_mtime_ns) == (0o100640, -1_500_000_000)

@@ -15,13 +15,13 @@ from cloudrestic import (
     BackupIncompleteError,
     BackupOptions,
     CheckOptions,
-    DamageError,
     InputError,
     ItemDone,
     Progress,
     SourceError,
     StorageError,
 )
+from cloudrestic.files import disk_listing
 from cloudrestic.files.disk_source import DiskSource
 from cloudrestic.repository import pack_writer
 from cloudrestic.runtime import identity
@@ -258,6 +258,22 @@ def test_a_file_that_turns_into_something_else_is_reported(repo, source, monkeyp
     assert stored(repo) == ["other"]
 
 
+@pytest.mark.parametrize("named", ["d", "d/f"])
+def test_a_named_path_that_goes_away_midway_is_reported(repo, source, monkeypatch, named):
+    write(source, {"d/f": "1"})
+    before_reading(monkeypatch, lambda: os.rename("d", "elsewhere"))
+    with pytest.raises(BackupIncompleteError):
+        repo.backup(named)
+
+
+def test_a_name_that_is_listed_twice_is_kept_once(repo, source, monkeypatch, caplog):
+    write(source, {"d/a": "1", "d/b": "2"})
+    monkeypatch.setattr(disk_listing, "read_directory", lambda path: b"b\0a\0b\0")
+    repo.backup("d")
+    assert stored(repo) == ["d", "d/a", "d/b"]
+    assert "lists a name twice" in caplog.text
+
+
 def test_a_file_that_fails_halfway_is_left_out_whole(repo, source, monkeypatch):
     write(source, {"bad": 12 * MIB, "good": "1"})
     readv = os.readv
@@ -331,7 +347,8 @@ def test_a_backup_does_not_rest_on_a_pack_that_is_lost(repo, source, out, type, 
     loss(packs(repo, type)[0])
     with pytest.raises(BackupIncompleteError) as raised:
         repo.backup(".")
-    assert "storing that data again" in raised.value.result.problems[0].message
+    assert "was stored again" in raised.value.result.problems[-1].message
+    assert repo.backup(".").summary.data_added == 0
     reopen(repo, cache=False).restore("latest", out)
     assert describe(out) == describe(source)
 
@@ -438,15 +455,19 @@ class TestStreams:
             hooks.repo.backup_command([sys.executable, "-c", script])
         wait_until(lambda: not identity.process_exists(int((source / "pid").read_text())))
 
-    def test_a_stream_that_breaks_or_needs_a_lost_pack_saves_nothing(self, repo):
+    def test_a_stream_that_breaks_saves_nothing(self, repo):
         class Broken(io.BytesIO):
             def read(self, size):
                 return super().read(size) or os.read(-1, 1)
 
         with pytest.raises(SourceError):
             repo.backup_stream(Broken(b"half"))
-        first = repo.backup_stream(io.BytesIO(b"data")).snapshot
+        assert repo.snapshots() == []
+
+    def test_a_stream_does_not_rest_on_a_pack_that_is_lost(self, repo, out):
+        repo.backup_stream(io.BytesIO(b"data"))
         packs(repo, "data")[0].unlink()
-        with pytest.raises(DamageError):
+        with pytest.raises(BackupIncompleteError):
             repo.backup_stream(io.BytesIO(b"data"))
-        assert repo.snapshots() == [first]
+        repo.restore("latest", out)
+        assert (out / "stdin").read_text() == "data"

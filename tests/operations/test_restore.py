@@ -5,7 +5,9 @@ import stat
 import pytest
 
 from cloudrestic import InputError, ItemDone, RestoreIncompleteError, RestoreOptions, StorageError
+from cloudrestic.files.disk_target import DiskTarget
 from cloudrestic.operations.restore import fetch, restorer
+from cloudrestic_backends import DeniedError
 from tests.support.repositories import crafting, damage, packs, reopen
 from tests.support.trees import MIB, describe, listing, make_awkward, noise, write
 
@@ -57,7 +59,9 @@ def test_each_pack_is_one_request_and_a_blob_is_fetched_once(repo, hooks, source
     assert describe(out) == describe(source)
 
 
-def test_only_the_parts_that_differ_are_fetched_into_the_same_inode(repo, hooks, source, out):
+@pytest.mark.parametrize("has_room", [True, False])
+def test_only_the_parts_that_differ_are_fetched(repo, hooks, source, out, monkeypatch, has_room):
+    monkeypatch.setattr(DiskTarget, "has_room", lambda *arguments: has_room)
     write(source, {"big": 24 * MIB, "longer": "short", "emptied": ""})
     repo.backup(".")
     restore(repo, out)
@@ -70,7 +74,7 @@ def test_only_the_parts_that_differ_are_fetched_into_the_same_inode(repo, hooks,
     ]
     restore(hooks.repo, out)
     assert describe(out) == describe(source)
-    assert (out / "big").stat().st_ino == inode
+    assert ((out / "big").stat().st_ino == inode) != has_room
     assert 0 < sum(fetched) < 9 * MIB
 
 
@@ -229,9 +233,12 @@ def test_delete_spares_the_repository_and_the_root(repo, source, tmp_path):
     os.chdir(tmp_path)
     restore(repo, tmp_path, delete=True)
     assert sorted(os.listdir(tmp_path)) == ["f", "repo"]
-    for target in (repo.url, "/"):
+    for target in (repo.url, f"{repo.url}/keys", f"{repo.url}/data/00/x", "/"):
         with pytest.raises(InputError):
             restore(repo, target, delete=True, dry_run=True)
+    write(source, {"repo/config": "old"})
+    repo.backup(source)
+    restore(repo, tmp_path, f"latest:{source}", delete=True)
     assert repo.check().ok
 
 
@@ -376,3 +383,83 @@ def test_a_full_disk_ends_the_restore_and_a_rerun_takes_it_up(
     restore(repo, out, delete=True)
     assert describe(out) == describe(source)
     assert sum(written) < 13 * MIB
+
+
+def test_an_existing_file_outlasts_a_restore_that_fails_halfway(repo, hooks, source, out):
+    write(source, {"db": 20 * MIB})
+    hooks.repo.backup(".")
+    write(out, {"db": "the only copy of something newer"})
+    packs(repo, "data")[0].unlink()
+    assert len(problems(repo, out)) == 1
+    assert (out / "db").read_text() == "the only copy of something newer"
+
+
+def test_a_pack_that_the_store_refuses_costs_only_its_own_files(repo, hooks, source, out):
+    write(source, {"refused": "1"})
+    repo.backup(".")
+    (pack,) = packs(repo, "data")
+    write(source, {"good": "2"})
+    repo.backup(".")
+
+    def refuse(verb, key):
+        if verb == "get" and pack.name in key:
+            raise DeniedError("not this one")
+
+    hooks.before = refuse
+    assert problems(hooks.repo, out) == ["cannot restore /refused: not this one"]
+    assert listing(out) == ["good"]
+
+
+def test_an_attribute_that_is_too_large_is_not_taken_for_a_full_disk(
+    repo, source, out, monkeypatch
+):
+    write(source, {"a": "1", "b": "2"})
+    os.setxattr("a", "user.a", b"")
+    repo.backup(".")
+
+    def no_room(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "setxattr", no_room)
+    assert "--exclude-xattr" in problems(repo, out)[0]
+    assert listing(out) == ["a", "b"]
+
+
+def test_a_linked_file_with_other_attributes_is_left_to_its_other_names(
+    repo, source, out, tmp_path
+):
+    write(source, {"a": "1"})
+    os.link("a", "b")
+    repo.backup(".")
+    restore(repo, out)
+    os.link(out / "a", tmp_path / "theirs")
+    os.setxattr(tmp_path / "theirs", "user.keep", b"")
+    restore(repo, out)
+    assert os.listxattr(tmp_path / "theirs") == ["user.keep"]
+    assert describe(out) == describe(source)
+
+
+def test_what_cannot_be_made_replaces_nothing_and_a_link_becomes_a_copy(
+    repo, source, out, monkeypatch
+):
+    write(source, {"a": "1"})
+    os.link("a", "b")
+    os.mkfifo("fifo")
+    repo.backup(".")
+    write(out, {"b": "old", "fifo": "mine"})
+
+    def refuse(*arguments, **options):
+        raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr(os, "link", refuse)
+    monkeypatch.setattr(os, "mknod", refuse)
+    assert problems(repo, out) == ["cannot restore /fifo: Operation not permitted"]
+    assert [(out / name).read_text() for name in listing(out)] == ["1", "1", "mine"]
+
+
+def test_a_roundabout_path_to_the_target_does_not_hide_what_is_in_it(repo, source, out):
+    write(source, {"f": "ours"})
+    write(out, {"f": "mine"})
+    repo.backup(".")
+    restore(repo, out / "missing" / "..", overwrite="never")
+    assert (listing(out), (out / "f").read_text()) == (["f"], "mine")

@@ -175,3 +175,20 @@ def test_a_dead_pid_counts_only_in_the_same_boot_and_namespace(repo):
     plant_lock(repo, **here, pid=dead_pid())
     assert repo.unlock() == 1
     assert files(repo, "locks") == sorted(kept)
+
+
+def test_a_store_that_hangs_does_not_keep_an_interrupted_run_from_unlocking(
+    repo, hooks, monkeypatch
+):
+    monkeypatch.setattr("cloudrestic.runtime.job._GRACE_SECONDS", 0.5)
+    hanging, released = threading.Event(), threading.Event()
+    hooks.once("list", "index/", lambda: (hanging.set(), released.wait(60)))
+
+    def interrupt(event):
+        if hanging.is_set():
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        hooks.repo.backup("big", progress=interrupt)
+    assert files(repo, "locks") == []
+    released.set()

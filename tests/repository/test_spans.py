@@ -17,7 +17,7 @@ def test_every_blob_lies_in_exactly_one_span_of_bounded_size(places):
     spans = list(join_spans(blobs))
     assert [blob for span in spans for blob in span.blobs] == sorted(blobs)
     for span in spans:
-        assert span.length <= MAX_SPAN or len(span.blobs) == 1
+        assert span.length <= max(MAX_SPAN, span.blobs[0][0].length)
         for place, _ in span.blobs:
             assert place.pack == span.pack
             assert span.offset <= place.offset <= span.offset + span.length - place.length

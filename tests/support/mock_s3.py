@@ -94,7 +94,7 @@ class MockS3:
         parts = self.parts.pop(request.key)
         if request.method == "POST":
             self.objects[request.key] = b"".join(parts[number] for number in sorted(parts))
-        return Reply(body=b"<Result></Result>")
+        return Reply(body=b"<Result><ETag>whole</ETag></Result>")
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """boto3's exceptions, translated into ours."""
 
 import http.client
+import re
 
 import urllib3.exceptions
 from botocore import exceptions as boto
@@ -25,6 +26,10 @@ SDK_ERRORS = (
     urllib3.exceptions.HTTPError,
     http.client.HTTPException,
     OSError,
+    # What botocore lets through for an answer that it cannot parse, or for expired credentials.
+    KeyError,
+    ValueError,
+    RuntimeError,
 )
 
 Meaning = tuple[type[StoreError], str]
@@ -105,6 +110,12 @@ def _meaning(error: Exception) -> Meaning:
             return StoreError, "name the server's certificate authority with --cacert"
         if "WRONG_VERSION_NUMBER" in str(error) or "RECORD_LAYER_FAILURE" in str(error):
             return StoreError, "if the server speaks plain HTTP, write s3:http://host:port/bucket"
+    if isinstance(error, RuntimeError) and "expired" in str(error):
+        return _EXPIRED
+    if isinstance(error, KeyError | ValueError | RuntimeError):
+        return StoreError, "check that the endpoint is an S3 service"
+    if isinstance(error, boto.CredentialRetrievalError | boto.MetadataRetrievalError):
+        return TransientError, "check the source of the credentials"
     if isinstance(error, boto.NoCredentialsError | boto.PartialCredentialsError):
         return DeniedError, _CREDENTIALS
     if isinstance(
@@ -121,4 +132,10 @@ def _cause(error: Exception) -> str:
     # Of a request that could not even be sent, the SDK quotes the headers, credentials included.
     if type(error) is boto.HTTPClientError:
         return f"the request could not be sent ({type(error.kwargs.get('error')).__name__})"
-    return (str(error).splitlines() or [type(error).__name__])[0][:300]
+    if isinstance(error, KeyError):
+        return f"the answer has no {error}"
+    return without_userinfo((str(error).splitlines() or [type(error).__name__])[0])[:300]
+
+
+def without_userinfo(message: str) -> str:
+    return re.sub(r"://\S*@", "://***@", message)

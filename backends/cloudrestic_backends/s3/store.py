@@ -49,7 +49,7 @@ class S3Store(MultipartStore):
             )
         except (BotoCoreError, ValueError, OSError) as error:
             raise LocationError(
-                f"cannot use {self.url}: {error}",
+                f"cannot use {self.url}: {failures.without_userinfo(str(error))}",
                 "check the AWS settings in the environment and in ~/.aws",
             ) from error
         on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", self._client.meta.endpoint_url)
@@ -126,9 +126,8 @@ class S3Store(MultipartStore):
 
     def begin_upload(self, key: str) -> Upload:
         with self._explaining("write", key):
-            started = self._client.create_multipart_upload(**self._object(key))
-        request = self._object(key) | {"UploadId": started["UploadId"]}
-        return _S3Upload(self, self._client, key, request)
+            id = self._client.create_multipart_upload(**self._object(key))["UploadId"]
+        return _S3Upload(self, self._client, key, self._object(key) | {"UploadId": id})
 
     def close(self) -> None:
         self._cleanup.close()
@@ -222,12 +221,14 @@ class _S3Upload(Upload):
 
     def complete(self, receipts: Sequence[str]) -> None:
         with self._explaining():
-            self._client.complete_multipart_upload(
+            answer = self._client.complete_multipart_upload(
                 MultipartUpload={
                     "Parts": [{"PartNumber": n, "ETag": tag} for n, tag in enumerate(receipts, 1)]
                 },
                 **self._request,
             )
+            if "ETag" not in answer:  # Any other XML with status 200 would pass for success.
+                raise KeyError("ETag")
 
     def abort(self) -> None:
         with suppress(NotFoundError), self._explaining():

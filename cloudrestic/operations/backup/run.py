@@ -3,7 +3,6 @@
 import os
 from contextlib import nullcontext
 
-from cloudrestic.errors import REPAIR_HINT, DamageError
 from cloudrestic.files.source import Source
 from cloudrestic.format.ids import short
 from cloudrestic.format.snapshot import Snapshot, Summary, decode_snapshot, encode_snapshot
@@ -83,21 +82,22 @@ def _store_tree(
     reader = BlobReader(repo, index)
     parent_tree = bytes.fromhex(parent.tree) if parent else None
     with (
-        BlobWriter(repo, index, dry_run=options.dry_run) as writer,
+        BlobWriter(repo, index, dry_run=options.dry_run, eager=source.is_stream) as writer,
         ContentSaver(repo, writer, source, tally, options.read_concurrency) as saver,
     ):
         while True:
             root = Archiver(source, reader, writer, saver, options, tally, job).archive(parent_tree)
             writer.flush()
-            lost = writer.find_lost_packs()
-            if not lost:
-                return root.hex()
-            damage = f"{plural(len(lost), 'pack')} of the repository, such as {short(lost[0])},"
-            damage += " should hold data of this backup but went missing or got cut short"
-            if source.is_stream:
-                raise DamageError(damage, f"no snapshot was saved; {REPAIR_HINT}")
-            job.problem(f"{damage}; storing that data again")
+            if writer.confirm_reuse():
+                break
             tally.start_over()
+    source.confirm()
+    if lost := writer.lost_packs:
+        job.problem(
+            f"the repository has lost {plural(len(lost), 'pack')}, such as {short(lost[0])}:"
+            " what this backup needs of them was stored again, but older snapshots may be damaged"
+        )
+    return root.hex()
 
 
 def _describe(

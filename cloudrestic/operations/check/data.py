@@ -28,8 +28,8 @@ def check_data(
             # A second reading tells damage in the store from damage on the way.
             if _fault_of(repo, id, expected[id]) and (fault := _fault_of(repo, id, expected[id])):
                 findings.broken(id, f"the pack file {url} is damaged: {fault}")
-        except MissingFileError:
-            repo.job.problem(f"the pack file {url} is missing")
+        except MissingFileError as error:
+            repo.job.problem(str(error))
         findings.advance(expected[id].size)
 
     findings.begin("read-data", len(ids), sum(expected[id].size for id in ids))

@@ -25,7 +25,7 @@ def check_trees(reader: BlobReader, snapshots: Sequence[Snapshot], findings: Fin
     def fault_of(node: Node) -> str | None:
         if not node.type:
             return "it has no type"
-        if node.type == "file" and node.content is None:
+        if node.type == "file" and (node.content is None or (node.size and not node.content)):
             return "its content is not listed"
         missing = []
         for id in node.blob_ids():

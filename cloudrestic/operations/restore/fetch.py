@@ -7,7 +7,8 @@ from functools import partial
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.limits import MIB
-from cloudrestic.operations.restore.output import File, Output
+from cloudrestic.operations.restore.file import File, pieces
+from cloudrestic.operations.restore.output import Output
 from cloudrestic.repository.blob_index import Place
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.spans import Span, join_spans
@@ -37,11 +38,11 @@ class Fetcher:
 
     def fill(self, files: Sequence[File]) -> None:
         """Return when each file is finished or has failed."""
-        pieces = self._missing(files)
+        missing = self._missing(files)
         while True:
             uses: _Uses = {}
             places = []
-            for file, offset, place, id in itertools.islice(pieces, MAX_PIECES):
+            for file, offset, place, id in itertools.islice(missing, MAX_PIECES):
                 if id not in uses:
                     places.append((place, id))
                 uses.setdefault(id, []).append((file, offset))
@@ -58,7 +59,7 @@ class Fetcher:
             if not file.pending:
                 complete.append(file)
             else:
-                for number, piece in enumerate(self._output.pieces(file.node)):
+                for number, piece in enumerate(pieces(self._reader, file.node)):
                     if not (file.keep and file.keep[number]):
                         yield file, *piece
         for start in range(0, len(complete), _BATCH_FILES):

@@ -53,10 +53,10 @@ class Ledger:
         if self._report_items:
             self._job.emit(ItemDone(action, path, size))
 
-    def failed(self, path: bytes, error: OSError | Error | str, remark: str = "") -> None:
+    def failed(self, path: bytes, error: OSError | Error | str) -> None:
         """A full disk ends the restore. After anything else the other files are worth having."""
         cause = error.strerror if isinstance(error, OSError) else error
-        message = f"cannot restore {shown(path)}: {cause}{remark}"
+        message = f"cannot restore {shown(path)}: {cause}"
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
             raise StorageError(message, "free some space; the same command then carries on")
         self._job.problem(message, path)

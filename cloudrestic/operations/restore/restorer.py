@@ -4,6 +4,7 @@ Directories are made as they come. Files gather until there are enough to fetch 
 must come after them waits its turn: links, and the metadata of the directories they lie in.
 """
 
+import errno
 import os
 import stat
 from collections.abc import Callable
@@ -12,12 +13,14 @@ from functools import partial
 
 from cloudrestic.errors import DamageError
 from cloudrestic.files.disk_target import DiskTarget
-from cloudrestic.format.ids import blob_id
 from cloudrestic.format.node import Node
+from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.fetch import MAX_PIECES, Fetcher
+from cloudrestic.operations.restore.file import File, pieces
+from cloudrestic.operations.restore.hard_links import HardLinks
 from cloudrestic.operations.restore.ledger import Ledger
 from cloudrestic.operations.restore.options import RestoreOptions
-from cloudrestic.operations.restore.output import File, Output
+from cloudrestic.operations.restore.output import Output
 from cloudrestic.operations.restore.selection import Selection
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.walk import Fault, Leave, is_safe_name
@@ -25,6 +28,7 @@ from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.workers import Workers
 
 _SPECIAL_TYPES = ("symlink", "fifo", "dev", "chardev")
+_CANNOT_LINK = (errno.EPERM, errno.EXDEV, errno.EMLINK, errno.ENOTSUP, errno.ENOSYS)
 _COMPARING_COST = 16 << 20
 _COMPARED_TOGETHER = 64
 
@@ -33,7 +37,7 @@ _COMPARED_TOGETHER = 64
 class _Directory:
     is_new: bool
     """So nothing can be in the way inside it."""
-    failed: bool = False
+    is_skipped: bool = False
 
 
 class Restorer:
@@ -55,7 +59,7 @@ class Restorer:
         self._workers = workers
         self._job = job
         self._selection = Selection(options)
-        self._output = Output(target, reader, ledger, options, job, root)
+        self._output = Output(target, reader, ledger, options, job)
         self._fetcher = Fetcher(reader, self._output, workers, job)
         self._open: list[_Directory] = []
         self._files: list[File] = []
@@ -63,7 +67,7 @@ class Restorer:
         self._afterwards: list[tuple[bytes, Callable[[], None]]] = []
         self._at_the_end: list[tuple[bytes, Callable[[], None]]] = []
         self._load = 0
-        self._linked: dict[tuple[int, int, bytes], File] = {}
+        self._hard_links = HardLinks()
 
     def run(self, *, target_is_new: bool) -> None:
         self._open.append(_Directory(target_is_new))
@@ -77,7 +81,7 @@ class Restorer:
                 self._leave(*step)
             elif step.node.type == "dir":
                 self._enter(*step)
-            elif not self._open[-1].failed and step.node.type != "socket":
+            elif not self._open[-1].is_skipped and step.node.type != "socket":
                 self._attempt(step.path, partial(self._plan, *step))
             if self._load >= MAX_PIECES:
                 self._catch_up()
@@ -119,11 +123,14 @@ class Restorer:
         )
 
     def _enter(self, path: bytes, node: Node) -> None:
-        directory = _Directory(is_new=True, failed=True)
+        directory = _Directory(is_new=True, is_skipped=True)
 
         def prepare() -> None:
-            self._ledger.plan()
             found = self._existing(path)
+            if found is not None and self._target.is_protected(found):
+                self._job.warn(f"not restoring {shown(path)}: the repository itself is there")
+                return
+            self._ledger.plan()
             if found is not None and stat.S_ISDIR(found.st_mode):
                 directory.is_new = False
                 if not self._options.dry_run:
@@ -133,11 +140,11 @@ class Restorer:
                 return
             elif not self._options.dry_run:
                 self._target.make_directory(path)
-            directory.failed = False
+            directory.is_skipped = False
             if self._options.delete and not directory.is_new and node.subtree:
                 self._delete_strangers(path, node.subtree)
 
-        if not self._open[-1].failed:
+        if not self._open[-1].is_skipped:
             self._attempt(path, prepare)
         self._open.append(directory)
 
@@ -147,7 +154,7 @@ class Restorer:
                 self._target.set_metadata(path, node)
             self._ledger.done("restored", path)
 
-        if self._open.pop().failed:
+        if self._open.pop().is_skipped:
             return
         if node.permissions & stat.S_IXUSR:
             self._later(path, close)
@@ -168,21 +175,17 @@ class Restorer:
             self._later(path, partial(self._make_special, path, node))
 
     def _plan_file(self, path: bytes, node: Node, found: os.stat_result | None) -> None:
-        identity = (
-            (node.device_id, node.inode, blob_id(node.content or b"")) if node.links > 1 else None
-        )
-        if identity in self._linked and not self._is_spared(found, node):
-            self._ledger.plan()
-            self._later(path, partial(self._link, path, self._linked[identity]))
-            return
-        size = self._size_of(node)
-        self._ledger.plan(size)
+        size = self._size_of(path, node)
         if self._is_spared(found, node):
+            self._ledger.plan(size)
             self._ledger.done("unchanged", path, size)
             return
         file = File(path, node, size, existed=found is not None)
-        if identity and node.inode:
-            self._linked[identity] = file
+        if original := self._hard_links.first_name(path, node):
+            self._ledger.plan()
+            self._later(path, partial(self._link, file, original))
+            return
+        self._ledger.plan(size)
         self._files.append(file)
         self._load += max(1, node.blob_count)
         if not self._open[-1].is_new:
@@ -190,20 +193,22 @@ class Restorer:
             if len(self._to_compare) >= _COMPARED_TOGETHER or node.blob_count > 1:
                 self._send_comparisons()
 
-    def _size_of(self, node: Node) -> int:
-        """By the index. The node's own figure can be wrong if the file grew during its backup."""
+    def _size_of(self, path: bytes, node: Node) -> int:
         try:
-            if node.content is None and node.size:
+            if node.size and not node.content:
                 raise DamageError("the snapshot does not list its content")
-            return sum(place.size for _, place, _ in self._output.pieces(node))
+            size = sum(place.size for _, place, _ in pieces(self._reader, node))
         except DamageError:
             self._ledger.plan(node.size)
             raise
+        if node.size not in (0, size):  # Old restic kept the size from before a file grew.
+            self._job.warn(f"{shown(path)} has {size} bytes, though the snapshot says {node.size}")
+        return size
 
     def _send_comparisons(self) -> None:
         def compare(batch: list[tuple[File, os.stat_result | None]]) -> None:
             for file, found in batch:
-                self._output.compare(file, found)
+                self._output.existing.compare(file, found)
 
         if self._to_compare:
             self._workers.submit(partial(compare, self._to_compare), _COMPARING_COST)
@@ -214,13 +219,21 @@ class Restorer:
             self._target.make_special(path, node)
         self._ledger.done("restored", path)
 
-    def _link(self, path: bytes, original: File) -> None:
-        if original.failed:
-            self._ledger.failed(path, "it is a hard link to a file that could not be restored")
+    def _link(self, file: File, original: bytes) -> None:
+        if original in self._output.failed_links:
+            self._ledger.failed(file.path, "it is a hard link to a file that could not be restored")
             return
-        if not self._options.dry_run:
-            self._target.link(path, original.path)
-        self._ledger.done("restored", path)
+        try:
+            if not self._options.dry_run:
+                self._target.link(file.path, original)
+        except OSError as error:
+            if error.errno not in _CANNOT_LINK:
+                raise
+            self._job.warn(f"{shown(file.path)} is a copy, not a hard link: {error.strerror}")
+            file.base, file.keep = original, b"\1" * file.node.blob_count
+            self._output.finish(file)
+        else:
+            self._ledger.done("restored", file.path)
 
     def _delete_strangers(self, directory: bytes, tree: bytes) -> None:
         """Before anything is written there, which matters if the file system ignores case."""
@@ -231,7 +244,7 @@ class Restorer:
         if not all(map(is_safe_name, names)):
             return
         for name in self._target.names(directory):
-            if name not in names and not name.endswith(self._output.partial_suffix):
+            if name not in names and not name.endswith(self._target.partial_suffix):
                 path = b"%b/%b" % (directory, name)
                 self._attempt(path, partial(self._delete, path))
 

@@ -18,6 +18,7 @@ from cloudrestic.operations.restore.options import (
 from cloudrestic.operations.restore.restorer import Restorer
 from cloudrestic.operations.restore.selection import Selection, xattr_filter
 from cloudrestic.operations.snapshots import describe_snapshot
+from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime.workers import Workers, cpu_count
 
@@ -27,7 +28,10 @@ def restore(repo: Repository, name: str, path: bytes, options: RestoreOptions) -
     is_everything = Selection(options).is_everything
     if not path or b"\0" in path:
         raise InputError("the target is not a path", "name a directory to restore to")
-    if options.delete and is_everything and os.path.realpath(path) == b"/":
+    real_path = os.path.realpath(path)
+    if _is_in_repository(repo, real_path):
+        raise InputError("the target is part of the repository", "choose another target")
+    if options.delete and is_everything and real_path == b"/":
         raise InputError(
             "restoring to / with --delete would delete all that is not in the snapshot",
             "limit it with --include or --exclude",
@@ -39,7 +43,7 @@ def restore(repo: Repository, name: str, path: bytes, options: RestoreOptions) -
         expected = summary.total_bytes_processed if summary else 0
         ledger = Ledger(job, report_items=options.report_items, expected_bytes=expected)
         job.status = ledger.progress
-        target, is_new = _open_target(repo, path, options)
+        target, is_new = _open_target(repo, real_path, root, options)
         threads = max(repo.connections, cpu_count())
         with Workers(job, "restore", threads, repo.budget.total) as workers:
             Restorer(target, reader, root, options, ledger, workers, job).run(target_is_new=is_new)
@@ -53,29 +57,42 @@ def restore(repo: Repository, name: str, path: bytes, options: RestoreOptions) -
     return result
 
 
-def _open_target(repo: Repository, path: bytes, options: RestoreOptions) -> tuple[DiskTarget, bool]:
+def _open_target(
+    repo: Repository, path: bytes, root: bytes, options: RestoreOptions
+) -> tuple[DiskTarget, bool]:
     """The target, and whether it is known to be empty."""
     rules = MetadataRules(
         ownership_by_name=options.ownership_by_name,
         xattr_wanted=xattr_filter(options),
         warn_once=cache(repo.job.warn),
     )
-    is_new = not os.path.lexists(path)
+    # No tree can hold a name that is made from its own hash, so partial files never clash.
+    suffix = f".{root[:8].hex()}.partial".encode()
     try:
+        is_new = not os.path.lexists(path)
         if is_new and options.dry_run:
             path = b"/"  # Never looked at: nothing can be in the way in a new target.
         elif is_new:
-            os.makedirs(path, 0o700, exist_ok=True)
-        target = DiskTarget(path, rules, replace_directories=options.delete)
+            os.makedirs(path, 0o700)
+        target = DiskTarget(path, rules, partial_suffix=suffix, replace_directories=options.delete)
+        if directory := repo.storage.store.directory:
+            status = os.stat(directory)
+            target.protected.add((status.st_dev, status.st_ino))
     except OSError as error:
         raise StorageError(
             f"cannot restore to {shown(path)}: {error.strerror}", "choose another target"
         ) from error
-    # `--delete` must not saw off the branch that it sits on.
-    with suppress(OSError):
-        if repo.storage.store.directory:
-            status = os.stat(repo.storage.store.directory)
-            target.protected.add((status.st_dev, status.st_ino))
-            if options.delete and os.path.samestat(status, os.stat(path)):
-                raise InputError("the target is the repository itself", "choose another target")
     return target, is_new
+
+
+def _is_in_repository(repo: Repository, path: bytes) -> bool:
+    """Is it the repository's folder, or does it lie in one of the folders that this has?"""
+    storage = repo.storage
+    own = {os.fsencode(storage.layout.folder(type)) for type in FileType}
+    below = None
+    while storage.store.directory and below != b"":
+        with suppress(OSError):
+            if os.path.samefile(path, storage.store.directory):
+                return below is None or below in own
+        path, below = os.path.split(path)
+    return False
