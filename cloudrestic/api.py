@@ -22,6 +22,7 @@ from cloudrestic.operations.unlock import unlock
 from cloudrestic.repository import access, repository
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.runtime.arguments import expect, options_or_default
 from cloudrestic.runtime.clock import Clock
 from cloudrestic.runtime.events import Event
 from cloudrestic.runtime.job import Job
@@ -74,7 +75,7 @@ class Repository:
         """Save files and directories as a new snapshot."""
         from cloudrestic.operations.backup.sources import backup_files
 
-        names, chosen = _as_paths(paths), options or BackupOptions()
+        names, chosen = _as_paths(paths), options_or_default(options, BackupOptions)
         return self._run(lambda repo: backup_files(repo, names, chosen), progress)
 
     def backup_stream(
@@ -88,7 +89,7 @@ class Repository:
         """Save what `stream` gives as a snapshot of one file. An empty stream is an error."""
         from cloudrestic.operations.backup.sources import backup_stream
 
-        name, chosen = os.fsencode(filename), options or BackupOptions()
+        name, chosen = os.fsencode(filename), options_or_default(options, BackupOptions)
         return self._run(lambda repo: backup_stream(repo, stream, name, chosen), progress)
 
     def backup_command(
@@ -102,7 +103,7 @@ class Repository:
         """Save the output of a command, which runs without a shell. If it fails, save nothing."""
         from cloudrestic.operations.backup.sources import backup_command
 
-        name, chosen = os.fsencode(filename), options or BackupOptions()
+        name, chosen = os.fsencode(filename), options_or_default(options, BackupOptions)
         return self._run(lambda repo: backup_command(repo, command, name, chosen), progress)
 
     def restore(
@@ -116,7 +117,7 @@ class Repository:
         """`snapshot` may be `latest` or the start of an ID, and either may end in `:subfolder`."""
         from cloudrestic.operations.restore.run import restore
 
-        chosen = options or RestoreOptions()
+        chosen = options_or_default(options, RestoreOptions)
         name, path = _name(snapshot), os.fsencode(target)
         return self._run(lambda repo: restore(repo, name, path, chosen), progress)
 
@@ -126,16 +127,18 @@ class Repository:
         """Raises `CheckFailedError` if the repository is damaged."""
         from cloudrestic.operations.check.run import check
 
-        chosen = options or CheckOptions()
+        chosen = options_or_default(options, CheckOptions)
         return self._run(lambda repo: check(repo, chosen), progress, cache=chosen.with_cache)
 
     def snapshots(self, *names: str, filter: SnapshotFilter | None = None) -> list[Snapshot]:
         """Those named, or all that pass the filter; oldest first."""
         return self._run(lambda repo: list_snapshots(repo, names, filter or SnapshotFilter()))
 
-    def snapshot(self, name: str = "latest", *, filter: SnapshotFilter | None = None) -> Snapshot:
+    def snapshot(
+        self, name: Snapshot | str = "latest", *, filter: SnapshotFilter | None = None
+    ) -> Snapshot:
         """One snapshot, by the start of its ID, or the latest that passes the filter."""
-        return self._run(lambda repo: browse.find(repo, name, filter or SnapshotFilter()))
+        return self._run(lambda repo: browse.find(repo, _name(name), filter or SnapshotFilter()))
 
     def ls(
         self, snapshot: Snapshot | str, *folders: AnyPath, recursive: bool = False
@@ -265,8 +268,10 @@ def _site(
     url: Location, options: Mapping[str, str] | None, settings: Settings | None
 ) -> Iterator[access.Site]:
     """Closed if the block fails, and otherwise the block's to keep."""
-    location = url if isinstance(url, str) else f"local:{os.fspath(url)}"
-    site = access.find_site(location, options or {}, settings or Settings())
+    location = url if isinstance(url, str) else f"local:{os.fsdecode(url)}"
+    site = access.find_site(
+        location, {k: str(v) for k, v in (options or {}).items()}, settings or Settings()
+    )
     try:
         yield site
     except BaseException:
@@ -287,4 +292,5 @@ def _as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[bytes]:
 
 
 def _name(snapshot: Snapshot | str) -> str:
+    expect("the snapshot", snapshot, Snapshot | str)
     return snapshot.id if isinstance(snapshot, Snapshot) else snapshot

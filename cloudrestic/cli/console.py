@@ -80,6 +80,11 @@ class Console:
                 self.warn(hint, "hint")
         return code
 
+    def end_line(self) -> None:
+        """After the terminal's own `^C`."""
+        if sys.stderr.isatty():
+            self._comment(sys.stderr, "")
+
     def show_bar(self, progress: Progress) -> None:
         from cloudrestic.cli.bar import Bar  # rich is slow to load, and only terminals need it.
 

@@ -45,6 +45,7 @@ class Credentials:
         url = self._url
         if self._url_file:
             url = textfiles.strip(textfiles.read_text(self._url_file, "repository file"))
+            url = os.fsdecode(as_bytes(url))
             if "\n" in url or "\0" in url:
                 raise InputError(
                     f"{self._url_file} is not one line of text", "put only the URL in it, as UTF-8"
@@ -54,6 +55,8 @@ class Credentials:
             raise InputError(
                 "no repository was named", f"use {flag} or ${self._variable}REPOSITORY"
             )
+        if url.startswith("memory:"):
+            raise InputError("a memory: repository would end with this command", "name a real one")
         return url
 
     def password(self, *, is_new: bool = False) -> bytes:
@@ -63,6 +66,8 @@ class Credentials:
         password = _ask(is_new) if self.must_ask else self._configured()
         if self.no_password and password:
             raise self._clash(f"--{p}insecure-no-password", "a password")
+        while self.must_ask and not password and sys.stdin.isatty():
+            password = _ask(is_new)
         if not self.no_password and not password:
             raise InputError(
                 "the password is missing or empty",
@@ -93,7 +98,7 @@ def _ask(is_new: bool) -> bytes:
         if is_new and password and getpass.getpass("enter password again: ") != password:
             raise InputError("the passwords do not match", "run the command again")
     except EOFError:
-        return b""
+        raise InputError("no password was typed", "run the command again") from None
     except UnicodeDecodeError:
         raise InputError("the password is not valid text", "use --password-file") from None
     return as_bytes(password)

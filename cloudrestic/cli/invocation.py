@@ -12,6 +12,7 @@ import cloudrestic
 from cloudrestic import InputError, Repository, Settings, Transport
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.credentials import Credentials
+from cloudrestic.cli.features import read_features
 from cloudrestic.cli.global_options import GLOBAL_OPTIONS
 from cloudrestic.cli.parsing import Command
 from cloudrestic.cli.reporting import Reporter
@@ -29,6 +30,7 @@ class Invocation:
         console.verbosity = -1 if flags["quiet"] else flags["verbose"]
         self.console = console
         self.credentials = Credentials(flags)
+        self.features = read_features(console.warn)
         self._flags = flags
 
     def open(self, credentials: Credentials | None = None) -> Repository:
@@ -36,7 +38,7 @@ class Invocation:
         url, common = credentials.url(), self._common()
         prompts = _PROMPTS if credentials.must_ask and sys.stdin.isatty() else 1
         # If there is no repository, any password brings out the error that says so.
-        is_absent = prompts > 1 and not cloudrestic.exists(url, **common)
+        is_absent = credentials.must_ask and not cloudrestic.exists(url, **common)
         while True:
             prompts -= 1
             try:
@@ -57,6 +59,10 @@ class Invocation:
                 return repo
 
     def init(self, **choices: Any) -> Repository:
+        if self._is_there_before_asking():
+            raise cloudrestic.RepositoryExistsError(
+                "there is a repository at this location already", "use it, or choose another"
+            )
         return cloudrestic.init(
             self.credentials.url(),
             password=self.credentials.password(is_new=True),
@@ -67,12 +73,16 @@ class Invocation:
         )
 
     def open_or_init(self) -> Repository:
-        asks = self.credentials.must_ask and sys.stdin.isatty()
-        if asks and cloudrestic.exists(self.credentials.url(), **self._common()):
+        if self._is_there_before_asking():
             return self.open()
         repo = self.init(exist_ok=True, key_hint=self.credentials.key_hint)
         self._clean_cache()
         return repo
+
+    def _is_there_before_asking(self) -> bool:
+        """So that nobody types a new password twice in vain."""
+        asks = self.credentials.must_ask and sys.stdin.isatty()
+        return asks and cloudrestic.exists(self.credentials.url(), **self._common())
 
     def _common(self) -> dict[str, Any]:
         flags = self._flags

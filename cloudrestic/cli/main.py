@@ -83,11 +83,14 @@ def main(arguments: Sequence[str]) -> int:
         code = next((code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)), 1)
         return console.fail(code, str(error), error.hint)
     except (KeyboardInterrupt, click.Abort):
-        return console.fail(130, "interrupted", "the same command takes up what was finished")
+        console.end_line()
+        return console.fail(130, "interrupted", "")
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except MemoryError:
         return console.fail(1, "out of memory", "give the process more, or lower --pack-size")
+    except OSError as error:
+        return console.fail(1, str(error), "check the path, the disk and the limits of `ulimit -a`")
     except Exception as error:
         if os.environ.get("CLOUDRESTIC_DEBUG"):
             traceback.print_exc()

@@ -20,10 +20,17 @@ class Command(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         options = [param for param in self.params if isinstance(param, click.Option)]
-        respelled = []
+        respelled: list[tuple[click.Option | None, str]] = []
         for word, is_flag in _words(args, options):
-            respelled += _respell(word, options, ctx) if is_flag else [word]
-        return super().parse_args(ctx, respelled)
+            name, equals, value = word.partition("=")
+            option = next((o for o in options if name in o.opts), None) if is_flag else None
+            if option and equals:
+                if option.is_flag or option.count:  # The last value counts.
+                    respelled = [pair for pair in respelled if pair[0] is not option]
+                respelled += [(option, part) for part in _respell(option, name, value, ctx)]
+            else:
+                respelled.append((option, word))
+        return super().parse_args(ctx, [word for _, word in respelled])
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, shared in (("Options", False), ("Global options", True)):
@@ -36,19 +43,23 @@ class Command(click.Command):
 def take_command(
     arguments: Sequence[str], global_options: Sequence[click.Option]
 ) -> tuple[str | None, list[str]]:
-    """The command's name and the other arguments. Global flags may stand before it."""
-    for position, (word, kind) in enumerate(_words(arguments, global_options)):
+    """The command's name and the other arguments. Flags may stand before it."""
+    for position, (word, kind) in enumerate(
+        _words(arguments, global_options, unknown_take_values=True)
+    ):
         if kind is False:
             return word, [*arguments[:position], *arguments[position + 1 :]]
     return None, list(arguments)
 
 
-def parsed_by(parse: Callable[[str], object]) -> Callable[[click.Context, Any, Any], object]:
+def parsed_by(
+    parse: Callable[[str], object], empty: object = None
+) -> Callable[[click.Context, Any, Any], object]:
     """A callback for an option whose text `parse` converts, or refuses with a ValueError."""
 
     def callback(ctx: click.Context, param: click.Parameter, value: str | None) -> object:
         try:
-            return None if value is None else parse(value)
+            return parse(value) if value else empty
         except ValueError as error:
             raise click.BadParameter(str(error), ctx, param) from None
 
@@ -68,15 +79,23 @@ def parse_group_by(text: str) -> list[str]:
 
 
 as_size = parsed_by(parse_size)
-as_duration = parsed_by(parse_duration)
-as_group_by = parsed_by(parse_group_by)
+as_duration = parsed_by(parse_duration, empty=0.0)
+as_group_by = parsed_by(parse_group_by, empty=())
 
 
 def _words(
-    arguments: Sequence[str], options: Sequence[click.Option]
+    arguments: Sequence[str], options: Sequence[click.Option], *, unknown_take_values: bool = False
 ) -> Iterator[tuple[str, bool | None]]:
     """Each word with True for a flag, False for an argument, and None for a flag's value."""
-    valued = {name for o in options if not (o.is_flag or o.count) for name in o.opts}
+    takes_value = {name: not (o.is_flag or o.count) for o in options for name in o.opts}
+    takes_value |= {"-h": False, "--help": False, "--version": False}
+
+    def awaits_value(word: str) -> bool:
+        if word.startswith("--"):
+            return "=" not in word and takes_value.get(word, unknown_take_values)
+        letters = [takes_value.get(f"-{letter}", unknown_take_values) for letter in word[1:]]
+        return "=" not in word and letters[-1] and not any(letters[:-1])
+
     words = iter(arguments)
     for word in words:
         if word == "--":
@@ -84,25 +103,14 @@ def _words(
             yield from ((rest, False) for rest in words)
         elif word.startswith("-") and word != "-":
             yield word, True
-            if _awaits_value(word, valued) and (value := next(words, None)) is not None:
+            if awaits_value(word) and (value := next(words, None)) is not None:
                 yield value, None
         else:
             yield word, False
 
 
-def _awaits_value(word: str, valued: set[str]) -> bool:
-    if word.startswith("--"):
-        return word in valued
-    first_valued = next((i for i in range(1, len(word)) if f"-{word[i]}" in valued), None)
-    return first_valued == len(word) - 1
-
-
-def _respell(word: str, options: Sequence[click.Option], ctx: click.Context) -> list[str]:
-    name, equals, value = word.partition("=")
-    option = next((option for option in options if name in option.opts), None)
-    if option is None or not equals:
-        return [word]
-    if option.count and re.fullmatch("[0-9]", value):
+def _respell(option: click.Option, name: str, value: str, ctx: click.Context) -> list[str]:
+    if option.count and re.fullmatch("[0-9]{1,2}", value):
         return [name] * int(value)
     if option.is_flag and value.lower() in _TRUTH:
         return [name] if _TRUTH[value.lower()] else []

@@ -57,7 +57,9 @@ class Reporter:
             if status := self.status_json(progress):
                 console.event(status)
         elif console.is_terminal:
-            console.show_bar(progress)
+            # Not before there is something to show: a command may be prompting for a password.
+            if progress.bytes_done or progress.items_done or progress.items_total:
+                console.show_bar(progress)
         else:
             parts = "  ".join(units.status_parts(progress))
             console.info(f"[{units.duration(progress.seconds_elapsed)}] {parts}")

@@ -125,7 +125,8 @@ def _glob(pattern: str) -> list[bytes]:
             paths = [os.path.join(p, n) for p in paths for n in _names(p) if matches(as_text(n))]
         else:
             paths = [os.path.join(path, as_bytes(name)) for path in paths]
-    return [path for path in paths if _may_exist(path)]
+    slash = b"/" if pattern.endswith("/") else b""
+    return [path for path in paths if _may_exist(path + slash)]
 
 
 def _names(directory: bytes) -> list[bytes]:

@@ -35,10 +35,12 @@ class DiskSource:
         job: Job,
         *,
         with_atime: bool,
+        all_device_ids: bool,
         report_items: bool,
     ) -> None:
         self._job = job
         self._with_atime = with_atime
+        self._all_device_ids = all_device_ids
         self._report = _Report(job, report_items)
         self._exclusions = exclusions
         self._lister = Lister(exclusions, self._report, xattrs=True)
@@ -149,6 +151,7 @@ class DiskSource:
         type, mode = _type_and_mode(s.mode)
         if type == "irregular":
             raise OSError(errno.EINVAL, "its file type is not known")
+        links = 0 if type in ("dir", "fifo") else s.links
         return Node(
             name=found.name,
             type=type,
@@ -161,9 +164,9 @@ class DiskSource:
             user=user_name(s.uid),
             group=group_name(s.gid),
             inode=s.inode,
-            device_id=s.device_id,
+            device_id=s.device_id if self._all_device_ids or (links != 1 and type != "dir") else 0,
             size=s.size if type == "file" else 0,
-            links=0 if type in ("dir", "fifo") else s.links,
+            links=links,
             link_target=os.readlink(found.path) if type == "symlink" else b"",
             xattrs=self._xattrs(found) if s.has_xattrs else (),
             device=s.rdev if type in ("dev", "chardev") else 0,
@@ -172,7 +175,8 @@ class DiskSource:
     def _xattrs(self, found: Found) -> tuple[tuple[bytes, bytes], ...]:
         """A file is still worth saving without them."""
         try:
-            return read_xattrs(found.path)
+            # For a symlink on the way to a named path, restic takes the link's own.
+            return read_xattrs(found.route.path if found.route else found.path)
         except FileNotFoundError:
             raise
         except OSError as error:

@@ -56,7 +56,8 @@ class Patterns:
         return any(not p.negated and p.may_match_below(names) for p in self._patterns)
 
     def _fold(self, raw: bytes) -> str:
-        return as_text(raw).lower() if self._ignore_case else as_text(raw)
+        # The dotted capital I is the one letter that `lower` would turn into two.
+        return as_text(raw).replace("\u0130", "i").lower() if self._ignore_case else as_text(raw)
 
 
 class PathFilter:

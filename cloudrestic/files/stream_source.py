@@ -79,6 +79,8 @@ class StreamSource:
 def reading_stream(stream: IO[bytes], job: Job) -> Iterator[ReadInto]:
     if isinstance(stream, io.TextIOBase):
         raise InputError("the stream gives text", "open it in binary mode, or use its .buffer")
+    if not hasattr(stream, "read"):
+        raise InputError(f"a {type(stream).__name__} is not a stream", "wrap it in io.BytesIO")
     if isinstance(stream, io.FileIO):
         yield _interruptible(stream.fileno(), job)
         return

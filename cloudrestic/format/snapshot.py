@@ -90,9 +90,9 @@ class _Stored(msgspec.Struct):
 _decoder = msgspec.json.Decoder(_Stored)
 
 
-def summary_fields(summary: Summary) -> dict[str, int | str]:
+def summary_fields(summary: Summary, utc_offset: int | None = None) -> dict[str, int | str]:
     """Under the names that restic stores and prints."""
-    times = {name: format_time(getattr(summary, f"{name}_ns")) for name in _TIMES}
+    times = {name: format_time(getattr(summary, f"{name}_ns"), utc_offset) for name in _TIMES}
     return {**times, **{name: getattr(summary, name) for name in _COUNTERS}}
 
 
@@ -111,7 +111,7 @@ def snapshot_fields(s: Snapshot) -> dict[str, object]:
         "tags": s.tags,
         "original": s.original,
         "program_version": s.program_version,
-        "summary": s.summary and summary_fields(s.summary),
+        "summary": s.summary and summary_fields(s.summary, s.utc_offset),
     }
     return {name: value for name, value in fields.items() if value or name == "paths"}
 

@@ -1,5 +1,6 @@
 """Looking into a snapshot, and at the files and blobs of a repository."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, get_args
 
@@ -43,8 +44,12 @@ def open_snapshot(repo: Repository, name: str, filter: SnapshotFilter) -> Opened
 
 
 def find(repo: Repository, name: str, filter: SnapshotFilter) -> Snapshot:
+    """With `:subfolder`, the snapshot as if that were all it had."""
     with repo.reading():
-        return SnapshotList(repo).find(name, filter)
+        if ":" not in name:
+            return SnapshotList(repo).find(name, filter)
+        opened = open_snapshot(repo, name, filter)
+        return dataclasses.replace(opened.snapshot, tree=opened.root.hex())
 
 
 def ls(
@@ -90,6 +95,8 @@ def cat(repo: Repository, kind: CatKind, name: str) -> bytes:
 
 
 def list_files(repo: Repository, kind: FileKind) -> list[str]:
+    if kind not in get_args(FileKind):
+        raise InputError(f"cannot list {kind!r}", f"use one of {', '.join(get_args(FileKind))}")
     if kind == "lock":  # Locking would list our own lock too.
         return sorted(repo.storage.list(FileType.LOCK))
     with repo.reading():
@@ -108,7 +115,8 @@ def list_blobs(repo: Repository) -> Iterator[tuple[str, str]]:
 
 
 def _file(repo: Repository, type: FileType, prefix: str) -> bytes:
-    id = prefix if is_file_id(prefix) else expand_prefix(prefix, repo.storage.list(type), type)
+    exists = is_file_id(prefix) and repo.storage.stat(type, prefix)
+    id = prefix if exists else expand_prefix(prefix, repo.storage.list(type), type)
     if type in (FileType.PACK, FileType.KEY):
         return repo.storage.load(type, id)
     return repo.load_document(type, id)

@@ -28,5 +28,9 @@ class IncompleteError(Error, Generic[R]):
     def __init__(self, verdict: str, hint: str, result: R) -> None:
         super().__init__(f"{verdict} ({plural(result.problem_count, 'problem')})", hint)
         self.result = result
+        self._verdict = verdict
         for problem in result.problems[:5]:
             self.add_note(problem.message)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self._verdict, self.hint, self.result)

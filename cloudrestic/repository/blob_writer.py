@@ -36,6 +36,10 @@ class BlobWriter:
         self._missed: set[int] = set()
 
     @property
+    def unsent(self) -> int:
+        return self._packs.unsent
+
+    @property
     def lost_packs(self) -> list[str]:
         """Those that held the only copy of a blob that we needed, but are gone or damaged."""
         return [self._index.packs[number].id for number in sorted(self._missed)]

@@ -9,6 +9,7 @@ from typing import Self
 
 from cloudrestic.errors import DamageError, Error
 from cloudrestic.format.codec import SealedBlob, corrupted_in_memory
+from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.index import BLOBS_PER_FILE, IndexedPack, encode_index, encode_pack_entry
 from cloudrestic.format.pack import PackedBlob, encode_header, open_trailer, seal_trailer
@@ -34,6 +35,7 @@ class PackWriter:
 
     def __init__(self, repo: Repository) -> None:
         self._repo = repo
+        self._accepted = self._stored = 0
         self._uploads = Workers(repo.job, "upload", repo.connections, repo.budget.uploads)
         # Each blob goes to one of two packs by chance. Otherwise the sizes of packs would give
         # away the sizes of chunks, by which an observer can recognise known files.
@@ -45,11 +47,20 @@ class PackWriter:
         self._blobs_to_index = 0
         self._indexed_at = repo.job.clock.now_ns()
 
+    @property
+    def unsent(self) -> int:
+        """Plaintext bytes of the data blobs that are not yet in the store."""
+        return self._accepted - self._stored
+
     def add(self, type: BlobType, blobs: list[SealedBlob]) -> None:
         choices = self._chance.getrandbits(len(blobs))
         packs, pack_size = self._open[type], self._repo.settings.pack_size
         # Held while waiting for room to upload, so that full packs cannot pile up.
         with self._packing:
+            if type is BlobType.DATA:
+                self._accepted += sum(
+                    b.uncompressed_length or len(b.data) - OVERHEAD for b in blobs
+                )
             for position, blob in enumerate(blobs):
                 pack = packs[choices >> position & 1]
                 pack.blobs.append(blob)
@@ -101,6 +112,8 @@ class PackWriter:
         id = self._repo.save(FileType.PACK, data, cache=blobs[0].type is BlobType.TREE)
         entry = encode_pack_entry(IndexedPack(id, blobs))
         with self._indexing:
+            if blobs[0].type is BlobType.DATA:
+                self._stored += sum(b.uncompressed_length or b.length - OVERHEAD for b in blobs)
             self._entries.append(entry)
             self._blobs_to_index += len(blobs)
             waited = self._repo.job.clock.now_ns() - self._indexed_at

@@ -32,5 +32,5 @@ class Settings:
             )
         if not 4 * MIB <= self.pack_size <= 128 * MIB:
             raise InputError(
-                f"a pack size of {self.pack_size / MIB:g} MiB is out of range", "use 4 to 128 MiB"
+                f"a pack size of {self.pack_size} bytes is out of range", "use 4 to 128 MiB"
             )

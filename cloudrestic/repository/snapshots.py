@@ -10,7 +10,7 @@ from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
-from cloudrestic.runtime.arguments import reject_lone_strings
+from cloudrestic.runtime.arguments import freeze_lists
 from cloudrestic.runtime.paths import absolute
 from cloudrestic.runtime.text import as_text, valid_text
 
@@ -30,7 +30,7 @@ class SnapshotFilter:
     """All of these were backed up."""
 
     def __post_init__(self) -> None:
-        reject_lone_strings(self, "hosts", "tags", "paths")
+        freeze_lists(self, "hosts", "tags", "paths")
 
 
 def split_tags(lists: Iterable[str]) -> list[str]:

@@ -1,13 +1,36 @@
 """Checks that the option values of the API share."""
 
 import os
+from collections.abc import Iterable
+from types import UnionType
+from typing import TypeVar
 
 from cloudrestic.errors import InputError
 
+T = TypeVar("T")
 
-def reject_lone_strings(options: object, *fields: str) -> None:
-    """A string is a sequence too: `exclude="*.o"` would exclude `*`, and so everything."""
+
+def freeze_lists(options: object, *fields: str) -> None:
+    """Turn these fields of a frozen dataclass into tuples of text, so any iterable will do.
+
+    But not a string: `exclude="*.o"` would exclude `*`, and so everything.
+    """
     for name in fields:
         value = getattr(options, name)
-        if isinstance(value, str | bytes | os.PathLike):
+        if isinstance(value, str | bytes) or not isinstance(value, Iterable):
             raise InputError(f"{name} takes a list, not one value", f"write {name}=[{value!r}]")
+        items = tuple(value)
+        for item in items:
+            expect(f"an item of {name}", item, str | bytes | os.PathLike)
+        object.__setattr__(options, name, tuple(map(os.fsdecode, items)))
+
+
+def expect(name: str, value: object, kind: type | UnionType) -> None:
+    if not isinstance(value, kind):
+        wanted = kind.__name__ if isinstance(kind, type) else kind
+        raise InputError(f"{name} cannot be a {type(value).__name__}", f"give {wanted}")
+
+
+def options_or_default(options: T | None, kind: type[T]) -> T:
+    expect("the options argument", options, kind | None)
+    return kind() if options is None else options

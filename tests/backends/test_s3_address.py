@@ -26,7 +26,18 @@ def test_every_spelling_means_what_it_does_to_restic(url, endpoint, bucket, pref
 
 @pytest.mark.parametrize(
     "address",
-    ["", "//", "host", "http://host", "http://host:port/b", "http://key:hunter2@host/b", "//key:hunter2@bucket", "https://key:hunter2/x@host/b", "//key:12/hunter2@host/b", "//a b"],
+    [
+        "",
+        "//",
+        "host",
+        "http://host",
+        "http://host:port/b",
+        "http://key:hunter2@host/b",
+        "//key:hunter2@bucket",
+        "https://key:hunter2/x@host/b",
+        "//key:12/hunter2@host/b",
+        "//a b",
+    ],
 )
 def test_a_malformed_address_is_refused_without_its_secret(address):
     with pytest.raises(LocationError) as raised:

@@ -226,7 +226,8 @@ def test_credentials_that_expire_are_fetched_again(mock, tmp_path, monkeypatch):
     script.write_text(
         "import datetime as d, json, uuid\n"
         "soon = (d.datetime.now(d.UTC) + d.timedelta(minutes=2)).isoformat()\n"
-        f"print(json.dumps({json.dumps(fields)} | dict(AccessKeyId=uuid.uuid4().hex, Expiration=soon)))"
+        "fresh = dict(AccessKeyId=uuid.uuid4().hex, Expiration=soon)\n"
+        f"print(json.dumps({json.dumps(fields)} | fresh))"
     )
     (tmp_path / "config").write_text(f"[profile p]\ncredential_process = {sys.executable} {script}")
     monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))

@@ -66,12 +66,28 @@ def test_a_tree_that_restic_has_saved_adds_no_blob(restic, repo, source, time_zo
 
 @pytest.mark.parametrize(
     "paths",
-    ["x/y", "../w/x/y", "..", "x ../x", "../x x ../w/x/y", "x/y/f x", "link", "link/", "link/y", "x x ./x/", ". x/y", "x/y/../y/f", "link link/y"],
+    [
+        "x/y",
+        "../w/x/y",
+        "..",
+        "x ../x",
+        "../x x ../w/x/y",
+        "x/y/f x",
+        "link",
+        "link/",
+        "link/y",
+        "x x ./x/",
+        ". x/y",
+        "x/y/../y/f",
+        "link link/y",
+    ],
 )
 def test_paths_land_where_restic_puts_them(restic, repo, source, paths):
     write(source, {"w/x/y/f": "1", "w/x/z": "2", "x/other": "3"})
     os.chdir("w")
     os.symlink("x", "link")
+    if restic.version >= (0, 16):  # Before, it took them from where a symlink leads.
+        os.setxattr("x", "user.a", b"1")
     restic.run(repo.url, "backup", *paths.split())
     (theirs,) = repo.snapshots()
     ours = repo.backup(paths.split()).snapshot

@@ -54,7 +54,15 @@ def test_an_index_is_read_in_both_forms_and_written_in_the_new():
 
 @pytest.mark.parametrize(
     "change",
-    [{"length": 31}, {"length": 2 ** 31}, {"offset": 2 ** 32}, {"offset": -1}, {"type": "x"}, {"uncompressed_length": 2 ** 31}, {"id": "xyz"}],
+    [
+        {"length": 31},
+        {"length": 2**31},
+        {"offset": 2**32},
+        {"offset": -1},
+        {"type": "x"},
+        {"uncompressed_length": 2**31},
+        {"id": "xyz"},
+    ],
     ids=str,
 )
 def test_an_index_entry_out_of_bounds_is_damage(change):

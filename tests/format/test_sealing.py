@@ -107,7 +107,12 @@ def test_a_key_file_cannot_demand_any_cost_it_likes(change):
 
 @pytest.mark.parametrize(
     "change",
-    [{"version": 3}, {"id": "../../etc"}, {"chunker_polynomial": "3da3358b4dc172"}, {"chunker_polynomial": "7"}],
+    [
+        {"version": 3},
+        {"id": "../../etc"},
+        {"chunker_polynomial": "3da3358b4dc172"},
+        {"chunker_polynomial": "7"},
+    ],
     ids=str,
 )
 def test_a_config_that_is_not_valid_is_refused(change):

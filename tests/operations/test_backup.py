@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 import threading
 from datetime import datetime
 
@@ -450,9 +449,9 @@ class TestStreams:
             raise NoSpaceError("full")
 
         hooks.once("put", "data/", refuse)
-        script = "import os\nprint(os.getpid(), file=open('pid', 'w'))\nwhile 1: os.write(1, os.urandom(65536))"
+        script = "echo $$ > pid; exec cat /dev/urandom"
         with pytest.raises(StorageError):
-            hooks.repo.backup_command([sys.executable, "-c", script])
+            hooks.repo.backup_command(["sh", "-c", script])
         wait_until(lambda: not identity.process_exists(int((source / "pid").read_text())))
 
     def test_a_stream_that_breaks_saves_nothing(self, repo):

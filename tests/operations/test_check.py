@@ -41,7 +41,7 @@ def test_a_cut_or_missing_pack_is_found_without_reading(repo):
     damage(pack, "drop")
     assert failure(repo).broken_packs == (pack.name,)
     pack.unlink()
-    assert failure(repo).suggest_repair_index
+    assert "is missing" in failure(repo).problems[0].message
 
 
 def test_the_cache_is_not_trusted_unless_asked(repo):
@@ -123,7 +123,9 @@ def test_subsets():
     assert list(map(len, samples)) == [5, 1, 10, 200]
 
 
-@pytest.mark.parametrize("text", ["", "0/5", "6/5", "1/257", "0%", "101%", "0", "1/2/3", "x"])
+@pytest.mark.parametrize(
+    "text", ["", "0/5", "6/5", "1/257", "0%", "101%", "0K", "100", "1/2/3", "x"]
+)
 def test_a_subset_that_is_not_valid_is_refused(text):
     with pytest.raises(InputError):
         CheckOptions(read_data_subset=text)

@@ -110,6 +110,10 @@ def _meaning(error: Exception) -> Meaning:
             return StoreError, "name the server's certificate authority with --cacert"
         if "WRONG_VERSION_NUMBER" in str(error) or "RECORD_LAYER_FAILURE" in str(error):
             return StoreError, "if the server speaks plain HTTP, write s3:http://host:port/bucket"
+    if isinstance(error, boto.HTTPClientError) and isinstance(
+        error.kwargs.get("error"), ValueError
+    ):
+        return DeniedError, "check the access key and the session token for a stray line end"
     if isinstance(error, RuntimeError) and "expired" in str(error):
         return _EXPIRED
     if isinstance(error, KeyError | ValueError | RuntimeError):

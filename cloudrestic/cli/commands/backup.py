@@ -18,9 +18,11 @@ from cloudrestic import (
     Progress,
     Repository,
     ScanDone,
+    SourceError,
 )
 from cloudrestic.cli import invocation, textfiles, units
 from cloudrestic.cli.console import Console
+from cloudrestic.cli.features import DEVICE_ID_FOR_HARDLINKS
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.parsing import as_group_by, as_size, parsed_by
 from cloudrestic.cli.reporting import Reporter, item_problem, json_path, without_zeros
@@ -33,7 +35,7 @@ _LISTS = ("files_from", "files_from_verbatim", "files_from_raw")
 
 def _parse_time(text: str) -> datetime:
     try:
-        moment = datetime.strptime(text, "%Y-%m-%d %H:%M:%S")
+        moment = datetime.strptime(text, "%Y-%m-%d %H:%M:%S" + ".%f" * ("." in text))
         moment.timestamp()
     except (ValueError, OverflowError):
         raise ValueError(f"{text!r} is not a time such as '2012-11-01 22:08:41'") from None
@@ -104,6 +106,7 @@ def command(cli: Invocation, paths: Sequence[str], init: bool, **flags: Any) -> 
     """
     console = cli.console
     start = _choose_source(cli, paths, flags)
+    flags["device_id_for_hardlinks"] = DEVICE_ID_FOR_HARDLINKS in cli.features
     options = _options(console, flags)
     if init and options.dry_run:
         raise click.UsageError("--init writes, so it cannot be used with --dry-run")
@@ -122,7 +125,7 @@ def _choose_source(
     """Takes its flags out of `flags`."""
     stdin, from_command = flags.pop("stdin"), flags.pop("stdin_from_command")
     filename = flags.pop("stdin_filename")
-    globs, verbatim, raw = (flags.pop(name) for name in _LISTS)
+    globs, verbatim, raw = ([file for file in flags.pop(name) if file] for name in _LISTS)
     if cli.credentials.must_ask and (stdin or "-" in (*globs, *verbatim, *raw)):
         raise InputError(
             "standard input cannot give both the password and the data",
@@ -147,6 +150,9 @@ def _choose_source(
     ]
     if not paths:
         raise click.UsageError("there is nothing to back up: name a file or directory")
+    if not any(map(os.path.lexists, paths)):  # Before `--init` creates anything.
+        others = ", nor anything else that was named" if len(paths) > 1 else ""
+        raise SourceError(f"cannot find {shown(paths[0])}{others}", "check the path")
     return partial(Repository.backup, paths=paths)
 
 

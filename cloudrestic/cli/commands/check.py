@@ -25,6 +25,7 @@ def command(cli: Invocation, **flags: Any) -> None:
 
     Without --read-data, file data is checked only for its presence and size.
     """
+    flags["read_data_subset"] = flags["read_data_subset"] or None
     options = CheckOptions(**flags)
     with cli.open() as repo:
         try:

@@ -50,9 +50,9 @@ def command(
     reordered = flags["sort"] != "name" or flags["reverse"]
     if flags["ncdu"] and (console.json or reordered):
         raise click.UsageError("--ncdu cannot be used with --json, --sort or --reverse")
-    name, colon, subfolder = snapshot.partition(":")
+    _, colon, subfolder = snapshot.partition(":")
     with cli.open() as repo:
-        found = repo.snapshot(name, filter=filter)
+        found = repo.snapshot(snapshot, filter=filter)
         listing = repo.ls(found.id + colon + subfolder, *folders, recursive=flags["recursive"])
         with closing(listing):
             items: Iterable[Item] = listing

@@ -1,3 +1,4 @@
+import os
 import time
 from collections.abc import Mapping
 from typing import Any, get_args
@@ -19,6 +20,7 @@ from cloudrestic.cli.reporting import Reporter, item_problem, json_path, without
 from cloudrestic.cli.shared_options import filter_options, pattern_options
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.options import Overwrite
+from cloudrestic.runtime.paths import absolute
 from cloudrestic.runtime.text import plural
 
 
@@ -56,7 +58,7 @@ def command(cli: Invocation, snapshot: str, target: str, **flags: Any) -> None:
     with cli.open() as repo:
         started = time.monotonic()
         try:
-            result = repo.restore(snapshot, target, options, progress=_Reporter(console))
+            result = repo.restore(snapshot, target, options, progress=_Reporter(console, target))
         except RestoreIncompleteError as error:
             _summarise(console, error.result, options, time.monotonic() - started)
             raise
@@ -64,6 +66,10 @@ def command(cli: Invocation, snapshot: str, target: str, **flags: Any) -> None:
 
 
 class _Reporter(Reporter):
+    def __init__(self, console: Console, target: str) -> None:
+        super().__init__(console)
+        self._target = absolute(os.fsencode(target)).rstrip(b"/")
+
     def status_json(self, progress: Progress) -> Mapping[str, object]:
         counts = {
             "seconds_elapsed": int(progress.seconds_elapsed),
@@ -82,12 +88,14 @@ class _Reporter(Reporter):
         return item_problem(problem, "restore")
 
     def item(self, item: ItemDone) -> None:
+        # What was deleted is in no snapshot, so it goes by its path on the disk.
+        path = self._target + item.path if item.action == "deleted" else item.path
         if self.console.json:
-            fields = {"action": item.action, "item": json_path(item.path), "size": item.size}
+            fields = {"action": item.action, "item": json_path(path), "size": item.size}
             self.console.event({"message_type": "verbose_status", **fields})
         else:
             size = f" with size {units.size(item.size)}" if item.size else ""
-            self.console.info(f"{item.action:9} {shown(item.path)}{size}")
+            self.console.info(f"{item.action:9} {shown(path)}{size}")
 
 
 def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seconds: float) -> None:

@@ -24,6 +24,7 @@ from cloudrestic.repository.snapshots import in_order
     metavar="N",
     help="Only the last N for each host and paths.",
 )
+@click.option("--last", is_flag=True, hidden=True)  # restic's old name for --latest 1.
 @click.option("-g", "--group-by", default="", callback=as_group_by, help="Of host,paths,tags.")
 @filter_options
 def command(
@@ -31,6 +32,7 @@ def command(
     snapshots: Sequence[str],
     compact: bool,
     latest: int,
+    last: bool,
     group_by: Sequence[str],
     filter: SnapshotFilter,
 ) -> None:
@@ -38,7 +40,7 @@ def command(
     check_group_by(group_by)
     with cli.open() as repo:
         found = repo.snapshots(*snapshots, filter=filter)
-    if latest:
+    if latest := latest or int(last):
         series = group_snapshots(found, group_by or ["host", "paths"]).values()
         found = sorted((s for members in series for s in members[-latest:]), key=in_order)
     groups = group_snapshots(found, group_by)

@@ -75,7 +75,8 @@ class Assembly:
         root = self._open.pop()
         if root.tree.is_empty:
             raise SourceError(
-                "the snapshot would be empty", "check the paths and what is excluded from them"
+                "the snapshot would be empty",
+                "check the paths, their permissions and the exclusions",
             )
         return self._save_tree(root)[0]
 

@@ -10,7 +10,7 @@ from cloudrestic.files.patterns import PathFilter
 from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.operations.outcome import IncompleteError, Outcome
 from cloudrestic.operations.snapshots import check_group_by
-from cloudrestic.runtime.arguments import reject_lone_strings
+from cloudrestic.runtime.arguments import expect, freeze_lists
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +34,7 @@ class BackupOptions:
     exclude_larger_than: int | None = None
     one_file_system: bool = False
 
-    parent: str | None = None
+    parent: Snapshot | str | None = None
     """The snapshot to compare files with. The default is the latest of the same group."""
     group_by: Sequence[str] = ("host", "paths")
     force: bool = False
@@ -42,6 +42,9 @@ class BackupOptions:
     ignore_inode: bool = False
     ignore_ctime: bool = False
     with_atime: bool = False
+    device_id_for_hardlinks: bool = False
+    """Store device numbers only where hard links need them. They change with every btrfs or ZFS
+    snapshot, and every tree with them."""
 
     skip_if_unchanged: bool = False
     dry_run: bool = False
@@ -52,11 +55,16 @@ class BackupOptions:
     """Send an `ItemDone` for every file and directory."""
 
     def __post_init__(self) -> None:
-        reject_lone_strings(
+        freeze_lists(
             self, "tags", "exclude", "iexclude", "exclude_unrecorded", "exclude_if_present"
         )
-        reject_lone_strings(self, "group_by")
+        freeze_lists(self, "group_by")
         check_group_by(self.group_by)
+        expect("time", self.time, datetime | None)
+        expect("parent", self.parent, Snapshot | str | None)
+        expect("exclude_larger_than", self.exclude_larger_than, int | None)
+        if (self.exclude_larger_than or 0) < 0:
+            raise InputError("exclude_larger_than is negative", "give None for no limit")
         # Built only to fail now, before a repository is opened or even created.
         PathFilter([*self.exclude, *self.exclude_unrecorded], self.iexclude)
         for spec in self.exclude_if_present:

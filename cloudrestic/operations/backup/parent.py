@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from cloudrestic.errors import DamageError
+from cloudrestic.errors import DamageError, InputError
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.backup.options import BackupOptions
@@ -17,15 +17,19 @@ def find_parent(
     if options.force:
         return None
     snapshots = SnapshotList(repo)
-    if options.parent not in (None, "", LATEST):
-        return snapshots.find(options.parent or "", SnapshotFilter())
+    if options.parent and options.parent != LATEST:
+        name = options.parent if isinstance(options.parent, str) else options.parent.id
+        return snapshots.find(name, SnapshotFilter())
     tags = split_tags(options.tags)
     group = SnapshotFilter(
         hosts=[host] if "host" in options.group_by else (),
         paths=[as_text(path) for path in paths] if "paths" in options.group_by else (),
         tags=[",".join(tags)] if "tags" in options.group_by and tags else (),
     )
-    return snapshots.latest(group, not_after_ns=time_ns)
+    parent = snapshots.latest(group, not_after_ns=time_ns)
+    if options.parent and parent is None:
+        raise InputError("there is no earlier snapshot of this group", "leave out --parent")
+    return parent
 
 
 def is_unchanged(now: Node, before: Node, options: BackupOptions) -> bool:

@@ -85,6 +85,7 @@ def _store_tree(
         BlobWriter(repo, index, dry_run=options.dry_run, eager=source.is_stream) as writer,
         ContentSaver(repo, writer, source, tally, options.read_concurrency) as saver,
     ):
+        tally.unsent = lambda: writer.unsent
         while True:
             root = Archiver(source, reader, writer, saver, options, tally, job).archive(parent_tree)
             writer.flush()

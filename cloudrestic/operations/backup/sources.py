@@ -33,6 +33,7 @@ def backup_files(repo: Repository, paths: Sequence[bytes], options: BackupOption
         exclusions,
         repo.job,
         with_atime=options.with_atime,
+        all_device_ids=not options.device_id_for_hardlinks,
         report_items=options.report_items,
     )
     return backup(repo, source, options, repo.job.clock.now_ns())

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from cloudrestic.format.snapshot import Summary
@@ -46,6 +47,9 @@ class Tally:
     reading: set[bytes] = field(default_factory=set)
     scanned: tuple[int, int] = (0, 0)
     """Files and bytes in all, once the scan is through."""
+    unsent: Callable[[], int] = lambda: 0
+    """Bytes that were read but wait for their upload. On a slow link they are most of the work."""
+    _bytes_shown: int = 0
 
     def start_over(self) -> None:
         """For a second pass over the source. What the first one stored still counts as added."""
@@ -53,12 +57,14 @@ class Tally:
         self.size = self.files_read = self.bytes_read = self.files_reused = self.bytes_reused = 0
 
     def progress(self, errors: int) -> Progress:
+        done = self.bytes_read + self.bytes_reused - self.unsent()
+        self._bytes_shown = max(self._bytes_shown, done)
         return Progress(
             phase="backup",
             seconds_elapsed=time.monotonic() - self.started,
             items_done=self.files_read + self.files_reused,
             items_total=self.scanned[0],
-            bytes_done=self.bytes_read + self.bytes_reused,
+            bytes_done=self._bytes_shown,
             bytes_total=self.scanned[1],
             errors=errors,
             current=tuple(sorted(self.reading.copy())),

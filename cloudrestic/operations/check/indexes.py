@@ -64,7 +64,6 @@ def check_pack_sizes(
     for id, (size, _) in expected.items():
         url = repo.storage.url(FileType.PACK, id)
         if id not in stored:
-            findings.suggest_repair_index = True
             repo.job.problem(f"the pack file {url} is missing")
         elif stored[id] != size:
             findings.broken(id, f"the pack file {url} has {stored[id]} bytes instead of {size}")

@@ -7,7 +7,7 @@ from cloudrestic.errors import InputError
 from cloudrestic.operations.check.subset import parse_subset
 from cloudrestic.operations.outcome import IncompleteError, Outcome
 from cloudrestic.repository.snapshots import SnapshotFilter
-from cloudrestic.runtime.arguments import reject_lone_strings
+from cloudrestic.runtime.arguments import freeze_lists
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +23,7 @@ class CheckOptions:
     filter: SnapshotFilter = field(default_factory=SnapshotFilter)
 
     def __post_init__(self) -> None:
-        reject_lone_strings(self, "snapshots")
+        freeze_lists(self, "snapshots")
         if self.read_data_subset is not None:
             parse_subset(self.read_data_subset)
             if self.read_data:

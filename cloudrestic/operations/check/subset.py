@@ -19,7 +19,7 @@ def parse_subset(text: str) -> Subset:
     elif re.fullmatch(r"[0-9]*\.?[0-9]+%", text):
         if 0 < (percent := float(text[:-1])) <= 100:
             return lambda sizes, chance: _sample(sizes, percent / 100, chance)
-    elif re.fullmatch(r"[0-9]{1,18}[bkmgtBKMGT]?", text) and (size := parse_size(text)):
+    elif re.fullmatch(r"[0-9]{1,18}[bkmgtBKMGT]", text) and (size := parse_size(text)):
         return lambda sizes, chance: _sample(sizes, size / max(sum(sizes.values()), 1), chance)
     raise InputError(
         f"{text!r} is not a subset", "write n/t with 1 <= n <= t <= 256, or like 2.5% or 50G"

@@ -4,7 +4,7 @@ import errno
 import threading
 import time
 
-from cloudrestic.errors import Error, StorageError
+from cloudrestic.errors import DamageError, Error, StorageError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.options import RestoreResult
@@ -18,6 +18,7 @@ class Ledger:
     def __init__(self, job: Job, *, report_items: bool, expected_bytes: int) -> None:
         """`expected_bytes` stands in for the total until the whole snapshot has been walked."""
         self.expected_bytes = expected_bytes
+        self.met_damage = False
         self._job = job
         self._report_items = report_items
         self._started = time.monotonic()
@@ -59,6 +60,7 @@ class Ledger:
         message = f"cannot restore {shown(path)}: {cause}"
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
             raise StorageError(message, "free some space; the same command then carries on")
+        self.met_damage |= isinstance(error, DamageError)
         self._job.problem(message, path)
 
     def progress(self) -> Progress:

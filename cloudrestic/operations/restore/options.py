@@ -9,7 +9,7 @@ from cloudrestic.files.patterns import PathFilter
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.outcome import IncompleteError, Outcome
 from cloudrestic.repository.snapshots import SnapshotFilter
-from cloudrestic.runtime.arguments import reject_lone_strings
+from cloudrestic.runtime.arguments import freeze_lists
 
 Overwrite = Literal["always", "if-changed", "if-newer", "never"]
 
@@ -40,9 +40,11 @@ class RestoreOptions:
     """Send an `ItemDone` for every file and directory."""
 
     def __post_init__(self) -> None:
-        reject_lone_strings(self, *_PATTERN_FIELDS)
+        freeze_lists(self, *_PATTERN_FIELDS)
         for name in _PATTERN_FIELDS:
             PathFilter(getattr(self, name), ())  # Only to fail now on a bad pattern.
+        if any(patterns and not any(patterns) for patterns in (self.include, self.iinclude)):
+            raise InputError("the pattern to include is empty", "is a variable not set?")
         if self.overwrite not in get_args(Overwrite):
             raise InputError(
                 f"{self.overwrite!r} is not a way to overwrite",

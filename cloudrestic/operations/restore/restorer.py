@@ -180,6 +180,15 @@ class Restorer:
             self._ledger.plan(size)
             self._ledger.done("unchanged", path, size)
             return
+        if (
+            found
+            and stat.S_ISDIR(found.st_mode)
+            and not self._options.delete
+            and self._target.names(path)
+        ):
+            self._ledger.plan(size)
+            self._ledger.failed(path, "a directory with files is in the way (--delete removes it)")
+            return
         file = File(path, node, size, existed=found is not None)
         if original := self._hard_links.first_name(path, node):
             self._ledger.plan()

@@ -51,7 +51,9 @@ def restore(repo: Repository, name: str, path: bytes, options: RestoreOptions) -
     if not result.ok:
         raise RestoreIncompleteError(
             "the restore is incomplete",
-            "all else was restored; if data is damaged, try another snapshot and run `check`",
+            "another snapshot may have these files intact; run `cloudrestic check --read-data`"
+            if ledger.met_damage
+            else "clear up what is reported, or choose another target; a rerun does only the rest",
             result,
         )
     return result
@@ -73,7 +75,7 @@ def _open_target(
         if is_new and options.dry_run:
             path = b"/"  # Never looked at: nothing can be in the way in a new target.
         elif is_new:
-            os.makedirs(path, 0o700)
+            _make_private_directories(path)
         target = DiskTarget(path, rules, partial_suffix=suffix, replace_directories=options.delete)
         if directory := repo.storage.store.directory:
             status = os.stat(directory)
@@ -83,6 +85,15 @@ def _open_target(
             f"cannot restore to {shown(path)}: {error.strerror}", "choose another target"
         ) from error
     return target, is_new
+
+
+def _make_private_directories(path: bytes) -> None:
+    missing = []
+    while not os.path.lexists(path):
+        missing.append(path)
+        path = os.path.dirname(path)
+    for directory in reversed(missing):
+        os.makedirs(directory, 0o700, exist_ok=directory != missing[0])
 
 
 def _is_in_repository(repo: Repository, path: bytes) -> bool:
