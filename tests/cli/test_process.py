@@ -143,7 +143,7 @@ def test_an_ascii_locale_with_no_home_handles_any_name(repo, source, out):
 
 # Everything is loaded first, since the interpreter may lie where only root can read it.
 AS_NAMELESS_USER = """
-import difflib, os, pkgutil, sys
+import difflib, encodings.ascii, os, pkgutil, sys
 import cloudrestic, cloudrestic_backends.local, concurrent.futures.thread
 for module in pkgutil.walk_packages(cloudrestic.__path__, "cloudrestic."):
     if not module.name.endswith("__main__"):
