@@ -51,8 +51,7 @@ class _Overview(click.Group):
 
 
 def run() -> NoReturn:
-    """The entry point. It owns the process, unlike `main`."""
-    tune_allocator()
+    """The entry point, which sets up and ends the process."""
     gc.freeze()
     gc.set_threshold(50_000, 20, 100)  # We make millions of objects, but hardly any cycles.
     prepare_streams()
@@ -117,6 +116,8 @@ def _dispatch(arguments: Sequence[str], console: Console) -> None:
         raise click.UsageError("no command was given")
     if name not in COMMANDS:
         raise click.UsageError(f"there is no command {name!r}")
+    # A backup has blobs and packs in flight together, and reusing the packs' room fragments it.
+    tune_allocator((12 if name == "backup" else 32) << 20)
     command = _load(name)
     with command.make_context(f"cloudrestic {name}", rest, obj=console) as context:
         command.invoke(context)

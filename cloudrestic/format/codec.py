@@ -1,8 +1,9 @@
 """From plaintext to the bytes that are stored, and back."""
 
+import hashlib
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import msgspec
 
@@ -14,6 +15,7 @@ from cloudrestic.format.compression import (
     compress,
     compress_all,
     decompress_all,
+    decompress_in_pieces,
     decompress_up_to,
 )
 from cloudrestic.format.config import Config
@@ -25,6 +27,8 @@ BLOB_LIMITS = {BlobType.DATA: limits.DATA_BLOB, BlobType.TREE: limits.TREE_BLOB}
 
 _COMPRESSED = b"\x02"
 _BATCH_BYTES = limits.MIB
+_HUGE = 8 * limits.MIB
+"""A larger blob is a vast directory, which is verified without a second copy in memory."""
 
 
 class SealedBlob(msgspec.Struct, frozen=True, gc=False):
@@ -72,7 +76,7 @@ class Codec:
         del contents
         try:
             for batch in _batches(sealed) if self.verifies else ():
-                self._open_together(batch)
+                self._verify(batch)
         except DamageError as error:
             raise corrupted_in_memory(f"{type} blob") from error
         return sealed
@@ -80,8 +84,9 @@ class Codec:
     def open_blobs(self, blobs: Iterable[SealedBlob]) -> Iterator[bytes | DamageError]:
         """Like `open_blob` for each, but small ones are decompressed together."""
         for batch in _batches(blobs):
+            unseal = self.key.unseal_briefly if len(batch) == 1 else self.key.unseal
             try:
-                plaintexts = self._open_together(batch)
+                plaintexts = self._open_together(batch, unseal)
             except DamageError:
                 yield from map(self._open_or_explain, batch)
             else:
@@ -89,7 +94,7 @@ class Codec:
 
     def open_blob(self, blob: SealedBlob) -> bytes:
         """Authenticate, decrypt, decompress, and compare with the ID."""
-        return bytes(self._open_together([blob])[0])
+        return bytes(self._open_together([blob], self.key.unseal)[0])
 
     def seal_file(self, document: bytes) -> bytes:
         """For the JSON of an index, a snapshot or a lock."""
@@ -112,15 +117,27 @@ class Codec:
             raise DamageError("its encoding is not known")
         return decompress_up_to(plaintext[1:], limit)
 
+    def _verify(self, batch: Sequence[SealedBlob]) -> None:
+        blob = batch[0]
+        if blob.uncompressed_length <= _HUGE:
+            self._open_together(batch, self.key.unseal)
+            return
+        digest = hashlib.sha256()
+        for piece in decompress_in_pieces(self.key.unseal(blob.data), blob.uncompressed_length):
+            digest.update(piece)
+        if digest.digest() != blob.id:
+            raise DamageError("its content does not match its ID")
+
     def _open_or_explain(self, blob: SealedBlob) -> bytes | DamageError:
         try:
             return self.open_blob(blob)
         except DamageError as error:
             return error
 
-    def _open_together(self, blobs: Sequence[SealedBlob]) -> Sequence[Bytes]:
-        """One blob, or several small compressed ones. Copy the result before the next call."""
-        unseal = self.key.unseal_briefly if len(blobs) == 1 else self.key.unseal
+    def _open_together(
+        self, blobs: Sequence[SealedBlob], unseal: Callable[[bytes | memoryview], Bytes]
+    ) -> Sequence[Bytes]:
+        """One blob, or several small compressed ones."""
         contents = [unseal(blob.data) for blob in blobs]
         plaintexts: Sequence[Bytes] = contents
         if size := blobs[0].uncompressed_length:

@@ -1,8 +1,9 @@
 """zstd, with a bound on everything that is decompressed."""
 
+import io
 import threading
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import zstandard
@@ -66,14 +67,21 @@ def decompress(frame: Bytes, size: int) -> bytes:
 
 
 def decompress_up_to(frame: bytes, limit: int) -> bytes:
-    plaintext = bytearray()
+    plaintext = io.BytesIO()
+    plaintext.writelines(decompress_in_pieces(frame, limit))
+    return plaintext.getvalue()
+
+
+def decompress_in_pieces(frame: Bytes, limit: int) -> Iterator[bytes]:
+    size = 0
     try:
         if zstandard.frame_content_size(frame) <= limit:
             with _contexts.decompressor.stream_reader(frame, read_across_frames=True) as reader:
-                while len(plaintext) <= limit:
+                while size <= limit:
                     if not (piece := reader.read(_PIECE)):
-                        return bytes(plaintext)
-                    plaintext += piece
+                        return
+                    size += len(piece)
+                    yield piece
     except zstandard.ZstdError as error:
         raise DamageError(f"it cannot be decompressed: {error}") from None
     raise DamageError(f"it decompresses to more than the limit of {limit >> 20} MiB")

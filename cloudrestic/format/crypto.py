@@ -16,7 +16,7 @@ MAC_SIZE = 16
 OVERHEAD = IV_SIZE + MAC_SIZE
 
 _ZERO_IV = bytes(IV_SIZE)
-_SCRATCH_SIZE = 4 << 20
+_SCRATCH_SIZE = 3 << 20
 
 
 class _Ciphers(threading.local):

@@ -57,5 +57,8 @@ def create_files(
     nothing changed, if the new file inherits extended attributes or any step fails.
     """
 
-def tune_allocator() -> None:
-    """Make malloc reuse large buffers across threads. It affects the whole process."""
+def join(pieces: tuple[bytes, ...], /) -> bytes:
+    """`b"".join`, into huge pages if the kernel has them: a pack takes 8 faults, not 4,096."""
+
+def tune_allocator(largest_reused: int, /) -> None:
+    """Make malloc reuse buffers up to this size across threads. It affects the whole process."""

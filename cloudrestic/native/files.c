@@ -16,16 +16,6 @@
 
 static PyTypeObject *stat_type;
 
-/* Zeroed room for one job per item. Arguments come as tuples, which cannot change, so pointers
- * into their items stay valid while the GIL is released. */
-static void *new_jobs(PyObject *items, size_t job_size, Py_ssize_t *count)
-{
-    if ((*count = PyTuple_Size(items)) < 0)
-        return NULL;
-    void *jobs = calloc((size_t)*count + 1, job_size);
-    return jobs ? jobs : PyErr_NoMemory();
-}
-
 /* For reading: through no symlink, not waiting for a fifo, and leaving atime alone if we may. */
 static int open_quietly(const char *path, int flags)
 {

@@ -15,8 +15,13 @@
 int add_rabin(PyObject *module);
 int add_blob_table(PyObject *module);
 int add_files(PyObject *module);
+int add_memory(PyObject *module);
 
 int add_type(PyObject *module, PyType_Spec *spec);
 void free_instance(PyObject *self);
+
+/* Zeroed room for one job per item. Batches come as tuples, which cannot change, so pointers
+ * into their items stay valid while the GIL is released. */
+void *new_jobs(PyObject *items, size_t job_size, Py_ssize_t *count);
 
 #endif

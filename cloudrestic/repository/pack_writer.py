@@ -13,6 +13,7 @@ from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.index import BLOBS_PER_FILE, IndexedPack, encode_index, encode_pack_entry
 from cloudrestic.format.pack import PackedBlob, encode_header, open_trailer, seal_trailer
+from cloudrestic.native import join
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime.clock import MINUTE
@@ -95,7 +96,7 @@ class PackWriter:
             pack.blobs, pack.size = [], 0
         if blobs:
             placed = list(_place(type, blobs))
-            data = b"".join([*(blob.data for blob in blobs), self._trailer(placed)])
+            data = join((*(bytes(blob.data) for blob in blobs), self._trailer(placed)))
             del blobs
             self._uploads.submit(partial(self._upload, data, placed), len(data))
 

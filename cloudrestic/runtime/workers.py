@@ -23,7 +23,7 @@ class Budget:
     @property
     def plaintext(self) -> int:
         """Chunks that wait to be sealed."""
-        return min(self.total // 6, cpu_count() * (6 << 20))
+        return self.total // 8
 
     @property
     def uploads(self) -> int:

@@ -75,10 +75,12 @@ def test_a_decompression_bomb_is_refused(states_size):
         codec().open_file(KEY.seal(b"\x02" + bomb), 1 << 20)
 
 
-def test_corruption_in_memory_is_caught_unless_verification_is_off(monkeypatch):
+@pytest.mark.parametrize("size", [5, 9 << 20])
+def test_corruption_in_memory_is_caught_unless_verification_is_off(monkeypatch, size):
+    blobs = {blob_id(b"a" * size): b"a" * size}
+    assert codec().seal_blobs(DATA, blobs)
     real = codec_module.compress_all
-    monkeypatch.setattr(codec_module, "compress_all", lambda _, level: real([b"jello"], level))
-    blobs = {blob_id(b"hello"): b"hello"}
+    monkeypatch.setattr(codec_module, "compress_all", lambda _, level: real([b"b" * size], level))
     with pytest.raises(Error, match="corrupted in memory"):
         codec().seal_blobs(DATA, blobs)
     assert codec(verify=False).seal_blobs(DATA, blobs)

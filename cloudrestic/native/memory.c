@@ -1,0 +1,67 @@
+/* Large buffers are made and freed thousands of times, and fresh pages are slow to come by. */
+#include "native.h"
+
+#include <sys/mman.h>
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
+enum { HUGE_PAGE = 2 << 20 };
+
+static PyObject *tune_allocator(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    int largest_reused;
+    if (!PyArg_ParseTuple(args, "i", &largest_reused))
+        return NULL;
+#ifdef __GLIBC__
+    /* By default glibc returns each buffer to the kernel, which must fault it in and zero it
+     * again, and keeps a separate heap per thread, so that their peaks add up. */
+    mallopt(M_ARENA_MAX, 1);
+    mallopt(M_MMAP_THRESHOLD, largest_reused);
+    mallopt(M_TRIM_THRESHOLD, 64 << 20);
+#endif
+    Py_RETURN_NONE;
+}
+
+static void ask_for_huge_pages(char *start, size_t size)
+{
+    size_t lead = -(uintptr_t)start % HUGE_PAGE;
+    if (size >= lead + HUGE_PAGE)
+        madvise(start + lead, (size - lead) / HUGE_PAGE * HUGE_PAGE, MADV_HUGEPAGE);
+}
+
+static PyObject *join(PyObject *Py_UNUSED(module), PyObject *pieces)
+{
+    struct Piece { char *bytes; Py_ssize_t size; } *all;
+    Py_ssize_t count, size = 0;
+    PyObject *joined = NULL;
+    if (!(all = new_jobs(pieces, sizeof *all, &count)))
+        return NULL;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        if (PyBytes_AsStringAndSize(PyTuple_GetItem(pieces, i), &all[i].bytes, &all[i].size))
+            goto done;
+        if (__builtin_add_overflow(size, all[i].size, &size)) {
+            PyErr_NoMemory();
+            goto done;
+        }
+    }
+    if ((joined = PyBytes_FromStringAndSize(NULL, size))) {
+        char *next = PyBytes_AsString(joined);
+        Py_BEGIN_ALLOW_THREADS
+        ask_for_huge_pages(next, (size_t)size);
+        for (Py_ssize_t i = 0; i < count; next += all[i++].size)
+            memcpy(next, all[i].bytes, (size_t)all[i].size);
+        Py_END_ALLOW_THREADS
+    }
+done:
+    free(all);
+    return joined;
+}
+
+int add_memory(PyObject *module)
+{
+    static PyMethodDef functions[] = {
+        {"tune_allocator", tune_allocator, METH_VARARGS, NULL}, {"join", join, METH_O, NULL}, {0},
+    };
+    return PyModule_AddFunctions(module, functions);
+}
