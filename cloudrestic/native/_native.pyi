@@ -57,6 +57,9 @@ def create_files(
     nothing changed, if the new file inherits extended attributes or any step fails.
     """
 
+def preallocate(fd: int, size: int, /) -> bool:
+    """Reserve room, if that is cheap. `os.posix_fallocate` would otherwise write every block."""
+
 def join(pieces: tuple[bytes, ...], /) -> bytes:
     """`b"".join`, into huge pages if the kernel has them: a pack takes 8 faults, not 4,096."""
 

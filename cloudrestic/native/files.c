@@ -313,6 +313,20 @@ done:
     return results;
 }
 
+/* ---- preallocate ---- */
+
+static PyObject *preallocate(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    int fd, status;
+    long long size;
+    if (!PyArg_ParseTuple(args, "iL", &fd, &size))
+        return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    status = fallocate(fd, 0, 0, size);
+    Py_END_ALLOW_THREADS
+    return PyBool_FromLong(status == 0);
+}
+
 int add_files(PyObject *module)
 {
     static PyStructSequence_Field fields[] = {
@@ -326,6 +340,7 @@ int add_files(PyObject *module)
         {"read_directory", read_directory, METH_O, NULL},
         {"stat_files", stat_files, METH_VARARGS, NULL},
         {"read_files", read_files, METH_O, NULL},
+        {"preallocate", preallocate, METH_VARARGS, NULL},
         {"open_beneath", open_beneath, METH_VARARGS, NULL},
         {"create_files", create_files, METH_VARARGS, NULL},
         {0},

@@ -1,14 +1,16 @@
 import errno
 import os
 import stat
+import time
 
 import pytest
 
+import cloudrestic
 from cloudrestic import InputError, ItemDone, RestoreIncompleteError, RestoreOptions, StorageError
 from cloudrestic.files.disk_target import DiskTarget
 from cloudrestic.operations.restore import fetch, restorer
 from cloudrestic_backends import DeniedError
-from tests.support.repositories import crafting, damage, packs, reopen
+from tests.support.repositories import PASSWORD, crafting, damage, packs, reopen
 from tests.support.trees import MIB, describe, listing, make_awkward, noise, write
 
 
@@ -463,3 +465,23 @@ def test_a_roundabout_path_to_the_target_does_not_hide_what_is_in_it(repo, sourc
     repo.backup(".")
     restore(repo, out / "missing" / "..", overwrite="never")
     assert (listing(out), (out / "f").read_text()) == (["f"], "mine")
+
+
+def test_a_slow_store_gets_all_its_connections(repo, hooks, source, out, monkeypatch):
+    monkeypatch.setattr(fetch, "cpu_count", lambda: 1)
+    for number in range(16):
+        write(source, {str(number): str(number)})
+        repo.backup(".")
+    under_way, most = set(), []
+
+    def slowly(verb, key):
+        if verb == "get" and key.startswith("data/"):
+            under_way.add(key)
+            most.append(len(under_way))
+            time.sleep(0.3)
+            under_way.remove(key)
+
+    hooks.before = slowly
+    wide = cloudrestic.open(hooks.url, password=PASSWORD, options={"hooked.connections": "8"})
+    restore(wide, out)
+    assert max(most) > 2

@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
@@ -33,8 +34,9 @@ class Fetcher:
         self._output = output
         self._workers = workers
         self._job = job
-        # There are threads for every connection, but more than this would only fight for the GIL.
-        self._processors = threading.Semaphore(max(2, cpu_count()))
+        # Spans under way. On a fast link more would only pile up in memory, so the window widens,
+        # as far as there are threads, only when a download takes far longer than its unpacking.
+        self._window = threading.Semaphore(cpu_count() + 1)
 
     def fill(self, files: Sequence[File]) -> None:
         """Return when each file is finished or has failed."""
@@ -76,9 +78,13 @@ class Fetcher:
         self._output.write_whole(empty)
 
     def _fetch(self, span: Span, uses: _Uses) -> None:
-        blobs = self._reader.load_span(span)
-        with self._processors:
+        with self._window:
+            start = time.monotonic()
+            blobs = self._reader.load_span(span)
+            fetched = time.monotonic()
             self._spread(blobs, uses)
+            if fetched - start > 3 * (time.monotonic() - fetched):
+                self._window.release()
 
     def _spread(self, blobs: Iterable[tuple[bytes, bytes | DamageError]], uses: _Uses) -> None:
         batch: list[tuple[File, bytes]] = []

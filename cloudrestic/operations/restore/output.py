@@ -13,6 +13,7 @@ from cloudrestic.errors import DamageError
 from cloudrestic.files.disk_target import DiskTarget
 from cloudrestic.format.ids import blob_id
 from cloudrestic.format.strings import shown
+from cloudrestic.native import preallocate
 from cloudrestic.operations.restore.existing import Existing
 from cloudrestic.operations.restore.file import File, pieces
 from cloudrestic.operations.restore.ledger import Ledger
@@ -125,6 +126,8 @@ class Output:
             target.create_partial(file.path)
         with target.open(partial, os.O_WRONLY) as fd:
             os.ftruncate(fd, file.size)
+            if file.node.blob_count > 1 and not self._options.sparse:
+                preallocate(fd, file.size)  # Blobs land out of order, which would fragment it.
             file.begun = True
             if file.base and any(file.keep):
                 self._take_kept(file, file.base, fd)
