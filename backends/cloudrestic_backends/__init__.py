@@ -1,6 +1,6 @@
 """Bytes under keys, wherever they live. Nothing here knows of packs, snapshots or passwords.
 
-The names below are the public API; every module of the package is private.
+The names below and `testing` are the public API; every other module is private.
 """
 
 from cloudrestic_backends.base import (
@@ -22,6 +22,8 @@ from cloudrestic_backends.errors import (
     StoreError,
     TransientError,
 )
+from cloudrestic_backends.options import Options
+from cloudrestic_backends.paging import Page, PagedStore
 from cloudrestic_backends.registry import open_store, register
 
 __all__ = [
@@ -35,6 +37,9 @@ __all__ = [
     "NoSpaceError",
     "NotFoundError",
     "ObjectInfo",
+    "Options",
+    "Page",
+    "PagedStore",
     "Store",
     "StoreError",
     "TransientError",

@@ -1,7 +1,7 @@
 """The contract that every store fulfils."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -11,7 +11,7 @@ class ObjectInfo:
     key: str
     size: int
     modified_ns: int
-    """When the object was written, by the store's clock."""
+    """When the object was written, by the store's clock. 0 if the store does not tell."""
     version: str
     """An opaque tag that changes when the content does."""
 
@@ -59,6 +59,10 @@ class Store(ABC):
     """How many bulk transfers should run at once. A few small requests may come on top."""
     directory: str | None = None
     """The folder on this machine that holds the objects, if there is one."""
+    takes_any_key: bool = True
+    """False for REST, which has only `config` and files named by their SHA-256 in its folders."""
+    checksum: str | None = None
+    """The checksum that uploads carry, for the server to verify."""
 
     @abstractmethod
     def put(
@@ -66,6 +70,7 @@ class Store(ABC):
     ) -> None:
         """Store an object durably. It appears whole or not at all.
 
+        A key that exists is replaced, unless the server is one that refuses to.
         `sha256` is the digest of `data`, if the caller has it anyway. With `if_absent` an
         existing object gives `ConflictError`; not every service can tell, so safety must not
         rest on that alone.
@@ -92,6 +97,10 @@ class Store(ABC):
 
     def create(self, folders: Sequence[str]) -> None:  # noqa: B027
         """Make the location itself if it is missing, and these folders if it has folders."""
+
+    def corrupt_uploads(self) -> Mapping[str, Callable[[str, bytes], object]]:
+        """For each checksum that the store can send: a `put` whose checksum is wrong on purpose."""
+        return {}
 
     def close(self) -> None:  # noqa: B027
         """Release connections."""
@@ -124,6 +133,7 @@ class MultipartStore(Store):
 
     multipart_threshold: int
     part_size: int
+    max_parts: int = 10_000
 
     @abstractmethod
     def begin_upload(self, key: str) -> Upload: ...

@@ -1,6 +1,7 @@
 """Typed reading of a location's `-o scheme.name=value` options."""
 
 import re
+import shlex
 from collections.abc import Sequence
 
 from cloudrestic_backends.base import Location
@@ -58,6 +59,16 @@ class Options:
         if not _SIZE.fullmatch(value) or parse_size(value) < least:
             raise self._invalid(name, f"a size of at least {least >> 20}M, with its unit")
         return parse_size(value)
+
+    def words(self, name: str) -> list[str] | None:
+        """Split as a shell would."""
+        value = self.text(name)
+        try:
+            return None if value is None else shlex.split(value)
+        except ValueError:
+            raise LocationError(
+                f"option {self._scheme}.{name} has an unclosed quote", "close it"
+            ) from None
 
     def reject_unknown(self) -> None:
         if unknown := sorted(self._values.keys() - self._known):

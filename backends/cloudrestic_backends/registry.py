@@ -1,4 +1,7 @@
-"""From a URL to a store. A store's module, and so its SDK, loads when it is first used."""
+"""From a URL to a store: a built-in one, one from an entry point, or else one of fsspec's.
+
+A store's module, and so its SDK, loads when it is first used.
+"""
 
 import pkgutil
 import re
@@ -12,9 +15,13 @@ StoreFactory = Callable[[Location], Store]
 ENTRY_POINT_GROUP = "cloudrestic.stores"
 
 _factories: dict[str, StoreFactory | str] = {
+    "gs": "cloudrestic_backends.gcs.store:GcsStore",
     "local": "cloudrestic_backends.local:LocalStore",
     "memory": "cloudrestic_backends.memory:MemoryStore",
+    "rclone": "cloudrestic_backends.rest.rclone:RcloneStore",
+    "rest": "cloudrestic_backends.rest.store:RestStore",
     "s3": "cloudrestic_backends.s3.store:S3Store",
+    "sftp": "cloudrestic_backends.sftp.store:SftpStore",
 }
 
 
@@ -62,8 +69,4 @@ def _from_entry_points(scheme: str) -> str:
 
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=scheme):
         return entry.value
-    raise LocationError(
-        f"there is no store for locations that start with {scheme}:",
-        f"use one of {', '.join(sorted(_factories))}; a folder whose name has a colon"
-        " needs the prefix local:",
-    )
+    return "cloudrestic_backends.any_fsspec:FsspecStore"

@@ -4,14 +4,16 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 
 from cloudrestic_backends.base import MultipartStore, ObjectInfo, Store, Transport, Upload
 from cloudrestic_backends.errors import StoreError, TransientError
+from cloudrestic_backends.paging import PagedStore
 from cloudrestic_backends.retry import Retry
 from cloudrestic_backends.throttle import Throttle
 
-MAX_PARTS = 10_000
 _COMPARED_AT_ONCE = 8 << 20
+_ABORT_PATIENCE = 30.0
 
 
 class ReliableStore(Store):
@@ -23,6 +25,7 @@ class ReliableStore(Store):
         self.url = store.url
         self.connections = store.connections
         self.directory = store.directory
+        self.takes_any_key = store.takes_any_key
         self._store = store
         self._retry = retry = retry or Retry()
         transport = transport or Transport()
@@ -53,6 +56,9 @@ class ReliableStore(Store):
         return self._retry.call(lambda: self._store.stat(key))
 
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
+        if isinstance(self._store, PagedStore):
+            yield from self._store.follow_pages(prefix, self._retry.call)
+            return
         seen = set()
         for info in self._retry.iterate(lambda: self._store.list(prefix)):
             if info.key not in seen:
@@ -98,13 +104,13 @@ class ReliableStore(Store):
     def _put_in_parts(self, store: MultipartStore, key: str, data: bytes) -> None:
         upload = self._retry.call(lambda: store.begin_upload(key))
         try:
-            part_size = max(store.part_size, -(-len(data) // MAX_PARTS))
+            part_size = max(store.part_size, -(-len(data) // store.max_parts))
             receipts = self._send_parts(upload, data, part_size)
             self._write(key, data, lambda: upload.complete(receipts))
         except BaseException:
             # Abandoned parts are billed. But the first error is the one worth reporting.
             with suppress(StoreError):
-                Retry(in_a_hurry=lambda: True, sleep=self._retry.sleep).call(upload.abort)
+                replace(self._retry, patience=_ABORT_PATIENCE).call(upload.abort)
             raise
 
     def _send_parts(self, upload: Upload, data: bytes, part_size: int) -> Sequence[str]:

@@ -10,6 +10,8 @@ from cloudrestic_backends.errors import StoreError, TransientError
 
 T = TypeVar("T")
 
+_LEAST_TRIES = 5
+
 
 @dataclass(kw_only=True)
 class Retry:
@@ -62,7 +64,8 @@ class Retry:
             delay = min(0.25 * 2 ** min(len(failures) - 1, 8), 30) * (0.5 + self.jitter())
             limit = self.patience if self.answered else self.first_contact
             spent = failures[-1] - failures[0]
-            if len(failures) > 1 and (spent + delay > limit or self.in_a_hurry()):
+            is_hopeless = len(failures) >= _LEAST_TRIES and spent + delay > limit
+            if is_hopeless or (len(failures) > 1 and self.in_a_hurry()):
                 raise TransientError(f"{error} (tried {len(failures)} times)", error.hint)
             self.on_retry(error, delay)
             self.sleep(delay)

@@ -9,7 +9,7 @@ def md5_header(data: bytes) -> str:
     return base64.b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode()
 
 
-def checksum_arguments(algorithm: str, data: bytes, sha256: bytes | None) -> dict[str, Any]:
+def checksum_arguments(algorithm: str | None, data: bytes, sha256: bytes | None) -> dict[str, Any]:
     """SHA-256 is free when the caller has it, but only Content-MD5 is honoured everywhere."""
     if algorithm == "md5":
         return {"ContentMD5": md5_header(data)}

@@ -1,21 +1,24 @@
 """Setting up a client of botocore, the core of boto3, with all its credential sources."""
 
 import re
-import tempfile
-import warnings
-from contextlib import ExitStack
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, cast
+import threading
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Any, Literal
 
 from botocore import UNSIGNED
 from botocore.config import Config
-from urllib3.exceptions import InsecureRequestWarning
+from botocore.exceptions import BotoCoreError
+from botocore.session import Session
 
+from cloudrestic_backends import tls
 from cloudrestic_backends.base import Transport
 from cloudrestic_backends.errors import LocationError
 from cloudrestic_backends.options import Options
+from cloudrestic_backends.redaction import without_secrets
 from cloudrestic_backends.s3.checksums import md5_header
+from cloudrestic_backends.s3.failures import SDK_ERRORS
 from cloudrestic_backends.s3.models import new_session
+from cloudrestic_backends.s3.roles import Role
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -31,78 +34,95 @@ _REGIONAL_AWS = re.compile(
 )
 
 
-def connect(
-    endpoint: str | None,
-    options: Options,
-    transport: Transport,
-    connections: int,
-    cleanup: ExitStack,
-) -> "S3Client":
+class Connection:
     """A client with a session of its own, so that two locations never share credentials."""
-    regional = _REGIONAL_AWS.match(endpoint or "")
-    # boto3's own session adds nothing that we use, and takes 40 ms to load.
-    session = new_session()
-    if profile := options.text("profile"):
-        session.set_config_variable("profile", profile)
-    region = options.text("region") or (regional[1] if regional else None)
+
+    def __init__(
+        self, endpoint: str | None, options: Options, transport: Transport, connections: int
+    ) -> None:
+        regional = _REGIONAL_AWS.match(endpoint or "")
+        self._profile = options.text("profile")
+        self._role = Role.from_options(options)
+        self._cleanup = ExitStack()
+        self._renewing = threading.Lock()
+        bundle = options.text("ca-bundle")
+        self._arguments: dict[str, Any] = {
+            "region_name": options.text("region") or (regional[1] if regional else None),
+            # botocore follows a bucket to its region only if it chose the endpoint itself.
+            "endpoint_url": None if endpoint == _GLOBAL_AWS else endpoint,
+            "config": _config(options, transport, connections, has_endpoint=bool(endpoint)),
+            "verify": tls.trusted(transport, self._cleanup, [bundle] if bundle else []),
+        }
+        options.reject_unknown()
+        try:
+            self.client, self._session = self._connect()
+        except (BotoCoreError, ValueError, OSError) as error:
+            raise LocationError(
+                f"cannot set up S3: {without_secrets(str(error))}",
+                "check the AWS settings in the environment and in ~/.aws",
+            ) from error
+
+    def renew(self, refused: "S3Client") -> bool:
+        """Look for credentials afresh, as another program may have put new ones into a file.
+
+        True if there are others than those of the client that was refused.
+        """
+        with self._renewing, suppress(*SDK_ERRORS):
+            if refused is self.client:
+                client, session = self._connect()
+                if _frozen(session) != _frozen(self._session):
+                    self.client, self._session = client, session
+        return refused is not self.client
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def _connect(self) -> tuple["S3Client", Session]:
+        # boto3's own session adds nothing that we use, and takes 40 ms to load.
+        session = new_session()
+        if self._profile:
+            session.set_config_variable("profile", self._profile)
+        if self._role:
+            session = self._role.assume(
+                session, self._arguments["region_name"], self._arguments["verify"]
+            )
+        client: Any = session.create_client("s3", **self._arguments)
+        self._cleanup.callback(client.close)
+        client.meta.events.register("before-sign.s3.DeleteObjects", _add_content_md5)
+        return client, session
+
+
+def _frozen(session: Session) -> object:
+    credentials = session.get_credentials()
+    return credentials and credentials.get_frozen_credentials()
+
+
+def _config(
+    options: Options, transport: Transport, connections: int, *, has_endpoint: bool
+) -> Config:
     config = Config(
         s3={
             "addressing_style": _ADDRESSING[options.choice("bucket-lookup", list(_ADDRESSING))],
             # The checksum header is signed and the server checks the body against it.
             "payload_signing_enabled": False,
         },
-        # boto3's own checksums use a framing that other services reject, or store as data.
+        # botocore's own checksums use a framing that other services reject, or store as data.
         request_checksum_calculation="when_required",
         response_checksum_validation="when_required",
         retries={"mode": "standard", "total_max_attempts": 1},
         max_pool_connections=2 * connections + 4,
-        connect_timeout=min(15.0, transport.stuck_timeout),
+        connect_timeout=min(60.0, transport.stuck_timeout),  # It holds for sending, too.
         read_timeout=transport.stuck_timeout,
         tcp_keepalive=True,
-        client_cert=_readable(transport.client_cert) if transport.client_cert else None,
+        client_cert=tls.client_certificate(transport),
         user_agent=transport.user_agent,
-        ignore_configured_endpoint_urls=True if endpoint else None,  # type: ignore[call-arg]
+        ignore_configured_endpoint_urls=has_endpoint or None,  # type: ignore[call-arg]
     )
-    if options.flag("unsafe-anonymous-auth"):
-        config = config.merge(Config(signature_version=UNSIGNED))
-    options.reject_unknown()
-    client: Any = session.create_client(
-        "s3",
-        region_name=region,
-        # boto3 follows a bucket to its region only if it chose the endpoint itself.
-        endpoint_url=None if endpoint == _GLOBAL_AWS else endpoint,
-        verify=_trust(transport, cleanup),
-        config=config,
-    )
-    cleanup.callback(client.close)
-    client.meta.events.register("before-sign.s3.DeleteObjects", _add_content_md5)
-    return cast("S3Client", client)
+    is_anonymous = options.flag("unsafe-anonymous-auth")
+    return config.merge(Config(signature_version=UNSIGNED)) if is_anonymous else config
 
 
 def _add_content_md5(request: Any, **_: object) -> None:
     """Older services insist on this header for batched deletes, and boto3 no longer sends it."""
     if "Content-MD5" not in request.headers:
         request.headers["Content-MD5"] = md5_header(request.body)
-
-
-def _trust(transport: Transport, cleanup: ExitStack) -> bool | str | None:
-    if transport.insecure_tls:
-        warnings.simplefilter("ignore", InsecureRequestWarning)
-        return False
-    files = [_readable(path) for path in transport.ca_files]
-    if len(files) < 2:
-        return files[0] if files else None
-    bundle = cleanup.enter_context(tempfile.NamedTemporaryFile(suffix=".pem"))  # noqa: SIM115
-    bundle.write(b"\n".join(Path(path).read_bytes() for path in files))
-    bundle.flush()
-    return bundle.name
-
-
-def _readable(path: str) -> str:
-    try:
-        Path(path).open("rb").close()
-    except OSError as error:
-        raise LocationError(
-            f"cannot read the certificate {path}: {error.strerror}", "check the path"
-        ) from error
-    return path

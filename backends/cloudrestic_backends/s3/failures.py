@@ -1,12 +1,15 @@
 """boto3's exceptions, translated into ours."""
 
 import http.client
-import re
+import time
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 
 import urllib3.exceptions
 from botocore import exceptions as boto
 from botocore.parsers import ResponseParserError
 
+from cloudrestic_backends import tls
 from cloudrestic_backends.errors import (
     ArchivedError,
     ConflictError,
@@ -18,6 +21,7 @@ from cloudrestic_backends.errors import (
     StoreError,
     TransientError,
 )
+from cloudrestic_backends.redaction import without_secrets
 
 SDK_ERRORS = (
     boto.ClientError,
@@ -49,7 +53,6 @@ _BY_CODE: dict[str, Meaning] = {
     "InvalidObjectState": (ArchivedError, "restore it from its archive storage class first"),
     "InvalidAccessKeyId": (DeniedError, "check the access key and the endpoint"),
     "SignatureDoesNotMatch": (DeniedError, "check the secret key"),
-    "RequestTimeTooSkewed": (DeniedError, "this machine's clock is wrong; set it and try again"),
     "ExpiredToken": _EXPIRED,
     "InvalidToken": _EXPIRED,
     "AuthorizationHeaderMalformed": _REGION,
@@ -74,7 +77,7 @@ _BY_STATUS: dict[int, Meaning] = {
     408: _PASSING,
     412: (ConflictError, ""),
     429: _PASSING,
-    501: (StoreError, "this service lacks the feature; see the s3 options in docs/stores.md"),
+    501: (StoreError, "this service lacks the feature; see the s3 options in docs/stores/s3.md"),
     507: _FULL,
 }
 
@@ -83,7 +86,11 @@ def translate(error: Exception, action: str) -> StoreError:
     """`action` completes "cannot ..."."""
     if isinstance(error, boto.ClientError):
         details = error.response.get("Error", {})
-        return refusal(action, status_of(error), code_of(error), details.get("Message") or "")
+        if error.operation_name == "AssumeRole":
+            action += " without the role"
+        return _skew(error, action) or refusal(
+            action, status_of(error), code_of(error), details.get("Message") or ""
+        )
     kind, hint = _meaning(error)
     return kind(f"cannot {action}: {_cause(error)}", hint)
 
@@ -96,6 +103,16 @@ def refusal(action: str, status: int, code: str, message: str) -> StoreError:
     return kind(f"cannot {action}: {cause}", hint)
 
 
+def may_be_expiry(error: Exception) -> bool:
+    """The answer to a HEAD has only a status, and for an expired token that is 400."""
+    return isinstance(error, boto.ClientError) and code_of(error) in (
+        "ExpiredToken",
+        "InvalidToken",
+        "TokenRefreshRequired",
+        "400",
+    )
+
+
 def status_of(error: boto.ClientError) -> int:
     return error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
 
@@ -104,12 +121,26 @@ def code_of(error: boto.ClientError) -> str:
     return error.response.get("Error", {}).get("Code") or ""
 
 
+def _skew(error: boto.ClientError, action: str) -> StoreError | None:
+    """Signatures hold the time, so a wrong clock looks like wrong credentials."""
+    ahead = 0.0
+    headers = error.response.get("ResponseMetadata", {}).get("HTTPHeaders", {})
+    with suppress(ValueError):
+        ahead = time.time() - parsedate_to_datetime(headers.get("date", "")).timestamp()
+    is_far_off = abs(ahead) > 15 * 60
+    if code_of(error) != "RequestTimeTooSkewed" and not (status_of(error) == 403 and is_far_off):
+        return None
+    how = f"{abs(ahead) / 60:.0f} minutes" if is_far_off else "too far"
+    return DeniedError(
+        f"cannot {action}: this machine's clock is {how} {'ahead of' if ahead > 0 else 'behind'}"
+        " the server's",
+        "set the clock, for instance with `timedatectl set-ntp true`",
+    )
+
+
 def _meaning(error: Exception) -> Meaning:
-    if isinstance(error, boto.SSLError):
-        if "CERTIFICATE" in str(error).upper():
-            return StoreError, "name the server's certificate authority with --cacert"
-        if "WRONG_VERSION_NUMBER" in str(error) or "RECORD_LAYER_FAILURE" in str(error):
-            return StoreError, "if the server speaks plain HTTP, write s3:http://host:port/bucket"
+    if isinstance(error, boto.SSLError) and (hint := tls.advice(error)):
+        return StoreError, hint
     if isinstance(error, boto.HTTPClientError) and isinstance(
         error.kwargs.get("error"), ValueError
     ):
@@ -138,8 +169,4 @@ def _cause(error: Exception) -> str:
         return f"the request could not be sent ({type(error.kwargs.get('error')).__name__})"
     if isinstance(error, KeyError):
         return f"the answer has no {error}"
-    return without_userinfo((str(error).splitlines() or [type(error).__name__])[0])[:300]
-
-
-def without_userinfo(message: str) -> str:
-    return re.sub(r"://\S*@", "://***@", message)
+    return without_secrets((str(error).splitlines() or [type(error).__name__])[0])[:300]

@@ -1,12 +1,12 @@
 """The S3 store. It needs rights on objects and ListBucket, and nothing else on the bucket."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from botocore.exceptions import BotoCoreError, ClientError
+from botocore.exceptions import ClientError
 
 from cloudrestic_backends.base import Location, MultipartStore, ObjectInfo, Upload
 from cloudrestic_backends.errors import (
@@ -18,11 +18,11 @@ from cloudrestic_backends.errors import (
     TransientError,
 )
 from cloudrestic_backends.options import Options
+from cloudrestic_backends.paging import Page, PagedStore
 from cloudrestic_backends.s3 import failures
 from cloudrestic_backends.s3.address import parse_address
 from cloudrestic_backends.s3.checksums import checksum_arguments, md5_header
-from cloudrestic_backends.s3.client import connect
-from cloudrestic_backends.s3.listing import list_pages
+from cloudrestic_backends.s3.client import Connection
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -32,7 +32,7 @@ _DELETE_BATCH = 1000
 _READ_BACK = 64 << 10
 
 
-class S3Store(MultipartStore):
+class S3Store(MultipartStore, PagedStore):
     def __init__(self, location: Location) -> None:
         self._address = address = parse_address(location.address)
         self.url = f"s3:{location.address}".rstrip("/")
@@ -42,25 +42,22 @@ class S3Store(MultipartStore):
         self.part_size = options.size("part-size", 8 * _MIB, least=5 * _MIB)
         self._list_v1 = options.flag("list-objects-v1")
         checksum = options.choice("checksum", ["auto", "sha256", "md5"])
-        self._cleanup = ExitStack()
-        try:
-            self._client = connect(
-                address.endpoint, options, location.transport, self.connections, self._cleanup
-            )
-        except (BotoCoreError, ValueError, OSError) as error:
-            raise LocationError(
-                f"cannot use {self.url}: {failures.without_userinfo(str(error))}",
-                "check the AWS settings in the environment and in ~/.aws",
-            ) from error
+        self._encryption = _encryption_arguments(options)
+        self._connection = Connection(
+            address.endpoint, options, location.transport, self.connections
+        )
+        self.listing_hint = f"try -o s3.list-objects-v1={str(not self._list_v1).lower()}"
         on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", self._client.meta.endpoint_url)
-        self._checksum = checksum if checksum != "auto" else "sha256" if on_aws else "md5"
+        self.checksum = checksum if checksum != "auto" else "sha256" if on_aws else "md5"
         self._reached = False
         self._writes_proven = False
 
     def put(
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
     ) -> None:
-        request = self._object(key) | checksum_arguments(self._checksum, data, sha256)
+        request = (
+            self._object(key) | self._encryption | checksum_arguments(self.checksum, data, sha256)
+        )
         with self._explaining("write", key):
             if not (if_absent and self._put_conditionally(request, data)):
                 self._client.put_object(Body=data, **request)
@@ -99,16 +96,29 @@ class S3Store(MultipartStore):
             head = self._client.head_object(**self._object(key))
         return _describe(key, head.get("ContentLength", 0), head)
 
-    def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
+    def list_page(self, prefix: str, cursor: Hashable | None) -> Page:
         root = self._address.prefix
+        request: dict[str, Any] = {"Bucket": self._address.bucket, "Prefix": root + prefix}
+        if cursor is not None:
+            request["Marker" if self._list_v1 else "ContinuationToken"] = cursor
+        send: Callable[..., Mapping[str, Any]]
         with self._explaining("list", prefix):
-            for page in list_pages(
-                self._client, self._address.bucket, root + prefix, v1=self._list_v1
-            ):
-                for item in page:
-                    key = item.get("Key", "")
-                    if key.startswith(root + prefix) and not key.endswith("/"):
-                        yield _describe(key.removeprefix(root), item.get("Size", 0), item)
+            send = self._client.list_objects if self._list_v1 else self._client.list_objects_v2
+            page = send(**request)
+            items = page.get("Contents", [])
+            if not items and "IsTruncated" not in page and "Name" not in page:
+                raise KeyError("ListBucketResult")
+            objects = [
+                _describe(item["Key"].removeprefix(root), item["Size"], item)
+                for item in items
+                if item["Key"].startswith(root + prefix) and not item["Key"].endswith("/")
+            ]
+        if not page.get("IsTruncated"):
+            return Page(objects, None)
+        last_key = items[-1]["Key"] if items and self._list_v1 else None
+        if token := page.get("NextContinuationToken") or page.get("NextMarker") or last_key:
+            return Page(objects, token)
+        raise self.stuck_listing(prefix)
 
     def delete(self, keys: Sequence[str]) -> None:
         if len(keys) == 1:
@@ -126,11 +136,25 @@ class S3Store(MultipartStore):
 
     def begin_upload(self, key: str) -> Upload:
         with self._explaining("write", key):
-            id = self._client.create_multipart_upload(**self._object(key))["UploadId"]
-        return _S3Upload(self, self._client, key, self._object(key) | {"UploadId": id})
+            id = self._client.create_multipart_upload(**self._object(key), **self._encryption)[
+                "UploadId"
+            ]
+        return _S3Upload(self, key, self._object(key) | {"UploadId": id})
+
+    def corrupt_uploads(self) -> Mapping[str, Callable[[str, bytes], object]]:
+        def put(algorithm: str, key: str, data: bytes) -> None:
+            wrong = checksum_arguments(algorithm, data + b"!", None)
+            with self._explaining("write", key):
+                self._client.put_object(Body=data, **self._object(key), **self._encryption, **wrong)
+
+        return {algorithm: partial(put, algorithm) for algorithm in ("md5", "sha256")}
 
     def close(self) -> None:
-        self._cleanup.close()
+        self._connection.close()
+
+    @property
+    def _client(self) -> "S3Client":
+        return self._connection.client
 
     def _object(self, key: str) -> dict[str, Any]:
         return {"Bucket": self._address.bucket, "Key": self._address.prefix + key}
@@ -194,10 +218,13 @@ class S3Store(MultipartStore):
 
     @contextmanager
     def _explaining(self, verb: str, key: str) -> Iterator[None]:
+        client = self._client
         try:
             yield
         except failures.SDK_ERRORS as cause:
             error = failures.translate(cause, f"{verb} {self.url}/{key}".rstrip("/"))
+            if failures.may_be_expiry(cause) and self._connection.renew(client):
+                raise TransientError(str(error), error.hint) from cause
             wrong_place = isinstance(error, NoBucketError | TransientError)
             if wrong_place and not self._reached and self._address.other_reading:
                 error.hint += f"; {self._address.other_reading}"
@@ -206,22 +233,20 @@ class S3Store(MultipartStore):
 
 
 class _S3Upload(Upload):
-    def __init__(
-        self, store: S3Store, client: "S3Client", key: str, request: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, store: S3Store, key: str, request: Mapping[str, Any]) -> None:
         self._explaining = partial(store._explaining, "write", key)
-        self._client = client
+        self._connection = store._connection
         self._request = request
 
     def put_part(self, number: int, data: bytes) -> str:
         with self._explaining():
-            return self._client.upload_part(
+            return self._connection.client.upload_part(
                 PartNumber=number, Body=data, ContentMD5=md5_header(data), **self._request
             )["ETag"]
 
     def complete(self, receipts: Sequence[str]) -> None:
         with self._explaining():
-            answer = self._client.complete_multipart_upload(
+            answer = self._connection.client.complete_multipart_upload(
                 MultipartUpload={
                     "Parts": [{"PartNumber": n, "ETag": tag} for n, tag in enumerate(receipts, 1)]
                 },
@@ -232,7 +257,17 @@ class _S3Upload(Upload):
 
     def abort(self) -> None:
         with suppress(NotFoundError), self._explaining():
-            self._client.abort_multipart_upload(**self._request)
+            self._connection.client.abort_multipart_upload(**self._request)
+
+
+def _encryption_arguments(options: Options) -> dict[str, Any]:
+    """The service's own encryption, on top of ours, for buckets whose policy demands it."""
+    mode = options.choice("sse", ["none", "AES256", "aws:kms", "aws:kms:dsse"])
+    if key := options.text("sse-kms-key-id"):
+        if mode == "AES256":
+            raise LocationError("s3.sse=AES256 takes no KMS key", "set s3.sse=aws:kms")
+        return {"ServerSideEncryption": "aws:kms" if mode == "none" else mode, "SSEKMSKeyId": key}
+    return {} if mode == "none" else {"ServerSideEncryption": mode}
 
 
 def _describe(key: str, size: int, details: Mapping[str, Any]) -> ObjectInfo:

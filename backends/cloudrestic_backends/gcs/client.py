@@ -1,0 +1,86 @@
+"""Setting up a client of google-cloud-storage."""
+
+import io
+import os
+from contextlib import ExitStack
+from typing import Any
+
+import google.auth
+import google.oauth2.credentials
+import requests.adapters
+from google.auth.credentials import AnonymousCredentials
+from google.auth.exceptions import GoogleAuthError
+from google.auth.transport.requests import AuthorizedSession
+from google.cloud import storage
+
+from cloudrestic_backends import tls
+from cloudrestic_backends.base import Transport
+from cloudrestic_backends.errors import DeniedError
+from cloudrestic_backends.options import Options
+
+CREDENTIALS_HINT = (
+    "set GOOGLE_APPLICATION_CREDENTIALS to a key file or GOOGLE_ACCESS_TOKEN to a token,"
+    " or run `gcloud auth application-default login`"
+)
+_SCOPES = ["https://www.googleapis.com/auth/devstorage.read_write"]
+
+
+class _Adapter(requests.adapters.HTTPAdapter):
+    def __init__(self, transport: Transport, connections: int, cleanup: ExitStack) -> None:
+        super().__init__(pool_maxsize=2 * connections + 4)
+        self._user_agent = transport.user_agent
+        chosen = {
+            "verify": tls.trusted(transport, cleanup),
+            "cert": tls.client_certificate(transport),
+        }
+        self._tls: dict[str, Any] = {
+            name: value for name, value in chosen.items() if value is not None
+        }
+
+    def send(self, request: Any, *arguments: Any, **settings: Any) -> Any:
+        # Sent as one piece, a body would have to be through within the time allowed for a stall.
+        if isinstance(request.body, bytes):
+            request.body = io.BytesIO(request.body)
+        if self._user_agent:
+            request.headers["User-Agent"] = self._user_agent
+        return super().send(request, *arguments, **settings | self._tls)
+
+
+def connect(options: Options, transport: Transport, connections: int, cleanup: ExitStack) -> Any:
+    endpoint = options.text("endpoint")
+    project = options.text("project") or os.environ.get("GOOGLE_PROJECT_ID")
+    is_emulator = not endpoint and bool(os.environ.get("STORAGE_EMULATOR_HOST"))
+    is_anonymous = options.flag("unsafe-anonymous-auth") or is_emulator
+    key_file, token = options.text("credentials-file"), options.text("access-token")
+    options.reject_unknown()
+    try:
+        credentials, found_project = _credentials(key_file, token, is_anonymous)
+    except (GoogleAuthError, ValueError, OSError) as error:
+        # The library's own words can quote the key file.
+        source = key_file or os.environ.get("GOOGLE_APPLICATION_CREDENTIALS")
+        cause = f"{source} is missing, or is not a key file" if source else "none were found"
+        raise DeniedError(f"cannot load credentials for GCS: {cause}", CREDENTIALS_HINT) from error
+    session = cleanup.enter_context(AuthorizedSession(credentials))
+    adapter = _Adapter(transport, connections, cleanup)
+    for scheme in ("http://", "https://"):
+        session.mount(scheme, adapter)
+    # Or the library asks for the bucket's metadata, which we need no right to.
+    os.environ.setdefault("DISABLE_GCS_PYTHON_CLIENT_OTEL_BUCKET_METADATA", "true")
+    return storage.Client(
+        project=project or found_project,
+        credentials=credentials,
+        _http=session,
+        client_options={"api_endpoint": endpoint} if endpoint else None,
+    )
+
+
+def _credentials(key_file: str | None, token: str | None, is_anonymous: bool) -> tuple[Any, Any]:
+    """And the project that they belong to. A location's own options beat the environment."""
+    if key_file:
+        credentials, project = google.auth.load_credentials_from_file(key_file, scopes=_SCOPES)
+        return credentials, project
+    if token := token or (None if is_anonymous else os.environ.get("GOOGLE_ACCESS_TOKEN")):
+        return google.oauth2.credentials.Credentials(token.strip()), None
+    if is_anonymous:
+        return AnonymousCredentials(), None
+    return google.auth.default(scopes=_SCOPES)

@@ -1,0 +1,59 @@
+"""The exceptions of Google's libraries, translated into ours."""
+
+import http.client
+
+import urllib3.exceptions
+from google.api_core.exceptions import GoogleAPICallError
+from google.auth.exceptions import GoogleAuthError, TransportError
+from google.cloud.storage.exceptions import DataCorruption, InvalidResponse
+
+from cloudrestic_backends import tls
+from cloudrestic_backends.errors import DeniedError, NoBucketError, StoreError, TransientError
+from cloudrestic_backends.gcs.client import CREDENTIALS_HINT
+from cloudrestic_backends.http_status import PASSING_HINT, error_for_status
+from cloudrestic_backends.redaction import without_secrets
+
+SDK_ERRORS = (
+    GoogleAPICallError,
+    GoogleAuthError,
+    InvalidResponse,
+    DataCorruption,
+    urllib3.exceptions.HTTPError,
+    http.client.HTTPException,
+    OSError,  # Those of `requests` too.
+    KeyError,
+    ValueError,
+)
+
+_RIGHTS = "check the credentials; they need the role storage.objectUser on the bucket"
+
+
+def status_of(error: Exception) -> int:
+    if isinstance(error, InvalidResponse):
+        return int(error.response.status_code)
+    return int(error.code or 0) if isinstance(error, GoogleAPICallError) else 0
+
+
+def translate(error: Exception, action: str, *, about_bucket: bool) -> StoreError:
+    text = str(getattr(error, "message", None) or error).partition("\n")[0]
+    message = f"cannot {action}: {without_secrets(text)[:300]}"
+    if status := status_of(error):
+        if status == 404 and (about_bucket or "bucket does not exist" in text):
+            return NoBucketError(f"cannot {action}: the bucket does not exist", "check its name")
+        if status == 400 and "doesn't match" in text:  # The checksum.
+            return TransientError(message, PASSING_HINT)
+        return error_for_status(status, message, CREDENTIALS_HINT if status == 401 else _RIGHTS)
+    if hint := tls.advice(error):
+        return StoreError(message, hint)
+    if isinstance(error, GoogleAuthError):
+        if error.retryable or isinstance(error, TransportError):
+            return TransientError(message, PASSING_HINT)
+        return DeniedError(
+            f"cannot {action}: the credentials are refused or have expired", CREDENTIALS_HINT
+        )
+    if isinstance(error, KeyError | ValueError):  # Its words could quote a token.
+        return StoreError(
+            f"cannot {action}: the request or its answer is malformed ({type(error).__name__})",
+            "check the endpoint and the token",
+        )
+    return TransientError(message, PASSING_HINT)

@@ -1,0 +1,95 @@
+"""A child process, such as ssh, as a stream of bytes in which nothing waits forever."""
+
+import os
+import select
+import shutil
+import subprocess
+from collections.abc import Sequence
+from contextlib import suppress
+
+from cloudrestic_backends.errors import LocationError
+
+# Ctrl-C reaches the whole process group, but we need the child until we have unlocked.
+_DEAF_TO_CTRL_C = ["/bin/sh", "-c", 'trap "" INT; exec "$@"', "sh"]
+
+
+class Pipes:
+    """One thread may send while another receives. Failures are `ConnectionError`s."""
+
+    def __init__(self, command: Sequence[str], timeout: float) -> None:
+        if not command or shutil.which(command[0]) is None:
+            raise LocationError(
+                f"there is no program {command[0] if command else ''!r}",
+                "install it, or check the options that name it",
+            )
+        self._timeout = timeout
+        self._name = os.path.basename(command[0])
+        pipe = subprocess.PIPE
+        self._process = process = subprocess.Popen(
+            [*_DEAF_TO_CTRL_C, *command], bufsize=0, stdin=pipe, stdout=pipe, stderr=pipe
+        )
+        assert process.stdin and process.stdout and process.stderr
+        self._in, self._out, self._errors = process.stdin, process.stdout, process.stderr
+        for end in (self._in, self._out, self._errors):
+            os.set_blocking(end.fileno(), False)
+        self._last_words = b""
+
+    def send(self, data: bytes | memoryview) -> int:
+        view = memoryview(data)
+        try:
+            while view:
+                if not _wait(self._timeout, (self._in.fileno(), select.POLLOUT)):
+                    raise self._failure("does not answer")
+                view = view[self._in.write(view) or 0 :]
+        except (BrokenPipeError, ValueError):
+            raise self._failure("has ended") from None
+        return len(data)
+
+    def recv(self, size: int, *, may_idle: bool = False) -> bytes:
+        """At least one byte."""
+        try:
+            while (data := self._out.read(size)) is None:
+                ends = [
+                    (e.fileno(), select.POLLIN) for e in (self._out, self._errors) if not e.closed
+                ]
+                if not _wait(self._timeout, *ends) and not may_idle:
+                    raise self._failure("does not answer")
+                self._hear()
+        except ValueError:  # Closed by another thread.
+            data = b""
+        if not data:
+            raise self._failure("has ended")
+        return data
+
+    def close(self) -> None:
+        self._in.close()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(0.5)
+        self._process.kill()
+        self._process.wait()
+        self._out.close()
+        self._errors.close()
+
+    def _hear(self) -> None:
+        """Keep the end of what it complains of, and its pipe from filling up."""
+        with suppress(ValueError, OSError):
+            while words := self._errors.read(1 << 16):
+                self._last_words = (self._last_words + words)[-2000:]
+            if words is not None:
+                self._errors.close()
+
+    def _failure(self, what: str) -> ConnectionError:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(0.1)
+        self._hear()
+        lines = self._last_words.decode(errors="replace").strip().splitlines()[-2:]
+        return ConnectionError(
+            ": ".join([f"{self._name} {what}", *filter(None, [" ".join(lines)])])
+        )
+
+
+def _wait(seconds: float, *events: tuple[int, int]) -> bool:
+    poller = select.poll()
+    for event in events:
+        poller.register(*event)
+    return bool(poller.poll(seconds * 1000))

@@ -1,0 +1,79 @@
+"""Acting under an IAM role, whose short-lived credentials botocore renews by itself."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from botocore.credentials import (
+    AssumeRoleCredentialFetcher,
+    CredentialProvider,
+    CredentialResolver,
+    Credentials,
+    DeferredRefreshableCredentials,
+)
+from botocore.exceptions import NoCredentialsError
+from botocore.session import Session
+
+from cloudrestic_backends.errors import LocationError
+from cloudrestic_backends.options import Options
+from cloudrestic_backends.s3.models import new_session
+
+_REQUEST_FIELDS = {
+    "session-name": "RoleSessionName",
+    "external-id": "ExternalId",
+    "policy": "Policy",
+}
+
+
+@dataclass(frozen=True)
+class Role:
+    arn: str
+    request: dict[str, str]
+    region: str | None
+    endpoint: str | None
+
+    @classmethod
+    def from_options(cls, options: Options) -> Self | None:
+        def option(name: str) -> str | None:
+            return options.text(f"assume-role-{name}")
+
+        request = {field: v for name, field in _REQUEST_FIELDS.items() if (v := option(name))}
+        arn, region, endpoint = option("arn"), option("region"), option("sts-endpoint")
+        if not arn and (request or region or endpoint):
+            raise LocationError("no role is named for the role's options", "set s3.assume-role-arn")
+        return cls(arn, request, region, endpoint) if arn else None
+
+    def assume(self, source: Session, region: str | None, verify: bool | str | None) -> Session:
+        """A session like `source`, with the role's credentials."""
+
+        def sts_client(service: str, **credentials: Any) -> Any:
+            return source.create_client(
+                service,
+                region_name=self.region
+                or region
+                or source.get_config_variable("region")
+                or "us-east-1",
+                endpoint_url=self.endpoint,
+                verify=verify,
+                **credentials,
+            )
+
+        own = source.get_credentials()
+        if own is None:
+            raise NoCredentialsError
+        request = {"RoleSessionName": "cloudrestic", **self.request}
+        fetcher = AssumeRoleCredentialFetcher(sts_client, own, self.arn, request)
+        assumed = DeferredRefreshableCredentials(fetcher.fetch_credentials, "assume-role")
+        session = new_session()
+        if source.profile:
+            session.set_config_variable("profile", source.profile)
+        session.register_component("credential_provider", CredentialResolver([_Given(assumed)]))
+        return session
+
+
+class _Given(CredentialProvider):
+    def __init__(self, credentials: Credentials) -> None:
+        super().__init__()
+        self._credentials = credentials
+
+    def load(self) -> Any:
+        return self._credentials
