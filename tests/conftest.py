@@ -17,6 +17,9 @@ from tests.support.hooked import Hooks
 from tests.support.repositories import PASSWORD
 from tests.support.restic import Restic
 
+pytest.register_assert_rewrite("cloudrestic_backends.testing")
+pytest_plugins = ["tests.support.places"]
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=150
 )
@@ -36,11 +39,15 @@ def pytest_runtest_makereport(item, call):
 @pytest.fixture(autouse=True)
 def environment(monkeypatch, tmp_path_factory):
     for name in list(os.environ):
-        if name.startswith(("RESTIC_", "AWS_", "CLOUDRESTIC_")) or name.upper().endswith("_PROXY"):
+        if name.startswith(
+            ("RESTIC_", "AWS_", "CLOUDRESTIC_", "GOOGLE_", "RCLONE_")
+        ) or name.upper().endswith("_PROXY"):
             monkeypatch.delenv(name)
     for name, value in seaweed.ENVIRONMENT.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:9")
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", "http://127.0.0.1:9")
+    monkeypatch.setenv("NO_GCE_CHECK", "true")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
     monkeypatch.setenv("RESTIC_PASSWORD", PASSWORD)
 

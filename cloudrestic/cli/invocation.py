@@ -16,10 +16,19 @@ from cloudrestic.cli.features import read_features
 from cloudrestic.cli.global_options import GLOBAL_OPTIONS
 from cloudrestic.cli.parsing import Command
 from cloudrestic.cli.reporting import Reporter
+from cloudrestic.repository.access import Site, find_site
 from cloudrestic.repository.cache import cache_base, remove_idle_caches
 from cloudrestic.runtime.text import plural
 
 _PROMPTS = 3
+_OPTION_VARIABLES = {
+    "RESTIC_REST_USERNAME": "rest.username",
+    "RESTIC_REST_PASSWORD": "rest.password",
+    **{
+        f"RESTIC_AWS_ASSUME_ROLE_{name.upper().replace('-', '_')}": f"s3.assume-role-{name}"
+        for name in ("arn", "session-name", "external-id", "policy", "region", "sts-endpoint")
+    },
+}
 
 
 class Invocation:
@@ -72,6 +81,10 @@ class Invocation:
             **choices,
         )
 
+    def site(self) -> Site:
+        """For the commands that need a store, but no repository."""
+        return find_site(self.credentials.url(), **self._common())
+
     def open_or_init(self) -> Repository:
         if self._is_there_before_asking():
             return self.open()
@@ -106,7 +119,9 @@ class Invocation:
             retry_lock=flags["retry_lock"],
             transport=transport,
         )
-        return {"options": _parse_options(flags["option"]), "settings": settings}
+        variables = {option: os.environ.get(name) for name, option in _OPTION_VARIABLES.items()}
+        options = {option: value for option, value in variables.items() if value}
+        return {"options": options | _parse_options(flags["option"]), "settings": settings}
 
     def _clean_cache(self) -> None:
         if self._flags["cleanup_cache"]:

@@ -29,7 +29,9 @@ def _stale_locks(repo: Repository) -> list[str]:
         if now - lock.time_ns <= STALE_AFTER:
             return False
         info = repo.storage.stat(FileType.LOCK, id)
-        return info is None or store_now() - info.modified_ns > STALE_AFTER
+        if info is None or not info.modified_ns:  # Gone, or a store that tells no times.
+            return True
+        return store_now() - info.modified_ns > STALE_AFTER
 
     stale = []
     for id, lock in list(repo.locks.read()):

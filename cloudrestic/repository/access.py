@@ -31,6 +31,7 @@ class Site:
     """A store where a repository may be."""
 
     store: Store
+    scheme: str
     forced_layout: Layout | None
     settings: Settings
 
@@ -49,13 +50,14 @@ class Access:
 def find_site(url: str, options: Mapping[str, str], settings: Settings) -> Site:
     """Sends no request. The layout is our option, though it goes by the store's name."""
     options = dict(options)
-    name = f"{split_url(url)[0]}.layout"
+    scheme = split_url(url)[0]
+    name = f"{scheme}.layout"
     layout = options.pop(name, "")
     if layout not in ("", *Layout):
         raise InputError(f"option {name} cannot be {layout!r}", "give default or s3legacy")
     with store_errors():
         store = open_store(url, options, settings.transport)
-    return Site(store, Layout(layout) if layout else None, settings)
+    return Site(store, scheme, Layout(layout) if layout else None, settings)
 
 
 def repository_exists(site: Site, job: Job) -> bool:

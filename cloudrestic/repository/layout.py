@@ -40,10 +40,10 @@ class Layout(StrEnum):
         return [self.folder(type) for type in FileType] + [f"data/{i:02x}" for i in fan_out]
 
 
-def detect_layout(store: Store) -> Layout:
+def detect_layout(store: Store, prefix: str = "") -> Layout:
     """s3legacy if only that has a key file. Folder markers and foreign files do not count."""
     for layout in Layout:
-        listing = store.list(layout.folder(FileType.KEY) + "/")
-        if any(layout.id_of(FileType.KEY, info.key) for info in listing):
+        listing = store.list(f"{prefix}{layout.folder(FileType.KEY)}/")
+        if any(layout.id_of(FileType.KEY, info.key.removeprefix(prefix)) for info in listing):
             return layout
     return Layout.DEFAULT

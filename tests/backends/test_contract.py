@@ -1,74 +1,37 @@
-"""What every store promises."""
+"""The conformance suite on every store, and the way from a URL to a store."""
 
-import hashlib
-import time
-import uuid
-from concurrent.futures import ThreadPoolExecutor
+import sys
 
 import pytest
 
-from cloudrestic_backends import ConflictError, LocationError, NotFoundError, open_store, register
+from cloudrestic_backends import LocationError, open_store, register
 from cloudrestic_backends.memory import MemoryStore
-from cloudrestic_backends.reliable import ReliableStore
+from cloudrestic_backends.testing.conformance import StoreConformance
+from tests.support.places import KINDS
 
 
-@pytest.fixture(params=["local", "memory", "s3"])
-def store(request, tmp_path):
-    urls = {"local": str(tmp_path / "store"), "memory": f"memory:{uuid.uuid4()}"}
-    with open_store(urls.get(request.param) or request.getfixturevalue("s3_url")) as opened:
-        yield opened
+class TestEveryStore(StoreConformance):
+    @pytest.fixture(params=KINDS)
+    def store(self, request, new_place):
+        with open_store(*new_place(request.param)) as opened:
+            yield opened
 
 
-@pytest.mark.parametrize("data", [b"", b"x", bytes(range(256)) * 5000], ids=len)
-def test_an_object_comes_back_as_it_was_put(store, data):
-    store.put("a/b c+é", data, sha256=hashlib.sha256(data).digest())
-    assert store.get("a/b c+é") == store.get("a/b c+é", 0, 1 << 32) == data
-    info = store.stat("a/b c+é")
-    assert (info.key, info.size) == ("a/b c+é", len(data))
-    assert abs(info.modified_ns - time.time_ns()) < 600e9
-    assert [(i.key, i.size) for i in store.list()] == [("a/b c+é", len(data))]
+def test_a_package_adds_a_store_through_an_entry_point(tmp_path, monkeypatch):
+    (tmp_path / "theirs-1.dist-info").mkdir()
+    (tmp_path / "theirs-1.dist-info/METADATA").write_text("Name: theirs\nVersion: 1\n")
+    entry = "[cloudrestic.stores]\ntheirs = cloudrestic_backends.memory:MemoryStore\n"
+    (tmp_path / "theirs-1.dist-info/entry_points.txt").write_text(entry)
+    monkeypatch.syspath_prepend(tmp_path)
+    assert isinstance(open_store("theirs:x"), MemoryStore)
 
 
-def test_a_range_is_short_only_where_the_object_ends(store):
-    store.put("k", b"0123456789")
-    ranges = [(2, 3), (8, 5), (10, 1), (99, 1), (4, None), (3, 0)]
-    assert [store.get("k", *r) for r in ranges] == [b"234", b"89", b"", b"", b"456789", b""]
-
-
-def test_a_missing_object_is_not_found_but_can_be_deleted(store):
-    store.delete(["nothing"])
-    store.delete(["nothing", "here"])
-    for request in (store.get, store.stat):
-        with pytest.raises(NotFoundError):
-            request("nothing")
-    assert list(store.list("nothing/")) == []
-
-
-def test_put_replaces_unless_told_not_to(store):
-    store.put("k", b"one", if_absent=True)
-    version = store.stat("k").version
-    with pytest.raises(ConflictError):
-        store.put("k", b"two", if_absent=True)
-    assert store.get("k") == b"one"
-    store.put("k", b"six")
-    assert store.get("k") == b"six"
-    assert store.stat("k").version != version
-    assert [info.key for info in store.list()] == ["k"]
-
-
-def test_a_listing_keeps_to_its_prefix(store):
-    for key in ("key/1", "keys/2", "keys/deep/3", "keysmith"):
-        store.put(key, b"x")
-    assert sorted(info.key for info in store.list("keys/")) == ["keys/2", "keys/deep/3"]
-
-
-def test_more_than_a_page_of_objects_is_listed_and_deleted(store):
-    keys = [f"many/{number}" for number in range(1001)]
-    with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda key: store.put(key, b"x"), keys))
-    assert sorted(info.key for info in ReliableStore(store).list("many/")) == sorted(keys)
-    store.delete(keys)
-    assert list(store.list("many/")) == []
+def test_a_protocol_that_is_not_installed_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "adlfs", None)
+    for url in ("az://container/prefix", "azure:container:/prefix"):
+        with pytest.raises(LocationError) as raised:
+            open_store(url)
+        assert "adlfs" in raised.value.hint
 
 
 def test_a_registered_store_gets_only_its_own_options():
@@ -89,6 +52,18 @@ def test_a_registered_store_gets_only_its_own_options():
         ("s3://bucket", {"s3.part-size": "1M"}, "cannot be '1M'"),
         ("s3://bucket", {"s3.list-objects-v1": "perhaps"}, "cannot be 'perhaps'"),
         ("s3://bucket", {"s3.profile": "nobody"}, "nobody"),
+        ("s3://bucket", {"s3.ca-bundle": "/dev/null"}, "cannot use the certificate"),
+        ("s3://bucket", {"s3.assume-role-policy": "{}"}, "no role is named"),
+        ("gs:bucket", {}, "not valid"),
+        ("gs://bucket", {"gs.regoin": "x"}, "not known"),
+        ("sftp:host", {}, "needs a host and a path"),
+        ("sftp:-oProxyCommand=x:/path", {}, "needs a host and a path"),
+        ("sftp:host:~/repo", {}, "does not expand the ~"),
+        ("sftp://me:secret@host/repo", {}, "cannot hold a password"),
+        ("sftp:host:repo", {"sftp.command": "a", "sftp.args": "b"}, "cannot be used together"),
+        ("rest:host/repo", {}, "not valid"),
+        ("rest:https://me:secret/x@host/", {}, "not valid"),
+        ("rclone:", {}, "names no remote"),
         ("~/repo", {}, "the shell has not expanded"),
     ],
 )

@@ -5,6 +5,8 @@ import hashlib
 import json
 import sys
 import threading
+import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -62,7 +64,7 @@ def test_over_tls_an_upload_has_no_framing_and_carries_its_md5(tmp_path):
 
 
 def test_aws_is_sent_the_sha256_that_we_have_anyway(mock):
-    assert open_store("s3:s3.amazonaws.com/bucket")._checksum == "sha256"
+    assert open_store("s3:s3.amazonaws.com/bucket").checksum == "sha256"
     connect(mock, {"s3.checksum": "sha256"}).put("k", b"hello", sha256=b"\x07" * 32)
     headers = mock.sent("PUT")[0].headers
     assert base64.b64decode(headers["x-amz-checksum-sha256"]) == b"\x07" * 32
@@ -158,8 +160,9 @@ def test_a_listing_that_stops_or_circles_is_an_error(mock, pages):
 
 def test_repeated_entries_and_folder_markers_are_dropped(mock):
     first = page(["a", "d/", "b"], "t")
-    mock.intercept = in_turn(first, Reply(500), first, page([], "u"), page(["b", "c"]))
+    mock.intercept = in_turn(first, Reply(500), page([], "u"), page(["b", "c"]))
     assert [info.key for info in connect(mock).list()] == ["a", "b", "c"]
+    assert [r.query.get("continuation-token") for r in mock.requests] == [None, "t", "t", "u"]
 
 
 def test_the_first_listing_api_pages_by_marker(mock):
@@ -277,3 +280,45 @@ def test_a_password_in_the_endpoint_setting_is_not_shown(mock, monkeypatch):
     with pytest.raises(TransientError) as raised:
         open_store("s3://bucket").get("k")
     assert "hunter2" not in str(raised.value)
+
+
+def test_a_refused_token_is_replaced_by_one_that_was_put_into_the_file(mock, tmp_path, monkeypatch):
+    def save(token):
+        lines = f"aws_access_key_id=k\naws_secret_access_key=s\naws_session_token={token}"
+        (tmp_path / "credentials").write_text(f"[p]\n{lines}")
+
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "credentials"))
+    save("old")
+    store = connect(mock, {"s3.profile": "p"})
+    mock.intercept = lambda r: (
+        r.headers["X-Amz-Security-Token"] == "old" and refusal(400, "ExpiredToken")
+    )
+    with pytest.raises(DeniedError, match="ExpiredToken"):
+        store.put("k", b"x")
+    save("new")
+    store.put("k", b"x")
+    assert mock.objects == {"k": b"x"}
+
+
+def test_a_wrong_clock_is_explained(mock, monkeypatch):
+    monkeypatch.setattr(
+        "cloudrestic_backends.s3.failures.time", SimpleNamespace(time=lambda: time.time() + 2400)
+    )
+    mock.intercept = lambda request: refusal(403, "RequestTimeTooSkewed")
+    for request in (connect(mock).get, connect(mock).stat):
+        with pytest.raises(DeniedError, match="clock is 40 minutes ahead"):
+            request("k")
+
+
+def test_region_user_agent_and_addressing_are_as_asked(mock):
+    connect(mock, {"s3.region": "eu-north-1"}, Transport(user_agent="mine")).delete(["k"])
+    assert "/eu-north-1/s3/" in mock.requests[0].headers["Authorization"]
+    assert mock.requests[0].headers["User-Agent"].startswith("mine")
+    for lookup, start in {
+        "dns": "https://bucket.s3.test/",
+        "path": "https://s3.test/bucket/",
+    }.items():
+        client = open_store("s3:s3.test/bucket", {"s3.bucket-lookup": lookup})._client
+        assert client.generate_presigned_url(
+            "get_object", {"Bucket": "bucket", "Key": "k"}
+        ).startswith(start)

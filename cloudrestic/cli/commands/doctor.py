@@ -1,0 +1,37 @@
+import dataclasses
+from functools import partial
+
+from cloudrestic import StorageError
+from cloudrestic.cli import invocation
+from cloudrestic.cli.invocation import Invocation
+from cloudrestic.cli.reporting import Reporter
+from cloudrestic.operations.doctor import Finding, examine
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.text import plural
+
+
+@invocation.command(example="-r s3://bucket/prefix doctor")
+def command(cli: Invocation) -> None:
+    """Try a location out, and say what to set.
+
+    It needs no password and no repository. It writes a few small files, and removes them.
+    """
+    console = cli.console
+
+    def show(finding: Finding) -> None:
+        if console.json:
+            console.document({"message_type": "finding", **dataclasses.asdict(finding)})
+        elif console.verbosity >= 0 or finding.verdict != "ok":
+            console.result(f"{finding.verdict:8}{finding.topic:19}{finding.message}")
+            if finding.advice:
+                console.result(f"{'':27}-> {finding.advice}")
+        console.flush()
+
+    site, job = cli.site(), Job(Reporter(console))
+    with site.store:
+        findings = job.run(partial(examine, site, job, show))
+    if failed := [finding for finding in findings if finding.verdict == "failed"]:
+        raise StorageError(
+            f"{site.store.url} is not fit for backups: {plural(len(failed), 'check')} failed",
+            failed[0].advice,
+        )

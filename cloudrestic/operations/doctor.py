@@ -1,0 +1,249 @@
+"""Trying a location out with scratch files, which no client takes for part of a repository."""
+
+import hashlib
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+from cloudrestic.repository.access import Site
+from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout, detect_layout
+from cloudrestic.repository.storage import reliable
+from cloudrestic.runtime.clock import SECOND
+from cloudrestic.runtime.job import Job
+from cloudrestic_backends import ConflictError, NoBucketError, NotFoundError, StoreError
+
+_LAG_PATIENCE = 30 * SECOND
+_LAG_ROUNDS = 3
+_SLOW_MILLISECONDS = 100
+_SKEW_SECONDS = 120
+
+Verdict = Literal["ok", "warning", "failed"]
+_Outcome = tuple[Verdict, str, str]
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    verdict: Verdict
+    message: str
+    advice: str = ""
+
+
+def examine(site: Site, job: Job, report: Callable[[Finding], None]) -> list[Finding]:
+    findings = []
+    doctor = _Doctor(site, job)
+    try:
+        for finding in doctor.findings():
+            findings.append(finding)
+            report(finding)
+    finally:
+        leftovers = doctor.clean_up()
+    if leftovers:
+        message = f"could not remove {', '.join(leftovers)}"
+        findings.append(Finding("clean-up", "warning", message, "they are harmless; delete them"))
+        report(findings[-1])
+    return findings
+
+
+class _Doctor:
+    def __init__(self, site: Site, job: Job) -> None:
+        self._site = site
+        self._job = job
+        self._store = reliable(site.store, job, site.settings.transport, reached=False)
+        self._scheme = site.scheme
+        self._layout = Layout.DEFAULT
+        self._scratch: set[str] = set()
+        self._sample = ""
+        """A scratch file that exists."""
+        self._written = b""
+        self._new_folders: list[str] = []
+
+    def findings(self) -> Iterator[Finding]:
+        needed = {
+            "list": self._list,
+            "layout": self._repository,
+            "write": self._write,
+            "read": self._read,
+        }
+        further = {
+            "latency": self._latency,
+            "clock": self._clock,
+            "checksums": self._checksums,
+            "conditional write": self._conditional_write,
+            "listing lag": self._listing_lag,
+            "delete": self._delete,
+        }
+        for topic, probe in (needed | further).items():
+            self._job.check()
+            try:
+                yield Finding(topic, *probe())
+            except StoreError as error:
+                hint = "create it, or let `init` do so" if isinstance(error, NoBucketError) else ""
+                yield Finding(topic, "failed", str(error), hint or error.hint)
+                if topic in needed:
+                    return
+
+    def clean_up(self) -> list[str]:
+        for key in sorted(self._scratch):
+            with suppress(StoreError):
+                with suppress(NotFoundError):
+                    self._store.stat(key)
+                    self._store.delete([key])
+                self._scratch.remove(key)
+        for folder in self._new_folders:
+            with suppress(OSError):
+                os.rmdir(folder)
+        return sorted(self._scratch)
+
+    def _new_scratch(self) -> tuple[str, bytes]:
+        data = os.urandom(1024)
+        name = hashlib.sha256(data).hexdigest()
+        if self._store.takes_any_key:  # Beside the locks, where lag matters most.
+            key = f"{self._layout.folder(FileType.LOCK)}/doctor-{name[:16]}"
+        else:  # A pack that is in no index.
+            key = self._layout.key(FileType.PACK, name)
+        self._scratch.add(key)
+        return key, data
+
+    def _list(self) -> _Outcome:
+        self._layout = self._site.forced_layout or detect_layout(self._store)
+        next(self._store.list(f"{self._layout.folder(FileType.LOCK)}/"), None)
+        return "ok", f"{self._store.url} answers", ""
+
+    def _repository(self) -> _Outcome:
+        try:
+            self._store.get(CONFIG_KEY, 0, 1)
+        except NotFoundError:
+            return "ok", "there is no repository yet", ""
+        if self._layout is Layout.S3LEGACY:
+            return (
+                "warning",
+                "s3legacy, which restic 0.18 and later cannot open",
+                "keep restic 0.16 at hand",
+            )
+        return "ok", "a repository in the default layout", ""
+
+    def _write(self) -> _Outcome:
+        self._sample, data = self._new_scratch()
+        if self._store.directory:
+            folder = os.path.dirname(os.path.join(self._store.directory, self._sample))
+            while not os.path.lexists(folder):
+                self._new_folders.append(folder)
+                folder = os.path.dirname(folder)
+        self._store.put(self._sample, data)
+        self._written = data
+        return "ok", "allowed", ""
+
+    def _read(self) -> _Outcome:
+        self._until(lambda: self._exists(self._sample))
+        data = self._written
+        if (self._store.get(self._sample), self._store.get(self._sample, 5, 9)) != (
+            data,
+            data[5:14],
+        ):
+            raise StoreError("other bytes came back than were written", "do not use this store")
+        return "ok", "allowed, whole and in ranges", ""
+
+    def _latency(self) -> _Outcome:
+        def timed() -> float:
+            start = time.perf_counter()
+            self._store.stat(self._sample)
+            return 1000 * (time.perf_counter() - start)
+
+        milliseconds = statistics.median(timed() for _ in range(5))
+        message = f"{milliseconds:.0f} ms a request"
+        if milliseconds > _SLOW_MILLISECONDS and self._store.connections < 10:
+            return "warning", message, f"set -o {self._scheme}.connections=10 with --pack-size 8"
+        return "ok", message, ""
+
+    def _clock(self) -> _Outcome:
+        key, data = self._new_scratch()
+        before = self._job.clock.now_ns()
+        self._store.put(key, data)
+        after = self._job.clock.now_ns()
+        self._until(lambda: self._exists(key))
+        stored = self._store.stat(key).modified_ns
+        if not stored:
+            return "ok", "the store tells no times, so `unlock` goes by this machine's alone", ""
+        ahead = (min(max(stored, before), after) - stored) / SECOND
+        if abs(ahead) <= _SKEW_SECONDS:
+            return "ok", f"within {abs(ahead) + 0.5:.0f} s of the store's", ""
+        how = f"{abs(ahead) / 60:.0f} minutes {'ahead of' if ahead > 0 else 'behind'} the store's"
+        return "warning", how, "set the clock: other clients judge our locks by it"
+
+    def _checksums(self) -> _Outcome:
+        store, verified = self._site.store, []
+        for name, put_corrupted in store.corrupt_uploads().items():
+            key, data = self._new_scratch()
+            try:
+                put_corrupted(key, data)
+            except StoreError:
+                verified.append(name)
+        if store.checksum is None:
+            return "ok", "this kind of store has none; sizes are confirmed instead", ""
+        if store.checksum in verified:
+            return "ok", f"the server refuses an upload whose {store.checksum} is wrong", ""
+        advice = (
+            f"set -o {self._scheme}.checksum={verified[0]}"
+            if verified
+            else "run `check --read-data` often"
+        )
+        return "warning", f"the server takes an upload whose {store.checksum} is wrong", advice
+
+    def _conditional_write(self) -> _Outcome:
+        if not self._store.takes_any_key:
+            return "ok", "the protocol has none, and backups need none", ""
+        try:
+            self._store.put(self._sample, self._written, if_absent=True)
+        except ConflictError:
+            return "ok", "an existing file is kept", ""
+        return "warning", "ignored or not offered", "nothing to set: backups need none"
+
+    def _listing_lag(self) -> _Outcome:
+        lag = 0.0
+        for _ in range(_LAG_ROUNDS):
+            key, data = self._new_scratch()
+            self._store.put(key, data)
+            lag = max(lag, self._until(partial(self._is_listed, key)))
+        if not lag:
+            return "ok", f"none in {_LAG_ROUNDS} writes", ""
+        advice = "locks may be missed: never prune while a backup can run"
+        return "warning", f"a new file took {lag:.1f} s to be listed", advice
+
+    def _delete(self) -> _Outcome:
+        try:
+            self._store.delete([self._sample])
+        except StoreError as error:
+            if self._store.takes_any_key:
+                raise StoreError(
+                    str(error), "allow deleting in locks/, or locks pile up"
+                ) from error
+            return "warning", "refused, as by an append-only server", "prune from elsewhere"
+        if lag := self._until(lambda: not self._is_listed(self._sample)):
+            return "warning", f"a deleted file stayed listed for {lag:.1f} s", "use --retry-lock 1m"
+        return "ok", "allowed", ""
+
+    def _exists(self, key: str) -> bool:
+        with suppress(NotFoundError):
+            return bool(self._store.stat(key))
+        return False
+
+    def _is_listed(self, key: str) -> bool:
+        return any(info.key == key for info in self._store.list(key.rpartition("/")[0] + "/"))
+
+    def _until(self, condition: Callable[[], bool]) -> float:
+        """Seconds until it held: 0 if it did at once."""
+        clock = self._job.clock
+        start, waited = clock.now_ns(), 0
+        while not condition():
+            if waited > _LAG_PATIENCE:
+                raise StoreError("a change is still not seen after 30 s", "do not use this store")
+            self._job.sleep(0.2)
+            self._job.check()
+            waited = clock.now_ns() - start
+        return waited / SECOND

@@ -1,0 +1,1 @@
+"""Front ends that show a store or a repository to other programs."""

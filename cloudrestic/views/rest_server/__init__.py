@@ -1,0 +1,1 @@
+"""restic's REST protocol in front of any store. It knows no repository password."""

@@ -1,0 +1,104 @@
+"""Answers to requests."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from email.utils import formatdate
+from http import HTTPStatus
+
+from cloudrestic_backends import (
+    ArchivedError,
+    ConflictError,
+    DeniedError,
+    NoSpaceError,
+    NotFoundError,
+    ObjectInfo,
+    Store,
+    StoreError,
+    TransientError,
+)
+from cloudrestic_backends.rest.protocol import V1, V2
+
+_PIECE = 24 << 20
+"""An ordinary pack is one request to the store. What is larger is streamed."""
+_BYTES = {"Content-Type": "application/octet-stream", "Accept-Ranges": "bytes"}
+_STATUSES: Mapping[type[StoreError], tuple[HTTPStatus, str]] = {
+    NotFoundError: (HTTPStatus.NOT_FOUND, "it does not exist"),
+    ConflictError: (HTTPStatus.FORBIDDEN, "it exists already"),
+    DeniedError: (HTTPStatus.FORBIDDEN, "the server's own store refuses; see its log"),
+    ArchivedError: (HTTPStatus.FORBIDDEN, "it is archived"),
+    NoSpaceError: (HTTPStatus.INSUFFICIENT_STORAGE, "the store is full"),
+    TransientError: (HTTPStatus.SERVICE_UNAVAILABLE, "the server cannot reach its store"),
+}
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: HTTPStatus = HTTPStatus.OK
+    length: int = 0
+    body: Iterable[bytes] = ()
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+
+class RefusedError(Exception):
+    def __init__(
+        self, status: HTTPStatus, reason: str, headers: Mapping[str, str] | None = None
+    ) -> None:
+        body = f"{reason}\n".encode()
+        self.reply = Reply(
+            status, len(body), [body], {"Content-Type": "text/plain", **(headers or {})}
+        )
+
+
+def store_failure(error: StoreError) -> Reply:
+    """Without the error's own words, which name the bucket."""
+    known = (meaning for kind, meaning in _STATUSES.items() if isinstance(error, kind))
+    fallback = HTTPStatus.INTERNAL_SERVER_ERROR, "the server's store failed; see its log"
+    return RefusedError(*next(known, fallback)).reply
+
+
+def listing(sizes: Mapping[str, int], accept: str) -> Reply:
+    version = V2 if V2 in accept else V1
+    entries = [{"name": id, "size": n} for id, n in sizes.items()] if version == V2 else list(sizes)
+    body = json.dumps(entries, separators=(",", ":")).encode()
+    return Reply(HTTPStatus.OK, len(body), [body], {"Content-Type": version})
+
+
+def description(info: ObjectInfo) -> Reply:
+    when = (
+        {"Last-Modified": formatdate(info.modified_ns / 1e9, usegmt=True)}
+        if info.modified_ns
+        else {}
+    )
+    return Reply(HTTPStatus.OK, info.size, (), _BYTES | when)
+
+
+def download(store: Store, key: str, range_header: str) -> Reply:
+    """A Range header of a form that we do not know is ignored, as HTTP allows."""
+    wanted = re.fullmatch(r"bytes=(\d{1,18})-(\d{0,18})|bytes=-(\d{1,18})", range_header)
+    start, end = 0, 1 << 62
+    if wanted and wanted[3]:
+        size = store.stat(key).size
+        start = max(0, size - int(wanted[3]))
+    elif wanted:
+        start, end = int(wanted[1]), int(wanted[2]) + 1 if wanted[2] else end
+    first = store.get(key, start, max(0, min(end - start, _PIECE)))
+    total = "*"
+    if len(first) < min(end - start, _PIECE):
+        total = str(end := start + len(first))
+    elif end - start > _PIECE:
+        total = str(size := store.stat(key).size)
+        end = min(end, size)
+
+    def pieces() -> Iterator[bytes]:
+        yield first
+        for offset in range(start + _PIECE, end, _PIECE):
+            yield store.get(key, offset, min(_PIECE, end - offset))
+
+    if not wanted or (start == end == 0):
+        return Reply(HTTPStatus.OK, end, pieces(), _BYTES)
+    if not first:
+        raise RefusedError(HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE, "it ends before that range")
+    where = {"Content-Range": f"bytes {start}-{end - 1}/{total}"}
+    return Reply(HTTPStatus.PARTIAL_CONTENT, end - start, pieces(), _BYTES | where)

@@ -1,0 +1,69 @@
+"""Running the application on cheroot, CherryPy's threaded HTTP server."""
+
+import re
+import ssl
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from wsgiref.types import WSGIApplication
+
+from cheroot import wsgi
+from cheroot.ssl.builtin import BuiltinSSLAdapter
+
+from cloudrestic.errors import InputError
+
+_IDLE_SECONDS = 120
+
+
+def parse_listen(text: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):)?(\d{1,5})", text)
+    if match is None or int(match[3]) > 65535:
+        raise InputError(f"cannot listen on {text!r}", "write HOST:PORT, like 127.0.0.1:8000")
+    # `:8000` is every interface, as in other servers. A bare port stays on loopback.
+    return match[1] or match[2] or ("0.0.0.0" if ":" in text else "127.0.0.1"), int(match[3])
+
+
+class _Server(wsgi.Server):
+    warn: Callable[[str], None]
+
+    def error_log(self, msg: str = "", level: int = 20, traceback: bool = False) -> None:
+        self.warn(msg.partition("\n")[0])
+
+
+@contextmanager
+def listening(
+    app: WSGIApplication,
+    address: tuple[str, int],
+    *,
+    threads: int,
+    max_body: int,
+    tls: tuple[str, str] | None,
+    warn: Callable[[str], None],
+) -> Iterator[tuple[str, Callable[[], None]]]:
+    """The server's URL, and the function that serves. `tls` is a certificate and its key."""
+    server = _Server(
+        address, app, threads, "cloudrestic", request_queue_size=128, timeout=_IDLE_SECONDS
+    )
+    server.warn = warn
+    server.max_request_header_size = 64 << 10
+    # Up to here a body that is too large is read and politely refused; past it, it is cut off.
+    server.max_request_body_size = max(2 * max_body, 256 << 20)
+    server.keep_alive_conn_limit = 1000
+    if tls:
+        try:
+            server.ssl_adapter = BuiltinSSLAdapter(*tls)
+        except OSError as error:
+            cause = "they are not a pair" if isinstance(error, ssl.SSLError) else error.strerror
+            raise InputError(
+                f"cannot use {tls[0]} and {tls[1]} for TLS: {cause}", "name two PEM files"
+            ) from error
+    try:
+        server.prepare()
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {address[0]}:{address[1]}: {error}", "choose another with --listen"
+        ) from error
+    try:
+        host = f"[{address[0]}]" if ":" in address[0] else address[0]
+        yield f"http{'s' * bool(tls)}://{host}:{server.bind_addr[1]}", server.serve
+    finally:
+        server.stop()

@@ -1,0 +1,144 @@
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from cloudrestic_backends import DeniedError, NoSpaceError, StoreError, Transport, open_store
+from cloudrestic_backends.reliable import ReliableStore
+from cloudrestic_backends.retry import Retry
+from cloudrestic_backends.sftp.address import parse_address
+from cloudrestic_backends.sftp.session import Session
+from tests.support.servers import SFTP_SERVER, program
+from tests.support.trees import MIB, listing, noise
+
+# Between us and a real server. On the first connection it does as told after 1 MiB of requests.
+MEDDLER = """
+import os, struct, subprocess, sys, time
+server, marker, how = sys.argv[1:]
+is_first = not os.path.exists(marker)
+open(marker, "a").write("x")
+child, passed = subprocess.Popen([server], stdin=subprocess.PIPE, bufsize=0), 0
+while head := sys.stdin.buffer.read(4):
+    packet = sys.stdin.buffer.read(struct.unpack(">I", head)[0])
+    passed += len(packet)
+    if is_first and passed > 1 << 20:
+        if how == "drop":
+            break
+        if how == "stall":
+            time.sleep(60)
+        if how == "swallow" and packet[0] == 6:  # A write becomes one of no bytes.
+            packet = packet[: 17 + struct.unpack(">I", packet[5:9])[0]] + bytes(4)
+    child.stdin.write(struct.pack(">I", len(packet)) + packet)
+"""
+
+
+@pytest.fixture
+def connect(tmp_path):
+    program(SFTP_SERVER)
+    (tmp_path / "meddler.py").write_text(MEDDLER)
+    stores = []
+
+    def make(command, timeout=60):
+        store = open_store(
+            f"sftp:x:{tmp_path}/r", {"sftp.command": command}, Transport(stuck_timeout=timeout)
+        )
+        stores.append(store)
+        return ReliableStore(store, Retry(sleep=lambda _: None, patience=0))
+
+    yield make
+    for store in stores:
+        store.close()
+
+
+def meddler(tmp_path, how):
+    return f"{sys.executable} {tmp_path}/meddler.py {SFTP_SERVER} {tmp_path}/marker {how}"
+
+
+@pytest.mark.parametrize(
+    ("address", "command", "path"),
+    [
+        ("host:dir/", "ssh host -s sftp", "dir"),
+        ("me@corp@host:/a:b", "ssh host -l me@corp -s sftp", "/a:b"),
+        ("//me@host:2222/dir", "ssh host -p 2222 -l me -s sftp", "dir"),
+        ("//[::1]//a%20b", "ssh ::1 -s sftp", "/a b"),
+    ],
+)
+def test_every_spelling_means_what_it_does_to_restic(address, command, path):
+    parsed = parse_address(address)
+    assert (" ".join(parsed.ssh_command([])), parsed.path) == (command, path)
+
+
+@pytest.mark.parametrize("how", ["drop", "stall"])
+def test_a_connection_that_breaks_midway_is_replaced_and_leaves_no_litter(connect, tmp_path, how):
+    store = connect(meddler(tmp_path, how), timeout=2)
+    store.put("d/k", noise(3 * MIB))
+    assert (tmp_path / "r/d/k").read_bytes() == noise(3 * MIB)
+    assert (listing(tmp_path / "r"), (tmp_path / "marker").read_text()) == (["d", "d/k"], "xx")
+
+
+def test_a_file_that_is_short_never_gets_its_name(connect, tmp_path):
+    with pytest.raises(StoreError, match=r"stored \d+ of 3145728 bytes"):
+        connect(meddler(tmp_path, "swallow")).put("k", noise(3 * MIB))
+    assert listing(tmp_path / "r") == []
+
+
+@pytest.mark.parametrize("refused", ["write", "close", "rename,posix-rename"])
+def test_no_refusal_is_lost(connect, tmp_path, refused):
+    with pytest.raises(DeniedError):
+        connect(f"{SFTP_SERVER} -P {refused}").put("k", noise(MIB))
+    assert listing(tmp_path / "r") == []
+
+
+def test_a_server_that_refuses_chmod_works_and_one_that_refuses_folders_says_so(connect, tmp_path):
+    with pytest.raises(DeniedError, match="cannot be made"):
+        connect(f"{SFTP_SERVER} -P mkdir").put("a/b/k", b"x")
+    connect(f"{SFTP_SERVER} -P fsetstat,setstat").put("a/b/k", b"x")
+    assert (tmp_path / "r/a/b/k").read_bytes() == b"x"
+
+
+def test_a_failure_on_a_full_disk_is_named_as_such(connect, monkeypatch):
+    limited = f"sh -c 'trap \"\" XFSZ; ulimit -f 100; exec {SFTP_SERVER}'"
+    with pytest.raises(StoreError, match="Failure") as raised:
+        connect(limited).put("k", noise(MIB))
+    assert type(raised.value) is StoreError
+    monkeypatch.setattr(Session, "free_bytes", lambda session, path: 4096)
+    with pytest.raises(NoSpaceError):
+        connect(limited).put("k", noise(MIB))
+
+
+def test_as_many_connections_as_allowed_work_side_by_side(connect, tmp_path, monkeypatch):
+    together, write_new = threading.Barrier(5, timeout=30), Session.write_new
+    store = connect(meddler(tmp_path, "nothing"))
+    store.create([])
+    monkeypatch.setattr(Session, "write_new", lambda *a: (together.wait(), write_new(*a)))
+    with ThreadPoolExecutor(10) as pool:
+        list(pool.map(lambda n: store.put(str(n), b"x"), range(10)))
+    assert (tmp_path / "marker").read_text() == "x" * 5
+
+
+def test_ctrl_c_does_not_end_the_connection_that_must_unlock(connect, tmp_path):
+    store = connect(meddler(tmp_path, "nothing"))
+    store.put("k", b"x")
+    os.kill(store._store._idle[0]._channel._process.pid, signal.SIGINT)
+    assert (store.get("k"), (tmp_path / "marker").read_text()) == (b"x", "x")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "complaint"),
+    [(("/user", "/host"), "Permission denied"), (("/known", "/none"), "Host key")],
+)
+def test_sshs_own_refusal_is_passed_on_at_once(cli, new_place, spoil, complaint):
+    place = new_place("sftp")
+    run = cli(
+        "-r",
+        place.url,
+        "-o",
+        "sftp.args=" + place.options["sftp.args"].replace(*spoil),
+        "init",
+        code=1,
+    )
+    assert complaint in run.err
+    assert "trying again" not in run.err

@@ -1,0 +1,88 @@
+"""A new, empty location of every kind."""
+
+import uuid
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import boto3
+import pytest
+import urllib3
+
+from tests.support import servers
+
+KINDS = ["local", "memory", "seaweed", "moto", "gcs", "sftp", "rest", "serve", "rclone", "fsspec"]
+
+
+class Place(NamedTuple):
+    url: str
+    options: dict
+
+    @property
+    def flags(self):
+        return ["-r", self.url, *(f"-o{name}={value}" for name, value in self.options.items())]
+
+
+@pytest.fixture(scope="session")
+def moto(tmp_path_factory):
+    with servers.running_moto(tmp_path_factory.mktemp("moto")) as address:
+        session = boto3.Session("testkey", "testsecret", region_name="us-east-1")
+        client = session.client("s3", endpoint_url=f"http://{address}")
+        client.create_bucket(Bucket="backups")
+        yield address, client
+
+
+@pytest.fixture(scope="session")
+def gcs_server(tmp_path_factory):
+    with servers.running_fake_gcs(tmp_path_factory.mktemp("gcs")) as address:
+        urllib3.request("POST", f"http://{address}/storage/v1/b", json={"name": "backups"})
+        yield address
+
+
+@pytest.fixture
+def gcs(gcs_server, monkeypatch):
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"http://{gcs_server}")
+    return gcs_server
+
+
+@pytest.fixture(scope="session")
+def sshd(tmp_path_factory):
+    with servers.running_sshd(tmp_path_factory.mktemp("sshd")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def rclone_server(tmp_path_factory):
+    login = ["--user", "ann", "--pass", "p@ss/word"]
+    with servers.running_rclone(tmp_path_factory.mktemp("rclone"), *login) as address:
+        yield address
+
+
+@pytest.fixture
+def new_place(request, tmp_path):
+    use = request.getfixturevalue
+
+    def make(kind):
+        name = uuid.uuid4().hex
+        folder = tmp_path / name
+        urls = {
+            "local": lambda: str(folder),
+            "memory": lambda: f"memory:{name}",
+            "seaweed": lambda: use("s3").url(name),
+            "moto": lambda: f"s3:http://{use('moto')[0]}/backups/{name}",
+            "gcs": lambda: use("gcs") and f"gs://backups/{name}",
+            "sftp": lambda: f"{use('sshd')[0]}{folder}",
+            "rest": lambda: f"rest:http://ann:p%40ss%2Fword@{use('rclone_server')}/{name}",
+            "serve": lambda: (
+                f"rest:{stack.enter_context(servers.running_serve(folder, '--no-auth'))}/r"
+            ),
+            "rclone": lambda: f"rclone::local:{folder}",
+            "fsspec": lambda: f"file://{folder}",
+        }
+        options = {
+            "sftp": lambda: use("sshd")[1],
+            "rclone": lambda: {"rclone.program": f"{servers.program('rclone')} --config /dev/null"},
+        }
+        return Place(urls[kind](), options.get(kind, dict)())
+
+    with ExitStack() as stack:
+        yield make
