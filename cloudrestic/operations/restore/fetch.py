@@ -1,7 +1,6 @@
 """Fetching the blobs that a set of files lacks, pack by pack and each blob once."""
 
 import itertools
-import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -10,6 +9,7 @@ from cloudrestic.errors import DamageError
 from cloudrestic.format.limits import MIB
 from cloudrestic.operations.restore.file import File, pieces
 from cloudrestic.operations.restore.output import Output
+from cloudrestic.operations.restore.window import Window
 from cloudrestic.repository.blob_index import Place
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.spans import Span, join_spans
@@ -34,9 +34,7 @@ class Fetcher:
         self._output = output
         self._workers = workers
         self._job = job
-        # Spans under way. On a fast link more would only pile up in memory, so the window widens,
-        # as far as there are threads, only when a download takes far longer than its unpacking.
-        self._window = threading.Semaphore(cpu_count() + 1)
+        self._window = Window(cpu_count() + 1)
 
     def fill(self, files: Sequence[File]) -> None:
         """Return when each file is finished or has failed."""
@@ -78,13 +76,11 @@ class Fetcher:
         self._output.write_whole(empty)
 
     def _fetch(self, span: Span, uses: _Uses) -> None:
-        with self._window:
+        with self._window.slot():
             start = time.monotonic()
             blobs = self._reader.load_span(span)
-            fetched = time.monotonic()
+            self._window.observe(span.length, time.monotonic() - start)
             self._spread(blobs, uses)
-            if fetched - start > 3 * (time.monotonic() - fetched):
-                self._window.release()
 
     def _spread(self, blobs: Iterable[tuple[bytes, bytes | DamageError]], uses: _Uses) -> None:
         batch: list[tuple[File, bytes]] = []
