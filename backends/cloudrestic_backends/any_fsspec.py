@@ -26,6 +26,16 @@ from cloudrestic_backends.redaction import without_secrets
 
 _OBJECT_STORES = {"abfs", "az", "gcs", "gs", "oci", "oss", "s3", "s3a"}
 """Their uploads appear whole, and a rename would be a copy."""
+_PASSING_NAMES = (
+    "Connect",
+    "Timeout",
+    "ServiceRe",
+    "Payload",
+    "EOFError",
+    "error_temp",
+    "error_reply",
+    "error_proto",
+)
 _RESTIC_SCHEMES = {
     "azure": "install adlfs and write az://container/prefix",
     "b2": "use its S3 endpoint, as in s3:s3.us-west-004.backblazeb2.com/bucket/prefix",
@@ -152,8 +162,7 @@ class FsspecStore(Store):
                 yield
         except Exception as error:  # Each file system has exceptions of its own.
             message = f"cannot {verb} {self.url}/{key}: {self._words(error)}"
-            names = " ".join(kind.__name__ for kind in type(error).__mro__)
-            if any(word in names for word in ("Connect", "Timeout", "ServiceRe", "Payload")):
+            if _is_passing(error):
                 raise TransientError(message, PASSING_HINT) from error
             if status := _status_of(error):
                 raise error_for_status(status, message, "check the credentials") from error
@@ -182,6 +191,18 @@ def _typed(value: str) -> object:
         return json.loads(value)
     except ValueError:
         return value
+
+
+def _is_passing(error: BaseException | None) -> bool:
+    """By the causes too: FTP, for one, reports a busy server as a missing file."""
+    for _ in range(10):
+        if error is None:
+            break
+        names = " ".join(kind.__name__ for kind in type(error).__mro__)
+        if any(word in names for word in _PASSING_NAMES):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def _status_of(error: Exception) -> int | None:

@@ -4,6 +4,7 @@ import os
 import select
 import shutil
 import subprocess
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -47,12 +48,14 @@ class Pipes:
 
     def recv(self, size: int, *, may_idle: bool = False) -> bytes:
         """At least one byte."""
+        deadline = time.monotonic() + self._timeout
         try:
             while (data := self._out.read(size)) is None:
                 ends = [
                     (e.fileno(), select.POLLIN) for e in (self._out, self._errors) if not e.closed
                 ]
-                if not _wait(self._timeout, *ends) and not may_idle:
+                left = self._timeout if may_idle else deadline - time.monotonic()
+                if left <= 0 or not (_wait(left, *ends) or may_idle):
                     raise self._failure("does not answer")
                 self._hear()
         except ValueError:  # Closed by another thread.

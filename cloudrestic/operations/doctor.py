@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -15,7 +16,13 @@ from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout, detect_l
 from cloudrestic.repository.storage import reliable
 from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.job import Job
-from cloudrestic_backends import ConflictError, NoBucketError, NotFoundError, StoreError
+from cloudrestic_backends import (
+    ConflictError,
+    DeniedError,
+    NoBucketError,
+    NotFoundError,
+    StoreError,
+)
 
 _LAG_PATIENCE = 30 * SECOND
 _LAG_ROUNDS = 3
@@ -182,8 +189,12 @@ class _Doctor:
             key, data = self._new_scratch()
             try:
                 put_corrupted(key, data)
-            except StoreError:
-                verified.append(name)
+            except StoreError as error:
+                # Only a refusal that names the cause counts: it may have been a passing fault.
+                if re.search(
+                    "digest|checksum|match", str(error).rpartition(key[-12:])[2], re.IGNORECASE
+                ):
+                    verified.append(name)
         if store.checksum is None:
             return "ok", "this kind of store has none; sizes are confirmed instead", ""
         if store.checksum in verified:
@@ -193,7 +204,11 @@ class _Doctor:
             if verified
             else "run `check --read-data` often"
         )
-        return "warning", f"the server takes an upload whose {store.checksum} is wrong", advice
+        return (
+            "warning",
+            f"the server did not refuse an upload for its wrong {store.checksum}",
+            advice,
+        )
 
     def _conditional_write(self) -> _Outcome:
         if not self._store.takes_any_key:
@@ -218,7 +233,7 @@ class _Doctor:
     def _delete(self) -> _Outcome:
         try:
             self._store.delete([self._sample])
-        except StoreError as error:
+        except DeniedError as error:
             if self._store.takes_any_key:
                 raise StoreError(
                     str(error), "allow deleting in locks/, or locks pile up"

@@ -1,10 +1,11 @@
 """The conformance suite on every store, and the way from a URL to a store."""
 
+import ftplib
 import sys
 
 import pytest
 
-from cloudrestic_backends import LocationError, open_store, register
+from cloudrestic_backends import LocationError, TransientError, open_store, register
 from cloudrestic_backends.memory import MemoryStore
 from cloudrestic_backends.testing.conformance import StoreConformance
 from tests.support.places import KINDS
@@ -63,6 +64,7 @@ def test_a_registered_store_gets_only_its_own_options():
         ("sftp:host:repo", {"sftp.command": "a", "sftp.args": "b"}, "cannot be used together"),
         ("rest:host/repo", {}, "not valid"),
         ("rest:https://me:secret/x@host/", {}, "not valid"),
+        ("rest:https://me:12/secret@host/", {}, "not valid"),
         ("rclone:", {}, "names no remote"),
         ("~/repo", {}, "the shell has not expanded"),
     ],
@@ -72,3 +74,13 @@ def test_a_bad_location_is_explained(url, options, complaint):
         open_store(url, options)
     assert raised.value.hint
     assert "secret" not in str(raised.value)
+
+
+def test_a_fault_that_fsspec_reports_as_a_missing_folder_is_no_empty_listing(tmp_path, monkeypatch):
+    def busy(*arguments, **options):
+        raise FileNotFoundError from ftplib.error_temp("425 No data connection")
+
+    store = open_store(f"file://{tmp_path}")
+    monkeypatch.setattr(store._fs, "ls", busy)
+    with pytest.raises(TransientError):
+        list(store.list("locks/"))

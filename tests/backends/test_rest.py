@@ -1,18 +1,27 @@
 import base64
 import hashlib
 import json
+import os
 import socket
 import subprocess
 import tempfile
 
 import pytest
 
-from cloudrestic_backends import DeniedError, NoSpaceError, StoreError, open_store
+from cloudrestic_backends import (
+    DeniedError,
+    NoSpaceError,
+    StoreError,
+    TransientError,
+    Transport,
+    open_store,
+)
 from cloudrestic_backends.reliable import ReliableStore
 from cloudrestic_backends.retry import Retry
 from tests.support.cli import wait_until
 from tests.support.mock_s3 import HANG_UP, Reply, running_mock_s3
 from tests.support.servers import program, running_rclone
+from tests.support.tls import self_signed
 from tests.support.trees import write
 
 NAME = hashlib.sha256(b"hello").hexdigest()
@@ -118,3 +127,39 @@ def test_rclones_complaint_is_passed_on_at_once_without_the_remotes_secrets(cli,
     assert "didn't find" in run.err
     assert "hunter2" not in run.err
     assert "trying again" not in run.err
+
+
+@pytest.mark.parametrize("scheme", ["rest", "s3", "gs"])
+def test_no_store_believes_a_range_that_is_misplaced_or_short(mock, monkeypatch, scheme):
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", mock.endpoint)
+    store = open_store({"rest": f"rest:{mock.endpoint}", "s3": mock.url, "gs": "gs://b"}[scheme])
+    mock.intercept = lambda request: Reply(body=b"0123456789")
+    with pytest.raises(StoreError, match="another range"):
+        store.get(KEY, 5, 20)
+    mock.intercept = lambda r: Reply(
+        206, b"0123456789", (("Content-Range", "bytes 0-99/100"),), cut_at=10
+    )
+    with pytest.raises(TransientError):
+        store.get(KEY, 0, 100)
+
+
+def test_a_refusal_over_tls_is_heard_though_the_server_hangs_up(tmp_path):
+    _, certificate = self_signed(tmp_path)
+    flags = ["--cert", certificate, "--key", tmp_path / "key.pem", "--user", "a", "--pass", "b"]
+    with running_rclone(tmp_path, *flags) as address:
+        store = open_store(f"rest:https://{address}/", transport=Transport(ca_files=[certificate]))
+        with pytest.raises(DeniedError):
+            ReliableStore(store, Retry(sleep=lambda _: None, first_contact=0)).put(
+                KEY, bytes(20 << 20)
+            )
+
+
+def test_a_download_that_rclone_cannot_start_is_not_an_empty_file(new_place):
+    place = new_place("rclone")
+    store = open_store(*place)
+    store.put("config", bytes(1000))
+    store.stat("config")  # rclone now remembers the object.
+    os.unlink(place.url.split(":")[-1] + "/config")
+    with pytest.raises(StoreError):
+        store.get("config")
+    store.close()

@@ -3,12 +3,16 @@ import hashlib
 import http.client
 import json
 import os
+import socket
+from contextlib import ExitStack
 from pathlib import Path
 
 import bcrypt
 import pytest
 
 import cloudrestic
+from cloudrestic.views.rest_server.app import RestApp, Rules
+from cloudrestic_backends import NoBucketError, open_store
 from cloudrestic_backends.rest.protocol import V1, V2
 from tests.support.cli import process, wait_until
 from tests.support.repositories import PASSWORD
@@ -197,3 +201,28 @@ def test_it_does_not_start_on_a_doubtful_set_up(root, source, flags, complaint):
     run = process("-r", root, "serve", "--listen", "127.0.0.1:0", *flags.split(), code=1)
     assert complaint in run.err
     assert "hunter2" not in run.err
+
+
+@pytest.mark.parametrize("with_tls", [False, True])
+def test_connections_that_say_nothing_hold_nobody_up(cli, root, tmp_path, with_tls):
+    _, certificate = self_signed(tmp_path)
+    tls = ["--tls-cert", certificate, "--tls-key", tmp_path / "key.pem"] * with_tls
+    with running_serve(root, "--no-auth", "--threads", "2", *tls) as url, ExitStack() as silent:
+        for _ in range(4):
+            silent.enter_context(socket.create_connection(("127.0.0.1", int(url.split(":")[2]))))
+        cli("-r", f"rest:{url}", "init", "--cacert", certificate, "--stuck-request-timeout", "5s")
+
+
+def test_a_listing_that_fails_is_not_served_as_an_empty_one(repo, hooks):
+    def gone(verb, key):
+        if verb == "list":
+            raise NoBucketError("not now")
+
+    def status(path):
+        started = []
+        app({"REQUEST_METHOD": "GET", "PATH_INFO": path}, lambda line, _: started.append(line))
+        return int(started[0][:3])
+
+    hooks.before = gone
+    app = RestApp(open_store(hooks.url), Rules(users=None), [].append, [].append)
+    assert (status("/snapshots/"), status("/no-repository/snapshots/")) == (503, 404)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from contextlib import ExitStack
 from typing import Any
 
@@ -10,13 +11,15 @@ import google.oauth2.credentials
 import requests.adapters
 from google.auth.credentials import AnonymousCredentials
 from google.auth.exceptions import GoogleAuthError
-from google.auth.transport.requests import AuthorizedSession
+from google.auth.transport.requests import AuthorizedSession, Request
 from google.cloud import storage
+from google.oauth2 import service_account
 
 from cloudrestic_backends import tls
 from cloudrestic_backends.base import Transport
 from cloudrestic_backends.errors import DeniedError
 from cloudrestic_backends.options import Options
+from cloudrestic_backends.ranges import announced_length
 
 CREDENTIALS_HINT = (
     "set GOOGLE_APPLICATION_CREDENTIALS to a key file or GOOGLE_ACCESS_TOKEN to a token,"
@@ -43,7 +46,15 @@ class _Adapter(requests.adapters.HTTPAdapter):
             request.body = io.BytesIO(request.body)
         if self._user_agent:
             request.headers["User-Agent"] = self._user_agent
-        return super().send(request, *arguments, **settings | self._tls)
+        response = super().send(request, *arguments, **settings | self._tls)
+        # The library looks neither where a range starts, nor whether it is all there.
+        wanted = re.match(r"bytes=(\d+)-", request.headers.get("Range", ""))
+        if wanted and response.status_code in (200, 206):
+            url = request.url.partition("?")[0]
+            length = announced_length(response.headers.get("Content-Range"), int(wanted[1]), url)
+            if length is not None and not response.raw.chunked:
+                response.raw.length_remaining = length
+        return response
 
 
 def connect(options: Options, transport: Transport, connections: int, cleanup: ExitStack) -> Any:
@@ -55,15 +66,19 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
     options.reject_unknown()
     try:
         credentials, found_project = _credentials(key_file, token, is_anonymous)
-    except (GoogleAuthError, ValueError, OSError) as error:
+    except (GoogleAuthError, ValueError, OSError, AttributeError) as error:
         # The library's own words can quote the key file.
         source = key_file or os.environ.get("GOOGLE_APPLICATION_CREDENTIALS")
         cause = f"{source} is missing, or is not a key file" if source else "none were found"
         raise DeniedError(f"cannot load credentials for GCS: {cause}", CREDENTIALS_HINT) from error
-    session = cleanup.enter_context(AuthorizedSession(credentials))
+    for_tokens = cleanup.enter_context(requests.Session())
+    session = cleanup.enter_context(
+        AuthorizedSession(credentials, auth_request=Request(for_tokens))
+    )
     adapter = _Adapter(transport, connections, cleanup)
     for scheme in ("http://", "https://"):
         session.mount(scheme, adapter)
+        for_tokens.mount(scheme, adapter)
     # Or the library asks for the bucket's metadata, which we need no right to.
     os.environ.setdefault("DISABLE_GCS_PYTHON_CLIENT_OTEL_BUCKET_METADATA", "true")
     return storage.Client(
@@ -77,8 +92,8 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
 def _credentials(key_file: str | None, token: str | None, is_anonymous: bool) -> tuple[Any, Any]:
     """And the project that they belong to. A location's own options beat the environment."""
     if key_file:
-        credentials, project = google.auth.load_credentials_from_file(key_file, scopes=_SCOPES)
-        return credentials, project
+        account = service_account.Credentials.from_service_account_file(key_file, scopes=_SCOPES)
+        return account, account.project_id
     if token := token or (None if is_anonymous else os.environ.get("GOOGLE_ACCESS_TOKEN")):
         return google.oauth2.credentials.Credentials(token.strip()), None
     if is_anonymous:

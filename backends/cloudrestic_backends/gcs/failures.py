@@ -34,6 +34,12 @@ def status_of(error: Exception) -> int:
     return int(error.code or 0) if isinstance(error, GoogleAPICallError) else 0
 
 
+def is_lost_session(error: Exception) -> bool:
+    """Whether a resumable upload has to start anew."""
+    status = status_of(error)
+    return status == 410 or (status == 404 and "upload_id=" in str(error))
+
+
 def translate(error: Exception, action: str, *, about_bucket: bool) -> StoreError:
     text = str(getattr(error, "message", None) or error).partition("\n")[0]
     message = f"cannot {action}: {without_secrets(text)[:300]}"

@@ -16,13 +16,13 @@ from cloudrestic_backends.errors import (
     LocationError,
     NoBucketError,
     NotFoundError,
-    StoreError,
     TransientError,
 )
 from cloudrestic_backends.gcs import failures
 from cloudrestic_backends.gcs.client import connect
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
+from cloudrestic_backends.ranges import wrong_range
 
 PARTS_FOLDER = "cloudrestic/uploads"
 
@@ -78,10 +78,7 @@ class GcsStore(MultipartStore, PagedStore):
                     return b""
                 raise
         if length and len(data) > length:
-            raise StoreError(
-                f"cannot read {self.url}/{key}: the server sent another range than asked",
-                "check for a proxy that drops the Range header",
-            )
+            raise wrong_range(f"{self.url}/{key}")
         return data
 
     def stat(self, key: str) -> ObjectInfo:
@@ -147,7 +144,7 @@ class GcsStore(MultipartStore, PagedStore):
                     **self._once,
                 )
             except failures.SDK_ERRORS as error:
-                if failures.status_of(error) == 410:  # The upload's session is gone: start anew.
+                if failures.is_lost_session(error):
                     raise ConnectionError("the server gave the upload up") from error
                 raise
         return blob

@@ -1,7 +1,9 @@
 """The channel to a REST server: HTTP/1.1 over TCP, TLS or a Unix socket."""
 
 import base64
+import errno
 import socket
+import ssl
 import urllib.request
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -9,7 +11,7 @@ from typing import Any
 from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 import urllib3
-from urllib3.connection import HTTPConnection
+from urllib3.connection import HTTPConnection, HTTPSConnection
 
 from cloudrestic_backends import tls
 from cloudrestic_backends.base import Transport
@@ -18,7 +20,7 @@ from cloudrestic_backends.rest.protocol import Answer
 
 _FORMS = (
     "write rest:https://user:password@host:port/path, with %2F for a / in the password,"
-    " %3F for ?, and %23 for #"
+    " %3F for ?, %23 for #, and %40 for an @ in the path"
 )
 _PIECE = 256 << 10
 
@@ -36,6 +38,19 @@ class _UnixConnection(HTTPConnection):
             connection.close()
             raise
         return connection
+
+
+class _TlsConnection(HTTPSConnection):
+    def send(self, data: Any) -> None:
+        try:
+            super().send(data)
+        except ssl.SSLEOFError as error:
+            # The server may have refused and hung up. After a broken pipe urllib3 reads why.
+            raise BrokenPipeError(errno.EPIPE, "the server hung up") from error
+
+
+class _TlsPool(urllib3.HTTPSConnectionPool):
+    ConnectionCls = _TlsConnection
 
 
 class _UnixPool(urllib3.HTTPConnectionPool):
@@ -77,6 +92,10 @@ class HttpChannel:
         else:
             self._pool = self._manager(url.scheme, url.hostname or "", transport, settings)
             self._base = f"{url.scheme}://{host}{_quoted(url.path)}"
+            self._pool.pool_classes_by_scheme = {
+                "http": urllib3.HTTPConnectionPool,
+                "https": _TlsPool,
+            }
             self._cleanup.callback(self._pool.clear)
 
     def request(
@@ -138,6 +157,9 @@ def _parse(address: str) -> SplitResult:
     with suppress(ValueError):
         url = urlsplit(address)
         has_host = url.scheme in ("http", "https") and url.hostname and url.port != 0
+        # In `me:12/34@host`, the start of a password would pass for a port.
+        if "@" in url.path and url.username is None and ":" in url.netloc:
+            has_host = False
         if (has_host or url.scheme == "http+unix") and not url.query and not url.fragment:
             return url
     raise LocationError("the REST location is not valid", _FORMS)

@@ -1,6 +1,5 @@
 """The store on a REST server, in version 2 of the protocol or else version 1."""
 
-import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from cloudrestic_backends.errors import (
 from cloudrestic_backends.http_status import PASSING_HINT, error_for_status
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
+from cloudrestic_backends.ranges import announced_length, cut_short
 from cloudrestic_backends.rest.http import HttpChannel
 from cloudrestic_backends.rest.protocol import FOLDERS, NAME, V2, Answer, Channel, key_of, path_of
 
@@ -74,14 +74,13 @@ class RestProtocolStore(PagedStore):
         headers = {"Range": wanted} if offset or length else {}
         limit = length or _MAX_OBJECT
         answer = self._send("read", "GET", self._path(key), headers, limit=limit, also=(206, 416))
-        if answer.status == 416 or not answer.body:  # The object ends before the range starts.
-            return b""
-        start = re.match(r"bytes (\d+)-", answer.headers.get("content-range", ""))
-        if (int(start[1]) if start else 0) != offset:
-            raise StoreError(
-                f"cannot read {self.url}/{key}: the server sent another range than asked",
-                "check for a proxy that drops the Range header",
-            )
+        if answer.status == 416 or answer.headers.get("content-length") == "0":
+            return b""  # The object ends before the range starts.
+        url = f"{self.url}/{key}"
+        announced = announced_length(answer.headers.get("content-range"), offset, url)
+        sent = answer.headers.get("content-length", "")
+        if len(answer.body) < min(announced or (int(sent) if sent.isdecimal() else 0), limit):
+            raise cut_short(url)
         return answer.body[:limit]
 
     def stat(self, key: str) -> ObjectInfo:

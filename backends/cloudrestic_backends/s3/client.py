@@ -3,7 +3,7 @@
 import re
 import threading
 from contextlib import ExitStack, suppress
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from botocore import UNSIGNED
 from botocore.config import Config
@@ -55,7 +55,8 @@ class Connection:
         }
         options.reject_unknown()
         try:
-            self.client, self._session = self._connect()
+            self._source = self._new_session()
+            self.client = self._connect(self._source)
         except (BotoCoreError, ValueError, OSError) as error:
             raise LocationError(
                 f"cannot set up S3: {without_secrets(str(error))}",
@@ -69,19 +70,22 @@ class Connection:
         """
         with self._renewing, suppress(*SDK_ERRORS):
             if refused is self.client:
-                client, session = self._connect()
-                if _frozen(session) != _frozen(self._session):
-                    self.client, self._session = client, session
+                source = self._new_session()
+                if (keys := _frozen(source)) and keys != _frozen(self._source):
+                    self.client, self._source = self._connect(source), source
         return refused is not self.client
 
     def close(self) -> None:
         self._cleanup.close()
 
-    def _connect(self) -> tuple["S3Client", Session]:
+    def _new_session(self) -> Session:
         # boto3's own session adds nothing that we use, and takes 40 ms to load.
         session = new_session()
         if self._profile:
             session.set_config_variable("profile", self._profile)
+        return session
+
+    def _connect(self, session: Session) -> "S3Client":
         if self._role:
             session = self._role.assume(
                 session, self._arguments["region_name"], self._arguments["verify"]
@@ -89,12 +93,14 @@ class Connection:
         client: Any = session.create_client("s3", **self._arguments)
         self._cleanup.callback(client.close)
         client.meta.events.register("before-sign.s3.DeleteObjects", _add_content_md5)
-        return client, session
+        return cast("S3Client", client)
 
 
 def _frozen(session: Session) -> object:
-    credentials = session.get_credentials()
-    return credentials and credentials.get_frozen_credentials()
+    with suppress(*SDK_ERRORS):
+        credentials = session.get_credentials()
+        return credentials and credentials.get_frozen_credentials()
+    return None
 
 
 def _config(

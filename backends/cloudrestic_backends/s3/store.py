@@ -19,6 +19,7 @@ from cloudrestic_backends.errors import (
 )
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
+from cloudrestic_backends.ranges import announced_length, cut_short, wrong_range
 from cloudrestic_backends.s3 import failures
 from cloudrestic_backends.s3.address import parse_address
 from cloudrestic_backends.s3.checksums import checksum_arguments, md5_header
@@ -79,16 +80,14 @@ class S3Store(MultipartStore, PagedStore):
                     return b""
                 raise
             with response["Body"] as body:
+                url = f"{self.url}/{key}"
+                in_range = announced_length(response.get("ContentRange"), offset, url)
                 sent = response.get("ContentLength")
-                start = re.match(r"bytes (\d+)-", response.get("ContentRange", ""))
-                if (int(start[1]) if start else 0) != offset or (length and (sent or 0) > length):
-                    raise StoreError(
-                        f"cannot read {self.url}/{key}: the server sent another range than asked",
-                        "check for a proxy that drops the Range header",
-                    )
+                if length and max(in_range or 0, sent or 0) > length:
+                    raise wrong_range(url)
                 data = body.read(length if sent is None else None)
-            if sent is not None and len(data) != sent:
-                raise TransientError(f"cannot read {self.url}/{key}: the download was cut short")
+            if {in_range, sent} - {None, len(data)}:
+                raise cut_short(url)
             return data
 
     def stat(self, key: str) -> ObjectInfo:

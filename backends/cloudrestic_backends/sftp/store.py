@@ -155,10 +155,10 @@ class SftpStore(Store):
     def _group_may_read(self, session: Session) -> bool:
         """restic's convention: if the group may read `config`, it gets every new file too."""
         if self._is_shared is None:
-            self._is_shared = False
+            mode = 0
             with suppress(FileNotFoundError, PermissionError):
                 mode = session.stat(self._path("config")).st_mode or 0
-                self._is_shared = bool(mode & stat.S_IRGRP)
+            self._is_shared = bool(mode & stat.S_IRGRP)
         return self._is_shared
 
     @contextmanager
@@ -172,6 +172,11 @@ class SftpStore(Store):
                 if session:
                     session.close()
                     self.close()  # The idle ones most likely went the same way.
+                elif _WILL_NOT_PASS.search(str(error)):
+                    raise DeniedError(
+                        f"cannot connect to {self.url}: {error}",
+                        "make plain `sftp` to that host work first, with a key",
+                    ) from error
                 session = None
                 raise _explain(error, f"{verb} {self.url}/{key}") from error
             except OSError as error:
@@ -205,8 +210,6 @@ def _describe(key: str, attributes: SFTPAttributes) -> ObjectInfo:
 def _explain(error: OSError, action: str) -> StoreError:
     message = f"cannot {action.rstrip('/')}: {error.strerror or error}"
     if isinstance(error, ConnectionError):
-        if _WILL_NOT_PASS.search(message):
-            return DeniedError(message, "make plain `sftp` to that host work first, with a key")
         return TransientError(message, "check the host and the network, then try again")
     if isinstance(error, FileNotFoundError):
         return NotFoundError(message)

@@ -14,7 +14,7 @@ from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout, detect_l
 from cloudrestic.views.rest_server import replies
 from cloudrestic.views.rest_server.replies import RefusedError, Reply
 from cloudrestic.views.rest_server.routes import Route, parse_route
-from cloudrestic_backends import NotFoundError, Store, StoreError
+from cloudrestic_backends import NotFoundError, Store, StoreError, TransientError
 
 if TYPE_CHECKING:
     from cloudrestic.views.rest_server.users import Users
@@ -146,6 +146,14 @@ class RestApp:
         return Reply()
 
     def _sizes(self, repository: str, type: FileType) -> dict[str, int]:
+        try:
+            return self._list(repository, type)
+        except NotFoundError as error:
+            # Clients take a 404 for an empty listing, which is true only if there is no repository.
+            self._store.stat(repository + CONFIG_KEY)
+            raise TransientError(str(error)) from error
+
+    def _list(self, repository: str, type: FileType) -> dict[str, int]:
         layout = self._layout(repository, afresh=type is FileType.KEY)
         objects = self._store.list(f"{repository}{layout.folder(type)}/")
         named = ((layout.id_of(type, o.key.removeprefix(repository)), o.size) for o in objects)

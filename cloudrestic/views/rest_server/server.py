@@ -1,9 +1,11 @@
 """Running the application on cheroot, CherryPy's threaded HTTP server."""
 
 import re
+import socket
 import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 from wsgiref.types import WSGIApplication
 
 from cheroot import wsgi
@@ -22,8 +24,22 @@ def parse_listen(text: str) -> tuple[str, int]:
     return match[1] or match[2] or ("0.0.0.0" if ":" in text else "127.0.0.1"), int(match[3])
 
 
+class _Tls(BuiltinSSLAdapter):
+    def wrap(self, sock: socket.socket) -> tuple[ssl.SSLSocket, dict[str, str]]:
+        """cheroot would shake hands in the thread that accepts, where any client can stall it."""
+        wrapped = self.context.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
+        return wrapped, {"wsgi.url_scheme": "https", "HTTPS": "on"}
+
+
 class _Server(wsgi.Server):
     warn: Callable[[str], None]
+
+    def process_conn(self, conn: Any) -> None:
+        """A new connection gets no thread until it has sent something."""
+        if conn.last_used is None:
+            self.put_conn(conn)
+        else:
+            super().process_conn(conn)
 
     def error_log(self, msg: str = "", level: int = 20, traceback: bool = False) -> None:
         self.warn(msg.partition("\n")[0])
@@ -50,7 +66,7 @@ def listening(
     server.keep_alive_conn_limit = 1000
     if tls:
         try:
-            server.ssl_adapter = BuiltinSSLAdapter(*tls)
+            server.ssl_adapter = _Tls(*tls)
         except OSError as error:
             cause = "they are not a pair" if isinstance(error, ssl.SSLError) else error.strerror
             raise InputError(
