@@ -10,6 +10,7 @@ import pytest
 
 import cloudrestic
 from cloudrestic.format import key_file
+from cloudrestic.repository.layout import FileType, Layout
 from tests.support import seaweed
 from tests.support.cli import Cli
 from tests.support.clock import ManualClock
@@ -103,8 +104,11 @@ def s3_url(s3):
 
 
 @pytest.fixture
-def repo(tmp_path):
-    with cloudrestic.init(tmp_path / "repo", password=PASSWORD) as repository:
+def repo(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:  # 256 folders for every test take minutes to delete.
+        patch.setattr(Layout, "all_folders", lambda layout: list(map(layout.folder, FileType)))
+        repository = cloudrestic.init(tmp_path / "repo", password=PASSWORD)
+    with repository:
         yield repository
 
 

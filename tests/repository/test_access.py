@@ -22,7 +22,8 @@ def no_pauses(monkeypatch):
     monkeypatch.setattr(Job, "sleep", lambda job, seconds: None)
 
 
-def test_init_makes_a_default_repository_once(repo):
+def test_init_makes_a_default_repository_once(tmp_path):
+    repo = cloudrestic.init(tmp_path / "repo", password=PASSWORD)
     assert (repo.version, repo.layout) == (2, "default")
     assert len(os.listdir(f"{repo.url}/data")) == 256
     with pytest.raises(RepositoryExistsError):

@@ -1,7 +1,7 @@
 """A bare S3 server on loopback that misbehaves on request, as real providers do."""
 
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -123,6 +123,10 @@ def running_mock_s3(tls=None):
                     self.wfile.write(reply.body[: reply.cut_at])
 
         do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = serve  # noqa: N815
+
+        def handle(self):
+            with suppress(OSError):  # A client may hang up on an answer that it does not like.
+                super().handle()
 
         def log_message(self, *arguments):
             pass

@@ -19,7 +19,7 @@ from cloudrestic_backends import tls
 from cloudrestic_backends.base import Transport
 from cloudrestic_backends.errors import DeniedError
 from cloudrestic_backends.options import Options
-from cloudrestic_backends.ranges import announced_length
+from cloudrestic_backends.ranges import announced_length, cut_short
 
 CREDENTIALS_HINT = (
     "set GOOGLE_APPLICATION_CREDENTIALS to a key file or GOOGLE_ACCESS_TOKEN to a token,"
@@ -53,6 +53,8 @@ class _Adapter(requests.adapters.HTTPAdapter):
             url = request.url.partition("?")[0]
             length = announced_length(response.headers.get("Content-Range"), int(wanted[1]), url)
             if length is not None and not response.raw.chunked:
+                if response.raw.length_remaining not in (None, length):
+                    raise cut_short(url)
                 response.raw.length_remaining = length
         return response
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _FAST = 100 << 20
-"""Bytes a second. On a link this fast, more than keep the processors busy only pile up in memory."""
+"""Bytes a second. On a link this fast, more than the processors can take only pile up."""
 
 
 class Window:
