@@ -98,5 +98,8 @@ def running_serve(url, *flags):
             yield json.loads(server.stdout.readline() or pytest.fail(server.stderr.read()))["url"]
         finally:
             server.terminate()
-        errors = server.communicate(timeout=60)[1]
+        try:
+            errors = server.communicate(timeout=60)[1]
+        finally:
+            server.kill()
         assert (server.returncode, "Traceback" in errors) == (0, False), errors

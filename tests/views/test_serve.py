@@ -226,3 +226,13 @@ def test_a_listing_that_fails_is_not_served_as_an_empty_one(repo, hooks):
     hooks.before = gone
     app = RestApp(open_store(hooks.url), Rules(users=None), [].append, [].append)
     assert (status("/snapshots/"), status("/no-repository/snapshots/")) == (503, 404)
+
+
+def test_a_body_in_chunks_does_not_spoil_the_next_request(root):
+    with running_serve(root, "--no-auth") as url:
+        connection = http.client.HTTPConnection(url.removeprefix("http://"), timeout=60)
+        connection.request("POST", "/?create=true", iter([]))
+        assert connection.getresponse().read() == b""
+        connection.request("HEAD", "/config")
+        assert connection.getresponse().status == 404
+        connection.close()

@@ -40,7 +40,8 @@ class _Request:
         self._environ = environ
         length = environ.get("CONTENT_LENGTH") or ""
         self.length = int(length) if length.isdecimal() else None
-        self._unread = self.length or 0
+        # restic sends some empty bodies in chunks, whose end would pass for the next request.
+        self._unread = limits.MIB if self.header("transfer_encoding") else self.length or 0
 
     def header(self, name: str) -> str:
         return str(self._environ.get(f"HTTP_{name.upper()}", ""))

@@ -3,6 +3,8 @@
 import re
 import socket
 import ssl
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +16,7 @@ from cheroot.ssl.builtin import BuiltinSSLAdapter
 from cloudrestic.errors import InputError
 
 _IDLE_SECONDS = 120
+_STOP_SECONDS = 8
 
 
 def parse_listen(text: str) -> tuple[str, int]:
@@ -78,8 +81,18 @@ def listening(
         raise InputError(
             f"cannot listen on {address[0]}:{address[1]}: {error}", "choose another with --listen"
         ) from error
+
+    def serve() -> None:
+        """In a thread: a KeyboardInterrupt inside cheroot's queue can leave a worker asleep."""
+        serving = threading.Thread(target=server.serve, daemon=True)
+        serving.start()
+        while serving.is_alive():
+            time.sleep(0.1)
+
     try:
         host = f"[{address[0]}]" if ":" in address[0] else address[0]
-        yield f"http{'s' * bool(tls)}://{host}:{server.bind_addr[1]}", server.serve
+        yield f"http{'s' * bool(tls)}://{host}:{server.bind_addr[1]}", serve
     finally:
-        server.stop()
+        stopping = threading.Thread(target=server.stop, daemon=True)
+        stopping.start()
+        stopping.join(_STOP_SECONDS)
