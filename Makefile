@@ -7,7 +7,7 @@ export SRC REPO
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml constraints.txt $(wildcard cloudrestic/native/*.[ch])
 
-.PHONY: backup test lint benchmark clean
+.PHONY: backup test lint simulate benchmark clean
 
 backup: $(VENV)/has-cloudrestic
 	@$(BIN)/cloudrestic -r "$$REPO" backup --init -- "$$SRC"
@@ -24,6 +24,9 @@ lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports --no-cache
+
+simulate: $(VENV)/has-test
+	$(BIN)/python -m tests.simulation $(ARGS)
 
 # An installed package has its bytecode, whatever PYTHONDONTWRITEBYTECODE says.
 benchmark: $(VENV)/has-test

@@ -22,13 +22,24 @@ from cloudrestic.errors import (
 )
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot, Summary
+from cloudrestic.format.stored_settings import StoredSettings
 from cloudrestic.operations.backup.options import BackupIncompleteError, BackupOptions, BackupResult
 from cloudrestic.operations.check.options import CheckFailedError, CheckOptions, CheckResult
+from cloudrestic.operations.forget.options import (
+    ForgetGroup,
+    ForgetIncompleteError,
+    ForgetOptions,
+    ForgetResult,
+)
+from cloudrestic.operations.keys import KeyInfo
+from cloudrestic.operations.prune.options import PruneOptions, PruneResult
+from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
 from cloudrestic.operations.restore.options import (
     RestoreIncompleteError,
     RestoreOptions,
     RestoreResult,
 )
+from cloudrestic.operations.tag import TagOptions
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.runtime.events import Event, ItemDone, Notice, Problem, Progress, ScanDone
@@ -45,14 +56,23 @@ __all__ = [
     "DamageError",
     "Error",
     "Event",
+    "ForgetGroup",
+    "ForgetIncompleteError",
+    "ForgetOptions",
+    "ForgetResult",
     "InputError",
     "ItemDone",
+    "KeyInfo",
     "LockLostError",
     "LockedError",
     "Node",
     "Notice",
     "Problem",
     "Progress",
+    "PruneOptions",
+    "PruneResult",
+    "RepairResult",
+    "RepairSnapshotsOptions",
     "Repository",
     "RepositoryExistsError",
     "RepositoryNotFoundError",
@@ -65,7 +85,9 @@ __all__ = [
     "SnapshotFilter",
     "SourceError",
     "StorageError",
+    "StoredSettings",
     "Summary",
+    "TagOptions",
     "Transport",
     "WrongPasswordError",
     "__version__",

@@ -3,26 +3,35 @@
 The large operations are imported when they are first called, to keep start-up short.
 """
 
+import dataclasses
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import IO, Self, TypeVar
 
 from cloudrestic.errors import InputError, RepositoryExistsError
 from cloudrestic.format.config import VERSIONS, Config
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.operations import browse
+from cloudrestic.format.stored_settings import StoredSettings
+from cloudrestic.operations import browse, keys
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.check.options import CheckOptions, CheckResult
+from cloudrestic.operations.forget.options import ForgetOptions, ForgetResult
+from cloudrestic.operations.keys import KeyInfo
+from cloudrestic.operations.prune.options import PruneOptions, PruneResult
+from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
+from cloudrestic.operations.settings import store_settings, stored_settings
 from cloudrestic.operations.snapshots import list_snapshots
+from cloudrestic.operations.tag import TagOptions, tag
 from cloudrestic.operations.unlock import unlock
 from cloudrestic.repository import access, repository
 from cloudrestic.repository.settings import Settings
-from cloudrestic.repository.snapshots import SnapshotFilter
-from cloudrestic.runtime.arguments import expect, options_or_default
+from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_name
+from cloudrestic.runtime.arguments import as_list, expect, options_or_default
 from cloudrestic.runtime.clock import Clock
 from cloudrestic.runtime.events import Event
 from cloudrestic.runtime.job import Job
@@ -118,7 +127,7 @@ class Repository:
         from cloudrestic.operations.restore.run import restore
 
         chosen = options_or_default(options, RestoreOptions)
-        name, path = _name(snapshot), os.fsencode(target)
+        name, path = snapshot_name(snapshot), os.fsencode(target)
         return self._run(lambda repo: restore(repo, name, path, chosen), progress)
 
     def check(
@@ -130,6 +139,115 @@ class Repository:
         chosen = options_or_default(options, CheckOptions)
         return self._run(lambda repo: check(repo, chosen), progress, cache=chosen.with_cache)
 
+    def forget(
+        self, options: ForgetOptions, *, progress: ProgressCallback | None = None
+    ) -> ForgetResult:
+        """Remove snapshots. Their data stays until `prune`."""
+        from cloudrestic.operations.forget.run import forget
+
+        expect("the options argument", options, ForgetOptions)
+        return self._run(lambda repo: forget(repo, options), progress)
+
+    def prune(
+        self, options: PruneOptions | None = None, *, progress: ProgressCallback | None = None
+    ) -> PruneResult:
+        """Delete what no snapshot needs. Raises `DamageError` if anything they need is missing."""
+        from cloudrestic.operations.prune.run import prune
+
+        chosen = options_or_default(options, PruneOptions)
+        return self._run(lambda repo: prune(repo, chosen), progress)
+
+    def tag(
+        self, options: TagOptions, *, progress: ProgressCallback | None = None
+    ) -> dict[str, Snapshot]:
+        """Change tags. Returns the new snapshots, by the IDs of those that they replace."""
+        expect("the options argument", options, TagOptions)
+        return self._run(lambda repo: tag(repo, options), progress)
+
+    def repair_index(
+        self, *, read_all_packs: bool = False, progress: ProgressCallback | None = None
+    ) -> RepairResult:
+        """Make the index say what the packs hold."""
+        from cloudrestic.operations.repair.index import repair_index
+
+        operation = partial(repair_index, read_all_packs=read_all_packs)
+        return self._run(operation, progress, cache=False)
+
+    def repair_packs(
+        self,
+        ids: Iterable[str],
+        *,
+        keep_in: AnyPath = ".",
+        progress: ProgressCallback | None = None,
+    ) -> RepairResult:
+        """Replace packs with what is intact of them, after copying each to the folder `keep_in`."""
+        from cloudrestic.operations.repair.packs import repair_packs
+
+        named, folder = list(dict.fromkeys(as_list("ids", ids))), Path(os.fsdecode(keep_in))
+        return self._run(lambda repo: repair_packs(repo, named, folder), progress, cache=False)
+
+    def repair_snapshots(
+        self,
+        options: RepairSnapshotsOptions | None = None,
+        *,
+        progress: ProgressCallback | None = None,
+    ) -> RepairResult:
+        """Save copies of the damaged snapshots, without what is lost."""
+        from cloudrestic.operations.repair.snapshots import repair_snapshots
+
+        chosen = options_or_default(options, RepairSnapshotsOptions)
+        return self._run(lambda repo: repair_snapshots(repo, chosen), progress, cache=False)
+
+    def recover(self, *, progress: ProgressCallback | None = None) -> Snapshot | None:
+        """A new snapshot of all trees that no snapshot leads to. None if there are none."""
+        from cloudrestic.operations.recover import recover
+
+        return self._run(recover, progress, cache=False)
+
+    def keys(self) -> list[KeyInfo]:
+        """One for each password, oldest first."""
+        return self._run(keys.list_keys)
+
+    def add_key(
+        self,
+        password: str | bytes,
+        *,
+        username: str = "",
+        hostname: str = "",
+        allow_empty_password: bool = False,
+    ) -> str:
+        """Let another password open the repository, and return the ID of its key."""
+        secret = _new_secret(password, allow_empty_password)
+        return self._run(lambda repo: keys.add_key(repo, secret, username, hostname))
+
+    def change_password(
+        self,
+        password: str | bytes,
+        *,
+        username: str = "",
+        hostname: str = "",
+        allow_empty_password: bool = False,
+    ) -> str:
+        """Like `add_key`, and remove the key that opened the repository."""
+        secret = _new_secret(password, allow_empty_password)
+        id = self._run(lambda repo: keys.change_password(repo, secret, username, hostname))
+        self._access = dataclasses.replace(self._access, key_id=id)
+        return id
+
+    def remove_key(self, id: str) -> str:
+        """By the start of its ID, which is returned in full. Refuses the key that is in use."""
+        expect("the key's ID", id, str)
+        return self._run(lambda repo: keys.remove_key(repo, id))
+
+    def stored_settings(self) -> StoredSettings:
+        """What the repository keeps for all its clients."""
+        return self._run(stored_settings)
+
+    def store_settings(self, settings: StoredSettings) -> None:
+        """Operations that are running go on with the settings that they found."""
+        expect("the settings argument", settings, StoredSettings)
+        self._run(lambda repo: store_settings(repo, settings))
+
     def snapshots(self, *names: str, filter: SnapshotFilter | None = None) -> list[Snapshot]:
         """Those named, or all that pass the filter; oldest first."""
         return self._run(lambda repo: list_snapshots(repo, names, filter or SnapshotFilter()))
@@ -138,7 +256,9 @@ class Repository:
         self, name: Snapshot | str = "latest", *, filter: SnapshotFilter | None = None
     ) -> Snapshot:
         """One snapshot, by the start of its ID, or the latest that passes the filter."""
-        return self._run(lambda repo: browse.find(repo, _name(name), filter or SnapshotFilter()))
+        return self._run(
+            lambda repo: browse.find(repo, snapshot_name(name), filter or SnapshotFilter())
+        )
 
     def ls(
         self, snapshot: Snapshot | str, *folders: AnyPath, recursive: bool = False
@@ -148,7 +268,7 @@ class Repository:
         The repository is locked until the iterator is exhausted or closed.
         """
         with self._here() as repo:
-            yield from browse.ls(repo, _name(snapshot), _as_paths(folders), recursive)
+            yield from browse.ls(repo, snapshot_name(snapshot), _as_paths(folders), recursive)
 
     def cat(self, kind: browse.CatKind, id: str = "") -> bytes:
         """A file or blob, decrypted. A `tree` goes by `snapshot:folder`; a pack stays sealed."""
@@ -233,9 +353,7 @@ def init(
     """
     if version not in VERSIONS:
         raise InputError(f"there is no repository version {version!r}", "use 1 or 2")
-    if not password and not allow_empty_password:
-        raise InputError("the password is empty", "choose one, or set allow_empty_password")
-    secret = _secret(password)
+    secret = _new_secret(password, allow_empty_password)
     polynomial = chunker_like._access.config.polynomial if chunker_like else None
     job = Job(progress)
 
@@ -285,12 +403,13 @@ def _secret(password: str | bytes) -> bytes:
     return as_bytes(password) if isinstance(password, str) else password
 
 
+def _new_secret(password: str | bytes, allow_empty: bool) -> bytes:
+    if not password and not allow_empty:
+        raise InputError("the password is empty", "choose one, or set allow_empty_password")
+    return _secret(password)
+
+
 def _as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[bytes]:
     if isinstance(paths, str | bytes | os.PathLike):
         return [os.fsencode(paths)]
     return [os.fsencode(path) for path in paths]
-
-
-def _name(snapshot: Snapshot | str) -> str:
-    expect("the snapshot", snapshot, Snapshot | str)
-    return snapshot.id if isinstance(snapshot, Snapshot) else snapshot

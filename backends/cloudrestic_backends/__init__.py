@@ -9,6 +9,7 @@ from cloudrestic_backends.base import (
     ObjectInfo,
     Store,
     Transport,
+    Unfinished,
     Upload,
 )
 from cloudrestic_backends.errors import (
@@ -44,6 +45,7 @@ __all__ = [
     "StoreError",
     "TransientError",
     "Transport",
+    "Unfinished",
     "Upload",
     "open_store",
     "register",

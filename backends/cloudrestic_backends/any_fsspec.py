@@ -2,7 +2,6 @@
 
 import errno
 import json
-import os
 import posixpath
 import threading
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +11,8 @@ from typing import Any
 
 import fsspec
 
-from cloudrestic_backends.base import Location, ObjectInfo, Store
+from cloudrestic_backends.base import Location, ObjectInfo
+from cloudrestic_backends.drafts import DraftingStore
 from cloudrestic_backends.errors import (
     ConflictError,
     LocationError,
@@ -43,7 +43,7 @@ _RESTIC_SCHEMES = {
 }
 
 
-class FsspecStore(Store):
+class FsspecStore(DraftingStore):
     def __init__(self, location: Location) -> None:
         scheme, url = location.scheme, f"{location.scheme}:{location.address}"
         _check_protocol(scheme)
@@ -76,7 +76,7 @@ class FsspecStore(Store):
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
     ) -> None:
         path = self._path(key)
-        draft = path if self._writes_whole else f"{path}-tmp-{os.urandom(6).hex()}"
+        draft = path if self._writes_whole else self._draft_of(path)
         if if_absent:
             with suppress(NotFoundError):
                 self.stat(key)
@@ -146,7 +146,7 @@ class FsspecStore(Store):
             self._fs.makedirs(self._root, exist_ok=True)
 
     def _path(self, key: str) -> str:
-        return posixpath.join(str(self._root), key).rstrip("/")
+        return posixpath.join(str(self._root), self._inside(key)).rstrip("/")
 
     def _words(self, error: Exception) -> str:
         words = without_secrets(str(error)).partition("\n")[0]

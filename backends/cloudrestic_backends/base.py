@@ -16,6 +16,15 @@ class ObjectInfo:
     """An opaque tag that changes when the content does."""
 
 
+@dataclass(frozen=True, order=True)
+class Unfinished:
+    """An upload that is under way, or was given up without being aborted."""
+
+    key: str
+    """What it was to become. Empty if the store cannot tell."""
+    id: str
+
+
 @dataclass(frozen=True, kw_only=True)
 class Transport:
     """Network settings that are not particular to one kind of store."""
@@ -97,6 +106,13 @@ class Store(ABC):
 
     def create(self, folders: Sequence[str]) -> None:  # noqa: B027
         """Make the location itself if it is missing, and these folders if it has folders."""
+
+    def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
+        """Those to keys below `prefix`, and those to unknown keys. Entries may repeat."""
+        return iter(())
+
+    def abort_upload(self, upload: Unfinished) -> None:  # noqa: B027
+        """Free that room. An upload that has ended already counts as aborted."""
 
     def corrupt_uploads(self) -> Mapping[str, Callable[[str, bytes], object]]:
         """For each checksum that the store can send: a `put` whose checksum is wrong on purpose."""

@@ -7,7 +7,8 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from cloudrestic_backends.base import Location, ObjectInfo, Store
+from cloudrestic_backends.base import Location, ObjectInfo
+from cloudrestic_backends.drafts import DraftingStore
 from cloudrestic_backends.errors import (
     ConflictError,
     DeniedError,
@@ -37,7 +38,7 @@ _MEANINGS: dict[int | None, tuple[type[StoreError], str]] = {
 }
 
 
-class LocalStore(Store):
+class LocalStore(DraftingStore):
     def __init__(self, location: Location) -> None:
         options = Options(location)
         self.connections = options.connections(2)
@@ -59,7 +60,7 @@ class LocalStore(Store):
     ) -> None:
         path = self._path(key)
         folder = os.path.dirname(path)
-        temporary = f"{path}-tmp-{os.urandom(6).hex()}"
+        temporary = self._draft_of(path)
         with self._explaining("write", key):
             shared = self._is_shared()
             self._make_folders([folder], shared)
@@ -118,9 +119,7 @@ class LocalStore(Store):
             self._make_folders([self._root, *map(self._path, folders)], self._is_shared())
 
     def _path(self, key: str) -> str:
-        if key.startswith("/") or ".." in key.split("/"):
-            raise StoreError(f"the key {key!r} leads out of {self.url}")
-        return os.path.join(self._root, key)
+        return os.path.join(self._root, self._inside(key))
 
     def _is_shared(self) -> bool:
         """restic's convention: if the group may read `config`, it gets every new file too."""

@@ -6,7 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 
-from cloudrestic_backends.base import MultipartStore, ObjectInfo, Store, Transport, Upload
+from cloudrestic_backends.base import (
+    MultipartStore,
+    ObjectInfo,
+    Store,
+    Transport,
+    Unfinished,
+    Upload,
+)
 from cloudrestic_backends.errors import StoreError, TransientError
 from cloudrestic_backends.paging import PagedStore
 from cloudrestic_backends.retry import Retry
@@ -70,6 +77,12 @@ class ReliableStore(Store):
 
     def create(self, folders: Sequence[str]) -> None:
         self._retry.call(lambda: self._store.create(folders))
+
+    def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
+        return self._retry.iterate(lambda: self._store.unfinished_uploads(prefix))
+
+    def abort_upload(self, upload: Unfinished) -> None:
+        self._retry.call(lambda: self._store.abort_upload(upload))
 
     def close(self) -> None:
         self._store.close()

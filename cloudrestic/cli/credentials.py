@@ -79,7 +79,7 @@ class Credentials:
         if self._command:
             return as_bytes(textfiles.strip(_output_of(self._command)))
         if self._file:
-            return as_bytes(textfiles.strip(textfiles.read_text(self._file, "password file")))
+            return _read_password(self._file)
         return os.environb.get(f"{self._variable}PASSWORD".encode(), b"")
 
     def _clash(self, first: str, second: str) -> InputError:
@@ -89,12 +89,34 @@ class Credentials:
         )
 
 
-def _ask(is_new: bool) -> bytes:
+def new_password(file: str | None, *, is_empty: bool) -> bytes:
+    """For another key of a repository that is open."""
+    if is_empty and file:
+        raise InputError(
+            "--new-insecure-no-password and --new-password-file cannot be used together",
+            "leave one out",
+        )
+    if is_empty:
+        return b""
+    password = _read_password(file) if file else _ask(True, "new password")
+    if not password:
+        raise InputError(
+            "the new password is missing or empty", "type one, or give --new-password-file"
+        )
+    return password
+
+
+def _read_password(file: str) -> bytes:
+    return as_bytes(textfiles.strip(textfiles.read_text(file, "password file")))
+
+
+def _ask(is_new: bool, what: str = "") -> bytes:
     if not sys.stdin.isatty():
         line = textfiles.decode(sys.stdin.buffer.readline(), "the password on standard input")
         return as_bytes(line.removesuffix("\n").removesuffix("\r"))
     try:
-        password = getpass.getpass(f"enter password for {'new ' * is_new}repository: ")
+        what = what or f"password for {'new ' * is_new}repository"
+        password = getpass.getpass(f"enter {what}: ")
         if is_new and password and getpass.getpass("enter password again: ") != password:
             raise InputError("the passwords do not match", "run the command again")
     except EOFError:

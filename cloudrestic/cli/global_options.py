@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from cloudrestic.cli.parsing import as_duration
+from cloudrestic.cli.parsing import as_duration, parse_duration, parsed_by
 from cloudrestic.format.compression import LEVELS
 
 
@@ -52,6 +52,14 @@ GLOBAL_OPTIONS = [
     _flag("--no-lock", "Read without locking the repository."),
     _value(
         "--retry-lock", "DURATION", "Wait this long for a lock.", default="0", callback=as_duration
+    ),
+    _value(
+        "--consistency-window",
+        "DURATION",
+        "The longest that the store may hide a write or a delete."
+        " [$CLOUDRESTIC_CONSISTENCY_WINDOW]",
+        envvar="CLOUDRESTIC_CONSISTENCY_WINDOW",
+        callback=parsed_by(parse_duration),
     ),
     _value("--cache-dir", "DIR", "Where the cache is.", "CACHE_DIR"),
     _flag("--no-cache", "Do without the cache."),

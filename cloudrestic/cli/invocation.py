@@ -40,6 +40,7 @@ class Invocation:
         self.console = console
         self.credentials = Credentials(flags)
         self.features = read_features(console.warn)
+        self.consistency_window: float | None = flags["consistency_window"]
         self._flags = flags
 
     def open(self, credentials: Credentials | None = None) -> Repository:
@@ -117,6 +118,7 @@ class Invocation:
             cache_dir=flags["cache_dir"] or None,
             no_lock=flags["no_lock"],
             retry_lock=flags["retry_lock"],
+            consistency_window=self.consistency_window,
             transport=transport,
         )
         variables = {option: os.environ.get(name) for name, option in _OPTION_VARIABLES.items()}
@@ -132,7 +134,9 @@ class Invocation:
                 self.console.warn(f"cannot clean the cache: {error}")
 
 
-def command(example: str) -> Callable[[Callable[Concatenate[Invocation, ...], None]], Command]:
+def command(
+    example: str, name: str | None = None
+) -> Callable[[Callable[Concatenate[Invocation, ...], None]], Command]:
     """Like `click.command`, with the global flags turned into the first argument."""
 
     def decorate(function: Callable[Concatenate[Invocation, ...], None]) -> Command:
@@ -142,6 +146,7 @@ def command(example: str) -> Callable[[Callable[Concatenate[Invocation, ...], No
             function(Invocation(shared, click.get_current_context().obj), **flags)
 
         made = click.command(
+            name,
             cls=Command,
             epilog=f"\b\nExample:\n  cloudrestic {example}",
             context_settings={"help_option_names": ["-h", "--help"]},
@@ -151,6 +156,18 @@ def command(example: str) -> Callable[[Callable[Concatenate[Invocation, ...], No
         return made
 
     return decorate
+
+
+def group(help: str, *commands: Command) -> click.Group:
+    """Only for `--help` and look-ups: `take_command` finds the name among the flags."""
+    return click.Group(
+        commands=commands,
+        params=list(GLOBAL_OPTIONS),
+        help=help,
+        epilog=commands[0].epilog,
+        invoke_without_command=True,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
 
 
 def _parse_options(pairs: Iterable[str]) -> dict[str, str]:

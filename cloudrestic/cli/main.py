@@ -15,7 +15,7 @@ import click
 import cloudrestic
 from cloudrestic.cli.console import Console, prepare_streams
 from cloudrestic.cli.global_options import GLOBAL_OPTIONS
-from cloudrestic.cli.parsing import Command, take_command
+from cloudrestic.cli.parsing import take_command
 from cloudrestic.native import tune_allocator
 from cloudrestic.runtime.job import surviving_hangups
 
@@ -24,18 +24,26 @@ COMMANDS = (
     "cat",
     "check",
     "doctor",
+    "forget",
     "init",
+    "key",
     "list",
     "ls",
+    "prune",
+    "recover",
+    "repair",
     "restore",
     "serve",
+    "settings",
     "snapshots",
+    "tag",
     "unlock",
     "version",
 )
 
 _EXIT_CODES = {
     cloudrestic.BackupIncompleteError: 3,
+    cloudrestic.ForgetIncompleteError: 3,
     cloudrestic.RepositoryNotFoundError: 10,
     cloudrestic.LockedError: 11,
     cloudrestic.WrongPasswordError: 12,
@@ -48,7 +56,7 @@ class _Overview(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
-    def get_command(self, ctx: click.Context, cmd_name: str) -> Command:
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         return _load(cmd_name)
 
 
@@ -116,15 +124,30 @@ def _dispatch(arguments: Sequence[str], console: Console) -> None:
         )
         click.echo(overview.make_context("cloudrestic", rest or ["--help"]).get_help())
         raise click.UsageError("no command was given")
+    if name == "rebuild-index":  # restic's old name for it.
+        name, rest = "repair", ["index", *rest]
     if name not in COMMANDS:
         raise click.UsageError(f"there is no command {name!r}")
     # A backup has blobs and packs in flight together, and reusing the packs' room fragments it.
     tune_allocator((12 if name == "backup" else 32) << 20)
     command = _load(name)
+    if isinstance(command, click.Group):
+        name, command, rest = _subcommand(name, command, rest)
     with command.make_context(f"cloudrestic {name}", rest, obj=console) as context:
         command.invoke(context)
 
 
-def _load(name: str) -> Command:
-    command: Command = importlib.import_module(f"cloudrestic.cli.commands.{name}").command
+def _subcommand(
+    name: str, group: click.Group, arguments: list[str]
+) -> tuple[str, click.Command, list[str]]:
+    word, rest = take_command(arguments, GLOBAL_OPTIONS)
+    if word and word in group.commands:
+        return f"{name} {word}", group.commands[word], rest
+    context = group.make_context(f"cloudrestic {name}", [] if word else rest)
+    problem = f"there is no command `{name} {word}`" if word else f"`{name}` needs a command"
+    raise click.UsageError(f"{problem}: give one of {', '.join(group.commands)}", context)
+
+
+def _load(name: str) -> click.Command:
+    command: click.Command = importlib.import_module(f"cloudrestic.cli.commands.{name}").command
     return command

@@ -12,10 +12,11 @@ from cloudrestic import SnapshotFilter
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 
-def filter_options(function: Callable[..., None]) -> Callable[..., None]:
+def filter_options(function: Callable[..., None], *, short: bool = True) -> Callable[..., None]:
     """Adds `--host`, `--tag` and `--path`, and passes them on as `filter`."""
+    host = ["-H", "--host"] if short else ["--host"]
 
-    @click.option("-H", "--host", multiple=True, help="Only snapshots of this host. [$RESTIC_HOST]")
+    @click.option(*host, multiple=True, help="Only snapshots of this host. [$RESTIC_HOST]")
     @click.option("--tag", multiple=True, metavar="A,B", help="Only snapshots with these tags.")
     @click.option("--path", multiple=True, metavar="PATH", help="Only snapshots of this path.")
     @functools.wraps(function)
@@ -26,6 +27,10 @@ def filter_options(function: Callable[..., None]) -> Callable[..., None]:
         function(*args, filter=SnapshotFilter(hosts=tuple(hosts), tags=tag, paths=path), **rest)
 
     return with_filter
+
+
+long_filter_options: Decorator = functools.partial(filter_options, short=False)
+"""For `forget`, where `-H` is `--keep-hourly`."""
 
 
 def pattern_options(verb: str, short: str, help: str) -> Decorator:

@@ -2,15 +2,18 @@
 
 from cloudrestic import Progress
 from cloudrestic.format.times import format_time
+from cloudrestic.runtime.text import byte_size
 
-_NOUNS = {"backup": "files", "restore": "items", "check": "snapshots", "read-data": "packs"}
-
-
-def size(count: float) -> str:
-    for shift, unit in ((40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")):
-        if count >= 1 << shift:
-            return f"{count / (1 << shift):.3f} {unit}"
-    return f"{count:.0f} B"
+_NOUNS = {
+    "backup": "files",
+    "restore": "items",
+    "check": "snapshots",
+    "read-data": "packs",
+    "plan": "snapshots",
+    "repack": "blobs",
+    "delete": "files deleted",
+    "repair": "items",
+}
 
 
 def duration(seconds: float) -> str:
@@ -38,13 +41,13 @@ def seconds_left(progress: Progress) -> float | None:
 def status_parts(p: Progress) -> list[str]:
     """The most telling first, so that a narrow terminal can drop the last."""
     share, left = share_done(p), seconds_left(p)
-    sizes = size(p.bytes_done) + (f" of {size(p.bytes_total)}" if p.bytes_total else "")
+    sizes = byte_size(p.bytes_done) + (f" of {byte_size(p.bytes_total)}" if p.bytes_total else "")
     items = str(p.items_done) + (f" of {p.items_total}" if p.items_total else "")
     rate = p.bytes_done / max(p.seconds_elapsed, 0.001)
     parts = [
         f"{share:.1%}" if share is not None else "",
         f"{p.errors} failed" if p.errors else "",
-        f"{size(rate)}/s" if p.bytes_done else "",
+        f"{byte_size(rate)}/s" if p.bytes_done else "",
         f"ETA {duration(left)}" if left is not None else "",
         sizes if p.bytes_done else "",
         f"{items} {_NOUNS[p.phase]}",

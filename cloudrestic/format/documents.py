@@ -1,4 +1,4 @@
-"""Reading JSON that may be anything."""
+"""Reading and editing JSON that may be anything."""
 
 from typing import Annotated, TypeVar
 
@@ -10,6 +10,8 @@ T = TypeVar("T")
 
 UInt32 = Annotated[int, msgspec.Meta(ge=0, lt=1 << 32)]
 
+_object_decoder = msgspec.json.Decoder(dict[str, msgspec.Raw])
+
 
 def decode(decoder: msgspec.json.Decoder[T], document: bytes | msgspec.Raw) -> T:
     try:
@@ -18,3 +20,9 @@ def decode(decoder: msgspec.json.Decoder[T], document: bytes | msgspec.Raw) -> T
         raise DamageError(f"it is not valid: {error}") from None
     except RecursionError:
         raise DamageError("it is nested too deeply") from None
+
+
+def edit(document: bytes | msgspec.Raw, **changes: object) -> bytes:
+    """Set fields of an object, or drop them with None. All others stay as they are spelled."""
+    fields = decode(_object_decoder, document) | changes
+    return msgspec.json.encode({name: value for name, value in fields.items() if value is not None})

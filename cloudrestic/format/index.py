@@ -20,6 +20,13 @@ class IndexedPack(NamedTuple):
     blobs: list[PackedBlob]
 
 
+class Index(NamedTuple):
+    packs: Iterator[IndexedPack]
+    """Lazy: a malformed entry raises when its turn comes."""
+    condemned: list[str]
+    """Our addition, which restic ignores: packs that a prune has resolved to delete."""
+
+
 class _Blob(msgspec.Struct, omit_defaults=True, gc=False):
     id: str
     type: BlobType
@@ -43,6 +50,7 @@ class _Pack(msgspec.Struct):
 
 class _Index(msgspec.Struct):
     packs: list[msgspec.Raw] | None = None
+    cloudrestic_condemned: list[str] | None = None
 
 
 # The bare list is the legacy form. Packs are decoded one by one to keep memory flat.
@@ -63,18 +71,34 @@ def encode_index(pack_entries: Iterable[bytes]) -> bytes:
     return b'{"packs":[%b]}\n' % b",".join(pack_entries)
 
 
-def decode_index(document: bytes, *, allow_compressed: bool) -> Iterator[IndexedPack]:
+def encode_verdict(condemned: Iterable[str]) -> bytes:
+    """An index file that lists no pack, and condemns these."""
+    return msgspec.json.encode(_Index([], sorted(condemned))) + b"\n"
+
+
+def decode_index(document: bytes, *, allow_compressed: bool) -> Index:
     index = decode(_index_decoder, document)
-    for entry in index if isinstance(index, list) else index.packs or ():
+    if isinstance(index, list):
+        index = _Index(index)
+    condemned = [parse_id(id).hex() for id in index.cloudrestic_condemned or ()]
+    return Index(_decode_packs(index.packs or (), allow_compressed), condemned)
+
+
+def _decode_packs(entries: Iterable[msgspec.Raw], allow_compressed: bool) -> Iterator[IndexedPack]:
+    for entry in entries:
         pack = decode(_pack_decoder, entry)
         blobs = [
             PackedBlob(b.type, parse_id(b.id), b.offset, b.length, b.uncompressed_length or 0)
             for b in pack.blobs or ()
         ]
-        for blob in blobs:
-            limit = BLOB_LIMITS[blob.type]
-            if not OVERHEAD <= blob.length <= 2 * limit or blob.uncompressed_length > limit:
-                raise DamageError(f"it gives blob {blob.id.hex()} a length beyond the limits")
-            if blob.uncompressed_length and not allow_compressed:
-                raise DamageError("it lists compressed blobs, which version 1 does not have")
+        check_lengths(blobs, allow_compressed=allow_compressed)
         yield IndexedPack(parse_id(pack.id).hex(), blobs)
+
+
+def check_lengths(blobs: Iterable[PackedBlob], *, allow_compressed: bool) -> None:
+    for blob in blobs:
+        limit = BLOB_LIMITS[blob.type]
+        if not OVERHEAD <= blob.length <= 2 * limit or blob.uncompressed_length > limit:
+            raise DamageError(f"it gives blob {blob.id.hex()} a length beyond the limits")
+        if blob.uncompressed_length and not allow_compressed:
+            raise DamageError("it lists compressed blobs, which version 1 does not have")

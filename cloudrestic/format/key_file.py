@@ -11,7 +11,7 @@ from cloudrestic.errors import DamageError
 from cloudrestic.format import limits
 from cloudrestic.format.crypto import Key
 from cloudrestic.format.documents import decode
-from cloudrestic.format.times import format_time
+from cloudrestic.format.times import UNSET, format_time, parse_time
 
 SALT_SIZE = 64
 _TARGET_SECONDS = 0.35
@@ -86,6 +86,12 @@ def encode_key_file(
             format_time(now_ns), username, hostname, "scrypt", cost.n, cost.r, cost.p, salt, data
         )
     )
+
+
+def describe(document: bytes) -> tuple[int, str, str]:
+    """When it was made, by which user and on which host."""
+    file = decode(_key_file_decoder, document)
+    return parse_time(file.created or UNSET)[0], file.username, file.hostname
 
 
 def open_key_file(document: bytes, password: bytes) -> Key | None:

@@ -16,6 +16,8 @@ PACK_HEADER = 16 * MIB
 DATA_BLOB = 128 * MIB
 TREE_BLOB = 1024 * MIB
 TREE_DEPTH = 4096
+WINDOW_SECONDS = 300
+"""The consistency window. Renewing a lock takes two, and must end while the old lock is trusted."""
 
 SCRYPT_MEMORY = 1024 * MIB
 SCRYPT_WORK = 1 << 26

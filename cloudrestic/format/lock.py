@@ -1,27 +1,12 @@
 """Lock files."""
 
-from dataclasses import dataclass
-
 import msgspec
 
 from cloudrestic.format.documents import decode
-from cloudrestic.format.times import UNSET, format_time, parse_time
+from cloudrestic.format.times import UNSET, parse_time
 
 
-@dataclass(frozen=True, kw_only=True)
-class Lock:
-    time_ns: int
-    exclusive: bool
-    hostname: str = ""
-    username: str = ""
-    pid: int = 0
-    uid: int = 0
-    gid: int = 0
-    pid_scope: str = ""
-    """Our addition, which restic ignores: the boot and PID namespace in which `pid` counts."""
-
-
-class _Stored(msgspec.Struct):
+class Lock(msgspec.Struct, frozen=True, kw_only=True):
     time: str = UNSET
     exclusive: bool = False
     hostname: str = ""
@@ -29,21 +14,35 @@ class _Stored(msgspec.Struct):
     pid: int = 0
     uid: int = 0
     gid: int = 0
+
+    # Our additions, which restic ignores.
     pid_scope: str = ""
+    """The boot and PID namespace in which `pid` counts."""
+    pruning: bool = False
+    """A shared lock whose holder will want an exclusive one."""
+    deadline: str = ""
+    """When the holder will be killed. After that it does not rely on this lock."""
+
+    @property
+    def time_ns(self) -> int:
+        return parse_time(self.time)[0]
+
+    @property
+    def deadline_ns(self) -> int | None:
+        return parse_time(self.deadline)[0] if self.deadline else None
 
 
-_decoder = msgspec.json.Decoder(_Stored)
-_LEFT_OUT_IF_EMPTY = ("uid", "gid", "pid_scope")
+_decoder = msgspec.json.Decoder(Lock)
+_ALWAYS_WRITTEN = ("exclusive", "hostname", "username", "pid")
 
 
 def encode_lock(lock: Lock) -> bytes:
-    fields = vars(lock).copy()
-    fields = {"time": format_time(fields.pop("time_ns")), **fields}
-    return msgspec.json.encode(
-        {k: v for k, v in fields.items() if v or k not in _LEFT_OUT_IF_EMPTY}
-    )
+    fields = msgspec.structs.asdict(lock)
+    return msgspec.json.encode({k: v for k, v in fields.items() if v or k in _ALWAYS_WRITTEN})
 
 
 def decode_lock(document: bytes) -> Lock:
-    fields = msgspec.structs.asdict(decode(_decoder, document))
-    return Lock(time_ns=parse_time(fields.pop("time"))[0], **fields)
+    lock = decode(_decoder, document)
+    for time in (lock.time, lock.deadline or UNSET):
+        parse_time(time)
+    return lock

@@ -1,5 +1,6 @@
 """Packs: `sealed blob || ... || sealed blob || sealed header || length of the sealed header`."""
 
+import hashlib
 import struct
 from collections.abc import Iterable
 
@@ -46,19 +47,33 @@ def encode_header(blobs: Iterable[PackedBlob]) -> bytes:
     )
 
 
+def digest_listing(blobs: Iterable[PackedBlob]) -> bytes:
+    """Equal for two lists of what a pack holds if they agree, in whatever order they are."""
+    ordered = sorted(blobs, key=lambda blob: blob.offset)
+    offsets = repr([blob.offset for blob in ordered]).encode()
+    return hashlib.sha256(encode_header(ordered) + offsets).digest()
+
+
 def seal_trailer(key: Key, header: bytes) -> bytes:
     """All that follows the blobs."""
     sealed = key.seal(header)
     return sealed + _LENGTH.pack(len(sealed))
 
 
+def trailer_size(pack: bytes) -> int:
+    """From a pack or the end of one."""
+    end = len(pack) - _LENGTH.size
+    length: int = _LENGTH.unpack_from(pack, end)[0] if end >= 0 else 0
+    if not OVERHEAD + _PLAIN.size <= length <= limits.PACK_HEADER:
+        raise DamageError("its length is not valid")
+    return length + _LENGTH.size
+
+
 def open_trailer(key: Key, pack: bytes) -> bytes:
     """The header, from a pack or the end of one."""
-    end = len(pack) - _LENGTH.size
-    length = _LENGTH.unpack_from(pack, end)[0] if end >= 0 else 0
-    if not OVERHEAD + _PLAIN.size <= length <= min(end, limits.PACK_HEADER):
+    if (size := trailer_size(pack)) > len(pack):
         raise DamageError("its length is not valid")
-    return key.unseal(memoryview(pack)[end - length : end])
+    return key.unseal(memoryview(pack)[-size : -_LENGTH.size])
 
 
 def decode_header(header: bytes) -> list[PackedBlob]:

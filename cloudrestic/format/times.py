@@ -11,9 +11,9 @@ from functools import lru_cache
 from cloudrestic.errors import DamageError
 
 UNSET = "0001-01-01T00:00:00Z"
+DAY = 86400
 
 _SECOND = 10**9
-_DAY = 86400
 _DAYS_IN_400_YEARS = 146097
 _YEAR_2000 = date(2000, 1, 1)
 _DAYS_TO_2000 = 10957
@@ -29,6 +29,21 @@ def local_offset(ns: int) -> int:
         return time.localtime(ns // _SECOND).tm_gmtoff
     except (OverflowError, OSError, ValueError):
         return 0
+
+
+def year_month_day(days: int) -> tuple[int, int, int]:
+    """The date of a day, counted from 1970."""
+    # The calendar repeats every 400 years, which brings any day into the range of `date`.
+    cycles, days = divmod(days - _DAYS_TO_2000, _DAYS_IN_400_YEARS)
+    day = _YEAR_2000 + timedelta(days)
+    return day.year + 400 * cycles, day.month, day.day
+
+
+def day_number(year: int, month: int, day: int) -> int:
+    """The reverse. Raises `ValueError` if there is no such day."""
+    cycles, year = divmod(year - 2000, 400)
+    days = (date(2000 + year, month, day) - _YEAR_2000).days
+    return days + cycles * _DAYS_IN_400_YEARS + _DAYS_TO_2000
 
 
 def format_time(ns: int, offset: int | None = None) -> str:
@@ -53,12 +68,9 @@ def _format_seconds(seconds: int, offset: int | None, *local_zone: object) -> tu
     """`local_zone` is only here to be part of the cache's key."""
     if offset is None:
         offset = local_offset(seconds * _SECOND)
-    days, rest = divmod(seconds + offset, _DAY)
-    # The calendar repeats every 400 years, which brings any day into the range of `date`.
-    cycles, days = divmod(days - _DAYS_TO_2000, _DAYS_IN_400_YEARS)
-    day = _YEAR_2000 + timedelta(days)
-    year = day.year + 400 * cycles
-    month_day = f"{day.month:02d}-{day.day:02d}"
+    days, rest = divmod(seconds + offset, DAY)
+    year, month, day = year_month_day(days)
+    month_day = f"{month:02d}-{day:02d}"
     if year > 9999 and month_day == "02-29":
         month_day = "03-01"
     clock = f"{rest // 3600:02d}:{rest // 60 % 60:02d}:{rest % 60:02d}"
@@ -72,12 +84,10 @@ def _parse_seconds(clock: str, zone: str) -> tuple[int, int]:
     year, month, day, hour, minute, second = map(int, re.split("[-T:]", clock))
     offset = 0 if zone == "Z" else int(zone[1:3]) * 3600 + int(zone[4:]) * 60
     offset = -offset if zone[0] == "-" else offset
-    cycles, year = divmod(year - 2000, 400)
     try:
-        days = (date(2000 + year, month, day) - _YEAR_2000).days
+        days = day_number(year, month, day)
     except ValueError:
         days = None
     if days is None or hour > 23 or minute > 59 or second > 59 or abs(offset) > 25 * 3600:
         raise DamageError(f"{clock + zone!r} is not a time")
-    days += cycles * _DAYS_IN_400_YEARS + _DAYS_TO_2000
-    return days * _DAY + hour * 3600 + minute * 60 + second - offset, offset
+    return days * DAY + hour * 3600 + minute * 60 + second - offset, offset

@@ -11,7 +11,7 @@ import msgspec
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.documents import UInt32, decode
-from cloudrestic.format.ids import ID_SIZE, parse_id
+from cloudrestic.format.ids import ID_SIZE, BlobType, parse_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import encode_name, json_string, unquote
 from cloudrestic.format.times import UNSET, format_time, parse_time
@@ -51,8 +51,30 @@ def encode_tree(nodes: Iterable[Node]) -> bytes:
 
 def decode_tree(tree: bytes) -> Iterator[Node]:
     """Lazily, so that a huge directory costs little more than its JSON."""
-    for entry in decode(_tree_decoder, tree).nodes or ():
-        yield _as_node(decode(_node_decoder, entry))
+    for entry in split_entries(tree):
+        yield decode_node(entry)
+
+
+def split_entries(tree: bytes) -> list[msgspec.Raw]:
+    """The JSON of each node, which may have fields that we do not know."""
+    return decode(_tree_decoder, tree).nodes or []
+
+
+def decode_node(entry: msgspec.Raw) -> Node:
+    return _as_node(decode(_node_decoder, entry))
+
+
+def join_entries(entries: Iterable[bytes | msgspec.Raw]) -> bytes:
+    return b'{"nodes":[%b]}\n' % b",".join(entries)
+
+
+def tree_references(tree: bytes) -> Iterator[tuple[BlobType, bytes]]:
+    """All that the nodes refer to, whatever their types and however odd their other fields."""
+    for node in decode(_references_decoder, tree).nodes or ():
+        for id in node.content or ():
+            yield BlobType.DATA, parse_id(id)
+        if node.subtree is not None:
+            yield BlobType.TREE, parse_id(node.subtree)
 
 
 def _encode_node(n: Node) -> str:
@@ -155,6 +177,16 @@ class _StoredTree(msgspec.Struct):
     nodes: list[msgspec.Raw] | None = None
 
 
+class _NodeReferences(msgspec.Struct, gc=False):
+    content: list[str] | None = None
+    subtree: str | None = None
+
+
+class _TreeReferences(msgspec.Struct):
+    nodes: list[_NodeReferences] | None = None
+
+
+_references_decoder = msgspec.json.Decoder(_TreeReferences)
 _tree_decoder = msgspec.json.Decoder(_StoredTree)
 _node_decoder = msgspec.json.Decoder(_StoredNode)
 

@@ -12,11 +12,17 @@ class Rabin:
 class BlobTable:
     def __init__(self, salt: int, /) -> None: ...
     def __len__(self) -> int: ...
+    def __getitem__(self, number: int, /) -> tuple[bytes, int, int, int, int]:
+        """A record: the arguments of the nth `add` that returned True."""
+
     def add(self, id: bytes, pack: int, offset: int, length: int, uncompressed: int, /) -> bool:
         """Add a place. False if it is known already, or the blob has 64 places."""
 
     def find(self, id: bytes, /) -> list[tuple[int, int, int, int]]:
         """The places of a blob, as they were given to `add`, oldest first."""
+
+    def first(self, id: bytes, /) -> int | None:
+        """The number of the blob's oldest record."""
 
 @final
 class Stat:

@@ -131,6 +131,31 @@ static PyObject *find(PyObject *self, PyObject *object)
     return places;
 }
 
+static PyObject *first(PyObject *self, PyObject *object)
+{
+    Table *t = (Table *)self;
+    const uint8_t *id = as_id(object);
+    if (id == NULL)
+        return NULL;
+    size_t slot = first_slot(t, id);
+    const Record *record = next_copy(t, id, &slot);
+    if (record == NULL)
+        Py_RETURN_NONE;
+    return PyLong_FromSsize_t(record - t->records);
+}
+
+static PyObject *table_item(PyObject *self, Py_ssize_t number)
+{
+    Table *t = (Table *)self;
+    if (number < 0 || (size_t)number >= t->count) {
+        PyErr_SetString(PyExc_IndexError, "there is no such record");
+        return NULL;
+    }
+    Record r = t->records[number];
+    return Py_BuildValue("y#IIII", r.id, (Py_ssize_t)ID_SIZE, r.pack, r.offset, r.length,
+                         r.uncompressed_length);
+}
+
 static Py_ssize_t table_length(PyObject *self)
 {
     return (Py_ssize_t)((Table *)self)->count;
@@ -160,11 +185,12 @@ static void table_dealloc(PyObject *self)
 int add_blob_table(PyObject *module)
 {
     static PyMethodDef methods[] = {
-        {"add", add, METH_VARARGS, NULL}, {"find", find, METH_O, NULL}, {0},
+        {"add", add, METH_VARARGS, NULL}, {"find", find, METH_O, NULL},
+        {"first", first, METH_O, NULL}, {0},
     };
     static PyType_Slot slots[] = {
         {Py_tp_new, table_new}, {Py_tp_dealloc, table_dealloc}, {Py_tp_methods, methods},
-        {Py_sq_length, table_length}, {0},
+        {Py_sq_length, table_length}, {Py_sq_item, table_item}, {0},
     };
     static PyType_Spec spec = {"cloudrestic.native.BlobTable", sizeof(Table), 0, Py_TPFLAGS_DEFAULT, slots};
     return add_type(module, &spec);

@@ -13,6 +13,7 @@ from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.blob_index import BlobSet
 from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.index_files import load_index, read_index_files
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.snapshots import (
@@ -39,7 +40,7 @@ def open_snapshot(repo: Repository, name: str, filter: SnapshotFilter) -> Opened
     """`name` is `latest` or the prefix of an ID, and may end in `:subfolder`."""
     name, folder = split_subfolder(name)
     snapshot = SnapshotList(repo).find(name, filter)
-    reader = BlobReader(repo, repo.load_index())
+    reader = BlobReader(repo, load_index(repo))
     return Opened(snapshot, reader, find_directory(reader, bytes.fromhex(snapshot.tree), folder))
 
 
@@ -106,9 +107,7 @@ def list_files(repo: Repository, kind: FileKind) -> list[str]:
 def list_blobs(repo: Repository) -> Iterator[tuple[str, str]]:
     seen = {type: BlobSet() for type in BlobType}
     with repo.reading():
-        for pack in repo.indexed_packs():
-            if isinstance(pack, DamageError):
-                raise pack
+        for pack in (pack for file in read_index_files(repo) for pack in file.packs):
             for blob in pack.blobs:
                 if seen[blob.type].add(blob.id):
                     yield blob.type.value, blob.id.hex()
@@ -126,7 +125,7 @@ def _blob(repo: Repository, name: str) -> bytes:
     if not is_file_id(name):
         raise InputError(f"{name!r} is not the ID of a blob", "give all 64 hex digits")
     id = bytes.fromhex(name)
-    reader = BlobReader(repo, repo.load_index())
+    reader = BlobReader(repo, load_index(repo))
     for type in BlobType:
         if reader.index.find(type, id):
             return reader.load(type, id)

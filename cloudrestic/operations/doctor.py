@@ -1,6 +1,7 @@
 """Trying a location out with scratch files, which no client takes for part of a repository."""
 
 import hashlib
+import math
 import os
 import re
 import statistics
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
+from cloudrestic.format.limits import WINDOW_SECONDS
 from cloudrestic.repository.access import Site
 from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout, detect_layout
 from cloudrestic.repository.storage import reliable
@@ -227,7 +229,7 @@ class _Doctor:
             lag = max(lag, self._until(partial(self._is_listed, key)))
         if not lag:
             return "ok", f"none in {_LAG_ROUNDS} writes", ""
-        advice = "locks may be missed: never prune while a backup can run"
+        advice = _window_advice(lag)
         return "warning", f"a new file took {lag:.1f} s to be listed", advice
 
     def _delete(self) -> _Outcome:
@@ -240,7 +242,7 @@ class _Doctor:
                 ) from error
             return "warning", "refused, as by an append-only server", "prune from elsewhere"
         if lag := self._until(lambda: not self._is_listed(self._sample)):
-            return "warning", f"a deleted file stayed listed for {lag:.1f} s", "use --retry-lock 1m"
+            return "warning", f"a deleted file stayed listed for {lag:.1f} s", _window_advice(lag)
         return "ok", "allowed", ""
 
     def _exists(self, key: str) -> bool:
@@ -262,3 +264,9 @@ class _Doctor:
             self._job.check()
             waited = clock.now_ns() - start
         return waited / SECOND
+
+
+def _window_advice(lag: float) -> str:
+    """Generous, as a few trials do not show the worst."""
+    seconds = min(max(math.ceil(4 * lag), 10), WINDOW_SECONDS)
+    return f"allow for it with `cloudrestic settings --consistency-window {seconds}s`"

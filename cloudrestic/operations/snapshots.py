@@ -1,14 +1,25 @@
-"""Listing and grouping snapshots."""
+"""Choosing, grouping and editing snapshots."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from cloudrestic.errors import DamageError, InputError
-from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.errors import DamageError, InputError, MissingFileError
+from cloudrestic.format.documents import edit
+from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
+from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
+from cloudrestic.repository.snapshots import (
+    LATEST,
+    SnapshotFilter,
+    SnapshotList,
+    expand_prefix,
+    in_order,
+    passing,
+    snapshot_name,
+)
+from cloudrestic.runtime.job import Job
 
 GROUP_CRITERIA = ("host", "paths", "tags")
 
@@ -26,16 +37,45 @@ def list_snapshots(
 ) -> list[Snapshot]:
     """Oldest first. One that is damaged or not found is left out with a warning."""
     with repo.reading():
-        listing = SnapshotList(repo)
-        found = [_find(listing, name, filter) for name in names] if names else list(listing)
-    snapshots = {}
-    for snapshot in found:
+        return choose(SnapshotList(repo), names, filter, repo.job)
+
+
+def choose(
+    listing: SnapshotList, names: Sequence[Snapshot | str], filter: SnapshotFilter, job: Job
+) -> list[Snapshot]:
+    """Those named, or else all that pass the filter; as `list_snapshots` gives them."""
+    snapshots = []
+    for _, snapshot in listing.load(
+        choose_ids(listing, names, filter, job) if names else listing.ids
+    ):
         if isinstance(snapshot, Snapshot):
-            snapshots[snapshot.id] = snapshot
-        else:
-            repo.job.warn(str(snapshot))
-    chosen = snapshots.values() if names else passing(snapshots.values(), filter)
-    return sorted(chosen, key=in_order)
+            snapshots.append(snapshot)
+        elif names or not isinstance(snapshot, MissingFileError):
+            job.warn(str(snapshot))
+    return sorted(snapshots if names else passing(snapshots, filter), key=in_order)
+
+
+def choose_ids(
+    listing: SnapshotList, names: Sequence[Snapshot | str], filter: SnapshotFilter, job: Job
+) -> list[str]:
+    """Reads no snapshot but to find the latest, so that a damaged one can be named."""
+    ids = {}
+    for name in map(snapshot_name, names):
+        try:
+            if name == LATEST:
+                ids[listing.find(name, filter).id] = True
+            else:
+                ids[expand_prefix(name, listing.ids, FileType.SNAPSHOT)] = True
+        except (DamageError, InputError) as error:
+            job.warn(str(error))
+    return list(ids)
+
+
+def save_edited(repo: Repository, snapshot: Snapshot, **changes: object) -> Snapshot:
+    """A copy with these fields changed. Fields that we do not know are carried over."""
+    document = edit(snapshot.document, **changes)
+    repo.job.check()
+    return decode_snapshot(repo.save_document(FileType.SNAPSHOT, document), document)
 
 
 def describe_snapshot(s: Snapshot) -> str:
@@ -65,10 +105,10 @@ def group_snapshots(
     return dict(sorted(groups.items()))
 
 
-def _find(
-    listing: SnapshotList, name: str, filter: SnapshotFilter
-) -> Snapshot | DamageError | InputError:
-    try:
-        return listing.find(name, filter)
-    except (DamageError, InputError) as error:
-        return error
+def describe_group(key: GroupKey) -> str:
+    parts = {"host": None if key.host is None else [key.host], "tags": key.tags, "paths": key.paths}
+    return ", ".join(
+        f"{name} [{', '.join(map(shown, values))}]"
+        for name, values in parts.items()
+        if values is not None
+    )

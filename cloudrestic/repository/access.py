@@ -3,7 +3,7 @@
 import os
 import random
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cloudrestic.errors import (
     DamageError,
@@ -20,6 +20,7 @@ from cloudrestic.repository.keys import MAX_KEYS_TRIED, open_key, unlock_config
 from cloudrestic.repository.layout import FileType, Layout, detect_layout
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.storage import Storage, reliable, store_errors
+from cloudrestic.repository.window import SeenLag
 from cloudrestic.runtime import identity
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import Store, open_store
@@ -43,8 +44,11 @@ class Access:
     site: Site
     layout: Layout
     key: Key
+    key_id: str
+    """The key file that the password opened."""
     config: Config
     cache: Cache | None
+    seen_lag: SeenLag = field(default_factory=SeenLag)
 
 
 def find_site(url: str, options: Mapping[str, str], settings: Settings) -> Site:
@@ -76,8 +80,10 @@ def open_repository(site: Site, password: bytes, key_hint: str, job: Job) -> Acc
             f"there is no repository at {site.store.url}: it has no config file",
             _hint_for_missing_config(storage),
         )
-    key, config = unlock_config(storage, sealed_config, password, key_hint, job)
-    return Access(site, storage.layout, key, config, _open_cache(site.settings, config, job))
+    key_id, key, config = unlock_config(storage, sealed_config, password, key_hint, job)
+    return Access(
+        site, storage.layout, key, key_id, config, _open_cache(site.settings, config, job)
+    )
 
 
 def create_repository(site: Site, password: bytes, config: Config, job: Job) -> Access:
@@ -95,7 +101,10 @@ def create_repository(site: Site, password: bytes, config: Config, job: Job) -> 
     except RepositoryExistsError:
         storage.remove(FileType.KEY, [key_id])
         raise
-    return Access(site, storage.layout, key, config, _open_cache(site.settings, config, job))
+    job.sleep(site.settings.consistency_window or 0)  # For the next command to find it.
+    return Access(
+        site, storage.layout, key, key_id, config, _open_cache(site.settings, config, job)
+    )
 
 
 def _first_contact(site: Site, job: Job) -> Storage:

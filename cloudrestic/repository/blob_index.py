@@ -1,12 +1,13 @@
 """Where each blob is: all index files of a repository, in about 55 bytes a blob."""
 
 import secrets
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.index import IndexedPack
-from cloudrestic.format.pack import pack_size
+from cloudrestic.format.pack import footprint, pack_size
 from cloudrestic.native import BlobTable
 
 
@@ -22,39 +23,84 @@ class Place(NamedTuple):
         """Of the plaintext."""
         return self.uncompressed_length or self.length - OVERHEAD
 
+    @property
+    def footprint(self) -> int:
+        return footprint(self.length, self.uncompressed_length)
+
 
 class PackInfo(NamedTuple):
     id: str
     size: int
+    blobs: int
     holds_data: bool
+    holds_trees: bool
+    holds_uncompressed: bool
 
 
 class BlobIndex:
     def __init__(self) -> None:
         self.packs: list[PackInfo] = []
+        self.files: dict[str, list[int]] = {}
+        """The numbers of the packs that each index file lists."""
+        self.condemned: set[str] = set()
+        """Packs that a prune may delete at any time. They can be read, but not relied on."""
+        self.verdicts: set[str] = set()
+        """The index files that say so."""
+        self.listed_at = 0
+        self.has_lost_files = False
+        """Whether files that were loaded have gone since, which leaves entries that are void."""
+        self.has_newly_condemned = False
         self._numbers: dict[str, int] = {}
         self._tables = {type: BlobTable(secrets.randbits(64)) for type in BlobType}
 
     def __contains__(self, pack_id: object) -> bool:
         return pack_id in self._numbers
 
-    def add(self, pack: IndexedPack) -> None:
-        holds_data = any(blob.type is BlobType.DATA for blob in pack.blobs)
-        info = PackInfo(pack.id, pack_size(pack.blobs), holds_data)
+    def number(self, pack_id: str) -> int:
+        return self._numbers[pack_id]
+
+    def add_file(self, id: str, packs: Iterable[IndexedPack], condemned: Collection[str]) -> None:
+        if condemned:
+            self.condemned.update(condemned)
+            self.verdicts.add(id)
+        self.files[id] = [self.add(pack) for pack in packs]
+
+    def add(self, pack: IndexedPack) -> int:
+        """Returns its number."""
+        types = {blob.type for blob in pack.blobs}
+        info = PackInfo(
+            pack.id,
+            pack_size(pack.blobs),
+            len(pack.blobs),
+            BlobType.DATA in types,
+            BlobType.TREE in types,
+            # An empty blob cannot be compressed.
+            any(not b.uncompressed_length and b.length > OVERHEAD for b in pack.blobs),
+        )
         number = self._numbers.setdefault(pack.id, len(self.packs))
         if number == len(self.packs):
             self.packs.append(info)
         else:  # Old versions of restic could spread a pack over several index files.
-            known = self.packs[number]
-            self.packs[number] = PackInfo(
-                pack.id, max(info.size, known.size), holds_data or known.holds_data
-            )
+            self.packs[number] = PackInfo._make(map(max, info, self.packs[number]))
         for b in pack.blobs:
             self._tables[b.type].add(b.id, number, b.offset, b.length, b.uncompressed_length)
+        return number
 
     def find(self, type: BlobType, id: bytes) -> list[Place]:
         places = self._tables[type].find(id)
         return [Place(*place) for place in places] if places else []
+
+    def serial(self, type: BlobType, id: bytes) -> int | None:
+        """A small number that is this blob's among those of its type, and never changes."""
+        return self._tables[type].first(id)
+
+    def copies(self, type: BlobType, packs: Collection[int]) -> Iterator[tuple[Place, bytes]]:
+        """The place and ID of every blob in these packs, as a rule pack by pack."""
+        table = self._tables[type]
+        for number in range(len(table) if packs else 0):
+            record = table[number]
+            if record[1] in packs:
+                yield Place(*record[1:]), record[0]
 
 
 class BlobSet:
@@ -62,6 +108,12 @@ class BlobSet:
 
     def __init__(self) -> None:
         self._table = BlobTable(secrets.randbits(64))
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __contains__(self, id: bytes) -> bool:
+        return self._table.first(id) is not None
 
     def add(self, id: bytes) -> bool:
         """False if it was there already. Atomic, so threads can claim a blob with it."""

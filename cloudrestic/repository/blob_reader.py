@@ -3,17 +3,21 @@
 import threading
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import TypeVar
 
 from cloudrestic.errors import REPAIR_HINT, DamageError, MissingFileError
 from cloudrestic.format.codec import SealedBlob
 from cloudrestic.format.ids import BlobType, short
 from cloudrestic.format.limits import KIB, MIB
 from cloudrestic.format.node import Node
-from cloudrestic.format.tree import decode_tree
+from cloudrestic.format.tree import decode_tree, tree_references
 from cloudrestic.repository.blob_index import BlobIndex, Place
+from cloudrestic.repository.index_files import update_index
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.spans import Span
+
+T = TypeVar("T")
 
 _BLOCK = 256 * KIB
 _BLOCKS_KEPT = 64
@@ -23,17 +27,30 @@ _MAX_CACHED_PACK = 64 * MIB
 class BlobReader:
     def __init__(self, repo: Repository, index: BlobIndex) -> None:
         self.index = index
+        self._repo = repo
+        self._catching_up = threading.Lock()
+        self._has_caught_up = False
         self._codec = repo.codec
         self._storage = repo.storage
         self._transfers = threading.Semaphore(repo.connections)
         self._not_for_cache: set[int] = set()
         # Trees are small and read one by one, but their neighbours are wanted soon after.
         self._block = lru_cache(_BLOCKS_KEPT)(
-            lambda pack, number: self._fetch(pack, number * _BLOCK, _BLOCK)
+            lambda pack, number: self.fetch(pack, number * _BLOCK, _BLOCK)
         )
 
+    def find(self, type: BlobType, id: bytes) -> list[Place]:
+        """For a blob of a snapshot, which a store that lags may show before it shows its index."""
+        if (places := self.index.find(type, id)) or not self._repo.window.seconds:
+            return places
+        with self._catching_up:
+            if not self._has_caught_up:
+                update_index(self._repo, self.index, with_own=False)
+                self._has_caught_up = True
+        return self.index.find(type, id)
+
     def locate(self, type: BlobType, id: bytes) -> list[Place]:
-        if places := self.index.find(type, id):
+        if places := self.find(type, id):
             return places
         raise DamageError(f"{type} blob {short(id)} is in no index", REPAIR_HINT)
 
@@ -50,11 +67,26 @@ class BlobReader:
         """Lazy: a malformed node raises when its turn comes."""
         return _naming_tree(tree_id, decode_tree(self.load(BlobType.TREE, tree_id)))
 
+    def references(self, tree_id: bytes) -> Iterator[tuple[BlobType, bytes]]:
+        """The blobs and trees that a tree's nodes refer to."""
+        return _naming_tree(tree_id, tree_references(self.load(BlobType.TREE, tree_id)))
+
+    def load_sealed(self, type: BlobType, id: bytes, place: Place) -> SealedBlob:
+        """One copy, verified, from the store and not from the cache."""
+        sealed = self.fetch(*place[:3])
+        self._open(type, id, place, sealed)
+        return SealedBlob(type, id, sealed, place.uncompressed_length)
+
+    def fetch(self, pack: int, offset: int, length: int) -> bytes:
+        """Unverified."""
+        with self._transfers:
+            return self._storage.read(FileType.PACK, self.index.packs[pack].id, offset, length)
+
     def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]:
         """Fetches at once, and lazily gives (ID, plaintext or error) for each data blob."""
         missing = None
         try:
-            fetched = memoryview(self._fetch(span.pack, span.offset, span.length))
+            fetched = memoryview(self.fetch(span.pack, span.offset, span.length))
         except MissingFileError as error:
             missing, fetched = error, memoryview(b"")
         sealed = (
@@ -82,7 +114,7 @@ class BlobReader:
         errors = []
         for place in places:
             try:
-                return self._open(type, id, place, self._fetch(*place[:3]))
+                return self._open(type, id, place, self.fetch(*place[:3]))
             except DamageError as error:
                 errors.append(error)
         raise errors[0]
@@ -97,15 +129,11 @@ class BlobReader:
             message = f"{type} blob {short(id)} in {url} is damaged: {error}"
             raise DamageError(message, REPAIR_HINT) from None
 
-    def _fetch(self, pack: int, offset: int, length: int) -> bytes:
-        with self._transfers:
-            return self._storage.read(FileType.PACK, self.index.packs[pack].id, offset, length)
-
     def _tree_bytes(self, place: Place) -> bytes:
         if (cached := self._from_cache(place)) is not None:
             return cached
         if place.length > _BLOCK:
-            return self._fetch(*place[:3])
+            return self.fetch(*place[:3])
         first, start = divmod(place.offset, _BLOCK)
         sealed = self._block(place.pack, first)[start : start + place.length]
         if start + place.length > _BLOCK:
@@ -131,7 +159,7 @@ class BlobReader:
             self._storage.cache.evict(FileType.PACK, self.index.packs[pack].id)
 
 
-def _naming_tree(id: bytes, nodes: Iterator[Node]) -> Iterator[Node]:
+def _naming_tree(id: bytes, nodes: Iterator[T]) -> Iterator[T]:
     try:
         yield from nodes
     except DamageError as error:

@@ -26,8 +26,8 @@ def open_key(storage: Storage, id: str, password: bytes) -> Key | None:
 
 def unlock_config(
     storage: Storage, sealed_config: bytes, password: bytes, key_hint: str, job: Job
-) -> tuple[Key, Config]:
-    """The master key and the config, from the first key file that leads to both."""
+) -> tuple[str, Key, Config]:
+    """The first key file that leads to the master key and the config, and those two."""
     url = storage.store.url
     damage: DamageError | None = None
     ids = sorted(storage.list(FileType.KEY), key=lambda id: (not id.startswith(key_hint), id))
@@ -36,7 +36,7 @@ def unlock_config(
             f"the repository at {url} has no key in {storage.layout.folder(FileType.KEY)}/",
             f"if you set a layout option, leave it out; otherwise {_ANOTHER_COPY}",
         )
-    for opened in _try_keys(storage, ids[:MAX_KEYS_TRIED], password, job):
+    for id, opened in _try_keys(storage, ids[:MAX_KEYS_TRIED], password, job):
         if isinstance(opened, DamageError):
             damage = damage or DamageError(str(opened), _ANOTHER_COPY)
             continue
@@ -45,7 +45,7 @@ def unlock_config(
         except DamageError as error:
             damage = DamageError(f"the file {url}/config is damaged: {error}", _ANOTHER_COPY)
         else:
-            return opened, config
+            return id, opened, config
     if damage:
         raise damage
     hint = "check the password and where it comes from"
@@ -56,15 +56,15 @@ def unlock_config(
 
 def _try_keys(
     storage: Storage, ids: list[str], password: bytes, job: Job
-) -> Iterator[Key | DamageError]:
+) -> Iterator[tuple[str, Key | DamageError]]:
     for id in ids:
         job.check()
         try:
             if key := open_key(storage, id, password):
-                yield key
+                yield id, key
         except MissingFileError:
             continue  # Removed since it was listed.
         except DamageError as error:
             if len(ids) > 1:
                 job.warn(f"skipping key {short(id)}, which is damaged")
-            yield error
+            yield id, error

@@ -6,6 +6,7 @@ from cloudrestic.format.ids import is_file_id
 from cloudrestic_backends import Store
 
 CONFIG_KEY = "config"
+SETTINGS_KEY = "cloudrestic/settings"
 
 
 class FileType(StrEnum):

@@ -11,18 +11,16 @@ from cloudrestic.errors import DamageError, Error
 from cloudrestic.format.codec import SealedBlob, corrupted_in_memory
 from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.ids import BlobType
-from cloudrestic.format.index import BLOBS_PER_FILE, IndexedPack, encode_index, encode_pack_entry
+from cloudrestic.format.index import IndexedPack
 from cloudrestic.format.pack import PackedBlob, encode_header, open_trailer, seal_trailer
 from cloudrestic.native import join
+from cloudrestic.repository.index_files import IndexWriter
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
-from cloudrestic.runtime.clock import MINUTE
-from cloudrestic.runtime.workers import Workers
+from cloudrestic.runtime.workers import Budget, Workers
 
-_MAX_BLOBS_PER_PACK = 32_768
+MAX_BLOBS_PER_PACK = 32_768
 """Bounds the objects that tiny blobs keep alive while their pack is open."""
-_INDEX_AT_LEAST_EVERY = 5 * MINUTE
-"""The most work that a crash can cost."""
 
 
 class _OpenPack:
@@ -34,24 +32,25 @@ class _OpenPack:
 class PackWriter:
     """An index names only packs that are stored. If the job fails, those are still indexed."""
 
-    def __init__(self, repo: Repository) -> None:
+    def __init__(self, repo: Repository, budget: Budget | None = None) -> None:
         self._repo = repo
-        self._accepted = self._stored = 0
-        self._uploads = Workers(repo.job, "upload", repo.connections, repo.budget.uploads)
+        self.stored: set[str] = set()
+        """The IDs of the packs."""
+        self._accepted = self._sent = 0
+        capacity = (budget or repo.budget).uploads
+        self._uploads = Workers(repo.job, "upload", repo.connections, capacity)
         # Each blob goes to one of two packs by chance. Otherwise the sizes of packs would give
         # away the sizes of chunks, by which an observer can recognise known files.
         self._open = {type: [_OpenPack(), _OpenPack()] for type in BlobType}
         self._chance = SystemRandom()
         self._packing = threading.Lock()
-        self._indexing = threading.Lock()
-        self._entries: list[bytes] = []
-        self._blobs_to_index = 0
-        self._indexed_at = repo.job.clock.now_ns()
+        self._counting = threading.Lock()
+        self._index = IndexWriter(repo)
 
     @property
     def unsent(self) -> int:
         """Plaintext bytes of the data blobs that are not yet in the store."""
-        return self._accepted - self._stored
+        return self._accepted - self._sent
 
     def add(self, type: BlobType, blobs: list[SealedBlob]) -> None:
         choices = self._chance.getrandbits(len(blobs))
@@ -66,7 +65,7 @@ class PackWriter:
                 pack = packs[choices >> position & 1]
                 pack.blobs.append(blob)
                 pack.size += len(blob.data)
-                if pack.size >= pack_size or len(pack.blobs) >= _MAX_BLOBS_PER_PACK:
+                if pack.size >= pack_size or len(pack.blobs) >= MAX_BLOBS_PER_PACK:
                     self._close(type, pack)
 
     def flush(self) -> None:
@@ -78,7 +77,7 @@ class PackWriter:
                 self._close(type, first)
                 self._close(type, second)
         self._uploads.wait()
-        self._write_index()
+        self._index.flush()
 
     def __enter__(self) -> Self:
         return self
@@ -88,7 +87,7 @@ class PackWriter:
             self._uploads.__exit__(kind, error, traceback)
         finally:
             with suppress(Error):  # Only a saving for the next run; `flush` is what must succeed.
-                self._write_index()
+                self._index.flush()
 
     def _close(self, type: BlobType, *packs: _OpenPack) -> None:
         blobs = [blob for pack in packs for blob in pack.blobs]
@@ -111,23 +110,11 @@ class PackWriter:
 
     def _upload(self, data: bytes, blobs: list[PackedBlob]) -> None:
         id = self._repo.save(FileType.PACK, data, cache=blobs[0].type is BlobType.TREE)
-        entry = encode_pack_entry(IndexedPack(id, blobs))
-        with self._indexing:
-            if blobs[0].type is BlobType.DATA:
-                self._stored += sum(b.uncompressed_length or b.length - OVERHEAD for b in blobs)
-            self._entries.append(entry)
-            self._blobs_to_index += len(blobs)
-            waited = self._repo.job.clock.now_ns() - self._indexed_at
-            due = self._blobs_to_index >= BLOBS_PER_FILE or waited >= _INDEX_AT_LEAST_EVERY
-        if due:
-            self._write_index()
-
-    def _write_index(self) -> None:
-        with self._indexing:
-            entries, self._entries, self._blobs_to_index = self._entries, [], 0
-            self._indexed_at = self._repo.job.clock.now_ns()
-        if entries:
-            self._repo.save_document(FileType.INDEX, encode_index(entries))
+        self.stored.add(id)
+        if blobs[0].type is BlobType.DATA:
+            with self._counting:
+                self._sent += sum(b.uncompressed_length or b.length - OVERHEAD for b in blobs)
+        self._index.add(IndexedPack(id, blobs))
 
 
 def _place(type: BlobType, blobs: Iterable[SealedBlob]) -> Iterable[PackedBlob]:

@@ -1,22 +1,26 @@
 """An open repository, as one operation sees it."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import TypeVar
 
-from cloudrestic.errors import DamageError, Error
+from cloudrestic.errors import DamageError, Error, InputError, StorageError
 from cloudrestic.format.codec import Codec
-from cloudrestic.format.index import IndexedPack, decode_index
 from cloudrestic.repository.access import Access
-from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.locking import Lease, LockFiles
-from cloudrestic.repository.storage import SIZE_LIMITS, Storage, reliable
+from cloudrestic.repository.locks.files import LockFiles, Mode
+from cloudrestic.repository.locks.guard import Guard
+from cloudrestic.repository.storage import SIZE_LIMITS, Storage, is_outage, reliable
+from cloudrestic.repository.stored_settings import load_settings
+from cloudrestic.repository.window import Window
 from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import Budget, map_ahead
 
 T = TypeVar("T")
+
+_DELETED_AT_ONCE = 250
 
 
 class Repository:
@@ -25,53 +29,96 @@ class Repository:
     def __init__(self, access: Access, job: Job, *, use_cache: bool = True) -> None:
         self.job = job
         self.config = access.config
+        self.key_id = access.key_id
         self.settings = settings = access.site.settings
         self.budget = Budget()
+        self.saved_indexes: list[str] = []
         self.codec = Codec(access.key, access.config, settings.compression, settings.extra_verify)
         store = reliable(access.site.store, job, settings.transport, reached=True)
         self.connections = store.connections
-        self.storage = Storage(store, access.layout, access.cache if use_cache else None)
-        self.locks = LockFiles(self.storage, self.codec, job)
-        self._lease: Lease | None = None
+        self.window = Window(job, access.seen_lag, settings.consistency_window or 0.0)
+        cache = access.cache if use_cache else None
+        self.storage = Storage(store, access.layout, cache, self.window)
+        deadline = int(settings.deadline.timestamp() * 1e9) if settings.deadline else None
+        self.guard = Guard(LockFiles(self.storage, self.codec, job, deadline), self.window, job)
 
-    @contextmanager
-    def lock(self, *, exclusive: bool = False) -> Iterator[Lease]:
-        self._lease = lease = Lease(self.locks, self.job, exclusive=exclusive)
-        self.job.last_resort = lease.abandon
+    def adopt_stored_window(self, *, must: bool = False) -> None:
+        """Only those who delete `must`: a bad settings file is no reason to miss a backup."""
         try:
-            lease.acquire(self.settings.retry_lock)
-            yield lease
-        except BaseException as error:
-            self.job.fail(error)  # So that unlocking does not wait long for a store that is down.
-            raise
-        finally:
-            lease.release()
+            stored = load_settings(self.storage, self.codec).consistency_window
+        except (DamageError, StorageError) as error:
+            if is_outage(error):
+                raise
+            if must and self.settings.consistency_window is None:
+                error.hint += "; or give --consistency-window"
+                raise
+            self.job.warn(f"going on without the stored settings: {error}")
+        else:
+            self.window.configured = max(self.window.configured, stored)
+
+    def lock(self, mode: Mode = Mode.SHARED) -> AbstractContextManager[None]:
+        self.adopt_stored_window(must=mode is not Mode.SHARED)
+        return self.guard.holding(mode, self.settings.retry_lock)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """A shared lock, unless the settings say to read without one."""
-        if self.settings.no_lock:
+        """A shared lock, unless the settings say to read without one.
+
+        All that was finished before the call shows in the block.
+        """
+        started = self.window.mark()
+        self.adopt_stored_window()
+        patience = self.settings.retry_lock
+        with nullcontext() if self.settings.no_lock else self.guard.holding(Mode.SHARED, patience):
+            self.window.wait(started)
             yield
-        else:
-            with self.lock():
-                yield
+
+    def maintaining(
+        self, mode: Mode = Mode.EXCLUSIVE, *, dry_run: bool = False
+    ) -> AbstractContextManager[None]:
+        """The lock of a command that deletes. Its dry run only reads."""
+        if dry_run:
+            return self.reading()
+        if self.settings.no_lock:
+            raise InputError("nothing can be deleted without a lock", "leave out --no-lock")
+        return self.lock(mode)
 
     def save(self, type: FileType, data: bytes, *, cache: bool = False) -> str:
-        assert self._lease is not None, "writes need a lock"
-        self._lease.require()
-        return self.storage.save(type, data, cache=cache)
+        # Nothing refers to a new pack yet, so it need not wait for the window to pass.
+        is_early = type is FileType.PACK and self.window.seconds > 0
+        with self.guard.changing(settled=not is_early):
+            return self.storage.save(type, data, cache=cache)
 
     def save_document(self, type: FileType, document: bytes) -> str:
         if len(document) > SIZE_LIMITS[type] // 2:
             raise Error(f"the new {type} is too large to be read back", "name fewer paths")
         return self.save(type, self.codec.seal_file(document))
 
+    def remove(self, type: FileType, ids: Sequence[str]) -> None:
+        self.job.check()
+        with self.guard.changing():
+            self.storage.remove(type, ids)
+
+    def remove_many(self, type: FileType, ids: Sequence[str]) -> None:
+        """In batches, side by side, with the lock confirmed before each."""
+        meter = Meter(self.job, "delete", len(ids))
+        size = min(_DELETED_AT_ONCE, max(1, -(-len(ids) // self.connections)))
+
+        def remove(start: int) -> int:
+            self.guard.confirm()
+            self.remove(type, batch := ids[start : start + size])
+            return len(batch)
+
+        for count in map_ahead(remove, range(0, len(ids), size), self.connections):
+            meter.advance(items=count)
+        self.job.status = None
+
     def load_document(self, type: FileType, id: str, listed_size: int | None = None) -> bytes:
         """The JSON of an index, a snapshot or a lock."""
         return self._open(type, id, self.storage.load(type, id, listed_size))
 
     def load_documents(
-        self, type: FileType, sizes: Mapping[str, int]
+        self, type: FileType, sizes: Mapping[str, int | None]
     ) -> Iterator[tuple[str, bytes | DamageError]]:
         """Fetched side by side, but unpacked one at a time: an index grows fivefold."""
 
@@ -84,29 +131,6 @@ class Repository:
                 yield id, sealed
             else:
                 yield id, _or_damage(partial(self._open, type, id, sealed))
-
-    def indexed_packs(self) -> Iterator[IndexedPack | DamageError]:
-        """Every entry of every index file, and an error for each file that is damaged."""
-        for id, document in self.load_documents(FileType.INDEX, self.storage.list(FileType.INDEX)):
-            if isinstance(document, DamageError):
-                yield document
-                continue
-            try:
-                yield from decode_index(document, allow_compressed=self.config.compresses)
-            except DamageError as error:
-                yield self.storage.damaged(FileType.INDEX, id, error)
-
-    def load_index(self) -> BlobIndex:
-        """List the snapshots before this: their indexes were written before they were."""
-        self.job.detail("load index files")
-        index = BlobIndex()
-        for pack in self.indexed_packs():
-            if isinstance(pack, DamageError):
-                raise DamageError(str(pack), "rebuild the index with `restic repair index`")
-            index.add(pack)
-        if self.storage.cache:
-            self.storage.cache.keep_only(FileType.PACK, index)
-        return index
 
     def _open(self, type: FileType, id: str, sealed: bytes) -> bytes:
         try:

@@ -2,10 +2,12 @@
 
 import os
 from dataclasses import dataclass, field
+from datetime import datetime
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.compression import LEVELS, Compression
-from cloudrestic.format.limits import MIB
+from cloudrestic.format.limits import MIB, WINDOW_SECONDS
+from cloudrestic.runtime.arguments import expect
 from cloudrestic_backends import Transport
 
 
@@ -23,9 +25,17 @@ class Settings:
     """Read without a lock, as on a read-only store. Backups lock all the same."""
     retry_lock: float = 0.0
     """Seconds to wait for a conflicting lock to go away."""
+    consistency_window: float | None = None
+    """The most seconds for which the store may hide a write or a delete. If the repository's own
+    setting is longer, that counts."""
+    deadline: datetime | None = None
+    """When this process will be killed, as on Lambda. Its locks then expire minutes after that."""
     transport: Transport = field(default_factory=Transport)
 
     def __post_init__(self) -> None:
+        expect("deadline", self.deadline, datetime | None)
+        if self.consistency_window is not None:
+            check_window(self.consistency_window)
         if self.compression not in LEVELS:
             raise InputError(
                 f"{self.compression!r} is not a compression mode", f"use {', '.join(LEVELS)}"
@@ -34,3 +44,12 @@ class Settings:
             raise InputError(
                 f"a pack size of {self.pack_size} bytes is out of range", "use 4 to 128 MiB"
             )
+
+
+def check_window(seconds: float) -> None:
+    expect("consistency_window", seconds, int | float)
+    if not 0 <= seconds <= WINDOW_SECONDS:
+        raise InputError(
+            f"a consistency window of {seconds:g} s is out of range",
+            f"use 0 to {WINDOW_SECONDS // 60} minutes; locks cannot be safe on a slower store",
+        )

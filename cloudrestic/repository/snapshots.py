@@ -2,7 +2,7 @@
 
 import os
 import posixpath
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from cloudrestic.errors import DamageError, InputError, MissingFileError
@@ -10,7 +10,7 @@ from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
-from cloudrestic.runtime.arguments import freeze_lists
+from cloudrestic.runtime.arguments import expect, freeze_lists
 from cloudrestic.runtime.paths import absolute
 from cloudrestic.runtime.text import as_text, valid_text
 
@@ -31,6 +31,17 @@ class SnapshotFilter:
 
     def __post_init__(self) -> None:
         freeze_lists(self, "hosts", "tags", "paths")
+
+
+def snapshot_name(snapshot: Snapshot | str) -> str:
+    expect("a snapshot", snapshot, Snapshot | str)
+    return snapshot.id if isinstance(snapshot, Snapshot) else snapshot
+
+
+def snapshot_names(snapshots: Iterable[Snapshot | str]) -> tuple[str, ...]:
+    if isinstance(snapshots, str) or not isinstance(snapshots, Iterable):
+        raise InputError("snapshots takes a list, not one value", "put it in brackets")
+    return tuple(map(snapshot_name, snapshots))
 
 
 def split_tags(lists: Iterable[str]) -> list[str]:
@@ -72,7 +83,7 @@ def expand_prefix(prefix: str, ids: Iterable[str], kind: str) -> str:
     if len(found) > 1:
         raise InputError(f"several {kind} IDs start with {shown(prefix)}", "give more digits")
     if not found:
-        lister = "snapshots" if kind == FileType.SNAPSHOT else "list"
+        lister = {"snapshot": "snapshots", "key": "key list"}.get(kind, "list")
         raise InputError(
             f"no {kind} has an ID that starts with {prefix!r}", f"see `cloudrestic {lister}`"
         )
@@ -85,16 +96,17 @@ class SnapshotList:
     def __init__(self, repo: Repository) -> None:
         self._repo = repo
         self._sizes = repo.storage.list(FileType.SNAPSHOT)
+        self.ids = sorted(self._sizes)
 
     def __iter__(self) -> Iterator[Snapshot | DamageError]:
         """Without those that were forgotten since the listing."""
-        return (s for s in self._load(self._sizes) if not isinstance(s, MissingFileError))
+        return (s for _, s in self.load(self.ids) if not isinstance(s, MissingFileError))
 
     def find(self, name: str, filter: SnapshotFilter) -> Snapshot:
         """By a prefix of its ID, or `latest`. The filter applies to `latest` alone."""
         if name != LATEST:
             id = expand_prefix(name, self._sizes, FileType.SNAPSHOT)
-            return next(_intact(self._load({id: self._sizes[id]})))
+            return next(_intact(snapshot for _, snapshot in self.load([id])))
         if snapshot := self.latest(filter):
             return snapshot
         raise InputError(
@@ -114,12 +126,14 @@ class SnapshotList:
             )
             raise DamageError(str(error), hint) from None
 
-    def _load(self, sizes: Mapping[str, int]) -> Iterator[Snapshot | DamageError]:
+    def load(self, ids: Iterable[str]) -> Iterator[tuple[str, Snapshot | DamageError]]:
+        sizes = {id: self._sizes[id] for id in ids}
         for id, document in self._repo.load_documents(FileType.SNAPSHOT, sizes):
             try:
-                yield decode_snapshot(id, document) if isinstance(document, bytes) else document
+                loaded = decode_snapshot(id, document) if isinstance(document, bytes) else document
             except DamageError as error:
-                yield self._repo.storage.damaged(FileType.SNAPSHOT, id, error)
+                loaded = self._repo.storage.damaged(FileType.SNAPSHOT, id, error)
+            yield id, loaded
 
 
 def _intact(snapshots: Iterable[Snapshot | DamageError]) -> Iterator[Snapshot]:

@@ -1,12 +1,14 @@
 """A repository's files by type and ID. The only module that sends requests to the store."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TypeVar
 
 from cloudrestic.errors import (
     REPAIR_HINT,
     DamageError,
+    Error,
     InputError,
     MissingFileError,
     RepositoryExistsError,
@@ -17,6 +19,7 @@ from cloudrestic.format import limits
 from cloudrestic.format.ids import file_id
 from cloudrestic.repository.cache import Cache
 from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout
+from cloudrestic.repository.window import Window
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import (
     ConflictError,
@@ -28,9 +31,12 @@ from cloudrestic_backends import (
     StoreError,
     TransientError,
     Transport,
+    Unfinished,
 )
 from cloudrestic_backends.reliable import ReliableStore
 from cloudrestic_backends.retry import Retry
+
+T = TypeVar("T")
 
 SIZE_LIMITS = {
     FileType.KEY: limits.SMALL_FILE,
@@ -41,6 +47,11 @@ SIZE_LIMITS = {
 }
 
 _CACHED_WHOLE = (FileType.SNAPSHOT, FileType.INDEX)
+
+
+def is_outage(error: Error) -> bool:
+    """Whether the store did not answer for all our retries, rather than refuse."""
+    return isinstance(error.__cause__, TransientError)
 
 
 @contextmanager
@@ -71,10 +82,17 @@ def reliable(store: Store, job: Job, transport: Transport, *, reached: bool) -> 
 
 
 class Storage:
-    def __init__(self, store: Store, layout: Layout, cache: Cache | None = None) -> None:
+    """With a `window`, a file counts as missing only once the store has had time to show it."""
+
+    def __init__(
+        self, store: Store, layout: Layout, cache: Cache | None = None, window: Window | None = None
+    ) -> None:
         self.store = store
         self.layout = layout
         self.cache = cache
+        self._window = window
+        self._listed_at = 0
+        """Every file that we have heard of was written before this."""
 
     def url(self, type: FileType, id: str) -> str:
         return f"{self.store.url}/{self.layout.key(type, id)}"
@@ -85,6 +103,8 @@ class Storage:
     def list(self, type: FileType) -> dict[str, int]:
         """The size of every file, by ID."""
         sizes = dict(self.scan(type))
+        if self._window and type is not FileType.LOCK:
+            self._listed_at = self._window.mark()
         if self.cache and type in _CACHED_WHOLE:
             self.cache.keep_only(type, sizes)
         return sizes
@@ -97,8 +117,7 @@ class Storage:
 
     def stat(self, type: FileType, id: str) -> ObjectInfo | None:
         try:
-            with store_errors():
-                return self.store.stat(self.layout.key(type, id))
+            return self._patiently(type, lambda: self.store.stat(self.layout.key(type, id)))
         except MissingFileError:
             return None
 
@@ -130,12 +149,12 @@ class Storage:
 
     def read(self, type: FileType, id: str, offset: int, length: int) -> bytes:
         """Part of a file, unverified, and short if the file is."""
+        key = self.layout.key(type, id)
         try:
-            with store_errors():
-                return self.store.get(self.layout.key(type, id), offset, length)
+            return self._patiently(type, lambda: self.store.get(key, offset, length))
         except StorageError as error:
             # A bad sector or an archived object must not keep the other packs from being read.
-            if type is FileType.PACK and not isinstance(error.__cause__, TransientError):
+            if type is FileType.PACK and not is_outage(error):
                 raise MissingFileError(str(error), error.hint) from error.__cause__
             raise
 
@@ -151,17 +170,42 @@ class Storage:
     def remove(self, type: FileType, ids: Sequence[str]) -> None:
         with store_errors():
             self.store.delete([self.layout.key(type, id) for id in ids])
+        if self.cache and type in (*_CACHED_WHOLE, FileType.PACK):
+            for id in ids:
+                self.cache.evict(type, id)
+
+    def unfinished_uploads(self) -> set[Unfinished]:
+        """Those of packs and indexes: the location may hold other things too."""
+        with store_errors():
+            return {
+                upload
+                for type in (FileType.PACK, FileType.INDEX)
+                for upload in self.store.unfinished_uploads(self.layout.folder(type) + "/")
+                if not upload.key or self.layout.id_of(type, upload.key)
+            }
+
+    def abort_upload(self, upload: Unfinished) -> None:
+        with store_errors():
+            self.store.abort_upload(upload)
 
     def create(self) -> None:
         with store_errors():
             self.store.create(self.layout.all_folders())
 
     def load_config(self, folder: str = "") -> bytes | None:
+        return self.load_named(folder + CONFIG_KEY)
+
+    def load_named(self, key: str) -> bytes | None:
+        """A small file that is not named by its content."""
         try:
             with store_errors():
-                return self.store.get(folder + CONFIG_KEY, 0, limits.SMALL_FILE)
+                return self.store.get(key, 0, limits.SMALL_FILE)
         except MissingFileError:
             return None
+
+    def save_named(self, key: str, data: bytes) -> None:
+        with store_errors():
+            self.store.put(key, data)
 
     def create_config(self, sealed: bytes) -> None:
         with store_errors():
@@ -175,3 +219,12 @@ class Storage:
             f"there is a repository at {self.store.url} already",
             "use it as it is, or choose another location",
         )
+
+    def _patiently(self, type: FileType, request: Callable[[], T]) -> T:
+        window, listed_at = self._window, self._listed_at
+        with store_errors():
+            if window and type is not FileType.LOCK and window.left(listed_at):
+                with suppress(NotFoundError):
+                    return request()
+                window.wait(listed_at)
+            return request()

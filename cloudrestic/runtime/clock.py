@@ -9,8 +9,12 @@ MINUTE = 60 * SECOND
 
 class Clock:
     def now_ns(self) -> int:
-        """Wall-clock time. Unlike the monotonic clock it goes on during a suspend."""
+        """Wall-clock time. It goes on during any freeze, but it can be wrong, and be set."""
         return time.time_ns()
+
+    def steady_ns(self) -> int:
+        """It never runs ahead of real time. It counts a suspend, but not a paused machine."""
+        return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
 
     def wait(self, seconds: float, interrupt: threading.Event) -> bool:
         """Sleep, and return True early if `interrupt` is set."""

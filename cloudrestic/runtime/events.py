@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal
 
+Phase = Literal["backup", "restore", "check", "read-data", "plan", "repack", "delete", "repair"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
     """How far the work is, about ten times a second. Totals are 0 until they are known."""
 
-    phase: Literal["backup", "restore", "check", "read-data"]
+    phase: Phase
     seconds_elapsed: float
     items_done: int = 0
     items_total: int = 0

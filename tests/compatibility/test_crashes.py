@@ -13,9 +13,9 @@ from tests.support.trees import MIB, describe, write
 DYING_BACKUP = """
 import itertools, os, sys
 from cloudrestic.cli.main import run
-from cloudrestic.repository import pack_writer
+from cloudrestic.repository import index_files
 
-pack_writer.BLOBS_PER_FILE = 3
+index_files.BLOBS_PER_FILE = 3
 url, last_step = sys.argv[1], int(sys.argv[2])
 steps = itertools.count()
 

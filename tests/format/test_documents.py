@@ -46,10 +46,10 @@ def test_an_index_is_read_in_both_forms_and_written_in_the_new():
     packs = json.loads(document)["packs"]
     assert "uncompressed_length" not in packs[0]["blobs"][0]
     for form in (packs, {"packs": packs}, {"supersedes": ["d" * 64], "packs": packs}):
-        assert list(decode_index(json.dumps(form).encode(), allow_compressed=True)) == [PACK]
-    assert list(decode_index(b'{"packs":null}', allow_compressed=True)) == []
+        assert list(decode_index(json.dumps(form).encode(), allow_compressed=True).packs) == [PACK]
+    assert list(decode_index(b'{"packs":null}', allow_compressed=True).packs) == []
     with pytest.raises(DamageError, match="version 1"):
-        list(decode_index(document, allow_compressed=False))
+        list(decode_index(document, allow_compressed=False).packs)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_an_index_entry_out_of_bounds_is_damage(change):
     blob = {"id": "a" * 64, "type": "data", "offset": 0, "length": 40} | change
     document = json.dumps([{"id": "c" * 64, "blobs": [blob]}]).encode()
     with pytest.raises(DamageError):
-        list(decode_index(document, allow_compressed=True))
+        list(decode_index(document, allow_compressed=True).packs)
 
 
 def test_a_snapshot_of_another_program_is_read_and_kept_whole():

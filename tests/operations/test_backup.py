@@ -22,11 +22,11 @@ from cloudrestic import (
 )
 from cloudrestic.files import disk_listing
 from cloudrestic.files.disk_source import DiskSource
-from cloudrestic.repository import pack_writer
+from cloudrestic.repository import index_files, pack_writer
 from cloudrestic.runtime import identity
 from cloudrestic_backends import NoSpaceError
 from tests.support.cli import wait_until
-from tests.support.repositories import damage, files, inside, packs, reopen
+from tests.support.repositories import damage, files, indexed, packs, reopen
 from tests.support.trees import MIB, describe, make_awkward, make_socket, noise, stored, write
 
 
@@ -67,7 +67,7 @@ def test_packs_are_written_before_their_index_and_the_snapshot_last(hooks, sourc
     hooks.repo.backup(".")
     folders = [key.partition("/")[0] for key in hooks.keys("put", "")]
     assert folders == ["locks", *["data"] * (len(folders) - 3), "index", "snapshots"]
-    assert all(len({b.type for b in p.blobs}) == 1 for p in inside(hooks.repo).indexed_packs())
+    assert all(len({b.type for b in p.blobs}) == 1 for p in indexed(hooks.repo))
 
 
 def test_packs_are_uploaded_side_by_side(hooks, source):
@@ -104,8 +104,8 @@ def test_a_slow_store_holds_the_reading_back(hooks):
 
 
 def test_a_large_index_is_split_between_packs(repo, source, monkeypatch):
-    monkeypatch.setattr(pack_writer, "BLOBS_PER_FILE", 100)
-    monkeypatch.setattr(pack_writer, "_MAX_BLOBS_PER_PACK", 60)
+    monkeypatch.setattr(index_files, "BLOBS_PER_FILE", 100)
+    monkeypatch.setattr(pack_writer, "MAX_BLOBS_PER_PACK", 60)
     write(source, {f"f{n}": str(n) for n in range(500)})
     repo.backup(".")
     assert len(files(repo, "index")) >= 4

@@ -52,7 +52,7 @@ def test_lag_and_a_wrong_clock_are_found(cli, hooks):
     hooks.after = lagging
     found = findings(cli, "-r", hooks.url)
     assert found["clock"]["message"] == "10 minutes behind the store's"
-    assert "never prune" in found["listing lag"]["advice"]
+    assert "settings --consistency-window 10s" in found["listing lag"]["advice"]
     assert found["delete"]["verdict"] == "warning"
 
 

@@ -33,9 +33,9 @@ def test_the_cache_has_restics_layout_and_only_sealed_copies(repo, cache):
 def test_a_warm_cache_saves_every_download_but_those_of_data(hooks, cache):
     shutil.rmtree(cache / "data")
     assert len(stored(hooks.repo)) == 4
-    assert len(hooks.keys("get", "")) == 1
+    assert len([key for key in hooks.keys("get", "") if key != "cloudrestic/settings"]) == 1
     assert len(stored(hooks.repo)) == 4
-    assert len(hooks.keys("get", "")) == 1
+    assert len([key for key in hooks.keys("get", "") if key != "cloudrestic/settings"]) == 1
 
 
 def test_without_a_cache_neighbouring_trees_share_a_download(hooks, cache):

@@ -5,6 +5,7 @@ import threading
 import pytest
 
 from cloudrestic import DamageError, LockedError, LockLostError, StorageError
+from cloudrestic.repository.locks.files import Mode
 from cloudrestic.runtime import identity
 from cloudrestic_backends import DeniedError, TransientError
 from tests.support.cli import wait_until
@@ -26,9 +27,9 @@ def test_shared_locks_coexist_and_an_exclusive_one_excludes_all(repo):
     plant_lock(repo)
     assert repo.backup("big").snapshot
     with pytest.raises(LockedError, match=r"4242 of ann@elsewhere.*0m0\ds ago"):
-        inside(repo).lock(exclusive=True).__enter__()
+        inside(repo).lock(Mode.EXCLUSIVE).__enter__()
     repo.unlock(remove_all=True)
-    with inside(repo).lock(exclusive=True), pytest.raises(LockedError, match="exclusively"):
+    with inside(repo).lock(Mode.EXCLUSIVE), pytest.raises(LockedError, match="exclusively"):
         repo.snapshots()
     assert files(repo, "locks") == []
 

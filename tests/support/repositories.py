@@ -14,8 +14,10 @@ import cloudrestic
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.lock import Lock, encode_lock
 from cloudrestic.format.node import Node, type_and_mode
+from cloudrestic.format.times import format_time
 from cloudrestic.format.tree import encode_tree
 from cloudrestic.repository.blob_writer import BlobWriter
+from cloudrestic.repository.index_files import load_index, read_index_files
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime.job import Job
@@ -45,9 +47,13 @@ def files(repo, folder):
     return sorted(path for path in Path(repo.url, folder).rglob("*") if path.is_file())
 
 
+def indexed(repo):
+    return [pack for file in read_index_files(inside(repo)) for pack in file.packs]
+
+
 def packs(repo, type):
     """The pack files that hold blobs of this type, the largest first."""
-    ids = {p.id for p in inside(repo).indexed_packs() if p.blobs[0].type == type}
+    ids = {p.id for p in indexed(repo) if p.blobs[0].type == type}
     found = [path for path in files(repo, "data") if path.name in ids]
     return sorted(found, key=lambda path: -path.stat().st_size)
 
@@ -79,7 +85,7 @@ def plant_document(repo, folder, document):
 def plant_lock(repo, *, age=0, stored_age=None, **fields):
     """Ages are minutes: by the lock's own time, and by the store's."""
     defaults = {"exclusive": False, "hostname": "elsewhere", "username": "ann", "pid": 4242}
-    lock = Lock(time_ns=time.time_ns() - age * 60 * 10**9, **defaults | fields)
+    lock = Lock(time=format_time(time.time_ns() - age * 60 * 10**9), **defaults | fields)
     path = plant(repo, "locks", inside(repo).codec.seal_file(encode_lock(lock)))
     stored = time.time() - 60 * (age if stored_age is None else stored_age)
     os.utime(path, (stored, stored))
@@ -120,7 +126,7 @@ class Crafter:
 def crafting(repo):
     """Set `root` to a tree, and it becomes the latest snapshot."""
     opened = inside(repo)
-    with opened.lock(), BlobWriter(opened, opened.load_index()) as writer:
+    with opened.lock(), BlobWriter(opened, load_index(opened)) as writer:
         crafter = Crafter(writer)
         yield crafter
         writer.flush()

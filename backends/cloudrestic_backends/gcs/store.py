@@ -10,7 +10,7 @@ from typing import Any
 
 import google_crc32c
 
-from cloudrestic_backends.base import Location, MultipartStore, ObjectInfo, Upload
+from cloudrestic_backends.base import Location, MultipartStore, ObjectInfo, Unfinished, Upload
 from cloudrestic_backends.errors import (
     DeniedError,
     LocationError,
@@ -121,6 +121,14 @@ class GcsStore(MultipartStore, PagedStore):
 
     def begin_upload(self, key: str) -> Upload:
         return _Composition(self, key)
+
+    def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
+        parts = (info.key for info in self.list(f"{PARTS_FOLDER}/"))
+        return (Unfinished("", part.rpartition("-")[0]) for part in parts)
+
+    def abort_upload(self, upload: Unfinished) -> None:
+        parts = (info.key for info in self.list(f"{PARTS_FOLDER}/"))
+        self.delete([part for part in parts if part.rpartition("-")[0] == upload.id])
 
     def corrupt_uploads(self) -> Mapping[str, Callable[[str, bytes], object]]:
         return {"crc32c": lambda key, data: self._upload(key, data, _crc32c(data + b"!"), False)}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from botocore.exceptions import ClientError
 
-from cloudrestic_backends.base import Location, MultipartStore, ObjectInfo, Upload
+from cloudrestic_backends.base import Location, MultipartStore, ObjectInfo, Unfinished, Upload
 from cloudrestic_backends.errors import (
     DeniedError,
     LocationError,
@@ -139,6 +139,28 @@ class S3Store(MultipartStore, PagedStore):
                 "UploadId"
             ]
         return _S3Upload(self, key, self._object(key) | {"UploadId": id})
+
+    def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
+        root = self._address.prefix
+        request: dict[str, Any] = {"Bucket": self._address.bucket, "Prefix": root + prefix}
+        cursors = set()
+        while True:
+            with self._explaining("list the uploads to", prefix):
+                page = self._client.list_multipart_uploads(**request)
+                uploads = [(item["Key"], item["UploadId"]) for item in page.get("Uploads", [])]
+            for key, id in uploads:
+                if key.startswith(root + prefix) and key != root:
+                    yield Unfinished(key.removeprefix(root), id)
+            if not page.get("IsTruncated"):
+                return
+            cursor = page.get("NextKeyMarker", ""), page.get("NextUploadIdMarker", "")
+            if cursor in cursors:
+                raise self.stuck_listing(prefix)
+            cursors.add(cursor)
+            request["KeyMarker"], request["UploadIdMarker"] = cursor
+
+    def abort_upload(self, upload: Unfinished) -> None:
+        _S3Upload(self, upload.key, self._object(upload.key) | {"UploadId": upload.id}).abort()
 
     def corrupt_uploads(self) -> Mapping[str, Callable[[str, bytes], object]]:
         def put(algorithm: str, key: str, data: bytes) -> None:

@@ -1,7 +1,6 @@
 """The SFTP store. It opens connections as they are needed, and replaces those that break."""
 
 import errno
-import os
 import posixpath
 import re
 import stat
@@ -12,7 +11,8 @@ from contextlib import contextmanager, suppress
 
 from paramiko import SFTPAttributes
 
-from cloudrestic_backends.base import Location, ObjectInfo, Store
+from cloudrestic_backends.base import Location, ObjectInfo
+from cloudrestic_backends.drafts import DraftingStore
 from cloudrestic_backends.errors import (
     ConflictError,
     DeniedError,
@@ -33,7 +33,7 @@ _WILL_NOT_PASS = re.compile(
 )
 
 
-class SftpStore(Store):
+class SftpStore(DraftingStore):
     def __init__(self, location: Location) -> None:
         address = parse_address(location.address)
         self.url = f"sftp:{location.address}".rstrip("/")
@@ -57,7 +57,7 @@ class SftpStore(Store):
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
     ) -> None:
         path = self._path(key)
-        temporary = f"{path}-tmp-{os.urandom(6).hex()}"
+        temporary = self._draft_of(path)
         with self._session("write", key) as session:
             try:
                 self._write(session, temporary, data)
@@ -116,9 +116,7 @@ class SftpStore(Store):
                 self._idle.pop().close()
 
     def _path(self, key: str) -> str:
-        if key.startswith("/") or ".." in key.split("/"):
-            raise StoreError(f"the key {key!r} leads out of {self.url}")
-        return posixpath.join(self._root, key).rstrip("/") or "/"
+        return posixpath.join(self._root, self._inside(key)).rstrip("/") or "/"
 
     def _entries(self, folder: str) -> Sequence[tuple[str, SFTPAttributes]]:
         entries = []

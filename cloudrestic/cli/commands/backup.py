@@ -29,6 +29,7 @@ from cloudrestic.cli.reporting import Reporter, item_problem, json_path, without
 from cloudrestic.cli.shared_options import pattern_options
 from cloudrestic.format.snapshot import summary_fields
 from cloudrestic.format.strings import shown
+from cloudrestic.runtime.text import byte_size
 
 _LISTS = ("files_from", "files_from_verbatim", "files_from_raw")
 
@@ -190,7 +191,7 @@ class _Reporter(Reporter):
             return
         line = f"{item.action:9} {shown(item.path)}"
         if item.action in ("new", "modified"):
-            added, stored = units.size(item.data_added), units.size(item.data_added_packed)
+            added, stored = byte_size(item.data_added), byte_size(item.data_added_packed)
             line += f", saved in {item.seconds:.3f}s ({added} added, {stored} stored)"
         self.console.info(line)
 
@@ -198,7 +199,7 @@ class _Reporter(Reporter):
         if self.console.json and self.console.verbosity >= 1:
             totals = ItemDone("new", b"", seconds=scan.seconds, data_added=scan.size)
             self.console.event(_verbose_status("scan_finished", totals, scan.files))
-        size = units.size(scan.size)
+        size = byte_size(scan.size)
         self.console.detail(f"scan finished in {scan.seconds:.3f}s: {scan.files} files, {size}")
 
 
@@ -227,8 +228,8 @@ def _summarise(console: Console, result: BackupResult, options: BackupOptions) -
         return
     counts = "{:5} new, {:5} changed, {:5} unmodified".format
     verb = "Would add" if options.dry_run else "Added"
-    added, stored = units.size(s.data_added), units.size(s.data_added_packed)
-    size = units.size(s.total_bytes_processed)
+    added, stored = byte_size(s.data_added), byte_size(s.data_added_packed)
+    size = byte_size(s.total_bytes_processed)
     console.info("")
     console.info(f"Files:       {counts(s.files_new, s.files_changed, s.files_unmodified)}")
     console.info(f"Dirs:        {counts(s.dirs_new, s.dirs_changed, s.dirs_unmodified)}")

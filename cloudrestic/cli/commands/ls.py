@@ -15,6 +15,7 @@ from cloudrestic.format.snapshot import snapshot_fields
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
 from cloudrestic.operations.snapshots import describe_snapshot
+from cloudrestic.runtime.text import byte_size
 
 Item = tuple[bytes, Node]
 
@@ -84,7 +85,7 @@ def _mode_string(mode: int) -> str:
 
 
 def _long(path: bytes, node: Node, human_readable: bool) -> str:
-    size = units.size(node.size) if human_readable else node.size
+    size = byte_size(node.size) if human_readable else node.size
     target = f" -> {shown(node.link_target)}" if node.type == "symlink" else ""
     return (
         f"{_mode_string(node.mode)} {node.uid:5} {node.gid:5} {size:>6}"

@@ -21,7 +21,7 @@ from cloudrestic.cli.shared_options import filter_options, pattern_options
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.options import Overwrite
 from cloudrestic.runtime.paths import absolute
-from cloudrestic.runtime.text import plural
+from cloudrestic.runtime.text import byte_size, plural
 
 
 @invocation.command(example="-r s3://bucket/prefix restore latest --target out")
@@ -94,7 +94,7 @@ class _Reporter(Reporter):
             fields = {"action": item.action, "item": json_path(path), "size": item.size}
             self.console.event({"message_type": "verbose_status", **fields})
         else:
-            size = f" with size {units.size(item.size)}" if item.size else ""
+            size = f" with size {byte_size(item.size)}" if item.size else ""
             self.console.info(f"{item.action:9} {shown(path)}{size}")
 
 
@@ -115,13 +115,13 @@ def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seco
         }
         console.document({"message_type": "summary", **without_zeros(counts)})
         return
-    items, size = str(r.items_total), units.size(r.bytes_total)
+    items, size = str(r.items_total), byte_size(r.bytes_total)
     if r.items_restored != r.items_total:
-        items, size = f"{r.items_restored} / {items}", f"{units.size(r.bytes_restored)} / {size}"
+        items, size = f"{r.items_restored} / {items}", f"{byte_size(r.bytes_restored)} / {size}"
     verb = "Would restore" if options.dry_run else "Restored"
     line = f"Summary: {verb} {items} files/dirs ({size}) in {units.duration(seconds)}"
     if r.items_skipped:
-        line += f", skipped {r.items_skipped} files/dirs {units.size(r.bytes_skipped)}"
+        line += f", skipped {r.items_skipped} files/dirs {byte_size(r.bytes_skipped)}"
     if r.items_deleted:
         line += f", deleted {r.items_deleted} files/dirs"
     console.info(line)

@@ -1,16 +1,20 @@
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import click
 
 from cloudrestic import Snapshot, SnapshotFilter
-from cloudrestic.cli import invocation, units
+from cloudrestic.cli import invocation
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.parsing import as_group_by
 from cloudrestic.cli.reporting import snapshot_json
 from cloudrestic.cli.shared_options import filter_options
-from cloudrestic.format.strings import shown
-from cloudrestic.operations.snapshots import GroupKey, check_group_by, group_snapshots
+from cloudrestic.cli.tables import snapshot_table
+from cloudrestic.operations.snapshots import (
+    GroupKey,
+    check_group_by,
+    describe_group,
+    group_snapshots,
+)
 from cloudrestic.repository.snapshots import in_order
 
 
@@ -53,46 +57,11 @@ def command(
         return
     for key, members in groups.items():
         if group_by:
-            cli.console.result(f"snapshots for ({_describe(key)}):")
-        for line in _table(members, compact):
+            cli.console.result(f"snapshots for ({describe_group(key)}):")
+        for line in snapshot_table(members, compact):
             cli.console.result(line)
 
 
 def _group_json(key: GroupKey, members: Sequence[Snapshot]) -> object:
     fields = {"hostname": key.host or "", "paths": key.paths or None, "tags": key.tags or None}
     return {"group_key": fields, "snapshots": [snapshot_json(s) for s in members]}
-
-
-def _describe(key: GroupKey) -> str:
-    parts = {"host": None if key.host is None else [key.host], "tags": key.tags, "paths": key.paths}
-    return ", ".join(
-        f"{name} [{', '.join(map(shown, values))}]"
-        for name, values in parts.items()
-        if values is not None
-    )
-
-
-def _table(snapshots: Sequence[Snapshot], compact: bool) -> Iterator[str]:
-    columns: dict[str, list[Sequence[str]]] = {
-        "ID": [[s.short_id] for s in snapshots],
-        "Time": [[units.local_time(s.time_ns)] for s in snapshots],
-        "Host": [[shown(s.hostname)] for s in snapshots],
-        "Tags": [list(map(shown, s.tags)) for s in snapshots],
-    }
-    if not compact:
-        columns["Tags"] = [[",".join(tags)] for tags in columns["Tags"]]
-        columns["Paths"] = [list(map(shown, s.paths)) for s in snapshots]
-    if any(s.summary for s in snapshots):
-        columns["Size"] = [
-            [units.size(s.summary.total_bytes_processed)] if s.summary else [] for s in snapshots
-        ]
-    widths = [max(map(len, itertools.chain([title], *cells))) for title, cells in columns.items()]
-
-    def line(texts: Sequence[str]) -> str:
-        return "  ".join(map(str.ljust, texts, widths)).rstrip()
-
-    rule = "-" * (sum(widths) + 2 * len(widths) - 2)
-    yield from (line(list(columns)), rule)
-    for row in zip(*columns.values(), strict=True):
-        yield from map(line, itertools.zip_longest(*row, fillvalue=""))
-    yield from (rule, f"{len(snapshots)} snapshots")

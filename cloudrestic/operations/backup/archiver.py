@@ -97,18 +97,24 @@ class Archiver:
 
     def _file(self, entry: Entry, before: Node | None) -> None:
         if before is not None and is_unchanged(entry.node, before, self._options):
-            if all(self._writer.has(BlobType.DATA, id) for id in before.blob_ids()):
+            if all(map(self._can_reuse, before.blob_ids())):
                 self._tally.files_reused += 1
                 self._tally.bytes_reused += before.size
                 node = replace(entry.node, content=before.content)
                 self._queue.append((partial(self._assembly.add_unchanged, node), None))
                 return
-            self._job.problem(
-                f"the repository has lost parts of {shown(entry.location)}; storing it again",
-                entry.location,
-            )
+            if not self._reader.index.condemned:  # Otherwise a prune may just be moving them.
+                message = f"the repository has lost parts of {shown(entry.location)}"
+                self._job.problem(f"{message}; storing it again", entry.location)
         content = self._saver.save(entry)
         self._queue.append((partial(self._assembly.add_read, content, before), content))
+
+    def _can_reuse(self, id: bytes) -> bool:
+        """A look-up by the reader waits for index files that are slow to show."""
+        has = self._writer.has
+        return has(BlobType.DATA, id) or (
+            bool(self._reader.find(BlobType.DATA, id)) and has(BlobType.DATA, id)
+        )
 
     def _directory(self, entry: Entry, before: Node | None) -> _Level | None:
         try:

@@ -5,18 +5,19 @@ from contextlib import nullcontext
 
 from cloudrestic.files.source import Source
 from cloudrestic.format.ids import short
-from cloudrestic.format.snapshot import Snapshot, Summary, decode_snapshot, encode_snapshot
+from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.format.times import local_offset
 from cloudrestic.operations.backup.archiver import Archiver
+from cloudrestic.operations.backup.commit import SnapshotInDoubtError, commit, settle_doubt
 from cloudrestic.operations.backup.contents import ContentSaver
 from cloudrestic.operations.backup.options import BackupIncompleteError, BackupOptions, BackupResult
 from cloudrestic.operations.backup.parent import find_parent
 from cloudrestic.operations.backup.scan import scanning
 from cloudrestic.operations.backup.tally import Tally
+from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.locking import Lease
+from cloudrestic.repository.index_files import load_index
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.snapshots import split_tags
 from cloudrestic.runtime import identity
@@ -38,24 +39,23 @@ def backup(repo: Repository, source: Source, options: BackupOptions, start_ns: i
     tally = Tally()
     job.status = lambda: tally.progress(job.problem_count)
     wants_totals = options.scan and job.watched and not source.is_stream
-    with (
-        scanning(source, tally, job) if wants_totals else nullcontext(),
-        nullcontext() if options.dry_run else repo.lock() as lease,
-    ):
-        parent = None
-        if not source.is_stream:
-            parent = find_parent(repo, source.paths, host, time_ns, options)
-            job.info(
-                f"using parent snapshot {parent.short_id}"
-                if parent
-                else "no parent snapshot found, will read all files"
-            )
-        tree = _store_tree(repo, source, parent, options, tally)
-        summary = tally.summary(start_ns, job.clock.now_ns())
-        snapshot = None
-        if lease and not (options.skip_if_unchanged and parent and parent.tree == tree):
-            draft = _describe(tree, source, parent, host, time_ns, summary, options)
-            snapshot = _commit(repo, lease, draft)
+    summary = snapshot = None
+    try:
+        with (
+            scanning(source, tally, job) if wants_totals else nullcontext(),
+            nullcontext() if options.dry_run else repo.lock(),
+        ):
+            parent = _find_parent(repo, source, host, time_ns, options)
+            index = load_index(repo)
+            tree = _store_tree(repo, index, source, parent, options, tally)
+            summary = tally.summary(start_ns, job.clock.now_ns())
+            is_unchanged = parent is not None and parent.tree == tree
+            if not (options.dry_run or (options.skip_if_unchanged and is_unchanged)):
+                draft = _describe(tree, source, parent, host, time_ns, summary, options)
+                snapshot = commit(repo, index, draft)
+    except SnapshotInDoubtError as doubt:
+        snapshot = settle_doubt(repo, doubt)
+    assert summary is not None
     result = BackupResult(
         snapshot=snapshot,
         summary=summary,
@@ -73,12 +73,30 @@ def backup(repo: Repository, source: Source, options: BackupOptions, start_ns: i
     return result
 
 
+def _find_parent(
+    repo: Repository, source: Source, host: str, time_ns: int, options: BackupOptions
+) -> Snapshot | None:
+    if source.is_stream:
+        return None
+    parent = find_parent(repo, source.paths, host, time_ns, options)
+    repo.job.info(
+        f"using parent snapshot {parent.short_id}"
+        if parent
+        else "no parent snapshot found, will read all files"
+    )
+    return parent
+
+
 def _store_tree(
-    repo: Repository, source: Source, parent: Snapshot | None, options: BackupOptions, tally: Tally
+    repo: Repository,
+    index: BlobIndex,
+    source: Source,
+    parent: Snapshot | None,
+    options: BackupOptions,
+    tally: Tally,
 ) -> str:
     """Returns when every blob that the tree needs is indexed, and its pack is known to exist."""
     job = repo.job
-    index = repo.load_index()
     reader = BlobReader(repo, index)
     parent_tree = bytes.fromhex(parent.tree) if parent else None
     with (
@@ -126,13 +144,3 @@ def _describe(
         program_version=f"cloudrestic {VERSION}",
         summary=summary,
     )
-
-
-def _commit(repo: Repository, lease: Lease, draft: Snapshot) -> Snapshot:
-    """Our lock is what keeps a prune off the data until a snapshot refers to it."""
-    document = encode_snapshot(draft)
-    lease.confirm()
-    repo.job.check()
-    id = repo.save_document(FileType.SNAPSHOT, document)
-    lease.confirm()  # We may have been frozen just before the write.
-    return decode_snapshot(id, document)

@@ -8,11 +8,12 @@ from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format import limits
 from cloudrestic.format.codec import SealedBlob
 from cloudrestic.format.ids import short
-from cloudrestic.format.pack import PackedBlob, decode_header, open_trailer
+from cloudrestic.format.pack import PackedBlob, decode_header, digest_listing, open_trailer
 from cloudrestic.operations.check.findings import Findings
-from cloudrestic.operations.check.indexes import Expected, digest_listing
+from cloudrestic.operations.check.indexes import Expected
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import Workers, cpu_count
 
 _AT_ONCE = limits.PACK_HEADER + 8 * limits.MIB
@@ -30,9 +31,9 @@ def check_data(
                 findings.broken(id, f"the pack file {url} is damaged: {fault}")
         except MissingFileError as error:
             repo.job.problem(str(error))
-        findings.advance(expected[id].size)
+        meter.advance(expected[id].size)
 
-    findings.begin("read-data", len(ids), sum(expected[id].size for id in ids))
+    meter = Meter(repo.job, "read-data", len(ids), sum(expected[id].size for id in ids))
     threads = max(repo.connections, cpu_count())
     with Workers(repo.job, "check", threads, repo.budget.total) as workers:
         for id in ids:

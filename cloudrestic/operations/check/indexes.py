@@ -1,14 +1,16 @@
 """Checking the index files against each other and against the list of packs."""
 
-import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.ids import short
-from cloudrestic.format.pack import PackedBlob, encode_header, pack_size
+from cloudrestic.format.index import IndexedPack
+from cloudrestic.format.pack import digest_listing, pack_size
 from cloudrestic.operations.check.findings import Findings
 from cloudrestic.repository.blob_index import BlobIndex
+from cloudrestic.repository.index_files import read_index_files
+from cloudrestic.repository.inventory import list_packs
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime.text import plural
@@ -21,21 +23,20 @@ class Expected(NamedTuple):
     listing: bytes
 
 
-def digest_listing(blobs: Iterable[PackedBlob]) -> bytes:
-    ordered = sorted(blobs, key=lambda blob: blob.offset)
-    offsets = repr([blob.offset for blob in ordered]).encode()
-    return hashlib.sha256(encode_header(ordered) + offsets).digest()
+def _indexed_packs(repo: Repository, findings: Findings) -> Iterator[IndexedPack]:
+    for file in read_index_files(repo):
+        try:
+            yield from file.packs
+        except DamageError as error:
+            findings.suggest_repair_index = True
+            repo.job.problem(str(error))
 
 
 def check_indexes(repo: Repository, findings: Findings) -> tuple[BlobIndex, dict[str, Expected]]:
     index = BlobIndex()
     expected: dict[str, Expected] = {}
     repeated = mixed = 0
-    for pack in repo.indexed_packs():
-        if isinstance(pack, DamageError):
-            findings.suggest_repair_index = True
-            repo.job.problem(str(pack))
-            continue
+    for pack in _indexed_packs(repo, findings):
         index.add(pack)
         claim = Expected(pack_size(pack.blobs), digest_listing(pack.blobs))
         if pack.id not in expected:
@@ -59,7 +60,7 @@ def check_pack_sizes(
     repo: Repository, expected: dict[str, Expected], findings: Findings
 ) -> dict[str, int]:
     """Returns the sizes of the packs that are as the index says."""
-    stored = repo.storage.list(FileType.PACK)
+    stored = list_packs(repo, list(expected))
     sound = {}
     for id, (size, _) in expected.items():
         url = repo.storage.url(FileType.PACK, id)

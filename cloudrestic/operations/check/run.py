@@ -27,6 +27,7 @@ def check(repo: Repository, options: CheckOptions) -> CheckResult:
         snapshots = _choose_snapshots(repo, options)
         if is_narrowed and not snapshots and not job.problem_count:
             raise InputError("no snapshot passes the filter", "see `cloudrestic snapshots`")
+        repo.window.wait()  # For the indexes of the newest.
         job.info("load indexes")
         index, expected = check_indexes(repo, findings)
         job.info("check all packs")
@@ -42,14 +43,19 @@ def check(repo: Repository, options: CheckOptions) -> CheckResult:
             chosen = parse_subset(options.read_data_subset)(sizes, random.SystemRandom())
             job.info(f"read {len(chosen)} of {plural(len(sizes), 'pack')}")
             check_data(repo, chosen, expected, findings)
+        if job.problem_count:
+            repo.guard.confirm()  # Otherwise a prune may be what they come from.
     result = findings.result()
     if not result.ok:
-        raise CheckFailedError(
-            "the repository is damaged",
-            "do not prune it; put the files back from another copy, or see `restic repair --help`",
-            result,
-        )
+        raise CheckFailedError("the repository is damaged", _next_steps(result), result)
     return result
+
+
+def _next_steps(result: CheckResult) -> str:
+    steps = ["`cloudrestic repair index`", "`repair snapshots --forget`"]
+    if result.broken_packs:
+        steps.insert(1, f"`repair packs {' '.join(result.broken_packs[:20])}`")
+    return f"put the files back from another copy, or run {', then '.join(steps)}"
 
 
 def _check_keys(repo: Repository) -> None:

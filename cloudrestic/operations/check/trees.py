@@ -10,6 +10,7 @@ from cloudrestic.operations.check.findings import Findings
 from cloudrestic.repository.blob_index import BlobSet
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.walk import Fault, Visit, walk
+from cloudrestic.runtime.meter import Meter
 
 
 def check_trees(reader: BlobReader, snapshots: Sequence[Snapshot], findings: Findings) -> set[str]:
@@ -38,7 +39,7 @@ def check_trees(reader: BlobReader, snapshots: Sequence[Snapshot], findings: Fin
             return f"data blob {short(missing[0])} is not in the index{others}"
         return None
 
-    findings.begin("check", len(snapshots))
+    meter = Meter(job, "check", len(snapshots))
     for snapshot in snapshots:
         root = bytes.fromhex(snapshot.tree)
         if first_visit(root):
@@ -50,5 +51,5 @@ def check_trees(reader: BlobReader, snapshots: Sequence[Snapshot], findings: Fin
                 if cause := fault or (isinstance(step, Visit) and fault_of(step.node)):
                     where = f"{shown(step.path)} in snapshot {snapshot.short_id}"
                     job.problem(f"{where}: {cause}", step.path)
-        findings.advance()
+        meter.advance()
     return {index.packs[number].id for number in used}

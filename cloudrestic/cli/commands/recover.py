@@ -1,0 +1,15 @@
+from cloudrestic.cli import invocation
+from cloudrestic.cli.invocation import Invocation
+
+
+@invocation.command(example="-r s3://bucket/prefix recover")
+def command(cli: Invocation) -> None:
+    """Make a snapshot of all that no snapshot leads to.
+
+    It undoes a mistaken `forget`, as long as no prune has run. It repairs the index first.
+    """
+    with cli.open() as repo:
+        snapshot = repo.recover()
+    cli.console.info(
+        f"saved new snapshot {snapshot.short_id}" if snapshot else "no snapshot to save"
+    )

@@ -1,0 +1,1 @@
+"""Forget: removing snapshots, by name or by a retention policy."""

@@ -1,0 +1,69 @@
+"""Which snapshots of a group the rules keep. Each rule counts on its own."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.format.times import DAY, year_month_day
+from cloudrestic.operations.forget.options import PERIODS, Count, ForgetOptions
+from cloudrestic.operations.forget.span import Span
+from cloudrestic.repository.snapshots import SnapshotFilter, passing, split_tags
+from cloudrestic.runtime.clock import SECOND
+
+_Verdicts = Iterator[tuple[Snapshot, str]]
+
+_PERIOD_OF: dict[str, Callable[[int], object]] = {
+    "hourly": lambda seconds: seconds // 3600,
+    "daily": lambda seconds: seconds // DAY,
+    "weekly": lambda seconds: (seconds // DAY + 3) // 7,  # 1970 began on a Thursday.
+    "monthly": lambda seconds: year_month_day(seconds // DAY)[:2],
+    "yearly": lambda seconds: year_month_day(seconds // DAY)[0],
+}
+
+
+def reasons_to_keep(
+    newest_first: Sequence[Snapshot], options: ForgetOptions, now_ns: int
+) -> dict[str, list[str]]:
+    """By ID, in restic's words, which are part of its JSON."""
+    reasons: dict[str, list[str]] = {}
+    for snapshot, reason in _verdicts(newest_first, options, now_ns):
+        reasons.setdefault(snapshot.id, []).append(reason)
+    return reasons
+
+
+def _verdicts(snapshots: Sequence[Snapshot], options: ForgetOptions, now_ns: int) -> _Verdicts:
+    latest = next((s for s in snapshots if s.time_ns < now_ns), None)
+
+    def within(span: Span) -> Callable[[Snapshot], bool]:
+        start = span.before(latest.time_ns, latest.utc_offset) if latest else None
+        return lambda snapshot: bool(span) and (start is None or snapshot.time_ns > start)
+
+    for tags in options.keep_tag:
+        reason = f"has tags [{', '.join(split_tags([tags]))}]"
+        yield from ((s, reason) for s in passing(snapshots, SnapshotFilter(tags=[tags])))
+    span = Span.parse(options.keep_within)
+    yield from ((s, f"within {span}") for s in filter(within(span), snapshots))
+    yield from _first(options.keep_last, ((s, "last snapshot") for s in snapshots))
+    for period in PERIODS:
+        count = getattr(options, f"keep_{period}")
+        yield from _first(count, _one_per_period(snapshots, period, f"{period} snapshot"))
+    for period in PERIODS:
+        span = Span.parse(getattr(options, f"keep_within_{period}"))
+        is_within, reason = within(span), f"{period} within {span}"
+        yield from (v for v in _one_per_period(snapshots, period, reason) if is_within(v[0]))
+
+
+def _one_per_period(snapshots: Sequence[Snapshot], period: str, reason: str) -> _Verdicts:
+    """The newest of each, by the snapshot's own clock, and in the end the oldest of all."""
+    period_of = _PERIOD_OF[period]
+    for _, run in itertools.groupby(
+        snapshots, lambda s: period_of(s.time_ns // SECOND + s.utc_offset)
+    ):
+        newest, *older = run
+        yield newest, reason
+        if older and older[-1] is snapshots[-1]:
+            yield older[-1], f"oldest {reason}"
+
+
+def _first(count: Count, verdicts: _Verdicts) -> _Verdicts:
+    return verdicts if count == "unlimited" else itertools.islice(verdicts, count)

@@ -1,0 +1,1 @@
+"""Prune: deleting the data that no snapshot needs."""

@@ -1,0 +1,138 @@
+"""Deciding which packs to keep, to repack and to delete. Nothing here touches a store."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from cloudrestic.format.limits import MIB
+from cloudrestic.format.pack import pack_size
+from cloudrestic.operations.prune.options import PruneOptions, PruneResult, tolerance
+from cloudrestic.repository.blob_index import PackInfo
+from cloudrestic.repository.pack_writer import MAX_BLOBS_PER_PACK
+from cloudrestic.runtime.text import byte_size, plural
+
+_LEAST_PACK = 4 * MIB
+_SMALL_PACKS_WORTH_JOINING = 10
+_FRAME = pack_size([])
+
+
+class PackUse(NamedTuple):
+    pack: PackInfo
+    used_blobs: int
+    used_size: int
+    is_condemned: bool = False
+
+    @property
+    def unused_size(self) -> int:
+        return self.pack.size - _FRAME - self.used_size if self.used_blobs else self.pack.size
+
+
+@dataclass(frozen=True)
+class Plan:
+    kept: Sequence[PackUse]
+    repacked: Sequence[PackUse]
+    unused: Sequence[PackUse]
+    strays: Mapping[str, int]
+    """The sizes of the packs that are in no index."""
+
+    @property
+    def obsolete(self) -> set[str]:
+        return {use.pack.id for use in (*self.repacked, *self.unused)} | self.strays.keys()
+
+    def sparing(self, ids: Set[str]) -> "Plan":
+        spared = [use for use in (*self.repacked, *self.unused) if use.pack.id in ids]
+        return replace(
+            self,
+            kept=[*self.kept, *spared],
+            repacked=[use for use in self.repacked if use.pack.id not in ids],
+            unused=[use for use in self.unused if use.pack.id not in ids],
+            strays={id: size for id, size in self.strays.items() if id not in ids},
+        )
+
+    def result(self, uploads_aborted: int) -> PruneResult:
+        gone = (*self.repacked, *self.unused)
+        return PruneResult(
+            packs_kept=len(self.kept),
+            packs_repacked=len(self.repacked),
+            packs_deleted=len(self.unused) + len(self.strays),
+            blobs_removed=sum(use.pack.blobs - use.used_blobs for use in gone),
+            bytes_repacked=_size(self.repacked),
+            bytes_freed=_waste(gone) + sum(self.strays.values()),
+            bytes_remaining=_size(self.kept) + _size(self.repacked) - _waste(self.repacked),
+            bytes_unused=_waste(self.kept),
+            uploads_aborted=uploads_aborted,
+        )
+
+    def describe(self) -> Iterator[str]:
+        r = self.result(0)
+        to_delete = _size(self.unused) + sum(self.strays.values())
+        yield f"to keep:     {plural(r.packs_kept, 'pack')} / {byte_size(_size(self.kept))}"
+        yield f"to repack:   {plural(r.packs_repacked, 'pack')} / {byte_size(r.bytes_repacked)}"
+        yield f"to delete:   {plural(r.packs_deleted, 'pack')} / {byte_size(to_delete)}"
+        yield f"total prune: {plural(r.blobs_removed, 'blob')} / {byte_size(r.bytes_freed)}"
+        yield f"remaining:   {byte_size(r.bytes_remaining)}"
+        share = r.bytes_unused / max(r.bytes_remaining, 1)
+        yield f"unused size after prune: {byte_size(r.bytes_unused)} ({share:.2%} of what remains)"
+
+
+def make_plan(
+    packs: Sequence[PackUse], strays: Mapping[str, int], options: PruneOptions, *, compresses: bool
+) -> Plan:
+    """`compresses` tells whether the repository's version has compression."""
+    in_use = [use for use in packs if use.used_blobs]
+    movable = [u for u in in_use if u.pack.holds_trees or not options.repack_cacheable_only]
+    small = _small_packs(movable, options.repack_smaller_than or _usual_size(packs))
+
+    def is_urgent(use: PackUse) -> bool:
+        """Trees with waste fill every client's cache, and mixed packs cannot be cached at all."""
+        pack = use.pack
+        to_compress = compresses and (pack.holds_trees or options.repack_uncompressed)
+        return (
+            use.is_condemned
+            or (pack.holds_trees and (pack.holds_data or use.unused_size > 0))
+            or (pack.holds_uncompressed and to_compress)
+        )
+
+    room = math.inf if options.max_repack_size is None else options.max_repack_size
+    if options.unsafe_recover_no_free_space:
+        room = 0
+    excess = _waste(in_use) - tolerance(options.max_unused)(sum(u.used_size for u in in_use))
+    repacked = {}
+    for use in sorted(
+        movable,
+        key=lambda u: (not is_urgent(u), u.pack.id not in small, u.used_size / u.pack.size),
+    ):
+        is_wanted = is_urgent(use) or use.pack.id in small or (excess > 0 and use.unused_size)
+        if is_wanted and use.pack.size <= room:
+            repacked[use.pack.id] = use
+            room -= use.pack.size
+            excess -= use.unused_size
+    return Plan(
+        kept=[use for use in in_use if use.pack.id not in repacked],
+        repacked=list(repacked.values()),
+        unused=[use for use in packs if not use.used_blobs],
+        strays=strays,
+    )
+
+
+def _usual_size(packs: Sequence[PackUse]) -> int:
+    """A little below that of nearly all packs, so that a change of --pack-size moves nothing."""
+    sizes = sorted(use.pack.size for use in packs) or [0]
+    return max(_LEAST_PACK, sizes[len(sizes) * 3 // 100]) * 4 // 5
+
+
+def _small_packs(packs: Iterable[PackUse], below: int) -> set[str]:
+    """Those with waste, and the others if there are enough to make fewer of them."""
+    small = [use for use in packs if use.pack.size < below]
+    whole = [u for u in small if not u.unused_size and u.pack.blobs < MAX_BLOBS_PER_PACK]
+    chosen = [use for use in small if use.unused_size]
+    return {use.pack.id for use in chosen + whole * (len(whole) >= _SMALL_PACKS_WORTH_JOINING)}
+
+
+def _size(packs: Iterable[PackUse]) -> int:
+    return sum(use.pack.size for use in packs)
+
+
+def _waste(packs: Iterable[PackUse]) -> int:
+    return sum(use.unused_size for use in packs)

@@ -1,0 +1,117 @@
+"""The steps of a prune, in the order that keeps the repository safe."""
+
+from collections.abc import Set
+
+from cloudrestic.errors import InputError, StorageError
+from cloudrestic.format.ids import short
+from cloudrestic.operations.prune.options import PruneOptions, PruneResult
+from cloudrestic.operations.prune.plan import Plan, make_plan
+from cloudrestic.operations.prune.repack import repack
+from cloudrestic.operations.prune.stock import Stock, refusal
+from cloudrestic.repository.index_swap import condemn, drop_packs, lift_verdicts
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.locks.files import Mode
+from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.text import plural
+from cloudrestic_backends import Unfinished
+
+PATIENCE_WITH_LATECOMERS = 30 * 60.0
+"""Seconds to wait for clients that started during the prune, unless --retry-lock says more."""
+
+
+def prune(repo: Repository, options: PruneOptions) -> PruneResult:
+    """Delete the data that no snapshot needs."""
+    check_options(repo, options)
+    with repo.maintaining(Mode.PRUNING, dry_run=options.dry_run):
+        # What a client with no lock has left is abandoned only if it was there before our own
+        # exclusive lock: a backup uploads for a window before it can be sure to see that.
+        uploads = _unfinished_uploads(repo)
+        stock = Stock(repo, options.as_if_forgotten)
+        plan = _plan(repo, stock, options)
+        if options.dry_run or not (plan.obsolete or uploads or stock.index.verdicts):
+            return plan.result(len(uploads))
+        new_packs = repack(repo, stock, plan, options)
+        with repo.guard.holding(
+            Mode.EXCLUSIVE, max(repo.settings.retry_lock, PATIENCE_WITH_LATECOMERS)
+        ):
+            plan = _bring_up_to_date(repo, stock, plan, new_packs)
+            aborted = _abort_uploads(repo, uploads)
+            doomed = sorted(plan.obsolete & stock.inventory.sizes.keys())
+            if options.unsafe_recover_no_free_space:
+                repo.remove_many(FileType.PACK, doomed)
+            on_hold = stock.index.condemned & stock.inventory.sizes.keys() - plan.obsolete
+            condemn(repo, on_hold)
+            verdicts = condemn(repo, doomed)
+            drop_packs(repo, stock.index, plan.obsolete)
+        repo.job.info(f"removing {plural(len(doomed), 'old pack')}")
+        repo.remove_many(FileType.PACK, doomed)
+        lift_verdicts(repo, verdicts)
+    return plan.result(aborted)
+
+
+def check_options(repo: Repository, options: PruneOptions) -> None:
+    if options.unsafe_recover_no_free_space not in (None, repo.config.id):
+        raise InputError(
+            "--unsafe-recover-no-free-space takes the repository's ID",
+            f"try --max-repack-size 0 first; the ID is {repo.config.id}",
+        )
+    if options.repack_uncompressed and not repo.config.compresses:
+        raise InputError(
+            "a repository of version 1 has no compression", "leave out --repack-uncompressed"
+        )
+    if options.repack_uncompressed and repo.settings.compression == "off":
+        raise InputError(
+            "--repack-uncompressed cannot be used with --compression off", "choose one of them"
+        )
+    if (options.repack_smaller_than or 0) > repo.settings.pack_size:
+        raise InputError(
+            "--repack-smaller-than is above the size of new packs", "lower it, or raise --pack-size"
+        )
+
+
+def _plan(repo: Repository, stock: Stock, options: PruneOptions) -> Plan:
+    job = repo.job
+    compresses = repo.config.compresses
+    plan = make_plan(stock.uses(), stock.inventory.strays, options, compresses=compresses)
+    if options.dry_run:
+        job.info("would make these changes:")
+    for line in plan.describe():
+        job.info(line)
+    repacked = {use.pack.id for use in plan.repacked}
+    for id in sorted(plan.obsolete):
+        job.detail(f"{'repack' if id in repacked else 'delete'} pack {id}")
+    return plan
+
+
+def _bring_up_to_date(repo: Repository, stock: Stock, plan: Plan, new_packs: Set[str]) -> Plan:
+    """Backups that ran meanwhile may have reused what the plan gave up, or indexed its strays."""
+    spared = stock.packs_of_newer_snapshots() | {id for id in plan.strays if id in stock.index}
+    for id in sorted(new_packs | {use.pack.id for use in plan.kept}):
+        if id not in stock.index or not stock.inventory.is_sound(stock.index.number(id)):
+            raise refusal(f"pack {short(id)} has gone missing meanwhile")
+    if count := len(spared & plan.obsolete):
+        repo.job.info(f"sparing {plural(count, 'pack')} for the backups that ran meanwhile")
+    return plan.sparing(spared)
+
+
+def _unfinished_uploads(repo: Repository) -> set[Unfinished]:
+    try:
+        return repo.storage.unfinished_uploads()
+    except StorageError as error:
+        repo.job.warn(f"cannot look for abandoned uploads: {error}")
+        return set()
+
+
+def _abort_uploads(repo: Repository, seen_earlier: Set[Unfinished]) -> int:
+    aborted = 0
+    for upload in sorted(seen_earlier and seen_earlier & _unfinished_uploads(repo)):
+        try:
+            with repo.guard.changing():
+                repo.storage.abort_upload(upload)
+        except StorageError as error:
+            repo.job.warn(f"cannot abort an abandoned upload: {error}")
+        else:
+            aborted += 1
+    if aborted:
+        repo.job.info(f"aborted {plural(aborted, 'abandoned upload')}")
+    return aborted

@@ -1,0 +1,92 @@
+"""Making the index say what the packs hold."""
+
+from collections.abc import Iterable, Iterator
+
+from cloudrestic.errors import DamageError, MissingFileError, StorageError
+from cloudrestic.format.ids import short
+from cloudrestic.format.index import IndexedPack
+from cloudrestic.format.pack import digest_listing
+from cloudrestic.operations.repair.options import RepairResult
+from cloudrestic.operations.repair.salvage import read_headers, salvage
+from cloudrestic.repository.blob_index import BlobIndex
+from cloudrestic.repository.index_files import IndexWriter, read_index_files
+from cloudrestic.repository.index_swap import condemn, drop_packs
+from cloudrestic.repository.inventory import Inventory
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.text import plural
+
+
+def repair_index(repo: Repository, *, read_all_packs: bool) -> RepairResult:
+    with repo.maintaining():
+        return rebuild_index(repo, read_all_packs=read_all_packs)
+
+
+def rebuild_index(repo: Repository, *, read_all_packs: bool = False) -> RepairResult:
+    """Deletes no pack, and no index file before all that replaces it is written."""
+    old = _OldIndex(repo)
+    index = old.index
+    inventory = Inventory(repo, index)
+    missing = {pack.id for pack in index.packs} - inventory.sizes.keys()
+    for id in sorted(missing):
+        repo.job.info(f"pack {id} is missing, and leaves the index")
+    doubted = {
+        id: size
+        for id, size in inventory.sizes.items()
+        if read_all_packs or not (old.is_sure_of(id) and inventory.is_sound(index.number(id)))
+    }
+    repo.job.info(f"reading the headers of {plural(len(doubted), 'pack')}")
+    indexed, broken = _index_by_headers(repo, old, doubted)
+    salvaged = salvage(repo, index, broken)
+    condemn(repo, index.condemned & inventory.sizes.keys())
+    drop_packs(repo, index, missing | doubted.keys())
+    repo.remove_many(FileType.INDEX, old.damaged_files)
+    return RepairResult(
+        packs_indexed=indexed,
+        packs_dropped=len(missing) + len(broken),
+        blobs_salvaged=salvaged.saved,
+        blobs_lost=salvaged.lost,
+    )
+
+
+class _OldIndex:
+    """All that the index files claim, be they damaged or at odds."""
+
+    def __init__(self, repo: Repository) -> None:
+        self.index = BlobIndex()
+        self.claims: dict[str, set[bytes]] = {}
+        self.damaged_files: list[str] = []
+        for file in read_index_files(repo):
+            try:
+                self.index.add_file(file.id, self._noting(file.packs), file.condemned)
+            except MissingFileError as error:
+                raise StorageError(str(error), "run the command again") from None
+            except DamageError as error:
+                repo.job.warn(f"replacing index {short(file.id)}: {error}")
+                self.damaged_files.append(file.id)
+        self._in_intact_files = {n for numbers in self.index.files.values() for n in numbers}
+
+    def is_sure_of(self, id: str) -> bool:
+        return len(self.claims.get(id, ())) == 1 and self.index.number(id) in self._in_intact_files
+
+    def _noting(self, packs: Iterable[IndexedPack]) -> Iterator[IndexedPack]:
+        for pack in packs:
+            self.claims.setdefault(pack.id, set()).add(digest_listing(pack.blobs))
+            yield pack
+
+
+def _index_by_headers(
+    repo: Repository, old: _OldIndex, sizes: dict[str, int]
+) -> tuple[int, list[str]]:
+    """How many packs the old index lacked or had wrong, and those that only it can tell about."""
+    writer = IndexWriter(repo)
+    corrected, broken = 0, []
+    for id, header in read_headers(repo, sizes):
+        if isinstance(header, DamageError):
+            repo.job.warn(str(header))
+            broken += [id] * (id in old.index)
+        else:
+            writer.add(header)
+            corrected += not old.is_sure_of(id) or old.claims[id] != {digest_listing(header.blobs)}
+    writer.flush()
+    return corrected, broken

@@ -1,0 +1,79 @@
+"""Replacing damaged packs with what is intact of them."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from cloudrestic.errors import InputError, MissingFileError, StorageError
+from cloudrestic.format.ids import is_file_id
+from cloudrestic.format.index import IndexedPack
+from cloudrestic.format.limits import MIB
+from cloudrestic.format.strings import shown
+from cloudrestic.operations.repair.options import RepairResult
+from cloudrestic.operations.repair.salvage import read_headers, salvage, unreadable
+from cloudrestic.repository.index_files import load_index
+from cloudrestic.repository.index_swap import condemn, drop_packs, lift_verdicts
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+
+_PIECE = 16 * MIB
+
+
+def repair_packs(repo: Repository, ids: Sequence[str], keep_in: Path) -> RepairResult:
+    """A copy of each goes to `keep_in` first, for whoever can get more out of it."""
+    _check_ids(ids)
+    with repo.maintaining():
+        index = load_index(repo)
+        stored = {id: info.size for id in ids if (info := repo.storage.stat(FileType.PACK, id))}
+        for id in ids:
+            if id in stored:
+                _keep_copy(repo, id, stored[id], keep_in / f"pack-{id}")
+            elif id not in index and not (keep_in / f"pack-{id}").exists():
+                raise InputError(f"there is no pack {id}", "give the IDs that `check` has named")
+        dropped = {id for id in ids if id in index or id in stored}
+        for _, header in read_headers(repo, stored):
+            if isinstance(header, IndexedPack):
+                index.add(header)  # It may know of blobs that the index has wrong.
+        salvaged = salvage(repo, index, [id for id in stored if id in index])
+        others = sorted(index.condemned - dropped)
+        condemn(repo, [id for id in others if repo.storage.stat(FileType.PACK, id)])
+        verdicts = condemn(repo, stored)
+        drop_packs(repo, index, dropped)
+        repo.remove_many(FileType.PACK, sorted(stored))
+        lift_verdicts(repo, verdicts)
+    return RepairResult(
+        packs_dropped=len(dropped), blobs_salvaged=salvaged.saved, blobs_lost=salvaged.lost
+    )
+
+
+def _check_ids(ids: Sequence[str]) -> None:
+    if not ids:
+        raise InputError("no pack was named", "give the IDs that `check --read-data` has named")
+    for id in ids:
+        if not is_file_id(id):
+            raise InputError(f"{id!r} is not the ID of a pack", "give all 64 hex digits")
+
+
+def _keep_copy(repo: Repository, id: str, size: int, path: Path) -> None:
+    if path.is_file() and path.stat().st_size >= size:
+        return  # From a run that was interrupted.
+    draft = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
+    try:
+        with open(draft, "xb") as file:
+            for offset in range(0, size, _PIECE):
+                repo.job.check()
+                file.write(repo.storage.read(FileType.PACK, id, offset, _PIECE))
+            file.flush()
+            os.fsync(file.fileno())
+        draft.rename(path)
+    except MissingFileError as error:
+        raise unreadable(error) from None
+    except OSError as error:
+        raise StorageError(
+            f"cannot keep a copy of the pack as {shown(bytes(path))}: {error.strerror}",
+            "run the command in a folder that has room and can be written",
+        ) from None
+    finally:
+        if os.path.lexists(draft):
+            draft.unlink()
+    repo.job.info(f"kept a copy as {shown(bytes(path))}")

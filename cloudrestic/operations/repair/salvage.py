@@ -1,0 +1,88 @@
+"""Getting what can be got out of packs that the index does not describe, or that are damaged."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
+
+from cloudrestic.errors import DamageError, MissingFileError, StorageError
+from cloudrestic.format.ids import BlobType
+from cloudrestic.format.index import IndexedPack, check_lengths
+from cloudrestic.format.limits import KIB
+from cloudrestic.format.pack import decode_header, open_trailer, pack_size, trailer_size
+from cloudrestic.repository.blob_index import BlobIndex, BlobSet
+from cloudrestic.repository.blob_mover import BlobMover, Copy
+from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.spans import Span
+from cloudrestic.runtime.meter import Meter
+from cloudrestic.runtime.workers import map_ahead
+
+_FIRST_GUESS = 16 * KIB
+
+
+class Salvaged(NamedTuple):
+    saved: int
+    lost: int
+
+
+def unreadable(error: MissingFileError) -> StorageError:
+    """A pack that the store withholds is not lost, and must not be repaired away."""
+    return StorageError(str(error), "make it readable, or move it out of the repository")
+
+
+def read_headers(
+    repo: Repository, sizes: Mapping[str, int]
+) -> Iterator[tuple[str, IndexedPack | DamageError]]:
+    """What each of these packs says that it holds."""
+    meter = Meter(repo.job, "repair", len(sizes))
+
+    def read(id: str) -> tuple[str, IndexedPack | DamageError]:
+        repo.job.check()
+        header = _read_header(repo, id, sizes[id])
+        if isinstance(header, DamageError):  # It may have been altered on the way.
+            header = _read_header(repo, id, sizes[id])
+        meter.advance()
+        return id, header
+
+    return map_ahead(read, sorted(sizes), repo.connections)
+
+
+def salvage(repo: Repository, index: BlobIndex, packs: Collection[str]) -> Salvaged:
+    """Copy every blob of these packs that is intact to new packs, and index those."""
+    numbers = {index.number(id) for id in packs}
+    saved = {type: BlobSet() for type in BlobType}
+    lost = {type: BlobSet() for type in BlobType}
+    with BlobMover(repo, BlobReader(repo, index)) as mover:
+
+        def take(type: BlobType, span: Span, copies: Iterator[Copy | DamageError]) -> None:
+            for (_, id), copy in zip(span.blobs, copies, strict=True):
+                if isinstance(copy, MissingFileError):
+                    raise unreadable(copy)
+                if isinstance(copy, DamageError):
+                    lost[type].add(id)
+                elif saved[type].add(id):
+                    mover.packs.add(type, [copy.sealed])
+
+        for type in BlobType:
+            mover.read(type, index.copies(type, numbers), take)
+        mover.flush()
+    return Salvaged(sum(map(len, saved.values())), sum(map(len, lost.values())))
+
+
+def _read_header(repo: Repository, id: str, size: int) -> IndexedPack | DamageError:
+    def tail(length: int) -> bytes:
+        return repo.storage.read(FileType.PACK, id, max(0, size - length), length)
+
+    try:
+        end = tail(_FIRST_GUESS)
+        if len(end) < (needed := trailer_size(end)) <= size:
+            end = tail(needed)
+        blobs = decode_header(open_trailer(repo.codec.key, end))
+        check_lengths(blobs, allow_compressed=repo.config.compresses)
+        if pack_size(blobs) != size:
+            raise DamageError("it does not match the size of the file")
+    except MissingFileError as error:
+        raise unreadable(error) from None
+    except DamageError as error:
+        return repo.storage.damaged(FileType.PACK, id, f"its header: {error}")
+    return IndexedPack(id, blobs)

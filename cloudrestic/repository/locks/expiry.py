@@ -1,0 +1,80 @@
+"""For how long a holder relies on its lock, and when others may take it for dead."""
+
+from cloudrestic.format.lock import Lock
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.locks.files import LockFiles, Mode
+from cloudrestic.repository.window import Window
+from cloudrestic.runtime import identity
+from cloudrestic.runtime.clock import MINUTE, SECOND
+from cloudrestic.runtime.job import Job
+
+TRUSTED_FOR = 20 * MINUTE
+STALE_AFTER = 30 * MINUTE
+"""restic's figure."""
+PAST_DEADLINE = 2 * MINUTE
+
+_PROBE_PAUSES = (0.2, 1.0, 4.0)
+
+
+def trusted_for(lock: Lock) -> int:
+    deadline = lock.deadline_ns
+    return TRUSTED_FOR if deadline is None else min(TRUSTED_FOR, max(0, deadline - lock.time_ns))
+
+
+def holder_is_gone(lock: Lock) -> bool:
+    """A host name and a pid prove nothing by themselves: containers share and reuse both."""
+    here = lock.pid_scope and lock.pid_scope == identity.pid_scope()
+    return bool(here) and lock.pid > 0 and not identity.process_exists(lock.pid)
+
+
+class Expiry:
+    """Judges the locks of others."""
+
+    def __init__(self, files: LockFiles, window: Window, job: Job) -> None:
+        self._files = files
+        self._window = window
+        self._job = job
+        self._store_offset: int | None = None
+        """The store's clock less our steady one."""
+
+    def is_dead(self, id: str, lock: Lock, *, without_store_clock: bool = False) -> bool:
+        """`without_store_clock` is the answer for an old lock in a store that tells no times."""
+        if holder_is_gone(lock):
+            return True
+        life = STALE_AFTER
+        if lock.deadline:
+            window = int(self._window.seconds * SECOND)
+            life = min(life, trusted_for(lock) + PAST_DEADLINE + window)
+        if self._job.clock.now_ns() - lock.time_ns <= life:
+            return False
+        age = self._age_in_store(id)  # Our clock may be ahead, or the holder's behind.
+        return without_store_clock if age is None else age > life
+
+    def clear(self, dead: dict[str, Lock]) -> None:
+        if any(lock.exclusive and holder_is_gone(lock) for lock in dead.values()):
+            self._window.wait()  # It may have died before its last deletes could show.
+        for id in dead:
+            self._files.remove(id)
+
+    def _age_in_store(self, id: str) -> int | None:
+        info = self._files.storage.stat(FileType.LOCK, id)
+        if info is None or not info.modified_ns:
+            return None
+        if self._store_offset is None:
+            self._store_offset = self._probe()
+        if self._store_offset is None:
+            return 0
+        return self._job.clock.steady_ns() + self._store_offset - info.modified_ns
+
+    def _probe(self) -> int | None:
+        """Reads the store's clock off a file that is written for the purpose."""
+        written: set[str] = set()
+        try:
+            probe = self._files.write(Mode.SHARED, written)
+            for pause in (0, self._window.seconds, *_PROBE_PAUSES):
+                self._job.sleep(pause)
+                if info := self._files.storage.stat(FileType.LOCK, probe.id):
+                    return info.modified_ns - probe.stored
+            return None
+        finally:
+            self._files.try_to_remove(written)

@@ -1,0 +1,64 @@
+"""All the locks of one operation."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from cloudrestic.errors import LockLostError
+from cloudrestic.repository.locks.expiry import Expiry
+from cloudrestic.repository.locks.files import LockFiles, Mode
+from cloudrestic.repository.locks.lease import Lease
+from cloudrestic.repository.locks.rivals import Rivals
+from cloudrestic.repository.window import Window
+from cloudrestic.runtime.job import Job
+
+
+class Guard:
+    """A prune holds two leases at once. They do not conflict with each other."""
+
+    def __init__(self, files: LockFiles, window: Window, job: Job) -> None:
+        self.files = files
+        self.expiry = Expiry(files, window, job)
+        self.rivals = Rivals(files, self.expiry, job)
+        self._window = window
+        self._job = job
+        self._leases: list[Lease] = []
+
+    @contextmanager
+    def holding(self, mode: Mode, patience: float) -> Iterator[None]:
+        lease = Lease(mode, self.files, self.rivals, self._window, self._job)
+        self._leases.append(lease)
+        self._job.last_resort = self._abandon
+        try:
+            lease.acquire(patience)
+            yield
+        except LockLostError:
+            raise  # The store works, and a backup has yet to see to its snapshot.
+        except BaseException as error:
+            self._job.fail(error)  # So that unlocking does not wait long for a store that is down.
+            raise
+        finally:
+            lease.release()
+            self._leases.remove(lease)
+
+    @contextmanager
+    def changing(self, *, settled: bool = True) -> Iterator[None]:
+        """Around every write and delete."""
+        leases = list(self._leases)
+        if not leases:
+            raise LockLostError("the lock was released before this write")
+        for lease in leases:
+            lease.require(settled=settled)
+        try:
+            yield
+        finally:
+            for lease in leases:
+                lease.note_change()
+
+    def confirm(self) -> None:
+        """Raises unless our locks have been there all along."""
+        for lease in self._leases:
+            lease.confirm()
+
+    def _abandon(self) -> None:
+        for lease in self._leases[::-1]:
+            lease.abandon()

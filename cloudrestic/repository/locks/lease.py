@@ -1,0 +1,229 @@
+"""A lock that we hold: taking it, renewing it, and knowing when not to rely on it."""
+
+import random
+import threading
+
+from cloudrestic.errors import CancelledError, Error, LockedError, LockLostError, StorageError
+from cloudrestic.format import limits
+from cloudrestic.repository.locks.expiry import trusted_for
+from cloudrestic.repository.locks.files import LockFiles, Mode, OwnLock
+from cloudrestic.repository.locks.rivals import Rivals
+from cloudrestic.repository.window import Window
+from cloudrestic.runtime.clock import MINUTE, SECOND
+from cloudrestic.runtime.job import Job
+
+RENEW_AFTER = 5 * MINUTE
+
+_SETTLE_SECONDS = 0.2
+"""restic's wait, which we keep to where the window is shorter."""
+_WATCH_SECONDS = 5.0
+_LONGEST_PAUSE = 15.0
+
+
+class Lease:
+    """Every write and delete must come after `require`.
+
+    A lease is settled once no rival has shown a window after its lock was written: any that comes
+    later will find ours. A shared one settles in the background, unless it is ready to wait.
+    """
+
+    def __init__(
+        self, mode: Mode, files: LockFiles, rivals: Rivals, window: Window, job: Job
+    ) -> None:
+        self.mode = mode
+        self._files = files
+        self._rivals = rivals
+        self._window = window
+        self._job = job
+        self._written: set[str] = set()
+        """Files of ours that may exist."""
+        self._current: OwnLock | None = None
+        self._was_hidden = False
+        self._changed_at: int | None = None
+        self._lost: Error | None = None
+        self._renewing = threading.RLock()
+        self._settled = threading.Event()
+        self._released = threading.Event()
+        self._keeper = threading.Thread(target=self._keep, name="cloudrestic-lock", daemon=True)
+
+    def acquire(self, patience: float) -> None:
+        """Waits up to `patience` seconds for conflicting locks to go away."""
+        self._wait_for_turn(patience)
+        self._keeper.start()
+        if self.mode is Mode.EXCLUSIVE:
+            self._outwait_last_holder()
+
+    def require(self, *, settled: bool = True) -> None:
+        """Return when it is safe to write. Sends no request unless renewal is overdue."""
+        if settled or self._is_overdue():
+            self._job.wait_for(self._settled)
+        if self._is_overdue():
+            with self._renewing:
+                while self._is_overdue() and not self._lost:
+                    self._renew(self._job.stopping)
+        if self._lost:
+            raise self._lost
+        if self._released.is_set():
+            raise LockLostError("the lock was released before this write")
+
+    def confirm(self) -> None:
+        """Like `require`, and ask the store whether anyone has removed our lock."""
+        self.require()
+        if not self._files.exists(self._own.id):
+            with self._renewing:  # Unless a renewal has come between.
+                self._expect(self._own)
+
+    def note_change(self) -> None:
+        self._changed_at = self._window.mark()
+
+    def release(self) -> None:
+        if seconds := self._hold_left():
+            self._job.clock.wait(seconds, threading.Event())
+        self._released.set()
+        if self._keeper.is_alive():
+            self._keeper.join()
+        self._settled.set()
+        self._remove(self._written)
+
+    def abandon(self) -> None:
+        """Release without waiting for a renewal that hangs."""
+        if seconds := self._hold_left():
+            self._job.warn(f"the lock must outlast the last delete by {seconds:.0f} s, so it stays")
+        else:
+            self._released.set()
+            self._remove(self._written)
+
+    @property
+    def _own(self) -> OwnLock:
+        assert self._current is not None, "the lease was not acquired"
+        return self._current
+
+    def _wait_for_turn(self, patience: float) -> None:
+        window = self._window.seconds
+        # For one window, the store may show a lock that is gone.
+        deadline = self._window.mark() + int(max(patience, window) * SECOND)
+        pause = first_pause = max(1.0, window)
+        while True:
+            left = (deadline - self._window.mark()) / SECOND
+            try:
+                self._announce(patience)
+                if patience or self.mode is Mode.EXCLUSIVE:
+                    self._settle(self._job.stopping)
+                return
+            except LockedError as conflict:
+                self._remove(self._written)
+                if left <= 0:
+                    raise
+                if pause == first_pause:
+                    self._job.info(f"{conflict}; waiting up to {left:.0f} s")
+            # By chance, or two that have collided would do so again.
+            self._job.sleep(min(pause * random.uniform(0.5, 1.5), left))
+            self._job.check()
+            pause = min(2 * pause, max(_LONGEST_PAUSE, 4 * window))
+
+    def _announce(self, patience: float) -> None:
+        # A prune that is not ready to wait would only find out at its end that it cannot finish.
+        is_hasty = self.mode is Mode.PRUNING and not patience
+        self._rivals.check(Mode.EXCLUSIVE if is_hasty else self.mode)
+        try:
+            self._current = self._files.write(self.mode, self._written)
+        except StorageError as error:
+            hint = f"{error.hint}; commands that only read can do without a lock: --no-lock"
+            raise StorageError(f"cannot lock the repository: {error}", hint) from error
+        is_due = not self._window.left(self._own.stored)
+        self._was_hidden = self._own.id not in self._rivals.check(self.mode) and is_due
+
+    def _settle(self, interrupt: threading.Event) -> None:
+        if self._was_hidden:
+            self._measure_lag(interrupt)
+        while True:
+            self._pause(self._time_to_settle(), interrupt)
+            if self._own.id in self._rivals.check(self.mode):
+                break
+            self._measure_lag(interrupt)
+        self._settled.set()
+
+    def _time_to_settle(self) -> float:
+        waited = (self._window.mark() - self._own.stored) / SECOND
+        return max(self._window.seconds, _SETTLE_SECONDS) - waited
+
+    def _measure_lag(self, interrupt: threading.Event) -> None:
+        """Our own lock was not listed when it had to be. Counts only time that we chose to wait."""
+        lag, pause = self._window.seconds, _SETTLE_SECONDS / 2
+        while lag < limits.WINDOW_SECONDS and not self._is_overdue():
+            self._pause(pause, interrupt)
+            lag, pause = lag + pause, min(1.5 * pause, _LONGEST_PAUSE)
+            if self._own.id in self._rivals.check(self.mode):
+                self._window.widen(lag)
+                return
+        raise LockLostError(
+            "the store does not list our lock: it was removed, or the store lags for minutes",
+            "run the command again, or try the store out with `cloudrestic doctor`",
+        )
+
+    def _outwait_last_holder(self) -> None:
+        """A lock that is gone may show so sooner than the snapshot that it was held for."""
+        self._window.wait()
+
+    def _hold_left(self) -> float:
+        """Whoever finds our exclusive lock gone must also find what we did under it."""
+        is_held = self.mode is Mode.EXCLUSIVE and not self._lost
+        return self._window.left(self._changed_at) if is_held and self._changed_at else 0.0
+
+    def _keep(self) -> None:
+        try:
+            if not self._settled.is_set():
+                self._settle(self._released)
+            while not self._job.clock.wait(_WATCH_SECONDS, self._released):
+                try:
+                    with self._renewing:
+                        if self._age() >= RENEW_AFTER and not self._lost:
+                            self._renew(self._released)
+                except StorageError as error:
+                    self._job.warn(f"cannot renew the lock: {error}")
+        except Exception as error:
+            if not self._released.is_set():
+                self._lost = error if isinstance(error, Error) else LockLostError(repr(error))
+                if not self._settled.is_set():
+                    self._job.fail(self._lost)
+
+    def _renew(self, interrupt: threading.Event) -> None:
+        """Nobody can have come between, if the old lock lasted until all could see the new one."""
+        old = self._own
+        self._expect(old)
+        new = self._files.write(self.mode, self._written)
+        self._pause(self._overlap(), interrupt)
+        self._expect(old)
+        self._current = new
+        self._remove(self._written - {new.id})
+
+    def _overlap(self) -> float:
+        """One window for the new lock to show, and one for a delete of the old lock to show."""
+        return 2 * self._window.seconds + _SETTLE_SECONDS
+
+    def _expect(self, own: OwnLock) -> None:
+        if not self._files.exists(own.id):
+            self._lost = LockLostError(
+                "our lock was removed, so another client may have deleted what this run needs",
+                "run the command again",
+            )
+            raise self._lost
+
+    def _age(self) -> int:
+        """By whichever clock says more."""
+        clock, own = self._job.clock, self._own
+        return max(clock.now_ns() - own.lock.time_ns, clock.steady_ns() - own.sent)
+
+    def _is_overdue(self) -> bool:
+        return self._age() > trusted_for(self._own.lock)
+
+    def _pause(self, seconds: float, interrupt: threading.Event) -> None:
+        if seconds > 0 and self._job.clock.wait(seconds, interrupt):
+            raise CancelledError("the operation was stopped")
+
+    def _remove(self, ids: set[str]) -> None:
+        ids = set(ids)
+        failures = self._files.try_to_remove(ids)
+        self._written -= ids - failures.keys()
+        for error in failures.values() if self._current else ():
+            self._job.warn(f"{error}; remove the lock later with `cloudrestic unlock`")

@@ -1,0 +1,37 @@
+"""Loading and saving the settings that a repository keeps for all its clients."""
+
+from cloudrestic.errors import DamageError, InputError
+from cloudrestic.format import limits
+from cloudrestic.format.codec import Codec
+from cloudrestic.format.stored_settings import StoredSettings, decode_settings, encode_settings
+from cloudrestic.repository.layout import SETTINGS_KEY
+from cloudrestic.repository.storage import Storage
+
+
+def load_settings(storage: Storage, codec: Codec) -> StoredSettings:
+    try:
+        document = _load(storage, codec)
+        return decode_settings(document) if document else StoredSettings()
+    except DamageError as error:
+        raise DamageError(
+            f"the file {storage.store.url}/{SETTINGS_KEY} is damaged: {error}",
+            "store the settings again with `cloudrestic settings --consistency-window DURATION`",
+        ) from None
+
+
+def save_settings(storage: Storage, codec: Codec, settings: StoredSettings) -> None:
+    if not storage.store.takes_any_key:
+        raise InputError(
+            f"{storage.store.url} has no place for settings, as it speaks restic's REST protocol",
+            "give every client --consistency-window or $CLOUDRESTIC_CONSISTENCY_WINDOW",
+        )
+    try:
+        document = encode_settings(settings, _load(storage, codec) or b"{}")
+    except DamageError:
+        document = encode_settings(settings)
+    storage.save_named(SETTINGS_KEY, codec.seal_file(document))
+
+
+def _load(storage: Storage, codec: Codec) -> bytes | None:
+    sealed = storage.load_named(SETTINGS_KEY) if storage.store.takes_any_key else None
+    return None if sealed is None else codec.open_file(sealed, limits.SMALL_FILE)
