@@ -1,0 +1,66 @@
+"""Run any number of schedules, or replay one."""
+
+import argparse
+import functools
+import multiprocessing
+import sys
+from collections import Counter
+
+from tests.simulation.controls import CONTROLS
+from tests.simulation.world import simulate
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="make simulate ARGS=", description=__doc__)
+    parser.add_argument("--schedules", type=int, default=1000, metavar="N")
+    parser.add_argument("--first", type=int, default=0, metavar="SEED")
+    parser.add_argument("--replay", type=int, metavar="SEED", help="print every request of one")
+    parser.add_argument("--without", choices=[*CONTROLS, "each"], help="switch a safeguard off")
+    arguments = parser.parse_args()
+    controls = list(CONTROLS) if arguments.without == "each" else [arguments.without]
+    if arguments.replay is not None:
+        verdict = run(controls[0], arguments.replay, keep_log=True)
+        say(*verdict.log, *verdict.losses, *verdict.faults, f"digest {verdict.digest}")
+        return bool(verdict.losses or verdict.faults)
+    seeds = range(arguments.first, arguments.first + arguments.schedules)
+    with multiprocessing.Pool() as pool:
+        outcomes = [survey(pool, control, seeds) for control in controls]
+    return not all(outcomes)
+
+
+def survey(pool, control, seeds):
+    """Whether the outcome is the expected one: a loss under a control, and otherwise no flaw."""
+    tally, losing, flawed = Counter(), [], []
+    for verdict in pool.imap(functools.partial(run, control), seeds, chunksize=20):
+        tally += verdict.tally
+        losing += [verdict.seed] * bool(verdict.losses)
+        flawed += [verdict.seed] * bool(verdict.faults)
+        for flaw in () if control else verdict.losses + verdict.faults:
+            say(f"seed {verdict.seed}: {flaw}")
+    summary = f"{len(losing)} of {len(seeds)} schedules lose data"
+    if control:
+        say(f"without {control}: {summary}; seeds {losing[:5]}")
+        return bool(losing)
+    say(*(f"{count:9} {what}" for what, count in sorted(tally.items())))
+    say(f"{summary}, and {len(flawed)} have other flaws")
+    return not losing and not flawed
+
+
+def run(control, seed, keep_log=False):
+    try:
+        verdict = simulate(seed, CONTROLS[control].patches() if control else ())
+    except Exception as error:
+        error.add_note(f"in the schedule of seed {seed}")
+        raise
+    if not keep_log:
+        verdict.log.clear()
+    return verdict
+
+
+def say(*lines):
+    sys.stdout.write("".join(f"{line}\n" for line in lines))
+    sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

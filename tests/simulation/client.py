@@ -1,0 +1,121 @@
+"""A simulated process that runs one real operation, and the faults that befall its requests."""
+
+from collections import Counter
+from datetime import UTC, datetime
+
+from cloudrestic import Error, Settings
+from cloudrestic.errors import CancelledError
+from cloudrestic.repository.access import Access, Site
+from cloudrestic.repository.layout import Layout
+from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.job import Job
+from cloudrestic_backends import TransientError
+from tests.simulation.kernel import Process, ProcessClock
+from tests.simulation.store import SimulatedStore
+
+
+class Client:
+    def __init__(self, world, name, role=None):
+        """One without a role has no bad luck."""
+        self.name = name
+        self.role = role
+        self.process = Process(
+            len(world.processes) + 1, role.machine if role else "", role.skew if role else 0
+        )
+        world.processes.append(self.process)
+        self._world = world
+        self._steps = Counter()
+        self._faults = list(role.faults) if role else []
+        self._has_ended = False
+        self._progress = world.threads.Condition()
+        self._clock = ProcessClock(world.kernel, self.process)
+        self._job = None
+
+    def perform(self, operation):
+        """The result, or the library's error."""
+        world, role = self._world, self.role
+        seconds = role and role.deadline and self._clock.now_ns() / 1e9 + role.deadline
+        settings = Settings(
+            retry_lock=role.retry_lock if role else 0,
+            deadline=datetime.fromtimestamp(seconds, UTC) if seconds else None,
+        )
+        site = Site(SimulatedStore(world.bucket, self._send), "simulated", None, settings)
+        access = Access(site, Layout.DEFAULT, world.key, "", world.config, None)
+        self._job = job = Job(self._log_notice, self._clock)
+        try:
+            outcome = job.run(lambda: operation(Repository(access, job)))
+        except Error as error:
+            outcome = error
+        world.log(self.name, f"ends: {outcome if isinstance(outcome, Error) else 'success'}")
+        self._end()
+        return outcome
+
+    def wait_for(self, cue):
+        """In another's task."""
+
+        def has_stepped():
+            return self._steps[cue.step.kind] >= cue.step.nth
+
+        def is_stuck():
+            return self.process.is_dead or self._steps["freeze"]
+
+        self._progress.wait_for(lambda: has_stepped() or self._has_ended or is_stuck())
+        waits_it_out = self.process.is_dead or self.process.frozen_at is not None
+        return cue.delay_if_stuck if waits_it_out and is_stuck() else cue.delay
+
+    def _end(self):
+        self._has_ended = True
+        self._progress.notify_all()
+
+    def _log_notice(self, event):
+        if hasattr(event, "message"):
+            self._world.log(self.name, f"says: {event.message}")
+
+    def _send(self, verb, key, effect):
+        world = self._world
+        kind = f"{verb} {key.partition('/')[0]}"
+        self._steps.update(["", kind])
+        due = [
+            f
+            for f in self._faults
+            if f.step.kind in ("", kind) and f.step.nth == self._steps[f.step.kind]
+        ]
+        self._suffer([fault for fault in due if fault.before_effect])
+        world.kernel.sleep(world.latency())
+        luck = world.chance.random() if self.role else 1
+        if luck < world.schedule.loss_rate / 2:
+            raise TransientError("the request was lost")
+        result = effect()
+        world.note_request(self, verb, key, result)
+        self._progress.notify_all()
+        self._suffer([fault for fault in due if not fault.before_effect])
+        world.kernel.sleep(world.latency())
+        if luck < world.schedule.loss_rate:
+            raise TransientError("the reply was lost")
+        return result
+
+    def _suffer(self, faults):
+        world = self._world
+        for fault in faults:
+            world.log(self.name, f"suffers a {fault.what}")
+            world.tally[fault.what] += 1
+            if fault.what == "interrupt":
+                self._job.fail(CancelledError("interrupted"))
+                continue
+            if fault.what == "crash":
+                self.process.is_dead = True
+                self._end()
+            else:
+                world.kernel.freeze(self.process)
+                self._steps[fault.what] += 1
+                self._progress.notify_all()
+                world.direct(lambda fault=fault: self._wake_later(fault))
+            world.kernel.sleep(0)
+
+    def _wake_later(self, fault):
+        world = self._world
+        world.kernel.sleep(fault.seconds)
+        if fault.cue:
+            world.kernel.sleep(world.clients[fault.cue.client].wait_for(fault.cue))
+        world.log(self.name, "wakes")
+        world.kernel.thaw(self.process)

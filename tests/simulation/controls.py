@@ -1,0 +1,85 @@
+"""Each safeguard, and how to switch it off. The simulation must then find a loss."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+from unittest.mock import patch
+
+from cloudrestic.operations.backup import commit
+from cloudrestic.operations.prune import run as prune
+from cloudrestic.operations.prune.stock import Stock
+from cloudrestic.repository.blob_writer import BlobWriter
+from cloudrestic.repository.locks.expiry import Expiry
+from cloudrestic.repository.locks.files import LockFiles, Mode
+from cloudrestic.repository.locks.lease import Lease
+from cloudrestic.repository.locks.rivals import Rivals
+from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.window import Window
+
+
+class _Everything:
+    def __contains__(self, item):
+        return True
+
+
+def _off(owner, name, result=None):
+    return patch.object(owner, name, lambda *arguments, **options: result)
+
+
+def _no_widening():
+    check = Rivals.check
+    return patch.object(Rivals, "check", lambda *arguments: (check(*arguments), _Everything())[1])
+
+
+def _hasty(*modes):
+    """These look for rivals after 200 ms."""
+    wait = Lease._time_to_settle
+
+    def time_to_settle(lease):
+        return 0.2 if lease.mode in modes else wait(lease)
+
+    return [patch.object(Lease, "_time_to_settle", time_to_settle), _no_widening()]
+
+
+def _restic():
+    """Write, wait 200 ms, list; a prune is exclusive throughout; nothing is confirmed."""
+    lock = Repository.lock
+    return [
+        patch.object(Window, "seconds", 0),
+        patch.object(Repository, "maintaining", lambda repo, *_, **__: lock(repo, Mode.EXCLUSIVE)),
+        _no_widening(),
+        _off(LockFiles, "exists", True),
+        _off(Expiry, "is_dead", False),
+        _off(prune, "condemn", []),
+        _off(commit, "_confirm_index"),
+        _off(BlobWriter, "confirm_reuse", True),
+    ]
+
+
+def _blind_to_newer_snapshots():
+    look = Stock.packs_of_newer_snapshots
+    return [patch.object(Stock, "packs_of_newer_snapshots", lambda stock: look(stock) and set())]
+
+
+class Control(NamedTuple):
+    patches: Callable[[], list]
+    plot: str
+    """Where a loss is soonest found."""
+
+
+CONTROLS = {
+    "restic": Control(_restic, "crossing"),
+    "deleter-waits": Control(lambda: _hasty(Mode.EXCLUSIVE), "crossing"),
+    "deleter-waits-again": Control(lambda: [_off(Lease, "_outwait_last_holder")], "crossing"),
+    "deleter-holds-on": Control(lambda: [_off(Lease, "_hold_left", 0.0)], "late_look"),
+    "writer-looks-again": Control(lambda: _hasty(Mode.SHARED), "crossing"),
+    "writer-confirms-index": Control(lambda: [_off(commit, "_confirm_index")], "late_look"),
+    "writer-confirms-packs": Control(
+        lambda: [_off(BlobWriter, "confirm_reuse", True)], "sleeping_backup"
+    ),
+    "writer-confirms-write": Control(lambda: [_off(commit, "_confirm_write")], "sleeping_backup"),
+    "lease-lapses": Control(lambda: [_off(Lease, "_is_overdue", False)], "sleeping_prune"),
+    "renewal-overlaps": Control(lambda: [_off(Lease, "_overlap", 0.0)], "waking_backup"),
+    "store-clock": Control(lambda: [_off(Expiry, "_age_in_store", 10**18)], "fast_clock"),
+    "newer-snapshots": Control(_blind_to_newer_snapshots, "crossing"),
+    "condemned-packs": Control(lambda: [_off(prune, "condemn", [])], "sleeping_prune"),
+}

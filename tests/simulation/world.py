@@ -1,0 +1,271 @@
+"""Running one schedule, and judging it."""
+
+import functools
+import hashlib
+import random
+import sys
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from unittest.mock import patch
+
+from cloudrestic import (
+    BackupIncompleteError,
+    BackupOptions,
+    BackupResult,
+    CheckFailedError,
+    CheckOptions,
+    DamageError,
+    Error,
+    ForgetOptions,
+    PruneOptions,
+    StoredSettings,
+)
+from cloudrestic.format.config import Config
+from cloudrestic.format.crypto import Key
+from cloudrestic.operations.backup.run import backup
+from cloudrestic.operations.check.run import check
+from cloudrestic.operations.forget.run import forget
+from cloudrestic.operations.prune.run import prune
+from cloudrestic.operations.settings import store_settings
+from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.index_files import load_index
+from cloudrestic.repository.snapshots import SnapshotList
+from cloudrestic_backends.retry import Retry
+from tests.simulation.client import Client
+from tests.simulation.kernel import Kernel, Process, Threads
+from tests.simulation.schedule import LONG, OLD_FILES, Schedule, make_schedule
+from tests.simulation.source import NamedFiles, content_of, path_of, read_back
+from tests.simulation.store import Bucket
+
+_DAY = 86400.0
+_CALM = Schedule(
+    plot="", history=0, lag=0, staleness={}, latency=0, loss_rate=0, store_skew=0, roles=()
+)
+_ALARMS = BackupIncompleteError, CheckFailedError, DamageError
+
+
+@dataclass
+class Verdict:
+    seed: int
+    losses: list[str] = field(default_factory=list)
+    """Snapshots that were reported saved, and were not forgotten, but do not restore."""
+    faults: list[str] = field(default_factory=list)
+    """False alarms, and repositories that do not come right by themselves."""
+    tally: Counter = field(default_factory=Counter)
+    log: list[str] = field(default_factory=list)
+
+    @property
+    def digest(self):
+        return hashlib.sha256("\n".join(self.log).encode()).hexdigest()[:16]
+
+
+def simulate(seed, sabotage=()):
+    """`sabotage` is patches that switch safeguards off."""
+    chance = random.Random(seed)
+    schedule = make_schedule(chance)
+    world = World(chance, schedule, *_history(schedule.history, schedule.lag))
+    with world.in_place(), ExitStack() as patches:
+        for switch in sabotage:
+            patches.enter_context(switch)
+        world.play()
+        patches.close()
+        world.verify("after the schedule")
+        if not world.losses:
+            world.tidy_up()
+            world.verify("after a last prune")
+    return Verdict(seed, world.losses, world.faults, world.tally, world.lines)
+
+
+@functools.cache
+def _history(number, lag):
+    """A repository with a few snapshots, and the data of some that are forgotten."""
+    chance = random.Random(f"history {number}")
+    world = World(chance, _CALM, {}, {})
+    with world.in_place():
+        for _ in range(3):
+            world.calmly(world.backing_up(chance.sample(OLD_FILES, 6), 0))
+        world.calmly(lambda repo: forget(repo, ForgetOptions(keep_last=1)))
+        world.calmly(lambda repo: store_settings(repo, StoredSettings(consistency_window=lag)))
+    return world.bucket.objects(), world.saved_and_kept()
+
+
+class World:
+    key = Key.from_bytes(hashlib.sha512(b"simulation").digest())
+    config = Config(version=2, id="5" * 64, polynomial=0x3DA3358B4DC173)
+
+    def __init__(self, chance, schedule, objects, saved):
+        self.chance = chance
+        self.schedule = schedule
+        self.kernel = Kernel(chance)
+        self.threads = Threads(self.kernel)
+        self.bucket = Bucket(self.kernel, chance, objects)
+        self.bucket.lag, self.bucket.skew = schedule.lag, schedule.store_skew
+        self.bucket.staleness = schedule.staleness
+        self.processes, self.lines, self.losses, self.faults = [], [], [], []
+        self.tally = Counter()
+        self.clients = [Client(self, f"{r.verb}-{n}", r) for n, r in enumerate(schedule.roles)]
+        self._saved = dict(saved)
+        self._forgotten = set()
+
+    @contextmanager
+    def in_place(self):
+        """Puts the simulation behind all that the library knows of threads, time and chance."""
+        kernel, threads = self.kernel, self.threads
+        entropy = random.Random(self.chance.random())
+        replacements = {
+            "os.urandom": entropy.randbytes,
+            "random._urandom": entropy.randbytes,
+            "random.uniform": entropy.uniform,
+            "os.getpid": lambda: kernel.process.pid,
+            "os.getuid": lambda: 0,
+            "os.getgid": lambda: 0,
+            "time.localtime": lambda seconds: SimpleNamespace(tm_gmtoff=0),
+            "cloudrestic.runtime.identity.hostname": lambda: "host",
+            "cloudrestic.runtime.identity.username": lambda: "user",
+            "cloudrestic.runtime.identity.pid_scope": lambda: kernel.process.machine,
+            "cloudrestic.runtime.identity.process_exists": self._exists,
+            "cloudrestic.runtime.job.time": SimpleNamespace(monotonic=lambda: kernel.now),
+            "cloudrestic.runtime.job.POLL_SECONDS": max(20, self.schedule.lag),
+            "cloudrestic.runtime.workers.POLL_SECONDS": max(20, self.schedule.lag),
+            "cloudrestic.runtime.workers.ThreadPoolExecutor": threads.ThreadPoolExecutor,
+            "cloudrestic.operations.backup.contents.cpu_count": lambda: 2,
+            "cloudrestic.operations.check.data.cpu_count": lambda: 2,
+            "cloudrestic.repository.storage.Retry": functools.partial(Retry, jitter=entropy.random),
+            # Tiny, so that a few files make several packs and index files.
+            "cloudrestic.repository.pack_writer.MAX_BLOBS_PER_PACK": 3,
+            "cloudrestic.repository.index_files.BLOBS_PER_FILE": 6,
+            "cloudrestic.repository.index_swap.BLOBS_PER_FILE": 6,
+        }
+        with ExitStack() as stack:
+            for target, replacement in replacements.items():
+                stack.enter_context(patch(target, replacement))
+            for module in _modules_with_threads():
+                stack.enter_context(patch.object(module, "threading", threads))
+            stack.callback(kernel.shut_down)
+            yield
+
+    def play(self):
+        self.log("schedule", f"lag {self.schedule.lag} s, plot {self.schedule.plot or None}")
+        for client in self.clients:
+            self.direct(functools.partial(self._start, client))
+        self.kernel.run(limit=2 * _DAY)
+
+    def verify(self, when):
+        def read_all(repo):
+            listing = SnapshotList(repo)
+            reader = BlobReader(repo, load_index(repo))
+            for id, names in self.saved_and_kept().items():
+                try:
+                    files = read_back(reader, listing.find(id, None))
+                except Error as error:
+                    files = error
+                if files != {path_of(name): content_of(name) for name in names}:
+                    self.losses.append(f"{when}, snapshot {id[:8]} does not restore: {files}")
+                self.tally["snapshots read back"] += 1
+
+        self.bucket.lag = 0
+        self.calmly(read_all)
+
+    def tidy_up(self):
+        """With no help but forgetting the snapshots of backups that failed, all comes right."""
+
+        def forget_failed(repo):
+            if failed := [id for id in SnapshotList(repo).ids if id not in self._saved]:
+                forget(repo, ForgetOptions(snapshots=failed))
+
+        self.kernel.now += 3 * LONG  # Also for a lock whose clock was ahead.
+        for step in (
+            forget_failed,
+            lambda repo: prune(repo, PruneOptions(max_unused=0)),
+            lambda repo: check(repo, CheckOptions(read_data=True)),
+        ):
+            self.calmly(step)
+
+    def calmly(self, operation):
+        client = Client(self, "calm")
+
+        def run():
+            if isinstance(outcome := client.perform(operation), Error):
+                self.faults.append(f"with nothing in its way, a client fails: {outcome}")
+            self._note_snapshot(outcome)
+
+        self.kernel.spawn(run, client.process)
+        self.kernel.run(limit=_DAY)
+
+    def backing_up(self, names, seconds_per_folder):
+        def run(repo):
+            source = NamedFiles(names, lambda: repo.job.sleep(seconds_per_folder))
+            # As tags, the names say what the snapshot must restore.
+            return backup(
+                repo, source, BackupOptions(tags=names, scan=False), repo.job.clock.now_ns()
+            )
+
+        return run
+
+    def saved_and_kept(self):
+        return {id: names for id, names in self._saved.items() if id not in self._forgotten}
+
+    def direct(self, function):
+        """Runs it outside all clients."""
+        self.kernel.spawn(function, Process(0))
+
+    def latency(self):
+        return self.chance.uniform(0, self.schedule.latency)
+
+    def note_request(self, client, verb, key, result):
+        if verb == "delete" and key.startswith("snapshots/") and "backup" not in client.name:
+            self._forgotten.add(key.removeprefix("snapshots/"))
+        seen = (
+            sorted({info.key.rpartition("/")[2][:8] for info in result}) if verb == "list" else ""
+        )
+        absent = " (not found)" if verb in ("get", "stat") and not result else ""
+        folder, _, name = key.rpartition("/")
+        self.log(
+            client.name, f"{verb} {folder.partition('/')[0]}/{name[:8]}{absent} {' '.join(seen)}"
+        )
+        self.tally["requests"] += client.role is not None
+
+    def log(self, who, what):
+        self.lines.append(f"{self.kernel.now:10.3f} {who:9} {what}")
+
+    def _start(self, client):
+        if cue := client.role.start:
+            self.kernel.sleep(self.clients[cue.client].wait_for(cue))
+        self.kernel.spawn(lambda: self._act(client), client.process)
+
+    def _act(self, client):
+        role = client.role
+        options = {"max_unused": ["0", "0", "5%", "unlimited"][role.choice % 4]}
+        operation = {
+            "backup": self.backing_up(role.files, role.seconds_per_folder),
+            "prune": lambda repo: prune(repo, PruneOptions(**options)),
+            "forget": lambda repo: forget(repo, ForgetOptions(keep_last=1 + role.choice % 2)),
+            "check": lambda repo: check(repo, CheckOptions(read_data=role.choice % 2 == 0)),
+        }[role.verb]
+        outcome = client.perform(operation)
+        self._note_snapshot(outcome)
+        self.tally[f"{role.verb} {'failed' if isinstance(outcome, Error) else 'done'}"] += 1
+        # Only a request that arrives after its lock was cleared can leave a real cause for alarm.
+        may_be_late = self.tally["freeze"] or any(c.role.deadline for c in self.clients)
+        if isinstance(outcome, _ALARMS) and not may_be_late:
+            self.faults.append(f"{client.name} raises a false alarm: {outcome}")
+
+    def _note_snapshot(self, outcome):
+        result = outcome.result if isinstance(outcome, BackupIncompleteError) else outcome
+        if isinstance(result, BackupResult):
+            self._saved[result.snapshot.id] = result.snapshot.tags
+
+    def _exists(self, pid):
+        return not self.processes[pid - 1].is_dead
+
+
+@functools.cache
+def _modules_with_threads():
+    """`crypto` and `compression` keep buffers for each thread, but never across a request."""
+    return [
+        module
+        for name, module in sys.modules.items()
+        if name.startswith("cloudrestic") and "format" not in name and hasattr(module, "threading")
+    ]
