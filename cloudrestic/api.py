@@ -204,7 +204,7 @@ class Repository:
 
         return self._run(recover, progress, cache=False)
 
-    def keys(self) -> list[KeyInfo]:
+    def list_keys(self) -> list[KeyInfo]:
         """One for each password, oldest first."""
         return self._run(keys.list_keys)
 

@@ -98,7 +98,7 @@ class Invocation:
         asks = self.credentials.must_ask and sys.stdin.isatty()
         return asks and cloudrestic.exists(self.credentials.url(), **self._common())
 
-    def _common(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         flags = self._flags
         from_environment = os.environ.get("RESTIC_CACERT", "").split(",")
         transport = Transport(
@@ -110,7 +110,7 @@ class Invocation:
             upload_limit=flags["limit_upload"] << 10,
             download_limit=flags["limit_download"] << 10,
         )
-        settings = Settings(
+        return Settings(
             compression=flags["compression"],
             pack_size=flags["pack_size"] << 20 or Settings.pack_size,
             extra_verify=not flags["no_extra_verify"],
@@ -121,9 +121,14 @@ class Invocation:
             consistency_window=self.consistency_window,
             transport=transport,
         )
+
+    def _common(self) -> dict[str, Any]:
         variables = {option: os.environ.get(name) for name, option in _OPTION_VARIABLES.items()}
         options = {option: value for option, value in variables.items() if value}
-        return {"options": options | _parse_options(flags["option"]), "settings": settings}
+        return {
+            "options": options | _parse_options(self._flags["option"]),
+            "settings": self.settings(),
+        }
 
     def _clean_cache(self) -> None:
         if self._flags["cleanup_cache"]:

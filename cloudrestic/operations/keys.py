@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from cloudrestic.errors import DamageError, InputError, MissingFileError, WrongPasswordError
 from cloudrestic.format import key_file
-from cloudrestic.format.codec import corrupted_in_memory
 from cloudrestic.format.ids import short
 from cloudrestic.repository.keys import MAX_KEYS_TRIED, open_key
 from cloudrestic.repository.layout import FileType
@@ -95,12 +94,18 @@ def _save_key(repo: Repository, password: bytes, username: str, hostname: str) -
     repo.job.check()
     id = repo.save(FileType.KEY, document)
     repo.window.wait()
-    opened = open_key(repo.storage, id, password)
+    try:
+        opened = open_key(repo.storage, id, password)
+    except DamageError:
+        opened = None
     if not opened or key_file.encode_master_key(opened) != key_file.encode_master_key(
         repo.codec.key
     ):
         repo.remove(FileType.KEY, [id])
-        raise corrupted_in_memory("key")
+        raise DamageError(
+            "the new key could not be read back intact, so the passwords are as they were",
+            "try again; if it fails again, try the store out with `cloudrestic doctor`",
+        )
     return id
 
 

@@ -49,7 +49,8 @@ class BlobIndex:
         self.listed_at = 0
         self.has_lost_files = False
         """Whether files that were loaded have gone since, which leaves entries that are void."""
-        self.has_newly_condemned = False
+        self.is_outdated = False
+        """Whether that has happened, or packs have been condemned since."""
         self._numbers: dict[str, int] = {}
         self._tables = {type: BlobTable(secrets.randbits(64)) for type in BlobType}
 
@@ -89,6 +90,9 @@ class BlobIndex:
     def find(self, type: BlobType, id: bytes) -> list[Place]:
         places = self._tables[type].find(id)
         return [Place(*place) for place in places] if places else []
+
+    def is_condemned(self, place: Place) -> bool:
+        return self.packs[place.pack].id in self.condemned
 
     def serial(self, type: BlobType, id: bytes) -> int | None:
         """A small number that is this blob's among those of its type, and never changes."""

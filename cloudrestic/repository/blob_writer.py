@@ -47,8 +47,8 @@ class BlobWriter:
     def has(self, type: BlobType, id: bytes) -> bool:
         """Whether the repository had this blob when the index was loaded."""
         places = self._index.find(type, id)
-        if condemned := self._index.condemned:
-            places = [p for p in places if self._index.packs[p.pack].id not in condemned]
+        if self._index.condemned:
+            places = [place for place in places if not self._index.is_condemned(place)]
         for place in places:
             if place.pack not in self._is_sound:
                 # Several copies may be the trace of an earlier loss, so the first is no safe bet.

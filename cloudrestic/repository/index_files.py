@@ -66,7 +66,7 @@ def _add_new_files(repo: Repository, index: BlobIndex, skipped: Iterable[str]) -
             index.add_file(file.id, file.packs, file.condemned)
         except DamageError as error:
             raise DamageError(str(error), REBUILD_HINT) from None
-    index.has_newly_condemned |= is_update and len(index.condemned) > condemned
+    index.is_outdated |= index.has_lost_files or (is_update and len(index.condemned) > condemned)
 
 
 def _read_listed(repo: Repository, listing: dict[str, int], done: set[str]) -> Iterator[IndexFile]:

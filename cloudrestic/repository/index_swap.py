@@ -47,6 +47,7 @@ def drop_packs(repo: Repository, index: BlobIndex, dropped: Set[str]) -> None:
 def lift_verdicts(repo: Repository, verdicts: list[str]) -> None:
     """Once their packs are gone. If anyone is there who may be reading the index, they stay."""
     repo.window.wait()
+    repo.guard.confirm()
     if verdicts and not repo.guard.files.survey().others:
         repo.remove(FileType.INDEX, verdicts)
 

@@ -59,6 +59,5 @@ def prove_restorable(repo: Repository, tree: str) -> None:
     index = load_index(repo)
     inventory = Inventory(repo, index)
     for type, id in Usage(BlobReader(repo, index), repo.job).add(bytes.fromhex(tree)):
-        packs = {index.packs[place.pack].id for place in inventory.sound(index.find(type, id))}
-        if packs <= index.condemned:
+        if all(map(index.is_condemned, inventory.sound(index.find(type, id)))):
             raise DamageError(f"{type} blob {short(id)} is in a pack that a prune is deleting")

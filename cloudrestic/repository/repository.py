@@ -70,7 +70,7 @@ class Repository:
         self.adopt_stored_window()
         patience = self.settings.retry_lock
         with nullcontext() if self.settings.no_lock else self.guard.holding(Mode.SHARED, patience):
-            self.window.wait(started)
+            self.guard.wait_out_window(started)
             yield
 
     def maintaining(

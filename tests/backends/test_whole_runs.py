@@ -27,6 +27,10 @@ def test_every_command_works(cli, new_place, source, out, kind):
     assert "0 changed,    31 unmodified" in cli(*flags, "backup", ".").out
     cli(*flags, "--no-cache", "restore", "latest", "-t", out)
     assert describe(out) == describe(source)
+    (source / "big").unlink()
+    cli(*flags, "backup", ".")
+    assert "total prune: 0" not in cli(*flags, "forget", "--keep-last", "1", "--prune").out
+    assert cli(*flags, "repair", "index", "--read-all-packs").err == ""
     assert "in no index" not in cli(*flags, "check", "--read-data").out
     assert cli(*flags, "unlock").out == cli(*flags, "list", "locks").out == ""
 

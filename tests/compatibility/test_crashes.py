@@ -1,16 +1,21 @@
-"""`kill -9` at every step that a backup takes in the repository."""
+"""`kill -9` at every request that changes the repository. A crash at any other leaves the same."""
 
 import itertools
+import os
 import shutil
 import signal
 import subprocess
 import sys
 
+import pytest
+
 import cloudrestic
-from tests.support.repositories import PASSWORD
+from cloudrestic.format.ids import BlobType
+from tests.support.histories import KIB, leave_garbage, on_disk, readable
+from tests.support.repositories import PASSWORD, damage, files, packs
 from tests.support.trees import MIB, describe, write
 
-DYING_BACKUP = """
+DYING = """
 import itertools, os, sys
 from cloudrestic.cli.main import run
 from cloudrestic.repository import index_files
@@ -25,29 +30,89 @@ def count(event, arguments):
         os.kill(os.getpid(), 9)
 
 sys.addaudithook(count)
-sys.argv[1:] = ["-r", url, "--pack-size", "4", "backup", "."]
+sys.argv[1:3] = ["-q", "-r", url, "--pack-size", "4"]
 run()
 """
 
 
-def test_restic_accepts_the_repository_after_each_and_a_rerun_completes(
-    restic, repo, source, tmp_path
+@pytest.fixture
+def wrecks(repo, tmp_path):
+    """A copy of the repository after each crash of a command, with the dead process's locks."""
+
+    def crash(*command, at_least):
+        for step in itertools.count():
+            url = str(shutil.copytree(repo.url, tmp_path / "copy"))
+            died = subprocess.run(
+                [sys.executable, "-c", DYING, url, str(step), *command]
+            ).returncode
+            if died == 0:
+                assert step >= at_least
+                return
+            assert died == -signal.SIGKILL
+            with cloudrestic.open(url, password=PASSWORD) as wreck:
+                yield wreck
+                assert files(wreck, "locks") == [] or "-tmp-" in files(wreck, "locks")[0].name
+            shutil.rmtree(url)
+
+    return crash
+
+
+def restic_accepts(restic, repo):
+    """The plain check comes first, as restic goes on trying to read a pack that is cut short."""
+    runs = (
+        restic.run(repo.url, "--no-lock", "check", *f, code=None) for f in ([], ["--read-data"])
+    )
+    return all(run.returncode == 0 for run in runs)
+
+
+def test_after_a_backup_restic_accepts_each_and_a_rerun_completes(
+    restic, repo, source, out, wrecks
 ):
     write(source, {"old": MIB})
     repo.backup(".")
     write(source, {"big": 11 * MIB, "d/small": "x"})
-    for step in itertools.count():
-        url = str(shutil.copytree(repo.url, tmp_path / "copy"))
-        died = subprocess.run([sys.executable, "-c", DYING_BACKUP, url, str(step)]).returncode
-        if died == 0:
-            break
-        assert died == -signal.SIGKILL
-        restic.run(url, "unlock")
-        restic.run(url, "check", "--read-data")
-        with cloudrestic.open(url, password=PASSWORD) as survivor:
-            survivor.backup(".")
-            survivor.restore("latest", tmp_path / "out")
-        assert describe(tmp_path / "out") == describe(source)
-        shutil.rmtree(url)
-        shutil.rmtree(tmp_path / "out")
-    assert step >= 7
+    for wreck in wrecks("backup", ".", at_least=7):
+        assert restic_accepts(restic, wreck)
+        wreck.backup(".")
+        wreck.restore("latest", out)
+        assert describe(out) == describe(source)
+        shutil.rmtree(out)
+
+
+def test_after_a_prune_restic_accepts_each_and_a_rerun_completes(restic, repo, source, wrecks):
+    leave_garbage(repo, source)
+    for wreck in wrecks("prune", at_least=14):
+        assert restic_accepts(restic, wreck)
+        assert wreck.prune().bytes_unused == 0
+        assert sum(path.stat().st_size for path in files(wreck, "data")) < 205 * KIB
+        assert readable(wreck) == on_disk(source)
+
+
+@pytest.mark.parametrize("what", ["index", "healthy index", "packs", "snapshots"])
+def test_after_a_repair_none_is_worse_and_a_rerun_completes(
+    cli, restic, repo, source, wrecks, what
+):
+    leave_garbage(repo, source)
+    pack = packs(repo, BlobType.DATA)[0]
+    if what == "index":
+        damage(pack, "cut", 0.8)
+    elif what != "healthy index":
+        damage(pack, at=0.1), damage(pack, at=0.9)
+    if what == "snapshots":
+        repo.repair_packs([pack.name], keep_in=source.parent)
+    command = {
+        "index": ["index"],
+        "healthy index": ["index", "--read-all-packs"],
+        "packs": ["packs", pack.name],
+        "snapshots": ["snapshots", "--forget"],
+    }[what]
+    os.chdir(source.parent)
+    before, was_accepted = readable(repo), restic_accepts(restic, repo)
+    assert before and was_accepted == (what == "healthy index")
+    for wreck in wrecks("repair", *command, at_least=5):
+        assert readable(wreck) >= before
+        assert not was_accepted or restic_accepts(restic, wreck)
+        cli("-r", wreck.url, "repair", *command)
+        wreck.repair_snapshots(cloudrestic.RepairSnapshotsOptions(forget=True))
+        assert restic_accepts(restic, wreck)
+        assert readable(wreck) >= before and len(wreck.snapshots()) == 1

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.repositories import unpack_fixture
-from tests.support.trees import describe
+from tests.support.trees import describe, listing
 
 EXPECTED = {
     "repo-layout-default": (0, 3),
@@ -49,3 +49,24 @@ def test_s3legacy_is_found_on_s3_despite_folder_markers(cli, s3, tmp_path):
     cli("-r", s3.url("legacy"), "check", "--read-data")
     cli("-r", s3.url("legacy"), "-o", "s3.layout=s3legacy", "snapshots")
     cli("-r", s3.url("legacy"), "-o", "s3.layout=default", "snapshots", code=1)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_each_is_pruned_or_else_refused_and_repaired(cli, restic, tmp_path, name):
+    url = unpack_fixture(name, tmp_path / "fixture")
+    if EXPECTED[name][0]:
+        before = listing(url / "data"), listing(url / "index")
+        assert "refusing to prune" in cli("-r", url, "prune", code=1).err
+        assert (listing(url / "data"), listing(url / "index")) == before
+        cli("-r", url, "repair", "index")
+        cli("-r", url, "repair", "snapshots", "--forget")
+        cli("-r", url, "check", "--read-data")
+    cli("-r", url, "restore", "latest", "-t", tmp_path / "before")
+    cli("-r", url, "prune", "--max-unused", "0")
+    summary = cli("-r", url, "check", "--read-data", "--json").documents[-1]
+    assert not summary["suggest_prune"] and not summary["suggest_repair_index"]
+    cli("-r", url, "restore", "latest", "-t", tmp_path / "after")
+    assert describe(tmp_path / "after") == describe(tmp_path / "before")
+    assert len(cli("-r", url, "snapshots", "--json").documents[0]) == EXPECTED[name][1]
+    if "s3legacy" not in name or restic.version < (0, 17):
+        restic.run(url, "check", "--read-data")

@@ -29,3 +29,14 @@ def test_copies_are_kept_in_order_up_to_a_limit_and_repeats_are_not():
 def test_only_32_bytes_are_an_id(id):
     with pytest.raises((ValueError, TypeError)):
         BlobTable(3).find(id)
+
+
+def test_records_keep_their_numbers_as_the_table_grows():
+    table = BlobTable(1)
+    ids = [n.to_bytes(32) for n in range(500)]
+    for pack in (7, 8):
+        for n, id in enumerate(ids):
+            table.add(id, pack, n, 40, 0)
+    assert [table.first(id) for id in ids] == list(range(500))
+    assert table.first(b"x" * 32) is None
+    assert list(table) == [(id, pack, n, 40, 0) for pack in (7, 8) for n, id in enumerate(ids)]

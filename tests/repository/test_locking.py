@@ -1,12 +1,17 @@
 import os
 import subprocess
 import threading
+import time
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from cloudrestic import DamageError, LockedError, LockLostError, StorageError
+from cloudrestic.format.times import format_time
 from cloudrestic.repository.locks.files import Mode
 from cloudrestic.runtime import identity
+from cloudrestic.runtime.clock import MINUTE
 from cloudrestic_backends import DeniedError, TransientError
 from tests.support.cli import wait_until
 from tests.support.repositories import files, inside, plant, plant_lock, reopen
@@ -129,12 +134,32 @@ def test_after_a_suspend_a_backup_goes_on_only_if_its_lock_is_there(
     assert files(repo, "locks") == []
 
 
-@pytest.mark.parametrize("moment", ["index/", "snapshots/"])
-def test_a_backup_whose_lock_was_removed_does_not_report_success(repo, hooks, moment):
-    hooks.once("put", moment, lambda: repo.unlock(remove_all=True))
+def test_a_backup_whose_lock_was_removed_saves_no_snapshot(repo, hooks):
+    hooks.once("put", "index/", lambda: repo.unlock(remove_all=True))
     with pytest.raises(LockLostError):
         hooks.repo.backup("big")
-    assert moment == "snapshots/" or repo.snapshots() == []
+    assert repo.snapshots() == []
+
+
+@pytest.mark.parametrize("meanwhile", ["nothing", "a prune", "a lock"])
+def test_a_snapshot_written_without_a_lock_counts_only_if_it_is_proven_whole(
+    repo, hooks, meanwhile
+):
+    def freeze():
+        repo.unlock(remove_all=True)
+        if meanwhile == "a prune":
+            repo.prune()
+        elif meanwhile == "a lock":
+            plant_lock(repo, exclusive=True)
+
+    hooks.once("put", "snapshots/", freeze)
+    if meanwhile == "nothing":
+        assert [hooks.repo.backup("big").snapshot] == repo.snapshots()
+        return
+    words = "withdrawn" if meanwhile == "a prune" else "could not be verified"
+    with pytest.raises(LockLostError, match=words):
+        hooks.repo.backup("big")
+    assert len(files(repo, "snapshots")) == (meanwhile == "a lock")
 
 
 def test_writes_stop_when_the_lock_cannot_be_renewed_in_time(repo, hooks, clock):
@@ -160,10 +185,66 @@ def test_a_lock_is_stale_only_if_old_by_both_clocks(repo, age, stored_age, is_st
     assert len(files(repo, "locks")) == 1 - is_stale
 
 
+@pytest.mark.parametrize(
+    ("age", "stored_age", "minutes_to_live", "is_dead"),
+    [
+        (31, 31, None, True),
+        (29, 29, None, False),
+        (40, 1, None, False),
+        (1, 40, None, False),
+        (8, 8, 5, True),
+        (6, 6, 5, False),
+        (8, 6, 5, False),
+    ],
+)
+def test_a_lock_in_the_way_clears_itself_once_it_is_dead(
+    cli, repo, age, stored_age, minutes_to_live, is_dead
+):
+    end = minutes_to_live and format_time(time.time_ns() + (minutes_to_live - age) * MINUTE)
+    lock = plant_lock(repo, exclusive=True, age=age, stored_age=stored_age, deadline=end or "")
+    said = cli("snapshots", code=0 if is_dead else 11).err
+    assert f"4242 of ann@elsewhere (lock {lock.name[:8]}, renewed {age}m0" in said
+    assert files(repo, "locks") == ([] if is_dead else [lock])
+
+
+def test_an_old_lock_stays_until_it_is_in_the_way(repo):
+    asleep = plant_lock(repo, age=600)
+    plant_lock(repo, pid_scope=identity.pid_scope(), pid=dead_pid())
+    repo.snapshots()
+    assert files(repo, "locks") == [asleep]
+    repo.prune()
+    assert files(repo, "locks") == []
+
+
+def test_without_the_stores_clock_only_unlock_removes_an_old_lock(repo, hooks):
+    plant_lock(repo, age=600, exclusive=True)
+    hooks.after = lambda verb, key, info: replace(info, modified_ns=0) if verb == "stat" else info
+    with pytest.raises(LockedError, match="10h0m"):
+        hooks.repo.snapshots()
+    assert hooks.repo.unlock() == 1
+
+
+def test_a_deadline_is_recorded_and_the_lock_is_not_relied_on_after_it(repo, hooks, clock):
+    mortal = hooks.open(deadline=datetime.now(UTC) + timedelta(minutes=1))
+    mortal._clock, deadlines = clock, []
+
+    def before(verb, key):
+        if verb == "put" and key.startswith(("index/", "snapshots/")):
+            [lock] = inside(repo).guard.files.survey().others.values()
+            deadlines.append(bool(lock.deadline))
+            clock.jump(2)
+
+    hooks.before = before
+    mortal.backup("big")
+    assert deadlines == [True, False]
+
+
 def test_a_client_whose_clock_is_ahead_removes_no_live_lock(repo, hooks, clock):
     plant_lock(repo)
     clock.jump(40)
     assert hooks.repo.unlock() == 0
+    with pytest.raises(LockedError):
+        hooks.repo.prune()
 
 
 def test_a_dead_pid_counts_only_in_the_same_boot_and_namespace(repo):

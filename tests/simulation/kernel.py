@@ -40,7 +40,7 @@ class Kernel:
         self._order = itertools.count()
         self._tasks = []
         self._scheduler = getcurrent()
-        self._is_over = False
+        self.is_over = False
 
     @property
     def process(self):
@@ -58,7 +58,7 @@ class Kernel:
 
     def block(self, timeout=None):
         """Until the task is woken."""
-        if self._is_over:
+        if self.is_over:
             raise GreenletExit
         if timeout is not None and timeout != math.inf:
             self.wake(getcurrent(), max(timeout, 0))
@@ -93,7 +93,7 @@ class Kernel:
                 task.process.held_up.append(task)
 
     def shut_down(self):
-        self._is_over = True
+        self.is_over = True
         for task in self._tasks:
             try:
                 task.throw()
@@ -241,7 +241,7 @@ class _Pool(_Condition):
         return future
 
     def shutdown(self, wait=True):
-        self.wait_for(lambda: not (wait and self._busy))
+        self.wait_for(lambda: not (wait and self._busy) or self._kernel.is_over)
 
     def __exit__(self, *_):
         self.shutdown()

@@ -1,6 +1,7 @@
 """Running one schedule, and judging it."""
 
 import functools
+import gc
 import hashlib
 import random
 import sys
@@ -143,6 +144,8 @@ class World:
                 stack.enter_context(patch(target, replacement))
             for module in _modules_with_threads():
                 stack.enter_context(patch.object(module, "threading", threads))
+            gc.disable()  # Or a generator could be closed, and block, at any moment.
+            stack.callback(gc.enable)
             stack.callback(kernel.shut_down)
             yield
 

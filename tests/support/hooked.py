@@ -45,3 +45,10 @@ class Hooks:
                 pending.pop()()
 
         self.before = before
+
+    def refuse(self, verb, prefix, error=None):
+        def before(v, key):
+            if v == verb and key.startswith(prefix):
+                raise error or cloudrestic_backends.DeniedError("no")
+
+        self.before = before

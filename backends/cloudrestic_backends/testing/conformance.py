@@ -116,6 +116,7 @@ class StoreConformance:
             abandoned = store.begin_upload("data/00/" + "0" * 64)
             abandoned.put_part(1, b"part")
             abandoned.abort()
+            assert list(store.unfinished_uploads("data/")) == []
         data = random.Random(0).randbytes(11 << 20)
         key = save(ReliableStore(store), "data", data)
         assert sizes(store) == {key: len(data)}

@@ -22,6 +22,7 @@ from cloudrestic.cli.shared_options import long_filter_options
 from cloudrestic.cli.tables import snapshot_table
 from cloudrestic.format.ids import short
 from cloudrestic.operations.forget.options import PERIODS, Count
+from cloudrestic.operations.prune.options import check_fit
 from cloudrestic.operations.snapshots import GroupKey, describe_group
 from cloudrestic.runtime.text import plural
 
@@ -35,7 +36,11 @@ def _parse_count(text: str) -> Count:
 
 
 def _rule_options(function: Callable[..., None]) -> Callable[..., None]:
-    count: dict[str, Any] = {"metavar": "N", "default": "0", "callback": parsed_by(_parse_count)}
+    count: dict[str, Any] = {
+        "metavar": "N",
+        "default": "0",
+        "callback": parsed_by(_parse_count, empty=""),
+    }
     span: dict[str, Any] = {"metavar": "SPAN", "default": ""}
     units = dict(zip(PERIODS, ("hour", "day", "week", "month", "year"), strict=True))
     options = [
@@ -81,6 +86,8 @@ def command(
     """
     options = ForgetOptions(**flags)
     with cli.open() as repo:
+        if prune:  # Now, so that a bad flag does not leave the job half done.
+            check_fit(tuning, repo.id, repo.version, cli.settings())
         try:
             result = repo.forget(options)
         except ForgetIncompleteError as error:

@@ -27,7 +27,7 @@ def _new_key_options(function: Callable[..., None]) -> Callable[..., None]:
 def list_keys(cli: Invocation) -> None:
     """List the keys. A star marks the one in use."""
     with cli.open() as repo:
-        keys = repo.keys()
+        keys = repo.list_keys()
     if cli.console.json:
         cli.console.document(
             [

@@ -7,6 +7,7 @@ in the same order as soon as it is ready, so trees need no locks and no recursio
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import filterfalse
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -18,6 +19,7 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.backup.assembly import Assembly
 from cloudrestic.operations.backup.contents import Content, ContentSaver
+from cloudrestic.operations.backup.losses import Losses
 from cloudrestic.operations.backup.options import BackupOptions
 from cloudrestic.operations.backup.parent import Counterparts, is_unchanged
 from cloudrestic.operations.backup.tally import Tally
@@ -44,6 +46,7 @@ class Archiver:
         saver: ContentSaver,
         options: BackupOptions,
         tally: Tally,
+        losses: Losses,
         job: Job,
     ) -> None:
         self._source = source
@@ -52,6 +55,7 @@ class Archiver:
         self._saver = saver
         self._options = options
         self._tally = tally
+        self._losses = losses
         self._job = job
         self._assembly = Assembly(writer, tally, job, report_items=options.report_items)
         self._queue: deque[tuple[Callable[[], None], Content | None]] = deque()
@@ -97,15 +101,17 @@ class Archiver:
 
     def _file(self, entry: Entry, before: Node | None) -> None:
         if before is not None and is_unchanged(entry.node, before, self._options):
-            if all(map(self._can_reuse, before.blob_ids())):
+            lacking = next(filterfalse(self._can_reuse, before.blob_ids()), None)
+            if lacking is None:
                 self._tally.files_reused += 1
                 self._tally.bytes_reused += before.size
                 node = replace(entry.node, content=before.content)
                 self._queue.append((partial(self._assembly.add_unchanged, node), None))
                 return
-            if not self._reader.index.condemned:  # Otherwise a prune may just be moving them.
+            index = self._reader.index
+            if not any(map(index.is_condemned, index.find(BlobType.DATA, lacking))):
                 message = f"the repository has lost parts of {shown(entry.location)}"
-                self._job.problem(f"{message}; storing it again", entry.location)
+                self._losses.report(f"{message}; storing it again", entry.location)
         content = self._saver.save(entry)
         self._queue.append((partial(self._assembly.add_read, content, before), content))
 
@@ -138,6 +144,6 @@ class Archiver:
             # Otherwise the new snapshot would deduplicate against the very tree that is damaged.
             self._writer.distrust(BlobType.TREE, tree)
             message = f"reading all of {shown(location)} again, as in the parent snapshot {error}"
-            self._job.problem(message, location)
+            self._losses.report(message, location)
 
         return Counterparts(partial(self._reader.nodes, tree), on_damage)

@@ -6,9 +6,11 @@ from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.index_files import update_index
 from cloudrestic.repository.inventory import prove_restorable
 from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.locks.files import Mode
 from cloudrestic.repository.repository import Repository
 
 _AGAIN = "run the backup again"
+_PATIENCE = 2.0
 
 
 class SnapshotInDoubtError(LockLostError):
@@ -33,9 +35,9 @@ def commit(repo: Repository, index: BlobIndex, draft: Snapshot) -> Snapshot:
 def settle_doubt(repo: Repository, doubt: SnapshotInDoubtError) -> Snapshot:
     """Under a new lock: prove that the snapshot is whole, or withdraw it."""
     snapshot = doubt.snapshot
+    repo.job.warn(f"{doubt}; verifying it")
     try:
-        with repo.lock():
-            repo.guard.confirm()
+        with repo.guard.holding(Mode.SHARED, max(repo.settings.retry_lock, _PATIENCE)):
             try:
                 prove_restorable(repo, snapshot.tree)
             except DamageError as damage:
@@ -55,7 +57,7 @@ def settle_doubt(repo: Repository, doubt: SnapshotInDoubtError) -> Snapshot:
 def _confirm_index(repo: Repository, index: BlobIndex, tree: str) -> None:
     """The index was read before the lease settled, when a prune may have been under way unseen."""
     update_index(repo, index, with_own=False)
-    if index.has_lost_files or index.has_newly_condemned:
+    if index.is_outdated:
         repo.job.detail("the index has changed; verifying that all data is there")
         try:
             prove_restorable(repo, tree)

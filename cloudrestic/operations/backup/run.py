@@ -10,6 +10,7 @@ from cloudrestic.format.times import local_offset
 from cloudrestic.operations.backup.archiver import Archiver
 from cloudrestic.operations.backup.commit import SnapshotInDoubtError, commit, settle_doubt
 from cloudrestic.operations.backup.contents import ContentSaver
+from cloudrestic.operations.backup.losses import Losses
 from cloudrestic.operations.backup.options import BackupIncompleteError, BackupOptions, BackupResult
 from cloudrestic.operations.backup.parent import find_parent
 from cloudrestic.operations.backup.scan import scanning
@@ -98,6 +99,7 @@ def _store_tree(
     """Returns when every blob that the tree needs is indexed, and its pack is known to exist."""
     job = repo.job
     reader = BlobReader(repo, index)
+    losses = Losses(repo, index)
     parent_tree = bytes.fromhex(parent.tree) if parent else None
     with (
         BlobWriter(repo, index, dry_run=options.dry_run, eager=source.is_stream) as writer,
@@ -105,14 +107,15 @@ def _store_tree(
     ):
         tally.unsent = lambda: writer.unsent
         while True:
-            root = Archiver(source, reader, writer, saver, options, tally, job).archive(parent_tree)
+            archiver = Archiver(source, reader, writer, saver, options, tally, losses, job)
+            root = archiver.archive(parent_tree)
             writer.flush()
             if writer.confirm_reuse():
                 break
             tally.start_over()
     source.confirm()
     if lost := writer.lost_packs:
-        job.problem(
+        losses.report(
             f"the repository has lost {plural(len(lost), 'pack')}, such as {short(lost[0])}:"
             " what this backup needs of them was stored again, but older snapshots may be damaged"
         )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cloudrestic.errors import InputError
+from cloudrestic.repository.settings import Settings
 from cloudrestic.runtime.arguments import expect, expect_count, freeze_lists
 from cloudrestic_backends.options import parse_size
 
@@ -36,6 +37,24 @@ class PruneOptions:
             raise InputError("no pack is smaller than 0 bytes", "give a size such as 8M")
         if self.as_if_forgotten and not self.dry_run:
             raise InputError("as_if_forgotten is only for a dry run", "call `forget` first")
+
+
+def check_fit(options: PruneOptions, repository_id: str, version: int, settings: Settings) -> None:
+    if options.unsafe_recover_no_free_space not in (None, repository_id):
+        raise InputError(
+            "--unsafe-recover-no-free-space takes the repository's ID",
+            f"try --max-repack-size 0 first; the ID is {repository_id}",
+        )
+    if options.repack_uncompressed and (version < 2 or settings.compression == "off"):
+        raise InputError(
+            "--repack-uncompressed needs compression, which is off or not in this version",
+            "use a repository of version 2, and leave out --compression off",
+        )
+    if (options.repack_smaller_than or 0) > settings.pack_size:
+        raise InputError(
+            "--repack-smaller-than is above the size of new packs",
+            "lower it, or raise --pack-size",
+        )
 
 
 def tolerance(max_unused: str | int) -> Callable[[int], float]:

@@ -2,9 +2,9 @@
 
 from collections.abc import Set
 
-from cloudrestic.errors import InputError, StorageError
+from cloudrestic.errors import StorageError
 from cloudrestic.format.ids import short
-from cloudrestic.operations.prune.options import PruneOptions, PruneResult
+from cloudrestic.operations.prune.options import PruneOptions, PruneResult, check_fit
 from cloudrestic.operations.prune.plan import Plan, make_plan
 from cloudrestic.operations.prune.repack import repack
 from cloudrestic.operations.prune.stock import Stock, refusal
@@ -21,7 +21,7 @@ PATIENCE_WITH_LATECOMERS = 30 * 60.0
 
 def prune(repo: Repository, options: PruneOptions) -> PruneResult:
     """Delete the data that no snapshot needs."""
-    check_options(repo, options)
+    check_fit(options, repo.config.id, repo.config.version, repo.settings)
     with repo.maintaining(Mode.PRUNING, dry_run=options.dry_run):
         # What a client with no lock has left is abandoned only if it was there before our own
         # exclusive lock: a backup uploads for a window before it can be sure to see that.
@@ -47,26 +47,6 @@ def prune(repo: Repository, options: PruneOptions) -> PruneResult:
         repo.remove_many(FileType.PACK, doomed)
         lift_verdicts(repo, verdicts)
     return plan.result(aborted)
-
-
-def check_options(repo: Repository, options: PruneOptions) -> None:
-    if options.unsafe_recover_no_free_space not in (None, repo.config.id):
-        raise InputError(
-            "--unsafe-recover-no-free-space takes the repository's ID",
-            f"try --max-repack-size 0 first; the ID is {repo.config.id}",
-        )
-    if options.repack_uncompressed and not repo.config.compresses:
-        raise InputError(
-            "a repository of version 1 has no compression", "leave out --repack-uncompressed"
-        )
-    if options.repack_uncompressed and repo.settings.compression == "off":
-        raise InputError(
-            "--repack-uncompressed cannot be used with --compression off", "choose one of them"
-        )
-    if (options.repack_smaller_than or 0) > repo.settings.pack_size:
-        raise InputError(
-            "--repack-smaller-than is above the size of new packs", "lower it, or raise --pack-size"
-        )
 
 
 def _plan(repo: Repository, stock: Stock, options: PruneOptions) -> Plan:

@@ -32,7 +32,7 @@ class Stock:
         self._repo = repo
         self._counted = set(ignored_snapshots)
         snapshots = SnapshotList(repo)
-        repo.window.wait()  # For the indexes of the newest.
+        repo.guard.wait_out_window()  # For the indexes of the newest.
         self.index = load_index(repo)
         self.reader = BlobReader(repo, self.index)
         self.inventory = Inventory(repo, self.index)

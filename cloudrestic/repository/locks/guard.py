@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from cloudrestic.errors import LockLostError
+from cloudrestic.errors import LockedError, LockLostError
 from cloudrestic.repository.locks.expiry import Expiry
 from cloudrestic.repository.locks.files import LockFiles, Mode
 from cloudrestic.repository.locks.lease import Lease
@@ -31,8 +31,8 @@ class Guard:
         try:
             lease.acquire(patience)
             yield
-        except LockLostError:
-            raise  # The store works, and a backup has yet to see to its snapshot.
+        except (LockedError, LockLostError):
+            raise  # The store works, and a backup may have yet to see to its snapshot.
         except BaseException as error:
             self._job.fail(error)  # So that unlocking does not wait long for a store that is down.
             raise
@@ -53,6 +53,13 @@ class Guard:
         finally:
             for lease in leases:
                 lease.note_change()
+
+    def wait_out_window(self, since: int | None = None) -> None:
+        """Until all that was done before the mark shows, and no deleter can be at work unseen."""
+        if self._window.seconds:
+            self._window.wait(since)
+            for lease in self._leases:
+                lease.require()
 
     def confirm(self) -> None:
         """Raises unless our locks have been there all along."""

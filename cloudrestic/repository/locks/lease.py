@@ -107,7 +107,7 @@ class Lease:
             left = (deadline - self._window.mark()) / SECOND
             try:
                 self._announce(patience)
-                if patience or self.mode is Mode.EXCLUSIVE:
+                if patience or self._was_hidden or self.mode is Mode.EXCLUSIVE:
                     self._settle(self._job.stopping)
                 return
             except LockedError as conflict:

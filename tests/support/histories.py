@@ -1,0 +1,67 @@
+"""Repositories with a past, for the commands that delete."""
+
+import hashlib
+import os
+from pathlib import Path
+
+import cloudrestic
+from cloudrestic import ForgetOptions
+from cloudrestic.format.ids import BlobType
+from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.index_files import load_index
+from cloudrestic.repository.snapshots import SnapshotList
+from cloudrestic.repository.walk import Visit, walk
+from tests.support.repositories import files, inside, plant_document
+from tests.support.trees import write
+
+KIB = 1 << 10
+
+
+def leave_garbage(repo, source):
+    """One snapshot of `source`, which needs half of one pack and nothing of another."""
+    write(source, {"kept/a": 100 * KIB, "kept/b": 100 * KIB, "gone/c": 200 * KIB})
+    repo.backup(".")
+    write(source, {"gone/d": 100 * KIB})
+    repo.backup(".")
+    for name in ("gone/c", "gone/d"):
+        os.unlink(source / name)
+    repo.backup(".")
+    repo.forget(ForgetOptions(keep_last=1))
+
+
+def plant_snapshot(repo, time, **fields):
+    """One whose tree does not exist."""
+    document = {"time": time, "tree": "0" * 64, "paths": ["/p"], "hostname": "h", **fields}
+    return plant_document(repo, "snapshots", document).name
+
+
+def contents(repo):
+    """Every file of the repository but the locks."""
+    paths = (path for path in files(repo, "") if path.parent.name != "locks")
+    return {str(path.relative_to(repo.url)): path.stat().st_size for path in paths}
+
+
+def readable(repo):
+    """(Path, hash) of every file in any snapshot that can be read whole, without a cache."""
+    opened, found = inside(repo), set()
+    try:
+        reader = BlobReader(opened, load_index(opened))
+    except cloudrestic.DamageError:
+        return found
+    for snapshot in SnapshotList(opened):
+        for step in walk(reader, bytes.fromhex(snapshot.tree), lambda path, node: True):
+            if isinstance(step, Visit) and step.node.type == "file":
+                try:
+                    data = b"".join(reader.load(BlobType.DATA, b) for b in step.node.blob_ids())
+                except cloudrestic.DamageError:
+                    continue
+                found.add((step.path.decode(), hashlib.sha256(data).hexdigest()))
+    return found
+
+
+def on_disk(folder):
+    """In the form that `readable` gives."""
+    paths = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {
+        (f"/{p.relative_to(folder)}", hashlib.sha256(p.read_bytes()).hexdigest()) for p in paths
+    }
