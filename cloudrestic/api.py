@@ -183,6 +183,7 @@ class Repository:
         """Replace packs with what is intact of them, after copying each to the folder `keep_in`."""
         from cloudrestic.operations.repair.packs import repair_packs
 
+        expect("keep_in", keep_in, str | bytes | os.PathLike)
         named, folder = list(dict.fromkeys(as_list("ids", ids))), Path(os.fsdecode(keep_in))
         return self._run(lambda repo: repair_packs(repo, named, folder), progress, cache=False)
 
@@ -400,7 +401,11 @@ def _site(
 def _secret(password: str | bytes) -> bytes:
     if not isinstance(password, str | bytes):  # Such as None, from an unset variable.
         raise InputError("no password was given", "pass it as str or bytes")
-    return as_bytes(password) if isinstance(password, str) else password
+    try:
+        return as_bytes(password) if isinstance(password, str) else password
+    except UnicodeEncodeError:
+        pass  # Raised out here, so that no exception that holds the password is kept.
+    raise InputError("the password is not valid text", "pass it as bytes")
 
 
 def _new_secret(password: str | bytes, allow_empty: bool) -> bytes:

@@ -54,3 +54,7 @@ class CancelledError(Error):
 
 
 REPAIR_HINT = "run `cloudrestic check --read-data` to learn the extent of the damage"
+THEN_HEAL = (
+    "then back up again, which heals old snapshots where the source still has their data; for what"
+    " is lost even so, see `repair snapshots --dry-run`"
+)

@@ -1,4 +1,4 @@
-"""What stores share that write a file under a draft name, and then rename it."""
+"""What the stores on file systems share. They write a file under a draft name, and rename it."""
 
 import os
 import re
@@ -25,3 +25,11 @@ class DraftingStore(Store):
         if key.startswith("/") or ".." in key.split("/"):
             raise StoreError(f"the key {key!r} leads out of {self.url}")
         return key
+
+
+def dangling_link(place: str) -> StoreError:
+    """Left out of a listing, what it stands for would be taken for deleted."""
+    return StoreError(
+        f"{place} is a symlink to something that is not there",
+        "mount the disk that it points to, or remove the link",
+    )

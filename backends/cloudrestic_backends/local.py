@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from cloudrestic_backends.base import Location, ObjectInfo
-from cloudrestic_backends.drafts import DraftingStore
+from cloudrestic_backends.drafts import DraftingStore, dangling_link
 from cloudrestic_backends.errors import (
     ConflictError,
     DeniedError,
@@ -171,10 +171,20 @@ def _missing_folders(path: str) -> list[str]:
 
 
 def _entries(folder: str) -> Iterator[tuple[str, os.stat_result]]:
-    with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as entries:
-        for entry in entries:
-            with suppress(FileNotFoundError):
-                yield entry.name, entry.stat()
+    try:
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                try:
+                    yield entry.name, entry.stat()
+                except FileNotFoundError:
+                    _refuse_dangling(entry.path)
+    except (FileNotFoundError, NotADirectoryError):
+        _refuse_dangling(folder.rstrip("/"))
+
+
+def _refuse_dangling(path: str) -> None:
+    if os.path.islink(path) and not os.path.exists(path):
+        raise dangling_link(path)
 
 
 def _write_durably(path: str, data: bytes, mode: int) -> None:

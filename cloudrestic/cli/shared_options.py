@@ -14,7 +14,7 @@ Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 def filter_options(function: Callable[..., None], *, short: bool = True) -> Callable[..., None]:
     """Adds `--host`, `--tag` and `--path`, and passes them on as `filter`."""
-    host = ["-H", "--host"] if short else ["--host"]
+    host = ["-H", "--host"] if short else ["--host", "--hostname"]
 
     @click.option(*host, multiple=True, help="Only snapshots of this host. [$RESTIC_HOST]")
     @click.option("--tag", multiple=True, metavar="A,B", help="Only snapshots with these tags.")

@@ -10,6 +10,7 @@ from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.snapshots import expand_prefix
 from cloudrestic.runtime import identity
+from cloudrestic.runtime.arguments import expect
 from cloudrestic.runtime.text import valid_text
 
 
@@ -64,6 +65,7 @@ def change_password(repo: Repository, password: bytes, username: str, hostname: 
         id = _save_key(repo, password, username, hostname)
         repo.guard.confirm()
         repo.remove(FileType.KEY, [repo.key_id])
+        repo.job.info("the old password is removed: only the new one works from now on")
     return id
 
 
@@ -83,6 +85,8 @@ def remove_key(repo: Repository, prefix: str) -> str:
 
 def _save_key(repo: Repository, password: bytes, username: str, hostname: str) -> str:
     """Returns when every client can find the key, and the store's copy has opened."""
+    expect("username", username, str)
+    expect("hostname", hostname, str)
     document = key_file.encode_key_file(
         repo.codec.key,
         password,
@@ -93,6 +97,8 @@ def _save_key(repo: Repository, password: bytes, username: str, hostname: str) -
     )
     repo.job.check()
     id = repo.save(FileType.KEY, document)
+    if repo.window.seconds:
+        repo.job.info(f"stored key {short(id)} for the new password; waiting for it to show")
     repo.window.wait()
     try:
         opened = open_key(repo.storage, id, password)

@@ -3,6 +3,7 @@
 import os
 import stat
 from collections import Counter
+from collections.abc import Iterator
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.ids import BlobType, short
@@ -31,64 +32,73 @@ def recover(repo: Repository) -> Snapshot | None:
         rebuild_index(repo)
         repo.window.wait()
         index = load_index(repo)
-        roots = _orphans(repo, index)
-        repo.job.info(f"found {plural(len(roots), 'unreferenced root')}")
-        if not roots:
-            return None
+        roots, referenced = _orphans(repo, index)
         now = repo.job.clock.now_ns()
-        document = encode_snapshot(_describe(_gather(repo, index, roots, now), now))
+        with BlobWriter(repo, index, eager=True) as writer:
+            nodes = list(_directories(repo, index, writer, roots, referenced, now))
+            repo.job.info(f"found {plural(len(nodes), 'unreferenced root')}")
+            if not nodes:
+                return None
+            [(tree, _)] = writer.save(BlobType.TREE, [encode_tree(nodes)])
+            writer.flush()
+        document = encode_snapshot(_describe(tree, now))
         repo.guard.confirm()
         id = repo.save_document(FileType.SNAPSHOT, document)
         repo.guard.confirm()
+        repo.job.info(f"saved new snapshot {short(id)}")
     return decode_snapshot(id, document)
 
 
-def _orphans(repo: Repository, index: BlobIndex) -> list[bytes]:
+def _orphans(repo: Repository, index: BlobIndex) -> tuple[list[bytes], BlobSet]:
+    """The trees that can be read and that nothing refers to, and all that something refers to."""
     reader = BlobReader(repo, index)
     packs = {number for number, pack in enumerate(index.packs) if pack.holds_trees}
-    seen, ruled_out = BlobSet(), BlobSet()
+    seen, referenced, unreadable = BlobSet(), BlobSet(), set()
     for snapshot in choose(SnapshotList(repo), (), SnapshotFilter(), repo.job):
-        ruled_out.add(bytes.fromhex(snapshot.tree))
+        referenced.add(bytes.fromhex(snapshot.tree))
     for _, id in index.copies(BlobType.TREE, packs):
         repo.job.check()
         try:
             for type, child in reader.references(id) if seen.add(id) else ():
                 if type is BlobType.TREE:
-                    ruled_out.add(child)
+                    referenced.add(child)
         except DamageError as error:
             repo.job.warn(str(error))
-            ruled_out.add(id)
-    return [id for _, id in index.copies(BlobType.TREE, packs) if ruled_out.add(id)]
+            unreadable.add(id)
+    roots = {id for _, id in index.copies(BlobType.TREE, packs) if id not in referenced}
+    return sorted(roots - unreadable), referenced
 
 
-def _gather(repo: Repository, index: BlobIndex, roots: list[bytes], now_ns: int) -> bytes:
-    """A tree with a directory for each root. The name of one that has lost parts says so."""
+def _directories(
+    repo: Repository,
+    index: BlobIndex,
+    writer: BlobWriter,
+    roots: list[bytes],
+    referenced: BlobSet,
+    now_ns: int,
+) -> Iterator[Node]:
+    """One for each root, unless a snapshot has all that is left of it. Its name tells of a loss."""
     type, mode = type_and_mode(stat.S_IFDIR | 0o755)
     clashes = Counter(map(short, roots))
-    nodes = []
-    with BlobWriter(repo, index, eager=True) as writer:
-        mender = Mender(repo, index, writer, repo.job.warn)
-        for root in roots:
-            tree = mender.mend(root)
+    losses: list[str] = []
+    mender = Mender(repo, index, writer, losses.append)
+    for root in roots:
+        losses.clear()
+        tree = mender.rewrite(root)
+        if tree and tree not in referenced:
             name = short(root) if clashes[short(root)] == 1 else root.hex()
-            if tree != root:
-                name += "-incomplete"
-                repo.job.warn(f"/{name} lacks what the repository has lost")
-            if tree:
-                nodes.append(
-                    Node(
-                        name=name.encode(),
-                        type=type,
-                        mode=mode,
-                        mtime_ns=now_ns,
-                        atime_ns=now_ns,
-                        ctime_ns=now_ns,
-                        subtree=tree,
-                    )
-                )
-        [(id, _)] = writer.save(BlobType.TREE, [encode_tree(nodes)])
-        writer.flush()
-    return id
+            name += "-incomplete" * (tree != root)
+            for loss in losses:
+                repo.job.warn(f"in /{name}, {loss}")
+            yield Node(
+                name=name.encode(),
+                type=type,
+                mode=mode,
+                mtime_ns=now_ns,
+                atime_ns=now_ns,
+                ctime_ns=now_ns,
+                subtree=tree,
+            )
 
 
 def _describe(tree: bytes, now_ns: int) -> Snapshot:

@@ -37,6 +37,8 @@ class Repository:
         store = reliable(access.site.store, job, settings.transport, reached=True)
         self.connections = store.connections
         self.window = Window(job, access.seen_lag, settings.consistency_window or 0.0)
+        self.cache = access.cache
+        """Also for an operation that must not read through it."""
         cache = access.cache if use_cache else None
         self.storage = Storage(store, access.layout, cache, self.window)
         deadline = int(settings.deadline.timestamp() * 1e9) if settings.deadline else None
@@ -77,11 +79,11 @@ class Repository:
         self, mode: Mode = Mode.EXCLUSIVE, *, dry_run: bool = False
     ) -> AbstractContextManager[None]:
         """The lock of a command that deletes. Its dry run only reads."""
-        if dry_run:
-            return self.reading()
-        if self.settings.no_lock:
+        return self.reading() if dry_run else self.lock(mode)
+
+    def refuse_no_lock(self, *, dry_run: bool) -> None:
+        if self.settings.no_lock and not dry_run:
             raise InputError("nothing can be deleted without a lock", "leave out --no-lock")
-        return self.lock(mode)
 
     def save(self, type: FileType, data: bytes, *, cache: bool = False) -> str:
         # Nothing refers to a new pack yet, so it need not wait for the window to pass.

@@ -48,8 +48,8 @@ class Settings:
 
 def check_window(seconds: float) -> None:
     expect("consistency_window", seconds, int | float)
-    if not 0 <= seconds <= WINDOW_SECONDS:
+    if isinstance(seconds, bool) or not 0 <= seconds <= WINDOW_SECONDS:
         raise InputError(
-            f"a consistency window of {seconds:g} s is out of range",
+            f"a consistency window of {seconds} s is out of range",
             f"use 0 to {WINDOW_SECONDS // 60} minutes; locks cannot be safe on a slower store",
         )

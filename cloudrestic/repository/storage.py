@@ -131,9 +131,10 @@ class Storage:
         limit = limit or SIZE_LIMITS[type]
         cache = self.cache if type in _CACHED_WHOLE else None
         if cache and (data := cache.read(type, id, 0, limit)) is not None:
-            if file_id(data) == id and listed_size in (None, len(data)):
+            if file_id(data) != id:
+                cache.evict(type, id)
+            elif listed_size in (None, len(data)):
                 return data
-            cache.evict(type, id)
         if listed_size is None or listed_size <= limit:
             for _ in range(2):  # The first copy may have been altered on the way.
                 data = self.read(type, id, 0, limit + 1)
@@ -146,6 +147,14 @@ class Storage:
             else:
                 raise self.damaged(type, id, "its content does not match its name")
         raise self.damaged(type, id, f"it is above the limit of {limit >> 20} MiB")
+
+    def fault_of(self, type: FileType, id: str, size: int | None = None) -> DamageError | None:
+        """Reads the file, and compares it with its name."""
+        try:
+            self.load(type, id, size)
+        except DamageError as error:
+            return error
+        return None
 
     def read(self, type: FileType, id: str, offset: int, length: int) -> bytes:
         """Part of a file, unverified, and short if the file is."""
@@ -166,6 +175,16 @@ class Storage:
         if self.cache and (cache or type in _CACHED_WHOLE):
             self.cache.write(type, id, data)
         return id
+
+    def replace(self, type: FileType, id: str, data: bytes) -> None:
+        """A damaged file, with `data` that is known to match its name."""
+        try:
+            self.save_named(self.layout.key(type, id), data)
+        except StorageError as error:
+            if is_outage(error) or self.store.takes_any_key:
+                raise
+            self.remove(type, [id])  # A REST server may replace nothing.
+            self.save_named(self.layout.key(type, id), data)
 
     def remove(self, type: FileType, ids: Sequence[str]) -> None:
         with store_errors():

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from cloudrestic.errors import CancelledError
 from cloudrestic.runtime.clock import Clock
@@ -18,6 +18,15 @@ T = TypeVar("T")
 MAX_PROBLEMS_KEPT = 1000
 POLL_SECONDS = 0.1
 _GRACE_SECONDS = 3.5
+
+
+class Duty(Protocol):
+    """What must be seen to before the process ends, even if the operation has failed."""
+
+    def seconds_needed(self) -> float:
+        """For how long the operation is waiting on purpose, and is not stuck."""
+
+    def last_resort(self) -> None: ...
 
 
 class Job:
@@ -33,8 +42,7 @@ class Job:
         self.stopping = threading.Event()
         self.status: Callable[[], Progress] | None = None
         """Set by the operation to have its progress reported."""
-        self.last_resort: Callable[[], None] | None = None
-        """What must still be tried if the operation has failed, and is stuck as well."""
+        self.duties: list[Duty] = []
         self._callback = callback or _log
         self._cause: BaseException | None = None
         self._failed_at = 0.0
@@ -103,8 +111,8 @@ class Job:
         """Run `operation` in a thread, while the caller reports progress and takes Ctrl-C.
 
         So no KeyboardInterrupt lands between two steps that belong together: the operation
-        winds down, saves what it can and unlocks, within ten seconds even if the store hangs.
-        A second Ctrl-C does not wait for that.
+        winds down, saves what it can and unlocks, within ten seconds even if the store hangs,
+        or once a lock has been held as long as it must. A second Ctrl-C does not wait for that.
         """
         outcome: Future[T] = Future()
         done = threading.Event()
@@ -135,11 +143,16 @@ class Job:
         return outcome.result()
 
     def _wind_down(self, thread: threading.Thread, done: threading.Event) -> None:
-        if done.wait(self.grace_left() + _GRACE_SECONDS):
+        done.wait(self.grace_left() + _GRACE_SECONDS)
+        if seconds := max((duty.seconds_needed() for duty in self.duties), default=0):
+            done.wait(seconds + _GRACE_SECONDS)
+        if done.is_set():
             thread.join()
-        elif self.last_resort:
-            cleaner = threading.Thread(target=self.last_resort, daemon=True)
+            return
+        cleaners = [threading.Thread(target=d.last_resort, daemon=True) for d in self.duties]
+        for cleaner in cleaners:
             cleaner.start()
+        for cleaner in cleaners:
             cleaner.join(_GRACE_SECONDS / 2)
 
 

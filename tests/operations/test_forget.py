@@ -70,7 +70,7 @@ def test_the_years_0_and_9999_and_a_vast_span_are_no_trouble(repo):
         (["--keep-last", "-2"], "neither a number"),
         (["--keep-last", "0"], "no policy"),
         (["--keep-within", "0d"], "no policy"),
-        (["--keep-last", "1", "--keep-daily", ""], "keep_daily"),
+        (["--keep-last", "1", "--keep-daily", ""], "--keep-daily"),
         ([], "no policy"),
         (["--unsafe-allow-remove-all"], "needs a filter"),
         (["-l", "1", "--no-lock"], "without a lock"),

@@ -58,6 +58,14 @@ def test_an_empty_password_must_be_asked_for(cli, repo, tmp_path):
     assert opens(repo, "") and len(repo.list_keys()) == 2
 
 
+def test_check_names_the_way_out_of_a_damaged_key(cli, repo):
+    id = repo.add_key("other")
+    damage(next(path for path in files(repo, "keys") if path.name == id))
+    assert f"key remove {id}" in cli("check", code=1).err
+    cli("key", "remove", id)
+    cli("check")
+
+
 def test_the_last_way_in_cannot_be_removed(cli, repo):
     [own] = repo.list_keys()
     assert "refusing" in cli("key", "remove", own.id[:8], code=1).err

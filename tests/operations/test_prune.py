@@ -326,3 +326,19 @@ def test_the_draft_of_a_killed_upload_is_removed(repo, garbage):
     draft.touch(), foreign.touch()
     assert repo.prune().uploads_aborted == 1
     assert foreign.exists() and not draft.exists()
+
+
+@pytest.mark.parametrize("kind", ["local", "sftp"])
+@pytest.mark.parametrize("what", ["file", "folder"])
+def test_snapshots_on_a_disk_that_is_not_mounted_are_not_taken_for_forgotten(
+    cli, new_place, tmp_path, source, kind, what
+):
+    write(source, {"a": "text"})
+    place = new_place(kind)
+    cli(*place.flags, "backup", "--init", ".")
+    folder = tmp_path / place.url.rpartition("/")[2] / "snapshots"
+    path = folder if what == "folder" else next(folder.iterdir())
+    path.rename(tmp_path / "elsewhere")
+    path.symlink_to(tmp_path / "not mounted")
+    for command in ("check", "prune"):
+        assert "is a symlink to something" in cli(*place.flags, command, code=1).err

@@ -99,6 +99,41 @@ def test_a_damaged_pack_is_replaced_and_a_copy_is_kept(cli, repo, source, backed
     assert repo.check(READ_ALL).ok
 
 
+@pytest.mark.parametrize("how", ["delete", "cut", "flip"])
+def test_a_pack_of_trees_is_put_back_from_the_cache(cli, repo, source, backed_up, how):
+    [pack] = packs(repo, BlobType.TREE)
+    pack.unlink() if how == "delete" else damage(pack, how, 0.1)
+    cli("repair", "snapshots", "--forget", code=1)
+    cli("repair", "index")
+    if how == "flip":
+        cli("repair", "packs", pack.name)
+    assert repo.check(READ_ALL).ok and repo.snapshots() == [backed_up]
+
+
+@pytest.mark.parametrize("is_good", [True, False])
+def test_a_copy_that_is_there_is_used_if_good_and_never_replaced(repo, source, backed_up, is_good):
+    [pack] = packs(repo, BlobType.DATA)
+    spare = pack.read_bytes() if is_good else bytes(300_000)
+    Path(f"pack-{pack.name}").write_bytes(spare)
+    damage(pack)
+    assert repo.repair_packs([pack.name]).blobs_lost == (not is_good)
+    assert Path(f"pack-{pack.name}").read_bytes() == spare
+    assert pack.exists() == is_good != Path(f"pack-{pack.name}.1").exists()
+
+
+@pytest.mark.parametrize("how", ["flipped", "swapped"])
+def test_a_snapshot_file_is_saved_from_the_cache_or_from_under_a_wrong_name(repo, backed_up, how):
+    times = [backed_up.time_ns, repo.backup(".").snapshot.time_ns]
+    first, second = files(repo, "snapshots")
+    if how == "flipped":
+        damage(first)
+    else:
+        aside = first.rename(first.with_name("aside"))
+        second.rename(first), aside.rename(second)
+    repo.repair_snapshots(FORGET)
+    assert repo.check().ok and [s.time_ns for s in repo.snapshots()] == times
+
+
 def test_no_pack_goes_unless_all_are_known_and_copied(cli, repo, backed_up, tmp_path):
     id, before = files(repo, "data")[0].name, contents(repo)
     assert "64 hex digits" in cli("repair", "packs", id[:8], code=1).err
@@ -184,4 +219,5 @@ def test_a_recovered_tree_that_has_lost_data_is_named_so(cli, repo, backed_up):
     packs(repo, BlobType.DATA)[0].unlink()
     assert "removed missing content" in cli("recover").err
     assert next(repo.ls("latest"))[0] == f"/{backed_up.tree[:8]}-incomplete".encode()
+    assert repo.recover() is None
     assert repo.check(READ_ALL).ok

@@ -8,7 +8,7 @@ import pytest
 
 import cloudrestic
 from cloudrestic import InputError, StoredSettings
-from cloudrestic.repository.locks.files import Mode
+from cloudrestic_backends import NotFoundError
 from tests.support.histories import leave_garbage, plant_snapshot
 from tests.support.repositories import PASSWORD, damage, files, inside, plant_lock, reopen
 from tests.support.trees import MIB, describe, write
@@ -113,12 +113,18 @@ def test_commands_that_follow_each_other_at_once_see_each_others_work(repo, hook
     assert hooks.repo.check().ok
 
 
-def test_an_interrupted_deleter_leaves_its_lock_rather_than_cut_the_window_short(repo):
-    opened = inside(repo)
-    with opened.lock(Mode.EXCLUSIVE):
-        with opened.guard.changing():
-            opened.window.configured = 60
-        opened.job.last_resort()
-        assert len(files(repo, "locks")) == 1
-        opened.window.configured = 0
-    assert files(repo, "locks") == []
+def test_a_deleter_that_fails_waits_out_the_window_and_then_unlocks(repo, hooks, monkeypatch):
+    monkeypatch.setattr("cloudrestic.runtime.job._GRACE_SECONDS", 0.2)
+    plant_snapshot(repo, "2024-01-01T00:00:00Z")
+    hooks.refuse("delete", "snapshots/")
+    with pytest.raises(cloudrestic.StorageError):
+        hooks.open(consistency_window=1.2).tag(cloudrestic.TagOptions(add=["x"]))
+    newest = max(path.stat().st_mtime for path in files(repo, "snapshots"))
+    assert files(repo, "locks") == [] and time.time() - newest >= 1.2
+
+
+def test_unlock_does_not_take_a_lock_that_is_slow_to_show_for_an_old_one(repo, hooks, clock):
+    plant_lock(repo)
+    clock.jump(40)
+    hooks.refuse("stat", "locks/", NotFoundError("not yet"))
+    assert hooks.repo.unlock() == 0

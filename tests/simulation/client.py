@@ -23,10 +23,12 @@ class Client:
             len(world.processes) + 1, role.machine if role else "", role.skew if role else 0
         )
         world.processes.append(self.process)
+        self.is_forgetting = name.startswith("forget")
+        self.was_interrupted = False
         self._world = world
         self._steps = Counter()
         self._faults = list(role.faults) if role else []
-        self._has_ended = False
+        self._has_ended = self._has_crashed = False
         self._progress = world.threads.Condition()
         self._clock = ProcessClock(world.kernel, self.process)
         self._job = None
@@ -47,6 +49,7 @@ class Client:
         except Error as error:
             outcome = error
         world.log(self.name, f"ends: {outcome if isinstance(outcome, Error) else 'success'}")
+        self.process.is_dead = True  # As the command ends, whatever its threads are doing.
         self._end()
         return outcome
 
@@ -57,10 +60,10 @@ class Client:
             return self._steps[cue.step.kind] >= cue.step.nth
 
         def is_stuck():
-            return self.process.is_dead or self._steps["freeze"]
+            return self._has_crashed or self._steps["freeze"]
 
         self._progress.wait_for(lambda: has_stepped() or self._has_ended or is_stuck())
-        waits_it_out = self.process.is_dead or self.process.frozen_at is not None
+        waits_it_out = self._has_crashed or self.process.frozen_at is not None
         return cue.delay_if_stuck if waits_it_out and is_stuck() else cue.delay
 
     def _end(self):
@@ -100,10 +103,11 @@ class Client:
             world.log(self.name, f"suffers a {fault.what}")
             world.tally[fault.what] += 1
             if fault.what == "interrupt":
+                self.was_interrupted = True
                 self._job.fail(CancelledError("interrupted"))
                 continue
             if fault.what == "crash":
-                self.process.is_dead = True
+                self.process.is_dead = self._has_crashed = True
                 self._end()
             else:
                 world.kernel.freeze(self.process)

@@ -70,7 +70,7 @@ CONTROLS = {
     "restic": Control(_restic, "crossing"),
     "deleter-waits": Control(lambda: _hasty(Mode.EXCLUSIVE), "crossing"),
     "deleter-waits-again": Control(lambda: [_off(Lease, "_outwait_last_holder")], "crossing"),
-    "deleter-holds-on": Control(lambda: [_off(Lease, "_hold_left", 0.0)], "late_look"),
+    "deleter-holds-on": Control(lambda: [_off(Lease, "hold_left", 0.0)], "late_look"),
     "writer-looks-again": Control(lambda: _hasty(Mode.SHARED), "crossing"),
     "writer-confirms-index": Control(lambda: [_off(commit, "_confirm_index")], "late_look"),
     "writer-confirms-packs": Control(
@@ -81,5 +81,6 @@ CONTROLS = {
     "renewal-overlaps": Control(lambda: [_off(Lease, "_overlap", 0.0)], "waking_backup"),
     "store-clock": Control(lambda: [_off(Expiry, "_age_in_store", 10**18)], "fast_clock"),
     "newer-snapshots": Control(_blind_to_newer_snapshots, "crossing"),
+    "deleter-confirms": Control(lambda: [_off(prune, "_confirm_verdict")], "two_sleepers"),
     "condemned-packs": Control(lambda: [_off(prune, "condemn", [])], "sleeping_prune"),
 }

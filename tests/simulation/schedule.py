@@ -8,7 +8,8 @@ a backup and a prune in one of the constellations where locks matter most.
 from dataclasses import dataclass, replace
 
 OLD_FILES = [f"{folder}{number}" for folder in "abc" for number in range(4)]
-HISTORIES = 8
+HISTORIES = 9
+"""The first is an empty repository."""
 LONG = 31 * 60.0
 """Enough for a lock to be taken for dead."""
 
@@ -98,7 +99,7 @@ def make_schedule(chance):
     odds = chance.choice([[1], [0, 0.5, 1, 1], [0, 0.5, 1, 1]])
     return Schedule(
         plot=plot.__name__ if plot else "",
-        history=chance.randrange(HISTORIES),
+        history=0 if plot is _Maker.two_sleepers else chance.randrange(HISTORIES),
         lag=lag,
         staleness={
             f"{verb} {folder}": chance.choice(odds)
@@ -119,7 +120,13 @@ class _Maker:
         self._verbs = verbs
         # A schedule has few kinds of trouble, so that one kind does not always hide another.
         self._troubles = chance.choice(
-            [[], ["stall"], ["freeze"], ["freeze"], ["stall", "freeze", "crash", "interrupt"]]
+            [
+                [],
+                ["stall"],
+                ["freeze"],
+                ["crash", "interrupt"],
+                ["stall", "freeze", "crash", "interrupt"],
+            ]
         )
         self._skews = chance.choice([[0], [0], [0, 3, -3, 2400, -2400]])
 
@@ -146,7 +153,7 @@ class _Maker:
     def _step(self, number):
         chance = self._chance
         if chance.random() < 0.25:
-            return Step("", chance.randint(1, 60))
+            return Step("", chance.randint(1, 35))
         kind = chance.choice(_STEPS[self._verbs[number]])
         return Step(kind, chance.randint(1, _REPEATS.get(kind, 1)))
 
@@ -229,8 +236,32 @@ class _Maker:
             {"start": self._after(0, "end", 1, 1), "retry_lock": self._unit},
         )
 
+    def two_sleepers(self):
+        """A backup's index lands while the prune that gave up its packs is frozen."""
+        late_index = Fault(
+            "freeze", Step("put index", 1), True, LONG, self._after(1, "list data", 2, 1)
+        )
+        late_verdict = Fault(
+            "freeze", Step("put index", 1), True, LONG, self._after(2, "end", 1, 1)
+        )
+        files = (*self._chance.sample(OLD_FILES, 2), "d")
+        return (
+            {"faults": (late_index,), "files": files},
+            {"faults": (late_verdict,), "start": self._after(0, "end", 1, 1)},
+            {"start": self._after(1, "end", 1, 1), "files": files},
+        )
+
+    def dying_prune(self):
+        """A prune is killed or stopped as it deletes, and a backup and another prune follow."""
+        kind = self._chance.choice(["put index", "delete index", "delete locks", "delete data"])
+        what = self._chance.choice(["crash", "interrupt"])
+        fault = Fault(what, Step(kind, self._chance.randint(1, 2)), self._chance.random() < 0.5)
+        return {"faults": (fault,)}, {"start": self._cue(0)}, {"start": self._cue(1)}
+
 
 _PLOTS = [
+    (_Maker.two_sleepers, ["backup", "prune", "backup"]),
+    (_Maker.dying_prune, ["prune", "backup", "prune"]),
     (_Maker.waking_backup, ["backup", "prune"]),
     (_Maker.crossing, ["prune", "backup"]),
     (_Maker.late_look, ["prune", "backup"]),

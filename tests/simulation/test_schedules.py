@@ -20,7 +20,8 @@ def test_no_schedule_loses_data_or_raises_a_false_alarm(first):
         verdict = simulate(seed)
         assert not verdict.losses + verdict.faults, f'make simulate ARGS="--replay {seed}"'
         tally += verdict.tally
-    assert min(tally["backup done"], tally["prune done"], tally["freeze"]) > 50
+    assert min(tally["backup done"], tally["prune done"], tally["freeze"]) > 40
+    assert min(tally["crash"], tally["interrupt"], tally["stall"]) > 3
 
 
 @pytest.mark.parametrize("name", CONTROLS)

@@ -20,6 +20,8 @@ from cloudrestic import (
     DamageError,
     Error,
     ForgetOptions,
+    LockedError,
+    LockLostError,
     PruneOptions,
     StoredSettings,
 )
@@ -85,9 +87,9 @@ def _history(number, lag):
     chance = random.Random(f"history {number}")
     world = World(chance, _CALM, {}, {})
     with world.in_place():
-        for _ in range(3):
+        for _ in range(3 if number else 0):
             world.calmly(world.backing_up(chance.sample(OLD_FILES, 6), 0))
-        world.calmly(lambda repo: forget(repo, ForgetOptions(keep_last=1)))
+        world.calmly(lambda repo: forget(repo, ForgetOptions(keep_last=1)), "forget")
         world.calmly(lambda repo: store_settings(repo, StoredSettings(consistency_window=lag)))
     return world.bucket.objects(), world.saved_and_kept()
 
@@ -109,6 +111,9 @@ class World:
         self.clients = [Client(self, f"{r.verb}-{n}", r) for n, r in enumerate(schedule.roles)]
         self._saved = dict(saved)
         self._forgotten = set()
+        self._lock_owners = {}
+        self._robbed = set()
+        """The clients whose lock was cleared while they lived."""
 
     @contextmanager
     def in_place(self):
@@ -186,8 +191,8 @@ class World:
         ):
             self.calmly(step)
 
-    def calmly(self, operation):
-        client = Client(self, "calm")
+    def calmly(self, operation, name="calm"):
+        client = Client(self, name)
 
         def run():
             if isinstance(outcome := client.perform(operation), Error):
@@ -218,8 +223,13 @@ class World:
         return self.chance.uniform(0, self.schedule.latency)
 
     def note_request(self, client, verb, key, result):
-        if verb == "delete" and key.startswith("snapshots/") and "backup" not in client.name:
+        if verb == "delete" and key.startswith("snapshots/") and client.is_forgetting:
             self._forgotten.add(key.removeprefix("snapshots/"))
+        if verb == "put" and key.startswith("locks/"):
+            self._lock_owners[key] = client
+        owner = self._lock_owners.pop(key, client) if verb == "delete" else client
+        if owner is not client and not owner.process.is_dead:
+            self._robbed.add(owner)
         seen = (
             sorted({info.key.rpartition("/")[2][:8] for info in result}) if verb == "list" else ""
         )
@@ -250,10 +260,18 @@ class World:
         outcome = client.perform(operation)
         self._note_snapshot(outcome)
         self.tally[f"{role.verb} {'failed' if isinstance(outcome, Error) else 'done'}"] += 1
-        # Only a request that arrives after its lock was cleared can leave a real cause for alarm.
-        may_be_late = self.tally["freeze"] or any(c.role.deadline for c in self.clients)
-        if isinstance(outcome, _ALARMS) and not may_be_late:
-            self.faults.append(f"{client.name} raises a false alarm: {outcome}")
+        if isinstance(outcome, Error) and not self._has_cause(client, outcome):
+            self.faults.append(f"{client.name} fails for no good reason: {outcome}")
+        is_unhindered = not client.was_interrupted and not self.schedule.loss_rate
+        if is_unhindered and client in self._lock_owners.values():
+            self.faults.append(f"{client.name} leaves a lock")
+
+    def _has_cause(self, client, error):
+        if isinstance(error, _ALARMS):  # Only a request that arrives late can leave damage.
+            return bool(self._robbed)
+        if isinstance(error, LockLostError):
+            return client in self._robbed or "a prune came between" in str(error)
+        return isinstance(error, LockedError) or client.was_interrupted
 
     def _note_snapshot(self, outcome):
         result = outcome.result if isinstance(outcome, BackupIncompleteError) else outcome

@@ -6,6 +6,7 @@ layer of single requests instead.
 
 import errno
 import itertools
+import stat
 import struct
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -54,6 +55,9 @@ class Session:
 
     def stat(self, path: str) -> SFTPAttributes:
         return _attributes(self._expect(wire.CMD_STAT, path))
+
+    def is_link(self, path: str) -> bool:
+        return stat.S_ISLNK(_attributes(self._expect(wire.CMD_LSTAT, path)).st_mode or 0)
 
     def entries(self, path: str) -> list[tuple[str, SFTPAttributes]]:
         found = []

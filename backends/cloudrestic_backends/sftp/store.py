@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from paramiko import SFTPAttributes
 
 from cloudrestic_backends.base import Location, ObjectInfo
-from cloudrestic_backends.drafts import DraftingStore
+from cloudrestic_backends.drafts import DraftingStore, dangling_link
 from cloudrestic_backends.errors import (
     ConflictError,
     DeniedError,
@@ -119,14 +119,19 @@ class SftpStore(DraftingStore):
         return posixpath.join(self._root, self._inside(key)).rstrip("/") or "/"
 
     def _entries(self, folder: str) -> Sequence[tuple[str, SFTPAttributes]]:
-        entries = []
         with suppress(NotFoundError), self._session("list", folder) as session:
+            entries = []
             for name, attributes in session.entries(self._path(folder)):
-                is_link = stat.S_ISLNK(attributes.st_mode or 0)
-                with suppress(FileNotFoundError):
-                    key = folder + name
+                key, is_link = folder + name, stat.S_ISLNK(attributes.st_mode or 0)
+                try:
                     entries.append((key, session.stat(self._path(key)) if is_link else attributes))
-        return entries
+                except FileNotFoundError:
+                    raise dangling_link(f"{self.url}/{key}") from None
+            return entries
+        with suppress(NotFoundError), self._session("list", folder) as session:
+            if session.is_link(self._path(folder)):
+                raise dangling_link(f"{self.url}/{folder}")
+        return []
 
     def _write(self, session: Session, path: str, data: bytes) -> None:
         with suppress(IndexError, PermissionError):

@@ -16,7 +16,7 @@ from cloudrestic.cli import invocation
 from cloudrestic.cli.commands.prune import tuning_options
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.parsing import as_group_by, parsed_by
+from cloudrestic.cli.parsing import as_group_by
 from cloudrestic.cli.reporting import snapshot_json
 from cloudrestic.cli.shared_options import long_filter_options
 from cloudrestic.cli.tables import snapshot_table
@@ -27,11 +27,13 @@ from cloudrestic.operations.snapshots import GroupKey, describe_group
 from cloudrestic.runtime.text import plural
 
 
-def _parse_count(text: str) -> Count:
-    if text in ("unlimited", "-1"):
+def _as_count(ctx: click.Context, param: click.Parameter, text: str) -> Count:
+    if text == "unlimited":
         return "unlimited"
     if not re.fullmatch(r"\+?[0-9]{1,18}", text):
-        raise ValueError(f"{text!r} is neither a number of snapshots nor unlimited")
+        raise click.BadParameter(
+            f"{text!r} is neither a number of snapshots nor unlimited", ctx, param
+        )
     return int(text)
 
 
@@ -39,7 +41,7 @@ def _rule_options(function: Callable[..., None]) -> Callable[..., None]:
     count: dict[str, Any] = {
         "metavar": "N",
         "default": "0",
-        "callback": parsed_by(_parse_count, empty=""),
+        "callback": _as_count,
     }
     span: dict[str, Any] = {"metavar": "SPAN", "default": ""}
     units = dict(zip(PERIODS, ("hour", "day", "week", "month", "year"), strict=True))
@@ -96,9 +98,8 @@ def command(
         _show(cli.console, result, options, compact)
         if prune and result.removed:
             forgotten = result.removed if options.dry_run else ()
-            repo.prune(
-                dataclasses.replace(tuning, dry_run=options.dry_run, as_if_forgotten=forgotten)
-            )
+            tuning = dataclasses.replace(tuning, dry_run=options.dry_run, as_if_forgotten=forgotten)
+            repo.prune(tuning)
 
 
 def _show(console: Console, result: ForgetResult, options: ForgetOptions, compact: bool) -> None:
@@ -122,7 +123,7 @@ def _group_lines(group: ForgetGroup, compact: bool) -> Iterator[str]:
         ("remove", group.remove, None),
     ):
         if snapshots:
-            yield f"{verb} {len(snapshots)} snapshots:"
+            yield f"{verb} {plural(len(snapshots), 'snapshot')}:"
             yield from snapshot_table(snapshots[::-1], compact, reasons)
             yield ""
 

@@ -9,7 +9,6 @@ from cloudrestic import PruneOptions
 from cloudrestic.cli import invocation
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.parsing import as_size
-from cloudrestic.runtime.text import byte_size
 
 
 def tuning_options(function: Callable[..., None]) -> Callable[..., None]:
@@ -60,5 +59,3 @@ def command(
     if cli.console.json:
         summary = {"message_type": "summary", "dry_run": dry_run}
         cli.console.document(summary | dataclasses.asdict(result))
-    elif not dry_run:
-        cli.console.info(f"done: freed {byte_size(result.bytes_freed)}")

@@ -9,7 +9,5 @@ def command(cli: Invocation) -> None:
     It undoes a mistaken `forget`, as long as no prune has run. It repairs the index first.
     """
     with cli.open() as repo:
-        snapshot = repo.recover()
-    cli.console.info(
-        f"saved new snapshot {snapshot.short_id}" if snapshot else "no snapshot to save"
-    )
+        if repo.recover() is None:
+            cli.console.info("no snapshot to save")

@@ -8,6 +8,7 @@ from cloudrestic.cli import invocation
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.shared_options import filter_options
+from cloudrestic.errors import THEN_HEAL
 from cloudrestic.runtime.text import plural
 
 
@@ -42,11 +43,15 @@ def snapshots(cli: Invocation, **flags: Any) -> None:
     """
     options = RepairSnapshotsOptions(**flags)
     with cli.open() as repo:
-        count = len(repo.repair_snapshots(options).snapshots)
-    if not count:
+        outcome = repo.repair_snapshots(options).snapshots
+    if not outcome:
         cli.console.info(f"no snapshots {'would be' if options.dry_run else 'were'} modified")
         return
-    cli.console.info(f"{'would modify' if options.dry_run else 'modified'} {count} snapshots")
+    if options.dry_run:
+        cli.console.info(f"would modify {plural(len(outcome), 'snapshot')}")
+    else:
+        saved = sum(map(bool, outcome.values()))
+        cli.console.info(f"repaired {saved} of {plural(len(outcome), 'damaged snapshot')}")
     if not (options.forget or options.dry_run):
         cli.console.info("the damaged ones are still there; --forget removes them")
 
@@ -56,12 +61,12 @@ def _summarise(console: Console, r: RepairResult) -> None:
     if r.blobs_salvaged or r.blobs_lost:
         console.info(f"{plural(r.blobs_salvaged, 'blob')} salvaged, {r.blobs_lost} lost")
     if r.packs_dropped:
-        console.info("now run `check`; if it fails, `repair snapshots --forget`")
+        console.info(f"now run `check`; if it fails, {THEN_HEAL}")
 
 
 command = invocation.group(
     "Repair a damaged repository.\n\nIn this order: index, the packs that `check --read-data`"
-    " names, snapshots.",
+    " names, a backup to store again what the source still has, and last snapshots.",
     index,
     packs,
     snapshots,

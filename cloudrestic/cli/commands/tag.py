@@ -8,6 +8,7 @@ from cloudrestic.cli import invocation
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.shared_options import filter_options
 from cloudrestic.format.ids import short
+from cloudrestic.runtime.text import plural
 
 
 @invocation.command(example="-r s3://bucket/prefix tag --add keep latest")
@@ -32,4 +33,6 @@ def command(cli: Invocation, set: Sequence[str], **flags: Any) -> None:
             console.document({"message_type": "changed", **ids})
     if console.json:
         console.document({"message_type": "summary", "changed_snapshots": len(changed)})
-    console.info(f"modified {len(changed)} snapshots" if changed else "no snapshots were modified")
+    console.info(
+        f"modified {plural(len(changed), 'snapshot')}" if changed else "no snapshots were modified"
+    )

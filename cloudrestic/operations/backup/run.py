@@ -68,7 +68,7 @@ def backup(repo: Repository, source: Source, options: BackupOptions, start_ns: i
             f"snapshot {snapshot.short_id} was saved, but not all went well"
             if snapshot
             else "not all went well",
-            "what could not be read is left out: fix or exclude it; if data was lost, run `check`",
+            "see the errors: fix or exclude what could not be read; if data was lost, run `check`",
             result,
         )
     return result

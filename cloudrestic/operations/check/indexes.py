@@ -73,6 +73,6 @@ def check_pack_sizes(
     if strays := len(stored.keys() - expected.keys()):
         findings.suggest_prune = True
         repo.job.info(
-            f"{plural(strays, 'pack')} in no index, as a running or interrupted backup leaves them"
+            f"{plural(strays, 'pack')} in no index, as a repair or an unfinished backup leaves them"
         )
     return sound

@@ -2,7 +2,7 @@
 
 import random
 
-from cloudrestic.errors import DamageError, InputError, MissingFileError
+from cloudrestic.errors import THEN_HEAL, DamageError, InputError, MissingFileError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.check.data import check_data
 from cloudrestic.operations.check.findings import Findings
@@ -22,7 +22,7 @@ def check(repo: Repository, options: CheckOptions) -> CheckResult:
     findings = Findings(job)
     is_narrowed = bool(options.snapshots) or options.filter != SnapshotFilter()
     with repo.reading():
-        _check_keys(repo)
+        damaged_keys = _check_keys(repo)
         # The reverse of the order in which a backup writes, so that a running one is no fault.
         snapshots = _choose_snapshots(repo, options)
         if is_narrowed and not snapshots and not job.problem_count:
@@ -47,26 +47,29 @@ def check(repo: Repository, options: CheckOptions) -> CheckResult:
             repo.guard.confirm()  # Otherwise a prune may be what they come from.
     result = findings.result()
     if not result.ok:
-        raise CheckFailedError("the repository is damaged", _next_steps(result), result)
+        raise CheckFailedError(
+            "the repository is damaged", _next_steps(result, damaged_keys), result
+        )
     return result
 
 
-def _next_steps(result: CheckResult) -> str:
-    steps = ["`cloudrestic repair index`", "`repair snapshots --forget`"]
-    if result.broken_packs:
-        steps.insert(1, f"`repair packs {' '.join(result.broken_packs[:20])}`")
-    return f"put the files back from another copy, or run {', then '.join(steps)}"
+def _next_steps(result: CheckResult, damaged_keys: list[str]) -> str:
+    if len(damaged_keys) == result.problem_count:
+        return f"put it back from another copy, or run `cloudrestic key remove {damaged_keys[0]}`"
+    packs = f" and `repair packs {' '.join(result.broken_packs[:20])}`" * bool(result.broken_packs)
+    repairs = f"`cloudrestic repair index`{packs}"
+    return f"put the files back from another copy, or run {repairs}, {THEN_HEAL}"
 
 
-def _check_keys(repo: Repository) -> None:
+def _check_keys(repo: Repository) -> list[str]:
     """Other people's too: they would find out only when they need theirs."""
+    damaged = []
     for id in repo.storage.list(FileType.KEY):
-        try:
-            repo.storage.load(FileType.KEY, id)
-        except MissingFileError:
-            continue
-        except DamageError as error:
-            repo.job.problem(str(error))
+        fault = repo.storage.fault_of(FileType.KEY, id)
+        if fault and not isinstance(fault, MissingFileError):
+            repo.job.problem(str(fault))
+            damaged.append(id)
+    return damaged
 
 
 def _choose_snapshots(repo: Repository, options: CheckOptions) -> list[Snapshot]:

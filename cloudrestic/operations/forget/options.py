@@ -50,6 +50,7 @@ class ForgetOptions:
         object.__setattr__(self, "snapshots", snapshot_names(self.snapshots))
         check_group_by(self.group_by)
         expect("filter", self.filter, SnapshotFilter)
+        expect("unsafe_allow_remove_all", self.unsafe_allow_remove_all, bool)
         for rule in ("last", *PERIODS):
             if (count := getattr(self, f"keep_{rule}")) != "unlimited":
                 expect_count(f"keep_{rule}", count)

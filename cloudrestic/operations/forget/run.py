@@ -22,6 +22,7 @@ from cloudrestic.runtime.workers import map_ahead
 
 def forget(repo: Repository, options: ForgetOptions) -> ForgetResult:
     job = repo.job
+    repo.refuse_no_lock(dry_run=options.dry_run)
     with repo.maintaining(dry_run=options.dry_run):
         listing = SnapshotList(repo)
         groups: tuple[ForgetGroup, ...] = ()
@@ -78,6 +79,7 @@ def _remove(repo: Repository, ids: list[str]) -> list[str]:
                 raise
             repo.job.problem(f"snapshot {short(id)} was not removed: {error}")
             return False
+        repo.job.detail(f"removed snapshot {short(id)}")
         meter.advance()
         return True
 

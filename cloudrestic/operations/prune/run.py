@@ -1,6 +1,7 @@
 """The steps of a prune, in the order that keeps the repository safe."""
 
 from collections.abc import Set
+from contextlib import suppress
 
 from cloudrestic.errors import StorageError
 from cloudrestic.format.ids import short
@@ -12,7 +13,7 @@ from cloudrestic.repository.index_swap import condemn, drop_packs, lift_verdicts
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.locks.files import Mode
 from cloudrestic.repository.repository import Repository
-from cloudrestic.runtime.text import plural
+from cloudrestic.runtime.text import byte_size, plural
 from cloudrestic_backends import Unfinished
 
 PATIENCE_WITH_LATECOMERS = 30 * 60.0
@@ -21,6 +22,7 @@ PATIENCE_WITH_LATECOMERS = 30 * 60.0
 
 def prune(repo: Repository, options: PruneOptions) -> PruneResult:
     """Delete the data that no snapshot needs."""
+    repo.refuse_no_lock(dry_run=options.dry_run)
     check_fit(options, repo.config.id, repo.config.version, repo.settings)
     with repo.maintaining(Mode.PRUNING, dry_run=options.dry_run):
         # What a client with no lock has left is abandoned only if it was there before our own
@@ -37,16 +39,17 @@ def prune(repo: Repository, options: PruneOptions) -> PruneResult:
             plan = _bring_up_to_date(repo, stock, plan, new_packs)
             aborted = _abort_uploads(repo, uploads)
             doomed = sorted(plan.obsolete & stock.inventory.sizes.keys())
-            if options.unsafe_recover_no_free_space:
-                repo.remove_many(FileType.PACK, doomed)
-            on_hold = stock.index.condemned & stock.inventory.sizes.keys() - plan.obsolete
-            condemn(repo, on_hold)
-            verdicts = condemn(repo, doomed)
+            verdicts = _make_room(repo, doomed) if options.unsafe_recover_no_free_space else []
+            condemn(repo, stock.index.condemned & stock.inventory.sizes.keys() - plan.obsolete)
+            verdicts += condemn(repo, doomed)
             drop_packs(repo, stock.index, plan.obsolete)
+            _confirm_verdict(repo)
         repo.job.info(f"removing {plural(len(doomed), 'old pack')}")
         repo.remove_many(FileType.PACK, doomed)
         lift_verdicts(repo, verdicts)
-    return plan.result(aborted)
+    result = plan.result(aborted)
+    repo.job.info(f"done: freed {byte_size(result.bytes_freed)}")
+    return result
 
 
 def _plan(repo: Repository, stock: Stock, options: PruneOptions) -> Plan:
@@ -72,6 +75,20 @@ def _bring_up_to_date(repo: Repository, stock: Stock, plan: Plan, new_packs: Set
     if count := len(spared & plan.obsolete):
         repo.job.info(f"sparing {plural(count, 'pack')} for the backups that ran meanwhile")
     return plan.sparing(spared)
+
+
+def _make_room(repo: Repository, doomed: list[str]) -> list[str]:
+    """Deletes the packs while the index still names them. Returns the verdict, if that fitted."""
+    verdicts = []
+    with suppress(StorageError):
+        verdicts = condemn(repo, doomed)
+    repo.remove_many(FileType.PACK, doomed)
+    return verdicts
+
+
+def _confirm_verdict(repo: Repository) -> None:
+    """Written after the exclusive lock was cleared, it may have come too late for a backup."""
+    repo.guard.confirm()
 
 
 def _unfinished_uploads(repo: Repository) -> set[Unfinished]:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterator
 
-from cloudrestic.errors import DamageError
+from cloudrestic.errors import THEN_HEAL, DamageError
 from cloudrestic.format.ids import BlobType
 from cloudrestic.operations.prune.plan import PackUse
 from cloudrestic.repository.blob_index import Place
@@ -16,8 +16,8 @@ from cloudrestic.repository.usage import Usage
 from cloudrestic.runtime.meter import Meter
 
 _REPAIR = (
-    "nothing was deleted; put the files back from another copy, or run `cloudrestic repair index`"
-    " and then, if `check` still fails, `repair snapshots --forget`"
+    "nothing was deleted; put the files back from another copy, or run `cloudrestic repair index`, "
+    + THEN_HEAL
 )
 
 

@@ -8,6 +8,7 @@ from cloudrestic.format.index import IndexedPack
 from cloudrestic.format.pack import digest_listing
 from cloudrestic.operations.repair.options import RepairResult
 from cloudrestic.operations.repair.salvage import read_headers, salvage
+from cloudrestic.operations.repair.spares import put_back
 from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.index_files import IndexWriter, read_index_files
 from cloudrestic.repository.index_swap import condemn, drop_packs
@@ -27,6 +28,9 @@ def rebuild_index(repo: Repository, *, read_all_packs: bool = False) -> RepairRe
     old = _OldIndex(repo)
     index = old.index
     inventory = Inventory(repo, index)
+    unsound = [pack.id for n, pack in enumerate(index.packs) if not inventory.is_sound(n)]
+    if sum(put_back(repo, FileType.PACK, id) for id in unsound):
+        inventory = Inventory(repo, index)
     missing = {pack.id for pack in index.packs} - inventory.sizes.keys()
     for id in sorted(missing):
         repo.job.info(f"pack {id} is missing, and leaves the index")

@@ -1,6 +1,6 @@
-"""Rewriting trees without what the repository has lost. All else stays as it is, to the byte."""
+"""Rewriting trees without what the repository has lost."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from functools import cached_property
 
 from msgspec import Raw
@@ -13,77 +13,44 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.format.tree import decode_node, join_entries, split_entries
 from cloudrestic.operations.repair.salvage import read_headers, unreadable
-from cloudrestic.repository.blob_index import BlobIndex, BlobSet, Place
+from cloudrestic.operations.repair.spares import cached_copy
+from cloudrestic.repository.blob_index import BlobIndex, Place
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.blob_writer import BlobWriter
 from cloudrestic.repository.inventory import Inventory
+from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
-
-_Task = Generator[tuple[bytes, bytes], bytes | None, bytes | None]
-"""Mends one tree. It asks for each (subtree, path) and is sent the outcome, as it gives its own:
-a tree's ID, or None if it cannot be read."""
+from cloudrestic.repository.tree_rewriter import Entry, TreeRewriter
 
 
-class Mender:
+class Mender(TreeRewriter):
     """Refuses where the index is out of date: a blob that it lacks may well be there."""
 
     def __init__(
         self, repo: Repository, index: BlobIndex, writer: BlobWriter, report: Callable[[str], None]
     ) -> None:
+        super().__init__(repo.job)
         self._repo = repo
         self._reader = BlobReader(repo, index)
         self._inventory = Inventory(repo, index)
         self._writer = writer
         self._report = report
-        self._intact = BlobSet()
-        self._mended: dict[bytes, bytes | None] = {}
 
-    def mend(self, root: bytes) -> bytes | None:
-        """The same ID if all is well, and None if not even the root can be read."""
-        stack = [self._tree(root, b"")]
-        outcome = None
-        while stack:
-            try:
-                stack.append(self._tree(*stack[-1].send(outcome)))
-                outcome = None
-            except StopIteration as done:
-                stack.pop()
-                outcome = done.value
-        return outcome
-
-    def _tree(self, id: bytes, path: bytes) -> _Task:
-        self._repo.job.check()
-        if id in self._intact or id in self._mended:
-            return self._mended.get(id, id)
-        if (entries := self._entries(id)) is None:
-            self._mended[id] = None
-            return None
-        mended: list[bytes | Raw] = []
-        for entry in entries:
-            if node := self._node(entry, path):
-                place = b"%b/%b" % (path, node.name)
-                if node.type == "dir":
-                    subtree = (yield node.subtree, place) if node.subtree else None
-                    mended.append(self._directory(entry, node, subtree, place))
-                else:
-                    mended.append(self._file(entry, node, place) if node.type == "file" else entry)
-        if len(mended) == len(entries) and all(isinstance(entry, Raw) for entry in mended):
-            self._intact.add(id)
-            return id
-        self._mended[id] = self._save(mended)
-        return self._mended[id]
-
-    def _entries(self, id: bytes) -> list[Raw] | None:
-        if self._place(BlobType.TREE, id):
+    def load(self, id: bytes) -> list[Raw] | None:
+        if place := self._place(BlobType.TREE, id):
             try:
                 return split_entries(self._reader.load(BlobType.TREE, id))
             except MissingFileError as error:
                 raise unreadable(error) from None
-            except DamageError:
+            except DamageError as error:
+                self._expect_no_spare(self._reader.index.packs[place.pack].id, error)
                 self._writer.distrust(BlobType.TREE, id)
         return None
 
-    def _node(self, entry: Raw, folder: bytes) -> Node | None:
+    def save(self, tree: bytes) -> bytes:
+        return self._writer.save(BlobType.TREE, [tree])[0][0]
+
+    def node(self, entry: Raw, folder: bytes) -> Node | None:
         try:
             node = decode_node(entry)
         except DamageError as error:
@@ -94,13 +61,11 @@ class Mender:
             return None
         return node
 
-    def _directory(self, entry: Raw, node: Node, subtree: bytes | None, path: bytes) -> bytes | Raw:
-        if subtree is None:
-            self._report(f"dir {shown(path)}: replaced with an empty directory")
-            subtree = self._save([])
-        return entry if subtree == node.subtree else edit(entry, subtree=subtree.hex())
+    def lost_subtree(self, path: bytes) -> bytes:
+        self._report(f"dir {shown(path)}: replaced with an empty directory")
+        return self.save(join_entries([]))
 
-    def _file(self, entry: Raw, node: Node, path: bytes) -> bytes | Raw:
+    def file(self, entry: Raw, node: Node, path: bytes) -> Entry:
         found = [(id, place) for id in node.blob_ids() if (place := self._place(BlobType.DATA, id))]
         size = sum(place.size for _, place in found)
         if len(found) < node.blob_count:
@@ -110,6 +75,13 @@ class Mender:
         else:
             return entry
         return edit(entry, size=size or None, content=[id.hex() for id, _ in found])
+
+    def _expect_no_spare(self, pack: str, error: DamageError) -> None:
+        if cached_copy(self._repo, FileType.PACK, pack) and self._repo.storage.fault_of(
+            FileType.PACK, pack
+        ):
+            hint = f"the cache has a good copy: run `cloudrestic repair packs {pack}` first"
+            raise DamageError(str(error), hint)
 
     def _place(self, type: BlobType, id: bytes) -> Place | None:
         hint = "run `cloudrestic repair index` first"
@@ -129,6 +101,3 @@ class Mender:
             if isinstance(header, IndexedPack):
                 index.add(header)
         return index
-
-    def _save(self, entries: list[bytes | Raw]) -> bytes:
-        return self._writer.save(BlobType.TREE, [join_entries(entries)])[0][0]

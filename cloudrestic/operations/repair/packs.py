@@ -1,5 +1,7 @@
 """Replacing damaged packs with what is intact of them."""
 
+import filecmp
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +13,7 @@ from cloudrestic.format.limits import MIB
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.repair.options import RepairResult
 from cloudrestic.operations.repair.salvage import read_headers, salvage, unreadable
+from cloudrestic.operations.repair.spares import put_back
 from cloudrestic.repository.index_files import load_index
 from cloudrestic.repository.index_swap import condemn, drop_packs, lift_verdicts
 from cloudrestic.repository.layout import FileType
@@ -24,12 +27,13 @@ def repair_packs(repo: Repository, ids: Sequence[str], keep_in: Path) -> RepairR
     _check_ids(ids)
     with repo.maintaining():
         index = load_index(repo)
-        stored = {id: info.size for id in ids if (info := repo.storage.stat(FileType.PACK, id))}
         for id in ids:
-            if id in stored:
-                _keep_copy(repo, id, stored[id], keep_in / f"pack-{id}")
-            elif id not in index and not (keep_in / f"pack-{id}").exists():
+            if not (id in index or repo.storage.stat(FileType.PACK, id) or _copies(keep_in, id)):
                 raise InputError(f"there is no pack {id}", "give the IDs that `check` has named")
+        ids = [id for id in ids if not (id in index and _put_back(repo, id, keep_in))]
+        stored = {id: info.size for id in ids if (info := repo.storage.stat(FileType.PACK, id))}
+        for id, size in stored.items():
+            _keep_copy(repo, id, size, keep_in)
         dropped = {id for id in ids if id in index or id in stored}
         for _, header in read_headers(repo, stored):
             if isinstance(header, IndexedPack):
@@ -54,10 +58,28 @@ def _check_ids(ids: Sequence[str]) -> None:
             raise InputError(f"{id!r} is not the ID of a pack", "give all 64 hex digits")
 
 
-def _keep_copy(repo: Repository, id: str, size: int, path: Path) -> None:
-    if path.is_file() and path.stat().st_size >= size:
-        return  # From a run that was interrupted.
-    draft = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
+def _copies(folder: Path, id: str) -> list[Path]:
+    """What earlier runs have kept, or the user has put there."""
+    names = (folder / f"pack-{id}{f'.{n}' if n else ''}" for n in itertools.count())
+    return list(itertools.takewhile(os.path.lexists, names))
+
+
+def _put_back(repo: Repository, id: str, folder: Path) -> bool:
+    """Only in place of a file that does not match its name: one that does is to be salvaged."""
+    if not repo.storage.fault_of(FileType.PACK, id):
+        return False
+    try:
+        spares = [path.read_bytes() for path in _copies(folder, id) if path.is_file()]
+    except OSError:
+        spares = []
+    return put_back(repo, FileType.PACK, id, spares)
+
+
+def _keep_copy(repo: Repository, id: str, size: int, folder: Path) -> None:
+    """Replaces no file."""
+    earlier = _copies(folder, id)
+    path = folder / f"pack-{id}{f'.{len(earlier)}' if earlier else ''}"
+    draft = folder / f"pack-{id}.{os.urandom(4).hex()}.partial"
     try:
         with open(draft, "xb") as file:
             for offset in range(0, size, _PIECE):
@@ -65,15 +87,17 @@ def _keep_copy(repo: Repository, id: str, size: int, path: Path) -> None:
                 file.write(repo.storage.read(FileType.PACK, id, offset, _PIECE))
             file.flush()
             os.fsync(file.fileno())
-        draft.rename(path)
+        if not any(copy.is_file() and filecmp.cmp(copy, draft, shallow=False) for copy in earlier):
+            draft.rename(path)
+            repo.job.info(f"kept a copy as {shown(bytes(path))}")
     except MissingFileError as error:
         raise unreadable(error) from None
-    except OSError as error:
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
         raise StorageError(
-            f"cannot keep a copy of the pack as {shown(bytes(path))}: {error.strerror}",
+            f"cannot keep a copy of the pack as {shown(bytes(path))}: {cause}",
             "run the command in a folder that has room and can be written",
         ) from None
     finally:
         if os.path.lexists(draft):
             draft.unlink()
-    repo.job.info(f"kept a copy as {shown(bytes(path))}")

@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Sequence
 
 from cloudrestic.errors import DamageError, MissingFileError
-from cloudrestic.format.ids import short
-from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.format import limits
+from cloudrestic.format.ids import file_id, short
+from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.operations.repair.mender import Mender
 from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
+from cloudrestic.operations.repair.spares import put_back
 from cloudrestic.operations.snapshots import choose_ids, describe_snapshot, save_edited
 from cloudrestic.repository.blob_writer import BlobWriter
 from cloudrestic.repository.index_files import load_index
@@ -22,27 +24,49 @@ def repair_snapshots(repo: Repository, options: RepairSnapshotsOptions) -> Repai
         listing = SnapshotList(repo)
         loaded = dict(listing.load(listing.ids))
         intact = [s for s in loaded.values() if isinstance(s, Snapshot)]
-        chosen = _choose(repo, listing, intact, options)
         outcome: dict[str, Snapshot | None] = {}
-        for id in chosen:
-            if isinstance(error := loaded[id], DamageError):
-                if isinstance(error, MissingFileError):
-                    raise error
-                job.warn(str(error))
-                outcome[id] = None
-        snapshots = sorted((s for s in intact if s.id in chosen), key=in_order)
-        for snapshot, tree in _mend(repo, snapshots, options.dry_run):
-            outcome[snapshot.id] = None
-            if tree and not options.dry_run:
-                outcome[snapshot.id] = _save(repo, snapshot, tree, intact, options.forget)
+        snapshots = []
+        for id in _choose(repo, listing, intact, options):
+            snapshot, is_damaged = _rescue(repo, id, loaded[id], dry_run=options.dry_run)
+            snapshots += [snapshot] if snapshot else []
+            outcome |= {id: None} if is_damaged else {}
+        for snapshot, tree in _mend(repo, sorted(snapshots, key=in_order), options.dry_run):
+            if snapshot.id in outcome or tree is None or tree.hex() != snapshot.tree:
+                outcome[snapshot.id] = None
+                if tree and not options.dry_run:
+                    new = outcome[snapshot.id] = _save(repo, snapshot, tree, intact, options.forget)
+                    job.info(f"saved snapshot {new.short_id} in place of {snapshot.short_id}")
+        for id, repaired in outcome.items() if not options.dry_run else ():
+            if not repaired:
+                job.warn(f"nothing could be saved of snapshot {short(id)}")
         if options.forget and not options.dry_run:
             repo.remove_many(FileType.SNAPSHOT, list(outcome))
-    for id, repaired in outcome.items() if not options.dry_run else ():
-        if repaired:
-            job.info(f"saved snapshot {repaired.short_id} in place of {short(id)}")
-        else:
-            job.warn(f"nothing could be saved of snapshot {short(id)}")
     return RepairResult(snapshots=outcome)
+
+
+def _rescue(
+    repo: Repository, id: str, loaded: Snapshot | DamageError, *, dry_run: bool
+) -> tuple[Snapshot | None, bool]:
+    """What can be read of a snapshot file, and whether the file is still damaged."""
+    if isinstance(loaded, Snapshot):
+        return loaded, False
+    if isinstance(loaded, MissingFileError):
+        raise loaded
+    repo.job.warn(str(loaded))
+    # Its content may be authentic, and only its name wrong.
+    sealed = repo.storage.read(FileType.SNAPSHOT, id, 0, limits.SNAPSHOT)
+    snapshot = _open(repo, id, sealed)
+    if snapshot or dry_run or file_id(sealed) == id or not put_back(repo, FileType.SNAPSHOT, id):
+        return snapshot, True
+    snapshot = _open(repo, id, repo.storage.load(FileType.SNAPSHOT, id))
+    return snapshot, snapshot is None
+
+
+def _open(repo: Repository, id: str, sealed: bytes) -> Snapshot | None:
+    try:
+        return decode_snapshot(id, repo.codec.open_file(sealed, limits.SNAPSHOT))
+    except DamageError:
+        return None
 
 
 def _choose(
@@ -59,22 +83,21 @@ def _choose(
 def _mend(
     repo: Repository, snapshots: Sequence[Snapshot], dry_run: bool
 ) -> list[tuple[Snapshot, bytes | None]]:
-    """The damaged ones, each with its new tree, which is stored and indexed."""
+    """Each with the tree that it should have, which is stored and indexed."""
     index = load_index(repo)
-    damaged = []
+    mended = []
     with BlobWriter(repo, index, dry_run=dry_run, eager=True) as writer:
         mender = Mender(repo, index, writer, lambda line: repo.job.info(f"  {line}"))
         meter = Meter(repo.job, "repair", len(snapshots))
         for snapshot in snapshots:
             repo.job.info(describe_snapshot(snapshot))
-            tree = mender.mend(bytes.fromhex(snapshot.tree))
+            tree = mender.rewrite(bytes.fromhex(snapshot.tree))
             if tree is None:
                 repo.job.info("  dir /: not readable")
-            if tree is None or tree.hex() != snapshot.tree:
-                damaged.append((snapshot, tree))
+            mended.append((snapshot, tree))
             meter.advance()
         writer.flush()
-    return damaged
+    return mended
 
 
 def _save(

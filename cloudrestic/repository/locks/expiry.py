@@ -58,7 +58,9 @@ class Expiry:
 
     def _age_in_store(self, id: str) -> int | None:
         info = self._files.storage.stat(FileType.LOCK, id)
-        if info is None or not info.modified_ns:
+        if info is None:  # Too new to show, or gone.
+            return 0
+        if not info.modified_ns:
             return None
         if self._store_offset is None:
             self._store_offset = self._probe()

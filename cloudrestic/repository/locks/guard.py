@@ -22,12 +22,12 @@ class Guard:
         self._window = window
         self._job = job
         self._leases: list[Lease] = []
+        job.duties.append(self)
 
     @contextmanager
     def holding(self, mode: Mode, patience: float) -> Iterator[None]:
         lease = Lease(mode, self.files, self.rivals, self._window, self._job)
         self._leases.append(lease)
-        self._job.last_resort = self._abandon
         try:
             lease.acquire(patience)
             yield
@@ -66,6 +66,9 @@ class Guard:
         for lease in self._leases:
             lease.confirm()
 
-    def _abandon(self) -> None:
+    def seconds_needed(self) -> float:
+        return max((lease.hold_left() for lease in self._leases), default=0.0)
+
+    def last_resort(self) -> None:
         for lease in self._leases[::-1]:
             lease.abandon()

@@ -76,8 +76,17 @@ class Lease:
     def note_change(self) -> None:
         self._changed_at = self._window.mark()
 
+    def hold_left(self) -> float:
+        """Whoever finds our exclusive lock gone must also find what we did under it."""
+        is_held = self.mode is Mode.EXCLUSIVE and not self._lost
+        return self._window.left(self._changed_at) if is_held and self._changed_at else 0.0
+
     def release(self) -> None:
-        if seconds := self._hold_left():
+        if seconds := self.hold_left():
+            if seconds >= 1:
+                self._job.info(
+                    f"changes were made; the lock stays for {seconds:.0f} s until they show"
+                )
             self._job.clock.wait(seconds, threading.Event())
         self._released.set()
         if self._keeper.is_alive():
@@ -87,8 +96,8 @@ class Lease:
 
     def abandon(self) -> None:
         """Release without waiting for a renewal that hangs."""
-        if seconds := self._hold_left():
-            self._job.warn(f"the lock must outlast the last delete by {seconds:.0f} s, so it stays")
+        if seconds := self.hold_left():
+            self._job.warn(f"the lock stays; after {seconds:.0f} s, run `cloudrestic unlock` here")
         else:
             self._released.set()
             self._remove(self._written)
@@ -164,11 +173,6 @@ class Lease:
     def _outwait_last_holder(self) -> None:
         """A lock that is gone may show so sooner than the snapshot that it was held for."""
         self._window.wait()
-
-    def _hold_left(self) -> float:
-        """Whoever finds our exclusive lock gone must also find what we did under it."""
-        is_held = self.mode is Mode.EXCLUSIVE and not self._lost
-        return self._window.left(self._changed_at) if is_held and self._changed_at else 0.0
 
     def _keep(self) -> None:
         try:
