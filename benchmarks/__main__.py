@@ -1,4 +1,4 @@
-"""First backup and restore of each workload, or a prune, by each program, on each store."""
+"""First backup and restore of each workload, a prune or a move, by each program."""
 
 import argparse
 import statistics
@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import prune, round_trip
+from benchmarks import move, prune, round_trip
 from benchmarks.contest import Program, Round, peer
 from benchmarks.workloads import DEFAULT_SOFTWARE, WORKLOADS, prepare
 
@@ -18,23 +18,35 @@ def main() -> None:
     arguments = _parse_arguments()
     ours = Program("cloudrestic", str(Path(sys.executable).with_name("cloudrestic")))
     programs = [ours, *map(peer, arguments.restic or ["restic"])]
-    contest = prune if arguments.prune else round_trip
-    columns = ["Workload", "Store", "Program", *contest.COLUMNS]
-    print(f"| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
+    if arguments.move:
+        _print_head(["Workload", "Command", "Program", *move.COLUMNS])
+    else:
+        contest = prune if arguments.prune else round_trip
+        _print_head(["Workload", "Store", "Program", *contest.COLUMNS])
     for workload in arguments.workload or WORKLOADS:
         data = prepare(workload, arguments.work, arguments.software, arguments.scale)
-        for store in arguments.store or STORES:
-            with tempfile.TemporaryDirectory(dir=arguments.work) as scratch:
-                results = contest.compare(programs, data, store, arguments.runs, Path(scratch))
-            for program in programs:
-                cells = [workload, store, program.name, *_cells(results[program], results[ours])]
-                print(f"| {' | '.join(cells)} |", flush=True)
+        for store in ["s3"] if arguments.move else arguments.store or STORES:
+            with tempfile.TemporaryDirectory(dir=arguments.work) as name:
+                runs, scratch = arguments.runs, Path(name)
+                for label, results in (
+                    move.compare(programs, data, runs, scratch)
+                    if arguments.move
+                    else [(store, contest.compare(programs, data, store, runs, scratch))]
+                ):
+                    for program, rounds in results.items():
+                        cells = [workload, label, program.name, *_cells(rounds, results[ours])]
+                        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def _print_head(columns: list[str]) -> None:
+    print(f"| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
 
 
 def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--restic", action="append", help="a restic binary; may be repeated")
     parser.add_argument("--prune", action="store_true", help="time that, not backup and restore")
+    parser.add_argument("--move", action="store_true", help="time mirror and copy instead")
     parser.add_argument("--workload", action="append", choices=list(WORKLOADS))
     parser.add_argument("--store", action="append", choices=STORES)
     parser.add_argument("--runs", type=int, default=5)

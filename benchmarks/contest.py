@@ -45,7 +45,11 @@ def peer(name: str) -> Program:
 
 def environment() -> dict[str, str]:
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(("RESTIC_", "AWS_"))}
-    return inherited | ENVIRONMENT | {"RESTIC_PASSWORD": "benchmark"}
+    return (
+        inherited
+        | ENVIRONMENT
+        | {"RESTIC_PASSWORD": "benchmark", "RESTIC_FROM_PASSWORD": "benchmark"}
+    )
 
 
 def turns(programs: Sequence[Program], runs: int) -> Iterator[tuple[int, Program]]:

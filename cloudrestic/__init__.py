@@ -7,7 +7,8 @@
 The names below are the public API; every module of the package is private.
 """
 
-from cloudrestic.api import Repository, exists, init, open
+from cloudrestic.api.locations import exists, init, mirror, open
+from cloudrestic.api.repository import Repository
 from cloudrestic.errors import (
     DamageError,
     Error,
@@ -25,6 +26,7 @@ from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.format.stored_settings import StoredSettings
 from cloudrestic.operations.backup.options import BackupIncompleteError, BackupOptions, BackupResult
 from cloudrestic.operations.check.options import CheckFailedError, CheckOptions, CheckResult
+from cloudrestic.operations.copy.options import CopyOptions, CopyResult
 from cloudrestic.operations.forget.options import (
     ForgetGroup,
     ForgetIncompleteError,
@@ -32,6 +34,7 @@ from cloudrestic.operations.forget.options import (
     ForgetResult,
 )
 from cloudrestic.operations.keys import KeyInfo
+from cloudrestic.operations.mirror.options import MirrorIncompleteError, MirrorOptions, MirrorResult
 from cloudrestic.operations.prune.options import PruneOptions, PruneResult
 from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
 from cloudrestic.operations.restore.options import (
@@ -53,6 +56,8 @@ __all__ = [
     "CheckFailedError",
     "CheckOptions",
     "CheckResult",
+    "CopyOptions",
+    "CopyResult",
     "DamageError",
     "Error",
     "Event",
@@ -65,6 +70,9 @@ __all__ = [
     "KeyInfo",
     "LockLostError",
     "LockedError",
+    "MirrorIncompleteError",
+    "MirrorOptions",
+    "MirrorResult",
     "Node",
     "Notice",
     "Problem",
@@ -93,5 +101,6 @@ __all__ = [
     "__version__",
     "exists",
     "init",
+    "mirror",
     "open",
 ]

@@ -4,6 +4,7 @@ The names below and `testing` are the public API; every other module is private.
 """
 
 from cloudrestic_backends.base import (
+    Copied,
     Location,
     MultipartStore,
     ObjectInfo,
@@ -30,6 +31,7 @@ from cloudrestic_backends.registry import open_store, register
 __all__ = [
     "ArchivedError",
     "ConflictError",
+    "Copied",
     "DeniedError",
     "Location",
     "LocationError",

@@ -25,6 +25,12 @@ class Unfinished:
     id: str
 
 
+@dataclass(frozen=True)
+class Copied:
+    sha256: bytes | None = None
+    """Of the copy, if the service has worked it out."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Transport:
     """Network settings that are not particular to one kind of store."""
@@ -106,6 +112,14 @@ class Store(ABC):
 
     def create(self, folders: Sequence[str]) -> None:  # noqa: B027
         """Make the location itself if it is missing, and these folders if it has folders."""
+
+    def can_copy_from(self, source: "Store") -> bool:
+        """Whether the two are on one service, so that `copy_from` is worth a try."""
+        return False
+
+    def copy_from(self, source: "Store", source_key: str, key: str) -> Copied:
+        """Like `put`, with an object that the service reads by itself, under our credentials."""
+        raise NotImplementedError
 
     def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
         """Those to keys below `prefix`, and those to unknown keys. Entries may repeat."""

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from cloudrestic_backends.base import (
+    Copied,
     MultipartStore,
     ObjectInfo,
     Store,
@@ -78,6 +79,12 @@ class ReliableStore(Store):
     def create(self, folders: Sequence[str]) -> None:
         self._retry.call(lambda: self._store.create(folders))
 
+    def can_copy_from(self, source: Store) -> bool:
+        return self._store.can_copy_from(_unwrapped(source))
+
+    def copy_from(self, source: Store, source_key: str, key: str) -> Copied:
+        return self._retry.call(lambda: self._store.copy_from(_unwrapped(source), source_key, key))
+
     def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
         return self._retry.iterate(lambda: self._store.unfinished_uploads(prefix))
 
@@ -143,3 +150,7 @@ class ReliableStore(Store):
 
         with ThreadPoolExecutor(self.connections, "cloudrestic-part") as pool:
             return list(pool.map(send, range(0, len(data), part_size)))
+
+
+def _unwrapped(store: Store) -> Store:
+    return store._store if isinstance(store, ReliableStore) else store

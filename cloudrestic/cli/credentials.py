@@ -63,11 +63,12 @@ class Credentials:
         p = self._prefix
         if self._file and self._command:
             raise self._clash(f"--{p}password-file", f"--{p}password-command")
-        password = _ask(is_new) if self.must_ask else self._configured()
+        what = "password for source repository" if p else ""
+        password = _ask(is_new, what) if self.must_ask else self._configured()
         if self.no_password and password:
             raise self._clash(f"--{p}insecure-no-password", "a password")
         while self.must_ask and not password and sys.stdin.isatty():
-            password = _ask(is_new)
+            password = _ask(is_new, what)
         if not self.no_password and not password:
             raise InputError(
                 "the password is missing or empty",

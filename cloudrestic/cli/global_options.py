@@ -43,6 +43,11 @@ def credential_options(prefix: str = "") -> list[click.Option]:
     ]
 
 
+SOURCE_OPTIONS = [
+    *credential_options("from-"),
+    _value("--from-option", "KEY=VALUE", "A store option for --from-repo.", multiple=True),
+]
+
 GLOBAL_OPTIONS = [
     *credential_options(),
     _value("-o --option", "KEY=VALUE", "A store option, like s3.region=eu-west-1.", multiple=True),

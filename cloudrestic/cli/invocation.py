@@ -3,8 +3,8 @@
 import functools
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Concatenate
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Concatenate, NamedTuple
 
 import click
 
@@ -13,22 +13,37 @@ from cloudrestic import InputError, Repository, Settings, Transport
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.credentials import Credentials
 from cloudrestic.cli.features import read_features
-from cloudrestic.cli.global_options import GLOBAL_OPTIONS
+from cloudrestic.cli.global_options import GLOBAL_OPTIONS, SOURCE_OPTIONS
 from cloudrestic.cli.parsing import Command
 from cloudrestic.cli.reporting import Reporter
 from cloudrestic.repository.access import Site, find_site
 from cloudrestic.repository.cache import cache_base, remove_idle_caches
 from cloudrestic.runtime.text import plural
+from cloudrestic_backends.registry import split_url
 
 _PROMPTS = 3
 _OPTION_VARIABLES = {
-    "RESTIC_REST_USERNAME": "rest.username",
-    "RESTIC_REST_PASSWORD": "rest.password",
+    "REST_USERNAME": "rest.username",
+    "REST_PASSWORD": "rest.password",
     **{
-        f"RESTIC_AWS_ASSUME_ROLE_{name.upper().replace('-', '_')}": f"s3.assume-role-{name}"
+        f"AWS_ASSUME_ROLE_{name.upper().replace('-', '_')}": f"s3.assume-role-{name}"
         for name in ("arn", "session-name", "external-id", "policy", "region", "sts-endpoint")
     },
 }
+"""After `RESTIC_`."""
+_SOURCE_VARIABLES = _OPTION_VARIABLES | {
+    "AWS_ACCESS_KEY_ID": "s3.access-key-id",
+    "AWS_SECRET_ACCESS_KEY": "s3.secret-access-key",
+    "AWS_SESSION_TOKEN": "s3.session-token",
+}
+"""After `RESTIC_FROM_`."""
+
+
+class Source(NamedTuple):
+    """The second repository of a command."""
+
+    credentials: Credentials
+    options: Sequence[str]
 
 
 class Invocation:
@@ -43,9 +58,9 @@ class Invocation:
         self.consistency_window: float | None = flags["consistency_window"]
         self._flags = flags
 
-    def open(self, credentials: Credentials | None = None) -> Repository:
-        credentials = credentials or self.credentials
-        url, common = credentials.url(), self._common()
+    def open(self, source: Source | None = None) -> Repository:
+        credentials = source.credentials if source else self.credentials
+        url, common = credentials.url(), self._common(source)
         prompts = _PROMPTS if credentials.must_ask and sys.stdin.isatty() else 1
         # If there is no repository, any password brings out the error that says so.
         is_absent = credentials.must_ask and not cloudrestic.exists(url, **common)
@@ -122,13 +137,19 @@ class Invocation:
             transport=transport,
         )
 
-    def _common(self) -> dict[str, Any]:
-        variables = {option: os.environ.get(name) for name, option in _OPTION_VARIABLES.items()}
-        options = {option: value for option, value in variables.items() if value}
-        return {
-            "options": options | _parse_options(self._flags["option"]),
-            "settings": self.settings(),
-        }
+    def store_options(self, source: Source | None = None) -> dict[str, str]:
+        """A source gets those of `-o` only if the other end cannot be meant by them."""
+        options = _from_environment("RESTIC_", _OPTION_VARIABLES)
+        options |= _parse_options(self._flags["option"])
+        if source is None:
+            return options
+        if split_url(source.credentials.url())[0] == split_url(self.credentials.url())[0]:
+            options = {}
+        own = _from_environment("RESTIC_FROM_", _SOURCE_VARIABLES) | _parse_options(source.options)
+        return options | own
+
+    def _common(self, source: Source | None = None) -> dict[str, Any]:
+        return {"options": self.store_options(source), "settings": self.settings()}
 
     def _clean_cache(self) -> None:
         if self._flags["cleanup_cache"]:
@@ -163,6 +184,18 @@ def command(
     return decorate
 
 
+def with_source(function: Callable[..., None]) -> Callable[..., None]:
+    """Adds `--from-repo` and its kin, and passes them on as `source`."""
+
+    @functools.wraps(function)
+    def callback(*args: Any, **flags: Any) -> None:
+        own = {o.name: flags.pop(o.name) for o in SOURCE_OPTIONS if o.name}
+        function(*args, source=Source(Credentials(own, "from-"), own["from_option"]), **flags)
+
+    vars(callback)["__click_params__"] = SOURCE_OPTIONS[::-1]
+    return callback
+
+
 def group(help: str, *commands: Command) -> click.Group:
     """Only for `--help` and look-ups: `take_command` finds the name among the flags."""
     return click.Group(
@@ -173,6 +206,11 @@ def group(help: str, *commands: Command) -> click.Group:
         invoke_without_command=True,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
+
+
+def _from_environment(prefix: str, variables: Mapping[str, str]) -> dict[str, str]:
+    values = {option: os.environ.get(prefix + name) for name, option in variables.items()}
+    return {option: value for option, value in values.items() if value}
 
 
 def _parse_options(pairs: Iterable[str]) -> dict[str, str]:

@@ -92,3 +92,17 @@ def _interval(default: float) -> float:
     except ValueError:
         return default
     return 1 / rate if rate > 0 else default
+
+
+class StatusReporter(Reporter):
+    """For the commands that move data, for which restic has no JSON."""
+
+    def status_json(self, progress: Progress) -> Mapping[str, object]:
+        counts = ("items_done", "items_total", "bytes_done", "bytes_total")
+        return {
+            "message_type": "status",
+            "phase": progress.phase,
+            "seconds_elapsed": int(progress.seconds_elapsed),
+            "percent_done": units.share_done(progress) or 0,
+            **{name: getattr(progress, name) for name in counts},
+        }

@@ -48,3 +48,10 @@ def pattern_options(verb: str, short: str, help: str) -> Decorator:
         return function
 
     return decorate
+
+
+executor_option: Decorator = click.option(
+    "--executor",
+    metavar="WHERE",
+    help="Move the data in threads (the default), dask (a local cluster) or dask://HOST:PORT.",
+)

@@ -13,6 +13,10 @@ _NOUNS = {
     "repack": "blobs",
     "delete": "files deleted",
     "repair": "items",
+    "mirror": "files copied",
+    "verify": "files verified",
+    "copy": "blobs",
+    "migrate": "files",
 }
 
 

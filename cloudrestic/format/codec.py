@@ -4,8 +4,10 @@ import hashlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 
 import msgspec
+from msgspec.structs import replace
 
 from cloudrestic.errors import DamageError, Error
 from cloudrestic.format import limits
@@ -96,6 +98,17 @@ class Codec:
         """Authenticate, decrypt, decompress, and compare with the ID."""
         return bytes(self._open_together([blob], self.key.unseal)[0])
 
+    def take_over(
+        self, other: "Codec", blobs: Iterable[SealedBlob]
+    ) -> Iterator[SealedBlob | DamageError]:
+        """Another repository's blobs, verified, and sealed under our key as they are compressed."""
+        for batch in _batches(blobs):
+            try:
+                yield from self._take_over(other, batch)
+            except DamageError as error:
+                for blob in batch:
+                    yield error if len(batch) == 1 else next(self.take_over(other, [blob]))
+
     def seal_file(self, document: bytes) -> bytes:
         """For the JSON of an index, a snapshot or a lock."""
         compresses = self._compresses_files
@@ -117,6 +130,24 @@ class Codec:
             raise DamageError("its encoding is not known")
         return decompress_up_to(plaintext[1:], limit)
 
+    def _take_over(self, other: "Codec", batch: Sequence[SealedBlob]) -> list[SealedBlob]:
+        contents = [other.key.unseal(blob.data) for blob in batch]
+        plaintexts = _plaintexts(batch, contents)
+        first = batch[0]
+        is_fit = (
+            self._compresses_files
+            if first.uncompressed_length
+            else not self._compresses[first.type]
+        )
+        if not is_fit:
+            pairs = zip(batch, plaintexts, strict=True)
+            return self.seal_blobs(first.type, {blob.id: bytes(text) for blob, text in pairs})
+        sealed = list(map(self.key.seal, contents))
+        with suppress(DamageError):
+            if not self.verifies or list(map(self.key.unseal, sealed)) == contents:
+                return [replace(b, data=data) for b, data in zip(batch, sealed, strict=True)]
+        raise corrupted_in_memory(f"{first.type} blob")
+
     def _verify(self, batch: Sequence[SealedBlob]) -> None:
         blob = batch[0]
         if blob.uncompressed_length <= _HUGE:
@@ -137,16 +168,19 @@ class Codec:
     def _open_together(
         self, blobs: Sequence[SealedBlob], unseal: Callable[[bytes | memoryview], Bytes]
     ) -> Sequence[Bytes]:
-        """One blob, or several small compressed ones."""
-        contents = [unseal(blob.data) for blob in blobs]
-        plaintexts: Sequence[Bytes] = contents
-        if size := blobs[0].uncompressed_length:
-            if size > (limit := BLOB_LIMITS[blobs[0].type]):
-                raise DamageError(f"it is above the limit of {limit >> 20} MiB")
-            plaintexts = decompress_all(contents, [blob.uncompressed_length for blob in blobs])
-        if list(map(blob_id, plaintexts)) != [blob.id for blob in blobs]:
-            raise DamageError("its content does not match its ID")
-        return plaintexts
+        return _plaintexts(blobs, [unseal(blob.data) for blob in blobs])
+
+
+def _plaintexts(blobs: Sequence[SealedBlob], contents: Sequence[Bytes]) -> Sequence[Bytes]:
+    """Of one blob, or several small compressed ones, that are unsealed."""
+    plaintexts = contents
+    if size := blobs[0].uncompressed_length:
+        if size > (limit := BLOB_LIMITS[blobs[0].type]):
+            raise DamageError(f"it is above the limit of {limit >> 20} MiB")
+        plaintexts = decompress_all(contents, [blob.uncompressed_length for blob in blobs])
+    if list(map(blob_id, plaintexts)) != [blob.id for blob in blobs]:
+        raise DamageError("its content does not match its ID")
+    return plaintexts
 
 
 def _batches(blobs: Iterable[SealedBlob]) -> Iterator[list[SealedBlob]]:

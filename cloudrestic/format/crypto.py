@@ -48,6 +48,9 @@ class Key:
     def from_bytes(cls, material: bytes) -> Self:
         return cls(material[:32], material[32:48], material[48:])
 
+    def to_bytes(self) -> bytes:
+        return self.encrypt + self.k + self.r
+
     def seal(self, plaintext: Bytes, iv: bytes | None = None) -> bytes:
         """`iv` must be 16 fresh random bytes, which is the default."""
         iv = iv or os.urandom(IV_SIZE)

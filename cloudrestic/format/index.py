@@ -25,6 +25,7 @@ class Index(NamedTuple):
     """Lazy: a malformed entry raises when its turn comes."""
     condemned: list[str]
     """Our addition, which restic ignores: packs that a prune has resolved to delete."""
+    is_legacy: bool
 
 
 class _Blob(msgspec.Struct, omit_defaults=True, gc=False):
@@ -78,10 +79,11 @@ def encode_verdict(condemned: Iterable[str]) -> bytes:
 
 def decode_index(document: bytes, *, allow_compressed: bool) -> Index:
     index = decode(_index_decoder, document)
+    is_legacy = isinstance(index, list)
     if isinstance(index, list):
         index = _Index(index)
     condemned = [parse_id(id).hex() for id in index.cloudrestic_condemned or ()]
-    return Index(_decode_packs(index.packs or (), allow_compressed), condemned)
+    return Index(_decode_packs(index.packs or (), allow_compressed), condemned, is_legacy)
 
 
 def _decode_packs(entries: Iterable[msgspec.Raw], allow_compressed: bool) -> Iterator[IndexedPack]:

@@ -14,7 +14,7 @@ from typing import Literal
 
 from cloudrestic.format.limits import WINDOW_SECONDS
 from cloudrestic.repository.access import Site
-from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout, detect_layout
+from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout, detect_layouts
 from cloudrestic.repository.storage import reliable
 from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.job import Job
@@ -120,7 +120,7 @@ class _Doctor:
         return key, data
 
     def _list(self) -> _Outcome:
-        self._layout = self._site.forced_layout or detect_layout(self._store)
+        self._layout = self._site.forced_layout or detect_layouts(self._store)[0]
         next(self._store.list(f"{self._layout.folder(FileType.LOCK)}/"), None)
         return "ok", f"{self._store.url} answers", ""
 
@@ -133,7 +133,7 @@ class _Doctor:
             return (
                 "warning",
                 "s3legacy, which restic 0.18 and later cannot open",
-                "keep restic 0.16 at hand",
+                "run `cloudrestic migrate s3_layout`",
             )
         return "ok", "a repository in the default layout", ""
 

@@ -104,9 +104,7 @@ def _save_key(repo: Repository, password: bytes, username: str, hostname: str) -
         opened = open_key(repo.storage, id, password)
     except DamageError:
         opened = None
-    if not opened or key_file.encode_master_key(opened) != key_file.encode_master_key(
-        repo.codec.key
-    ):
+    if not opened or opened.to_bytes() != repo.codec.key.to_bytes():
         repo.remove(FileType.KEY, [id])
         raise DamageError(
             "the new key could not be read back intact, so the passwords are as they were",

@@ -17,7 +17,7 @@ from cloudrestic.format.config import Config, encode_config
 from cloudrestic.format.crypto import Key
 from cloudrestic.repository.cache import Cache, cache_base
 from cloudrestic.repository.keys import MAX_KEYS_TRIED, open_key, unlock_config
-from cloudrestic.repository.layout import FileType, Layout, detect_layout
+from cloudrestic.repository.layout import FileType, Layout, Layouts, detect_layouts
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.storage import Storage, reliable, store_errors
 from cloudrestic.repository.window import SeenLag
@@ -35,6 +35,9 @@ class Site:
     scheme: str
     forced_layout: Layout | None
     settings: Settings
+    url: str = field(default="", repr=False)
+    options: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """As the store was opened. Both may hold secrets."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Access:
     """What stays the same from one operation on an open repository to the next."""
 
     site: Site
-    layout: Layout
+    layouts: Layouts
     key: Key
     key_id: str
     """The key file that the password opened."""
@@ -61,7 +64,7 @@ def find_site(url: str, options: Mapping[str, str], settings: Settings) -> Site:
         raise InputError(f"option {name} cannot be {layout!r}", "give default or s3legacy")
     with store_errors():
         store = open_store(url, options, settings.transport)
-    return Site(store, scheme, Layout(layout) if layout else None, settings)
+    return Site(store, scheme, Layout(layout) if layout else None, settings, url, options)
 
 
 def repository_exists(site: Site, job: Job) -> bool:
@@ -71,10 +74,20 @@ def repository_exists(site: Site, job: Job) -> bool:
         return False
 
 
-def open_repository(site: Site, password: bytes, key_hint: str, job: Job) -> Access:
+def survey_site(site: Site, job: Job) -> tuple[Storage, bytes | None]:
+    """The storage in its layout, and the sealed config if there is one."""
     storage = _first_contact(site, job)
     sealed_config = storage.load_config()
-    storage = _with_layout(storage, site)
+    return _with_layout(storage, site), sealed_config
+
+
+def find_layouts(store: Store, site: Site) -> Layouts:
+    with store_errors():
+        return (site.forced_layout,) if site.forced_layout else detect_layouts(store)
+
+
+def open_repository(site: Site, password: bytes, key_hint: str, job: Job) -> Access:
+    storage, sealed_config = survey_site(site, job)
     if sealed_config is None:
         raise RepositoryNotFoundError(
             f"there is no repository at {site.store.url}: it has no config file",
@@ -82,7 +95,7 @@ def open_repository(site: Site, password: bytes, key_hint: str, job: Job) -> Acc
         )
     key_id, key, config = unlock_config(storage, sealed_config, password, key_hint, job)
     return Access(
-        site, storage.layout, key, key_id, config, _open_cache(site.settings, config, job)
+        site, storage.layouts, key, key_id, config, _open_cache(site.settings, config, job)
     )
 
 
@@ -103,18 +116,17 @@ def create_repository(site: Site, password: bytes, config: Config, job: Job) -> 
         raise
     job.sleep(site.settings.consistency_window or 0)  # For the next command to find it.
     return Access(
-        site, storage.layout, key, key_id, config, _open_cache(site.settings, config, job)
+        site, storage.layouts, key, key_id, config, _open_cache(site.settings, config, job)
     )
 
 
 def _first_contact(site: Site, job: Job) -> Storage:
     store = reliable(site.store, job, site.settings.transport, reached=False)
-    return Storage(store, site.forced_layout or Layout.DEFAULT)
+    return Storage(store, (site.forced_layout or Layout.DEFAULT,))
 
 
 def _with_layout(storage: Storage, site: Site) -> Storage:
-    with store_errors():
-        return Storage(storage.store, site.forced_layout or detect_layout(storage.store))
+    return Storage(storage.store, find_layouts(storage.store, site))
 
 
 def _holds_backups(storage: Storage) -> bool:

@@ -46,6 +46,7 @@ class BlobIndex:
         """Packs that a prune may delete at any time. They can be read, but not relied on."""
         self.verdicts: set[str] = set()
         """The index files that say so."""
+        self.legacy_files: set[str] = set()
         self.listed_at = 0
         self.has_lost_files = False
         """Whether files that were loaded have gone since, which leaves entries that are void."""
@@ -60,7 +61,11 @@ class BlobIndex:
     def number(self, pack_id: str) -> int:
         return self._numbers[pack_id]
 
-    def add_file(self, id: str, packs: Iterable[IndexedPack], condemned: Collection[str]) -> None:
+    def add_file(
+        self, id: str, packs: Iterable[IndexedPack], condemned: Collection[str], *, is_legacy: bool
+    ) -> None:
+        if is_legacy:
+            self.legacy_files.add(id)
         if condemned:
             self.condemned.update(condemned)
             self.verdicts.add(id)

@@ -12,7 +12,7 @@ from cloudrestic.repository.blob_index import Place
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.pack_writer import PackWriter
 from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.spans import Span, join_spans
+from cloudrestic.repository.spans import Span, join_spans, sealed_blobs
 from cloudrestic.runtime.workers import Budget, Workers
 
 
@@ -66,10 +66,7 @@ class BlobMover:
             fetched = self._reader.fetch(span.pack, span.offset, span.length)
         except DamageError:
             fetched = b""
-        sealed, to_open = itertools.tee(
-            SealedBlob(type, id, fetched[(at := offset - span.offset) : at + length], uncompressed)
-            for (_, offset, length, uncompressed), id in span.blobs
-        )
+        sealed, to_open = itertools.tee(sealed_blobs(type, span, fetched))
         opened = self._repo.codec.open_blobs(to_open)
         for (place, id), blob, plaintext in zip(span.blobs, sealed, opened, strict=True):
             self._repo.job.check()

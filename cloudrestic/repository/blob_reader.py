@@ -15,7 +15,7 @@ from cloudrestic.repository.blob_index import BlobIndex, Place
 from cloudrestic.repository.index_files import update_index
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.spans import Span
+from cloudrestic.repository.spans import Span, sealed_blobs
 
 T = TypeVar("T")
 
@@ -89,10 +89,7 @@ class BlobReader:
             fetched = memoryview(self.fetch(span.pack, span.offset, span.length))
         except MissingFileError as error:
             missing, fetched = error, memoryview(b"")
-        sealed = (
-            SealedBlob(BlobType.DATA, id, fetched[offset - span.offset :][:length], uncompressed)
-            for (_, offset, length, uncompressed), id in span.blobs
-        )
+        sealed = sealed_blobs(BlobType.DATA, span, fetched)
         return (
             (id, blob if isinstance(blob, bytes) else self._second_chance(id, place, missing))
             for (place, id), blob in zip(span.blobs, self._codec.open_blobs(sealed), strict=True)

@@ -1,12 +1,13 @@
 """Reading a repository's index files, and writing new ones."""
 
 import threading
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format.index import (
     BLOBS_PER_FILE,
+    Index,
     IndexedPack,
     decode_index,
     encode_index,
@@ -28,6 +29,7 @@ class IndexFile(NamedTuple):
     condemned: list[str]
     packs: Iterator[IndexedPack]
     """Lazy. Raises `DamageError` if the file is damaged in any way."""
+    is_legacy: bool
 
 
 def read_index_files(repo: Repository, ids: Iterable[str] | None = None) -> Iterator[IndexFile]:
@@ -63,7 +65,7 @@ def _add_new_files(repo: Repository, index: BlobIndex, skipped: Iterable[str]) -
         index.has_lost_files |= bool(index.files.pop(id))
     for file in _read_listed(repo, listing, {*index.files, *skipped}):
         try:
-            index.add_file(file.id, file.packs, file.condemned)
+            index.add_file(file.id, file.packs, file.condemned, is_legacy=file.is_legacy)
         except DamageError as error:
             raise DamageError(str(error), REBUILD_HINT) from None
     index.is_outdated |= index.has_lost_files or (is_update and len(index.condemned) > condemned)
@@ -85,22 +87,22 @@ def _read_listed(repo: Repository, listing: dict[str, int], done: set[str]) -> I
 
 
 def _open(repo: Repository, id: str, document: bytes | DamageError) -> IndexFile:
-    condemned: Collection[str] = ()
+    index = Index(iter(()), [], False)
 
     def packs() -> Iterator[IndexedPack]:
         if isinstance(document, DamageError):
             raise document
         try:
-            yield from entries
+            yield from index.packs
         except DamageError as error:
             raise repo.storage.damaged(FileType.INDEX, id, error) from None
 
     if isinstance(document, bytes):
         try:
-            entries, condemned = decode_index(document, allow_compressed=repo.config.compresses)
+            index = decode_index(document, allow_compressed=repo.config.compresses)
         except DamageError as error:
             document = repo.storage.damaged(FileType.INDEX, id, error)
-    return IndexFile(id, list(condemned), packs())
+    return IndexFile(id, index.condemned, packs(), index.is_legacy)
 
 
 class IndexWriter:

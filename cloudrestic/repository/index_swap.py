@@ -62,6 +62,7 @@ def _outdated_files(index: BlobIndex, dropped: Set[str]) -> list[str]:
         id
         for id, numbers in sorted(index.files.items())
         if id in index.verdicts
+        or id in index.legacy_files
         or sum(index.packs[n].blobs for n in numbers) < BLOBS_PER_FILE // 2
         or any(mentions[n] > 1 or index.packs[n].id in dropped for n in numbers)
     ]

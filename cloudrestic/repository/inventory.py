@@ -1,27 +1,33 @@
 """The packs that the store has, beside those that the index names."""
 
+from collections.abc import Iterable
+
 from cloudrestic.errors import DamageError
-from cloudrestic.format.ids import short
+from cloudrestic.format.ids import BlobType, short
 from cloudrestic.repository.blob_index import BlobIndex, Place
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.index_files import load_index
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.storage import Storage
 from cloudrestic.repository.usage import Usage
+from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.workers import map_ahead
 
 
-def list_packs(repo: Repository, expected: list[str]) -> dict[str, int]:
-    """The size of every pack. Those expected are asked for by name if the listing lacks them."""
-    sizes = repo.storage.list(FileType.PACK)
+def list_files(
+    storage: Storage, type: FileType, expected: Iterable[str], job: Job
+) -> dict[str, int]:
+    """The size of every file. Those expected are asked for by name if the listing lacks them."""
+    sizes = storage.list(type)
     unlisted = [id for id in expected if id not in sizes]
 
     def stat(id: str) -> tuple[str, int | None]:
-        repo.job.check()
-        info = repo.storage.stat(FileType.PACK, id)
+        job.check()
+        info = storage.stat(type, id)
         return id, info.size if info else None
 
-    found = map_ahead(stat, unlisted, repo.connections)
+    found = map_ahead(stat, unlisted, storage.store.connections)
     return sizes | {id: size for id, size in found if size is not None}
 
 
@@ -31,7 +37,7 @@ class Inventory:
     def __init__(self, repo: Repository, index: BlobIndex) -> None:
         self._storage = repo.storage
         self.index = index
-        self.sizes = list_packs(repo, [pack.id for pack in index.packs])
+        self.sizes = list_files(repo.storage, FileType.PACK, (p.id for p in index.packs), repo.job)
         self._is_sound = [self.sizes.get(pack.id) == pack.size for pack in index.packs]
 
     @property
@@ -47,10 +53,24 @@ class Inventory:
         """Those copies of a blob that are in sound packs. Raises `DamageError` if none is."""
         if sound := [place for place in places if self.is_sound(place.pack)]:
             return sound
-        pack = self.index.packs[places[0].pack]
+        raise self._fault(places[0].pack)
+
+    def has_to_stay(self, type: BlobType, id: bytes) -> bool:
+        """Whether a new snapshot can rely on this blob."""
+        index = self.index
+        return any(
+            self.is_sound(p.pack) and not index.is_condemned(p) for p in index.find(type, id)
+        )
+
+    def expect_all_sound(self) -> None:
+        if False in self._is_sound:
+            raise self._fault(self._is_sound.index(False))
+
+    def _fault(self, number: int) -> DamageError:
+        pack = self.index.packs[number]
         size = self.sizes.get(pack.id)
         state = "is missing" if size is None else f"has {size} bytes instead of {pack.size}"
-        raise DamageError(f"the pack file {self._storage.url(FileType.PACK, pack.id)} {state}")
+        return DamageError(f"the pack file {self._storage.url(FileType.PACK, pack.id)} {state}")
 
 
 def prove_restorable(repo: Repository, tree: str) -> None:

@@ -41,10 +41,18 @@ class Layout(StrEnum):
         return [self.folder(type) for type in FileType] + [f"data/{i:02x}" for i in fan_out]
 
 
-def detect_layout(store: Store, prefix: str = "") -> Layout:
-    """s3legacy if only that has a key file. Folder markers and foreign files do not count."""
-    for layout in Layout:
+Layouts = tuple[Layout, ...]
+"""The one that is written, and any other in which an unfinished migration may have left files."""
+
+
+def detect_layouts(store: Store, prefix: str = "") -> Layouts:
+    """s3legacy is written if only that has a key file. Markers and foreign files do not count."""
+
+    def has_key(layout: Layout) -> bool:
         listing = store.list(f"{prefix}{layout.folder(FileType.KEY)}/")
-        if any(layout.id_of(FileType.KEY, info.key.removeprefix(prefix)) for info in listing):
-            return layout
-    return Layout.DEFAULT
+        return any(layout.id_of(FileType.KEY, info.key.removeprefix(prefix)) for info in listing)
+
+    if not has_key(Layout.S3LEGACY):
+        return (Layout.DEFAULT,)
+    both = Layout.DEFAULT, Layout.S3LEGACY
+    return both if has_key(Layout.DEFAULT) else both[::-1]

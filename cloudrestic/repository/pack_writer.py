@@ -1,14 +1,15 @@
 """Sealed blobs into packs, packs into the store, and then their entries into index files."""
 
+import itertools
 import threading
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from random import SystemRandom
 from typing import Self
 
 from cloudrestic.errors import DamageError, Error
-from cloudrestic.format.codec import SealedBlob, corrupted_in_memory
+from cloudrestic.format.codec import Codec, SealedBlob, corrupted_in_memory
 from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.index import IndexedPack
@@ -66,16 +67,16 @@ class PackWriter:
                 pack.blobs.append(blob)
                 pack.size += len(blob.data)
                 if pack.size >= pack_size or len(pack.blobs) >= MAX_BLOBS_PER_PACK:
-                    self._close(type, pack)
+                    self._close(pack)
 
     def flush(self) -> None:
         """Return when all blobs are stored and indexed."""
         with self._packing:
-            for type, (first, second) in self._open.items():
+            for first, second in self._open.values():
                 if first.size + second.size < self._repo.settings.pack_size:
-                    self._close(type, first, second)
-                self._close(type, first)
-                self._close(type, second)
+                    self._close(first, second)
+                self._close(first)
+                self._close(second)
         self._uploads.wait()
         self._index.flush()
 
@@ -89,24 +90,14 @@ class PackWriter:
             with suppress(Error):  # Only a saving for the next run; `flush` is what must succeed.
                 self._index.flush()
 
-    def _close(self, type: BlobType, *packs: _OpenPack) -> None:
+    def _close(self, *packs: _OpenPack) -> None:
         blobs = [blob for pack in packs for blob in pack.blobs]
         for pack in packs:
             pack.blobs, pack.size = [], 0
         if blobs:
-            placed = list(_place(type, blobs))
-            data = join((*(bytes(blob.data) for blob in blobs), self._trailer(placed)))
+            data, placed = build_pack(self._repo.codec, blobs)
             del blobs
             self._uploads.submit(partial(self._upload, data, placed), len(data))
-
-    def _trailer(self, blobs: list[PackedBlob]) -> bytes:
-        codec = self._repo.codec
-        header = encode_header(blobs)
-        trailer = seal_trailer(codec.key, header)
-        with suppress(DamageError):
-            if not codec.verifies or open_trailer(codec.key, trailer) == header:
-                return trailer
-        raise corrupted_in_memory("pack header")
 
     def _upload(self, data: bytes, blobs: list[PackedBlob]) -> None:
         id = self._repo.save(FileType.PACK, data, cache=blobs[0].type is BlobType.TREE)
@@ -117,8 +108,15 @@ class PackWriter:
         self._index.add(IndexedPack(id, blobs))
 
 
-def _place(type: BlobType, blobs: Iterable[SealedBlob]) -> Iterable[PackedBlob]:
-    offset = 0
-    for blob in blobs:
-        yield PackedBlob(type, blob.id, offset, len(blob.data), blob.uncompressed_length)
-        offset += len(blob.data)
+def build_pack(codec: Codec, blobs: Sequence[SealedBlob]) -> tuple[bytes, list[PackedBlob]]:
+    offsets = itertools.accumulate((len(blob.data) for blob in blobs), initial=0)
+    placed = [
+        PackedBlob(b.type, b.id, offset, len(b.data), b.uncompressed_length)
+        for b, offset in zip(blobs, offsets, strict=False)
+    ]
+    header = encode_header(placed)
+    trailer = seal_trailer(codec.key, header)
+    with suppress(DamageError):
+        if not codec.verifies or open_trailer(codec.key, trailer) == header:
+            return join((*(bytes(blob.data) for blob in blobs), trailer)), placed
+    raise corrupted_in_memory("pack header")

@@ -7,8 +7,10 @@ from typing import TypeVar
 
 from cloudrestic.errors import DamageError, Error, InputError, StorageError
 from cloudrestic.format.codec import Codec
-from cloudrestic.repository.access import Access
-from cloudrestic.repository.layout import FileType
+from cloudrestic.format.config import decode_config
+from cloudrestic.repository.access import Access, find_layouts
+from cloudrestic.repository.handle import Handle
+from cloudrestic.repository.layout import FileType, Layout
 from cloudrestic.repository.locks.files import LockFiles, Mode
 from cloudrestic.repository.locks.guard import Guard
 from cloudrestic.repository.storage import SIZE_LIMITS, Storage, is_outage, reliable
@@ -28,6 +30,7 @@ class Repository:
 
     def __init__(self, access: Access, job: Job, *, use_cache: bool = True) -> None:
         self.job = job
+        self._site = access.site
         self.config = access.config
         self.key_id = access.key_id
         self.settings = settings = access.site.settings
@@ -40,7 +43,7 @@ class Repository:
         self.cache = access.cache
         """Also for an operation that must not read through it."""
         cache = access.cache if use_cache else None
-        self.storage = Storage(store, access.layout, cache, self.window)
+        self.storage = Storage(store, access.layouts, cache, self.window)
         deadline = int(settings.deadline.timestamp() * 1e9) if settings.deadline else None
         self.guard = Guard(LockFiles(self.storage, self.codec, job, deadline), self.window, job)
 
@@ -58,9 +61,16 @@ class Repository:
         else:
             self.window.configured = max(self.window.configured, stored)
 
-    def lock(self, mode: Mode = Mode.SHARED) -> AbstractContextManager[None]:
+    def handle(self) -> Handle:
+        """For tasks that may run elsewhere. They are not under our guard, so write only packs."""
+        return Handle.of(self._site, self.storage, self.job, (self.codec, self.config))
+
+    @contextmanager
+    def lock(self, mode: Mode = Mode.SHARED) -> Iterator[None]:
         self.adopt_stored_window(must=mode is not Mode.SHARED)
-        return self.guard.holding(mode, self.settings.retry_lock)
+        with self.guard.holding(mode, self.settings.retry_lock):
+            self._expect_no_migration()
+            yield
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -73,6 +83,7 @@ class Repository:
         patience = self.settings.retry_lock
         with nullcontext() if self.settings.no_lock else self.guard.holding(Mode.SHARED, patience):
             self.guard.wait_out_window(started)
+            self._expect_no_migration()
             yield
 
     def maintaining(
@@ -133,6 +144,22 @@ class Repository:
                 yield id, sealed
             else:
                 yield id, _or_damage(partial(self._open, type, id, sealed))
+
+    def _expect_no_migration(self) -> None:
+        """Since it was opened. We would write where nobody looks, or take new files for damaged."""
+        storage = self.storage
+        is_old_layout, is_old_version = (
+            storage.layout is Layout.S3LEGACY,
+            not self.config.compresses,
+        )
+        if is_old_layout and self.window.seconds and not self.settings.no_lock:
+            self.guard.require()
+        has_moved = (
+            is_old_layout and find_layouts(storage.store, self._site)[0] is not storage.layout
+        )
+        sealed = storage.load_config() if is_old_version else None
+        if has_moved or (sealed and decode_config(self.codec.key.unseal(sealed)).compresses):
+            raise InputError("the repository was migrated since it was opened", "open it again")
 
     def _open(self, type: FileType, id: str, sealed: bytes) -> bytes:
         try:

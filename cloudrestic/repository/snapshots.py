@@ -95,8 +95,8 @@ class SnapshotList:
 
     def __init__(self, repo: Repository) -> None:
         self._repo = repo
-        self._sizes = repo.storage.list(FileType.SNAPSHOT)
-        self.ids = sorted(self._sizes)
+        self.sizes = repo.storage.list(FileType.SNAPSHOT)
+        self.ids = sorted(self.sizes)
 
     def __iter__(self) -> Iterator[Snapshot | DamageError]:
         """Without those that were forgotten since the listing."""
@@ -105,12 +105,12 @@ class SnapshotList:
     def find(self, name: str, filter: SnapshotFilter) -> Snapshot:
         """By a prefix of its ID, or `latest`. The filter applies to `latest` alone."""
         if name != LATEST:
-            id = expand_prefix(name, self._sizes, FileType.SNAPSHOT)
+            id = expand_prefix(name, self.sizes, FileType.SNAPSHOT)
             return next(_intact(snapshot for _, snapshot in self.load([id])))
         if snapshot := self.latest(filter):
             return snapshot
         raise InputError(
-            "no snapshot passes the filter" if self._sizes else "the repository has no snapshot",
+            "no snapshot passes the filter" if self.sizes else "the repository has no snapshot",
             "see `cloudrestic snapshots`",
         )
 
@@ -127,7 +127,7 @@ class SnapshotList:
             raise DamageError(str(error), hint) from None
 
     def load(self, ids: Iterable[str]) -> Iterator[tuple[str, Snapshot | DamageError]]:
-        sizes = {id: self._sizes[id] for id in ids}
+        sizes = {id: self.sizes[id] for id in ids}
         for id, document in self._repo.load_documents(FileType.SNAPSHOT, sizes):
             try:
                 loaded = decode_snapshot(id, document) if isinstance(document, bytes) else document

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.ids import BlobType
 from cloudrestic.format.limits import MIB
 from cloudrestic.repository.blob_index import Place
 
@@ -20,7 +22,7 @@ class Span(NamedTuple):
     """Places and IDs, by offset."""
 
 
-def join_spans(blobs: Iterable[tuple[Place, bytes]]) -> Iterator[Span]:
+def join_spans(blobs: Iterable[tuple[Place, bytes]], max_gap: int = MAX_GAP) -> Iterator[Span]:
     """A span exceeds MAX_SPAN only if its first blob does."""
     members: list[tuple[Place, bytes]] = []
     pack = start = end = 0
@@ -28,7 +30,7 @@ def join_spans(blobs: Iterable[tuple[Place, bytes]]) -> Iterator[Span]:
         place = member[0]
         place_end = place.offset + place.length
         if members and (
-            place.pack != pack or place.offset - end > MAX_GAP or place_end - start > MAX_SPAN
+            place.pack != pack or place.offset - end > max_gap or place_end - start > MAX_SPAN
         ):
             yield Span(pack, start, end - start, members)
             members = []
@@ -38,3 +40,10 @@ def join_spans(blobs: Iterable[tuple[Place, bytes]]) -> Iterator[Span]:
         end = max(end, place_end)
     if members:
         yield Span(pack, start, end - start, members)
+
+
+def sealed_blobs(type: BlobType, span: Span, fetched: bytes | memoryview) -> Iterator[SealedBlob]:
+    """Short, if `fetched` is."""
+    for (_, offset, length, uncompressed), id in span.blobs:
+        start = offset - span.offset
+        yield SealedBlob(type, id, fetched[start : start + length], uncompressed)

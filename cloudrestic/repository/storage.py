@@ -18,7 +18,7 @@ from cloudrestic.errors import (
 from cloudrestic.format import limits
 from cloudrestic.format.ids import file_id
 from cloudrestic.repository.cache import Cache
-from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout
+from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layouts
 from cloudrestic.repository.window import Window
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import (
@@ -85,14 +85,29 @@ class Storage:
     """With a `window`, a file counts as missing only once the store has had time to show it."""
 
     def __init__(
-        self, store: Store, layout: Layout, cache: Cache | None = None, window: Window | None = None
+        self,
+        store: Store,
+        layouts: Layouts,
+        cache: Cache | None = None,
+        window: Window | None = None,
     ) -> None:
         self.store = store
-        self.layout = layout
+        self.layouts = layouts
+        self.layout = layouts[0]
         self.cache = cache
-        self._window = window
+        self.window = window
         self._listed_at = 0
         """Every file that we have heard of was written before this."""
+
+    def without_cache(self) -> "Storage":
+        storage = Storage(self.store, self.layouts, None, self.window)
+        storage.expect_new_files()
+        return storage
+
+    def expect_new_files(self) -> None:
+        """Files that were written just now may be asked for."""
+        if self.window:
+            self._listed_at = self.window.mark()
 
     def url(self, type: FileType, id: str) -> str:
         return f"{self.store.url}/{self.layout.key(type, id)}"
@@ -103,21 +118,24 @@ class Storage:
     def list(self, type: FileType) -> dict[str, int]:
         """The size of every file, by ID."""
         sizes = dict(self.scan(type))
-        if self._window and type is not FileType.LOCK:
-            self._listed_at = self._window.mark()
+        if type is not FileType.LOCK:
+            self.expect_new_files()
         if self.cache and type in _CACHED_WHOLE:
             self.cache.keep_only(type, sizes)
         return sizes
 
     def scan(self, type: FileType) -> Iterator[tuple[str, int]]:
         with store_errors():
-            for info in self.store.list(self.layout.folder(type) + "/"):
-                if id := self.layout.id_of(type, info.key):
-                    yield id, info.size
+            for folder in dict.fromkeys(layout.folder(type) for layout in self.layouts[::-1]):
+                for info in self.store.list(folder + "/"):
+                    for layout in self.layouts:
+                        if id := layout.id_of(type, info.key):
+                            yield id, info.size
+                            break
 
     def stat(self, type: FileType, id: str) -> ObjectInfo | None:
         try:
-            return self._patiently(type, lambda: self.store.stat(self.layout.key(type, id)))
+            return self._patiently(type, id, self.store.stat)
         except MissingFileError:
             return None
 
@@ -158,17 +176,18 @@ class Storage:
 
     def read(self, type: FileType, id: str, offset: int, length: int) -> bytes:
         """Part of a file, unverified, and short if the file is."""
-        key = self.layout.key(type, id)
         try:
-            return self._patiently(type, lambda: self.store.get(key, offset, length))
+            return self._patiently(type, id, lambda key: self.store.get(key, offset, length))
         except StorageError as error:
             # A bad sector or an archived object must not keep the other packs from being read.
             if type is FileType.PACK and not is_outage(error):
                 raise MissingFileError(str(error), error.hint) from error.__cause__
             raise
 
-    def save(self, type: FileType, data: bytes, *, cache: bool = False) -> str:
-        digest = hashlib.sha256(data).digest()
+    def save(
+        self, type: FileType, data: bytes, *, cache: bool = False, verified_id: str = ""
+    ) -> str:
+        digest = bytes.fromhex(verified_id) or hashlib.sha256(data).digest()
         id = digest.hex()
         with store_errors():
             self.store.put(self.layout.key(type, id), data, sha256=digest)
@@ -188,7 +207,7 @@ class Storage:
 
     def remove(self, type: FileType, ids: Sequence[str]) -> None:
         with store_errors():
-            self.store.delete([self.layout.key(type, id) for id in ids])
+            self.store.delete([key for id in ids for key in self._keys(type, id)])
         if self.cache and type in (*_CACHED_WHOLE, FileType.PACK):
             for id in ids:
                 self.cache.evict(type, id)
@@ -226,6 +245,10 @@ class Storage:
         with store_errors():
             self.store.put(key, data)
 
+    def remove_named(self, key: str) -> None:
+        with store_errors():
+            self.store.delete([key])
+
     def create_config(self, sealed: bytes) -> None:
         with store_errors():
             try:
@@ -239,11 +262,24 @@ class Storage:
             "use it as it is, or choose another location",
         )
 
-    def _patiently(self, type: FileType, request: Callable[[], T]) -> T:
-        window, listed_at = self._window, self._listed_at
+    def _keys(self, type: FileType, id: str) -> Sequence[str]:
+        return [*dict.fromkeys(layout.key(type, id) for layout in self.layouts)]
+
+    def _patiently(self, type: FileType, id: str, request: Callable[[str], T]) -> T:
+        def attempt() -> T:
+            first, *others = self._keys(type, id)
+            try:
+                return request(first)
+            except NotFoundError:
+                for key in others:
+                    with suppress(NotFoundError):
+                        return request(key)
+                raise
+
+        window, listed_at = self.window, self._listed_at
         with store_errors():
             if window and type is not FileType.LOCK and window.left(listed_at):
                 with suppress(NotFoundError):
-                    return request()
+                    return attempt()
                 window.wait(listed_at)
-            return request()
+            return attempt()

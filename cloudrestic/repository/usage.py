@@ -1,5 +1,6 @@
 """Which blobs the snapshots need, at a byte a blob."""
 
+from collections import deque
 from collections.abc import Iterator
 
 from cloudrestic.errors import REPAIR_HINT, DamageError
@@ -26,16 +27,20 @@ class Usage:
         """
         trees = [root]
         while trees:
-            if self._mark(BlobType.TREE, tree := trees.pop()):
+            if self.mark(BlobType.TREE, tree := trees.pop()):
                 self._job.check()
                 yield BlobType.TREE, tree
                 for type, id in self._reader.references(tree):
                     if type is BlobType.TREE:
                         trees.append(id)
-                    elif self._mark(type, id):
+                    elif self.mark(type, id):
                         yield type, id
 
-    def _mark(self, type: BlobType, id: bytes) -> bool:
+    def add_all(self, root: bytes) -> None:
+        deque(self.add(root), maxlen=0)
+
+    def mark(self, type: BlobType, id: bytes) -> bool:
+        """One blob, and not what it refers to. False if it was marked already."""
         serial, marks = self._serial(type, id), self._marks[type]
         if serial is None:
             raise DamageError(f"{type} blob {short(id)} is in no index", REPAIR_HINT)

@@ -3,7 +3,20 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Phase = Literal["backup", "restore", "check", "read-data", "plan", "repack", "delete", "repair"]
+Phase = Literal[
+    "backup",
+    "restore",
+    "check",
+    "read-data",
+    "plan",
+    "repack",
+    "delete",
+    "repair",
+    "mirror",
+    "verify",
+    "copy",
+    "migrate",
+]
 
 
 @dataclass(frozen=True, kw_only=True)

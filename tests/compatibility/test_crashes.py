@@ -12,7 +12,7 @@ import pytest
 import cloudrestic
 from cloudrestic.format.ids import BlobType
 from tests.support.histories import KIB, leave_garbage, on_disk, readable
-from tests.support.repositories import PASSWORD, damage, files, packs
+from tests.support.repositories import PASSWORD, damage, files, packs, stored_files, unpack_fixture
 from tests.support.trees import MIB, describe, write
 
 DYING = """
@@ -39,9 +39,9 @@ run()
 def wrecks(repo, tmp_path):
     """A copy of the repository after each crash of a command, with the dead process's locks."""
 
-    def crash(*command, at_least):
+    def crash(*command, at_least, original=repo.url, password=PASSWORD):
         for step in itertools.count():
-            url = str(shutil.copytree(repo.url, tmp_path / "copy"))
+            url = str(shutil.copytree(original, tmp_path / "copy"))
             died = subprocess.run(
                 [sys.executable, "-c", DYING, url, str(step), *command]
             ).returncode
@@ -49,9 +49,9 @@ def wrecks(repo, tmp_path):
                 assert step >= at_least
                 return
             assert died == -signal.SIGKILL
-            with cloudrestic.open(url, password=PASSWORD) as wreck:
+            with cloudrestic.open(url, password=password) as wreck:
                 yield wreck
-                assert files(wreck, "locks") == [] or "-tmp-" in files(wreck, "locks")[0].name
+                assert all("-tmp-" in path.name for path in files(wreck, "locks"))
             shutil.rmtree(url)
 
     return crash
@@ -116,3 +116,54 @@ def test_after_a_repair_none_is_worse_and_a_rerun_completes(
         wreck.repair_snapshots(cloudrestic.RepairSnapshotsOptions(forget=True))
         assert restic_accepts(restic, wreck)
         assert readable(wreck) >= before and len(wreck.snapshots()) == 1
+
+
+@pytest.mark.parametrize("has_password", [True, False])
+def test_after_a_mirror_restic_accepts_each_and_a_rerun_completes(
+    restic, repo, source, tmp_path, wrecks, monkeypatch, has_password
+):
+    leave_garbage(repo, source)
+    cloudrestic.mirror(repo.url, tmp_path / "earlier")
+    write(source, {"new": KIB})
+    repo.backup(".")
+    repo.forget(cloudrestic.ForgetOptions(keep_last=1))
+    repo.prune()
+    command = ["mirror", "--from-repo", repo.url, "--delete"]
+    monkeypatch.setenv("RESTIC_PASSWORD", PASSWORD * has_password)
+    for wreck in wrecks(*command, at_least=12, original=tmp_path / "earlier"):
+        with monkeypatch.context() as judging:
+            judging.setenv("RESTIC_PASSWORD", PASSWORD)
+            assert restic_accepts(restic, wreck) and wreck.file_ids("snapshot")
+        options = cloudrestic.MirrorOptions(delete=True)
+        cloudrestic.mirror(
+            repo.url, wreck.url, options, password=PASSWORD if has_password else None
+        )
+        assert stored_files(wreck.url) == stored_files(repo.url)
+
+
+def test_a_first_mirror_resumes_without_sending_a_file_again(repo, source, tmp_path, monkeypatch):
+    leave_garbage(repo, source)
+    monkeypatch.delenv("RESTIC_PASSWORD")
+    whole = stored_files(repo.url)
+    for step in range(len(whole)):
+        url = str(tmp_path / f"copy{step}")
+        command = [sys.executable, "-c", DYING, url, str(step), "mirror", "--from-repo", repo.url]
+        assert subprocess.run(command).returncode == -signal.SIGKILL
+        sent = stored_files(url)
+        if ("config", "config") in sent:
+            assert cloudrestic.open(url, password=PASSWORD).check().ok
+        assert cloudrestic.mirror(repo.url, url).files_copied == len(whole) - len(sent)
+        assert stored_files(url) == whole
+
+
+def test_after_a_migration_each_opens_and_a_rerun_completes(restic, tmp_path, wrecks, monkeypatch):
+    monkeypatch.setenv("RESTIC_PASSWORD", "geheim")
+    legacy = unpack_fixture("repo-layout-s3legacy", tmp_path / "fixture")
+    before = stored_files(legacy)
+    for wreck in wrecks("migrate", "s3_layout", at_least=15, original=legacy, password="geheim"):
+        assert len(wreck.snapshots()) == 3
+        assert wreck.check(cloudrestic.CheckOptions(read_data=True)).ok
+        wreck.migrate("s3_layout")
+        assert stored_files(wreck.url) == before
+        assert files(wreck, "key") == files(wreck, "snapshot") == []
+        assert restic_accepts(restic, wreck)

@@ -42,7 +42,7 @@ class Client:
             deadline=datetime.fromtimestamp(seconds, UTC) if seconds else None,
         )
         site = Site(SimulatedStore(world.bucket, self._send), "simulated", None, settings)
-        access = Access(site, Layout.DEFAULT, world.key, "", world.config, None)
+        access = Access(site, (Layout.DEFAULT,), world.key, "", world.config, None)
         self._job = job = Job(self._log_notice, self._clock)
         try:
             outcome = job.run(lambda: operation(Repository(access, job)))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 from unittest.mock import patch
 
-from cloudrestic.operations.backup import commit
+from cloudrestic.operations import commit
 from cloudrestic.operations.prune import run as prune
 from cloudrestic.operations.prune.stock import Stock
 from cloudrestic.repository.blob_writer import BlobWriter

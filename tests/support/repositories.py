@@ -21,6 +21,7 @@ from cloudrestic.repository.index_files import load_index, read_index_files
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime.job import Job
+from cloudrestic_backends import open_store
 
 PASSWORD = "correct horse"
 FIXTURES = Path(__file__).parents[3] / "shared" / "fixtures" / "restic"
@@ -132,3 +133,17 @@ def crafting(repo):
         writer.flush()
         snapshot = {"time": "2999-01-01T00:00:00Z", "tree": crafter.root.hex(), "paths": ["/"]}
         opened.save_document(FileType.SNAPSHOT, json.dumps(snapshot).encode())
+
+
+def stored_files(url, options=None):
+    """The digest of every file but the locks, by where the default layout has it."""
+    folders = {"key": "keys", "snapshot": "snapshots"}
+    found = {}
+    with open_store(str(url), options) as store:
+        for info in store.list():
+            folder, name = info.key.partition("/")[0], info.key.rpartition("/")[2]
+            if not folder.startswith("lock") and "-tmp-" not in name:
+                found[folders.get(folder, folder), name] = hashlib.sha256(
+                    store.get(info.key)
+                ).digest()
+    return found

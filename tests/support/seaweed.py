@@ -30,7 +30,6 @@ ENVIRONMENT = {
 }
 
 _USERS = {
-    "test": ["Admin", "Read", "Write", "List", "Tagging"],
     "objects": [f"{right}:{BUCKET}" for right in ("Read", "Write", "List")],
     "reader": ["Read", "List"],
 }
@@ -63,8 +62,8 @@ def find_weed() -> str | None:
 
 
 @contextmanager
-def running_seaweed(folder: Path) -> Iterator[Seaweed]:
-    """Users are `test`, `objects` and `reader`, with the keys `<user>key` and `<user>secret`."""
+def running_seaweed(folder: Path, admin: str = "test") -> Iterator[Seaweed]:
+    """Users are `admin`, `objects` and `reader`, with the keys `<user>key` and `<user>secret`."""
     weed = find_weed()
     if weed is None:
         raise FileNotFoundError("weed is missing; it comes with the `test` extra")
@@ -75,7 +74,10 @@ def running_seaweed(folder: Path) -> Iterator[Seaweed]:
             "credentials": [{"accessKey": f"{user}key", "secretKey": f"{user}secret"}],
             "actions": actions,
         }
-        for user, actions in _USERS.items()
+        for user, actions in {
+            admin: ["Admin", "Read", "Write", "List", "Tagging"],
+            **_USERS,
+        }.items()
     ]
     (folder / "s3.json").write_text(json.dumps({"identities": identities}))
     names = [
@@ -96,7 +98,7 @@ def running_seaweed(folder: Path) -> Iterator[Seaweed]:
         subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as server,
     ):
         try:
-            yield _when_ready(f"http://127.0.0.1:{ports['s3.port']}", folder / "log")
+            yield _when_ready(f"http://127.0.0.1:{ports['s3.port']}", folder / "log", admin)
         finally:
             server.kill()  # SIGTERM takes it 15 seconds.
 
@@ -109,8 +111,8 @@ def free_ports(count: int) -> list[int]:
         return [each.getsockname()[1] for each in sockets]
 
 
-def _when_ready(endpoint: str, log: Path) -> Seaweed:
-    client = boto3.Session("testkey", "testsecret", region_name="us-east-1").client(
+def _when_ready(endpoint: str, log: Path, admin: str) -> Seaweed:
+    client = boto3.Session(f"{admin}key", f"{admin}secret", region_name="us-east-1").client(
         "s3",
         endpoint_url=endpoint,
         config=Config(retries={"total_max_attempts": 1}, proxies={}),

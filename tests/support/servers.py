@@ -8,7 +8,7 @@ import shutil
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
@@ -103,3 +103,23 @@ def running_serve(url, *flags):
         finally:
             server.kill()
         assert (server.returncode, "Traceback" in errors) == (0, False), errors
+
+
+@contextmanager
+def running_dask(folder, count):
+    """A scheduler's URL, and its worker processes, which nothing restarts."""
+    dask, (port,) = program("dask"), free_ports(1)
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with _serving([dask, "scheduler", *local, "--port", port], port, folder) as address:
+        command = [dask, "worker", f"tcp://{address}", *local, "--no-nanny", "--nthreads", "1"]
+        with ExitStack() as stack:
+            workers = []
+            for _ in range(count):
+                workers.append(
+                    stack.enter_context(
+                        subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
+                    )
+                )
+                stack.callback(workers[-1].kill)
+            wait_until(lambda: (folder / "log").read_text().count("Register worker") == count)
+            yield f"dask://{address}", workers

@@ -10,7 +10,15 @@ from typing import Any
 
 import google_crc32c
 
-from cloudrestic_backends.base import Location, MultipartStore, ObjectInfo, Unfinished, Upload
+from cloudrestic_backends.base import (
+    Copied,
+    Location,
+    MultipartStore,
+    ObjectInfo,
+    Store,
+    Unfinished,
+    Upload,
+)
 from cloudrestic_backends.errors import (
     DeniedError,
     LocationError,
@@ -121,6 +129,21 @@ class GcsStore(MultipartStore, PagedStore):
 
     def begin_upload(self, key: str) -> Upload:
         return _Composition(self, key)
+
+    def can_copy_from(self, source: Store) -> bool:
+        return (
+            isinstance(source, GcsStore)
+            and source._client.api_endpoint == self._client.api_endpoint
+        )
+
+    def copy_from(self, source: Store, source_key: str, key: str) -> Copied:
+        assert isinstance(source, GcsStore)
+        blob, token = self._blob(key), None
+        with self._explaining("copy to", key):
+            # Between locations or storage classes it takes several requests.
+            while token := blob.rewrite(source._blob(source_key), token, **self._once)[0]:
+                continue
+        return Copied()
 
     def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
         parts = (info.key for info in self.list(f"{PARTS_FOLDER}/"))

@@ -42,6 +42,7 @@ class Connection:
     ) -> None:
         regional = _REGIONAL_AWS.match(endpoint or "")
         self._profile = options.text("profile")
+        self._keys = _keys(options)
         self._role = Role.from_options(options)
         self._cleanup = ExitStack()
         self._renewing = threading.Lock()
@@ -83,6 +84,8 @@ class Connection:
         session = new_session()
         if self._profile:
             session.set_config_variable("profile", self._profile)
+        if self._keys:
+            session.set_credentials(*self._keys)
         return session
 
     def _connect(self, session: Session) -> "S3Client":
@@ -94,6 +97,17 @@ class Connection:
         self._cleanup.callback(client.close)
         client.meta.events.register("before-sign.s3.DeleteObjects", _add_content_md5)
         return cast("S3Client", client)
+
+
+def _keys(options: Options) -> tuple[str, str, str | None] | None:
+    key, secret, token = map(options.text, ("access-key-id", "secret-access-key", "session-token"))
+    if key and secret:
+        return key, secret, token
+    if key or secret or token:
+        raise LocationError(
+            "the S3 credentials are not complete", "give s3.access-key-id and s3.secret-access-key"
+        )
+    return None
 
 
 def _frozen(session: Session) -> object:

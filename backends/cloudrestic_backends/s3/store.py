@@ -1,5 +1,6 @@
 """The S3 store. It needs rights on objects and ListBucket, and nothing else on the bucket."""
 
+import base64
 import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -8,7 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from botocore.exceptions import ClientError
 
-from cloudrestic_backends.base import Location, MultipartStore, ObjectInfo, Unfinished, Upload
+from cloudrestic_backends.base import (
+    Copied,
+    Location,
+    MultipartStore,
+    ObjectInfo,
+    Store,
+    Unfinished,
+    Upload,
+)
 from cloudrestic_backends.errors import (
     DeniedError,
     LocationError,
@@ -48,8 +57,11 @@ class S3Store(MultipartStore, PagedStore):
             address.endpoint, options, location.transport, self.connections
         )
         self.listing_hint = f"try -o s3.list-objects-v1={str(not self._list_v1).lower()}"
-        on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", self._client.meta.endpoint_url)
+        endpoint = self._client.meta.endpoint_url
+        on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", endpoint)
+        self._service = (on_aws[0] if on_aws else endpoint).rstrip("/")
         self.checksum = checksum if checksum != "auto" else "sha256" if on_aws else "md5"
+        self._asks_for_sha256 = True
         self._reached = False
         self._writes_proven = False
 
@@ -140,6 +152,20 @@ class S3Store(MultipartStore, PagedStore):
             ]
         return _S3Upload(self, key, self._object(key) | {"UploadId": id})
 
+    def can_copy_from(self, source: Store) -> bool:
+        return isinstance(source, S3Store) and source._service == self._service
+
+    def copy_from(self, source: Store, source_key: str, key: str) -> Copied:
+        assert isinstance(source, S3Store)
+        request = self._object(key) | self._encryption | {"CopySource": source._object(source_key)}
+        with self._explaining("copy to", key):
+            result = self._copy(request)["CopyObjectResult"]
+            if "ETag" not in result:  # Any other XML with status 200 would pass for success.
+                raise KeyError("ETag")
+            digest = result.get("ChecksumSHA256", "")
+            # With a dash, it is a digest of the digests of parts.
+            return Copied(base64.b64decode(digest) if digest and "-" not in digest else None)
+
     def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
         root = self._address.prefix
         request: dict[str, Any] = {"Bucket": self._address.bucket, "Prefix": root + prefix}
@@ -189,6 +215,17 @@ class S3Store(MultipartStore, PagedStore):
                 return False
             raise
         return True
+
+    def _copy(self, request: Mapping[str, Any]) -> Mapping[str, Any]:
+        if self._asks_for_sha256:
+            try:
+                return self._client.copy_object(ChecksumAlgorithm="SHA256", **request)
+            except ClientError as error:
+                if failures.status_of(error) not in (400, 501) or failures.may_be_expiry(error):
+                    raise
+        answer = self._client.copy_object(**request)
+        self._asks_for_sha256 = False
+        return answer
 
     def _read_back(self, key: str, data: bytes) -> None:
         """Some services accept an upload and store something else, such as its HTTP framing."""

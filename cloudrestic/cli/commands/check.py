@@ -7,7 +7,7 @@ from cloudrestic.cli import invocation
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.reporting import Reporter
-from cloudrestic.cli.shared_options import filter_options
+from cloudrestic.cli.shared_options import executor_option, filter_options
 
 
 @invocation.command(example="-r s3://bucket/prefix check --read-data-subset 5%")
@@ -19,6 +19,7 @@ from cloudrestic.cli.shared_options import filter_options
     help="Only some of it: n/t is the nth of t fixed parts; 5% or 50G is a random sample.",
 )
 @click.option("--with-cache", is_flag=True, help="Trust the cache instead of downloading.")
+@executor_option
 @filter_options
 def command(cli: Invocation, **flags: Any) -> None:
     """Check that all that the snapshots need is there and intact.

@@ -1,13 +1,10 @@
 from contextlib import nullcontext
-from typing import Any
 
 import click
 
 from cloudrestic import InputError
 from cloudrestic.cli import invocation
-from cloudrestic.cli.credentials import Credentials
-from cloudrestic.cli.global_options import credential_options
-from cloudrestic.cli.invocation import Invocation
+from cloudrestic.cli.invocation import Invocation, Source
 
 _VERSIONS = {"1": 1, "2": 2, "latest": 2, "stable": 2}
 
@@ -24,24 +21,21 @@ _VERSIONS = {"1": 1, "2": 2, "latest": 2, "stable": 2}
     is_flag=True,
     help="Cut files as --from-repo does, so that copies between the two deduplicate.",
 )
+@invocation.with_source
 def command(
-    cli: Invocation, repository_version: str, copy_chunker_params: bool, **flags: Any
+    cli: Invocation, repository_version: str, copy_chunker_params: bool, source: Source
 ) -> None:
     """Create a repository."""
-    other = Credentials(flags, "from-")
-    if other.names_repository and not copy_chunker_params:
+    if source.credentials.names_repository and not copy_chunker_params:
         raise InputError(
             "a second repository was named, but nothing is taken from it",
             "add --copy-chunker-params, or leave out --from-repo and $RESTIC_FROM_REPOSITORY",
         )
     with (
-        cli.open(other) if copy_chunker_params else nullcontext() as model,
+        cli.open(source) if copy_chunker_params else nullcontext() as model,
         cli.init(version=_VERSIONS[repository_version], chunker_like=model) as repo,
     ):
         if cli.console.json:
             cli.console.document(
                 {"message_type": "initialized", "id": repo.id, "repository": repo.url}
             )
-
-
-command.params += credential_options("from-")

@@ -5,16 +5,16 @@ from contextlib import nullcontext
 
 from cloudrestic.files.source import Source
 from cloudrestic.format.ids import short
-from cloudrestic.format.snapshot import Snapshot, Summary
+from cloudrestic.format.snapshot import Snapshot, Summary, encode_snapshot
 from cloudrestic.format.times import local_offset
 from cloudrestic.operations.backup.archiver import Archiver
-from cloudrestic.operations.backup.commit import SnapshotInDoubtError, commit, settle_doubt
 from cloudrestic.operations.backup.contents import ContentSaver
 from cloudrestic.operations.backup.losses import Losses
 from cloudrestic.operations.backup.options import BackupIncompleteError, BackupOptions, BackupResult
 from cloudrestic.operations.backup.parent import find_parent
 from cloudrestic.operations.backup.scan import scanning
 from cloudrestic.operations.backup.tally import Tally
+from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_doubt
 from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.blob_writer import BlobWriter
@@ -53,7 +53,7 @@ def backup(repo: Repository, source: Source, options: BackupOptions, start_ns: i
             is_unchanged = parent is not None and parent.tree == tree
             if not (options.dry_run or (options.skip_if_unchanged and is_unchanged)):
                 draft = _describe(tree, source, parent, host, time_ns, summary, options)
-                snapshot = commit(repo, index, draft)
+                snapshot = commit(repo, index, encode_snapshot(draft))
     except SnapshotInDoubtError as doubt:
         snapshot = settle_doubt(repo, doubt)
     assert summary is not None

@@ -2,7 +2,9 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from functools import partial
+from typing import NamedTuple
 
 from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format import limits
@@ -11,37 +13,56 @@ from cloudrestic.format.ids import short
 from cloudrestic.format.pack import PackedBlob, decode_header, digest_listing, open_trailer
 from cloudrestic.operations.check.findings import Findings
 from cloudrestic.operations.check.indexes import Expected
+from cloudrestic.repository.handle import Handle
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.executors import Dispatcher
 from cloudrestic.runtime.meter import Meter
-from cloudrestic.runtime.workers import Workers, cpu_count
+from cloudrestic.runtime.workers import cpu_count
 
 _AT_ONCE = limits.PACK_HEADER + 8 * limits.MIB
 """An ordinary pack is one request. A larger one is read in pieces, beginning with its header."""
 
 
+class _Verdict(NamedTuple):
+    fault: str | None
+    is_missing: bool = False
+
+
 def check_data(
-    repo: Repository, ids: Sequence[str], expected: Mapping[str, Expected], findings: Findings
+    repo: Repository,
+    ids: Sequence[str],
+    expected: Mapping[str, Expected],
+    findings: Findings,
+    executor: Executor | None,
 ) -> None:
-    def check(id: str) -> None:
-        url = repo.storage.url(FileType.PACK, id)
-        try:
-            # A second reading tells damage in the store from damage on the way.
-            if _fault_of(repo, id, expected[id]) and (fault := _fault_of(repo, id, expected[id])):
-                findings.broken(id, f"the pack file {url} is damaged: {fault}")
-        except MissingFileError as error:
-            repo.job.problem(str(error))
+    meter = Meter(repo.job, "read-data", len(ids), sum(expected[id].size for id in ids))
+
+    def take(id: str, verdict: _Verdict) -> None:
+        if verdict.fault and verdict.is_missing:
+            repo.job.problem(verdict.fault)
+        elif verdict.fault:
+            url = repo.storage.url(FileType.PACK, id)
+            findings.broken(id, f"the pack file {url} is damaged: {verdict.fault}")
         meter.advance(expected[id].size)
 
-    meter = Meter(repo.job, "read-data", len(ids), sum(expected[id].size for id in ids))
-    threads = max(repo.connections, cpu_count())
-    with Workers(repo.job, "check", threads, repo.budget.total) as workers:
+    handle, threads = repo.handle(), max(repo.connections, cpu_count())
+    with Dispatcher(repo.job, executor, threads, repo.budget.total) as dispatcher:
         for id in ids:
-            workers.submit(partial(check, id), min(expected[id].size, 2 * _AT_ONCE))
+            task = partial(_check_pack, handle, id, expected[id])
+            dispatcher.submit(task, min(expected[id].size, 2 * _AT_ONCE), partial(take, id))
     findings.packs_read = len(ids)
 
 
-def _fault_of(repo: Repository, id: str, expected: Expected) -> str | None:
+def _check_pack(repo: Handle, id: str, expected: Expected) -> _Verdict:
+    try:
+        # A second reading tells damage in the store from damage on the way.
+        return _Verdict(_fault_of(repo, id, expected) and _fault_of(repo, id, expected))
+    except MissingFileError as error:
+        return _Verdict(str(error), is_missing=True)
+
+
+def _fault_of(repo: Handle, id: str, expected: Expected) -> str | None:
     tail_start = max(0, expected.size - _AT_ONCE)
     tail = repo.storage.read(FileType.PACK, id, tail_start, expected.size - tail_start)
     try:
@@ -70,7 +91,7 @@ def _fault_of(repo: Repository, id: str, expected: Expected) -> str | None:
 
 
 def _sealed_blobs(
-    repo: Repository, id: str, blobs: Sequence[PackedBlob], tail: bytes, tail_start: int
+    repo: Handle, id: str, blobs: Sequence[PackedBlob], tail: bytes, tail_start: int
 ) -> Iterator[tuple[PackedBlob, memoryview]]:
     piece, start = memoryview(b""), 0
     for blob in blobs:

@@ -10,7 +10,7 @@ from cloudrestic.format.pack import digest_listing, pack_size
 from cloudrestic.operations.check.findings import Findings
 from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.index_files import read_index_files
-from cloudrestic.repository.inventory import list_packs
+from cloudrestic.repository.inventory import list_files
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime.text import plural
@@ -60,7 +60,7 @@ def check_pack_sizes(
     repo: Repository, expected: dict[str, Expected], findings: Findings
 ) -> dict[str, int]:
     """Returns the sizes of the packs that are as the index says."""
-    stored = list_packs(repo, list(expected))
+    stored = list_files(repo.storage, FileType.PACK, expected, repo.job)
     sound = {}
     for id, (size, _) in expected.items():
         url = repo.storage.url(FileType.PACK, id)

@@ -8,6 +8,7 @@ from cloudrestic.operations.check.subset import parse_subset
 from cloudrestic.operations.outcome import IncompleteError, Outcome
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.runtime.arguments import freeze_lists
+from cloudrestic.runtime.executors import ExecutorChoice, check_executor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,9 +22,12 @@ class CheckOptions:
     snapshots: Sequence[str] = ()
     """With these or a filter, only the trees and data of the chosen snapshots are read."""
     filter: SnapshotFilter = field(default_factory=SnapshotFilter)
+    executor: ExecutorChoice = None
+    """Where the data is read."""
 
     def __post_init__(self) -> None:
         freeze_lists(self, "snapshots")
+        check_executor(self.executor)
         if self.read_data_subset is not None:
             parse_subset(self.read_data_subset)
             if self.read_data:

@@ -14,6 +14,8 @@ from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
+from cloudrestic.runtime.executors import opened_executor
+from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.text import plural
 
 
@@ -36,13 +38,9 @@ def check(repo: Repository, options: CheckOptions) -> CheckResult:
         used = check_trees(BlobReader(repo, index), snapshots, findings)
         if is_narrowed:
             sizes = {id: size for id, size in sizes.items() if id in used}
-        if options.read_data:
-            job.info("read all data")
-            check_data(repo, list(sizes), expected, findings)
-        elif options.read_data_subset is not None:
-            chosen = parse_subset(options.read_data_subset)(sizes, random.SystemRandom())
-            job.info(f"read {len(chosen)} of {plural(len(sizes), 'pack')}")
-            check_data(repo, chosen, expected, findings)
+        if options.read_data or options.read_data_subset is not None:
+            with opened_executor(options.executor, job) as executor:
+                check_data(repo, _packs_to_read(sizes, options, job), expected, findings, executor)
         if job.problem_count:
             repo.guard.confirm()  # Otherwise a prune may be what they come from.
     result = findings.result()
@@ -51,6 +49,15 @@ def check(repo: Repository, options: CheckOptions) -> CheckResult:
             "the repository is damaged", _next_steps(result, damaged_keys), result
         )
     return result
+
+
+def _packs_to_read(sizes: dict[str, int], options: CheckOptions, job: Job) -> list[str]:
+    if options.read_data_subset is None:
+        job.info("read all data")
+        return list(sizes)
+    chosen = parse_subset(options.read_data_subset)(sizes, random.SystemRandom())
+    job.info(f"read {len(chosen)} of {plural(len(sizes), 'pack')}")
+    return chosen
 
 
 def _next_steps(result: CheckResult, damaged_keys: list[str]) -> str:

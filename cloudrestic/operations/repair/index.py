@@ -62,7 +62,9 @@ class _OldIndex:
         self.damaged_files: list[str] = []
         for file in read_index_files(repo):
             try:
-                self.index.add_file(file.id, self._noting(file.packs), file.condemned)
+                self.index.add_file(
+                    file.id, self._noting(file.packs), file.condemned, is_legacy=file.is_legacy
+                )
             except MissingFileError as error:
                 raise StorageError(str(error), "run the command again") from None
             except DamageError as error:

@@ -43,16 +43,18 @@ class Guard:
     @contextmanager
     def changing(self, *, settled: bool = True) -> Iterator[None]:
         """Around every write and delete."""
-        leases = list(self._leases)
-        if not leases:
-            raise LockLostError("the lock was released before this write")
-        for lease in leases:
-            lease.require(settled=settled)
+        self.require(settled=settled)
         try:
             yield
         finally:
-            for lease in leases:
+            for lease in list(self._leases):
                 lease.note_change()
+
+    def require(self, *, settled: bool = True) -> None:
+        if not (leases := list(self._leases)):
+            raise LockLostError("the lock was released before this write")
+        for lease in leases:
+            lease.require(settled=settled)
 
     def wait_out_window(self, since: int | None = None) -> None:
         """Until all that was done before the mark shows, and no deleter can be at work unseen."""

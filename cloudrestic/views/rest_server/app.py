@@ -10,7 +10,7 @@ from urllib.parse import parse_qs
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from cloudrestic.format import limits
-from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout, detect_layout
+from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout, detect_layouts
 from cloudrestic.views.rest_server import replies
 from cloudrestic.views.rest_server.replies import RefusedError, Reply
 from cloudrestic.views.rest_server.routes import Route, parse_route
@@ -171,5 +171,5 @@ class RestApp:
         if layout is None:
             if len(self._layouts) >= _MAX_LAYOUTS_KEPT:
                 self._layouts.clear()
-            layout = self._layouts[repository] = detect_layout(self._store, repository)
+            layout = self._layouts[repository] = detect_layouts(self._store, repository)[0]
         return layout

@@ -1,7 +1,7 @@
-"""Saving the snapshot of a backup, which must not succeed unless it can be restored."""
+"""Saving the snapshot of a backup or a copy, which must not succeed unless it can be restored."""
 
 from cloudrestic.errors import DamageError, Error, LockLostError
-from cloudrestic.format.snapshot import Snapshot, decode_snapshot, encode_snapshot
+from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.index_files import update_index
 from cloudrestic.repository.inventory import prove_restorable
@@ -9,7 +9,7 @@ from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.locks.files import Mode
 from cloudrestic.repository.repository import Repository
 
-_AGAIN = "run the backup again"
+_AGAIN = "run the command again"
 _PATIENCE = 2.0
 
 
@@ -21,12 +21,11 @@ class SnapshotInDoubtError(LockLostError):
         self.snapshot = snapshot
 
 
-def commit(repo: Repository, index: BlobIndex, draft: Snapshot) -> Snapshot:
+def commit(repo: Repository, index: BlobIndex, document: bytes) -> Snapshot:
     """Our lock is what keeps a prune off the data until a snapshot refers to it."""
     repo.guard.confirm()
-    _confirm_index(repo, index, draft.tree)
+    _confirm_index(repo, index, decode_snapshot("", document).tree)
     repo.job.check()
-    document = encode_snapshot(draft)
     snapshot = decode_snapshot(repo.save_document(FileType.SNAPSHOT, document), document)
     _confirm_write(repo, snapshot)
     return snapshot

@@ -1,26 +1,27 @@
-"""The Python API. docs/library.md is its manual.
+"""An open repository.
 
 The large operations are imported when they are first called, to keep start-up short.
 """
 
 import dataclasses
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Self, TypeVar
 
-from cloudrestic.errors import InputError, RepositoryExistsError
-from cloudrestic.format.config import VERSIONS, Config
+from cloudrestic.api.passwords import new_secret
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.stored_settings import StoredSettings
 from cloudrestic.operations import browse, keys
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.check.options import CheckOptions, CheckResult
+from cloudrestic.operations.copy.options import CopyOptions, CopyResult
 from cloudrestic.operations.forget.options import ForgetOptions, ForgetResult
 from cloudrestic.operations.keys import KeyInfo
+from cloudrestic.operations.migrate.options import Migration
 from cloudrestic.operations.prune.options import PruneOptions, PruneResult
 from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
@@ -29,18 +30,16 @@ from cloudrestic.operations.snapshots import list_snapshots
 from cloudrestic.operations.tag import TagOptions, tag
 from cloudrestic.operations.unlock import unlock
 from cloudrestic.repository import access, repository
-from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.layout import Layout
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_name
 from cloudrestic.runtime.arguments import as_list, expect, options_or_default
 from cloudrestic.runtime.clock import Clock
 from cloudrestic.runtime.events import Event
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.paths import AnyPath
-from cloudrestic.runtime.text import as_bytes
 
 T = TypeVar("T")
 
-Location = str | os.PathLike[str]
 ProgressCallback = Callable[[Event], object]
 
 
@@ -72,7 +71,7 @@ class Repository:
     @property
     def layout(self) -> str:
         """`default` or `s3legacy`."""
-        return self._access.layout.value
+        return self._access.layouts[0].value
 
     def backup(
         self,
@@ -205,6 +204,44 @@ class Repository:
 
         return self._run(recover, progress, cache=False)
 
+    def copy_from(
+        self,
+        source: "Repository",
+        options: CopyOptions | None = None,
+        *,
+        progress: ProgressCallback | None = None,
+    ) -> CopyResult:
+        """Copy snapshots of another repository into this one, unless they are there already."""
+        from cloudrestic.operations.copy.run import copy
+
+        expect("the source", source, Repository)
+        chosen, origin = options_or_default(options, CopyOptions), source._access
+        if source.id == self.id:  # A mirror, whose files would evict ours from the cache.
+            origin = dataclasses.replace(origin, cache=None)
+        return self._run(
+            lambda repo: copy(repository.Repository(origin, repo.job), repo, chosen), progress
+        )
+
+    def migrations(self) -> list[Migration]:
+        """Those that this repository can take."""
+        from cloudrestic.operations.migrate.run import migrations
+
+        return self._run(migrations)
+
+    def migrate(
+        self, name: Migration, *, force: bool = False, progress: ProgressCallback | None = None
+    ) -> bool:
+        """False if there was nothing to do. `force` upgrades the version without a check first."""
+        from cloudrestic.operations.migrate.run import migrate
+
+        applied = self._run(partial(migrate, name=name, force=force), progress, cache=False)
+        if applied and name == "s3_layout":
+            self._access = dataclasses.replace(self._access, layouts=(Layout.DEFAULT,))
+        elif applied and name == "upgrade_repo_v2":
+            config = dataclasses.replace(self._access.config, version=2)
+            self._access = dataclasses.replace(self._access, config=config)
+        return applied
+
     def list_keys(self) -> list[KeyInfo]:
         """One for each password, oldest first."""
         return self._run(keys.list_keys)
@@ -218,7 +255,7 @@ class Repository:
         allow_empty_password: bool = False,
     ) -> str:
         """Let another password open the repository, and return the ID of its key."""
-        secret = _new_secret(password, allow_empty_password)
+        secret = new_secret(password, allow_empty_password)
         return self._run(lambda repo: keys.add_key(repo, secret, username, hostname))
 
     def change_password(
@@ -230,7 +267,7 @@ class Repository:
         allow_empty_password: bool = False,
     ) -> str:
         """Like `add_key`, and remove the key that opened the repository."""
-        secret = _new_secret(password, allow_empty_password)
+        secret = new_secret(password, allow_empty_password)
         id = self._run(lambda repo: keys.change_password(repo, secret, username, hostname))
         self._access = dataclasses.replace(self._access, key_id=id)
         return id
@@ -314,104 +351,6 @@ class Repository:
         job = Job(self._progress, self._clock)
         with job.running_here():
             yield repository.Repository(self._access, job)
-
-
-def open(
-    url: Location,
-    *,
-    password: str | bytes,
-    options: Mapping[str, str] | None = None,
-    settings: Settings | None = None,
-    key_hint: str = "",
-    progress: ProgressCallback | None = None,
-) -> Repository:
-    """Open the repository at `url`.
-
-    `options` are the store's, as after `-o`. `progress` serves every call that brings none.
-    """
-    with _site(url, options, settings) as site:
-        job = Job(progress)
-        opened = job.run(lambda: access.open_repository(site, _secret(password), key_hint, job))
-        return Repository(opened, progress)
-
-
-def init(
-    url: Location,
-    *,
-    password: str | bytes,
-    version: int = 2,
-    chunker_like: Repository | None = None,
-    exist_ok: bool = False,
-    allow_empty_password: bool = False,
-    options: Mapping[str, str] | None = None,
-    settings: Settings | None = None,
-    key_hint: str = "",
-    progress: ProgressCallback | None = None,
-) -> Repository:
-    """Create a repository, and its bucket if need be. With `exist_ok`, open one that is there.
-
-    `chunker_like` makes it cut files as that repository does, so that the two deduplicate.
-    """
-    if version not in VERSIONS:
-        raise InputError(f"there is no repository version {version!r}", "use 1 or 2")
-    secret = _new_secret(password, allow_empty_password)
-    polynomial = chunker_like._access.config.polynomial if chunker_like else None
-    job = Job(progress)
-
-    def create(site: access.Site) -> access.Access:
-        try:
-            created = access.create_repository(site, secret, Config.new(version, polynomial), job)
-        except RepositoryExistsError:
-            if not exist_ok:
-                raise
-            return access.open_repository(site, secret, key_hint, job)
-        job.info(f"created restic repository {created.config.id[:10]} at {site.store.url}")
-        job.info("keep the password safe: without it, nothing can be restored")
-        return created
-
-    with _site(url, options, settings) as site:
-        return Repository(job.run(partial(create, site)), progress)
-
-
-def exists(
-    url: Location, *, options: Mapping[str, str] | None = None, settings: Settings | None = None
-) -> bool:
-    """Whether there is a repository at `url`. It takes no password."""
-    with _site(url, options, settings) as site, site.store:
-        job = Job()
-        return job.run(partial(access.repository_exists, site, job))
-
-
-@contextmanager
-def _site(
-    url: Location, options: Mapping[str, str] | None, settings: Settings | None
-) -> Iterator[access.Site]:
-    """Closed if the block fails, and otherwise the block's to keep."""
-    location = url if isinstance(url, str) else f"local:{os.fsdecode(url)}"
-    site = access.find_site(
-        location, {k: str(v) for k, v in (options or {}).items()}, settings or Settings()
-    )
-    try:
-        yield site
-    except BaseException:
-        site.store.close()
-        raise
-
-
-def _secret(password: str | bytes) -> bytes:
-    if not isinstance(password, str | bytes):  # Such as None, from an unset variable.
-        raise InputError("no password was given", "pass it as str or bytes")
-    try:
-        return as_bytes(password) if isinstance(password, str) else password
-    except UnicodeEncodeError:
-        pass  # Raised out here, so that no exception that holds the password is kept.
-    raise InputError("the password is not valid text", "pass it as bytes")
-
-
-def _new_secret(password: str | bytes, allow_empty: bool) -> bytes:
-    if not password and not allow_empty:
-        raise InputError("the password is empty", "choose one, or set allow_empty_password")
-    return _secret(password)
 
 
 def _as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[bytes]:

@@ -1,0 +1,1 @@
+"""The Python API. docs/library.md is its manual."""

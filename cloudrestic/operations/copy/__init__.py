@@ -1,0 +1,1 @@
+"""Copy: chosen snapshots to a repository that has another key."""

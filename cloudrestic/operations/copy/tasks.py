@@ -1,0 +1,53 @@
+"""Making one pack of the destination from blobs of the source, in a thread or on a worker."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from cloudrestic.errors import DamageError
+from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.ids import BlobType
+from cloudrestic.format.index import IndexedPack
+from cloudrestic.repository.handle import Handle
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.pack_writer import build_pack
+from cloudrestic.repository.spans import Span, sealed_blobs
+
+
+class Parcel(NamedTuple):
+    type: BlobType
+    spans: Sequence[tuple[str, Span]]
+    """Each with the ID of its pack."""
+
+
+class Delivery(NamedTuple):
+    pack: IndexedPack | None
+    unreadable: list[bytes]
+    """Blobs for which another copy must be tried."""
+
+
+def copy_blobs(source: Handle, destination: Handle, parcel: Parcel) -> Delivery:
+    sealed, unreadable = [], []
+    for pack, span in parcel.spans:
+        for (_, id), blob in zip(
+            span.blobs, _resealed(source, destination, parcel.type, pack, span), strict=True
+        ):
+            source.job.check()
+            if isinstance(blob, DamageError):
+                unreadable.append(id)
+            else:
+                sealed.append(blob)
+    if not sealed:
+        return Delivery(None, unreadable)
+    data, placed = build_pack(destination.codec, sealed)
+    del sealed
+    return Delivery(IndexedPack(destination.storage.save(FileType.PACK, data), placed), unreadable)
+
+
+def _resealed(
+    source: Handle, destination: Handle, type: BlobType, pack: str, span: Span
+) -> Iterator[SealedBlob | DamageError]:
+    try:
+        fetched = source.storage.read(FileType.PACK, pack, span.offset, span.length)
+    except DamageError:
+        fetched = b""
+    return destination.codec.take_over(source.codec, sealed_blobs(type, span, memoryview(fetched)))

@@ -1,0 +1,1 @@
+"""Migrate: a repository to a newer form of the format, in place."""

@@ -1,0 +1,1 @@
+"""Mirror: a repository to another store, byte for byte."""

@@ -1,0 +1,28 @@
+"""With the password: making sure that the source has lost nothing that its snapshots need."""
+
+from collections.abc import Collection
+
+from cloudrestic.errors import DamageError
+from cloudrestic.repository.blob_reader import BlobReader
+from cloudrestic.repository.index_files import load_index
+from cloudrestic.repository.inventory import Inventory
+from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.snapshots import SnapshotList
+from cloudrestic.repository.usage import Usage
+from cloudrestic.runtime.meter import Meter
+
+
+def audit(repo: Repository, listing: SnapshotList, snapshots: Collection[str]) -> None:
+    """Raises `DamageError` if the index names a pack that is not there, or lacks a blob."""
+    index = load_index(repo)
+    Inventory(repo, index).expect_all_sound()
+    usage = Usage(BlobReader(repo, index), repo.job)
+    meter = Meter(repo.job, "check", len(snapshots))
+    for _, snapshot in listing.load(snapshots):
+        if isinstance(snapshot, DamageError):
+            raise snapshot
+        try:
+            usage.add_all(bytes.fromhex(snapshot.tree))
+        except DamageError as error:
+            raise DamageError(f"snapshot {snapshot.short_id} cannot be restored: {error}") from None
+        meter.advance()

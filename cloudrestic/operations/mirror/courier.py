@@ -1,0 +1,148 @@
+"""Bringing lists of files across, and keeping count."""
+
+import threading
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+
+from cloudrestic.errors import StorageError
+from cloudrestic.operations.mirror.ends import End
+from cloudrestic.operations.mirror.options import MirrorOptions
+from cloudrestic.operations.mirror.tasks import File, Outcome, Route, copy_file, verify_file
+from cloudrestic.repository.inventory import list_files
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.transfer import can_copy_on_server
+from cloudrestic.runtime.executors import Dispatcher
+from cloudrestic.runtime.meter import Meter
+from cloudrestic.runtime.text import byte_size
+from cloudrestic.runtime.workers import Budget
+
+
+class Courier:
+    def __init__(
+        self, source: End, destination: End, options: MirrorOptions, executor: Executor | None
+    ) -> None:
+        self.counts: Counter[str] = Counter()
+        """The fields of a `MirrorResult`."""
+        self._source = source
+        self._destination = destination
+        self._options = options
+        self._executor = executor
+        self._job = source.job
+        self._mutex = threading.Lock()
+        self._handled: dict[FileType, set[str]] = {type: set() for type in FileType}
+        self._route: Route = "stream"
+        if can_copy_on_server(source.storage, destination.storage):
+            self._route = "server" if destination.site.settings.extra_verify else "server, unread"
+
+    def deliver(self, type: FileType, sizes: Mapping[str, int]) -> set[str]:
+        """Returns when the destination has all of these but the damaged, and those that vanished.
+
+        Those are returned.
+        """
+        sizes = {id: size for id, size in sizes.items() if id not in self._handled[type]}
+        there = self._destination.list(type) if sizes else {}
+        files = [File(type, id, size, id in there) for id, size in sorted(sizes.items())]
+        wanted = [file for file in files if there.get(file.id) != file.size]
+        self.counts["files_skipped"] += len(files) - len(wanted)
+        if self._options.dry_run:
+            for file in wanted:
+                self._count(file, "would copy")
+            outcomes = {}
+        else:
+            outcomes = self._copy(wanted)
+        failed = {id for id, outcome in outcomes.items() if "copied" not in outcome.state}
+        if self._options.verify and not self._options.dry_run:
+            failed |= self._verify([file for file in files if file.id not in failed])
+        vanished = {id for id, outcome in outcomes.items() if outcome.state == "vanished"}
+        self._handled[type] |= sizes.keys() - vanished
+        return vanished
+
+    def _copy(self, files: Sequence[File]) -> dict[str, Outcome]:
+        outcomes: dict[str, Outcome] = {}
+        meter = Meter(self._job, "mirror", len(files), sum(file.size for file in files))
+        source, destination = self._source.handle(), self._destination.handle()
+
+        def take(file: File, outcome: Outcome) -> None:
+            outcomes[file.id] = outcome
+            meter.advance(file.size)
+            self._note(file, outcome)
+
+        self._destination.require_lock()
+        with self._dispatcher() as dispatcher:
+            for file in files:
+                # Small files are read anyway, which is the surest way to verify them.
+                route = self._route if file.type is FileType.PACK else "stream"
+                task = partial(copy_file, source, destination, file, route)
+                dispatcher.submit(task, file.size, partial(take, file))
+                if route == "server" and file is files[0]:
+                    dispatcher.wait()  # To learn what the service can do.
+        self._confirm([file for file in files if "copied" in outcomes[file.id].state])
+        return outcomes
+
+    def _note(self, file: File, outcome: Outcome) -> None:
+        if outcome.state == "damaged":
+            self._job.problem(f"not copied: {outcome.message}")
+        elif outcome.state != "vanished":
+            self._count(file, outcome.state)
+        if outcome.better_route and outcome.better_route != self._route:
+            self._route = outcome.better_route
+            self._job.info(
+                "the service will not copy with these credentials, so the data passes through here"
+                if self._route == "stream"
+                else "the service tells no SHA-256 of its copies, so each pack is read to verify"
+                " it; --no-extra-verify saves that traffic"
+            )
+
+    def _count(self, file: File, verb: str) -> None:
+        self._job.detail(f"{verb}: {file.type} {file.id} ({byte_size(file.size)})")
+        with self._mutex:
+            self.counts["files_copied"] += 1
+            self.counts["bytes_copied"] += file.size
+            self.counts["files_copied_on_server"] += verb == "copied on server"
+
+    def _confirm(self, files: Sequence[File]) -> None:
+        """A worker's word is not enough: it may have a disk of its own under the same path."""
+        if files:
+            storage, type = self._destination.storage, files[0].type
+            there = list_files(storage, type, [file.id for file in files], self._job)
+            if lacking := [file for file in files if there.get(file.id) != file.size]:
+                raise StorageError(
+                    f"{storage.url(type, lacking[0].id)} was written, but is not there in full",
+                    "check that all workers reach the same store, and run the command again",
+                )
+
+    def _verify(self, files: Sequence[File]) -> set[str]:
+        """Returns those that are damaged and could not be replaced."""
+        faults = self._faults(files)
+        self.counts["files_verified"] += len(files)
+        for fault in faults.values():
+            self._job.warn(f"{fault}; copying it again")
+        again = [file._replace(replaces=True) for file in faults]
+        outcomes = self._copy(again)
+        if again:
+            self._destination.window.wait()
+        for fault in self._faults([f for f in again if "copied" in outcomes[f.id].state]).values():
+            raise StorageError(fault, "the store alters what it is sent: run `cloudrestic doctor`")
+        return {id for id, outcome in outcomes.items() if "copied" not in outcome.state}
+
+    def _faults(self, files: Sequence[File]) -> dict[File, str]:
+        faults = {}
+        meter = Meter(self._job, "verify", len(files), sum(file.size for file in files))
+        destination = self._destination.handle()
+
+        def take(file: File, fault: str | None) -> None:
+            meter.advance(file.size)
+            if fault:
+                faults[file] = fault
+
+        with self._dispatcher() as dispatcher:
+            for file in files:
+                task = partial(verify_file, destination, file)
+                dispatcher.submit(task, file.size, partial(take, file))
+        return faults
+
+    def _dispatcher(self) -> Dispatcher:
+        threads = max(end.storage.store.connections for end in (self._source, self._destination))
+        return Dispatcher(self._job, self._executor, threads, Budget().total)

@@ -1,0 +1,181 @@
+"""The two ends of a mirror: that they are one repository, and their locks."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+
+from cloudrestic.errors import (
+    DamageError,
+    InputError,
+    LockedError,
+    RepositoryNotFoundError,
+    StorageError,
+)
+from cloudrestic.format.config import decode_config
+from cloudrestic.format.crypto import OVERHEAD
+from cloudrestic.repository.access import Access, Site, open_repository, survey_site
+from cloudrestic.repository.handle import Handle
+from cloudrestic.repository.layout import CONFIG_KEY, SETTINGS_KEY, FileType, Layout
+from cloudrestic.repository.locks.files import Mode
+from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.storage import Storage, reliable
+from cloudrestic.repository.window import SeenLag, Window
+from cloudrestic.runtime.job import Job
+
+_OTHER_PLACE = "choose an empty location; to merge two repositories, use `cloudrestic copy`"
+
+
+@dataclass
+class End:
+    site: Site
+    storage: Storage
+    window: Window
+    config: bytes | None
+    """Sealed."""
+    job: Job
+    repo: Repository | None = None
+    """With a password, and while it is locked."""
+    exists: bool = True
+    """False if there is not even a bucket."""
+
+    @property
+    def url(self) -> str:
+        return self.site.store.url
+
+    def list(self, type: FileType) -> dict[str, int]:
+        return self.storage.list(type) if self.exists else {}
+
+    def handle(self) -> Handle:
+        return Handle.of(self.site, self.storage, self.job)
+
+    def open_as(self, access: Access) -> Repository:
+        self.repo = Repository(access, self.job)
+        self.storage, self.window = self.repo.storage.without_cache(), self.repo.window
+        return self.repo
+
+    def require_lock(self) -> None:
+        if self.repo:
+            self.repo.guard.confirm()
+
+    def remove(self, type: FileType, ids: Sequence[str]) -> None:
+        if self.repo:
+            self.repo.remove_many(type, ids)
+        elif ids:
+            self.storage.remove(type, ids)
+
+
+def reach(site: Site, job: Job, *, must_exist: bool) -> End:
+    try:
+        found, config = survey_site(site, job)
+        layouts, exists = found.layouts, True
+    except RepositoryNotFoundError:
+        if must_exist:
+            raise
+        layouts, config, exists = (site.forced_layout or Layout.DEFAULT,), None, False
+    if must_exist and config is None:
+        raise RepositoryNotFoundError(
+            f"there is no repository at {site.store.url}: it has no config file",
+            "check the location; -r is the destination, and --from-repo the source",
+        )
+    window = Window(job, SeenLag(), site.settings.consistency_window or 0)
+    store = reliable(site.store, job, site.settings.transport, reached=True)
+    return End(site, Storage(store, layouts, None, window), window, config, job, exists=exists)
+
+
+def open_source(source: End, password: bytes | None, key_hint: str) -> Access | None:
+    if password is not None:
+        return open_repository(source.site, password, key_hint, source.job)
+    # It is the one file that its name does not vouch for.
+    if len(source.config or b"") <= OVERHEAD or source.storage.load_config() != source.config:
+        raise DamageError(
+            f"the file {source.url}/config is damaged, or was altered on the way",
+            "run the command again, with the password",
+        )
+    if not source.list(FileType.KEY):
+        raise DamageError(
+            f"the repository at {source.url} has no key", "put one back from another copy"
+        )
+    return None
+
+
+def needs_config(source: End, destination: End, access: Access | None) -> bool:
+    """Raises unless the destination is empty, or is an earlier mirror of the source."""
+    if destination.config is None:
+        for type in (FileType.KEY, FileType.SNAPSHOT, FileType.INDEX, FileType.PACK):
+            if (found := destination.list(type)) and found.keys() - source.list(type).keys():
+                message = f"{destination.url} holds files of another repository, and no config"
+                raise InputError(message, _OTHER_PLACE)
+        return True
+    if destination.config == source.config:
+        return False
+    if access is None:
+        if destination.list(FileType.KEY).keys() & source.list(FileType.KEY).keys():
+            raise InputError(
+                f"{destination.url} has a key of the source, but another config",
+                "if one of the two was upgraded, run the command once with the password",
+            )
+    else:
+        try:
+            config = decode_config(access.key.unseal(destination.config))
+        except DamageError:
+            config = None
+        if config and replace(config, version=access.config.version) == access.config:
+            return config.version < access.config.version
+    raise InputError(f"{destination.url} holds a different repository", _OTHER_PLACE)
+
+
+def copy_config(source: End, destination: End) -> None:
+    assert source.config is not None
+    if destination.config is None:
+        destination.storage.create_config(source.config)
+    else:
+        destination.storage.save_named(CONFIG_KEY, source.config)
+    destination.config = source.config
+    destination.window.wait()
+    if destination.storage.load_config() not in (source.config, None):
+        raise StorageError(
+            f"{destination.url}/config is not what was written", "run `cloudrestic doctor` on it"
+        )
+
+
+def copy_settings(source: End, destination: End) -> None:
+    """Unless the destination has its own: they describe a store, and this is another."""
+    stores = source.storage.store, destination.storage.store
+    if all(store.takes_any_key for store in stores):
+        sealed = source.storage.load_named(SETTINGS_KEY)
+        if sealed and destination.storage.load_named(SETTINGS_KEY) is None:
+            destination.storage.save_named(SETTINGS_KEY, sealed)
+
+
+@contextmanager
+def locked(
+    source: End, destination: End, access: Access | None, *, dry_run: bool
+) -> Iterator[None]:
+    with ExitStack() as locks:
+        if access:
+            locks.enter_context(source.open_as(access).reading())
+            if not dry_run:
+                there = replace(
+                    access,
+                    site=destination.site,
+                    layouts=destination.storage.layouts,
+                    config=decode_config(access.key.unseal(destination.config or b"")),
+                    cache=None,  # The two have one ID, and would evict each other's files.
+                    seen_lag=SeenLag(),
+                )
+                locks.enter_context(destination.open_as(there).lock())
+                destination.require_lock()
+        yield
+
+
+@contextmanager
+def alone_at(destination: End) -> Iterator[None]:
+    """Without a password we can write no lock, nor read one, but we can see that there is one."""
+    repo = destination.repo
+    if repo is None and any(destination.list(FileType.LOCK).values()):
+        raise LockedError(
+            f"{destination.url} is locked, so nothing was deleted",
+            "run the command again later, or with the password",
+        )
+    with repo.guard.holding(Mode.EXCLUSIVE, repo.settings.retry_lock) if repo else nullcontext():
+        yield

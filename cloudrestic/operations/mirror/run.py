@@ -1,0 +1,134 @@
+"""The steps of a mirror, in the order that keeps the destination a valid repository."""
+
+from contextlib import nullcontext
+
+from cloudrestic.errors import DamageError, LockedError
+from cloudrestic.operations.mirror import ends
+from cloudrestic.operations.mirror.audit import audit
+from cloudrestic.operations.mirror.courier import Courier
+from cloudrestic.operations.mirror.deletion import Listings, follow_deletes
+from cloudrestic.operations.mirror.ends import End
+from cloudrestic.operations.mirror.options import MirrorIncompleteError, MirrorOptions, MirrorResult
+from cloudrestic.repository.access import Site
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.snapshots import SnapshotList
+from cloudrestic.runtime.executors import opened_executor
+from cloudrestic.runtime.job import Job
+
+_MAX_ROUNDS = 10
+
+
+def mirror(
+    origin: Site,
+    target: Site,
+    options: MirrorOptions,
+    password: bytes | None,
+    key_hint: str,
+    job: Job,
+) -> MirrorResult:
+    source = ends.reach(origin, job, must_exist=True)
+    access = ends.open_source(source, password, key_hint)
+    destination = ends.reach(target, job, must_exist=False)
+    needs_config = ends.needs_config(source, destination, access)
+    dry_run = options.dry_run
+    with opened_executor(None if dry_run else options.executor, job) as executor:
+        if destination.config is None and not dry_run:
+            destination.storage.create()
+            destination.exists = True
+        courier = Courier(source, destination, options, executor)
+        keys = source.list(FileType.KEY)
+        courier.deliver(FileType.KEY, keys)
+        if not dry_run and not (job.problem_count and needs_config):
+            if needs_config:
+                ends.copy_config(source, destination)
+            ends.copy_settings(source, destination)
+        if needs_config:
+            courier.counts.update(files_copied=1, bytes_copied=len(source.config or b""))
+        if not job.problem_count:
+            with ends.locked(source, destination, access, dry_run=dry_run):
+                whole = _copy_until_stable(source, destination, courier, options)
+                if whole and options.delete:
+                    with nullcontext() if dry_run else ends.alone_at(destination):
+                        courier.counts += follow_deletes(
+                            {**whole, FileType.KEY: keys},
+                            destination,
+                            is_audited=access is not None,
+                            dry_run=dry_run,
+                        )
+    return _result(courier, job)
+
+
+def _copy_until_stable(
+    source: End, destination: End, courier: Courier, options: MirrorOptions
+) -> Listings | None:
+    """What the source had at one moment, all of which the destination has now. None after damage.
+
+    Without a lock, a prune may run at the source. It deletes index files before the packs that
+    they name, so if they are all still there after the packs were copied, no such pack was missed.
+    And a snapshot that is still there after that needs nothing else.
+    """
+    job = source.job
+    for _ in range(_MAX_ROUNDS):
+        snapshots = _list_snapshots(source, destination, options)
+        indexes = _list_indexes(source)
+        source.window.wait()
+        packs = source.list(FileType.PACK)
+        vanished = courier.deliver(FileType.PACK, packs)
+        source.window.wait()
+        if indexes.keys() - source.list(FileType.INDEX).keys():
+            job.info("the source is being pruned; looking again")
+            continue
+        if job.problem_count:
+            return None
+        if courier.deliver(FileType.INDEX, indexes):
+            continue
+        if job.problem_count:
+            return None
+        if not courier.deliver(FileType.SNAPSHOT, snapshots):
+            packs = {id: size for id, size in packs.items() if id not in vanished}
+            whole = {FileType.SNAPSHOT: snapshots, FileType.INDEX: indexes, FileType.PACK: packs}
+            return None if job.problem_count else whole
+    raise LockedError(
+        f"files keep vanishing from {source.url}", "run the command again, with the password"
+    )
+
+
+def _list_snapshots(source: End, destination: End, options: MirrorOptions) -> dict[str, int]:
+    if source.repo is None:
+        sizes = source.list(FileType.SNAPSHOT)
+        source.window.wait()
+        return sizes
+    listing = SnapshotList(source.repo)
+    source.window.wait()
+    known = () if options.delete else destination.list(FileType.SNAPSHOT)
+    try:
+        audit(source.repo, listing, [id for id in listing.ids if id not in known])
+    except DamageError as error:
+        source.job.problem(f"the source is damaged: {error}")
+    return listing.sizes
+
+
+def _list_indexes(source: End) -> dict[str, int]:
+    """A listing that a prune comes across can miss both an old file and the one to replace it."""
+    earlier = source.list(FileType.INDEX)
+    for _ in range(_MAX_ROUNDS):
+        source.window.wait()
+        sizes = source.list(FileType.INDEX)
+        if earlier.keys() <= sizes.keys():
+            return sizes
+        earlier = sizes
+    raise LockedError(f"the index of {source.url} keeps changing", "run the command again")
+
+
+def _result(courier: Courier, job: Job) -> MirrorResult:
+    result = MirrorResult(
+        **courier.counts, problems=tuple(job.problems), problem_count=job.problem_count
+    )
+    if not result.ok:
+        raise MirrorIncompleteError(
+            "the mirror is not complete, and holds back what would make it unsound",
+            "check and repair the source, or mirror the other way if the destination has what is"
+            " lost; then run the command again",
+            result,
+        )
+    return result

@@ -1,0 +1,72 @@
+"""What is done with one file, in a thread or on a worker."""
+
+from typing import Literal, NamedTuple
+
+from cloudrestic.errors import DamageError, MissingFileError
+from cloudrestic.repository.handle import Handle
+from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.transfer import copy_on_server
+
+Route = Literal["stream", "server", "read, then server", "server, unread"]
+"""`server` expects the service to tell the copy's SHA-256, and reads the copy if it does not."""
+
+
+class File(NamedTuple):
+    type: FileType
+    id: str
+    size: int
+    replaces: bool = False
+    """The destination has a damaged file of this name."""
+
+
+class Outcome(NamedTuple):
+    state: Literal["copied", "copied on server", "vanished", "damaged"]
+    message: str = ""
+    better_route: Route | None = None
+    """What has been learnt about the service."""
+
+
+def copy_file(source: Handle, destination: Handle, file: File, route: Route) -> Outcome:
+    try:
+        if route == "stream" or file.replaces:
+            return _stream(source, destination, file)
+        return _on_server(source, destination, file, route)
+    except DamageError as error:
+        is_gone = isinstance(error, MissingFileError) and not source.storage.stat(
+            file.type, file.id
+        )
+        return Outcome("vanished" if is_gone else "damaged", str(error))
+
+
+def verify_file(destination: Handle, file: File) -> str | None:
+    """What is wrong with it."""
+    fault = destination.storage.fault_of(file.type, file.id, file.size)
+    return str(fault) if fault else None
+
+
+def _stream(source: Handle, destination: Handle, file: File) -> Outcome:
+    data = source.storage.load(file.type, file.id, file.size)
+    if file.replaces:
+        destination.storage.replace(file.type, file.id, data)
+    else:
+        destination.storage.save(file.type, data, verified_id=file.id)
+    return Outcome("copied")
+
+
+def _on_server(source: Handle, destination: Handle, file: File, route: Route) -> Outcome:
+    type, id, size, _ = file
+    if route == "read, then server":
+        source.storage.load(type, id, size)
+    copied = copy_on_server(source.storage, destination.storage, type, id)
+    if copied is None:
+        return _stream(source, destination, file)._replace(better_route="stream")
+    must_read = copied.sha256 is None and route == "server"
+    if must_read:
+        destination.storage.expect_new_files()
+        is_bad = bool(destination.storage.fault_of(type, id, size))
+    else:
+        is_bad = copied.sha256 not in (None, bytes.fromhex(id))
+    if is_bad:
+        destination.storage.remove(type, [id])
+        return _stream(source, destination, file)  # Which tells whether the source is to blame.
+    return Outcome("copied on server", better_route="read, then server" if must_read else None)

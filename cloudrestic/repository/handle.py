@@ -1,0 +1,93 @@
+"""A repository as a task sees it, be that in this process or on another machine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+
+from cloudrestic.format.codec import Codec
+from cloudrestic.format.config import Config
+from cloudrestic.format.crypto import Key
+from cloudrestic.repository.access import Site
+from cloudrestic.repository.layout import Layouts
+from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.storage import Storage, reliable, store_errors
+from cloudrestic.repository.window import SeenLag, Window
+from cloudrestic.runtime.job import Job
+from cloudrestic_backends import Store, Transport, open_store
+
+_Options = tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class _Ticket:
+    """All that another machine gets. The password is not part of it."""
+
+    url: str = field(repr=False)
+    options: _Options = field(repr=False)
+    settings: Settings
+    layouts: Layouts
+    window: float
+    key: bytes | None = field(repr=False)
+    config: Config | None
+
+
+class Handle:
+    """Pickled, it carries the way to the store, and the master key if it was given a codec."""
+
+    def __init__(self, ticket: _Ticket) -> None:
+        self._ticket = ticket
+
+    @classmethod
+    def of(
+        cls, site: Site, storage: Storage, job: Job, secrets: tuple[Codec, Config] | None = None
+    ) -> "Handle":
+        codec, config = secrets or (None, None)
+        handle = cls(
+            _Ticket(
+                url=f"local:{site.store.directory}" if site.scheme == "local" else site.url,
+                options=tuple(site.options.items()),
+                settings=site.settings,
+                layouts=storage.layouts,
+                window=storage.window.seconds if storage.window else 0,
+                key=codec.key.to_bytes() if codec else None,
+                config=config,
+            )
+        )
+        handle.job, handle.storage = job, storage.without_cache()
+        if codec:
+            handle.codec = codec
+        return handle
+
+    @cached_property
+    def job(self) -> Job:
+        return Job()
+
+    @cached_property
+    def storage(self) -> Storage:
+        ticket = self._ticket
+        transport = ticket.settings.transport
+        hashable = replace(transport, ca_files=tuple(transport.ca_files))
+        store = _connect(ticket.url, ticket.options, hashable)
+        window = Window(self.job, SeenLag(), ticket.window)
+        storage = Storage(
+            reliable(store, self.job, transport, reached=True), ticket.layouts, None, window
+        )
+        storage.expect_new_files()
+        return storage
+
+    @cached_property
+    def codec(self) -> Codec:
+        ticket, settings = self._ticket, self._ticket.settings
+        assert ticket.key and ticket.config, "this task was given no key"
+        key = Key.from_bytes(ticket.key)
+        return Codec(key, ticket.config, settings.compression, settings.extra_verify)
+
+    def __reduce__(self) -> tuple[Callable[[_Ticket], "Handle"], tuple[_Ticket]]:
+        return Handle, (self._ticket,)
+
+
+@lru_cache(maxsize=8)
+def _connect(url: str, options: _Options, transport: Transport) -> Store:
+    """A worker keeps its connections from one task to the next."""
+    with store_errors():
+        return open_store(url, dict(options), transport)
