@@ -29,7 +29,7 @@ def compare(
         judge.timed(str(template), scratch, "init", *chunker)
         for verb, rivals in (("mirror", [ours, rclone]), ("copy", programs)):
             results = defaultdict(list)
-            for _, program in turns(rivals, runs):
+            for run, program in turns(rivals, runs):
                 with (
                     tempfile.TemporaryDirectory(dir=scratch) as name,
                     running_seaweed(Path(name)) as target,
@@ -42,7 +42,7 @@ def compare(
                         cost = program.timed(
                             target.url("r"), scratch, verb, "--from-repo", source.url("r")
                         )
-                    judge.timed(target.url("r"), scratch, "check", "--read-data")
+                    judge.timed(target.url("r"), scratch, "check", *["--read-data"] * (run == 0))
                     results[program].append(Round([cost], sum(target.sizes("r").values())))
             yield verb, results
 

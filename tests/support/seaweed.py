@@ -1,6 +1,7 @@
 """A SeaweedFS server on loopback, for the tests and the benchmarks."""
 
 import json
+import os
 import shutil
 import socket
 import subprocess
@@ -93,9 +94,10 @@ def running_seaweed(folder: Path, admin: str = "test") -> Iterator[Seaweed]:
         *("-s3.port.iceberg=0", "-s3.port.lance=0", "-s3.autoCreateBucket=false"),
         *(f"-{name}={port}" for name, port in ports.items()),
     ]
+    without_keys = {k: v for k, v in os.environ.items() if not k.startswith("AWS_")}  # A user too.
     with (
         open(folder / "log", "wb") as log,
-        subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as server,
+        subprocess.Popen(command, cwd=folder, env=without_keys, stdout=log, stderr=log) as server,
     ):
         try:
             yield _when_ready(f"http://127.0.0.1:{ports['s3.port']}", folder / "log", admin)
