@@ -18,12 +18,14 @@ class Program:
     name: str
     path: str
 
-    def timed(self, url: str, cwd: Path, *arguments: str | Path) -> Cost:
+    def timed(
+        self, url: str, cwd: Path, *arguments: str | Path, with_password: bool = True
+    ) -> Cost:
         """With an empty cache."""
         os.sync()
         with tempfile.TemporaryDirectory() as cache:
             command: list[str | Path] = [self.path, "-r", url, "--cache-dir", cache, *arguments]
-            return measure(command, environment(), cwd)
+            return measure(command, environment(with_password), cwd)
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,10 @@ def peer(name: str) -> Program:
     return Program(" ".join(version.stdout.split()[:2]), os.path.abspath(path))
 
 
-def environment() -> dict[str, str]:
+def environment(with_password: bool = True) -> dict[str, str]:
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(("RESTIC_", "AWS_"))}
-    return (
-        inherited
-        | ENVIRONMENT
-        | {"RESTIC_PASSWORD": "benchmark", "RESTIC_FROM_PASSWORD": "benchmark"}
-    )
+    passwords = dict.fromkeys(["RESTIC_PASSWORD", "RESTIC_FROM_PASSWORD"], "benchmark")
+    return inherited | ENVIRONMENT | (passwords if with_password else {})
 
 
 def turns(programs: Sequence[Program], runs: int) -> Iterator[tuple[int, Program]]:

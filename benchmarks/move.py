@@ -39,8 +39,9 @@ def compare(
                     if program is rclone:
                         cost = _rclone(rclone, source, target, scratch)
                     else:
+                        words = verb, "--from-repo", source.url("r")
                         cost = program.timed(
-                            target.url("r"), scratch, verb, "--from-repo", source.url("r")
+                            target.url("r"), scratch, *words, with_password=verb == "copy"
                         )
                     judge.timed(target.url("r"), scratch, "check", *["--read-data"] * (run == 0))
                     results[program].append(Round([cost], sum(target.sizes("r").values())))

@@ -113,6 +113,10 @@ class Store(ABC):
     def create(self, folders: Sequence[str]) -> None:  # noqa: B027
         """Make the location itself if it is missing, and these folders if it has folders."""
 
+    def put_copy(self, key: str, data: bytes, sha256: bytes, version: str) -> None:
+        """Like `put`, for data that another store has under this version tag."""
+        self.put(key, data, sha256=sha256)
+
     def can_copy_from(self, source: "Store") -> bool:
         """Whether the two are on one service, so that `copy_from` is worth a try."""
         return False

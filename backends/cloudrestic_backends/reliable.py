@@ -34,6 +34,7 @@ class ReliableStore(Store):
         self.connections = store.connections
         self.directory = store.directory
         self.takes_any_key = store.takes_any_key
+        self.checksum = store.checksum
         self._store = store
         self._retry = retry = retry or Retry()
         transport = transport or Transport()
@@ -54,6 +55,14 @@ class ReliableStore(Store):
             return
         self._uploads.pay(len(data))
         self._write(key, data, lambda: store.put(key, data, sha256=sha256, if_absent=if_absent))
+
+    def put_copy(self, key: str, data: bytes, sha256: bytes, version: str) -> None:
+        store = self._store
+        if isinstance(store, MultipartStore) and len(data) >= store.multipart_threshold:
+            self._put_in_parts(store, key, data)
+        else:
+            self._uploads.pay(len(data))
+            self._write(key, data, lambda: store.put_copy(key, data, sha256, version))
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
         data = self._retry.call(lambda: self._store.get(key, offset, length))

@@ -131,8 +131,8 @@ def _dispatch(arguments: Sequence[str], console: Console) -> None:
         name, rest = "repair", ["index", *rest]
     if name not in COMMANDS:
         raise click.UsageError(f"there is no command {name!r}")
-    # A backup has blobs and packs in flight together, and reusing the packs' room fragments it.
-    tune_allocator((12 if name == "backup" else 32) << 20)
+    # These have blobs and packs in flight together, and reusing the packs' room fragments it.
+    tune_allocator((12 if name in ("backup", "copy") else 32) << 20)
     command = _load(name)
     if isinstance(command, click.Group):
         name, command, rest = _subcommand(name, command, rest)

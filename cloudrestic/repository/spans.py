@@ -22,15 +22,17 @@ class Span(NamedTuple):
     """Places and IDs, by offset."""
 
 
-def join_spans(blobs: Iterable[tuple[Place, bytes]], max_gap: int = MAX_GAP) -> Iterator[Span]:
-    """A span exceeds MAX_SPAN only if its first blob does."""
+def join_spans(
+    blobs: Iterable[tuple[Place, bytes]], max_gap: int = MAX_GAP, max_span: int = MAX_SPAN
+) -> Iterator[Span]:
+    """A span exceeds `max_span` only if its first blob does."""
     members: list[tuple[Place, bytes]] = []
     pack = start = end = 0
     for member in sorted(blobs):
         place = member[0]
         place_end = place.offset + place.length
         if members and (
-            place.pack != pack or place.offset - end > max_gap or place_end - start > MAX_SPAN
+            place.pack != pack or place.offset - end > max_gap or place_end - start > max_span
         ):
             yield Span(pack, start, end - start, members)
             members = []

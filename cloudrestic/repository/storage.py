@@ -184,16 +184,19 @@ class Storage:
                 raise MissingFileError(str(error), error.hint) from error.__cause__
             raise
 
-    def save(
-        self, type: FileType, data: bytes, *, cache: bool = False, verified_id: str = ""
-    ) -> str:
-        digest = bytes.fromhex(verified_id) or hashlib.sha256(data).digest()
+    def save(self, type: FileType, data: bytes, *, cache: bool = False) -> str:
+        digest = hashlib.sha256(data).digest()
         id = digest.hex()
         with store_errors():
             self.store.put(self.layout.key(type, id), data, sha256=digest)
         if self.cache and (cache or type in _CACHED_WHOLE):
             self.cache.write(type, id, data)
         return id
+
+    def save_copy(self, type: FileType, id: str, data: bytes, version: str) -> None:
+        """`data` is known to match the name, and has that version tag in another store."""
+        with store_errors():
+            self.store.put_copy(self.layout.key(type, id), data, bytes.fromhex(id), version)
 
     def replace(self, type: FileType, id: str, data: bytes) -> None:
         """A damaged file, with `data` that is known to match its name."""

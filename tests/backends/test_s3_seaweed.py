@@ -1,5 +1,7 @@
 """What takes a real S3 server: signatures, rights and checksums."""
 
+import hashlib
+
 import pytest
 
 import cloudrestic
@@ -71,3 +73,11 @@ def test_two_open_repositories_share_no_credentials(s3_url, source, monkeypatch)
             assert writer.backup("a").snapshot
             with pytest.raises(cloudrestic.StorageError):
                 reader.backup("a")
+
+
+@pytest.mark.parametrize("tag", [hashlib.md5(b"data").hexdigest(), "0" * 32, "opaque-2"])
+def test_a_copy_is_stored_whether_or_not_its_tag_is_its_md5(s3_url, tag):
+    store = open_store(s3_url)
+    for key in ("first", "second", "third"):
+        store.put_copy(key, b"data", hashlib.sha256(b"data").digest(), tag)
+        assert store.get(key) == b"data"

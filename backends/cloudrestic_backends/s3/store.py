@@ -61,7 +61,7 @@ class S3Store(MultipartStore, PagedStore):
         on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", endpoint)
         self._service = (on_aws[0] if on_aws else endpoint).rstrip("/")
         self.checksum = checksum if checksum != "auto" else "sha256" if on_aws else "md5"
-        self._asks_for_sha256 = True
+        self._asks_for_sha256 = self._tags_are_md5 = True
         self._reached = False
         self._writes_proven = False
 
@@ -76,6 +76,24 @@ class S3Store(MultipartStore, PagedStore):
                 self._client.put_object(Body=data, **request)
         if not self._writes_proven:
             self._read_back(key, data)
+
+    def put_copy(self, key: str, data: bytes, sha256: bytes, version: str) -> None:
+        """An ETag is often the MD5, which takes longer to work out than all else. If it is not,
+        the server refuses the upload."""
+        could_be_md5 = self._tags_are_md5 and re.fullmatch("[0-9a-f]{32}", version)
+        if could_be_md5 and self.checksum == "md5" and self._writes_proven:
+            md5 = base64.b64encode(bytes.fromhex(version)).decode()
+            with self._explaining("write", key):
+                try:
+                    self._client.put_object(
+                        Body=data, ContentMD5=md5, **self._object(key), **self._encryption
+                    )
+                    return
+                except ClientError as error:
+                    if failures.status_of(error) != 400:
+                        raise
+                    self._tags_are_md5 = False
+        self.put(key, data, sha256=sha256)
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
         if length == 0:

@@ -28,6 +28,8 @@ _Copy = tuple[Place, bytes]
 
 _MAX_GAP = 32 << 10
 """Traffic out of a cloud is paid for, and a request costs about as much as this."""
+_MAX_SPAN = 6 << 20
+"""So that a task does not hold its whole pack twice."""
 
 
 class Shipment:
@@ -63,7 +65,7 @@ class Shipment:
             with Dispatcher(destination.job, executor, threads, destination.budget.total) as tasks:
                 for parcel in itertools.chain(*map(self._parcels, BlobType)):
                     destination.guard.require(settled=not destination.window.seconds)
-                    cost = sum(span.length for _, span in parcel.spans)
+                    cost = sum(span.length for _, span in parcel.spans) + _MAX_SPAN
                     take = partial(self._take, parcel, meter, is_remote=executor is not None)
                     tasks.submit(partial(copy_blobs, *handles, parcel), cost, take)
         except BaseException:
@@ -98,7 +100,9 @@ class Shipment:
 
     def _parcel(self, type: BlobType, copies: list[_Copy]) -> Parcel:
         packs = self._reader.index.packs
-        return Parcel(type, [(packs[s.pack].id, s) for s in join_spans(copies, _MAX_GAP)])
+        return Parcel(
+            type, [(packs[s.pack].id, s) for s in join_spans(copies, _MAX_GAP, _MAX_SPAN)]
+        )
 
     def _take(self, parcel: Parcel, meter: Meter, delivery: Delivery, *, is_remote: bool) -> None:
         self._unreadable += [(parcel.type, id) for id in delivery.unreadable]

@@ -1,5 +1,6 @@
 """Making one pack of the destination from blobs of the source, in a thread or on a worker."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ from cloudrestic.repository.handle import Handle
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.pack_writer import build_pack
 from cloudrestic.repository.spans import Span, sealed_blobs
+
+_JOINING = threading.Lock()
+"""Only one task at a time holds its blobs and its pack together."""
 
 
 class Parcel(NamedTuple):
@@ -38,8 +42,9 @@ def copy_blobs(source: Handle, destination: Handle, parcel: Parcel) -> Delivery:
                 sealed.append(blob)
     if not sealed:
         return Delivery(None, unreadable)
-    data, placed = build_pack(destination.codec, sealed)
-    del sealed
+    with _JOINING:
+        data, placed = build_pack(destination.codec, sealed)
+        sealed.clear()
     return Delivery(IndexedPack(destination.storage.save(FileType.PACK, data), placed), unreadable)
 
 

@@ -10,6 +10,9 @@ from cloudrestic.repository.transfer import copy_on_server
 Route = Literal["stream", "server", "read, then server", "server, unread"]
 """`server` expects the service to tell the copy's SHA-256, and reads the copy if it does not."""
 
+_WORTH_A_REQUEST = 4 << 20
+"""From this size up, asking the source for a file's MD5 is quicker than working it out."""
+
 
 class File(NamedTuple):
     type: FileType
@@ -49,7 +52,9 @@ def _stream(source: Handle, destination: Handle, file: File) -> Outcome:
     if file.replaces:
         destination.storage.replace(file.type, file.id, data)
     else:
-        destination.storage.save(file.type, data, verified_id=file.id)
+        saves_work = destination.storage.store.checksum == "md5" and file.size > _WORTH_A_REQUEST
+        info = source.storage.stat(file.type, file.id) if saves_work else None
+        destination.storage.save_copy(file.type, file.id, data, info.version if info else "")
     return Outcome("copied")
 
 
