@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import logging
 import os
 import signal
 import sys
@@ -68,6 +69,8 @@ def run() -> NoReturn:
     gc.freeze()
     gc.set_threshold(50_000, 20, 100)  # We make millions of objects, but hardly any cycles.
     prepare_streams()
+    if not os.environ.get("CLOUDRESTIC_DEBUG"):
+        logging.disable()  # Dask logs tracebacks of what we report as errors anyway.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     with surviving_hangups():

@@ -133,6 +133,12 @@ class Storage:
                             yield id, info.size
                             break
 
+    def last_written(self, type: FileType) -> int:
+        """By the store's clock. 0 if it tells no times."""
+        with store_errors():
+            listing = self.store.list(self.layout.folder(type) + "/")
+            return max((info.modified_ns for info in listing), default=0)
+
     def stat(self, type: FileType, id: str) -> ObjectInfo | None:
         try:
             return self._patiently(type, id, self.store.stat)

@@ -3,6 +3,7 @@
 import concurrent.futures
 import logging
 import re
+import signal
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
@@ -104,6 +105,7 @@ def _dask(choice: str, job: Job, stack: ExitStack) -> Executor:
     address: object = choice.replace("dask+", "").replace("dask://", "tcp://")
     try:
         if choice == "dask":
+            _shield_children()
             # With keys made for this run, as any local user could connect to loopback.
             local = dask.LocalCluster(
                 host="127.0.0.1",
@@ -126,3 +128,12 @@ def _dask(choice: str, job: Job, stack: ExitStack) -> Executor:
         job.warn(f"{choice} has no workers; waiting for some")
     executor: Executor = client.get_executor(pure=False)
     return executor
+
+
+def _shield_children() -> None:
+    """Ctrl-C reaches the whole process group, but only we should act on it. Threads and processes
+    inherit this thread's mask; the tracker comes first, as starting it resets that."""
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

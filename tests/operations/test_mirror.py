@@ -269,3 +269,39 @@ def test_credentials_that_cannot_read_the_source_make_the_data_pass_through(
         monkeypatch.setenv(f"RESTIC_FROM_AWS_{name}", f"reader{value}")
     assert "passes through" in cli("-r", s3_url, "mirror", "--from-repo", origin, "--no-lock").out
     assert stored_files(s3_url) == stored_files(repo.url)
+
+
+@pytest.mark.parametrize("moment", ["index/", "data/"])
+def test_delete_leaves_no_snapshot_without_its_data_if_the_source_is_pruned(
+    repo, hooks, source, there, moment
+):
+    write(source, {"new": KIB})
+    repo.backup(".")
+    cloudrestic.mirror(repo.url, there)
+    hooks.once(
+        "list", moment, lambda: (repo.forget(ForgetOptions(snapshots=["latest"])), repo.prune())
+    )
+    cloudrestic.mirror(hooks.url, there, DELETE)
+    assert stored_files(there) == stored_files(repo.url)
+
+
+@pytest.mark.parametrize("password", [None, PASSWORD])
+def test_a_loss_is_not_spread_once_the_index_has_been_repaired(repo, source, there, password):
+    cloudrestic.mirror(repo.url, there)
+    packs(repo, BlobType.DATA)[0].unlink()
+    repo.repair_index()
+    with pytest.raises(MirrorIncompleteError):
+        cloudrestic.mirror(repo.url, there, DELETE, password=password)
+    assert readable(opened(there)) == on_disk(source)
+
+
+def test_a_password_that_changes_meanwhile_arrives(repo, hooks, there):
+    hooks.once("get", "keys/", lambda: repo.change_password("new"))
+    cloudrestic.mirror(hooks.url, there, DELETE)
+    assert cloudrestic.open(there, password="new").check().ok
+
+
+@pytest.mark.parametrize("spelling", ["{}/", "{}/../repo", "{}/data", "file://{}"])
+def test_a_repository_is_no_mirror_of_itself(repo, spelling):
+    with pytest.raises(InputError, match="both in"):
+        cloudrestic.mirror(repo.url, spelling.format(repo.url), DELETE)

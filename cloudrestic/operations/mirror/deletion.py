@@ -11,22 +11,24 @@ Listings = Mapping[FileType, Mapping[str, int]]
 
 _ORDER = (FileType.SNAPSHOT, FileType.INDEX, FileType.PACK, FileType.KEY)
 _PRUNE_SEEN = "cloudrestic/mirror-deleting"
-"""An empty file. It tells the rerun of an interrupted mirror that index files had gone too."""
+"""An empty file. It tells the rerun of an interrupted mirror that it was following a prune."""
 
 
 def follow_deletes(
-    source: Listings, destination: End, *, is_audited: bool, dry_run: bool
+    whole: Listings, source: End, destination: End, *, dry_run: bool
 ) -> Counter[str]:
-    """`source` is what the destination has been given, and makes a whole repository."""
+    """`whole` is what the destination has been given, and makes a repository."""
     job = destination.job
-    surplus = {
-        type: {id: size for id, size in destination.list(type).items() if id not in source[type]}
-        for type in _ORDER
-    }
-    if surplus[FileType.SNAPSHOT] and not source[FileType.SNAPSHOT]:
+    surplus = {}
+    for type in _ORDER:
+        sizes = destination.list(type)
+        # A second look, in case a listing fell short, or the two are one place by two names.
+        kept = whole[type].keys() | source.list(type).keys()
+        surplus[type] = {id: size for id, size in sizes.items() if id not in kept}
+    if surplus[FileType.SNAPSHOT] and not whole[FileType.SNAPSHOT]:
         job.problem("the source has no snapshot left, so nothing is deleted")
         return Counter()
-    if not is_audited and not _looks_like_a_prune(surplus, destination):
+    if source.repo is None and not _looks_like_a_prune(surplus, source, destination):
         surplus[FileType.INDEX] = surplus[FileType.PACK] = {}
     can_note = destination.storage.store.takes_any_key and not dry_run
     if can_note and surplus[FileType.PACK]:
@@ -46,10 +48,15 @@ def follow_deletes(
     return counts
 
 
-def _looks_like_a_prune(surplus: Listings, destination: End) -> bool:
-    """A prune takes packs and index files together. Where only one kind is gone, it may be lost."""
-    indexes, packs = len(surplus[FileType.INDEX]), len(surplus[FileType.PACK])
-    if bool(indexes) == bool(packs) or (packs and _was_interrupted(destination)):
+def _looks_like_a_prune(surplus: Listings, source: End, destination: End) -> bool:
+    """It takes index files and packs together, as does repairing a loss. But it also follows the
+    removal of snapshots, or leaves packs that are newer than any snapshot.
+    """
+    snapshots, indexes, packs = (len(surplus[type]) for type in _ORDER[:3])
+    if not (indexes or packs) or (packs and _was_interrupted(destination)):
+        return True
+    newest = source.storage.last_written
+    if indexes and packs and (snapshots or newest(FileType.PACK) > newest(FileType.SNAPSHOT)):
         return True
     what = plural(packs, "pack") if packs else plural(indexes, "index file")
     destination.job.problem(

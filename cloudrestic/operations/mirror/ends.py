@@ -1,7 +1,8 @@
 """The two ends of a mirror: that they are one repository, and their locks."""
 
+import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 
 from cloudrestic.errors import (
@@ -64,6 +65,20 @@ class End:
             self.storage.remove(type, ids)
 
 
+def expect_apart(origin: Site, target: Site) -> None:
+    """As far as the names tell. A mirror onto itself would pass for a second copy."""
+    first, second = (
+        os.path.realpath(site.store.directory) if site.store.directory else site.store.url
+        for site in (origin, target)
+    )
+    folders = {layout.folder(type) for layout in Layout for type in FileType}
+    for outer, inner in ((first, second), (second, first)):
+        if inner == outer or f"{inner}/".startswith(tuple(f"{outer}/{name}/" for name in folders)):
+            raise InputError(
+                f"the source and the destination are both in {outer}", "choose another location"
+            )
+
+
 def reach(site: Site, job: Job, *, must_exist: bool) -> End:
     try:
         found, config = survey_site(site, job)
@@ -91,10 +106,6 @@ def open_source(source: End, password: bytes | None, key_hint: str) -> Access | 
             f"the file {source.url}/config is damaged, or was altered on the way",
             "run the command again, with the password",
         )
-    if not source.list(FileType.KEY):
-        raise DamageError(
-            f"the repository at {source.url} has no key", "put one back from another copy"
-        )
     return None
 
 
@@ -108,19 +119,18 @@ def needs_config(source: End, destination: End, access: Access | None) -> bool:
         return True
     if destination.config == source.config:
         return False
-    if access is None:
-        if destination.list(FileType.KEY).keys() & source.list(FileType.KEY).keys():
-            raise InputError(
-                f"{destination.url} has a key of the source, but another config",
-                "if one of the two was upgraded, run the command once with the password",
-            )
-    else:
-        try:
-            config = decode_config(access.key.unseal(destination.config))
-        except DamageError:
-            config = None
-        if config and replace(config, version=access.config.version) == access.config:
-            return config.version < access.config.version
+    config = None
+    with suppress(DamageError):
+        config = access and decode_config(access.key.unseal(destination.config))
+    if access and config and replace(config, version=access.config.version) == access.config:
+        return config.version < access.config.version
+    if not config and destination.list(FileType.KEY).keys() & source.list(FileType.KEY).keys():
+        raise InputError(
+            f"{destination.url} has a key of the source, but another config",
+            "it is damaged: replace the file `config` with the source's"
+            if access
+            else "if one of the two was upgraded, run the command once with the password",
+        )
     raise InputError(f"{destination.url} holds a different repository", _OTHER_PLACE)
 
 

@@ -26,36 +26,55 @@ def mirror(
     key_hint: str,
     job: Job,
 ) -> MirrorResult:
+    ends.expect_apart(origin, target)
     source = ends.reach(origin, job, must_exist=True)
     access = ends.open_source(source, password, key_hint)
     destination = ends.reach(target, job, must_exist=False)
     needs_config = ends.needs_config(source, destination, access)
     dry_run = options.dry_run
     with opened_executor(None if dry_run else options.executor, job) as executor:
-        if destination.config is None and not dry_run:
-            destination.storage.create()
-            destination.exists = True
         courier = Courier(source, destination, options, executor)
-        keys = source.list(FileType.KEY)
-        courier.deliver(FileType.KEY, keys)
-        if not dry_run and not (job.problem_count and needs_config):
-            if needs_config:
-                ends.copy_config(source, destination)
-            ends.copy_settings(source, destination)
-        if needs_config:
-            courier.counts.update(files_copied=1, bytes_copied=len(source.config or b""))
+        _found_repository(source, destination, courier, needs_config=needs_config, dry_run=dry_run)
         if not job.problem_count:
             with ends.locked(source, destination, access, dry_run=dry_run):
                 whole = _copy_until_stable(source, destination, courier, options)
                 if whole and options.delete:
                     with nullcontext() if dry_run else ends.alone_at(destination):
                         courier.counts += follow_deletes(
-                            {**whole, FileType.KEY: keys},
-                            destination,
-                            is_audited=access is not None,
-                            dry_run=dry_run,
+                            whole, source, destination, dry_run=dry_run
                         )
+    if access is None:
+        job.info("without the password, the config and the source's completeness go unchecked")
     return _result(courier, job)
+
+
+def _found_repository(
+    source: End, destination: End, courier: Courier, *, needs_config: bool, dry_run: bool
+) -> None:
+    """Keys before the config, which is what makes a location a repository."""
+    if destination.config is None and not dry_run:
+        destination.storage.create()
+        destination.exists = True
+    _copy_keys(source, courier)
+    if source.job.problem_count:
+        return
+    if needs_config:
+        courier.counts.update(files_copied=1, bytes_copied=len(source.config or b""))
+    if not dry_run:
+        if needs_config:
+            ends.copy_config(source, destination)
+        ends.copy_settings(source, destination)
+
+
+def _copy_keys(source: End, courier: Courier) -> dict[str, int]:
+    """One that vanishes may have been replaced by a change of password."""
+    for _ in range(_MAX_ROUNDS):
+        keys = source.list(FileType.KEY)
+        if keys and not courier.deliver(FileType.KEY, keys):
+            return keys
+    raise DamageError(
+        f"the repository at {source.url} has no key", "put one back from another copy"
+    )
 
 
 def _copy_until_stable(
@@ -84,9 +103,16 @@ def _copy_until_stable(
             continue
         if job.problem_count:
             return None
-        if not courier.deliver(FileType.SNAPSHOT, snapshots):
-            packs = {id: size for id, size in packs.items() if id not in vanished}
-            whole = {FileType.SNAPSHOT: snapshots, FileType.INDEX: indexes, FileType.PACK: packs}
+        if courier.deliver(FileType.SNAPSHOT, snapshots):
+            continue
+        source.window.wait()
+        if snapshots.keys() <= source.list(FileType.SNAPSHOT).keys():
+            whole = {
+                FileType.SNAPSHOT: snapshots,
+                FileType.INDEX: indexes,
+                FileType.PACK: {id: size for id, size in packs.items() if id not in vanished},
+                FileType.KEY: _copy_keys(source, courier),
+            }
             return None if job.problem_count else whole
     raise LockedError(
         f"files keep vanishing from {source.url}", "run the command again, with the password"
@@ -127,8 +153,8 @@ def _result(courier: Courier, job: Job) -> MirrorResult:
     if not result.ok:
         raise MirrorIncompleteError(
             "the mirror is not complete, and holds back what would make it unsound",
-            "check and repair the source, or mirror the other way if the destination has what is"
-            " lost; then run the command again",
+            "check and repair the source, or mirror the other way with --verify if the destination"
+            " has what is lost; then run the command again",
             result,
         )
     return result
