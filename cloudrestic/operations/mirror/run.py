@@ -105,6 +105,7 @@ def _copy_until_stable(
             return None
         if courier.deliver(FileType.SNAPSHOT, snapshots):
             continue
+        destination.require_lock()
         source.window.wait()
         if snapshots.keys() <= source.list(FileType.SNAPSHOT).keys():
             whole = {
