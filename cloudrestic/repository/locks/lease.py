@@ -190,6 +190,7 @@ class Lease:
                 self._lost = error if isinstance(error, Error) else LockLostError(repr(error))
                 if not self._settled.is_set():
                     self._job.fail(self._lost)
+                    self._settled.set()
 
     def _renew(self, interrupt: threading.Event) -> None:
         """Nobody can have come between, if the old lock lasted until all could see the new one."""
