@@ -38,23 +38,28 @@ class Console:
         """-1 for --quiet."""
         self.is_terminal = sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         self._bar: Bar | None = None
+        self._has_results = False
 
     def result(self, line: str) -> None:
+        self._has_results = True
         with _delivering():
             sys.stdout.write(_harmless(line) + "\n")
 
     def document(self, value: object) -> None:
+        self._has_results = True
         with _delivering():
             sys.stdout.write(to_json(value) + "\n")
 
     def raw(self, data: bytes) -> None:
+        self._has_results = True
         with _delivering():
             sys.stdout.flush()
             sys.stdout.buffer.write(data)
 
     def flush(self) -> None:
-        with _delivering():
-            sys.stdout.flush()
+        if self._has_results:  # Otherwise the buffer holds only commentary that did not get out.
+            with _delivering():
+                sys.stdout.flush()
 
     def info(self, line: str, verbosity: int = 0) -> None:
         if not self.json and self.verbosity >= verbosity:

@@ -12,7 +12,15 @@ import pytest
 import cloudrestic
 from cloudrestic.format.ids import BlobType
 from tests.support.histories import KIB, leave_garbage, on_disk, readable
-from tests.support.repositories import PASSWORD, damage, files, packs, stored_files, unpack_fixture
+from tests.support.repositories import (
+    PASSWORD,
+    damage,
+    files,
+    indexed,
+    packs,
+    stored_files,
+    unpack_fixture,
+)
 from tests.support.trees import MIB, describe, write
 
 DYING = """
@@ -97,7 +105,9 @@ def test_after_a_repair_none_is_worse_and_a_rerun_completes(
     if what == "index":
         damage(pack, "cut", 0.8)
     elif what != "healthy index":
-        damage(pack, at=0.1), damage(pack, at=0.9)
+        [blobs] = [entry.blobs for entry in indexed(repo) if entry.id == pack.name]
+        needed = min(blobs, key=lambda blob: blob.length)  # One of the two in `kept`.
+        damage(pack, at=(needed.offset + KIB) / pack.stat().st_size)
     if what == "snapshots":
         repo.repair_packs([pack.name], keep_in=source.parent)
     command = {
