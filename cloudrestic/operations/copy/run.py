@@ -7,6 +7,7 @@ import msgspec
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.documents import decode, edit
+from cloudrestic.format.ids import short
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_doubt
 from cloudrestic.operations.copy.options import CopyOptions, CopyResult
@@ -19,7 +20,7 @@ from cloudrestic.repository.blob_writer import BlobWriter
 from cloudrestic.repository.index_files import load_index
 from cloudrestic.repository.inventory import Inventory
 from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
+from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
 from cloudrestic.repository.usage import Usage
 from cloudrestic.runtime.executors import opened_executor
 from cloudrestic.runtime.meter import Meter
@@ -74,10 +75,12 @@ def _choose(source: Repository, options: CopyOptions) -> list[Snapshot]:
     if options.snapshots:
         found = (listing.find(str(name), options.filter) for name in options.snapshots)
         return list({snapshot.id: snapshot for snapshot in found}.values())
+    snapshots = []
     for snapshot in listing:
         if isinstance(snapshot, DamageError):
             raise DamageError(str(snapshot), "name the snapshots to copy, or forget that one")
-    return choose(listing, (), options.filter, source.job)
+        snapshots.append(snapshot)
+    return sorted(passing(snapshots, options.filter), key=in_order)
 
 
 def _earlier_copies(chosen: Iterable[Snapshot], destination: Repository) -> dict[str, Snapshot]:
@@ -85,7 +88,9 @@ def _earlier_copies(chosen: Iterable[Snapshot], destination: Repository) -> dict
     by_identity = {_identity(snapshot): snapshot for snapshot in there}
     found = {s.id: by_identity[_identity(s)] for s in chosen if _identity(s) in by_identity}
     for id, earlier in found.items():
-        destination.job.detail(f"skipping snapshot {id[:8]}, which is {earlier.short_id} already")
+        destination.job.detail(
+            f"skipping snapshot {short(id)}, which is {earlier.short_id} already"
+        )
     return found
 
 
