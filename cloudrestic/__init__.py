@@ -34,6 +34,7 @@ _NAMES = {
         "StorageError",
         "WrongPasswordError",
     ],
+    "cloudrestic.format.coverage": ["Gap"],
     "cloudrestic.format.node": ["Node"],
     "cloudrestic.format.snapshot": ["Snapshot", "Summary"],
     "cloudrestic.format.stored_settings": ["StoredSettings"],

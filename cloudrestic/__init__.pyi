@@ -18,6 +18,7 @@ from cloudrestic.errors import (
     StorageError,
     WrongPasswordError,
 )
+from cloudrestic.format.coverage import Gap
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.format.stored_settings import StoredSettings
@@ -90,6 +91,7 @@ __all__ = [
     "ForgetIncompleteError",
     "ForgetOptions",
     "ForgetResult",
+    "Gap",
     "InputError",
     "ItemDone",
     "KeyInfo",

@@ -24,7 +24,7 @@ from cloudrestic_backends.http_status import PASSING_HINT, error_for_status
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.redaction import without_secrets
 
-_OBJECT_STORES = {"abfs", "az", "gcs", "gs", "oci", "oss", "s3", "s3a"}
+OBJECT_STORES = {"abfs", "abfss", "az", "gcs", "gs", "oci", "oss", "s3", "s3a"}
 """Their uploads appear whole, and a rename would be a copy."""
 _PASSING_NAMES = (
     "Connect",
@@ -47,6 +47,7 @@ class FsspecStore(DraftingStore):
     def __init__(self, location: Location) -> None:
         scheme, url = location.scheme, f"{location.scheme}:{location.address}"
         _check_protocol(scheme)
+        _check_address(scheme, location.address)
         self.url = without_secrets(url).rstrip("/")
         self.connections = Options(location).connections(5)
         settings = {
@@ -65,7 +66,7 @@ class FsspecStore(DraftingStore):
                 f"cannot use {self.url}: {self._words(error)}",
                 f"give what its file system needs as -o {scheme}.name=value",
             ) from error
-        self._writes_whole = scheme in _OBJECT_STORES
+        self._writes_whole = scheme in OBJECT_STORES
         if getattr(self._fs, "local_file", False):
             self.directory = self._root
         self.place = Place(scheme, "", f"{self.url}/")
@@ -184,6 +185,16 @@ def _check_protocol(scheme: str) -> None:
             or "use s3, gs, sftp, rest, rclone or a protocol of fsspec; a folder whose name has"
             " a colon needs the prefix local:",
         ) from None
+
+
+def _check_address(scheme: str, address: str) -> None:
+    """Without the two slashes, fsspec takes the whole location for the name of a local folder."""
+    if not (address.startswith(("//", ":")) or scheme == "file"):
+        raise LocationError(
+            f"a location of {scheme} must start with {scheme}://",
+            f"write {scheme}://HOST-OR-BUCKET/PATH; a folder whose name has a colon needs the"
+            " prefix local:",
+        )
 
 
 def _typed(value: str) -> object:

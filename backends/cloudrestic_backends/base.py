@@ -169,6 +169,9 @@ class Store(ABC):
 class Upload(ABC):
     """An object on its way up in parts. It stays invisible until `complete`."""
 
+    version = ""
+    """That of the completed object, if the store tells it."""
+
     @abstractmethod
     def put_part(self, number: int, data: bytes | memoryview) -> str:
         """Send a part, counted from 1, and return its receipt. Sending it again replaces it."""

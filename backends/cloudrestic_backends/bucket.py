@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from cloudrestic_backends.base import Location, Place, Transport, Upload
 from cloudrestic_backends.errors import LocationError, StoreError
-from cloudrestic_backends.registry import split_url
+from cloudrestic_backends.registry import check_url, split_url
 
 Attributes = Mapping[str, str]
 """Those of `HEADERS` that an object has, and its user metadata as `meta.NAME`."""
@@ -46,6 +46,18 @@ class Item:
     version: str = ""
     attributes: Attributes | None = None
     """None if they come only with the content."""
+    may_be_archived: bool = False
+    """Whether its storage class is one in which objects can need thawing."""
+    is_directory: bool = False
+    """It is no object, but shows that the listed folder exists although it is empty."""
+
+
+class Written(NamedTuple):
+    """An object as the server acknowledged it."""
+
+    version: str
+    not_after_ns: int
+    """The server's time of the answer. The object's own time is no later."""
 
 
 class Listing(NamedTuple):
@@ -60,6 +72,8 @@ class Bucket(ABC):
     """The same for every spelling of the location, and with no secret."""
     place: Place | None
     connections: int
+    lists_all_at_once = False
+    """Whether only a deep listing of everything is reliable, and none of a single folder."""
 
     @abstractmethod
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
@@ -73,6 +87,10 @@ class Bucket(ABC):
         """With its attributes."""
 
     @abstractmethod
+    def peek(self, start: str) -> Sequence[Item]:
+        """The first few entries of a listing that is not deep. The key `start` is among them."""
+
+    @abstractmethod
     def read(self, item: Item, offset: int, length: int) -> tuple[bytes, Attributes]:
         """Exactly these stored bytes of this version. Else `ChangedError` or `NotFoundError`."""
 
@@ -84,7 +102,7 @@ class WritableBucket(Bucket):
     part_size: int
 
     @abstractmethod
-    def write(self, key: str, data: bytes, attributes: Attributes) -> None: ...
+    def write(self, key: str, data: bytes, attributes: Attributes) -> Written: ...
 
     @abstractmethod
     def begin_parts(self, key: str, attributes: Attributes) -> str:
@@ -92,7 +110,7 @@ class WritableBucket(Bucket):
 
     @abstractmethod
     def parts_of(self, key: str, id: str, size: int, attributes: Attributes) -> Upload:
-        """Takes up to 10,000 parts."""
+        """Takes up to 10,000 parts, and sets the upload's `version` when it completes."""
 
     @abstractmethod
     def delete(self, keys: Sequence[str]) -> None: ...
@@ -112,6 +130,7 @@ def is_bucket_url(text: str) -> bool:
 
 def open_bucket(url: str, options: Mapping[str, str], transport: Transport) -> Bucket:
     """Sends no request. Options go by `name` or `scheme.name`."""
+    check_url(url, "/")
     scheme, address = split_url(url)
     own = {}
     for key, value in options.items():

@@ -5,6 +5,7 @@ A store's module, and so its SDK, loads when it is first used.
 
 import pkgutil
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 
 from cloudrestic_backends.base import Location, Store, Transport
@@ -13,6 +14,8 @@ from cloudrestic_backends.errors import LocationError
 StoreFactory = Callable[[Location], Store]
 
 ENTRY_POINT_GROUP = "cloudrestic.stores"
+
+_CONTROLS = {"\r": "carriage return", "\n": "line feed", "\t": "tab", "\ufeff": "byte-order mark"}
 
 _factories: dict[str, StoreFactory | str] = {
     "gs": "cloudrestic_backends.gcs.store:GcsStore",
@@ -34,6 +37,7 @@ def open_store(
     url: str, options: Mapping[str, str] | None = None, transport: Transport | None = None
 ) -> Store:
     """The store at `url`. Options are named `scheme.name`; those of other schemes are ignored."""
+    check_url(url, "/.")
     scheme, address = split_url(url)
     own = {}
     for key, value in (options or {}).items():
@@ -43,6 +47,26 @@ def open_store(
         if namespace == scheme:
             own[name] = value
     return _factory(scheme)(Location(scheme, address, own, transport or Transport()))
+
+
+def check_url(url: str, escape: str) -> None:
+    """Refuse characters that cannot be seen, which would silently name another place.
+
+    They come from files with Windows line ends or a byte-order mark, and from pasted text. A
+    location that really has one can be given with `escape` at its end.
+    """
+    for position, character in enumerate(url[:1] if url.endswith(escape) else url):
+        category = unicodedata.category(character)
+        is_outer = position in (0, len(url) - 1)
+        if character == "\r" or (is_outer and category in ("Cc", "Cf", "Zl", "Zp", "Zs")):
+            name = _CONTROLS.get(character) or unicodedata.name(character, "control character")
+            where = "starts with" if not position else "ends in" if is_outer else "contains"
+            meant = f"add {escape} to its end" if position else "put ./ in front"
+            raise LocationError(
+                f"the location {where} a {name.lower()} ({character!a}, U+{ord(character):04X})",
+                "remove it, and save any file that it comes from with Unix line ends and no"
+                f" byte-order mark; if the name really has it, {meant}",
+            )
 
 
 def split_url(url: str) -> tuple[str, str]:

@@ -120,7 +120,8 @@ class Repository:
     ) -> BackupResult:
         """Save the bucket's latest snapshot anew, with these keys as they are now.
 
-        Keys are relative to the URL. The bucket is not listed, unless it has no snapshot yet.
+        Keys are relative to the URL. Exclusions that `options` lacks are the snapshot's. The whole
+        bucket is backed up only if it has no snapshot yet, or none with these exclusions.
         """
         if not isinstance(url, str) or not is_bucket_url(url):
             raise InputError("that is not the URL of a bucket", "write s3://bucket/prefix")

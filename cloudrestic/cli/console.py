@@ -115,6 +115,9 @@ class Console:
                 bar.clear()
 
     def _comment(self, stream: TextIO, line: str) -> None:
+        if stream is sys.stderr:  # Both may go to one pipe, whose reader counts on the order.
+            with suppress(OSError):
+                sys.stdout.flush()
         with suppress(OSError):
             if self._bar:
                 self._bar.clear()

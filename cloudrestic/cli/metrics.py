@@ -7,6 +7,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 
+from cloudrestic.runtime.paths import draft_beside
 from cloudrestic.runtime.text import valid_text
 
 _SAMPLE = re.compile(r"^(cloudrestic_\w+)(\{.*\}) (\S+)$", re.MULTILINE)
@@ -53,7 +54,7 @@ def _replace(path: str, samples: Mapping[tuple[str, str], str]) -> None:
     for (name, labels), value in sorted(samples.items()):
         lines += [f"# TYPE {name} gauge\n"] * (name != last) + [f"{name}{labels} {value}\n"]
         last = name
-    draft = f"{path}.{os.urandom(4).hex()}.tmp"
+    draft = draft_beside(path, ".tmp")
     try:
         with open(draft, "x", encoding="utf-8") as file:
             os.fchmod(file.fileno(), 0o644)

@@ -70,7 +70,10 @@ def json_path(path: bytes) -> str:
 
 
 def snapshot_json(snapshot: Snapshot) -> dict[str, object]:
-    return snapshot_fields(snapshot) | {"id": snapshot.id, "short_id": snapshot.short_id}
+    fields = snapshot_fields(snapshot) | {"id": snapshot.id, "short_id": snapshot.short_id}
+    if unread := [vars(gap) | {"path": json_path(gap.path)} for gap in snapshot.unread]:
+        fields["incomplete"] = {"count": snapshot.unread_count, "unread": unread}
+    return fields
 
 
 def item_problem(problem: Problem, during: str) -> Mapping[str, object]:

@@ -43,5 +43,7 @@ def snapshot_table(
         columns["Size"] = [
             [byte_size(s.summary.total_bytes_processed)] if s.summary else [] for s in snapshots
         ]
+    if any(counts := [s.unread_count for s in snapshots]):
+        columns["State"] = [[f"incomplete: {count} unread"] if count else [] for count in counts]
     yield from table(columns)
     yield f"{len(snapshots)} snapshots"

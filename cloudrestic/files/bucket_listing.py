@@ -11,12 +11,15 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 
+from cloudrestic.files.bucket_absence import BucketAbsence
 from cloudrestic.files.bucket_link import Link
 from cloudrestic.files.object_nodes import is_plain
+from cloudrestic_backends import DeniedError, NoBucketError, NotFoundError, StoreError
 from cloudrestic_backends.bucket import Bucket, Item
 
 _FOLDERS_PER_PAGE = 256
 _PAGES_AHEAD = 8
+_LISTINGS = 3
 
 
 @dataclass(slots=True)
@@ -28,6 +31,12 @@ class Folder:
     folders: dict[str, "Folder | None"] = field(default_factory=dict)
     """None for one that is yet to be listed."""
     scout: "_Scout | None" = None
+    is_directory: bool = False
+    """The listing has shown that it is an empty directory of a file system."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.marker or self.files or self.folders)
 
     def add(self, item: Item) -> None:
         """From anywhere below."""
@@ -36,7 +45,9 @@ class Folder:
         for part in parts:
             below = folder.folders.get(part) or Folder(f"{folder.prefix}{part}/")
             folder.folders[part] = folder = below
-        if last or item.size:
+        if item.is_directory:
+            folder.is_directory = True
+        elif last or item.size:
             folder.files[last] = item
         else:
             folder.marker = item
@@ -44,15 +55,14 @@ class Folder:
 
 def list_folder(link: Link[Bucket], prefix: str) -> Folder:
     """May raise `TimeIsUpError`."""
-    folder = Folder(prefix)
-    for item in link.items(prefix):
-        link.job.limit.check()
+    folder, is_deep = Folder(prefix), link.bucket.lists_all_at_once
+    for item in link.items(prefix, deep=is_deep):
         part, slash, _ = item.key.removeprefix(prefix).partition("/")
-        if slash:
+        if slash and not is_deep:
             folder.folders[part] = None
         else:
             folder.add(item)
-    return scouted(link, folder)
+    return folder if is_deep else scouted(link, folder)
 
 
 def scouted(link: Link[Bucket], folder: Folder) -> Folder:
@@ -61,12 +71,30 @@ def scouted(link: Link[Bucket], folder: Folder) -> Folder:
     return folder
 
 
-def open_subfolder(link: Link[Bucket], parent: Folder, part: str) -> Folder:
-    """Cheapest in ascending order."""
-    folder = parent.folders[part]
+def open_subfolder(link: Link[Bucket], absence: BucketAbsence, parent: Folder, part: str) -> Folder:
+    """List a folder that `parent` has. That is cheapest in ascending order.
+
+    It is empty only if it is proven to be gone, or to be an empty directory.
+    """
+    folder, prefix = parent.folders[part], f"{parent.prefix}{part}/"
     if folder is None and parent.scout and is_plain(part):
         folder = parent.scout.take(part)
-    return folder or list_folder(link, f"{parent.prefix}{part}/")
+    if folder:
+        return folder
+    for _ in range(_LISTINGS):
+        try:
+            folder = list_folder(link, prefix)
+        except NoBucketError:
+            raise
+        except NotFoundError:
+            folder = Folder(prefix)
+        if not folder.is_empty or folder.is_directory or absence.is_gone(prefix, is_folder=True):
+            return folder
+    raise lists_as_empty(link, prefix)
+
+
+def lists_as_empty(link: Link[Bucket], prefix: str) -> StoreError:
+    return StoreError(f"cannot list {link.bucket.url}/{prefix}: it is listed, but lists as empty")
 
 
 @dataclass(slots=True)
@@ -107,7 +135,10 @@ class _Scout:
 
     def _fetch(self, parts: Sequence[str]) -> Folder | None:
         start = self._prefix + _common_start([f"{part}/" for part in parts])
-        page = self._link.send(partial(self._link.bucket.list_items, start, None, deep=True))
+        try:
+            page = self._link.send(partial(self._link.bucket.list_items, start, None, deep=True))
+        except DeniedError:  # A policy may allow some of these folders and not others.
+            return None
         if page.next is not None:
             return None
         folder = Folder(self._prefix)

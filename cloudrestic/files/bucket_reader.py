@@ -11,9 +11,10 @@ from functools import partial
 from typing import cast
 
 from cloudrestic.errors import SourceError
+from cloudrestic.files.bucket_absence import BucketAbsence
 from cloudrestic.files.bucket_link import Link
 from cloudrestic.files.object_nodes import describing
-from cloudrestic.files.source import Entry, ReadInto, ReplacedError
+from cloudrestic.files.source import NOT_FOUND, Entry, ReadInto, ReplacedError
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic_backends import (
@@ -34,19 +35,27 @@ def source_errors(*, are_fatal: bool = False) -> Iterator[None]:
     try:
         yield
     except StoreError as error:
-        if are_fatal or isinstance(error, TransientError | NoBucketError | LocationError):
+        if are_fatal or is_outage(error):
             raise SourceError(shown(str(error)), error.hint or "check the source") from error
-        cause = str(error).rpartition(": ")[2]
-        number = errno.ENOENT if isinstance(error, NotFoundError) else errno.EIO
-        raise OSError(number, shown(cause)) from error
+        raise fault_of_one(error) from error
+
+
+def is_outage(error: StoreError) -> bool:
+    """Whether it concerns the whole bucket, and not one object or folder."""
+    return isinstance(error, TransientError | NoBucketError | LocationError)
+
+
+def fault_of_one(error: StoreError) -> OSError:
+    return OSError(errno.EIO, shown(str(error).rpartition(": ")[2]))
 
 
 class ObjectReader:
     """The handle of an entry is its `Item`."""
 
-    def __init__(self, link: Link[Bucket], room: int) -> None:
+    def __init__(self, link: Link[Bucket], absence: BucketAbsence, room: int) -> None:
         """`room` is for the bytes that are read ahead, beyond one range of each object."""
         self._link = link
+        self._absence = absence
         self._limit = link.job.limit
         self._spare = threading.Semaphore(room // RANGE)
 
@@ -80,9 +89,13 @@ class ObjectReader:
             try:
                 yield read_into
             except (ChangedError, NotFoundError):
-                now = self._link.describe(cast(Item, file.handle).key)
-                if now is None or (file.node.type == "dir" and now.size):
-                    raise FileNotFoundError from None
+                key = cast(Item, file.handle).key
+                if (now := self._link.describe(key)) is None:
+                    if self._absence.is_gone(key):
+                        raise FileNotFoundError from None
+                    raise ReplacedError(errno.EIO, NOT_FOUND) from None
+                if file.node.type == "dir" and now.size:
+                    raise OSError(errno.EBUSY, "it was given content midway") from None
                 file.handle, file.node = now, describing(file.node, now)
                 raise ReplacedError(errno.EBUSY, "it keeps changing") from None
             finally:
@@ -116,7 +129,7 @@ class ObjectReader:
 
     def _read(self, file: Entry, offset: int, length: int) -> bytes:
         link, item = self._link, cast(Item, file.handle)
-        data, attributes = link.send(partial(link.bucket.read, item, offset, length))
+        data, attributes = link.send_for(item.key, partial(link.bucket.read, item, offset, length))
         link.throttle.pay(length)
         if item.attributes is None and file.handle is item:
             file.node = describing(file.node, replace(item, attributes=attributes))

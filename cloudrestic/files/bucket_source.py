@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import msgspec
 
 from cloudrestic.errors import SourceError
+from cloudrestic.files.bucket_absence import BucketAbsence
 from cloudrestic.files.bucket_link import Link
 from cloudrestic.files.bucket_listing import Folder, list_folder, open_subfolder, scouted
 from cloudrestic.files.bucket_reader import ObjectReader, source_errors
+from cloudrestic.files.key_exclusions import KeyExclusions
 from cloudrestic.files.object_nodes import blank, describing, name_for, named
-from cloudrestic.files.patterns import PathFilter
+from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry, ReadInto
 from cloudrestic.format.documents import decode
 from cloudrestic.format.node import Node
@@ -23,36 +24,27 @@ from cloudrestic_backends.bucket import Attributes, Bucket, Item
 FILE, FOLDER = blank(is_folder=False), blank(is_folder=True)
 
 
-@dataclass(frozen=True, kw_only=True)
-class KeyExclusions:
-    patterns: PathFilter
-    larger_than: int | None = None
-    repository: str | None = None
-    """Its prefix, if it lies in the source."""
-
-    def by_key(self, key: str) -> bool:
-        """Or by the prefix of a folder."""
-        if self.repository is not None and key.startswith(self.repository):
-            return True
-        return bool(self.patterns) and self.patterns.match(b"/" + as_bytes(key.removesuffix("/")))
-
-    def by_size(self, item: Item) -> bool:
-        return self.larger_than is not None and item.size > self.larger_than
-
-
 class ObjectSource:
     """What the whole of a bucket and a few of its keys have in common as sources."""
 
     is_stream = False
 
     def __init__(
-        self, link: Link[Bucket], exclusions: KeyExclusions, room: int, *, report_items: bool
+        self,
+        link: Link[Bucket],
+        exclusions: KeyExclusions,
+        omissions: Omissions,
+        room: int,
+        *,
+        report_items: bool,
     ) -> None:
         self.paths: Sequence[bytes] = [as_bytes(link.bucket.url)]
         self._link = link
         self._exclusions = exclusions
         self._report_items = report_items
-        self._reader = ObjectReader(link, room)
+        self._omissions = omissions
+        self._absence = BucketAbsence(link)
+        self._reader = ObjectReader(link, self._absence, room)
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
         return self._reader.read_small(files)
@@ -79,7 +71,10 @@ class ObjectSource:
 
     def _is_wanted(self, key: str, item: Item | None = None) -> bool:
         rules = self._exclusions
-        is_excluded = rules.by_key(key) or (item is not None and rules.by_size(item))
+        is_excluded = rules.by_key(key)
+        if not is_excluded and item and (is_excluded := rules.by_size(item.size)):
+            # Patterns are recorded as they are, but a size can change.
+            self._omissions.excluded(self._location(key), recursive=False)
         if is_excluded and self._report_items:
             self._link.job.emit(ItemDone("excluded", self._location(key)))
         return not is_excluded
@@ -114,12 +109,12 @@ class BucketSource(ObjectSource):
         if directory is None:
             return self._open(None, self._root())
         with source_errors():
-            folder = open_subfolder(self._link, *cast(_Unopened, directory.handle))
+            folder = open_subfolder(self._link, self._absence, *cast(_Unopened, directory.handle))
         return self._open(directory, folder)
 
     def memo(self, directory: Entry | None, start: bytes) -> bytes:
         folder = cast(Folder | None, directory.listing) if directory else self._root_listing
-        if folder is None or folder.scout is None:  # It came with others, in one request.
+        if folder is None:
             return b""
         rest = [child for child in _in_order(folder) if child.name >= start]
         files = [

@@ -5,16 +5,17 @@ import operator
 import os
 import stat
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Protocol
 
 import msgspec
 
+from cloudrestic.files.disk_absence import DiskAbsence, list_names
 from cloudrestic.files.exclusions import Exclusions
 from cloudrestic.files.ignore_files import Ignores, is_ignored, read_ignores
 from cloudrestic.files.routes import Route
 from cloudrestic.format.strings import shown
-from cloudrestic.native import Stat, read_directory, stat_files
+from cloudrestic.native import Stat, stat_files
 from cloudrestic.runtime.paths import absolute
 
 _BATCH = 512
@@ -46,6 +47,7 @@ class Lister:
         self._exclusions = exclusions
         self._observer = observer
         self._xattrs = xattrs
+        self.absence = DiskAbsence()
         self._ignores_at_root = cache(self._ignores_in)
 
     def root(self, root: Route) -> Iterator[Found]:
@@ -56,7 +58,8 @@ class Lister:
     def children(self, parent: Found) -> Iterator[Found]:
         """Raises at once if the directory cannot be listed."""
         routes = parent.route.children if parent.route else {}
-        names = list_names(parent.path) if parent.whole else []
+        list_it = partial(list_names, parent.path)
+        names = self.absence.insist(parent.path, list_it) if parent.whole else []
         if parent.whole and routes:
             names = [name for name in names if name not in routes]
         names = self._unmarked(parent.path, parent.location, names)
@@ -93,21 +96,35 @@ class Lister:
             if rules.may_exclude_by_path(parent.location):
                 batch = [n for n in batch if n in routes or self._passes(location_prefix + n)]
             paths = tuple([prefix + name for name in batch])
-            for name, path, result in zip(
+            for name, path, first in zip(
                 batch, paths, stat_files(paths, self._xattrs), strict=True
             ):
                 location = location_prefix + name
                 if name in routes:
                     if found := self._follow(name, routes[name], parent, ignores):
                         yield found
-                elif isinstance(result, int):
-                    self._observer.failed(location, OSError(result, os.strerror(result)))
+                    continue
+                result = self._stat_again(path) if isinstance(first, int) else first
+                if isinstance(result, OSError):
+                    self._observer.failed(location, result)
                 elif (by_stat and rules.by_stat(result, device, home)) or (
                     ignores and is_ignored(ignores, location, result.mode)
                 ):
                     self._observer.excluded(location)
                 else:
                     yield Found(name, path, location, result, None, True, home, ignores)
+
+    def _stat_again(self, path: bytes) -> Stat | OSError:
+        def attempt() -> Stat:
+            (result,) = stat_files((path,), self._xattrs)
+            if isinstance(result, int):
+                raise OSError(result, os.strerror(result))
+            return result
+
+        try:
+            return self.absence.insist(path, attempt)
+        except OSError as error:
+            return error
 
     def _passes(self, location: bytes) -> bool:
         if excluded := self._exclusions.by_path(location):
@@ -120,10 +137,8 @@ class Lister:
         """A directory on the way counts even if it is a symlink; a named symlink is kept as one."""
         location = absolute(route.path)
         path = route.path + b"/." if route.children else route.path
-        (result,) = stat_files((path,), self._xattrs)
-        if isinstance(result, int):
-            error = OSError(result, os.strerror(result))
-            self._observer.failed(location, error, needed=route.named or bool(route.children))
+        if isinstance(result := self._stat_again(path), OSError):
+            self._observer.failed(location, result, needed=route.named or bool(route.children))
             return None
         home = result.device_id
         if not route.named and not route.children:  # An entry of `.`, `..` or `/`.
@@ -144,11 +159,6 @@ class Lister:
         return Found(
             name, path, location, result, route, whole, home, () if route.named else ignores
         )
-
-
-def list_names(directory: bytes) -> list[bytes]:
-    """Fails if the directory has been swapped for a symlink since its `stat`."""
-    return read_directory(directory).split(b"\0")[:-1]
 
 
 def is_directory(found: Found) -> bool:

@@ -5,13 +5,15 @@ import os
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import cast
 
 from cloudrestic.errors import InputError, SourceError
-from cloudrestic.files.disk_listing import Found, Lister, is_directory, list_names
+from cloudrestic.files.disk_absence import list_names
+from cloudrestic.files.disk_listing import Found, Lister, is_directory
 from cloudrestic.files.exclusions import Exclusions
-from cloudrestic.files.routes import plan_routes
+from cloudrestic.files.omissions import Omissions
+from cloudrestic.files.routes import path_in_snapshot, plan_routes
 from cloudrestic.files.source import Entry, ReadInto, ReplacedError
 from cloudrestic.files.xattrs import read_xattrs
 from cloudrestic.format.node import Node, type_and_mode
@@ -42,7 +44,8 @@ class DiskSource:
         self._job = job
         self._with_atime = with_atime
         self._all_device_ids = all_device_ids
-        self._report = _Report(job, report_items)
+        self.omissions = Omissions(job)
+        self._report = _Report(job, self.omissions, report_items)
         self._exclusions = exclusions
         self._lister = Lister(exclusions, self._report, xattrs=True)
         self._anchors: list[Found] = []
@@ -54,6 +57,8 @@ class DiskSource:
             raise SourceError(
                 f"cannot list {shown(error.filename)}: {error.strerror}", "check its permissions"
             ) from error
+        for name, route in self._root.children.items():
+            self.omissions.locate(absolute(route.path), b"/" + name)
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
         if directory is None:
@@ -73,7 +78,7 @@ class DiskSource:
 
         found = cast(Found, file.handle)
         with self._noting_absence(found):
-            fd = _open_quietly(found.path)
+            fd = self._lister.absence.insist(found.path, partial(_open_quietly, found.path))
         try:
             if not stat.S_ISREG((now := os.fstat(fd)).st_mode):
                 raise OSError(errno.EINVAL, "it is no longer a regular file")
@@ -88,12 +93,14 @@ class DiskSource:
 
     def confirm(self) -> None:
         """Single files come and go, but not a named directory or a whole file system."""
-        for found in self._anchors if self._report.saw_absence else ():
+        for found in self._anchors.copy() if self._report.saw_absence else ():
             (now,) = stat_files((found.path,), False)
             same = (found.stat.device_id, found.stat.inode)
             if isinstance(now, int) or (now.device_id, now.inode) != same:
-                message = f"{shown(found.location)} was moved, removed or unmounted midway"
-                self._job.problem(message, found.location)
+                self._anchors.remove(found)
+                cause = "was moved, removed or unmounted midway"
+                message = f"{shown(found.location)} {cause}"
+                self.omissions.problem(message, found.location, f"it {cause}", recursive=True)
 
     def measure(self) -> Iterator[int]:
         lister = Lister(self._exclusions, _Silence(), xattrs=False)
@@ -132,6 +139,7 @@ class DiskSource:
                 f"cannot read {shown(path)}{others}: {cause.strerror}", "check what you named"
             )
         for path, cause in missing:
+            self.omissions.locate(path, path_in_snapshot(path))
             self._report.failed(path, cause, needed=True)
         return existing
 
@@ -151,9 +159,15 @@ class DiskSource:
                 self._anchors.append(found)
             try:
                 if self.lists_sockets or not stat.S_ISSOCK(found.stat.mode):
-                    yield Entry(self._node(found), found.location, found)
+                    yield Entry(self._insisting_node(found), found.location, found)
             except OSError as error:
                 self._report.failed(found.location, error)
+
+    def _insisting_node(self, found: Found) -> Node:
+        try:
+            return self._node(found)
+        except FileNotFoundError:
+            return self._lister.absence.insist(found.path, partial(self._node, found))
 
     def _node(self, found: Found) -> Node:
         s = found.stat
@@ -190,9 +204,10 @@ class DiskSource:
             raise
         except OSError as error:
             if found.whole or not isinstance(error, PermissionError):
-                where = shown(found.location)
-                message = f"cannot read the extended attributes of {where}: {error.strerror}"
-                self._job.problem(message, found.location)
+                where, why = shown(found.location), error.strerror
+                message = f"cannot read the extended attributes of {where}: {why}"
+                cause = f"its extended attributes: {why}"
+                self.omissions.problem(message, found.location, cause, recursive=False)
             return ()
 
 
@@ -206,13 +221,15 @@ def _open_quietly(path: bytes) -> int:
 
 
 class _Report:
-    def __init__(self, job: Job, items: bool) -> None:
+    def __init__(self, job: Job, omissions: Omissions, items: bool) -> None:
         self._job = job
+        self._omissions = omissions
         self._items = items
         self.saw_absence = False
         self._warned: set[str] = set()
 
     def excluded(self, location: bytes) -> None:
+        self._omissions.excluded(location, recursive=True)
         if self._items:
             self._job.emit(ItemDone("excluded", location))
 
@@ -220,7 +237,7 @@ class _Report:
         if isinstance(error, FileNotFoundError) and not needed:
             self.saw_absence = True
             return
-        self._job.problem(f"cannot read {shown(location)}: {error.strerror}", location)
+        self._omissions.unread(location, error, recursive=True)  # It may be a directory.
 
     def warn(self, message: str) -> None:
         if message not in self._warned:

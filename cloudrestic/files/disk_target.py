@@ -5,42 +5,36 @@ time and through no symlink, so nothing is written outside it whatever is in the
 """
 
 import errno
-import hashlib
 import os
 import stat
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 from cloudrestic.files.metadata import MetadataRules
 from cloudrestic.format.node import Node
 from cloudrestic.native import create_files, open_beneath
+from cloudrestic.runtime.paths import draft_name, longest_name
 
-_NAME_MAX = 255
 _SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+_CANNOT_REPLACE = (errno.EBUSY, errno.EPERM, errno.EACCES)
 _NATIVE_TIMES = range(-(1 << 63), 1 << 63)
 
 
 class DiskTarget:
     """Methods raise `OSError`, and are safe to call from many threads."""
 
-    def __init__(
-        self,
-        root: bytes,
-        metadata: MetadataRules,
-        *,
-        partial_suffix: bytes,
-        replace_directories: bool,
-    ) -> None:
+    def __init__(self, root: bytes, metadata: MetadataRules, *, partial_suffix: bytes) -> None:
         self.metadata = metadata
         self.partial_suffix = partial_suffix
-        self._replace_directories = replace_directories
         self._root_path = root
         self._has_proc = os.path.isdir("/proc/self/fd")
         self._root = os.open(root, os.O_PATH | os.O_DIRECTORY)
         # No sooner: a thread that outlives a failed restore must not find the number reused.
         weakref.finalize(self, os.close, self._root)
+        self._longest_name = lru_cache(maxsize=256)(partial(_longest_name_in, self._root))
         self.protected: set[tuple[int, int]] = set()
         """Device and inode of directories that must stay as they are."""
 
@@ -54,6 +48,25 @@ class DiskTarget:
     def names(self, path: bytes) -> list[bytes]:
         with self.open(path, os.O_RDONLY | os.O_DIRECTORY) as fd:
             return sorted(map(os.fsencode, os.listdir(fd)))
+
+    def count_names(self, path: bytes) -> int:
+        with self.open(path, os.O_RDONLY | os.O_DIRECTORY) as fd:
+            return len(os.listdir(fd))
+
+    def same_name(
+        self, directory: bytes, name: bytes, others: Sequence[bytes], may_write: bool
+    ) -> bytes | None:
+        """The one of the `others` that the directory's file system does not tell from `name`."""
+        with suppress(OSError):
+            if may_write:
+                return self._try_names(directory, name, others)
+        with suppress(OSError):  # Then only the files that are there can tell.
+            listed, found = self.names(directory), self.stat(b"%b/%b" % (directory, name))
+            for other in others if found else ():
+                twin = self.stat(b"%b/%b" % (directory, other))
+                if twin and not (name in listed and other in listed):
+                    return other
+        return None
 
     @contextmanager
     def open(self, path: bytes, flags: int) -> Iterator[int]:
@@ -92,9 +105,8 @@ class DiskTarget:
     def partial(self, path: bytes) -> bytes:
         """Where what is to become `path` is made."""
         directory, _, name = path.rpartition(b"/")
-        if len(name) + len(self.partial_suffix) > _NAME_MAX:
-            name = hashlib.sha256(name).hexdigest().encode()
-        return b"%b/%b%b" % (directory, name, self.partial_suffix)
+        longest = self._longest_name(directory)
+        return b"%b/%b" % (directory, draft_name(name, self.partial_suffix, longest))
 
     def create_small(self, files: Sequence[tuple[bytes, Node, bytes]]) -> list[bool]:
         """Make each (path, node, content), metadata included. False for those that need care."""
@@ -124,12 +136,15 @@ class DiskTarget:
         try:
             self._rename(partial, path)
         except IsADirectoryError:
-            self._clear_directory(path)
+            self.remove(path)
             self._rename(partial, path)
         except OSError as error:
-            if error.errno != errno.EBUSY:
+            # A mount point, or another user's file in a sticky directory, can only be written to.
+            found = self.stat(path) if error.errno in _CANNOT_REPLACE else None
+            if not (found and stat.S_ISREG(found.st_mode)):
                 raise
-            # A file that is a mount point, as in containers, can only be written to.
+            if found.st_nlink > 1 and error.errno != errno.EBUSY:
+                raise
             with self.open(partial, os.O_RDONLY) as new, self.open(path, os.O_WRONLY) as old:
                 while os.sendfile(old, new, None, 1 << 30):
                     pass
@@ -152,19 +167,29 @@ class DiskTarget:
             raise OSError(errno.EINVAL, "the link has no valid target")
         if node.device >> 32:
             raise OSError(errno.EINVAL, "its device number is out of range")
-        with self._making(path) as (parent, name):
-            if node.type == "symlink":
-                os.symlink(node.link_target, name, dir_fd=parent)
-            else:
-                os.mknod(name, stat.S_IFMT(node.st_mode) | 0o600, node.device, dir_fd=parent)
+        try:
+            with self._making(path) as (parent, name):
+                if node.type == "symlink":
+                    os.symlink(node.link_target, name, dir_fd=parent)
+                else:
+                    os.mknod(name, stat.S_IFMT(node.st_mode) | 0o600, node.device, dir_fd=parent)
+        except PermissionError:
+            if not self._is_special(path, node):
+                raise
         with self._parent(path) as (parent, name):
             directory = self._by_descriptor(parent, path.rpartition(b"/")[0])
             self.metadata.apply(b"%b/%b" % (directory, name), node)
 
     def set_metadata(self, path: bytes, node: Node) -> None:
         """Of a file or directory."""
-        with self.open(path, os.O_RDONLY | (os.O_DIRECTORY if node.type == "dir" else 0)) as fd:
-            self.metadata.apply(fd, node)
+        try:
+            with self.open(path, os.O_RDONLY | (os.O_DIRECTORY * (node.type == "dir"))) as fd:
+                self.metadata.apply(fd, node)
+        except PermissionError:
+            # Another user's metadata is not ours to set, even where we may write the content.
+            found = self.stat(path)
+            if found is None or os.geteuid() in (0, found.st_uid):
+                raise
 
     def removable(self, path: bytes, selected: Callable[[bytes], bool]) -> Iterator[bytes]:
         """`path` and all below it, children first, less what is not selected and its ancestors."""
@@ -213,21 +238,31 @@ class DiskTarget:
             finally:
                 self.remove(self.partial(path))
 
+    def _try_names(self, directory: bytes, name: bytes, others: Sequence[bytes]) -> bytes | None:
+        """In a scratch directory, which inherits how its parent compares names."""
+        scratch = self.partial(b"%b/%b" % (directory, os.urandom(4).hex().encode()))
+        self.make_directory(scratch)
+        try:
+            with self.open(b"%b/%b" % (scratch, name), os.O_WRONLY | os.O_CREAT):
+                pass
+            return next((other for other in others if self.stat(b"%b/%b" % (scratch, other))), None)
+        finally:
+            self.remove(b"%b/%b" % (scratch, name))
+            self.remove(scratch)
+
+    def _is_special(self, path: bytes, node: Node) -> bool:
+        """Whether what lies at `path` is this symlink, fifo or device already."""
+        found = self.stat(path)
+        if found is None or stat.S_IFMT(found.st_mode) != stat.S_IFMT(node.st_mode):
+            return False
+        if node.type != "symlink":
+            return found.st_rdev == node.device
+        with self._parent(path) as (parent, name):
+            return os.readlink(name, dir_fd=parent) == node.link_target
+
     def _rename(self, path: bytes, sibling: bytes) -> None:
         with self._parent(path) as (parent, name):
             os.rename(name, sibling.rpartition(b"/")[2], src_dir_fd=parent, dst_dir_fd=parent)
-
-    def _clear_directory(self, path: bytes) -> None:
-        if self._replace_directories:
-            for doomed in self.removable(path, lambda path: True):
-                self.remove(doomed)
-        try:
-            self.remove(path)
-        except OSError as error:
-            if error.errno != errno.ENOTEMPTY:
-                raise
-            hint = "" if self._replace_directories else " (--delete removes it)"
-            raise OSError(error.errno, f"a directory with files is in the way{hint}") from None
 
     def _by_descriptor(self, fd: int, path: bytes) -> bytes:
         """For the calls that take no descriptor of this kind. A rescue system may lack /proc."""
@@ -248,6 +283,14 @@ class _Emptying:
     path: bytes
     children: Iterator[bytes]
     spared: bool = False
+
+
+def _longest_name_in(root: int, directory: bytes) -> int:
+    fd = open_beneath(root, directory)
+    try:
+        return longest_name(fd)
+    finally:
+        os.close(fd)
 
 
 def _unlink(parent: int, name: bytes) -> None:

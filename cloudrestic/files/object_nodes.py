@@ -33,6 +33,10 @@ def is_plain(part: str) -> bool:
     )
 
 
+def has_stand_in(path: bytes) -> bool:
+    return b"%key-" in path and any(map(_STAND_IN.search, path.split(b"/")))
+
+
 def name_for(part: str, type: str, *, has_twin: bool = False) -> bytes:
     """A file has a twin if a folder goes by the same part."""
     name = as_bytes(part)
@@ -87,6 +91,21 @@ def part_of(node: Node) -> str:
         if b"/" not in part:
             return as_text(part)
     return as_text(node.name)
+
+
+class KeyPaths:
+    """Gives the paths of a snapshot as the keys that they stand for."""
+
+    def __init__(self) -> None:
+        self._parts: dict[bytes, bytes] = {}
+
+    def spellings(self, path: bytes, node: Node | None = None) -> tuple[bytes, ...]:
+        """The path itself, and the key's if that differs. It knows the nodes it has been given."""
+        if not has_stand_in(path):
+            return (path,)
+        if node and (part := as_bytes(part_of(node))) != node.name:
+            self._parts[node.name] = part
+        return path, b"/".join(self._parts.get(name, name) for name in path.split(b"/"))
 
 
 def has_marker(folder: Node) -> bool:

@@ -37,6 +37,11 @@ def plan_routes(paths: Iterable[bytes], list_names: Callable[[bytes], list[bytes
     return root
 
 
+def path_in_snapshot(path: bytes) -> bytes:
+    """Where a named path is stored, unless its first name clashes with another's."""
+    return b"/" + b"/".join(_split(clean(path))[1])
+
+
 def _split(path: bytes) -> tuple[bytes, list[bytes]]:
     """The nameless start of a clean path, and the names after it."""
     parts = path.split(b"/")

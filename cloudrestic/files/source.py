@@ -7,10 +7,10 @@ from typing import Protocol, runtime_checkable
 import msgspec
 
 from cloudrestic.format.node import Node
-from cloudrestic.format.strings import shown
-from cloudrestic.runtime.job import Job
 
 ReadInto = Callable[[memoryview], int]
+
+NOT_FOUND = "it is listed, but cannot be found"
 
 
 class ReplacedError(OSError):
@@ -34,17 +34,19 @@ class Entry(msgspec.Struct, gc=False):
     """A directory that exists only by what it holds."""
     is_final: bool = False
     """The node is one of an earlier snapshot, complete and not to be looked into."""
+    encoded: Sequence[msgspec.Raw] = ()
+    """If set, the entry stands for these finished ones, with which its directory begins."""
 
 
-def report_unread(job: Job, entry: Entry, error: OSError) -> None:
-    """One that has vanished is left out quietly."""
-    if not isinstance(error, FileNotFoundError):
-        job.problem(f"cannot read {shown(entry.location)}: {error.strerror}", entry.location)
+ListEntries = Callable[[Entry | None], Iterator[Entry]]
+"""`Source.entries`, or a wrapper around it."""
 
 
 class Source(Protocol):
-    """An `OSError` from a method leaves that entry out of the snapshot, and `FileNotFoundError`
-    does so quietly. A `SourceError` ends the backup with no snapshot.
+    """An `OSError` from a method leaves that entry out of the snapshot, as a problem.
+
+    `FileNotFoundError` does so quietly, and may be raised only after a second look has confirmed
+    that the entry is gone. A `SourceError` ends the backup with no snapshot.
     """
 
     paths: Sequence[bytes]
@@ -65,7 +67,7 @@ class Source(Protocol):
         """Reading raises `TimeIsUpError` when it should stop for the job's time limit."""
 
     def confirm(self) -> None:
-        """Called at the end, to report it if entries vanished because the source itself did."""
+        """Report it if entries vanished because the source itself did. It may be called often."""
 
     def measure(self) -> Iterator[int]:
         """The size of every file, for progress. It runs beside the backup and reports nothing."""

@@ -2,13 +2,13 @@
 
 import re
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import msgspec
 
 from cloudrestic.errors import DamageError, Error
-from cloudrestic.format.documents import decode
+from cloudrestic.format.documents import decode, edit
 from cloudrestic.format.ids import parse_id
 from cloudrestic.format.polynomial import DEGREE, is_irreducible, random_polynomial
 
@@ -20,6 +20,10 @@ class Config:
     version: int
     id: str
     polynomial: int
+    is_append_only: bool = field(default=False, compare=False)
+    """rustic's mark for a repository from which nothing may be deleted."""
+    document: bytes = field(default=b"{}", repr=False, compare=False)
+    """The JSON as it is stored, with any fields that we do not know."""
 
     @classmethod
     def new(cls, version: int, polynomial: int | None = None) -> Self:
@@ -34,13 +38,17 @@ class _Stored(msgspec.Struct):
     version: int = 0
     id: str = ""
     chunker_polynomial: str = ""
+    append_only: object = None
 
 
 _decoder = msgspec.json.Decoder(_Stored)
 
 
 def encode_config(config: Config) -> bytes:
-    return msgspec.json.encode(_Stored(config.version, config.id, f"{config.polynomial:x}"))
+    polynomial = f"{config.polynomial:x}"
+    return edit(
+        config.document, version=config.version, id=config.id, chunker_polynomial=polynomial
+    )
 
 
 def decode_config(document: bytes) -> Config:
@@ -55,4 +63,5 @@ def decode_config(document: bytes) -> Config:
     if polynomial >> DEGREE != 1 or not is_irreducible(polynomial):
         raise DamageError("its chunker polynomial is not valid")
     # The ID names a folder in the cache, so it must be nothing but hex digits.
-    return Config(stored.version, parse_id(stored.id).hex(), polynomial)
+    id = parse_id(stored.id).hex()
+    return Config(stored.version, id, polynomial, bool(stored.append_only), document)

@@ -18,6 +18,8 @@ PACK_HEADER = 16 * MIB
 DATA_BLOB = 128 * MIB
 TREE_BLOB = 1024 * MIB
 TREE_DEPTH = 4096
+GAPS = 1000
+"""Entries in each of a snapshot's two lists of what it lacks."""
 WINDOW_SECONDS = 300
 """The consistency window. Renewing a lock takes two, and must end while the old lock is trusted."""
 RETENTION_SECONDS = 100 * 365 * 86400

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from cloudrestic.format.coverage import Gap, unread_in
 from cloudrestic.format.documents import UInt32, decode
 from cloudrestic.format.ids import parse_id, short
 from cloudrestic.format.times import UNSET, format_time, parse_time
@@ -56,6 +57,16 @@ class Snapshot:
     @property
     def short_id(self) -> str:
         return short(self.id)
+
+    @property
+    def unread(self) -> tuple[Gap, ...]:
+        """What the backup could not read. Past 1,000 entries it names their common folders."""
+        return unread_in(self.document)
+
+    @property
+    def unread_count(self) -> int:
+        """How many things the backup could not read. The snapshot is incomplete if any."""
+        return sum(gap.count for gap in self.unread)
 
     @property
     def time(self) -> datetime:

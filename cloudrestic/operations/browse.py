@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, get_args
 
-from cloudrestic.errors import DamageError, InputError
+from cloudrestic.errors import InputError
 from cloudrestic.format.config import encode_config
 from cloudrestic.format.ids import BlobType, is_file_id
 from cloudrestic.format.key_file import encode_master_key
@@ -22,7 +22,7 @@ from cloudrestic.repository.snapshots import (
     expand_prefix,
     split_subfolder,
 )
-from cloudrestic.repository.walk import Fault, Visit, find_directory, walk
+from cloudrestic.repository.walk import find_directory, visits
 from cloudrestic.runtime.paths import clean
 
 CatKind = Literal["config", "masterkey", "key", "lock", "snapshot", "index", "pack", "blob", "tree"]
@@ -69,11 +69,9 @@ def ls(
 
     with repo.reading():
         opened = open_snapshot(repo, name, SnapshotFilter())
-        for step in walk(opened.reader, opened.root, descend):
+        for step in visits(opened.reader, opened.root, descend, "list", repo.job.warn):
             repo.job.check()
-            if isinstance(step, Fault):
-                raise DamageError(f"cannot list {shown(step.path)}: {step.error}", step.error.hint)
-            if isinstance(step, Visit) and (step.path + b"/").startswith(tuple(prefixes)):
+            if (step.path + b"/").startswith(tuple(prefixes)):
                 yield step.path, step.node
 
 

@@ -1,10 +1,11 @@
-"""Opening the bucket that a backup reads or a restore writes."""
+"""What a backup of a bucket and a restore to one share: opening it, and its snapshots."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from cloudrestic.errors import InputError
 from cloudrestic.files.bucket_link import Link
+from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.repository.layout import OWN_FOLDERS, FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.storage import retry_for, store_errors
@@ -36,6 +37,22 @@ def repository_within(repo: Repository, link: Link[Bucket], role: str) -> str | 
     if is_part or (is_within and not prefix):
         raise InputError(f"the {role} is the repository, or a part of it", f"choose another {role}")
     return prefix if is_within else None
+
+
+def main_line(snapshots: Iterable[Snapshot]) -> list[Snapshot]:
+    """Sort the snapshots of a bucket, newest first, without copies whose original is among them.
+
+    A copy from `rewrite` may have lost its link to the original, which `tag` gives a new ID. It
+    still has the same time, and no more files.
+    """
+    by_id = {snapshot.id: snapshot for snapshot in snapshots}
+
+    def rank(s: Snapshot) -> tuple[int, int, bool, str]:
+        files = s.summary.total_files_processed if s.summary else 0
+        return s.time_ns, files, "rewrite" not in s.tags, s.id
+
+    originals = [s for s in by_id.values() if s.original not in by_id]
+    return sorted(originals or by_id.values(), key=rank, reverse=True)
 
 
 def key_file(repo: Repository) -> str:

@@ -28,6 +28,7 @@ from cloudrestic.version import VERSION
 
 def recover(repo: Repository) -> Snapshot | None:
     """None if there is nothing to recover."""
+    repo.expect_deletable()
     with repo.maintaining():
         rebuild_index(repo)
         repo.window.wait()

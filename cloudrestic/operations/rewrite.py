@@ -1,13 +1,15 @@
 """Copies of snapshots without some of their files, or with another host or time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from msgspec import Raw
 
 from cloudrestic.errors import InputError
+from cloudrestic.files.object_nodes import KeyPaths
 from cloudrestic.files.patterns import PATTERN_FLAGS, PathFilter
+from cloudrestic.format.coverage import Gap, GapList, coverage_in, with_coverage
 from cloudrestic.format.documents import edit
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
@@ -16,7 +18,7 @@ from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time, nanoseconds
 from cloudrestic.format.tree import decode_node, split_entries
 from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_doubt
-from cloudrestic.operations.snapshots import choose, describe_snapshot
+from cloudrestic.operations.snapshots import choose, describe_snapshot, protected
 from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.blob_writer import BlobWriter
@@ -65,6 +67,7 @@ def rewrite(repo: Repository, options: RewriteOptions) -> dict[str, Snapshot | N
     """The new snapshots by the IDs of the old. In a dry run they are None."""
     job, changed = repo.job, dict[str, Snapshot | None]()
     repo.refuse_no_lock(dry_run=options.dry_run or not options.forget)
+    repo.expect_deletable(dry_run=options.dry_run or not options.forget)
     mode = Mode.EXCLUSIVE if options.forget else Mode.SHARED
     try:
         with repo.maintaining(mode, dry_run=options.dry_run):
@@ -103,12 +106,20 @@ def _drafts(
             verb = "would rewrite" if options.dry_run else "rewriting"
             repo.job.info(f"{verb if changes else 'no change to'} {describe_snapshot(old)}")
             if changes:
+                _expect_replaceable(old, options, repo)
+                document = sieve.with_record(old.document) if "tree" in changes else old.document
                 tags = old.tags if options.forget else (*dict.fromkeys([*old.tags, "rewrite"]),)
-                drafts.append(
-                    (old, edit(old.document, **changes, original=old.id, tags=tags or None))
-                )
+                drafts.append((old, edit(document, **changes, original=old.id, tags=tags or None)))
         writer.flush()
     return drafts
+
+
+def _expect_replaceable(old: Snapshot, options: RewriteOptions, repo: Repository) -> None:
+    if options.forget and (cause := protected([old], repo.job).get(old.id)):
+        raise InputError(
+            f"snapshot {old.short_id} is {cause}, so nothing was rewritten",
+            "leave out --forget, or lift the mark with `rustic rewrite --remove-delete`",
+        )
 
 
 def _replace(
@@ -135,6 +146,8 @@ class _Sieve(TreeRewriter):
         self._included = PathFilter(options.include, options.iinclude)
         self.has_work = bool(self._excluded or self._included or options.snapshot_summary)
         self._files = self._size = 0
+        self._removed = GapList()
+        self._keys = KeyPaths()
 
     def changes(self, snapshot: Snapshot) -> dict[str, object] | None:
         """To its fields. None if nothing is included."""
@@ -150,6 +163,12 @@ class _Sieve(TreeRewriter):
             changes["summary"] = with_totals(snapshot, self._files, self._size)
         return changes
 
+    def with_record(self, document: bytes) -> bytes:
+        """Record what was removed as excluded, so that a restore does not take it for absent."""
+        coverage = coverage_in(document)
+        self._removed.include(coverage.excluded)
+        return with_coverage(document, replace(coverage, excluded=tuple(self._removed)))
+
     def load(self, id: bytes) -> list[Raw]:
         return split_entries(self._reader.load(BlobType.TREE, id))
 
@@ -159,11 +178,14 @@ class _Sieve(TreeRewriter):
     def node(self, entry: Raw, folder: bytes) -> Node | None:
         node = decode_node(entry)
         path, included = b"%b/%b" % (folder, node.name), self._included
-        if self._excluded.match(path):
+        paths = self._keys.spellings(path, node)
+        leads_on = node.type == "dir" and any(map(included.may_match_below, paths))
+        if any(map(self._excluded.match, paths)):
             self._job.detail(f"excluding {shown(path)}")
-            return None
-        leads_on = node.type == "dir" and included.may_match_below(path)
-        return node if not included or included.match(path) or leads_on else None
+        elif not included or any(map(included.match, paths)) or leads_on:
+            return node
+        self._removed.add(Gap(paths[-1], recursive=node.type == "dir"))
+        return None
 
     def file(self, entry: Raw, node: Node, path: bytes) -> Entry:
         self._files += 1
@@ -171,4 +193,6 @@ class _Sieve(TreeRewriter):
         return entry
 
     def drops_if_empty(self, path: bytes) -> bool:
-        return bool(self._included) and not (path and self._included.match(path))
+        return bool(self._included) and not (
+            path and any(map(self._included.match, self._keys.spellings(path)))
+        )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from cloudrestic.errors import DamageError, InputError, MissingFileError
 from cloudrestic.format.documents import edit
+from cloudrestic.format.rustic import protection_of
 from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
@@ -76,6 +77,12 @@ def save_edited(repo: Repository, snapshot: Snapshot, **changes: object) -> Snap
     document = edit(snapshot.document, **changes)
     repo.job.check()
     return decode_snapshot(repo.save_document(FileType.SNAPSHOT, document), document)
+
+
+def protected(snapshots: Iterable[Snapshot], job: Job) -> dict[str, str]:
+    """By ID, those that rustic has marked as not to be removed, and how."""
+    now_ns = job.clock.now_ns()
+    return {s.id: cause for s in snapshots if (cause := protection_of(s, now_ns))}
 
 
 def describe_snapshot(s: Snapshot) -> str:

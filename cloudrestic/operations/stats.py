@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
-from cloudrestic.errors import DamageError, InputError
+from cloudrestic.errors import InputError
 from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.ids import BlobType, blob_id
+from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.format.strings import shown
 from cloudrestic.operations.snapshots import choose
 from cloudrestic.repository.blob_index import BlobSet
 from cloudrestic.repository.blob_reader import BlobReader
@@ -17,7 +17,7 @@ from cloudrestic.repository.index_files import load_index
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, snapshot_names
 from cloudrestic.repository.usage import Usage
-from cloudrestic.repository.walk import Fault, Visit, walk
+from cloudrestic.repository.walk import Visit, visits
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter
 
@@ -80,14 +80,13 @@ def _visits(
     reader: BlobReader, root: bytes, job: Job, seen: BlobSet | None = None
 ) -> Iterator[Visit]:
     """Without what lies in the trees that are `seen`."""
-    for step in walk(
-        reader, root, lambda _, n: seen is None or not n.subtree or seen.add(n.subtree)
-    ):
+
+    def descend(path: bytes, node: Node) -> bool:
+        return seen is None or not node.subtree or seen.add(node.subtree)
+
+    for step in visits(reader, root, descend, "count", job.warn):
         job.check()
-        if isinstance(step, Fault):
-            raise DamageError(f"cannot count {shown(step.path)}: {step.error}", step.error.hint)
-        if isinstance(step, Visit):
-            yield step
+        yield step
 
 
 def _restore_size(visits: Iterator[Visit]) -> dict[str, int]:

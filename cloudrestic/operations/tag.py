@@ -43,6 +43,7 @@ def tag(repo: Repository, options: TagOptions) -> dict[str, Snapshot]:
     """The new snapshots, by the IDs of those that they replace."""
     retag = _retagging(options)
     changed = {}
+    repo.expect_deletable()
     with repo.maintaining():
         for old in choose(SnapshotList(repo), options.snapshots, options.filter, repo.job):
             if (tags := retag(old.tags)) != old.tags:

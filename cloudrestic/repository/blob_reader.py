@@ -11,6 +11,7 @@ from cloudrestic.errors import REPAIR_HINT, DamageError, MissingFileError
 from cloudrestic.format.codec import SealedBlob
 from cloudrestic.format.ids import BlobType, short
 from cloudrestic.format.limits import KIB, MIB
+from cloudrestic.format.names import with_distinct_names
 from cloudrestic.format.node import Node
 from cloudrestic.format.tree import decode_tree, split_entries, tree_references
 from cloudrestic.repository.blob_index import BlobIndex, Place
@@ -68,8 +69,9 @@ class BlobReader:
         return self._load_any(type, id, places)
 
     def nodes(self, tree_id: bytes) -> Iterator[Node]:
-        """Lazy: a malformed node raises when its turn comes."""
-        return _naming_tree(tree_id, decode_tree(self.load(BlobType.TREE, tree_id)))
+        """Lazy: a malformed node raises when its turn comes. No two have the same name."""
+        nodes = decode_tree(self.load(BlobType.TREE, tree_id))
+        return _naming_tree(tree_id, with_distinct_names(tree_id, nodes))
 
     def entries(self, tree_id: bytes) -> list[Raw]:
         """The JSON of each node."""

@@ -83,6 +83,9 @@ class BlobWriter:
         sizes = {blob.id: footprint(len(blob.data), blob.uncompressed_length) for blob in sealed}
         return [(id, sizes.pop(id, 0)) for id in ids]
 
+    def is_too_late(self, size: int) -> bool:
+        return self._packs.is_too_late(size)
+
     def flush(self) -> None:
         """Return when all blobs are stored and indexed."""
         self._packs.flush()

@@ -4,13 +4,15 @@ import hmac
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Generic, TypeVar
 
 import msgspec
 
-from cloudrestic.errors import DamageError, InputError, StorageError
+from cloudrestic.errors import DamageError, StorageError
 from cloudrestic.format import limits
-from cloudrestic.format.checkpoint import Checkpoint, decode_checkpoint, encode_checkpoint
+from cloudrestic.format.checkpoint import VERSION, Checkpoint, decode_checkpoint, encode_checkpoint
+from cloudrestic.format.documents import decode
 from cloudrestic.repository.layout import CHECKPOINTS
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.storage import is_outage
@@ -27,44 +29,59 @@ _KEY = re.compile(re.escape(CHECKPOINTS) + r"([0-9a-f]{32})-([0-9]{12})-[0-9a-f]
 class Checkpoints(Generic[T]):
     """Those of one task. Runs with an equal description of their task take up each other's."""
 
-    def __init__(self, repo: Repository, kind: type[T], *task: object) -> None:
-        self.has_room = repo.storage.store.takes_any_key
+    def __init__(self, repo: Repository, kind: type[T], task: str) -> None:
+        """`task` comes from `task_id`."""
         self._repo = repo
         self._kind = kind
-        description = b"checkpoint " + ascii(task).encode()
-        self._task = hmac.digest(repo.codec.key.to_bytes(), description, "sha256")[:16].hex()
+        self._task = task
         self._known: list[str] = []
         self._serial = 0
-
-    def expect_room(self) -> None:
-        if not self.has_room:
-            raise InputError(
-                f"{self._repo.storage.store.url} has no place for a checkpoint, as it speaks"
-                " restic's REST protocol",
-                "leave out --max-duration, or reach the store directly",
-            )
+        self._is_open = False
 
     def load(self) -> Checkpoint[T] | None:
-        """The newest that can be read."""
+        """The newest that can be read, unless it says that the task has ended."""
         found = [match for match in _list(self._repo) if match[1] == self._task]
         self._known = sorted(match[0] for match in found)
         self._serial = max((int(match[2]) for match in found), default=0)
         loaded = (_load(self._repo, key, self._kind) for key in reversed(self._known))
-        return next((c for c in loaded if c and not _has_expired(self._repo, c.time_ns)), None)
+        newest = next((c for c in loaded if c and not _has_expired(self._repo, c.time_ns)), None)
+        self._is_open = newest is not None and newest.state is not None
+        return newest if self._is_open else None
 
-    def save(self, state: T, packs: Iterable[str] = ()) -> None:
+    def save(self, checkpoint: Checkpoint[T] | Checkpoint[None]) -> None:
         repo = self._repo
-        document = encode_checkpoint(state, repo.job.clock.now_ns(), sorted(packs))
         self._serial += 1
         key = f"{CHECKPOINTS}{self._task}-{self._serial:012d}-{os.urandom(4).hex()}"
-        repo.storage.save_named(key, repo.codec.seal_file(document))
-        repo.job.limit.note_saving()
-        self.clear()
-        self._known.append(key)
+        repo.storage.save_named(key, repo.codec.seal_file(encode_checkpoint(checkpoint)))
+        _remove(repo, self._known)
+        self._known, self._is_open = [key], checkpoint.state is not None
 
-    def clear(self) -> None:
-        _remove(self._repo, self._known)
-        self._known = []
+    def end(self) -> None:
+        """Remove those that were loaded or saved."""
+        known, self._known = self._known, []
+        if not _remove(self._repo, known) and self._is_open:
+            self._declare_void()
+
+    def _declare_void(self) -> None:
+        """For credentials that may write but not delete."""
+        with suppress(StorageError):
+            self.save(Checkpoint(VERSION, self._repo.job.clock.now_ns(), None))
+
+
+def task_id(repo: Repository, *task: object) -> str:
+    """Stored checkpoints are found by this, so the description of a task must never change."""
+    description = b"checkpoint " + ascii(task).encode()
+    return hmac.digest(repo.codec.key.to_bytes(), description, "sha256")[:16].hex()
+
+
+def end_all_of(repo: Repository, kind: type[T]) -> None:
+    """End every task whose state is of this kind."""
+    for task in sorted({match[1] for match in _list(repo)}):
+        checkpoints = Checkpoints(repo, msgspec.Raw, task)
+        with suppress(DamageError):
+            if checkpoint := checkpoints.load():
+                decode(msgspec.json.Decoder(kind), checkpoint.state)
+                checkpoints.end()
 
 
 def survey_checkpoints(repo: Repository, *, tidy: bool) -> set[str]:
@@ -106,9 +123,11 @@ def _load(repo: Repository, key: str, kind: type[T]) -> Checkpoint[T] | None:
     return None
 
 
-def _remove(repo: Repository, keys: Iterable[str]) -> None:
+def _remove(repo: Repository, keys: Iterable[str]) -> bool:
     try:
         for key in keys:
             repo.storage.remove_named(key)
     except StorageError as error:
         repo.job.warn(f"cannot remove an old checkpoint: {error}")
+        return False
+    return True

@@ -1,5 +1,6 @@
 """Keeping the uploads that are pending few enough to end within a time limit."""
 
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -9,14 +10,17 @@ from cloudrestic.runtime.time_limit import TimeLimit
 
 _LEAST = 1 << 20
 _SHARE_OF_TIME = 0.4
+_LAST_SHARE = 0.7
 _GROWTH = 8
 
 
 class Pace:
     """It starts with small packs, as nothing is known of the link before one is through."""
 
-    def __init__(self, limit: TimeLimit) -> None:
+    def __init__(self, limit: TimeLimit, most_per_second: int) -> None:
+        """`most_per_second` is the upload limit, or 0. The first uploads pass it in a burst."""
         self._limit = limit
+        self._most_per_second = most_per_second or math.inf
         self._mutex = threading.Lock()
         self._added = self._sent = self._under_way = 0
         self._busy = self._counted_until = 0.0
@@ -27,16 +31,25 @@ class Pace:
             return False
         with self._mutex:
             self._added += added
-            rate = self._sent / self._busy if self._busy else 0.0
-            in_time = rate * _SHARE_OF_TIME * self._limit.seconds_left
+            in_time = self._rate * _SHARE_OF_TIME * self._limit.seconds_left
             allowed = max(_LEAST, min(in_time, _GROWTH * self._sent))
             return self._added - self._sent > allowed
+
+    def is_too_late(self, size: int) -> bool:
+        """Whether these bytes could no longer be sent in time, behind the backlog."""
+        with self._mutex:
+            in_time = self._rate * _LAST_SHARE * self._limit.seconds_left
+            return bool(self._rate) and self._added - self._sent + size > in_time
 
     @contextmanager
     def sending(self, size: int) -> Iterator[None]:
         self._count(1, 0)
         yield
         self._count(-1, size)
+
+    @property
+    def _rate(self) -> float:
+        return min(self._sent / self._busy, self._most_per_second) if self._busy else 0.0
 
     def _count(self, transfers: int, sent: int) -> None:
         with self._mutex:

@@ -39,7 +39,7 @@ class PackWriter:
         self.stored: set[str] = set()
         """The IDs of the packs."""
         self._pack_size = repo.settings.fitting_pack_size
-        self._pace = Pace(repo.job.limit)
+        self._pace = Pace(repo.job.limit, repo.settings.transport.upload_limit)
         self._accepted = self._sent = 0
         capacity = (budget or repo.budget).uploads
         self._uploads = Workers(repo.job, "upload", repo.connections, capacity)
@@ -55,6 +55,11 @@ class PackWriter:
     def unsent(self) -> int:
         """Plaintext bytes of the data blobs that are not yet in the store."""
         return self._accepted - self._sent
+
+    def is_too_late(self, size: int) -> bool:
+        """Whether this many bytes more could not be stored within the time limit."""
+        with self._packing:  # A backlog that is being sent goes first.
+            return self._pace.is_too_late(size)
 
     def add(self, type: BlobType, blobs: list[SealedBlob]) -> None:
         choices = self._chance.getrandbits(len(blobs))

@@ -1,13 +1,13 @@
 """An open repository, as one operation sees it."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import TypeVar
 
 from cloudrestic.errors import DamageError, Error, InputError, StorageError
 from cloudrestic.format.codec import Codec
-from cloudrestic.format.config import decode_config
+from cloudrestic.format.config import Config, decode_config
 from cloudrestic.format.stored_settings import StoredSettings
 from cloudrestic.repository.access import Access, find_layouts
 from cloudrestic.repository.handle import Handle
@@ -113,6 +113,20 @@ class Repository:
         if self.settings.no_lock and not dry_run:
             self._expect_the_present()
             raise InputError("nothing can be deleted without a lock", "leave out --no-lock")
+
+    def expect_deletable(self, *, dry_run: bool = False) -> None:
+        """Refuse a repository that rustic has marked append-only, be it since it was opened."""
+        if not dry_run and self.current_config().is_append_only:
+            raise InputError(
+                "the repository is marked append-only, and this would delete from it",
+                "to allow that, run `rustic config --set-append-only false`",
+            )
+
+    def current_config(self) -> Config:
+        with suppress(DamageError):
+            if sealed := self.storage.load_config():
+                return decode_config(self.codec.key.unseal(sealed))
+        return self.config
 
     def save(
         self, type: FileType, data: bytes, *, cache: bool = False, is_data: bool = False

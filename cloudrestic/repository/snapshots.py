@@ -33,6 +33,10 @@ class SnapshotFilter:
         freeze_lists(self, "hosts", "tags", "paths")
 
 
+class ImpliedFilter(SnapshotFilter):
+    """A filter that comes from the environment, and so does not show what the user intends."""
+
+
 def snapshot_name(snapshot: Snapshot | str) -> str:
     expect("a snapshot", snapshot, Snapshot | str)
     return snapshot.id if isinstance(snapshot, Snapshot) else snapshot
@@ -68,8 +72,9 @@ def passing(snapshots: Iterable[Snapshot], filter: SnapshotFilter) -> Iterator[S
             yield s
 
 
-def in_order(snapshot: Snapshot) -> tuple[int, str]:
-    return snapshot.time_ns, snapshot.id
+def in_order(snapshot: Snapshot) -> tuple[int, bool, str]:
+    """A copy from `rewrite` has the time of its original, which counts as the later of the two."""
+    return snapshot.time_ns, "rewrite" not in snapshot.tags, snapshot.id
 
 
 def split_subfolder(name: str) -> tuple[str, bytes]:

@@ -5,9 +5,14 @@ from typing import NamedTuple
 
 from cloudrestic.errors import REPAIR_HINT, DamageError, InputError
 from cloudrestic.format import limits
+from cloudrestic.format.names import RENAMED
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.readers import Reader
+
+
+class RenamedError(DamageError):
+    """A name occurs twice. The walk gives both nodes, one of them under another name."""
 
 
 class Visit(NamedTuple):
@@ -57,6 +62,25 @@ def walk(
                 yield Leave(folder, directory)
 
 
+def visits(
+    reader: Reader,
+    root: bytes,
+    descend: Callable[[bytes, Node], bool],
+    verb: str,
+    warn: Callable[[str], None],
+    folder: bytes = b"",
+) -> Iterator[Visit]:
+    """A walk that fails if anything cannot be read. `folder` is the root's path in messages."""
+    for step in walk(reader, root, descend):
+        if isinstance(step, Visit):
+            yield step
+        elif isinstance(step, Fault):
+            where, error = shown(folder + step.path), step.error
+            if not isinstance(error, RenamedError):
+                raise DamageError(f"cannot {verb} {where}: {error}", error.hint)
+            warn(f"in {where}, {error}")
+
+
 def find_directory(reader: Reader, root: bytes, path: bytes) -> bytes:
     """The ID of the tree at `path`."""
     for name in filter(None, path.split(b"/")):
@@ -92,6 +116,9 @@ def children_of(reader: Reader, tree: bytes | None, depth: int) -> Iterator[Node
                 yield DamageError(f"the name {shown(node.name)!r} occurs twice")
             else:
                 names.add(node.name)
+                if node.error == RENAMED:
+                    message = f"a name occurs twice, so one entry goes by {shown(node.name)!r}"
+                    yield RenamedError(message, "run `cloudrestic repair snapshots`")
                 yield node
     except DamageError as error:
         yield error

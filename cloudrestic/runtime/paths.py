@@ -1,11 +1,15 @@
 """Paths on this machine, cleaned and made absolute by their spelling alone, as restic does."""
 
+import hashlib
 import os
 from contextlib import suppress
 
 from cloudrestic.errors import InputError
 
 AnyPath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+
+_SAFE_NAME = 143
+_DIGEST = 16
 
 
 def clean(path: bytes) -> bytes:
@@ -15,6 +19,31 @@ def clean(path: bytes) -> bytes:
 
 def absolute(path: bytes) -> bytes:
     return clean(path if path.startswith(b"/") else os.path.join(_working_directory(), path))
+
+
+def longest_name(directory: int | bytes) -> int:
+    """In bytes. Encrypting file systems allow only 143, and some of them do not say so."""
+    with suppress(OSError):
+        return min(os.statvfs(directory).f_namemax or _SAFE_NAME, _SAFE_NAME)
+    return _SAFE_NAME
+
+
+def draft_name(name: bytes, suffix: bytes, longest: int) -> bytes:
+    """The name with the suffix. If that is too long, a digest replaces the end of the name."""
+    if len(name) + len(suffix) <= longest:
+        return name + suffix
+    digest = hashlib.sha256(name + suffix).hexdigest().encode()
+    if (room := longest - len(suffix) - _DIGEST) < 0:
+        return digest[:longest]
+    return name[:room].decode(errors="ignore").encode() + digest[:_DIGEST] + suffix
+
+
+def draft_beside(path: str, ending: str) -> str:
+    """A new path in the same directory, under which to write what is to become `path`."""
+    directory, name = os.path.split(os.fsencode(path))
+    suffix = f".{os.urandom(4).hex()}{ending}".encode()
+    draft = draft_name(name, suffix, longest_name(directory or b"."))
+    return os.fsdecode(os.path.join(directory, draft))
 
 
 def _working_directory() -> bytes:

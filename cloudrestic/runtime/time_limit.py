@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 from cloudrestic.errors import Error, InputError, OutOfTimeError
 from cloudrestic.runtime.arguments import expect
@@ -33,20 +34,38 @@ class TimeLimit:
         """For the transfers that are under way when it is over."""
         self._up, self._pressing, self._due = (seconds - reserve * s for s in (1, 0.5, 0.25))
         self._over = self._due if is_strict else max(self._due, _LEAST_BEFORE_CUT)
-        self._has_worked = self._has_gained = False
+        self._has_worked = self._has_gained = self._needs_checkpoint = False
+        self.stop: Callable[[], Error] = lambda: OutOfTimeError("the time ran out", AGAIN)
+        """Makes the error for a job that was cut off. An operation may say more than this."""
+        self.has_changed_anything = False
+        """Whether any progress would outlive a crash, be there a checkpoint or not."""
 
     def forgo_stages(self) -> None:
         """For work that cannot be taken up again, and so goes on for as long as it may."""
         self._up = self._pressing = math.inf
 
+    def require_checkpoint(self) -> None:
+        """From now on, progress lasts only once a checkpoint has recorded it."""
+        self._needs_checkpoint = True
+
+    def hurry(self) -> None:
+        """Drop the work that is under way, because it would not be through in time."""
+        if self._up < math.inf:
+            self._up = self._pressing = min(self._up, self._elapsed)
+
     def note_progress(self, *, lasting: bool = True) -> None:
         """Progress lasts if it would outlive a crash."""
         self._has_worked = True
-        self._has_gained |= lasting
+        self.has_changed_anything |= lasting
+        self._has_gained |= lasting and not self._needs_checkpoint
 
     def note_saving(self) -> None:
         """What progress there has been lasts now."""
         self._has_gained |= self._has_worked
+
+    @property
+    def has_worked(self) -> bool:
+        return self._has_worked
 
     @property
     def seconds_left(self) -> float:
@@ -74,16 +93,18 @@ class TimeLimit:
 
     def verdict(self) -> Error:
         """For a job that is over. A loop must not repeat one that gets nowhere."""
-        if self._has_gained:
-            return OutOfTimeError("the time ran out", AGAIN)
-        return Error(
-            "the time ran out before anything could be saved",
-            "allow more time, and check that the stores answer and that no lock is in the way",
-        )
+        return self.stop() if self._has_gained else no_progress()
 
     @property
     def _elapsed(self) -> float:
         return time.monotonic() - self._start
+
+
+def no_progress() -> Error:
+    return Error(
+        "the time ran out before anything could be saved",
+        "allow more time or a higher rate; check that the stores answer and no lock is in the way",
+    )
 
 
 def check_duration(seconds: float | None, name: str = "max_duration") -> None:

@@ -17,7 +17,7 @@ from cloudrestic.serverless.actions import ACTIONS, Answer, counts
 from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.fields import Fields
 from cloudrestic.serverless.log import Log
-from cloudrestic.serverless.notifications import changes_in
+from cloudrestic.serverless.notifications import messages_in
 from cloudrestic.serverless.update import update
 
 
@@ -42,16 +42,16 @@ def dispatch(event: object, seconds: float | None, memory: int | None, log: Log)
 
 
 def _answer(event: object, seconds: float | None, memory: int | None, log: Log) -> Answer:
-    unreadable = None
     if isinstance(event, Mapping) and "action" in event:
         if not isinstance(name := event["action"], str) or name not in ACTIONS:
             raise InputError(f"there is no action {str(name)[:80]!r}", f"use {', '.join(ACTIONS)}")
         request, act = event, functools.partial(ACTIONS[name], Fields(event))
     else:
-        changes, unreadable = changes_in(event)
-        if unreadable and not changes:
-            raise unreadable
-        request, act = None, functools.partial(update, changes)
+        messages = messages_in(event)
+        for message in () if any(message.changes for message in messages) else messages:
+            if message.error and not message.id:
+                raise message.error
+        request, act = None, functools.partial(update, messages)
     environment = Environment(seconds, memory, log.event)
     is_sound = False
     try:
@@ -64,8 +64,6 @@ def _answer(event: object, seconds: float | None, memory: int | None, log: Log) 
         answer = _incomplete(request, stop)
     finally:
         environment.close(is_sound=is_sound)
-    if unreadable:
-        raise unreadable
     return answer | {"traffic": environment.settings.transport.traffic.as_dict()}
 
 

@@ -9,6 +9,8 @@ from cloudrestic.cli.console import to_json
 
 _PROGRESS_EVERY = 30.0
 _MOST_PROBLEMS = 1000
+_NOT_LOGGED = ("next", "message", "batchItemFailures")
+"""The next event may hold credentials."""
 
 Metrics = Callable[[str, Mapping[str, tuple[float, str]]], Mapping[str, object]]
 """From the action, and each metric's value and unit, to more fields for the last line."""
@@ -40,16 +42,17 @@ class Log:
         values = {
             "Succeeded": (int(status == "complete"), "Count"),
             "Incomplete": (int(status == "incomplete"), "Count"),
-            "Failed": (int(status == "failed"), "Count"),
+            "Failed": (int(status in ("failed", "partial")), "Count"),
             "Duration": (round(seconds, 3), "Seconds"),
             # A summary counts what earlier invocations of the same backup have added, too.
-            "BytesAdded": (added if status == "complete" else 0, "Bytes"),
+            "BytesAdded": (added if status in ("complete", "partial") else 0, "Bytes"),
         }
-        # The next event may hold credentials.
-        fields = {name: value for name, value in answer.items() if name not in ("next", "message")}
+        fields = {name: value for name, value in answer.items() if name not in _NOT_LOGGED}
         fields |= self._metrics(action, values) if self._metrics else {"seconds": round(seconds, 3)}
         if error:
             self._write("ERROR", str(error), error=type(error).__name__, **fields)
+        elif status == "partial":
+            self._write("ERROR", str(answer["message"]), **fields)
         else:
             self._write("INFO", f"{action} is {status}", **fields)
 

@@ -21,6 +21,13 @@ class Change(NamedTuple):
     key: str
 
 
+class Message(NamedTuple):
+    id: str
+    """Its ID in an SQS queue, or empty."""
+    changes: list[Change]
+    error: InputError | None = None
+
+
 def unknown_event(event: object) -> InputError:
     """It quotes no values, which may be secrets."""
     fields = sorted(map(str, event))[:10] if isinstance(event, Mapping) else None
@@ -28,18 +35,19 @@ def unknown_event(event: object) -> InputError:
     return InputError(f"the event is not known: {what[:300]}", _FORMS)
 
 
-def changes_in(event: object) -> tuple[list[Change], InputError | None]:
-    """And the error for a record that cannot be read, which must not hold the others up."""
+def messages_in(event: object) -> list[Message]:
+    """One that cannot be read must not hold the others up, so its error is returned with it."""
     records = event.get("Records") if isinstance(event, Mapping) else None
-    changes, failure = list[Change](), None
+    messages = []
     for record in records if isinstance(records, list) else [event]:
+        fields = record if isinstance(record, Mapping) else {}
+        id = str(fields.get("messageId") or "") if fields.get("eventSource") == "aws:sqs" else ""
         try:
-            changes += list(_changes(record, _MAX_ENVELOPES))
+            messages.append(Message(id, list(_changes(record, _MAX_ENVELOPES))))
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError):
-            id = record.get("messageId") if isinstance(record, Mapping) else None
-            named = InputError(f"the event is not known: the message {str(id)[:80]}", _FORMS)
-            failure = failure or (named if id else unknown_event(record))
-    return changes, failure
+            named = InputError(f"the event is not known: the message {id[:80]}", _FORMS)
+            messages.append(Message(id, [], named if id else unknown_event(record)))
+    return messages
 
 
 def pubsub_payload(message: Mapping[str, Any]) -> object:

@@ -1,21 +1,52 @@
 """From the objects that notifications name to new snapshots of the sources that hold them."""
 
 import os
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 
-from cloudrestic import BackupOptions, InputError, Repository, Snapshot, SnapshotFilter, Transport
+from cloudrestic import (
+    BackupIncompleteError,
+    BackupOptions,
+    BackupResult,
+    Error,
+    InputError,
+    Repository,
+    Snapshot,
+    SnapshotFilter,
+    SourceError,
+    Transport,
+)
+from cloudrestic.format.coverage import Gap, GapList
+from cloudrestic.operations.buckets import main_line
 from cloudrestic.repository.layout import OWN_FOLDERS
 from cloudrestic.repository.storage import store_errors
+from cloudrestic.runtime.text import as_bytes
 from cloudrestic.serverless.actions import Answer, backup_answer, wants_init
 from cloudrestic.serverless.environment import Environment, options_in
-from cloudrestic.serverless.notifications import Change
+from cloudrestic.serverless.notifications import Change, Message
 from cloudrestic_backends.bucket import is_bucket_url, open_bucket
 
 _NOTHING: Answer = {"snapshot_id": None, "summary": {}}
 
 
-def update(changes: Sequence[Change], environment: Environment) -> Answer:
+def update(messages: Sequence[Message], environment: Environment) -> Answer:
+    """A key or a message that fails costs only itself, if SQS can deliver just that again."""
+    changes = [change for message in messages for change in message.changes]
+    answer, failed, errors = _apply(changes, environment)
+    errors += [message.error for message in messages if message.error]
+    if not (messages and all(message.id for message in messages)):
+        if errors:
+            raise errors[0]
+        return answer
+    again = [m.id for m in messages if m.error or not failed.isdisjoint(m.changes)]
+    answer["batchItemFailures"] = [{"itemIdentifier": id} for id in again]
+    return answer | {"status": "partial", "message": str(errors[0])} if errors else answer
+
+
+def _apply(
+    changes: Sequence[Change], environment: Environment
+) -> tuple[Answer, set[Change], list[Error]]:
     """Our own lock files set off notifications, so those are dropped before any lock is taken."""
     ours = environment.place()
     own_scheme = environment.url.partition(":")[0]
@@ -31,22 +62,45 @@ def update(changes: Sequence[Change], environment: Environment) -> Answer:
     sources = {_canonical(configured, options): configured} if configured else {}
     foreign = [c for c in foreign if all(_relative(c, url) is not None for url in sources)]
     if not foreign:
-        return _NOTHING | {"ignored": len(changes)}
+        return _NOTHING | {"ignored": len(changes)}, set(), []
     repo = environment.repository(init=bool(configured) and wants_init())
     latest = _latest_by_source(repo)
     sources = sources or {url: url for url in latest}
-    answer, used = dict(_NOTHING), set[Change]()
+    answer, used, failed, errors = dict(_NOTHING), set[Change](), set[Change](), list[Error]()
     for url, spelling in sources.items():
         if keys := {c: key for c in foreign if (key := _relative(c, url)) is not None}:
             used |= keys.keys()
-            chosen = _like(latest.get(url), options)
-            answer = backup_answer(repo.backup_keys(spelling, keys.values(), chosen))
+            try:
+                result = repo.backup_keys(spelling, keys.values(), _like(latest.get(url), options))
+            except BackupIncompleteError as error:
+                result = error.result
+                failed.update(_unsaved(keys, url, result))
+                errors.append(error)
+            except SourceError as error:
+                failed.update(keys)
+                errors.append(error)
+                continue
+            answer = backup_answer(result)
+    if errors and answer == _NOTHING:
+        raise errors[0]
     if not used and not any(url.split("/")[2] == foreign[0].bucket for url in latest):
         raise InputError(
             f"there is no snapshot of {foreign[0].scheme}://{foreign[0].bucket} to update",
             "back it up once, or set $CLOUDRESTIC_SOURCE",
         )
-    return answer | {"ignored": sum(change not in used for change in changes)}
+    return answer | {"ignored": sum(change not in used for change in changes)}, failed, errors
+
+
+def _unsaved(keys: Mapping[Change, str], url: str, result: BackupResult) -> list[Change]:
+    """Go by the snapshot's record only if the problems are too many to be listed."""
+    snapshot = result.snapshot or result.parent
+    gaps = GapList(snapshot.unread if snapshot else ())
+    if result.problem_count > len(result.problems):
+        return [change for change, key in keys.items() if gaps.covers(b"/" + as_bytes(key))]
+    paths = (problem.path.removeprefix(as_bytes(url)) for problem in result.problems)
+    folders = {gap.path for gap in gaps if gap.recursive}
+    named = GapList(Gap(path, recursive=path in folders) for path in paths)
+    return [change for change, key in keys.items() if named.covers(b"/" + as_bytes(key))]
 
 
 def _is_ours(key: str, prefix: str) -> bool:
@@ -70,18 +124,17 @@ def _relative(change: Change, url: str) -> str | None:
 
 def _latest_by_source(repo: Repository) -> dict[str, Snapshot]:
     hosts = [host] if (host := os.environ.get("RESTIC_HOST")) else []
-    return {
-        snapshot.paths[0]: snapshot
-        for snapshot in repo.snapshots(filter=SnapshotFilter(hosts=hosts))
-        if len(snapshot.paths) == 1 and snapshot.paths[0].startswith(("s3://", "gs://"))
-    }
+    by_source = defaultdict(list)
+    for snapshot in repo.snapshots(filter=SnapshotFilter(hosts=hosts)):
+        if len(snapshot.paths) == 1 and snapshot.paths[0].startswith(("s3://", "gs://")):
+            by_source[snapshot.paths[0]].append(snapshot)
+    return {url: main_line(snapshots)[0] for url, snapshots in by_source.items()}
 
 
 def _like(snapshot: Snapshot | None, options: dict[str, str]) -> BackupOptions:
     return BackupOptions(
         host=snapshot.hostname if snapshot else os.environ.get("RESTIC_HOST"),
         tags=snapshot.tags if snapshot else (),
-        exclude=snapshot.excludes if snapshot else (),
         source_options=options,
         skip_if_unchanged=True,
     )

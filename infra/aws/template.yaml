@@ -477,6 +477,7 @@ Resources:
       EventSourceArn: !GetAtt Changes.Arn
       FunctionName: !Ref BackupFunction
       BatchSize: 10000
+      FunctionResponseTypes: [ReportBatchItemFailures]
       MaximumBatchingWindowInSeconds: 120
       ScalingConfig: {MaximumConcurrency: 2}
 

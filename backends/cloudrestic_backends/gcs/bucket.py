@@ -13,6 +13,7 @@ from cloudrestic_backends.bucket import (
     Item,
     Listing,
     WritableBucket,
+    Written,
     split_bucket,
     user_metadata,
 )
@@ -30,12 +31,10 @@ class GcsBucket(GcsStore, WritableBucket):
     _usual_connections = 16
 
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
-        start = self._prefix + prefix
-        with self._explaining("list", prefix):
-            page, cursor = self._page(start, cursor, _FIELDS, None if deep else "/")
-            items = [self._item(blob) for blob in page if blob.name.startswith(start)]
-            folders = (name for name in page.prefixes if name.startswith(start))
-            return Listing(items + [Item(f.removeprefix(self._prefix)) for f in folders], cursor)
+        return self._listing(prefix, cursor, None if deep else "/")
+
+    def peek(self, start: str) -> Sequence[Item]:
+        return self._listing(start, None, "/").items
 
     def describe(self, key: str) -> Item:
         blob = self._blob(key)
@@ -51,8 +50,10 @@ class GcsBucket(GcsStore, WritableBucket):
             raise ChangedError(f"cannot read {self.url}/{item.key}: it has changed")
         return data, item.attributes or {}
 
-    def write(self, key: str, data: bytes, attributes: Attributes) -> None:
-        self._put(self._blob_with(key, attributes), key, data)
+    def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
+        self._put(blob := self._blob_with(key, attributes), key, data)
+        item = self._item(blob)
+        return Written(item.version, item.modified_ns)
 
     def begin_parts(self, key: str, attributes: Attributes) -> str:
         return os.urandom(12).hex()
@@ -62,6 +63,14 @@ class GcsBucket(GcsStore, WritableBucket):
 
     def scratch_of(self, upload_ids: Iterable[str]) -> Sequence[str]:
         return [f"{PARTS_FOLDER}/{id}/" for id in upload_ids]
+
+    def _listing(self, prefix: str, cursor: Hashable | None, delimiter: str | None) -> Listing:
+        start = self._prefix + prefix
+        with self._explaining("list", prefix):
+            page, cursor = self._page(start, cursor, _FIELDS, delimiter)
+            items = [self._item(blob) for blob in page if blob.name.startswith(start)]
+            folders = (name for name in page.prefixes if name.startswith(start))
+            return Listing(items + [Item(f.removeprefix(self._prefix)) for f in folders], cursor)
 
     def _parse(self, address: str) -> tuple[str, str]:
         return split_bucket(address) if address.startswith("//") else super()._parse(address)
@@ -96,16 +105,19 @@ class _Parts(Upload):
         self._is_composed = False
 
     def put_part(self, number: int, data: bytes | memoryview) -> str:
-        data = bytes(data)
-        self._bucket.put(f"{self._folder}{number}", data)
-        return str(number)
+        """Anyone can overwrite a part, so its receipt names its generation too."""
+        written = self._bucket.write(f"{self._folder}{number}", bytes(data), {})
+        return f"{number} {written.version.partition('/')[0]}"
 
     def complete(self, receipts: Sequence[str]) -> None:
         bucket, most = self._bucket, self._bucket.max_parts
         if not self._is_composed:
-            parts = [self._folder + receipt for receipt in receipts]
-            if set(parts) - {part.key for part in bucket.list(self._folder)}:
-                raise NotFoundError(f"cannot write {bucket.url}/{self._key}: a part has gone")
+            there = {part.key: part.version for part in bucket.list(self._folder)}
+            parts = []
+            for number, _, generation in (receipt.partition(" ") for receipt in receipts):
+                parts.append(part := self._folder + number)
+                if part not in there or generation not in ("", there[part]):
+                    raise NotFoundError(f"cannot write {bucket.url}/{self._key}: a part has gone")
             while len(parts) > most:
                 groups = {f"{parts[i]}+": parts[i : i + most] for i in range(0, len(parts), most)}
                 for name, group in groups.items():
@@ -113,7 +125,7 @@ class _Parts(Upload):
                 parts = list(groups)
             blob = bucket._blob_with(self._key, self._attributes)
             bucket._compose(blob, self._key, parts, self._size)
-            self._is_composed = True
+            self.version, self._is_composed = bucket._item(blob).version, True
         self.abort()
 
     def abort(self) -> None:

@@ -2,8 +2,10 @@
 
 import base64
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from email.utils import parsedate_to_datetime
 from typing import Any
 from urllib.parse import quote
 
@@ -16,6 +18,7 @@ from cloudrestic_backends.bucket import (
     Item,
     Listing,
     WritableBucket,
+    Written,
     split_bucket,
     user_metadata,
 )
@@ -23,6 +26,7 @@ from cloudrestic_backends.errors import ConflictError, LocationError, StoreError
 from cloudrestic_backends.s3.address import Address, parse_address
 from cloudrestic_backends.s3.answers import describe, read_body
 from cloudrestic_backends.s3.checksums import checksum_arguments
+from cloudrestic_backends.s3.keeping import MAY_ARCHIVE
 from cloudrestic_backends.s3.store import S3Store
 from cloudrestic_backends.s3.upload import S3Upload
 
@@ -42,19 +46,10 @@ class S3Bucket(S3Store, WritableBucket):
         self.url = f"s3://{self._address.bucket}/{self._address.prefix}".removesuffix("/")
 
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
-        root = self._address.prefix
-        with self._explaining("list", prefix):
-            page, cursor = self._page(prefix, cursor, **({} if deep else {"Delimiter": "/"}))
-            items = [_item(o["Key"], o["Size"], o) for o in page.get("Contents", [])]
-            items += [Item(folder["Prefix"]) for folder in page.get("CommonPrefixes", [])]
-        return Listing(
-            [
-                Item(item.key.removeprefix(root), item.size, item.modified_ns, item.version)
-                for item in items
-                if item.key.startswith(root + prefix)
-            ],
-            cursor,
-        )
+        return self._listing(prefix, cursor, **({} if deep else {"Delimiter": "/"}))
+
+    def peek(self, start: str) -> Sequence[Item]:
+        return self._listing(start, None, Delimiter="/", MaxKeys=10).items
 
     def describe(self, key: str) -> Item:
         with self._explaining("read", key):
@@ -81,10 +76,11 @@ class S3Bucket(S3Store, WritableBucket):
                         return data, _attributes(response)
         raise ChangedError(f"cannot read {url}: it has changed")
 
-    def write(self, key: str, data: bytes, attributes: Attributes) -> None:
+    def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
         request = self._new_object(key, attributes) | checksum_arguments(self.checksum, data, None)
         with self._explaining("write", key):
-            self._client.put_object(Body=data, **request)
+            answer = self._client.put_object(Body=data, **request)
+        return Written(answer.get("ETag", "").strip('"'), _time_of(answer))
 
     def begin_parts(self, key: str, attributes: Attributes) -> str:
         request = self._new_object(key, attributes)
@@ -102,6 +98,15 @@ class S3Bucket(S3Store, WritableBucket):
             else f"=?UTF-8?B?{base64.b64encode(value.encode()).decode()}?="
             for name, value in attributes.items()
         }
+
+    def _listing(self, prefix: str, cursor: Hashable | None, **request: Any) -> Listing:
+        root = self._address.prefix
+        with self._explaining("list", prefix):
+            page, cursor = self._page(prefix, cursor, **request)
+            items = [_item(o["Key"], o["Size"], o) for o in page.get("Contents", [])]
+            items += [Item(folder["Prefix"]) for folder in page.get("CommonPrefixes", [])]
+        own = (item for item in items if item.key.startswith(root + prefix))
+        return Listing([replace(item, key=item.key.removeprefix(root)) for item in own], cursor)
 
     def _parse(self, address: str) -> Address:
         if address.startswith("//"):
@@ -121,7 +126,16 @@ def _item(
 ) -> Item:
     info = describe(key, size, details)
     # A listing may tell fractions of a second, but a header cannot.
-    return Item(key, size, info.modified_ns // 10**9 * 10**9, info.version, attributes)
+    modified_ns = info.modified_ns // 10**9 * 10**9
+    return Item(key, size, modified_ns, info.version, attributes, info.storage_class in MAY_ARCHIVE)
+
+
+def _time_of(answer: Mapping[str, Any]) -> int:
+    try:
+        date = answer["ResponseMetadata"]["HTTPHeaders"]["date"]
+        return int(parsedate_to_datetime(date).timestamp()) * 10**9
+    except (KeyError, ValueError):
+        return 0
 
 
 def _attributes(response: Mapping[str, Any]) -> Attributes:

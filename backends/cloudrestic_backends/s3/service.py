@@ -33,6 +33,8 @@ class _Learnt:
     writes_are_proven: bool = False
     asks_for_sha256: bool = True
     tags_are_md5: bool = True
+    encodes_unasked: bool | None = None
+    """Whether it percent-encodes listed keys without saying so. None until that matters."""
 
 
 class S3Service(Keeper):

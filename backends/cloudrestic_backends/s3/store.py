@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
+from urllib.parse import unquote_plus
 
 from botocore.exceptions import ClientError
 
@@ -194,12 +195,28 @@ class S3Store(S3Keeper, MultipartStore, PagedStore):
         items = page.get("Contents", [])
         if not items and "IsTruncated" not in page and "Name" not in page:
             raise KeyError("ListBucketResult")
+        if "EncodingType" not in page and self._encodes_unasked(send, page):
+            for holder, field in _listed_names(page):
+                holder[field] = unquote_plus(holder[field])
         if not page.get("IsTruncated"):
             return page, None
         last_key = items[-1]["Key"] if items and self._list_v1 else None
         if token := page.get("NextContinuationToken") or page.get("NextMarker") or last_key:
             return page, token
         raise self.stuck_listing(prefix)
+
+    def _encodes_unasked(
+        self, send: Callable[..., Mapping[str, Any]], page: Mapping[str, Any]
+    ) -> bool:
+        """It does if a listing of a decoded name gives the encoded one, which has another start."""
+        names = (holder[field] for holder, field in _listed_names(page))
+        if self._learnt.encodes_unasked is None and (
+            name := next((name for name in names if not name.startswith(unquote_plus(name))), None)
+        ):
+            proof = send(Bucket=self._address.bucket, Prefix=unquote_plus(name), MaxKeys=10)
+            keys = (item["Key"] for item in proof.get("Contents", []))
+            self._learnt.encodes_unasked = any(key.startswith(name) for key in keys)
+        return bool(self._learnt.encodes_unasked)
 
     def _new(self, key: str) -> dict[str, Any]:
         return self._object(key) | self._encryption | keeping.care_arguments(self._care, self._bulk)
@@ -254,6 +271,14 @@ class S3Store(S3Keeper, MultipartStore, PagedStore):
                 key = failure.get("Key", "").removeprefix(self._address.prefix)
                 action = f"delete {self.url}/{key}"
                 raise failures.refusal(action, 200, code, failure.get("Message", ""))
+
+
+def _listed_names(page: Any) -> Iterator[tuple[dict[str, str], str]]:
+    """Each place in a listing that holds a key: the mapping, and the field in it."""
+    yield from ((item, "Key") for item in page.get("Contents", []))
+    yield from ((folder, "Prefix") for folder in page.get("CommonPrefixes", []))
+    if "NextMarker" in page:
+        yield page, "NextMarker"
 
 
 def _encryption_arguments(options: Options) -> dict[str, Any]:

@@ -33,8 +33,8 @@ class S3Upload(Upload):
                 },
                 **self._request,
             )
-            if "ETag" not in answer:  # Any other XML with status 200 would pass for success.
-                raise KeyError("ETag")
+            # Without an ETag, any other XML with status 200 would pass for success.
+            self.version = answer["ETag"].strip('"')
 
     def abort(self) -> None:
         with suppress(NotFoundError), self._explaining():

@@ -1,7 +1,9 @@
+import errno
 import os
+import shutil
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
 
 import click
@@ -12,6 +14,7 @@ from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.reporting import Reporter
 from cloudrestic.cli.shared_options import filter_options
 from cloudrestic.format.strings import shown
+from cloudrestic.runtime.paths import draft_beside
 
 
 @invocation.command(example="-r s3://bucket/prefix dump latest /home/me/projects > projects.tar")
@@ -40,18 +43,27 @@ def command(
 
 @contextmanager
 def _file(path: str) -> Iterator[IO[bytes]]:
-    """A regular file gets its name only when it is whole."""
+    """A regular file gets its name only when it is whole, unless its folder forbids that."""
     draft = path
     try:
         if not os.path.lexists(path) or stat.S_ISREG(os.lstat(path).st_mode):
-            draft = f"{path}.{os.urandom(4).hex()}.partial"
-        with open(draft, "wb") as file:
+            draft = draft_beside(path, ".partial")
+        with ExitStack() as stack:
+            try:
+                file = stack.enter_context(open(draft, "wb"))
+            except PermissionError:
+                file, draft = stack.enter_context(open(path, "wb")), path
             with suppress(FileNotFoundError):
                 if draft != path:
                     os.fchmod(file.fileno(), stat.S_IMODE(os.stat(path).st_mode))
             yield file
-        if draft != path:
-            os.replace(draft, path)
+        try:
+            if draft != path:
+                os.replace(draft, path)
+        except OSError as error:
+            if error.errno not in (errno.EPERM, errno.EBUSY):  # A sticky folder, or a mount point.
+                raise
+            shutil.copyfile(draft, path)
     except OSError as error:
         message = f"cannot write {shown(path)}: {error.strerror}"
         raise StorageError(message, "choose another target") from None

@@ -17,10 +17,11 @@ from cloudrestic.cli.commands.prune import tuning_options
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.parsing import as_group_by
-from cloudrestic.cli.reporting import snapshot_json
+from cloudrestic.cli.reporting import snapshot_json, without_zeros
 from cloudrestic.cli.shared_options import long_filter_options
 from cloudrestic.cli.tables import snapshot_table
 from cloudrestic.format.ids import short
+from cloudrestic.format.strings import shown
 from cloudrestic.operations.forget.options import PERIODS, Count
 from cloudrestic.operations.prune.options import check_fit
 from cloudrestic.operations.snapshots import GroupKey, describe_group
@@ -117,7 +118,8 @@ def _show(console: Console, result: ForgetResult, options: ForgetOptions, compac
 
 
 def _group_lines(group: ForgetGroup, compact: bool) -> Iterator[str]:
-    if key := describe_group(GroupKey(group.host, group.paths, group.tags)):
+    parts = [describe_group(GroupKey(group.host, group.paths, group.tags))]
+    if key := ", ".join(filter(None, [*parts, group.label and f"label [{shown(group.label)}]"])):
         yield f"snapshots for ({key}):"
     for verb, snapshots, reasons in (
         ("keep", group.keep, group.reasons),
@@ -135,6 +137,7 @@ def _group_json(group: ForgetGroup) -> object:
         "tags": group.tags or None,
         "host": group.host or "",
         "paths": group.paths or None,
+        **without_zeros({"label": group.label}),
         "keep": keep or None,
         "remove": [snapshot_json(s) for s in group.remove] or None,
         "reasons": [{"snapshot": s, "matches": group.reasons[str(s["id"])]} for s in keep] or None,

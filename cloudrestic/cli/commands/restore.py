@@ -28,6 +28,7 @@ from cloudrestic.cli.shared_options import (
 )
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.options import Overwrite
+from cloudrestic.repository.snapshots import ImpliedFilter
 from cloudrestic.runtime.paths import absolute
 from cloudrestic.runtime.text import byte_size, plural
 from cloudrestic_backends.bucket import is_bucket_url
@@ -47,7 +48,12 @@ def selection_options(function: Callable[..., None]) -> Callable[..., None]:
             default="always",
             help="What to do with files that exist. if-changed trusts equal size and mtime.",
         ),
-        click.option("--delete", is_flag=True, help="Delete what the snapshot does not have."),
+        click.option(
+            "--delete",
+            is_flag=True,
+            help="Delete what the snapshot does not have, except what its backup could not read"
+            " and, in a bucket, what it excluded.",
+        ),
         click.option(
             "--dry-run", is_flag=True, help="Change nothing. With -vv, show what would be."
         ),
@@ -79,6 +85,13 @@ def command(cli: Invocation, snapshot: str, target: str, **flags: Any) -> None:
 
     SNAPSHOT is the start of an ID, or `latest`. SNAPSHOT:some/folder restores only that folder.
     """
+    given = click.get_current_context().params
+    if (
+        flags["delete"]
+        and flags["filter"].hosts
+        and not any(map(given.get, ("host", "tag", "path")))
+    ):
+        flags["filter"] = ImpliedFilter(hosts=flags["filter"].hosts)
     restore_from(cli.open, cli, snapshot, target, flags)
 
 
@@ -147,6 +160,7 @@ def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seco
             "files_restored": r.items_restored,
             "files_skipped": r.items_skipped,
             "files_deleted": r.items_deleted,
+            "files_spared": r.items_spared,
             "total_bytes": r.bytes_total,
             "bytes_restored": r.bytes_restored,
             "bytes_skipped": r.bytes_skipped,
@@ -162,6 +176,8 @@ def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seco
         line += f", skipped {r.items_skipped} files/dirs {byte_size(r.bytes_skipped)}"
     if r.items_deleted:
         line += f", deleted {r.items_deleted} files/dirs"
+    if r.items_spared:
+        line += f", spared {r.items_spared} files/dirs that the backup did not cover"
     console.info(line)
     if options.verify:
         console.info(f"finished verifying {plural(r.files_verified, 'file')}")

@@ -1,111 +1,70 @@
-"""Walking a source beside its parent snapshot, and beside what earlier runs have saved of it.
+"""Walking a source beside its parent snapshot, and turning it into trees.
 
 The walk runs ahead and sends files off to be read. What it meets is queued, and taken into trees
 in the same order as soon as it is ready, so trees need no recursion.
 """
 
 import threading
-import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
-from itertools import dropwhile
 from typing import NamedTuple
 
-from cloudrestic.errors import StorageError
-from cloudrestic.files.source import Costly, Entry, Source
+from cloudrestic.files.omissions import Omissions
+from cloudrestic.files.source import Entry, ListEntries
 from cloudrestic.format.node import Node
-from cloudrestic.format.strings import shown
-from cloudrestic.format.tree import decode_node
 from cloudrestic.operations.backup.assembly import Assembly
 from cloudrestic.operations.backup.contents import Content, ContentSaver
-from cloudrestic.operations.backup.options import BackupOptions
 from cloudrestic.operations.backup.parent import Counterparts
-from cloudrestic.operations.backup.resumption import Position, Resumption
 from cloudrestic.operations.backup.reuse import Reuse
 from cloudrestic.operations.backup.tally import Tally
-from cloudrestic.repository.blob_writer import BlobWriter
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
 
 _MAX_QUEUED = 8192
 _ASSEMBLE_EVERY = 32
-_SHARE_FOR_FINISHED = 0.25
-_QUICK_ENOUGH = 0.5
-"""Going through the finished part may take that share of the time left, or these seconds."""
-
-
-class TooSlowError(Exception):
-    """The walk should begin anew, and adopt what earlier runs have finished."""
-
-
-class _Trail(NamedTuple):
-    """What leads from a directory to the end of an adopted stretch."""
-
-    tree: bytes
-    end: Position
-    memos: list[bytes]
 
 
 class _Level(NamedTuple):
-    name: bytes
     entries: Iterator[Entry]
     parent: Counterparts | None
-    earlier: list[Counterparts]
-    """In checkpoints."""
-    unfinished: tuple[bytes, _Trail] | None
-    """The subdirectory in which the adopted stretch ends."""
+    others: list[Counterparts]
     on_leave: Callable[[], None] | None
 
 
 class Archiver:
     def __init__(
         self,
-        source: Source,
-        writer: BlobWriter,
+        assembly: Assembly,
         saver: ContentSaver,
         reuse: Reuse,
-        resumption: Resumption,
-        options: BackupOptions,
+        omissions: Omissions,
         tally: Tally,
         job: Job,
     ) -> None:
-        self._source = source
-        self._writer = writer
+        self.assembly = assembly
         self._saver = saver
         self._reuse = reuse
-        self._resumption = resumption
+        self._omissions = omissions
         self._tally = tally
         self._job = job
-        self._assembly = Assembly(writer, tally, job, report_items=options.report_items)
         self._assembling = threading.Lock()
         self._queue: deque[tuple[Callable[[], None], Content | None]] = deque()
         self._assemble_at = 0
-        self._started = time.monotonic()
-        self._to_pass: Position = []
-        """How far earlier runs have got, until the walk is past that."""
 
-    def archive(self, parent_tree: bytes | None) -> bytes:
+    def archive(self, entries: ListEntries, parent: bytes | None, others: Sequence[bytes]) -> bytes:
         """Save all blobs and trees, and return the root's ID.
 
-        Or raise `TimeIsUpError` or `TooSlowError`.
+        A file is not read if the tree `parent`, or one of the trees `others`, has it unchanged.
         """
-        resumption, trail = self._resumption, None
-        earlier = [stretch.tree for stretch in resumption.state.stretches]
-        if stretch := resumption.adopt(self._reuse.is_whole, self._tally):
-            trail = _Trail(stretch.tree, stretch.end, stretch.memos)
-        elif self._job.limit.is_set and resumption.may_adopt:
-            self._to_pass = resumption.frontier
-        entries = self._list(None, trail)
-        stack = [self._level(None, entries, parent_tree, [] if stretch else earlier, trail, None)]
+        stack = [self._level(b"/", entries(None), parent, others, None)]
         while stack:
             level = stack[-1]
             for entry in level.entries:
                 if len(self._queue) >= self._assemble_at:
                     self._assemble(keep=_MAX_QUEUED)
-                    self._mind_the_time(stack, entry)
-                if below := self._visit(entry, level):
+                if below := self._visit(entry, level, entries):
                     stack.append(below)
                     break
             else:
@@ -115,39 +74,26 @@ class Archiver:
         self._saver.send_small()
         self._assemble(keep=0)
         with self._assembling:
-            return self._assembly.finish()
+            return self.assembly.finish()
 
     def settle(self) -> None:
-        """After either of those: let what is being read come to its end."""
+        """Wait for pending reads and add the finished files to the tree, after an early end."""
         self._saver.drain()
         self._take_ready()
 
-    def save_checkpoint(self, *, must: bool = False) -> None:
-        """From any thread. The work goes on meanwhile."""
+    @contextmanager
+    def holding_still(self) -> Iterator[list[Content]]:
+        """Keep the assembly as it is for the block, which gets the files that are not yet in it."""
         with self._assembling:
-            stretch, directories = self._assembly.stretch(), self._assembly.open_directories()
-            contents = [content for _, content in self._queue.copy() if content]
-            data, trees = replace(self._tally.data), replace(self._tally.trees)
-        if stretch:
-            if isinstance(self._source, Costly):
-                starts = [name for name, _ in stretch.end] + [b""]
-                stretch.memos = list(map(self._source.memo, directories, starts))
-            files = self._saver.beginnings(contents)
-            for content in contents:
-                data.include(content.added)
-            self._writer.flush()
-            self._resumption.note_packs(self._writer.stored_packs)
-            try:
-                self._resumption.save(stretch, files, data, trees)
-            except StorageError as error:
-                if must:
-                    raise
-                self._job.warn(f"cannot save a checkpoint: {error}")
+            yield [content for _, content in self._queue.copy() if content]
 
-    def _visit(self, entry: Entry, level: _Level) -> _Level | None:
+    def _visit(self, entry: Entry, level: _Level, entries: ListEntries) -> _Level | None:
         node = entry.node
+        if entry.encoded:
+            self._queue.append((partial(self.assembly.add_encoded, entry.encoded), None))
+            return None
         if entry.is_final or node.type not in ("file", "dir"):
-            self._queue.append((partial(self._assembly.add_special, node), None))
+            self._queue.append((partial(self.assembly.add_special, node), None))
             return None
         if (
             level.parent
@@ -155,14 +101,13 @@ class Archiver:
             and not entry.is_sketch
             and (same := self._reuse.as_it_was(node, level.parent))
         ):
-            self._queue_reused(partial(self._assembly.add_same, node, same), node)
+            self._queue_reused(partial(self.assembly.add_same, node, same), node)
             return None
         before = level.parent.find(node.name) if level.parent else None
-        earlier = [n for c in level.earlier if (n := c.find(node.name))] if level.earlier else []
+        others = [n for c in level.others if (n := c.find(node.name))] if level.others else []
         if node.type == "dir":
-            name, trail = level.unfinished or (None, None)
-            return self._directory(entry, before, earlier, trail if name == node.name else None)
-        self._file(entry, before, earlier)
+            return self._directory(entry, before, others, entries)
+        self._file(entry, before, others)
         return None
 
     def _assemble(self, keep: int) -> None:
@@ -186,34 +131,15 @@ class Archiver:
                 step()
         return None
 
-    def _mind_the_time(self, stack: list[_Level], entry: Entry) -> None:
-        limit = self._job.limit
-        if self._to_pass:
-            here = [(level.name, False) for level in stack[1:]] + [(entry.node.name, False)]
-            if here >= self._to_pass:
-                self._to_pass = []
-            elif time.monotonic() - self._started > max(
-                limit.seconds_left * _SHARE_FOR_FINISHED, _QUICK_ENOUGH
-            ):
-                raise TooSlowError
-        if limit.is_half_gone:
-            if self._assembly.position() > self._resumption.frontier:
-                limit.note_progress(lasting=False)
-            limit.check()
-
-    def _file(self, entry: Entry, before: Node | None, earlier: list[Node]) -> None:
+    def _file(self, entry: Entry, before: Node | None, others: list[Node]) -> None:
         known = self._reuse.of_parent(entry, before)
         if known is not None:
-            step = partial(self._assembly.add_unchanged, known)
-        elif earlier and (known := self._reuse.of_checkpoints(entry, earlier)):
-            step = partial(self._assembly.add_known, known, before)
+            step = partial(self.assembly.add_unchanged, known)
+        elif others and (known := self._reuse.of_others(entry, others)):
+            step = partial(self.assembly.add_known, known, before)
         else:
-            begun = self._resumption.take_file(entry.location)
-            beginning = self._reuse.beginning(entry, begun) if begun else None
-            if begun and not beginning:
-                self._resumption.restarted = self._resumption.restarted or entry.location
-            content = self._saver.save(entry, beginning)
-            self._queue.append((partial(self._assembly.add_read, content, before), content))
+            content = self._saver.save(entry, self._reuse.beginning(entry))
+            self._queue.append((partial(self.assembly.add_read, content, before), content))
             return
         self._queue_reused(step, known)
 
@@ -223,53 +149,29 @@ class Archiver:
         self._queue.append((step, None))
 
     def _directory(
-        self, entry: Entry, before: Node | None, earlier: list[Node], trail: _Trail | None
+        self, entry: Entry, before: Node | None, others: list[Node], entries: ListEntries
     ) -> _Level | None:
         try:
-            entries = self._list(entry, trail)
-        except FileNotFoundError:
-            return None
+            children = entries(entry)
         except OSError as error:
-            message = f"cannot list {shown(entry.location)}: {error.strerror}"
-            self._job.problem(message, entry.location)
+            self._omissions.unlisted(entry, error)
             return None
         marker = None
-        if entry.is_sketch and not self._reuse.complete_sketch(entry, [before, *earlier]):
+        if entry.is_sketch and not self._reuse.complete_sketch(entry, [before, *others]):
             marker = self._saver.save(entry, None)
-        self._queue.append((partial(self._assembly.enter, entry, marker), marker))
+        self._queue.append((partial(self.assembly.enter, entry, marker), marker))
         tree = before.subtree if before is not None and before.type == "dir" else None
-        trees = [node.subtree for node in earlier if node.subtree]
-        leave = partial(self._assembly.leave, entry, before)
-        return self._level(entry, entries, tree, trees, trail, leave)
-
-    def _list(self, directory: Entry | None, trail: _Trail | None) -> Iterator[Entry]:
-        if trail and trail.memos and trail.memos[0] and isinstance(self._source, Costly):
-            return self._source.recall(directory, trail.memos[0])
-        return self._source.entries(directory)
+        trees = [node.subtree for node in others if node.subtree]
+        leave = partial(self.assembly.leave, entry, before)
+        return self._level(entry.location, children, tree, trees, leave)
 
     def _level(
         self,
-        directory: Entry | None,
+        location: bytes,
         entries: Iterator[Entry],
-        parent_tree: bytes | None,
-        earlier_trees: list[bytes],
-        trail: _Trail | None,
+        parent: bytes | None,
+        others: Sequence[bytes],
         on_leave: Callable[[], None] | None,
     ) -> _Level:
-        unfinished = None
-        if trail and trail.end:
-            (name, is_finished), *below = trail.end
-            finished = self._reuse.entries_of(trail.tree)
-            if not is_finished and (subtree := decode_node(finished.pop()).subtree):
-                unfinished = name, _Trail(subtree, below, trail.memos[1:])
-            self._queue.append((partial(self._assembly.add_adopted, finished), None))
-            start = name + b"\0" * is_finished
-            entries = dropwhile(lambda entry: entry.node.name < start, entries)
-        return _Level(
-            directory.node.name if directory else b"",
-            entries,
-            self._reuse.in_parent(parent_tree, directory.location if directory else b"/"),
-            list(map(self._reuse.in_checkpoint, earlier_trees)),
-            unfinished,
-            on_leave,
-        )
+        counterparts = self._reuse.in_parent(parent, location)
+        return _Level(entries, counterparts, list(map(self._reuse.in_other, others)), on_leave)

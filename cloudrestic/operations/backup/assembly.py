@@ -7,16 +7,20 @@ from dataclasses import dataclass, field
 from msgspec import Raw
 from msgspec.structs import replace
 
-from cloudrestic.files.source import Entry, report_unread
+from cloudrestic.files.object_nodes import describing
+from cloudrestic.files.omissions import Omissions
+from cloudrestic.files.source import Entry
 from cloudrestic.format.ids import BlobType, blob_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.tree import TreeBuilder
 from cloudrestic.operations.backup.contents import Content
-from cloudrestic.operations.backup.resumption import Position, Stretch
 from cloudrestic.operations.backup.tally import Added, Tally
 from cloudrestic.repository.blob_writer import BlobWriter
 from cloudrestic.runtime.events import Action, ItemDone
 from cloudrestic.runtime.job import Job
+
+Position = list[tuple[bytes, bool]]
+"""The names that lead to a place in the walk, each with whether it is finished. They sort."""
 
 _BATCH_BYTES = 512 << 10
 _NOTHING = Added()
@@ -34,7 +38,16 @@ class _Directory:
 class Assembly:
     """`before` is always the node of the same path in the parent snapshot, if there is one."""
 
-    def __init__(self, writer: BlobWriter, tally: Tally, job: Job, *, report_items: bool) -> None:
+    def __init__(
+        self,
+        writer: BlobWriter,
+        omissions: Omissions,
+        tally: Tally,
+        job: Job,
+        *,
+        report_items: bool,
+    ) -> None:
+        self._omissions = omissions
         self._writer = writer
         self._tally = tally
         self._job = job
@@ -46,8 +59,11 @@ class Assembly:
     def enter(self, entry: Entry, marker: Content | None) -> None:
         """`marker` is the reading of a directory that is a sketch."""
         if marker and marker.error:
-            report_unread(self._job, marker.entry, marker.error)
-            entry.node = replace(entry.node, inode=0, mtime_ns=0)  # So that it is tried again.
+            self._omissions.unread_entry(marker.entry, marker.error)
+            if isinstance(marker.error, FileNotFoundError):
+                entry.node, entry.is_implied = describing(entry.node, None), True
+            else:
+                entry.node = replace(entry.node, inode=0, mtime_ns=0)  # So that it is tried again.
         self._open.append(_Directory(self._open[-1].path + entry.node.name + b"/", entry))
 
     def leave(self, entry: Entry, before: Node | None) -> None:
@@ -76,11 +92,11 @@ class Assembly:
         self._count_file(node, "unchanged", 0.0, _NOTHING)
 
     def add_known(self, node: Node, before: Node | None) -> None:
-        """A file that an earlier run has read."""
+        """A file whose content another tree than the parent's has."""
         self._add_file(node, _action(node, before), 0.0, _NOTHING)
 
-    def add_adopted(self, entries: Sequence[Raw]) -> None:
-        """The beginning of a directory, as an earlier run has left it."""
+    def add_encoded(self, entries: Sequence[Raw]) -> None:
+        """Begin the current directory with these finished entries."""
         self._open[-1].tree = TreeBuilder.of(entries)
 
     def add_read(self, content: Content, before: Node | None) -> None:
@@ -89,7 +105,7 @@ class Assembly:
             node = replace(content.entry.node, content=bytes(content.ids), size=content.size)
             self._add_file(node, _action(node, before), content.batch.seconds, content.added)
         else:
-            report_unread(self._job, content.entry, content.error)
+            self._omissions.unread_entry(content.entry, content.error)
 
     def finish(self) -> bytes:
         """The ID of the root tree."""
@@ -100,12 +116,14 @@ class Assembly:
         return [directory.entry for directory in self._open]
 
     def position(self) -> Position:
+        if not self._open:
+            return []
         names = [(directory.entry.node.name, False) for directory in self._open if directory.entry]
         last = self._open[-1].tree.last_name
         return names if last is None else [*names, (last, True)]
 
-    def stretch(self) -> Stretch | None:
-        """Stores the trees as they are now. None once the root is finished."""
+    def store_unfinished(self) -> bytes | None:
+        """Store the trees as they are now, and return the root's ID. None once that is finished."""
         if not self._open:
             return None
         if self._trees:
@@ -118,7 +136,7 @@ class Assembly:
             ((id, _),) = self._writer.save(BlobType.TREE, [tree.finish()])
             if directory.entry:
                 below = replace(directory.entry.node, subtree=id, error="not finished")
-        return Stretch.of(id, self.position(), self._tally)
+        return id
 
     def _add_file(self, node: Node, action: Action, seconds: float, data: Added) -> None:
         self._open[-1].tree.add(node)

@@ -6,21 +6,24 @@ So they are saved in turns, and a backup that others have overtaken looks at the
 
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import TypeVar
 
 from cloudrestic.errors import DamageError, InputError
 from cloudrestic.files.bucket_changes import ChangedKeys, differing_keys
 from cloudrestic.files.bucket_link import Link
 from cloudrestic.files.bucket_reader import RANGE
-from cloudrestic.files.bucket_source import BucketSource, KeyExclusions
-from cloudrestic.files.patterns import PathFilter
+from cloudrestic.files.bucket_source import BucketSource, ObjectSource
+from cloudrestic.files.key_exclusions import KeyExclusions, rules_of
+from cloudrestic.files.omissions import Omissions
 from cloudrestic.format.chunker import MAX_CHUNK
+from cloudrestic.format.coverage import Coverage, KeyRules, coverage_in
 from cloudrestic.format.documents import edit
 from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
-from cloudrestic.operations.backup.resumption import END, Resumption, Stretch
+from cloudrestic.operations.backup.resumption import END, Resumption
 from cloudrestic.operations.backup.run import Backup, tree_of
-from cloudrestic.operations.buckets import linked, repository_within
+from cloudrestic.operations.buckets import linked, main_line, repository_within
 from cloudrestic.operations.commit import SnapshotInDoubtError
 from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.blob_reader import BlobReader
@@ -30,9 +33,13 @@ from cloudrestic.repository.locks.files import Mode
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
 from cloudrestic.runtime.clock import MINUTE
+from cloudrestic.runtime.text import as_bytes, as_text
 from cloudrestic.runtime.workers import Budget
 from cloudrestic_backends.bucket import Bucket
 
+S = TypeVar("S", bound=ObjectSource)
+
+_RULES = [field.name for field in fields(KeyRules)]
 _FOR_FILES_ONLY = (
     "exclude_if_present",
     "exclude_caches",
@@ -80,11 +87,8 @@ class _BucketBackup(Backup):
         self._link = link
         self._keys = keys
         self._room = total // 4
-        self._exclusions = KeyExclusions(
-            patterns=PathFilter([*options.exclude, *options.exclude_unrecorded], options.iexclude),
-            larger_than=options.exclude_larger_than,
-            repository=repository_within(repo, link, "source"),
-        )
+        self._repository = repository_within(repo, link, "source")
+        self._rules = KeyRules(**{rule: getattr(options, rule) for rule in _RULES})
         readers = min(max(2, total // 2 // (MAX_CHUNK + RANGE)), link.bucket.connections)
         options = replace(
             options,
@@ -92,13 +96,20 @@ class _BucketBackup(Backup):
             read_concurrency=options.read_concurrency or readers,
             scan=False,
         )
-        source = BucketSource(link, self._exclusions, self._room, report_items=options.report_items)
-        super().__init__(repo, source, options, repo.job.clock.now_ns())
+        omissions = Omissions(repo.job)
+        omissions.locate(as_bytes(link.bucket.url), b"/")
+        if self._repository:  # A copy of the snapshot in another repository must spare it too.
+            omissions.excluded(
+                as_bytes(f"{link.bucket.url}/{self._repository[:-1]}"), recursive=True
+            )
+        source = self._new_source(BucketSource, omissions, options)
+        super().__init__(repo, source, options, repo.job.clock.now_ns(), omissions)
         self._latest: Snapshot | None = None
         self._is_in_line = not (options.dry_run or options.time)
         self._has_turn = False
-        self._is_update = keys is not None
+        self._is_update = False
         self._last_whole: Snapshot | None = None
+        self._was_repaired = False
 
     def find_parent(self) -> Snapshot | None:
         if self._keys is not None:
@@ -107,17 +118,19 @@ class _BucketBackup(Backup):
         if self._keys is None or self._latest is None:
             return super().find_parent()
         self.job.info(f"updating snapshot {self._latest.short_id}")
+        self._inherit_rules(self._latest)
         return self._latest
 
     def build_tree(self, index: BlobIndex) -> bytes:
         latest, tally = self._latest, self.tally
-        if self._keys is not None and latest and self._is_sound(latest, index):
+        if self._keys is not None and latest and self._can_build_on(latest, index):
+            self._is_update = True
             if latest.summary:
                 tally.files["unchanged"] = latest.summary.total_files_processed
                 tally.size = latest.summary.total_bytes_processed
             tree = self._update(index, bytes.fromhex(latest.tree), self._keys)
+            self.omissions.include(coverage_in(latest.document), but=_paths_of(self._keys))
         else:
-            self._is_update = False
             resumption = self.resume(
                 [*self.task, self._link.bucket.place], latest, self._last_whole
             )
@@ -127,6 +140,11 @@ class _BucketBackup(Backup):
         if self._latest:
             self.time_ns = max(self.time_ns, self._latest.time_ns + 1)
         return tree
+
+    def coverage(self) -> Coverage:
+        base = self._latest if self._is_update else None
+        is_exhaustive = base is None or coverage_in(base.document).is_exhaustive
+        return replace(super().coverage(), rules=self._rules, is_exhaustive=is_exhaustive)
 
     def settle_doubt(self, doubt: SnapshotInDoubtError) -> Snapshot:
         """It may be whole, but another may have had the turn and not have seen it."""
@@ -154,16 +172,35 @@ class _BucketBackup(Backup):
         line = SnapshotFilter(hosts=[self.host], paths=[self._link.bucket.url])
         not_after = self.job.clock.now_ns() + _CLOCKS_DIFFER_BY
         try:
-            snapshots = SnapshotList(self.repo).timely(line, not_after)
+            candidates = SnapshotList(self.repo).timely(line, not_after)
         except DamageError:
             if self._keys is None and (self.options.force or self.options.parent):
                 return None  # They are the way past a damaged snapshot.
             raise
+        snapshots = main_line(candidates)
+        newest = (s for s in candidates if s.time_ns == snapshots[0].time_ns)
+        self._was_repaired = any(s.original and "repaired" in s.tags for s in newest)
         self._last_whole = next((s for s in snapshots if _UPDATE_MARK not in s.document), None)
         return snapshots[0] if snapshots else None
 
-    def _is_sound(self, latest: Snapshot, index: BlobIndex) -> bool:
+    def _inherit_rules(self, latest: Snapshot) -> None:
+        """An update takes each kind of exclusion that it was not given from the snapshot."""
+        given = {rule: v for rule, v in vars(self._rules).items() if v not in ((), None)}
+        self._rules = replace(rules_of(latest), **given)
+        self.options = replace(self.options, **vars(self._rules))
+        self.source = self._new_source(BucketSource, self.omissions, self.options)
+
+    def _new_source(self, kind: type[S], omissions: Omissions, options: BackupOptions) -> S:
+        exclusions = KeyExclusions(self._rules, self._repository)
+        items = options.report_items
+        return kind(self._link, exclusions, omissions, self._room, report_items=items)
+
+    def _can_build_on(self, latest: Snapshot, index: BlobIndex) -> bool:
         """As far as one request tells. Only a backup of all looks for every pack in any case."""
+        if self._was_repaired or self._rules != rules_of(latest):
+            cause = "was repaired" if self._was_repaired else "has other exclusions"
+            self.job.warn(f"backing up the whole bucket, since snapshot {latest.short_id} {cause}")
+            return False
         if len(index.packs) > _PACKS_IN_ONE_LISTING:
             return True
         with suppress(DamageError):
@@ -180,11 +217,11 @@ class _BucketBackup(Backup):
         """Look again at what the snapshots that were saved meanwhile have changed."""
         state = resumption.state
         base_id, base = state.base_id, state.base
-        if not resumption.has_adopted:
+        if not resumption.adopted:
             base_id, base = self._latest.id if self._latest else None, tree_of(self._latest)
-        if self.job.limit.is_set and resumption.checkpoints.has_room:
-            tally = self.tally
-            resumption.save(Stretch.of(tree, END, tally), (), tally.data, tally.trees)
+        if resumption.may_adopt:
+            whole = resumption.stretch(tree, END)
+            resumption.series.save(resumption.standing(whole, (), self.tally.data))
         self._take_turn()
         self._latest = latest = self._find_latest()
         keys = set(self._keys or ())
@@ -193,6 +230,8 @@ class _BucketBackup(Backup):
         if latest and latest.id != base_id:
             self.parent = latest
             keys |= self._disputed(index, tree, bytes.fromhex(latest.tree), base)
+            keys |= _keys_lacking(coverage_in(latest.document)) - _keys_lacking(self.coverage())
+        self.omissions.withdraw(_paths_of(keys))
         return self._update(index, tree, keys) if keys else tree
 
     def _disputed(
@@ -207,8 +246,7 @@ class _BucketBackup(Backup):
         return keys
 
     def _update(self, index: BlobIndex, tree: bytes, keys: Collection[str]) -> bytes:
-        report_items = self.options.report_items
-        source = ChangedKeys(self._link, self._exclusions, self._room, report_items=report_items)
+        source = self._new_source(ChangedKeys, self.omissions, self.options)
         source.lay_over(tree, BlobReader(self.repo, index).nodes, keys)
         # A queue may deal the keys out anew, but what takes several runs is one large object.
         resumption = self.resume([self.host, source.paths, "update", source.largest], None, None)
@@ -216,3 +254,12 @@ class _BucketBackup(Backup):
         updated = self.store(index, source, tree, resumption)
         self.tally.take_back(source.files_dropped, source.bytes_dropped)
         return updated
+
+
+def _keys_lacking(coverage: Coverage) -> set[str]:
+    gaps = (*coverage.unread, *coverage.excluded)
+    return {as_text(gap.path[1:]) for gap in gaps if not gap.recursive}
+
+
+def _paths_of(keys: Collection[str]) -> set[bytes]:
+    return {b"/" + as_bytes(key) for key in keys}

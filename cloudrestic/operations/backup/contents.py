@@ -192,14 +192,17 @@ class ContentSaver:
             self._sealers.submit(partial(self._seal, batch, chunks), size)
 
     def _seal(self, batch: _Batch, chunks: list[_Chunk]) -> None:
-        if self._job.limit.is_pressing:
+        limit = self._job.limit
+        if limit.is_set and self._writer.is_too_late(sum(len(chunk) for *_, chunk in chunks)):
+            limit.hurry()
+        if limit.is_pressing:
             with self._mutex:
                 for file, *_ in chunks:
                     file.is_cut = True
                 _task_done(batch)
             return
         results = self._writer.save(BlobType.DATA, [chunk for *_, chunk in chunks])
-        self._job.limit.note_progress(lasting=False)
+        limit.note_progress(lasting=False)
         with self._mutex:
             for (file, ids, offset, chunk), (id, packed_size) in zip(chunks, results, strict=True):
                 ids[offset : offset + ID_SIZE] = id

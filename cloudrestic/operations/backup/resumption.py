@@ -3,30 +3,31 @@
 A checkpoint is treated like a parent snapshot: a file is compared with its entry, and every blob is
 looked for in the index. So a prune in between, or a change in the source, only costs time. But if
 that comparing took all of a run's time, none would get further. Then the finished part is adopted:
-its blobs are still looked for, but the source is not looked at again.
+its blobs are still looked for, but the source is not looked at again. The snapshot then takes the
+time at which that part was seen, and the record of what it lacks.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
+from copy import copy
 
 import msgspec
 from msgspec.structs import replace
 
-from cloudrestic.errors import DamageError, SourceError
+from cloudrestic.errors import DamageError
+from cloudrestic.files.omissions import Omissions
 from cloudrestic.format import limits
+from cloudrestic.format.checkpoint import Reach
+from cloudrestic.format.coverage import Coverage
+from cloudrestic.format.ids import ID_SIZE
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.format.strings import shown
 from cloudrestic.format.tree import decode_tree, encode_tree
+from cloudrestic.operations.backup.assembly import Position
 from cloudrestic.operations.backup.tally import Added, Tally
-from cloudrestic.repository.checkpoints import Checkpoints
-from cloudrestic.repository.repository import Repository
+from cloudrestic.operations.series import Series, Standing
 from cloudrestic.runtime.events import Problem
-
-Position = list[tuple[bytes, bool]]
-"""The names that lead to a place in the walk, each with whether it is finished. They sort."""
-
-_MOST_RESTARTS = 3
+from cloudrestic.runtime.job import Job
 
 END: Position = [(b"\xff" * 256, True)]
 
@@ -41,10 +42,10 @@ class Stretch(msgspec.Struct):
     size: int
     memos: list[bytes] = []
     """For the root and each unfinished directory: what a `Costly` source has yet to give of it."""
-
-    @classmethod
-    def of(cls, tree: bytes, end: Position, tally: Tally) -> "Stretch":
-        return cls(tree, end, dict(tally.files), dict(tally.dirs), tally.size)
+    seen_ns: int = 0
+    """When the run began that saw its oldest part."""
+    coverage: Coverage | None = None
+    """What it lacks. If that is not known, it is good for comparing but cannot be adopted."""
 
 
 class State(msgspec.Struct, kw_only=True):
@@ -58,48 +59,53 @@ class State(msgspec.Struct, kw_only=True):
     files: list[tuple[bytes, bytes]] = []
     """Those past the stretch that are read in part or in full: location, and a tree of one node."""
     problems: list[Problem] | None = []
-    """None if there were too many to keep."""
     is_hurried: bool = False
     """A run has spent too much of its time on going through the stretch again."""
-    restarts: int = 0
-    """Runs in a row that had to begin a file anew, and got no further."""
     data: Added = msgspec.field(default_factory=Added)
     trees: Added = msgspec.field(default_factory=Added)
 
 
 class Resumption:
-    def __init__(self, repo: Repository, task: Sequence[object], start_ns: int) -> None:
-        self.checkpoints = Checkpoints(repo, State, "backup", *task)
-        self.state = State(since_ns=start_ns)
-        self.may_adopt = True
+    def __init__(
+        self,
+        series: Series[State],
+        base: Snapshot | None,
+        superseded_ns: int,
+        omissions: Omissions,
+        tally: Tally,
+        job: Job,
+    ) -> None:
+        """A whole backup that ended at `superseded_ns` outdates all that was seen before."""
+        self.series = series
+        self.omissions = omissions
+        self.may_adopt = job.limit.is_set and series.can_save
         """Whether a stretch may be taken as it is, when time is short."""
-        self.has_adopted = False
-        self.restarted = b""
-        """The first file that was begun before, and has changed since."""
-        self._is_void = False
-        """The stretches lack data, so that it is progress to go over them."""
-        self._job = repo.job
-        self._restarts = 0
-        self._packs: set[str] = set()
-        self._files: dict[bytes, bytes] = {}
-
-    def load(self, base: Snapshot | None, superseded_ns: int, tally: Tally) -> None:
-        """One that was begun before `superseded_ns` is what a finished backup failed to remove."""
+        self.adopted: Stretch | None = None
+        self._tally = tally
+        self._job = job
+        self._packs = set(series.packs)
+        self.state = state = State(since_ns=series.started_ns)
         if base:
-            self.state.base_id, self.state.base = base.id, bytes.fromhex(base.tree)
-        checkpoint = self.checkpoints.load()
-        if checkpoint and checkpoint.state.since_ns > superseded_ns:
-            self._job.info("carrying on from a checkpoint")
-            self.state, self._packs = checkpoint.state, set(checkpoint.packs)
-            self._files = dict(self.state.files)
-            self.may_adopt = self.state.problems is not None
-            tally.data.include(self.state.data)
-            tally.trees.include(self.state.trees)
+            state.base_id, state.base = base.id, bytes.fromhex(base.tree)
+        if earlier := series.state:
+            job.info("carrying on from a checkpoint")
+            state.files = earlier.files
+            if earlier.since_ns > superseded_ns:
+                self.state = earlier
+                tally.data.include(earlier.data)
+                tally.trees.include(earlier.trees)
+        self._files = dict(self.state.files)
 
     @property
     def frontier(self) -> Position:
-        stretches = () if self._is_void else self.state.stretches
-        return max((stretch.end for stretch in stretches), default=[])
+        """How far earlier runs have got, by the stretches that could be adopted."""
+        return max((s.end for s in self.state.stretches if s.coverage), default=[])
+
+    @property
+    def other_trees(self) -> list[bytes]:
+        """Those to compare files with."""
+        start = self.adopted.end if self.adopted else []
+        return [stretch.tree for stretch in self.state.stretches if stretch.end > start]
 
     def take_file(self, location: bytes) -> Node | None:
         """Its content may be only the beginning."""
@@ -109,61 +115,64 @@ class Resumption:
         except DamageError:
             return None
 
-    def adopt(self, is_whole: Callable[[bytes], bool], tally: Tally) -> Stretch | None:
+    def adopt(self, is_whole: Callable[[bytes], bool]) -> Stretch | None:
         """The stretch to go on from, if the run is in a hurry."""
-        state = self.state
-        if not (state.is_hurried and state.stretches and self.may_adopt and self._job.limit.is_set):
+        state, tally, self.adopted = self.state, self._tally, None
+        stretch = next((s for s in state.stretches if s.coverage and s.end == self.frontier), None)
+        if not (stretch and stretch.coverage and state.is_hurried and self.may_adopt):
             return None
-        stretch = max(state.stretches, key=lambda stretch: stretch.end)
         if not is_whole(stretch.tree):
-            self.may_adopt = state.is_hurried = False
-            self._is_void = True
+            state.is_hurried = False
+            for each in state.stretches:
+                each.coverage = None
             return None
-        if not self.has_adopted:
-            self.has_adopted = True
-            for problem in state.problems or ():  # What went wrong there is still wrong.
+        self.adopted = stretch
+        self.omissions.include(stretch.coverage)
+        reported = set(self._job.problems)
+        for problem in state.problems or ():  # What went wrong there is still wrong.
+            if problem not in reported:
                 self._job.problem(problem.message, problem.path)
         tally.files, tally.dirs = Counter(stretch.files), Counter(stretch.dirs)
         tally.size = tally.bytes_reused = stretch.size
         tally.files_reused = tally.files.total()
         return stretch
 
-    def save(
-        self,
-        stretch: Stretch,
-        files: Iterable[tuple[bytes, Node]],
-        data: Added,
-        trees: Added,
-    ) -> None:
-        earlier, job = self.state, self._job
-        further = [old for old in earlier.stretches if old.end > stretch.end and not self._is_void]
-        problems = [*job.problems, *((earlier.problems or ()) if further else ())]
-        has_all = job.problem_count == len(job.problems) and (
-            earlier.problems is not None or not further
-        )
-        loose = self._files.copy() | {location: encode_tree([node]) for location, node in files}
-        if sum(map(len, stretch.memos)) > limits.CHECKPOINT // 4:
-            stretch.memos = []
-        is_further = stretch.end > self.frontier
-        self._restarts = 0 if is_further else earlier.restarts + bool(self.restarted)
+    def stretch(self, tree: bytes, end: Position) -> Stretch:
+        """Describe what this run has of the source. Call it while the counts hold still."""
+        tally = self._tally
+        seen_ns = self.adopted.seen_ns if self.adopted else self.series.started_ns
+        return Stretch(tree, end, dict(tally.files), dict(tally.dirs), tally.size, [], seen_ns)
+
+    def standing(
+        self, stretch: Stretch | None, files: Iterable[tuple[bytes, Node]], data: Added
+    ) -> Standing[State]:
+        """Without a `stretch`, the earlier ones stay and only the `files` are new."""
+        earlier, begun = self.state, dict(files)
+        stretches = earlier.stretches
+        if stretch:
+            stretch.coverage = self.omissions.coverage()
+            if sum(map(len, stretch.memos)) > limits.CHECKPOINT // 4:
+                stretch.memos = []
+            stretches = [stretch, *(old for old in stretches if old.end > stretch.end)]
+        problems = self._job.problems.copy()
+        if any(old is not stretch and old.coverage for old in stretches):
+            problems += earlier.problems or ()
+        loose = self._files.copy() | {place: encode_tree([node]) for place, node in begun.items()}
         state = replace(
             earlier,
-            restarts=self._restarts,
-            stretches=[stretch, *further],
+            stretches=stretches,
             files=list(loose.items()),
-            problems=list(dict.fromkeys(problems)) if has_all else None,
+            problems=list(dict.fromkeys(problems))[: limits.GAPS],
             data=data,
-            trees=trees,
+            trees=copy(self._tally.trees),
         )
-        self.checkpoints.save(state, self._packs)
-
-    def expect_an_end(self) -> None:
-        """After the last checkpoint of a run. A loop must not repeat one that gets nowhere."""
-        if self.restarted and self._restarts >= _MOST_RESTARTS:
-            raise SourceError(
-                f"{shown(self.restarted)} changes before its runs can read it to the end",
-                "allow a run more time, or exclude the file",
-            )
+        blobs = sum(len(node.content or b"") for node in begun.values()) // ID_SIZE
+        place = _sortable(stretch.end if stretch else self.frontier)
+        return Standing(state, Reach(place, blobs), self._packs)
 
     def note_packs(self, packs: Iterable[str]) -> None:
         self._packs.update(packs)
+
+
+def _sortable(position: Position) -> str:
+    return b"".join(b"%b\0%c" % (name, is_finished) for name, is_finished in position).hex()

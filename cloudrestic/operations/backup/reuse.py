@@ -1,6 +1,6 @@
 """What need not be read, because the parent snapshot or a checkpoint has it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import filterfalse, takewhile
 from typing import NamedTuple
 
@@ -37,7 +37,12 @@ class Reuse:
         losses: Losses,
         options: BackupOptions,
         job: Job,
+        take_begun: Callable[[bytes], Node | None],
     ) -> None:
+        """`take_begun` gives, by its location, the node of a file that was read in part."""
+        self.restarted = b""
+        """The first file that was read in part, and has changed since."""
+        self._take_begun = take_begun
         self._reader = reader
         self._writer = writer
         self._losses = losses
@@ -56,8 +61,8 @@ class Reuse:
 
         return Counterparts(self._reader, tree, on_damage)
 
-    def in_checkpoint(self, tree: bytes) -> Counterparts:
-        """A prune may have removed it, which is no loss."""
+    def in_other(self, tree: bytes) -> Counterparts:
+        """A tree that no snapshot needs. A prune may have removed it, which is no loss."""
         return Counterparts(
             self._reader, tree, lambda _: self._writer.distrust(BlobType.TREE, tree)
         )
@@ -87,7 +92,7 @@ class Reuse:
             self._losses.report(f"{message}; storing it again", entry.location)
         return None
 
-    def of_checkpoints(self, entry: Entry, earlier: Sequence[Node]) -> Node | None:
+    def of_others(self, entry: Entry, earlier: Sequence[Node]) -> Node | None:
         for node in earlier:
             if is_unchanged(entry.node, node, self._options) and all(
                 map(self._has, node.blob_ids())
@@ -95,8 +100,13 @@ class Reuse:
                 return _finished(entry, node)
         return None
 
-    def beginning(self, entry: Entry, begun: Node) -> Beginning | None:
+    def beginning(self, entry: Entry) -> Beginning | None:
+        begun = self._take_begun(entry.location)
+        # An object's name changes when a folder comes or goes beside it, and its attributes too.
+        if begun is None or begun.name != entry.node.name:
+            return None
         if not is_unchanged(entry.node, begun, self._options):
+            self.restarted = self.restarted or entry.location
             return None
         ids = list(takewhile(self._has, begun.blob_ids()))
         size = sum(self._reader.index.find(BlobType.DATA, id)[0].size for id in ids)

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 from cloudrestic.errors import InputError, SourceError
+from cloudrestic.files.key_exclusions import rules_of
+from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Source
+from cloudrestic.format.coverage import Coverage, coverage_in, with_coverage
 from cloudrestic.format.ids import blob_id
 from cloudrestic.format.snapshot import Snapshot, Summary, encode_snapshot
 from cloudrestic.format.times import local_offset, nanoseconds
@@ -17,17 +20,18 @@ from cloudrestic.operations.backup.options import (
     BackupResult,
 )
 from cloudrestic.operations.backup.parent import announce_parent, find_parent
-from cloudrestic.operations.backup.resumption import Resumption
+from cloudrestic.operations.backup.resumption import Resumption, State
 from cloudrestic.operations.backup.scan import scanning
-from cloudrestic.operations.backup.storing import store_tree
+from cloudrestic.operations.backup.storing import TreeStorer
 from cloudrestic.operations.backup.tally import Tally
 from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_doubt
+from cloudrestic.operations.series import Series
 from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.index_files import borrowed_index
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.snapshots import split_tags
 from cloudrestic.runtime import identity
-from cloudrestic.runtime.text import as_text, valid_text
+from cloudrestic.runtime.text import as_text, plural, valid_text
 from cloudrestic.version import VERSION
 
 _EMPTY_TREE = blob_id(encode_tree([]))
@@ -37,23 +41,21 @@ def snapshot_time(options: BackupOptions, now_ns: int) -> int:
     return now_ns if options.time is None else nanoseconds(options.time)
 
 
-def backup(
-    repo: Repository,
-    source: Source,
-    options: BackupOptions,
-    start_ns: int,
-    spelling: Sequence[bytes] = (),
-) -> BackupResult:
-    """`spelling` is the paths as they were given, which decides where they lie in the tree."""
-    run = Backup(repo, source, options, start_ns)
-    run.task += spelling
-    return run.run()
+def backup(repo: Repository, source: Source, options: BackupOptions, start_ns: int) -> BackupResult:
+    return Backup(repo, source, options, start_ns).run()
 
 
 class Backup:
     def __init__(
-        self, repo: Repository, source: Source, options: BackupOptions, start_ns: int
+        self,
+        repo: Repository,
+        source: Source,
+        options: BackupOptions,
+        start_ns: int,
+        omissions: Omissions | None = None,
     ) -> None:
+        """`omissions` are the source's, if it reports any itself."""
+        self.omissions = omissions or Omissions(repo.job)
         self.repo = repo
         self.job = repo.job
         self.source = source
@@ -67,7 +69,7 @@ class Backup:
         self.parent: Snapshot | None = None
         self.held = ExitStack()
         """What lasts until the snapshot is saved."""
-        self._resumptions: list[Resumption] = []
+        self._series: list[Series[State]] = []
 
     def run(self) -> BackupResult:
         repo, job, options = self.repo, self.job, self.options
@@ -88,13 +90,14 @@ class Backup:
                 index = self.held.enter_context(borrowed_index(repo))
                 tree = self.build_tree(index).hex()
                 summary = self.tally.summary(self.start_ns, job.clock.now_ns())
-                is_unchanged = self.parent is not None and self.parent.tree == tree
-                if not (options.dry_run or (options.skip_if_unchanged and is_unchanged)):
+                if not (
+                    options.dry_run or (options.skip_if_unchanged and self._is_as_parent(tree))
+                ):
                     snapshot = commit(repo, index, self.document(tree, summary))
         except SnapshotInDoubtError as doubt:
             snapshot = self.settle_doubt(doubt)
-        for resumption in () if options.dry_run else self._resumptions:
-            resumption.checkpoints.clear()
+        for series in self._series:
+            series.end()
         assert summary is not None
         return self._result(snapshot, summary)
 
@@ -115,14 +118,17 @@ class Backup:
         self, task: Sequence[object], base: Snapshot | None, last_whole: Snapshot | None
     ) -> Resumption:
         """`last_whole` is the latest snapshot for which all of the source was walked."""
-        resumption = Resumption(self.repo, [*task, self.options.selection], self.start_ns)
-        if self.options.max_duration:
-            resumption.checkpoints.expect_room()
-        if not self.source.is_stream:
-            summary = last_whole and last_whole.summary
-            resumption.load(base, summary.backup_end_ns if summary else 0, self.tally)
-        self._resumptions.append(resumption)
-        return resumption
+        superseded_ns = last_whole.summary.backup_end_ns if last_whole and last_whole.summary else 0
+        options = self.options
+        series = Series(
+            self.repo,
+            State,
+            ("backup", *task, options.selection),
+            is_required=bool(options.max_duration),
+            is_possible=not (self.source.is_stream or options.dry_run),
+        )
+        self._series.append(series)
+        return Resumption(series, base, superseded_ns, self.omissions, self.tally, self.job)
 
     def store_whole(self, index: BlobIndex, resumption: Resumption) -> bytes:
         tree = self.store(index, self.source, tree_of(self.parent), resumption)
@@ -131,15 +137,15 @@ class Backup:
                 "the snapshot would be empty",
                 "check the paths, their permissions and the exclusions",
             )
-        if resumption.has_adopted:  # A snapshot must not claim to be newer than what it holds.
-            self.time_ns = snapshot_time(self.options, resumption.state.since_ns)
+        if resumption.adopted:  # A snapshot must not claim to be newer than what it holds.
+            self.time_ns = snapshot_time(self.options, resumption.adopted.seen_ns)
         return tree
 
     def store(
         self, index: BlobIndex, source: Source, parent: bytes | None, resumption: Resumption
     ) -> bytes:
-        tree = store_tree(self.repo, index, source, parent, resumption, self.options, self.tally)
-        if tree is None:
+        storer = TreeStorer(self.repo, index, source, resumption, self.options, self.tally)
+        if (tree := storer.store(parent)) is None:
             raise self.out_of_time()
         return tree
 
@@ -147,7 +153,20 @@ class Backup:
         return BackupOutOfTimeError(self.tally.summary(self.start_ns, self.job.clock.now_ns()))
 
     def document(self, tree: str, summary: Summary) -> bytes:
-        return encode_snapshot(self._describe(tree, summary))
+        return with_coverage(encode_snapshot(self._describe(tree, summary)), self.coverage())
+
+    def coverage(self) -> Coverage:
+        return self.omissions.coverage()
+
+    def _is_as_parent(self, tree: str) -> bool:
+        """Whether the parent has this tree, and says that it lacks the same things."""
+        if self.parent is None or self.parent.tree != tree:
+            return False
+        theirs, ours = coverage_in(self.parent.document), self.coverage()
+        is_same = [gap.path for gap in theirs.unread] == [gap.path for gap in ours.unread]
+        if ours.rules is None:  # On a disk, what is excluded comes and goes like any cache.
+            return is_same
+        return is_same and (rules_of(self.parent), theirs.excluded) == (ours.rules, ours.excluded)
 
     def _describe(self, tree: str, summary: Summary) -> Snapshot:
         return Snapshot(
@@ -176,10 +195,12 @@ class Backup:
             problem_count=self.job.problem_count,
         )
         if not result.ok:
+            name = f"snapshot {snapshot.short_id}" if snapshot else "the backup"
+            unread = sum(gap.count for gap in self.coverage().unread)
             raise BackupIncompleteError(
-                f"snapshot {snapshot.short_id} was saved, but not all went well"
-                if snapshot
-                else "not all went well",
+                f"{name} is incomplete: {plural(unread, 'item')} could not be read"
+                if unread
+                else f"{name} is whole, but there were errors",
                 "see the errors: fix or exclude what could not be read; if data was lost, run"
                 " `check`",
                 result,

@@ -13,7 +13,7 @@ from cloudrestic.files.relocated import Relocated
 from cloudrestic.files.source import Source
 from cloudrestic.files.stream_source import Opener, StreamSource, reading_command, reading_stream
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
-from cloudrestic.operations.backup.run import backup, snapshot_time
+from cloudrestic.operations.backup.run import Backup, backup, snapshot_time
 from cloudrestic.repository.cache import TAG_NAME, TAG_SIGNATURE
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime.paths import absolute, clean
@@ -41,7 +41,7 @@ def backup_files(repo: Repository, paths: Sequence[bytes], options: BackupOption
             raise InputError("--as-path is for one path", "make one backup for each")
         # What `.` stands for is a directory, even if the shell reached it through a symlink.
         paths = [os.path.realpath(paths[0]) if os.path.isdir(paths[0]) else absolute(paths[0])]
-    source: Source = DiskSource(
+    disk = DiskSource(
         paths,
         exclusions,
         repo.job,
@@ -49,9 +49,13 @@ def backup_files(repo: Repository, paths: Sequence[bytes], options: BackupOption
         all_device_ids=not options.device_id_for_hardlinks,
         report_items=options.report_items,
     )
+    source: Source = disk
     if options.as_path:
-        source = Relocated(source, clean(os.fsencode(options.as_path)))
-    return backup(repo, source, options, repo.job.clock.now_ns(), list(map(clean, paths)))
+        source = Relocated(disk, clean(os.fsencode(options.as_path)))
+        disk.omissions.relocate(disk.paths[0], source.paths[0])
+    run = Backup(repo, source, options, repo.job.clock.now_ns(), disk.omissions)
+    run.task += map(clean, paths)  # Their spelling decides where they lie in the tree.
+    return run.run()
 
 
 def backup_stream(

@@ -3,16 +3,22 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 
-from cloudrestic.files.source import Source
+from cloudrestic.errors import SourceError, StorageError
+from cloudrestic.files.source import Costly, ListEntries, Source
 from cloudrestic.format.ids import short
-from cloudrestic.operations.backup.archiver import Archiver, TooSlowError
+from cloudrestic.format.strings import shown
+from cloudrestic.operations.backup.archiver import Archiver
+from cloudrestic.operations.backup.assembly import Assembly
 from cloudrestic.operations.backup.contents import ContentSaver
 from cloudrestic.operations.backup.losses import Losses
 from cloudrestic.operations.backup.options import BackupOptions
-from cloudrestic.operations.backup.resumption import Resumption
+from cloudrestic.operations.backup.resumed_walk import Adopting, Timed, TooSlowError, Trail
+from cloudrestic.operations.backup.resumption import Resumption, State
 from cloudrestic.operations.backup.reuse import Reuse
 from cloudrestic.operations.backup.tally import Tally
+from cloudrestic.operations.series import NoHeadwayError, Standing
 from cloudrestic.repository.blob_index import BlobIndex
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.blob_writer import BlobWriter
@@ -22,58 +28,138 @@ from cloudrestic.runtime.text import plural
 from cloudrestic.runtime.time_limit import TimeIsUpError
 
 
-def store_tree(
-    repo: Repository,
-    index: BlobIndex,
-    source: Source,
-    parent_tree: bytes | None,
-    resumption: Resumption,
-    options: BackupOptions,
-    tally: Tally,
-) -> bytes | None:
-    """Returns when every blob that the tree needs is indexed, and its pack is known to exist.
+class TreeStorer:
+    def __init__(
+        self,
+        repo: Repository,
+        index: BlobIndex,
+        source: Source,
+        resumption: Resumption,
+        options: BackupOptions,
+        tally: Tally,
+    ) -> None:
+        self._repo = repo
+        self._job = repo.job
+        self._source = source
+        self._resumption = resumption
+        self._options = options
+        self._tally = tally
+        self._losses = Losses(repo, index)
+        self._writer = BlobWriter(repo, index, dry_run=options.dry_run, eager=source.is_stream)
+        self._saver = ContentSaver(repo, self._writer, source, tally, options.read_concurrency or 2)
+        reader, begun = BlobReader(repo, index), resumption.take_file
+        self._reuse = Reuse(reader, self._writer, self._losses, options, repo.job, begun)
+        self._archiver = self._new_archiver()
+        self._root = b""
+        self._last: Standing[State] | None = None
 
-    None if the time was up, and a checkpoint was saved.
-    """
-    job = repo.job
-    losses = Losses(repo, index)
-    can_resume = resumption.checkpoints.has_room and not (source.is_stream or options.dry_run)
-    interval = options.checkpoint_interval if can_resume else 0
-    if not can_resume:
-        job.limit.forgo_stages()
-    with (
-        BlobWriter(repo, index, dry_run=options.dry_run, eager=source.is_stream) as writer,
-        ContentSaver(repo, writer, source, tally, options.read_concurrency or 2) as saver,
-    ):
-        tally.unsent = lambda: writer.unsent
-        reuse = Reuse(BlobReader(repo, index), writer, losses, options, job)
-        while True:
-            archiver = Archiver(source, writer, saver, reuse, resumption, options, tally, job)
-            try:
-                with _repeating(archiver.save_checkpoint, interval, job):
-                    root = archiver.archive(parent_tree)
-            except TimeIsUpError:
-                archiver.settle()
-                archiver.save_checkpoint(must=True)
-                resumption.expect_an_end()
+    def store(self, parent: bytes | None) -> bytes | None:
+        """Returns when every blob that the tree needs is indexed, and its pack is known to exist.
+
+        None if the time was up, and a checkpoint was saved.
+        """
+        series, writer = self._resumption.series, self._writer
+        if not series.can_save:
+            self._job.limit.forgo_stages()
+        self._tally.unsent = lambda: writer.unsent
+        try:
+            if not series.run(lambda: self._work(parent), lambda: self._last or self._salvage()):
                 return None
-            except TooSlowError:
-                archiver.settle()
-                resumption.state.is_hurried = True
-                job.limit.note_progress(lasting=False)  # The next run will know from the start.
-            else:
-                writer.flush()
-                if writer.confirm_reuse():
-                    break
-            tally.start_over()
-    resumption.note_packs(writer.stored_packs)
-    source.confirm()
-    if lost := writer.lost_packs:
-        losses.report(
-            f"the repository has lost {plural(len(lost), 'pack')}, such as {short(lost[0])}:"
-            " what this backup needs of them was stored again, but older snapshots may be damaged"
-        )
-    return root
+        except NoHeadwayError:
+            if not self._reuse.restarted:
+                raise
+            raise SourceError(
+                f"{shown(self._reuse.restarted)} changes before its runs can read it to the end",
+                "allow a run more time, or exclude the file",
+            ) from None
+        self._resumption.note_packs(writer.stored_packs)
+        self._source.confirm()
+        if lost := writer.lost_packs:
+            self._losses.report(
+                f"the repository has lost {plural(len(lost), 'pack')}, such as {short(lost[0])}:"
+                " what this backup needs of them was stored again, but older snapshots may be"
+                " damaged"
+            )
+        return self._root
+
+    def _work(self, parent: bytes | None) -> bool:
+        resumption, writer = self._resumption, self._writer
+        interval = self._options.checkpoint_interval if resumption.series.can_save else 0
+        with writer, self._saver:
+            while True:
+                try:
+                    entries = self._entries()
+                    with _repeating(self._save_checkpoint, interval, self._job):
+                        self._root = self._archiver.archive(entries, parent, resumption.other_trees)
+                except TimeIsUpError:
+                    self._archiver.settle()
+                    self._last = self._standing()
+                    return False
+                except TooSlowError:
+                    self._saver.send_small()
+                    self._archiver.settle()
+                    resumption.state.is_hurried = True
+                    self._job.limit.note_progress(lasting=False)  # The next run knows at once.
+                else:
+                    writer.flush()
+                    if writer.confirm_reuse():
+                        return True
+                self._tally.start_over()
+                self._archiver = self._new_archiver()
+
+    def _new_archiver(self) -> Archiver:
+        omissions, tally, job = self._resumption.omissions, self._tally, self._job
+        items = self._options.report_items
+        assembly = Assembly(self._writer, omissions, tally, job, report_items=items)
+        return Archiver(assembly, self._saver, self._reuse, omissions, tally, job)
+
+    def _entries(self) -> ListEntries:
+        resumption, limit, assembly = self._resumption, self._job.limit, self._archiver.assembly
+        entries: ListEntries = self._source.entries
+        if stretch := resumption.adopt(self._reuse.is_whole):
+            trail = Trail(stretch.tree, stretch.end, stretch.memos)
+            entries = Adopting(self._source, trail, self._reuse.entries_of).entries
+        if limit.is_set:
+            frontier = resumption.frontier
+            to_pass = frontier if resumption.may_adopt and not stretch else []
+            entries = Timed(entries, limit, lambda: assembly.position() > frontier, to_pass).entries
+        return entries
+
+    def _save_checkpoint(self) -> None:
+        """From another thread, while the work goes on."""
+        if standing := self._standing():
+            try:
+                self._resumption.series.save(standing)
+            except StorageError as error:
+                self._job.warn(f"cannot save a checkpoint: {error}")
+
+    def _standing(self) -> Standing[State] | None:
+        """Store the trees as they are, and all that was read. None once the root is finished."""
+        assembly = self._archiver.assembly
+        with self._archiver.holding_still() as contents:
+            if (tree := assembly.store_unfinished()) is None:
+                return None
+            stretch = self._resumption.stretch(tree, assembly.position())
+            directories, data = assembly.open_directories(), copy(self._tally.data)
+        if isinstance(self._source, Costly):
+            starts = [name for name, _ in stretch.end] + [b""]
+            stretch.memos = list(map(self._source.memo, directories, starts))
+        files = self._saver.beginnings(contents)
+        for content in contents:
+            data.include(content.added)
+        self._writer.flush()
+        self._source.confirm()
+        self._resumption.note_packs(self._writer.stored_packs)
+        return self._resumption.standing(stretch, files, data)
+
+    def _salvage(self) -> Standing[State] | None:
+        """What can be saved when the run was cut off, and no more trees can be stored."""
+        if not self._repo.saved_indexes:
+            return None
+        with self._archiver.holding_still() as contents:
+            files = self._saver.beginnings(contents)
+        self._resumption.note_packs(self._writer.stored_packs)
+        return self._resumption.standing(None, files, copy(self._tally.data))
 
 
 @contextmanager

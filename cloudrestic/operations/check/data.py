@@ -53,7 +53,8 @@ def check_data(
             findings.broken(id, f"the pack file {url} is damaged: {verdict.fault}")
         else:
             sound.add(id)
-        limit.note_progress()
+        if not verdict.is_archived:  # The next run has to ask for it again.
+            limit.note_progress(lasting=False)
         meter.advance(expected[id].size)
 
     handle, threads = repo.handle(), max(repo.connections, cpu_count())

@@ -7,20 +7,24 @@ from concurrent.futures import Executor
 import msgspec
 
 from cloudrestic.errors import OutOfTimeError
+from cloudrestic.format.checkpoint import Reach
+from cloudrestic.format.times import format_time
 from cloudrestic.operations.check.data import check_data
 from cloudrestic.operations.check.findings import Findings
 from cloudrestic.operations.check.indexes import Expected
 from cloudrestic.operations.check.options import CheckOptions
 from cloudrestic.operations.check.subset import parse_subset
-from cloudrestic.repository.checkpoints import Checkpoints
+from cloudrestic.operations.series import Series, Standing
+from cloudrestic.repository.checkpoints import end_all_of
 from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.text import plural
 from cloudrestic.runtime.time_limit import AGAIN
 
 
 class _State(msgspec.Struct):
     sound: set[str]
-    """The packs that earlier runs have read."""
+    """The packs that earlier runs of this series have read."""
 
 
 def read_packs(
@@ -31,25 +35,35 @@ def read_packs(
     findings: Findings,
     executor: Executor | None,
 ) -> None:
-    """Once it has found damage, it asks for no further run."""
+    """Once it has found damage, it asks for no further run. One without a limit reads all."""
     job = repo.job
-    task = options.read_data_subset, options.snapshots, options.filter
-    checkpoints = Checkpoints(repo, _State, "check", *task)
-    if job.limit.is_set:
-        checkpoints.expect_room()
-    saved = checkpoints.load() if job.limit.is_set else None
-    sound = saved.state.sound & sizes.keys() if saved else set()
+    task = "check", options.read_data_subset, options.snapshots, options.filter
+    series = Series(repo, _State, task, is_required=job.limit.is_set)
+    earlier = series.state.sound if series.state and job.limit.is_set else set()
+    sound = earlier & sizes.keys()
     ids = _choose(repo, sizes, options, sound)
     total = len(sound) + len(ids)
-    try:
+    if sound:
+        since = format_time(series.since_ns // SECOND * SECOND)
+        job.info(f"carrying on from a checkpoint: {plural(len(sound), 'pack')} read since {since}")
+
+    def work() -> bool:
         check_data(repo, ids, expected, findings, executor, sound)
-    finally:
-        total -= len(findings.archived)
-        if job.limit.is_up and len(sound) < total and not job.problem_count:
-            checkpoints.save(_State(sound.copy()))
-    if len(sound) < total and not job.problem_count:
+        return len(sound) + len(findings.archived) >= total or bool(job.problem_count)
+
+    def standing() -> Standing[_State] | None:
+        read = sound.copy()
+        return None if job.problem_count else Standing(_State(read), Reach(amount=len(sound)))
+
+    if not series.run(work, standing):
         raise OutOfTimeError(f"the time is up after {len(sound)} of {plural(total, 'pack')}", AGAIN)
-    checkpoints.clear()
+    series.end()
+
+
+def discard_checkpoints(repo: Repository) -> None:
+    """After damage was found, no check may count on a pack that it read before."""
+    if not repo.settings.as_of:
+        end_all_of(repo, _State)
 
 
 def _choose(
@@ -60,8 +74,6 @@ def _choose(
     repo.job.info(
         f"read {len(chosen)} of {plural(len(sizes), 'pack')}" if subset else "read all data"
     )
-    if done:
-        repo.job.info(f"carrying on from a checkpoint, after {plural(len(done), 'pack')}")
     left = [id for id in chosen if id not in done]
     is_sample = subset is not None and "/" not in subset
     return left[: max(0, len(chosen) - len(done))] if is_sample else left

@@ -5,7 +5,7 @@ from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.check.findings import Findings
 from cloudrestic.operations.check.indexes import check_indexes, check_pack_sizes
 from cloudrestic.operations.check.options import CheckFailedError, CheckOptions, CheckResult
-from cloudrestic.operations.check.reading import read_packs
+from cloudrestic.operations.check.reading import discard_checkpoints, read_packs
 from cloudrestic.operations.check.trees import check_trees
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.layout import FileType
@@ -39,6 +39,7 @@ def check(repo: Repository, options: CheckOptions) -> CheckResult:
                 read_packs(repo, sizes, expected, options, findings, executor)
         if job.problem_count:
             repo.guard.confirm()  # Otherwise a prune may be what they come from.
+            discard_checkpoints(repo)
     result = findings.result()
     if not result.ok:
         raise CheckFailedError(

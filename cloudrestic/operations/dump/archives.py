@@ -1,5 +1,6 @@
 """Writing tar and zip to a stream, one entry after the other."""
 
+import re
 import struct
 import tarfile
 import time
@@ -18,6 +19,7 @@ _TAR_TYPES = {
 }
 _ACLS = {b"system.posix_acl_access": "access", b"system.posix_acl_default": "default"}
 _ACL_TAGS = {1: "user::", 2: "user:%d:", 4: "group::", 8: "group:%d:", 16: "mask::", 32: "other::"}
+_ENCODED = "%encoded"
 _ZIP_YEARS = range(315_619_200, 1 << 31)
 """Seconds since 1970 that both of its time fields can hold."""
 
@@ -113,11 +115,18 @@ def _acl_text(acl: bytes) -> str:
     return "".join(lines)
 
 
+def _zip_name(name: bytes) -> str:
+    """Names must be UTF-8. Others are percent-encoded, and marked so that no two become one."""
+    text = as_text(name)
+    if valid_text(text) == text and not text.endswith(_ENCODED):
+        return text
+    return re.sub("[%\udc80-\udcff]", lambda m: f"%{ord(m[0]) & 0xFF:02x}", text) + _ENCODED
+
+
 def _zip_info(member: Member, warn: Callable[[str], None]) -> zipfile.ZipInfo:
-    node, name = member.node, as_text(member.path)
-    if valid_text(name) != name:
+    node, name = member.node, "/".join(map(_zip_name, member.path.split(b"/")))
+    if name != as_text(member.path):
         warn(f"zip cannot hold the name {shown(member.path)} as it is; tar can")
-        name = member.path.decode(errors="backslashreplace").replace("\\x", "%")
     seconds = min(max(node.mtime_ns // 10**9, _ZIP_YEARS[0]), _ZIP_YEARS[-1])
     info = zipfile.ZipInfo(name + "/" * (node.type == "dir"), time.localtime(seconds)[:6])
     info.extra = struct.pack("<HHBI", 0x5455, 5, 1, seconds)  # The time, whatever the zone.

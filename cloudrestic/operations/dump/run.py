@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, TypeVar
 
-from cloudrestic.errors import DamageError, InputError
+from cloudrestic.errors import InputError
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.browse import open_snapshot
@@ -13,7 +13,7 @@ from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.file_content import size_of, with_content
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.snapshots import SnapshotFilter
-from cloudrestic.repository.walk import Fault, Visit, find_directory, walk
+from cloudrestic.repository.walk import find_directory, visits
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.paths import clean
@@ -65,15 +65,12 @@ def _find(reader: BlobReader, root: bytes, path: bytes) -> Node | None:
 def _members(
     reader: BlobReader, tree: bytes, folder: bytes, warn: Callable[[str], None]
 ) -> Iterator[Member]:
-    for step in walk(reader, tree, lambda path, node: True):
-        path = folder + step.path
-        if isinstance(step, Fault):
-            raise DamageError(f"cannot dump {shown(path)}: {step.error}", step.error.hint)
-        if isinstance(step, Visit) and step.node.type in ("file", "dir", "symlink"):
-            size = size_of(reader, step.node) if step.node.type == "file" else 0
-            yield Member(path[1:], step.node, size)
-        elif isinstance(step, Visit):
-            warn(f"leaving out the {shown(step.node.type)} {shown(path)}")
+    for below, node in visits(reader, tree, lambda path, node: True, "dump", warn, folder):
+        path = folder + below
+        if node.type in ("file", "dir", "symlink"):
+            yield Member(path[1:], node, size_of(reader, node) if node.type == "file" else 0)
+        else:
+            warn(f"leaving out the {shown(node.type)} {shown(path)}")
 
 
 def _metered(stream: Iterable[T], meter: Meter, job: Job) -> Iterator[T]:

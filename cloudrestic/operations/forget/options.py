@@ -87,6 +87,8 @@ class ForgetGroup:
     remove: tuple[Snapshot, ...]
     reasons: Mapping[str, Sequence[str]]
     """By the ID of each snapshot that is kept: the rules that keep it."""
+    label: str = ""
+    """rustic's label. Snapshots with different ones are never in one group."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,4 +100,4 @@ class ForgetResult(Outcome):
 
 
 class ForgetIncompleteError(IncompleteError[ForgetResult]):
-    """The store refused to remove some of the snapshots."""
+    """Some of the snapshots are protected, or the store refused to remove them."""

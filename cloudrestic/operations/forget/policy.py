@@ -1,7 +1,7 @@
 """Which snapshots of a group the rules keep. Each rule counts on its own."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.times import DAY, year_month_day
@@ -29,6 +29,14 @@ def reasons_to_keep(
     for snapshot, reason in _verdicts(newest_first, options, now_ns):
         reasons.setdefault(snapshot.id, []).append(reason)
     return reasons
+
+
+def last_complete(newest_first: Sequence[Snapshot], kept: Collection[str]) -> dict[str, list[str]]:
+    """The newest complete snapshot with its reason, if all that are `kept` are incomplete."""
+    if not kept or not all(s.unread for s in newest_first if s.id in kept):
+        return {}
+    complete = next((s for s in newest_first if not s.unread), None)
+    return {complete.id: ["newest complete snapshot"]} if complete else {}
 
 
 def _verdicts(snapshots: Sequence[Snapshot], options: ForgetOptions, now_ns: int) -> _Verdicts:

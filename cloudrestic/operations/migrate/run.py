@@ -31,6 +31,8 @@ def migrate(repo: Repository, name: Migration, *, force: bool) -> bool:
     with repo.maintaining():
         if not _applies(repo, name):
             return False
+        if name != "upgrade_repo_v2":
+            repo.expect_deletable()
         if name == "s3_layout":
             migrate_layout(repo)
         elif name == "upgrade_repo_v2":
@@ -57,7 +59,7 @@ def _upgrade(repo: Repository) -> None:
     storage = repo.storage
     old, new = (
         storage.load_config(),
-        repo.codec.key.seal(encode_config(replace(repo.config, version=2))),
+        repo.codec.key.seal(encode_config(replace(repo.current_config(), version=2))),
     )
     repo.guard.confirm()
     try:

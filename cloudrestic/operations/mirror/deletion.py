@@ -28,6 +28,8 @@ def follow_deletes(
         return Counter()
     if source.repo is None and not _looks_like_a_prune(surplus, source, destination):
         surplus[FileType.INDEX] = surplus[FileType.PACK] = {}
+    if destination.repo and any(surplus.values()):
+        destination.repo.expect_deletable(dry_run=dry_run)
     can_note = destination.storage.store.takes_any_key and not dry_run
     if can_note and surplus[FileType.PACK]:
         destination.storage.save_named(PRUNE_SEEN_KEY, b"")

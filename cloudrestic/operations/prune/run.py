@@ -26,6 +26,7 @@ PATIENCE_WITH_LATECOMERS = 30 * 60.0
 def prune(repo: Repository, options: PruneOptions) -> PruneResult:
     """Delete the data that no snapshot needs."""
     repo.refuse_no_lock(dry_run=options.dry_run)
+    repo.expect_deletable(dry_run=options.dry_run)
     check_fit(options, repo.config.id, repo.config.version, repo.settings)
     with repo.maintaining(Mode.PRUNING, dry_run=options.dry_run):
         # What a client with no lock has left is abandoned only if it was there before our own

@@ -19,6 +19,7 @@ from cloudrestic.runtime.text import plural
 
 
 def repair_index(repo: Repository, *, read_all_packs: bool) -> RepairResult:
+    repo.expect_deletable()
     with repo.maintaining():
         return rebuild_index(repo, read_all_packs=read_all_packs)
 

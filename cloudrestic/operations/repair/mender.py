@@ -1,7 +1,9 @@
 """Rewriting trees without what the repository has lost."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
+from typing import cast
 
 from msgspec import Raw
 
@@ -9,8 +11,9 @@ from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format.documents import edit
 from cloudrestic.format.ids import BlobType, short
 from cloudrestic.format.index import IndexedPack
+from cloudrestic.format.names import new_name, with_distinct_names
 from cloudrestic.format.node import Node
-from cloudrestic.format.strings import shown
+from cloudrestic.format.strings import encode_name, shown
 from cloudrestic.format.tree import decode_node, join_entries, split_entries
 from cloudrestic.operations.repair.salvage import read_headers, unreadable
 from cloudrestic.operations.repair.spares import cached_copy
@@ -21,6 +24,7 @@ from cloudrestic.repository.inventory import Inventory
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.repository.tree_rewriter import Entry, TreeRewriter
+from cloudrestic.repository.walk import is_safe_name
 
 
 class Mender(TreeRewriter):
@@ -39,7 +43,9 @@ class Mender(TreeRewriter):
     def load(self, id: bytes) -> list[Raw] | None:
         if place := self._place(BlobType.TREE, id):
             try:
-                return split_entries(self._reader.load(BlobType.TREE, id))
+                return self._with_legal_names(
+                    id, split_entries(self._reader.load(BlobType.TREE, id))
+                )
             except MissingFileError as error:
                 raise unreadable(error) from None
             except DamageError as error:
@@ -75,6 +81,24 @@ class Mender(TreeRewriter):
         else:
             return entry
         return edit(entry, size=size or None, content=[id.hex() for id, _ in found])
+
+    def _with_legal_names(self, tree: bytes, entries: list[Raw]) -> list[Raw]:
+        """Rename what no reader can reach: a second node of one name, or one named like `..`."""
+        readable = []
+        for entry in entries:
+            with suppress(DamageError):  # `node` reports it.
+                readable.append((entry, decode_node(entry)))
+        distinct = with_distinct_names(tree, (node for _, node in readable))
+        named = []
+        for number, ((entry, old), new) in enumerate(zip(readable, distinct, strict=True)):
+            name = new.name if is_safe_name(new.name) else new_name(new.name, tree, -number)
+            if name != old.name:
+                self._report(f"entry {shown(old.name)!r}: renamed to {shown(name)!r}")
+                entry = cast(Raw, edit(entry, name=Raw(encode_name(name))))
+            named.append((name, entry))
+        if all(isinstance(entry, Raw) for _, entry in named):
+            return entries
+        return [entry for _, entry in sorted(named, key=lambda pair: pair[0])]
 
     def _expect_no_spare(self, pack: str, error: DamageError) -> None:
         if cached_copy(self._repo, FileType.PACK, pack) and self._repo.storage.fault_of(

@@ -25,6 +25,7 @@ _PIECE = 16 * MIB
 def repair_packs(repo: Repository, ids: Sequence[str], keep_in: Path) -> RepairResult:
     """A copy of each goes to `keep_in` first, for whoever can get more out of it."""
     _check_ids(ids)
+    repo.expect_deletable()
     with repo.maintaining():
         index = load_index(repo)
         for id in ids:

@@ -1,15 +1,19 @@
 """Replacing damaged snapshots with what can still be restored of them."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache, partial
 
 from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format import limits
 from cloudrestic.format.ids import file_id, short
 from cloudrestic.format.snapshot import Snapshot, decode_snapshot
+from cloudrestic.operations.repair.losses import with_losses
 from cloudrestic.operations.repair.mender import Mender
 from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
 from cloudrestic.operations.repair.spares import put_back
-from cloudrestic.operations.snapshots import choose_ids, describe_snapshot, save_edited
+from cloudrestic.operations.snapshots import choose_ids, describe_snapshot, protected, save_edited
+from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.blob_writer import BlobWriter
 from cloudrestic.repository.index_files import load_index
 from cloudrestic.repository.layout import FileType
@@ -20,6 +24,8 @@ from cloudrestic.runtime.meter import Meter
 
 def repair_snapshots(repo: Repository, options: RepairSnapshotsOptions) -> RepairResult:
     job = repo.job
+    if options.forget:
+        repo.expect_deletable(dry_run=options.dry_run)
     with repo.maintaining(dry_run=options.dry_run):
         listing = SnapshotList(repo)
         loaded = dict(listing.load(listing.ids))
@@ -30,17 +36,23 @@ def repair_snapshots(repo: Repository, options: RepairSnapshotsOptions) -> Repai
             snapshot, is_damaged = _rescue(repo, id, loaded[id], dry_run=options.dry_run)
             snapshots += [snapshot] if snapshot else []
             outcome |= {id: None} if is_damaged else {}
-        for snapshot, tree in _mend(repo, sorted(snapshots, key=in_order), options.dry_run):
+        mended = _mend(repo, sorted(snapshots, key=in_order), options.dry_run)
+        reader = cache(partial(_new_reader, repo))
+        for snapshot, tree in mended:
             if snapshot.id in outcome or tree is None or tree.hex() != snapshot.tree:
                 outcome[snapshot.id] = None
                 if tree and not options.dry_run:
-                    new = outcome[snapshot.id] = _save(repo, snapshot, tree, intact, options.forget)
+                    marked = replace(snapshot, document=with_losses(reader(), snapshot, tree))
+                    new = outcome[snapshot.id] = _save(repo, marked, tree, intact, options.forget)
                     job.info(f"saved snapshot {new.short_id} in place of {snapshot.short_id}")
         for id, repaired in outcome.items() if not options.dry_run else ():
             if not repaired:
                 job.warn(f"nothing could be saved of snapshot {short(id)}")
         if options.forget and not options.dry_run:
-            repo.remove_many(FileType.SNAPSHOT, list(outcome))
+            spared = protected((s for s in snapshots if s.id in outcome), job)
+            for id, cause in spared.items():
+                job.warn(f"keeping the damaged snapshot {short(id)}, since it is {cause}")
+            repo.remove_many(FileType.SNAPSHOT, [id for id in outcome if id not in spared])
     return RepairResult(snapshots=outcome)
 
 
@@ -98,6 +110,11 @@ def _mend(
             meter.advance()
         writer.flush()
     return mended
+
+
+def _new_reader(repo: Repository) -> BlobReader:
+    repo.window.wait()  # For the index of the mended trees.
+    return BlobReader(repo, load_index(repo))
 
 
 def _save(

@@ -3,30 +3,33 @@
 import itertools
 import re
 import threading
-from collections import deque
 from collections.abc import Iterable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import cast
 
-import msgspec
-
 from cloudrestic.errors import InputError
 from cloudrestic.files.bucket_link import Link
-from cloudrestic.operations.buckets import key_file, linked, repository_within
-from cloudrestic.operations.restore.comparison import Comparison
+from cloudrestic.operations.browse import Opened
+from cloudrestic.operations.buckets import linked, repository_within
+from cloudrestic.operations.restore.bucket_strangers import BucketStrangers
+from cloudrestic.operations.restore.comparison import Comparison, is_version_of_backup
 from cloudrestic.operations.restore.ledger import Ledger
 from cloudrestic.operations.restore.objects import Object, ObjectWalk
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
+from cloudrestic.operations.restore.own_snapshot import name_for_deleting
+from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
 from cloudrestic.operations.restore.run import restore_with
-from cloudrestic.operations.restore.uploader import Begun, Uploader, target_errors
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.checkpoints import Checkpoints
+from cloudrestic.operations.restore.sightings import Sightings, State, stamp_of
+from cloudrestic.operations.restore.uploader import Uploader, target_errors
+from cloudrestic.operations.series import Series
 from cloudrestic.repository.repository import Repository
+from cloudrestic.runtime.clock import SECOND
+from cloudrestic.runtime.text import as_bytes
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic.runtime.workers import Workers
-from cloudrestic_backends.bucket import WritableBucket
+from cloudrestic_backends.bucket import WritableBucket, Written
 
 _COMPARED_TOGETHER = 64
 _READ_AT_ONCE = 4
@@ -35,37 +38,24 @@ _LARGE = 1 << 20
 _UNTIDY = re.compile(r"/\.{0,2}(/|\Z)")
 
 
-class _State(msgspec.Struct):
-    done: int = 0
-    """How many objects, from the first on, have been dealt with."""
-    but: set[int] = set()
-    """The numbers of those among them that have failed."""
-    until_ns: int = 0
-    begun: dict[str, Begun] = {}
-
-
 def restore_to_bucket(
     repo: Repository, name: str, url: str, options: RestoreOptions
 ) -> RestoreResult:
     if options.sparse or options.ownership_by_name:
         raise InputError("--sparse and --ownership-by-name are not for buckets", "leave them out")
-    if options.verify and options.max_duration:
-        raise InputError(
-            "for a bucket, --verify cannot be used with --max-duration",
-            "restore in several runs first; then run it with --verify and no limit",
-        )
     with linked(repo, url, options.target_options, repo.settings.transport.upload_limit) as link:
         if not isinstance(link.bucket, WritableBucket):
             raise InputError(
                 f"cannot restore to {link.bucket.url}", "the target is a directory, s3:// or gs://"
             )
         within = repository_within(repo, link, "target")
+        if options.delete:
+            name = name_for_deleting(repo, name, link.bucket.url, options.filter)
 
-        def write(reader: BlobReader, options: RestoreOptions, ledger: Ledger, root: bytes) -> bool:
+        def write(opened: Opened, rule: TargetRule, ledger: Ledger) -> bool:
             target = cast(Link[WritableBucket], link)
-            walk = ObjectWalk(target, reader, options, ledger, within, key_file(repo))
             with target_errors():
-                return _Restorer(repo, target, reader, options, ledger).run(walk, root)
+                return _Restorer(repo, target, within, opened, options, rule, ledger).run()
 
         return restore_with(write, repo, name, link.bucket.url, options)
 
@@ -75,121 +65,152 @@ class _Restorer:
         self,
         repo: Repository,
         link: Link[WritableBucket],
-        reader: BlobReader,
+        within: str | None,
+        opened: Opened,
         options: RestoreOptions,
+        rule: TargetRule,
         ledger: Ledger,
     ) -> None:
-        self._repo = repo
-        self._job = repo.job
+        """`within` is the repository's prefix, if it is known to lie in the target."""
+        job, (_, reader, self._root) = repo.job, opened
+        self._job = job
         self._link = link
-        self._reader = reader
         self._options = options
+        self._rule = rule
         self._ledger = ledger
-        self._comparison = Comparison(link, reader)
-        self._state = _State()
-        self._done = 0
+        self._series = Series(
+            repo,
+            State,
+            ("restore", self._root, link.bucket.place, options.task),
+            is_required=bool(options.max_duration),
+            is_possible=not options.dry_run,
+        )
+        is_believed = job.limit.is_set or not options.verify
+        self._sightings = sightings = Sightings(self._series, job.limit, is_believed=is_believed)
+        self._comparison = Comparison(link, reader, sightings, verify=options.verify)
+        self._begun = begun = sightings.state.begun
+        scratch = link.bucket.scratch_of(upload.id for upload in begun.values())
+        strangers = BucketStrangers(link, rule, sightings, ledger, dry_run=options.dry_run)
+        strangers.protect(*scratch, *([] if within is None else [within]))
+        self._walk = ObjectWalk(link, reader, options, ledger, within, strangers)
+        self._workers = Workers(job, "put", link.bucket.connections, repo.budget.total // 3)
+        self._uploader = Uploader(repo, reader, link, self._workers, ledger, begun, self._end)
+        self._reading = threading.Semaphore(_READ_AT_ONCE)
         self._kept: set[str] = set()
         """The kinds of untidiness that the server has been seen to keep."""
-        self._open: deque[Object] = deque()
-        """From the first that is not dealt with."""
+        self._is_cut = False
+        """The time was up before an object was read back."""
 
-    def run(self, walk: ObjectWalk, root: bytes) -> bool:
-        """False if the time was up."""
-        repo, job, link, options = self._repo, self._job, self._link, self._options
-        checkpoints = Checkpoints(repo, _State, "restore", root, link.bucket.place, options.task)
-        if options.max_duration:
-            checkpoints.expect_room()
-        if options.dry_run or not checkpoints.has_room:
-            job.limit.forgo_stages()
-        elif saved := checkpoints.load():
-            self._state = saved.state
-        walk.spared += link.bucket.scratch_of(begun.id for begun in self._state.begun.values())
-        workers = Workers(job, "put", link.bucket.connections, repo.budget.total // 3)
-        uploader = Uploader(
-            repo, self._reader, link, workers, self._ledger, self._state.begun, self._end
-        )
+    def run(self) -> bool:
+        """False if another run should carry on."""
+        series = self._series
+        if not series.can_save:
+            self._job.limit.forgo_stages()
         try:
-            with workers, target_errors():
-                is_done = self._restore_in_time(walk.objects(root), uploader)
-            if not is_done and not self._ledger.met_damage:
-                checkpoints.save(self._advanced_state())
-                return False
+            is_over = series.run(self._work, self._sightings.standing)
         except BaseException:
-            uploader.abort_unsaved()
+            if not series.has_saved:
+                self._uploader.abort_unsaved()
             raise
-        uploader.abort_unsaved()
-        if is_done:
-            checkpoints.clear()
-        return is_done
+        if is_over:
+            self._uploader.abort_all()
+            series.end()
+        return is_over
 
-    def _restore_in_time(self, objects: Iterable[Object], uploader: Uploader) -> bool:
-        try:
-            self._restore(objects, uploader)
-            again = [replace(o, is_given_up=False, is_repeated=True) for o in uploader.to_repeat]
-            for object in again:
-                uploader.add(object)
+    def _work(self) -> bool:
+        uploader = self._uploader
+        with self._workers, target_errors(), suppress(TimeIsUpError):
+            self._restore(self._walk.objects(self._root))
+            for object in list(uploader.to_repeat):
+                uploader.add(replace(object, is_given_up=False, is_repeated=True))
             uploader.flush()
-        except TimeIsUpError:
-            return False
-        return True
+            if not self._is_cut:
+                return True
+        return self._ledger.met_damage
 
-    def _restore(self, objects: Iterable[Object], uploader: Uploader) -> None:
+    def _restore(self, objects: Iterable[Object]) -> None:
         objects = iter(objects)
         while batch := list(itertools.islice(objects, _COMPARED_TOGETHER)):
             self._job.limit.check()
-            self._close_finished()
-            self._open += batch
             for object, is_there in zip(batch, self._compare(batch), strict=True):
                 if is_there:
-                    object.is_there = True
                     self._ledger.done("unchanged", object.path, object.size)
-                    if object.number > self._state.done:
-                        self._job.limit.note_progress(lasting=False)
                 elif self._options.dry_run:
                     self._ledger.wrote(object.size)
                     self._ledger.done(object.action, object.path, object.size)
                 else:
-                    uploader.add(object)
-        uploader.flush()
+                    self._uploader.add(object)
+        self._uploader.flush()
 
     def _compare(self, batch: list[Object]) -> list[bool]:
-        link, options, state = self._link, self._options, self._state
-        reading = threading.Semaphore(_READ_AT_ONCE)
+        link, verdicts = self._link, list(map(self._by_listing, batch))
+        answers = {
+            position: link.start(partial(self._by_reading, object))
+            for position, object in enumerate(batch)
+            if verdicts[position] is None
+        }
+        for position, answer in answers.items():  # All must end before a checkpoint is saved.
+            verdicts[position] = link.result(answer)
+        if None in verdicts:
+            raise TimeIsUpError
+        return list(map(bool, verdicts))
 
-        def is_there(object: Object) -> bool:
-            found = object.found
-            if found is None or object.key in state.begun:
-                return False
-            was_done = object.number <= state.done and found.modified_ns <= state.until_ns
-            if was_done and found.size == object.size and object.number not in state.but:
-                return True
-            overwrite = options.overwrite
-            if options.verify and overwrite == "if-changed":
-                overwrite = "always"
-            if self._comparison.may_stay(object, overwrite):
-                return True
-            if overwrite == "if-newer" or found.size != object.size:
-                return False
-            with reading if object.size > _LARGE else nullcontext():
-                is_equal = self._comparison.is_equal(object, must_read=options.verify)
-            if is_equal and options.verify:
-                self._ledger.verified()
-            return is_equal
-
-        answers = [link.start(partial(is_there, o)) if o.found else None for o in batch]
-        return [answer is not None and link.result(answer) for answer in answers]
-
-    def _end(self, object: Object) -> None:
-        if not self._has_kept_key(object):
-            self._ledger.failed(object.path, "the server does not keep such a key as it is")
-        elif self._options.verify and not self._comparison.is_equal(object, must_read=True):
-            self._ledger.failed(object.path, "it reads back differently from what was written")
-        else:
+    def _by_listing(self, object: Object) -> bool | None:
+        """Whether it can stay. None if that takes a closer look."""
+        found, node = object.found, object.node
+        if found is None:
+            return False
+        fits = found.size == object.size
+        treatment = self._rule.treatment(
+            b"/" + as_bytes(object.key),
+            fits=fits,
+            is_older=found.modified_ns < node.mtime_ns // SECOND * SECOND,
+            looks_same=found.modified_ns == node.mtime_ns
+            and (not found.version or is_version_of_backup(object, found)),
+        )
+        if treatment is Treatment.REFUSE:
+            self._ledger.failed(object.path, REFUSED)
+        if treatment is not Treatment.COMPARE:
+            return True
+        stamp = _stamp(object, found.version)
+        if fits and self._sightings.is_finished(
+            object.number, found.size, stamp, found.modified_ns
+        ):
             if self._options.verify:
                 self._ledger.verified()
-            object.is_there = True
+            return True
+        return None if fits and object.key not in self._begun else False
+
+    def _by_reading(self, object: Object) -> bool | None:
+        """Whether the bucket has it. None if the time is up."""
+        try:
+            with self._reading if object.size > _LARGE else nullcontext():
+                found = self._comparison.equal_object(object)
+        except TimeIsUpError:
+            return None
+        if found:
+            if self._options.verify:
+                self._ledger.verified()
+            self._note_finished(object, found.version, found.modified_ns)
+        return found is not None
+
+    def _end(self, object: Object, written: Written | None) -> None:
+        if not self._has_kept_key(object):
+            self._ledger.failed(object.path, "the server does not keep such a key as it is")
+        elif not self._options.verify:
+            self._note_finished(object, *written or (None, 0))
             self._ledger.done(object.action, object.path, object.size)
-        object.is_given_up = not object.is_there
+        elif (is_equal := self._by_reading(object)) is None:
+            self._is_cut = True
+        elif is_equal:
+            self._ledger.done(object.action, object.path, object.size)
+        else:
+            self._ledger.failed(object.path, "it was written, but differs or cannot be read back")
+
+    def _note_finished(self, object: Object, version: str | None, not_after_ns: int) -> None:
+        stamp = None if version is None else _stamp(object, version)
+        self._sightings.drop_matches(object.key)
+        self._sightings.note_finished(object.number, object.size, stamp, not_after_ns)
 
     def _has_kept_key(self, object: Object) -> bool:
         """Some servers tidy a key like `a//b` up, and so store the object under another.
@@ -203,21 +224,13 @@ class _Restorer:
             return True
         if odd[0] not in self._kept:
             folder, start = object.key[: odd.start()], object.key[: odd.end() - 1]
-            listed = (item for item in self._link.items(folder) if item.key == start)
+            items = self._link.items(folder, may_give_up=False)
+            listed = (item for item in items if item.key == start)
             if not any(item.size == object.size or start != folder for item in listed):
                 return False
             self._kept.add(odd[0])
         return True
 
-    def _close_finished(self) -> None:
-        while self._open and ((first := self._open[0]).is_there or first.is_given_up):
-            self._done = self._open.popleft().number
-            (self._state.but.discard if first.is_there else self._state.but.add)(first.number)
 
-    def _advanced_state(self) -> _State:
-        self._close_finished()
-        state = self._state
-        but = state.but | {
-            o.number for o in self._open if not o.is_there and o.number <= state.done
-        }
-        return _State(max(self._done, state.done), but, self._job.clock.now_ns(), state.begun)
+def _stamp(object: Object, version: str) -> bytes:
+    return stamp_of(object.key, object.size, version)

@@ -1,49 +1,51 @@
 """Whether a bucket has an object already, so that it need not be written."""
 
+import itertools
 from functools import partial
 
 from cloudrestic.files.bucket_link import Link
-from cloudrestic.files.bucket_reader import RANGE
+from cloudrestic.files.bucket_reader import RANGE, is_outage
 from cloudrestic.files.object_nodes import describing
 from cloudrestic.format.ids import blob_id
 from cloudrestic.operations.restore.objects import Object
-from cloudrestic.operations.restore.options import Overwrite
+from cloudrestic.operations.restore.sightings import Sightings, stamp_of
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.file_content import pieces
-from cloudrestic_backends import NotFoundError
-from cloudrestic_backends.bucket import ChangedError, Item, WritableBucket
+from cloudrestic_backends import StoreError
+from cloudrestic_backends.bucket import Item, WritableBucket
+
+
+def is_version_of_backup(wanted: Object, found: Item) -> bool:
+    """The tag that the object had when it was backed up vouches for its content."""
+    return bool(found.version) and describing(wanted.node, found).inode == wanted.node.inode
 
 
 class Comparison:
-    def __init__(self, link: Link[WritableBucket], reader: BlobReader) -> None:
+    def __init__(
+        self, link: Link[WritableBucket], reader: BlobReader, sightings: Sightings, *, verify: bool
+    ) -> None:
         self._link = link
         self._reader = reader
+        self._sightings = sightings
+        self._verify = verify
 
-    def may_stay(self, wanted: Object, overwrite: Overwrite) -> bool:
-        """As far as the listing tells."""
-        found, node = wanted.found, wanted.node
-        if found is None:
-            return False
-        is_newer = found.modified_ns >= node.mtime_ns // 10**9 * 10**9
-        if overwrite in ("never", "if-newer"):
-            return overwrite == "never" or is_newer
-        return overwrite == "if-changed" and (found.size, found.modified_ns) == (
-            wanted.size,
-            node.mtime_ns,
-        )
+    def equal_object(self, wanted: Object) -> Item | None:
+        """The bucket's object, if it has the right content and metadata.
 
-    def is_equal(self, wanted: Object, *, must_read: bool = False) -> bool:
-        """In content and metadata. With no more time to read it, it counts as different."""
-        found = self._link.describe(wanted.key)
-        if found is None or found.size != wanted.size or not self._has_attributes(wanted, found):
-            return False
-        # The tag that the object had when it was backed up vouches for its content.
-        if not must_read and describing(wanted.node, found).inode == wanted.node.inode:
-            return True
+        What cannot be compared differs. It may raise `TimeIsUpError`, and the next run then goes
+        on from the same blob.
+        """
+        self._link.job.limit.check()
         try:
-            return self._has_content(wanted, found, must_read)
-        except (ChangedError, NotFoundError):
-            return False
+            found = self._link.describe(wanted.key)
+            if not (found and found.size == wanted.size and self._has_attributes(wanted, found)):
+                return None
+            is_known = not self._verify and is_version_of_backup(wanted, found)
+            return found if is_known or self._has_content(wanted, found) else None
+        except StoreError as error:
+            if is_outage(error):
+                raise
+            return None
 
     def _has_attributes(self, wanted: Object, found: Item) -> bool:
         expected, has = self._link.bucket.as_stored(wanted.attributes), dict(found.attributes or {})
@@ -51,17 +53,27 @@ class Comparison:
             has.pop("content-type", None)
         return has == expected or wanted.node.type == "dir"
 
-    def _has_content(self, wanted: Object, found: Item, must_read: bool) -> bool:
-        link = self._link
-        data, end = b"", 0
-        for offset, place, id in pieces(self._reader, wanted.node):
-            if link.job.limit.is_half_gone and offset >= RANGE and not must_read:
-                return False
-            if (lacking := offset + place.size - end) > 0:
-                length = min(max(lacking, RANGE), found.size - end)
-                data += link.send(partial(link.bucket.read, found, end, length))[0]
-                end += length
-            if blob_id(memoryview(data)[: place.size]) != id:
-                return False
-            data = data[place.size :]
-        return True
+    def _has_content(self, wanted: Object, found: Item) -> bool:
+        link, sightings = self._link, self._sightings
+        stamp = stamp_of(found.key, found.size, found.version, found.modified_ns)
+        matches = bytearray(sightings.matches(found.key, stamp))
+        data = b""
+        try:
+            for offset, place, id in itertools.islice(
+                pieces(self._reader, wanted.node), len(matches), None
+            ):
+                if matches.endswith(b"\0"):
+                    break
+                if (lacking := place.size - len(data)) > 0:
+                    link.job.limit.check()
+                    start = offset + len(data)
+                    length = min(max(lacking, RANGE), found.size - start)
+                    data += link.send_for(
+                        found.key, partial(link.bucket.read, found, start, length)
+                    )[0]
+                matches.append(blob_id(memoryview(data)[: place.size]) == id)
+                sightings.note_comparing()
+                data = data[place.size :]
+        finally:
+            sightings.note_matches(found.key, stamp, matches)
+        return all(matches)

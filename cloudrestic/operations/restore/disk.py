@@ -6,19 +6,23 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from typing import cast
 
 from cloudrestic.errors import InputError, StorageError
 from cloudrestic.files.disk_target import DiskTarget
 from cloudrestic.files.metadata import MetadataRules
 from cloudrestic.format.strings import shown
+from cloudrestic.operations.browse import Opened
 from cloudrestic.operations.restore.ledger import Ledger
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.restorer import Restorer
+from cloudrestic.operations.restore.rule import TargetRule
 from cloudrestic.operations.restore.selection import Selection, xattr_filter
+from cloudrestic.operations.restore.sightings import Sightings, State
+from cloudrestic.operations.series import CheckpointError, Series
 from cloudrestic.operations.thaw.needs import Lacking
 from cloudrestic.repository.blob_index import BlobSet
 from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.checkpoints import Checkpoints
 from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.repository import Repository
 from cloudrestic.runtime import identity
@@ -26,8 +30,9 @@ from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic.runtime.workers import Workers, cpu_count
 
-_TICK = 10**7
-"""The times of files come from a clock that is up to this much behind."""
+_REMOTE = re.compile(
+    rb"(abfss?|az|azure|b2|ftp|gcs|gs|https?|oci|oss|rclone|rest|s3a?|sftp|smb|ssh|swift|webdav):"
+)
 
 
 def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes], bool]) -> bytes:
@@ -36,7 +41,7 @@ def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes]
         raise InputError(
             "--target-option is for a bucket", "write its URL, like s3://bucket/prefix"
         )
-    if re.match(rb"(azure|b2|swift|rest|rclone|sftp):", path):
+    if _REMOTE.match(path):
         raise InputError(
             "a target is a directory, s3:// or gs://",
             "for a directory of that name, put ./ in front",
@@ -57,32 +62,39 @@ def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes]
 def restore_to_disk(
     repo: Repository,
     path: bytes,
-    reader: BlobReader,
     options: RestoreOptions,
+    opened: Opened,
+    rule: TargetRule,
     ledger: Ledger,
-    root: bytes,
 ) -> bool:
     """False if the time was up. The checkpoint only spares the next run some hashing."""
-    job = repo.job
-    checkpoints = Checkpoints(repo, int, "restore", root, identity.hostname(), path, options.task)
-    saved = checkpoints.load() if job.limit.is_set else None
-    begun_ns = saved.state if saved else job.clock.now_ns() - _TICK
+    job, (_, reader, root) = repo.job, opened
+    task = "restore", root, identity.hostname(), path, options.task
+    kind = cast(type[State], State | int)  # The first release kept only a time, which is no use.
+    series = Series(repo, kind, task, is_required=False, is_possible=not options.dry_run)
+    # Not every file system keeps a ctime, so a run that has the time hashes all.
+    sightings = Sightings(series, job.limit, is_believed=job.limit.is_set)
     directory = repo.storage.store.directory
     target, is_new = open_target(path, root, options, [directory] if directory else [], job)
-    is_done = False
-    threads = max(repo.connections, cpu_count())
-    with Workers(job, "restore", threads, repo.budget.total) as workers, suppress(TimeIsUpError):
-        restorer = Restorer(target, reader, root, options, ledger, workers, job)
-        restorer.run(target_is_new=is_new, begun_ns=begun_ns if saved else None)
-        is_done = True
-    if is_done:
-        checkpoints.clear()
-    elif checkpoints.has_room and not saved:
-        try:
-            checkpoints.save(begun_ns)
-        except StorageError as error:
-            job.warn(f"the next run has to hash all that is restored, since {error}")
-    return is_done
+    workers = Workers(job, "restore", max(repo.connections, cpu_count()), repo.budget.total)
+    restorer = Restorer(target, reader, root, options, rule, sightings, ledger, workers, job)
+
+    def work() -> bool:
+        with workers, suppress(TimeIsUpError):
+            restorer.run(target_is_new=is_new)
+            return True
+        return ledger.met_damage
+
+    try:
+        is_over = series.run(work, restorer.standing)
+    except CheckpointError as error:
+        if not job.limit.has_changed_anything:
+            raise
+        job.warn(f"the next run has to hash all that is restored, since {error}")
+        return False
+    if is_over:
+        series.end()
+    return is_over
 
 
 def lacking_at(repo: Repository, path: bytes, options: RestoreOptions) -> Lacking:
@@ -100,7 +112,8 @@ def lacking_at(repo: Repository, path: bytes, options: RestoreOptions) -> Lackin
                 Workers(job, "compare", cpu_count(), repo.budget.total) as workers,
                 suppress(TimeIsUpError),
             ):
-                restorer = Restorer(target, reader, root, dry, unheard, workers, job)
+                rule, none = TargetRule(dry), Sightings(None, job.limit)
+                restorer = Restorer(target, reader, root, dry, rule, none, unheard, workers, job)
                 known[root] = restorer.find_lacking()
         return known.get(root)
 
@@ -124,7 +137,7 @@ def open_target(
             path = b"/"  # Never looked at: nothing can be in the way in a new target.
         elif is_new:
             _make_private_directories(path)
-        target = DiskTarget(path, rules, partial_suffix=suffix, replace_directories=options.delete)
+        target = DiskTarget(path, rules, partial_suffix=suffix)
         for directory in protected:
             status = os.stat(directory)
             target.protected.add((status.st_dev, status.st_ino))

@@ -1,5 +1,7 @@
 """What the target has of a file already, so that it need not be fetched."""
 
+import itertools
+import operator
 import os
 import stat
 from contextlib import suppress
@@ -9,56 +11,65 @@ from cloudrestic.files.xattrs import read_xattrs
 from cloudrestic.format.ids import blob_id
 from cloudrestic.format.node import Node
 from cloudrestic.operations.restore.file import File
-from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic.operations.restore.sightings import Sightings, file_stamp
 from cloudrestic.repository.file_content import pieces
 from cloudrestic.repository.readers import Reader
 from cloudrestic.runtime.job import Job
 
 
 class Existing:
+    """Its methods may raise `TimeIsUpError`. The next run goes on from the same blob."""
+
     def __init__(
-        self, target: DiskTarget, reader: Reader, options: RestoreOptions, job: Job
+        self, target: DiskTarget, reader: Reader, sightings: Sightings, job: Job, *, verify: bool
     ) -> None:
-        self.begun_ns: int | None = None
-        """A file that was finished since then is the work of an earlier run of this restore."""
         self._target = target
         self._reader = reader
+        self._sightings = sightings
         self._job = job
-        self._trusts_mtime = options.overwrite == "if-changed" and not options.verify
+        self._verify = verify
 
-    def compare(self, file: File, found: os.stat_result | None) -> None:
-        """Sets `base`, `keep` and `intact`. What cannot be read is simply replaced."""
+    def compare(self, file: File, *, is_trusted: bool) -> None:
+        """Sets `base`, `keep`, `have` and `intact`. What cannot be read is simply replaced."""
         with suppress(OSError):
-            if found and stat.S_ISREG(found.st_mode):
-                self._compare_in_place(file, found)
+            if file.found and stat.S_ISREG(file.found.st_mode):
+                self._compare_in_place(file, file.found, is_trusted)
         with suppress(OSError):
             partial = self._target.partial(file.path)
             left = None if file.intact else self._target.stat(partial)
             if left and _is_our_own(left):
-                keep = self.matching(partial, file.node)
-                if keep.count(1) >= file.keep.count(1):
-                    file.base, file.keep = partial, keep
+                file.have = bytearray(have := self.matching(partial, file.node))
+                file.keep = bytes(map(operator.or_, have, file.keep)) if file.keep else have
 
-    def matching(self, path: bytes, node: Node) -> bytes:
-        """For each blob, whether the file at `path` has it in the right place."""
-        matches = bytearray()
+    def matching(self, path: bytes, node: Node, must_read: bool = False) -> bytes:
+        """For each blob, whether the file at `path` has it in the right place.
+
+        With `must_read`, it does not count that an earlier run has written the blob there.
+        """
+        sightings, subject = self._sightings, (path, must_read)
         with self._target.open(path, os.O_RDONLY) as fd:
-            for offset, place, id in pieces(self._reader, node):
-                self._job.check()
-                matches.append(blob_id(os.pread(fd, place.size, offset)) == id)
+            stamp = file_stamp(path, os.fstat(fd))
+            matches = bytearray(sightings.matches(subject, stamp))
+            rest = itertools.islice(pieces(self._reader, node), len(matches), None)
+            try:
+                for offset, place, id in rest:
+                    self._job.check()
+                    if sightings.is_recording:
+                        self._job.limit.check()
+                    matches.append(blob_id(os.pread(fd, place.size, offset)) == id)
+                    sightings.note_comparing()
+            finally:
+                sightings.note_matches(subject, stamp, matches)
         return bytes(matches)
 
-    def _compare_in_place(self, file: File, found: os.stat_result) -> None:
-        node, fits = file.node, found.st_size == file.size
-        is_ours = self.begun_ns is not None and found.st_ctime_ns >= self.begun_ns
-        if (self._trusts_mtime or is_ours) and fits and found.st_mtime_ns == node.mtime_ns:
-            keep = b"\1" * node.blob_count
-        else:
-            keep = self.matching(file.path, node)
-        file.base, file.keep, file.is_shared = file.path, keep, found.st_nlink > 1
+    def _compare_in_place(self, file: File, found: os.stat_result, is_trusted: bool) -> None:
+        node, file.is_shared = file.node, found.st_nlink > 1
+        all_blobs = b"\1" * node.blob_count
+        keep = all_blobs if is_trusted else self.matching(file.path, node, self._verify)
+        file.base, file.keep = file.path, keep
         # Its other names may lie outside the target, so it can stay only if nothing need change.
-        if fits and all(keep) and (not file.is_shared or self._has_metadata(file, found)):
-            file.intact = True
+        is_equal = found.st_size == file.size and keep == all_blobs
+        file.intact = is_equal and (not file.is_shared or self._has_metadata(file, found))
 
     def _has_metadata(self, file: File, found: os.stat_result) -> bool:
         node, rules = file.node, self._target.metadata

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 from cloudrestic.errors import DamageError
@@ -13,7 +13,7 @@ from cloudrestic.operations.restore.window import Window
 from cloudrestic.repository.blob_index import Place
 from cloudrestic.repository.file_content import pieces
 from cloudrestic.repository.readers import Reader
-from cloudrestic.repository.spans import Span, join_spans
+from cloudrestic.repository.spans import MAX_SPAN, Span, join_spans
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic.runtime.workers import Workers, cpu_count
@@ -21,13 +21,14 @@ from cloudrestic.runtime.workers import Workers, cpu_count
 MAX_PIECES = 32_768
 """Blobs that are planned at a time, which bounds memory however large the snapshot or a file is."""
 
+_SPAN_PER_SECOND = 64 << 10
 _BATCH_FILES = 256
 _BATCH_BYTES = 2 * MIB
 _UNPACKING = 1 * MIB
 """What a task holds beside its span."""
 
-_Uses = dict[bytes, list[tuple[File, int]]]
-"""For each blob ID, the files and offsets where it goes."""
+_Uses = dict[bytes, list[tuple[File, int, int]]]
+"""For each blob ID, the files where it goes, with its number and offset there."""
 
 
 class Fetcher:
@@ -42,6 +43,20 @@ class Fetcher:
     def fill(self, files: Sequence[File]) -> None:
         """Return when each file is finished or has failed. Or raise `TimeIsUpError`."""
         self.begin(files)
+        self.wait()
+
+    def submit(self, task: Callable[[], None], cost: int = 1) -> None:
+        """Run a task that may raise `TimeIsUpError`, which `wait` then passes on."""
+
+        def run() -> None:
+            try:
+                task()
+            except TimeIsUpError:
+                self._has_skipped = True
+
+        self._workers.submit(run, cost)
+
+    def wait(self) -> None:
         self._workers.wait()
         if self._has_skipped:
             raise TimeIsUpError
@@ -52,17 +67,22 @@ class Fetcher:
         while True:
             uses: _Uses = {}
             places = []
-            for file, offset, place, id in itertools.islice(missing, MAX_PIECES):
+            for file, number, offset, place, id in itertools.islice(missing, MAX_PIECES):
                 if id not in uses:
                     places.append((place, id))
-                uses.setdefault(id, []).append((file, offset))
+                uses.setdefault(id, []).append((file, number, offset))
             if not places:
                 break
-            for span in join_spans(places):
+            for span in join_spans(places, max_span=self._longest_span):
                 self._job.limit.check()
-                self._workers.submit(partial(self._fetch, span, uses), span.length + _UNPACKING)
+                self.submit(partial(self._fetch, span, uses), span.length + _UNPACKING)
 
-    def _missing(self, files: Iterable[File]) -> Iterator[tuple[File, int, Place, bytes]]:
+    @property
+    def _longest_span(self) -> int:
+        """Under a short time limit, even a slow link must finish some."""
+        return int(min(MAX_SPAN, max(MIB, self._job.limit.seconds_left * _SPAN_PER_SECOND)))
+
+    def _missing(self, files: Iterable[File]) -> Iterator[tuple[File, int, int, Place, bytes]]:
         complete = []
         for file in files:
             file.pending = file.keep.count(0) if file.keep else file.node.blob_count
@@ -71,14 +91,15 @@ class Fetcher:
             else:
                 for number, piece in enumerate(pieces(self._reader, file.node)):
                     if not (file.keep and file.keep[number]):
-                        yield file, *piece
+                        yield file, number, *piece
         for start in range(0, len(complete), _BATCH_FILES):
-            self._workers.submit(partial(self._finish, complete[start : start + _BATCH_FILES]))
+            self.submit(partial(self._finish, complete[start : start + _BATCH_FILES]))
 
     def _finish(self, files: Sequence[File]) -> None:
         """Files that lack no blob: empty ones, and those that were there."""
         empty = []
         for file in files:
+            self._job.limit.check()
             if self._output.is_simple(file):
                 empty.append((file, b""))
             else:
@@ -87,23 +108,20 @@ class Fetcher:
 
     def _fetch(self, span: Span, uses: _Uses) -> None:
         with self._window.slot():
-            if self._job.limit.is_up:
-                self._has_skipped = True
-                return
+            self._job.limit.check()
             start = time.monotonic()
             blobs = self._reader.load_span(span)
             self._window.observe(span.length, time.monotonic() - start)
             self._spread(blobs, uses)
-        self._job.limit.note_progress()
 
     def _spread(self, blobs: Iterable[tuple[bytes, bytes | DamageError]], uses: _Uses) -> None:
         batch: list[tuple[File, bytes]] = []
         size = 0
         for id, blob in blobs:
-            for file, offset in uses[id]:
+            for file, number, offset in uses[id]:
                 self._job.check()
                 if isinstance(blob, DamageError) or not self._output.is_simple(file):
-                    self._output.write(file, offset, blob)
+                    self._output.write(file, number, offset, blob)
                     continue
                 batch.append((file, blob))
                 size += len(blob)

@@ -1,5 +1,6 @@
 """A regular file on its way into the target."""
 
+import os
 import threading
 from dataclasses import dataclass, field
 
@@ -12,12 +13,17 @@ class File:
     path: bytes
     node: Node
     size: int
-    existed: bool
+    number: int
+    """Its place in the walk."""
+    found: os.stat_result | None
+    """What lay at `path` when it was planned."""
 
     base: bytes | None = None
-    """A file in the target that may have some of its blobs."""
+    """A file in the target from which blobs are yet to be copied."""
     keep: bytes = b""
-    """For each blob, whether `base` has it."""
+    """For each blob, whether `base` or the draft has it, so that it need not be fetched."""
+    have: bytearray | None = None
+    """For each blob, whether the draft has it."""
     is_shared: bool = False
     """What lies at `path` has other names too."""
     intact: bool = False
@@ -25,12 +31,12 @@ class File:
 
     pending: int = 0
     """Blobs that are yet to arrive."""
-    begun: bool = False
-    """Its partial file exists."""
+    draft: bytes = b""
+    """Where it is written, once that has begun: its partial file, or else `path` itself."""
     over_old_data: bool = False
     failed: bool = False
     mutex: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def action(self) -> Action:
-        return "unchanged" if self.intact else "updated" if self.existed else "restored"
+        return "unchanged" if self.intact else "updated" if self.found else "restored"

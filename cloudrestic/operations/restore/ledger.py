@@ -8,6 +8,7 @@ from cloudrestic.errors import DamageError, Error, StorageError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.options import RestoreResult
+from cloudrestic.repository.walk import RenamedError
 from cloudrestic.runtime.events import Action, ItemDone, Progress
 from cloudrestic.runtime.job import Job
 
@@ -25,6 +26,7 @@ class Ledger:
         self._mutex = threading.Lock()
         self._items_total = self._items_done = self._items_skipped = self._items_deleted = 0
         self._bytes_total = self._bytes_done = self._bytes_skipped = self._verified = 0
+        self._items_spared = 0
 
     def plan(self, size: int = 0) -> None:
         with self._mutex:
@@ -38,6 +40,10 @@ class Ledger:
     def verified(self) -> None:
         with self._mutex:
             self._verified += 1
+
+    def spared(self, path: bytes) -> None:
+        self._items_spared += 1
+        self._job.detail(f"sparing {shown(path)}, which the backup did not cover")
 
     def done(self, action: Action, path: bytes, size: int = 0) -> None:
         """An `unchanged` item was planned, and is now taken off the totals."""
@@ -60,7 +66,7 @@ class Ledger:
         message = f"cannot restore {shown(path)}: {cause}"
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
             raise StorageError(message, "free some space; the same command then carries on")
-        self.met_damage |= isinstance(error, DamageError)
+        self.met_damage |= isinstance(error, DamageError) and not isinstance(error, RenamedError)
         self._job.problem(message, path)
 
     def progress(self) -> Progress:
@@ -84,6 +90,7 @@ class Ledger:
             items_restored=self._items_done,
             items_skipped=self._items_skipped,
             items_deleted=self._items_deleted,
+            items_spared=self._items_spared,
             files_verified=self._verified,
             bytes_total=self._bytes_total,
             bytes_restored=self._bytes_done,

@@ -34,10 +34,11 @@ class RestoreOptions:
     exclude_xattr: Sequence[str] = ()
     overwrite: Overwrite = "always"
     delete: bool = False
-    """Remove what the snapshot does not have, as far as the patterns select it."""
+    """Remove what the snapshot does not have, as far as the patterns select it. What the backup
+    could not read is spared, and in a bucket also what it excluded."""
     sparse: bool = False
     verify: bool = False
-    """Read each file back before it gets its name."""
+    """Read each file or object back from under its final name."""
     ownership_by_name: bool = False
     dry_run: bool = False
     thaw: bool = False
@@ -100,6 +101,8 @@ class RestoreResult(Outcome):
     bytes_total: int
     bytes_restored: int
     bytes_skipped: int
+    items_spared: int = 0
+    """Those that `delete` has left, because the backup could not read them or excluded them."""
 
 
 class RestoreIncompleteError(IncompleteError[RestoreResult]):

@@ -8,6 +8,7 @@ import errno
 import os
 import stat
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
@@ -16,13 +17,18 @@ from cloudrestic.errors import DamageError
 from cloudrestic.files.disk_target import DiskTarget
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
+from cloudrestic.operations.restore.disk_strangers import DiskStrangers
 from cloudrestic.operations.restore.fetch import MAX_PIECES, Fetcher
 from cloudrestic.operations.restore.file import File
 from cloudrestic.operations.restore.hard_links import HardLinks
 from cloudrestic.operations.restore.ledger import Ledger
+from cloudrestic.operations.restore.name_clashes import NameClashes
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.output import Output
+from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
 from cloudrestic.operations.restore.selection import Selection
+from cloudrestic.operations.restore.sightings import Sightings, State, file_stamp
+from cloudrestic.operations.series import Standing
 from cloudrestic.repository.blob_index import BlobSet
 from cloudrestic.repository.file_content import size_of
 from cloudrestic.repository.readers import Reader
@@ -41,6 +47,7 @@ _EARLY_FILES = 1024
 class _Directory:
     is_new: bool
     """So nothing can be in the way inside it."""
+    names: NameClashes
     is_skipped: bool = False
 
 
@@ -51,6 +58,8 @@ class Restorer:
         reader: Reader,
         root: bytes,
         options: RestoreOptions,
+        rule: TargetRule,
+        sightings: Sightings,
         ledger: Ledger,
         workers: Workers,
         job: Job,
@@ -59,25 +68,29 @@ class Restorer:
         self._reader = reader
         self._root = root
         self._options = options
+        self._rule = rule
+        self._sightings = sightings
         self._ledger = ledger
-        self._workers = workers
         self._job = job
         self._selection = Selection(options)
-        self._output = Output(target, reader, ledger, options, job)
+        self._output = Output(target, reader, ledger, options, sightings, job)
         self._fetcher = Fetcher(reader, self._output, workers, job)
+        self._strangers = DiskStrangers(
+            target, rule, sightings, ledger, job, dry_run=options.dry_run
+        )
         self._open: list[_Directory] = []
         self._files: list[File] = []
-        self._to_compare: list[tuple[File, os.stat_result | None]] = []
+        self._to_compare: list[tuple[File, bool]] = []
+        self._file_count = 0
         self._afterwards: list[tuple[bytes, Callable[[], None]]] = []
         self._at_the_end: list[tuple[bytes, Callable[[], None]]] = []
         self._load = 0
         self._lacking = BlobSet()
         self._hard_links = HardLinks()
 
-    def run(self, *, target_is_new: bool, begun_ns: int | None = None) -> None:
-        """`begun_ns` is when the first of earlier runs began. May raise `TimeIsUpError`."""
-        self._output.existing.begun_ns = begun_ns
-        self._open.append(_Directory(target_is_new))
+    def run(self, *, target_is_new: bool) -> None:
+        """May raise `TimeIsUpError`."""
+        self._open.append(self._directory(b"", is_new=target_is_new))
         # Where a read costs no request, writing need not wait for a long plan.
         starts_early = target_is_new and self._reader.is_local and not self._options.dry_run
         if self._options.delete and not target_is_new:
@@ -91,8 +104,10 @@ class Restorer:
                 self._leave(*step)
             elif step.node.type == "dir":
                 self._enter(*step)
-            elif not self._open[-1].is_skipped and step.node.type != "socket":
-                self._attempt(step.path, partial(self._plan, *step))
+            elif step.node.type != "socket":
+                self._file_count += step.node.type == "file"
+                if self._is_admitted(*step):
+                    self._attempt(step.path, partial(self._plan, *step))
             if self._load >= MAX_PIECES:
                 self._catch_up()
             elif starts_early and len(self._files) >= _EARLY_FILES:
@@ -100,8 +115,13 @@ class Restorer:
                 self._files = []
         self._ledger.expected_bytes = 0
         self._catch_up()
+        self._count_names(b"", self._open[0])
         for path, action in self._at_the_end:
             self._attempt(path, action)
+
+    def standing(self) -> Standing[State]:
+        self._output.note_drafts()
+        return self._sightings.standing()
 
     def find_lacking(self) -> BlobSet:
         """For a dry run: the blobs that a real one would fetch."""
@@ -110,7 +130,8 @@ class Restorer:
 
     def _catch_up(self) -> None:
         self._send_comparisons()
-        self._workers.wait()
+        self._fetcher.wait()
+        self._files = [file for file in self._files if not file.intact]
         if self._options.dry_run:
             for file in self._files:
                 for id, is_there in zip_longest(file.node.blob_ids(), file.keep):
@@ -124,7 +145,7 @@ class Restorer:
             self._attempt(path, action)
         self._files, self._afterwards, self._load = [], [], 0
 
-    def _attempt(self, path: bytes, action: Callable[[], None]) -> None:
+    def _attempt(self, path: bytes, action: Callable[[], object]) -> None:
         try:
             action()
         except (OSError, DamageError) as error:
@@ -137,14 +158,56 @@ class Restorer:
     def _existing(self, path: bytes) -> os.stat_result | None:
         return None if self._open[-1].is_new else self._target.stat(path)
 
-    def _is_spared(self, found: os.stat_result | None, node: Node) -> bool:
-        overwrite = self._options.overwrite
-        return found is not None and (
-            overwrite == "never" or (overwrite == "if-newer" and found.st_mtime_ns >= node.mtime_ns)
+    def _treatment(
+        self, path: bytes, node: Node, found: os.stat_result | None, size: int | None = None
+    ) -> Treatment:
+        """`size` is given for a regular file."""
+        if found is None:
+            return Treatment.COMPARE
+        return self._rule.treatment(
+            path,
+            is_older=found.st_mtime_ns < node.mtime_ns,
+            fits=size in (None, found.st_size),
+            looks_same=found.st_mtime_ns == node.mtime_ns,
         )
 
+    def _has_cleared_way(self, path: bytes, found: os.stat_result | None) -> bool:
+        """Empty a directory that is in the way of something else, if that may be done."""
+        if not (found and stat.S_ISDIR(found.st_mode)):
+            return True
+        below = [b"%b/%b" % (path, name) for name in self._target.names(path)]
+        if not below:
+            return True
+        may_delete = self._options.delete and not self._strangers.is_protected(path)
+        if may_delete and all(list(map(self._strangers.delete, below))):
+            return True
+        why = ", and not all may go" if self._options.delete else " (--delete removes it)"
+        self._ledger.failed(path, f"a directory with files is in the way{why}")
+        return False
+
+    def _directory(self, path: bytes, *, is_new: bool, is_skipped: bool = False) -> _Directory:
+        names = NameClashes(self._target, path, may_write=not self._options.dry_run)
+        return _Directory(is_new, names, is_skipped)
+
+    def _is_admitted(self, path: bytes, node: Node) -> bool:
+        directory = self._open[-1]
+        if not directory.is_skipped and (other := directory.names.admit(node.name)):
+            self._ledger.plan(node.size)
+            self._ledger.failed(path, f"the target takes it for the same name as {shown(other)}")
+            return False
+        return not directory.is_skipped
+
+    def _count_names(self, path: bytes, directory: _Directory) -> None:
+        """This finds names that the target merges in a way that we did not foresee."""
+        expected = directory.names.count
+        if expected > 1 and not (self._options.dry_run or self._job.problem_count):
+            with suppress(OSError):
+                if (count := self._target.count_names(path)) < expected:
+                    cause = f"the target shows only {count} of its {expected} names"
+                    self._ledger.failed(path or b"/", cause)
+
     def _enter(self, path: bytes, node: Node) -> None:
-        directory = _Directory(is_new=True, is_skipped=True)
+        directory = self._directory(path, is_new=True, is_skipped=True)
 
         def prepare() -> None:
             found = self._existing(path)
@@ -156,7 +219,7 @@ class Restorer:
                 directory.is_new = False
                 if not self._options.dry_run:
                     self._target.grant_access(path, found)
-            elif self._is_spared(found, node):
+            elif self._treatment(path, node, found) is Treatment.KEEP:
                 self._ledger.failed(path, "a file is in the way, and may not be overwritten")
                 return
             elif not self._options.dry_run:
@@ -165,17 +228,18 @@ class Restorer:
             if self._options.delete and not directory.is_new and node.subtree:
                 self._delete_strangers(path, node.subtree)
 
-        if not self._open[-1].is_skipped:
+        if self._is_admitted(path, node):
             self._attempt(path, prepare)
         self._open.append(directory)
 
     def _leave(self, path: bytes, node: Node) -> None:
         def close() -> None:
+            self._count_names(path, directory)
             if not self._options.dry_run:
                 self._target.set_metadata(path, node)
             self._ledger.done("restored", path)
 
-        if self._open.pop().is_skipped:
+        if (directory := self._open.pop()).is_skipped:
             return
         if node.permissions & stat.S_IXUSR:
             self._later(path, close)
@@ -190,36 +254,43 @@ class Restorer:
         self._ledger.plan()
         if node.type not in _SPECIAL_TYPES:
             self._ledger.failed(path, f"its type {node.type!r} is not known")
-        elif self._is_spared(found, node):
+        elif self._treatment(path, node, found) is Treatment.KEEP:
             self._ledger.done("unchanged", path)
-        else:
+        elif self._has_cleared_way(path, found):
             self._later(path, partial(self._make_special, path, node))
 
     def _plan_file(self, path: bytes, node: Node, found: os.stat_result | None) -> None:
         size = self._size_of(path, node)
-        if self._is_spared(found, node):
+        treatment = self._treatment(path, node, found, size)
+        stamp = file_stamp(path, found) if found and self._sightings.has_any else b""
+        # A file that an earlier run began to write in place is newer, but must not stay.
+        is_ours = bool(stamp) and self._sightings.is_unfinished((path, False), stamp)
+        if treatment is Treatment.KEEP and not is_ours:
             self._ledger.plan(size)
             self._ledger.done("unchanged", path, size)
             return
-        if (
-            found
-            and stat.S_ISDIR(found.st_mode)
-            and not self._options.delete
-            and self._target.names(path)
-        ):
+        if treatment is Treatment.REFUSE and not is_ours:
             self._ledger.plan(size)
-            self._ledger.failed(path, "a directory with files is in the way (--delete removes it)")
+            self._ledger.failed(path, REFUSED)
             return
-        file = File(path, node, size, existed=found is not None)
+        if not self._has_cleared_way(path, found):
+            self._ledger.plan(size)
+            return
+        file = File(path, node, size, self._file_count, found)
         if original := self._hard_links.first_name(path, node):
             self._ledger.plan()
             self._later(path, partial(self._link, file, original))
             return
         self._ledger.plan(size)
+        if stamp and self._sightings.is_finished(file.number, size, stamp):
+            if self._options.verify:
+                self._ledger.verified()
+            self._ledger.done("unchanged", path, size)
+            return
         self._files.append(file)
         self._load += max(1, node.blob_count)
         if not self._open[-1].is_new:
-            self._to_compare.append((file, found))
+            self._to_compare.append((file, treatment is Treatment.TRUST))
             if len(self._to_compare) >= _COMPARED_TOGETHER or node.blob_count > 1:
                 self._send_comparisons()
 
@@ -234,12 +305,15 @@ class Restorer:
         return size
 
     def _send_comparisons(self) -> None:
-        def compare(batch: list[tuple[File, os.stat_result | None]]) -> None:
-            for file, found in batch:
-                self._output.existing.compare(file, found)
+        def compare(batch: list[tuple[File, bool]]) -> None:
+            for file, is_trusted in batch:
+                self._job.limit.check()
+                self._output.existing.compare(file, is_trusted=is_trusted)
+                if file.intact:
+                    self._output.finish(file)
 
         if self._to_compare:
-            self._workers.submit(partial(compare, self._to_compare), _COMPARING_COST)
+            self._fetcher.submit(partial(compare, self._to_compare), _COMPARING_COST)
             self._to_compare = []
 
     def _make_special(self, path: bytes, node: Node) -> None:
@@ -258,7 +332,9 @@ class Restorer:
             if error.errno not in _CANNOT_LINK:
                 raise
             self._job.warn(f"{shown(file.path)} is a copy, not a hard link: {error.strerror}")
-            file.base, file.keep = original, b"\1" * file.node.blob_count
+            self._output.existing.compare(file, is_trusted=False)
+            if not file.intact:
+                file.base, file.keep = original, b"\1" * file.node.blob_count
             self._output.finish(file)
         else:
             self._ledger.done("restored", file.path)
@@ -269,16 +345,9 @@ class Restorer:
             names = {node.name for node in self._reader.nodes(tree)}
         except DamageError:
             return  # The walk reports it. What belongs here is unknown, so nothing is deleted.
-        if not all(map(is_safe_name, names)):
+        if not all(map(is_safe_name, names)) or self._strangers.is_protected(directory):
             return
         for name in self._target.names(directory):
             if name not in names and not name.endswith(self._target.partial_suffix):
                 path = b"%b/%b" % (directory, name)
-                self._attempt(path, partial(self._delete, path))
-
-    def _delete(self, path: bytes) -> None:
-        for doomed in self._target.removable(path, self._selection.selects):
-            self._job.check()
-            if not self._options.dry_run:
-                self._target.remove(doomed)
-            self._ledger.done("deleted", doomed)
+                self._attempt(path, partial(self._strangers.delete, path))

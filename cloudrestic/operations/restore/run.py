@@ -7,7 +7,8 @@ from functools import partial
 
 from cloudrestic.files.patterns import PATTERN_FLAGS
 from cloudrestic.format.strings import shown
-from cloudrestic.operations.browse import open_snapshot
+from cloudrestic.operations.browse import Opened, open_snapshot
+from cloudrestic.operations.buckets import key_file
 from cloudrestic.operations.restore.disk import (
     is_in_repository,
     lacking_at,
@@ -21,24 +22,27 @@ from cloudrestic.operations.restore.options import (
     RestoreOutOfTimeError,
     RestoreResult,
 )
+from cloudrestic.operations.restore.rule import TargetRule
 from cloudrestic.operations.restore.selection import Selection
 from cloudrestic.operations.snapshots import describe_snapshot
 from cloudrestic.operations.thaw.needs import Lacking, all_lacking, obstacle_to_restore
 from cloudrestic.operations.thaw.run import thaw
-from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.snapshots import pinned
+from cloudrestic.repository.snapshots import pinned, split_subfolder
+from cloudrestic.runtime.text import plural
 
 _PATTERNS_SHOWN = 8
 
-Write = Callable[[BlobReader, RestoreOptions, Ledger, bytes], bool]
-"""Takes the root tree last, and returns False if the time was up."""
+Write = Callable[[Opened, TargetRule, Ledger], bool]
+"""Returns False if another run should carry on. Once damage was met, none should."""
 
 
 def restore(repo: Repository, name: str, path: bytes, options: RestoreOptions) -> RestoreResult:
     real_path = real_target(path, options, partial(is_in_repository, repo))
-    write, lacking = partial(restore_to_disk, repo, real_path), lacking_at(repo, real_path, options)
-    return restore_with(write, repo, name, shown(path), options, lacking)
+    write = partial(restore_to_disk, repo, real_path, options)
+    return restore_with(
+        write, repo, name, shown(path), options, lacking_at(repo, real_path, options)
+    )
 
 
 def restore_with(
@@ -53,20 +57,26 @@ def restore_with(
     if options.thaw and (thawed := thaw(repo, name, options.for_thaw, lacking).snapshot):
         name = pinned(name, thawed.id)
     with repo.reading():
-        snapshot, reader, root = open_snapshot(repo, name, options.filter)
+        snapshot, reader, root = opened = open_snapshot(repo, name, options.filter)
         command = _thaw_command(pinned(name, snapshot.short_id), options, repo.settings.as_of)
         if obstacle := obstacle_to_restore(repo, reader, root, selection, lacking, command):
             if not options.dry_run:
                 raise obstacle
             job.warn(f"{obstacle}; {obstacle.hint}")
         job.info(f"restoring {describe_snapshot(snapshot)} to {target}")
+        if count := snapshot.unread_count:
+            job.warn(
+                f"the snapshot is incomplete: its backup could not read {plural(count, 'item')}"
+            )
         is_whole = selection.is_everything and root.hex() == snapshot.tree
         expected = snapshot.summary.total_bytes_processed if is_whole and snapshot.summary else 0
         ledger = Ledger(job, report_items=options.report_items, expected_bytes=expected)
         job.status = ledger.progress
-        is_done = write(reader, options, ledger, root)
+        job.limit.stop = lambda: RestoreOutOfTimeError(ledger.result(snapshot))
+        rule = TargetRule(options, snapshot, split_subfolder(name)[1], key_file(repo))
+        is_over = write(opened, rule, ledger)
     result = ledger.result(snapshot)
-    if not (is_done or ledger.met_damage):  # The last run meets any other problem again.
+    if not is_over:  # The last run meets any other problem again.
         raise RestoreOutOfTimeError(result)
     if not result.ok:
         raise RestoreIncompleteError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from cloudrestic.files.object_nodes import KeyPaths
 from cloudrestic.files.patterns import PathFilter
 from cloudrestic.format.node import Node
 from cloudrestic.operations.restore.options import RestoreOptions
@@ -15,9 +16,13 @@ class Selection:
         self._include = PathFilter(options.include, options.iinclude)
         self._exclude = PathFilter(options.exclude, options.iexclude)
         self.is_everything = not (self._include or self._exclude)
+        self._keys = KeyPaths()
 
-    def selects(self, path: bytes) -> bool:
-        return self._include.match(path) if self._include else not self._exclude.match(path)
+    def selects(self, *spellings: bytes) -> bool:
+        """A pattern applies if it matches any spelling of the path."""
+        if self._include:
+            return any(map(self._include.match, spellings))
+        return not any(map(self._exclude.match, spellings))
 
     def walk(self, reader: Reader, root: bytes) -> Iterator[Visit | Leave | Fault]:
         """The selected nodes and the directories above them, each with its `Leave`."""
@@ -27,7 +32,7 @@ class Selection:
         waiting: list[Visit] = []  # Directories that count only if something in them does.
         for step in walk(reader, root, self._descend):
             if isinstance(step, Visit):
-                if self.selects(step.path):
+                if self.selects(*self._keys.spellings(*step)):
                     yield from waiting
                     waiting.clear()
                     yield step
@@ -39,7 +44,8 @@ class Selection:
                 yield step
 
     def _descend(self, path: bytes, node: Node) -> bool:
-        return self.selects(path) or self._include.may_match_below(path)
+        spellings = self._keys.spellings(path, node)
+        return self.selects(*spellings) or any(map(self._include.may_match_below, spellings))
 
 
 def xattr_filter(options: RestoreOptions) -> Callable[[bytes], bool]:

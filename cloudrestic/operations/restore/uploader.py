@@ -6,12 +6,11 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
-import msgspec
-
 from cloudrestic.errors import DamageError, StorageError
 from cloudrestic.files.bucket_link import Link
 from cloudrestic.operations.restore.ledger import Ledger
 from cloudrestic.operations.restore.objects import Object
+from cloudrestic.operations.restore.sightings import Begun
 from cloudrestic.repository.blob_index import Place
 from cloudrestic.repository.blob_reader import BlobReader
 from cloudrestic.repository.file_content import load_blobs, pieces
@@ -27,10 +26,12 @@ from cloudrestic_backends import (
     TransientError,
     Upload,
 )
-from cloudrestic_backends.bucket import WritableBucket
+from cloudrestic_backends.bucket import WritableBucket, Written
 
 _MAX_PARTS = 10_000
 _BATCH_PARTS = 256
+_MOST_DENIALS = 1000
+"""In a row. Then it is the credentials that are refused, and not some of the keys."""
 _LEAST_COST = 256 << 10
 """Of a part, so that few small ones are left to send when the time is up."""
 
@@ -41,14 +42,6 @@ def target_errors() -> Iterator[None]:
         yield
     except StoreError as error:
         raise StorageError(str(error), error.hint) from error
-
-
-class Begun(msgspec.Struct):
-    """An upload in parts, as another run can take it up."""
-
-    id: str
-    part_size: int
-    receipts: dict[int, str] = {}
 
 
 class _Part(NamedTuple):
@@ -71,7 +64,7 @@ class Uploader:
         workers: Workers,
         ledger: Ledger,
         begun: dict[str, Begun],
-        on_end: Callable[[Object], None],
+        on_end: Callable[[Object, Written | None], None],
     ) -> None:
         self.to_repeat: list[Object] = []
         """Those whose upload from an earlier run has been discarded meanwhile."""
@@ -82,12 +75,13 @@ class Uploader:
         self._ledger = ledger
         self._begun = begun
         self._on_end = on_end
-        self._pace = Pace(repo.job.limit)
+        self._pace = Pace(repo.job.limit, repo.settings.transport.upload_limit)
         self._mutex = threading.Lock()
         self._uploads: dict[Object, Upload] = {}
         self._inherited = set(begun)
         self._batch: list[_Part] = []
         self._batch_size = 0
+        self._denials = 0
 
     def add(self, object: Object) -> None:
         """May raise `TimeIsUpError`."""
@@ -111,6 +105,12 @@ class Uploader:
             if object.key not in self._inherited:
                 with suppress(StoreError):
                     upload.abort()
+
+    def abort_all(self) -> None:
+        """At the end of the task, also those of earlier runs that have proved needless."""
+        for key, begun in list(self._begun.items()):
+            with suppress(StoreError):
+                self._link.bucket.parts_of(key, begun.id, 0, {}).abort()
 
     def _parts(self, object: Object) -> Iterator[_Part]:
         bucket, size = self._link.bucket, object.size
@@ -172,15 +172,16 @@ class Uploader:
         with self._pace.sending(part.size):
             link.throttle.pay(part.size)
             if not part.number:
-                link.send(partial(link.bucket.write, object.key, data, object.attributes))
+                written = link.send(partial(link.bucket.write, object.key, data, object.attributes))
             elif upload := self._uploads.get(object):
                 receipt = link.send(partial(upload.put_part, part.number, data))
             else:  # It has been given up.
                 return
-        link.job.limit.note_progress()
+        link.job.limit.note_progress(lasting=not part.number)
         self._ledger.wrote(part.size)
+        self._denials = 0
         if not part.number:
-            self._on_end(object)
+            self._on_end(object, written)
             return
         with self._mutex:
             if begun := None if object.is_given_up else self._begun[object.key]:
@@ -191,17 +192,27 @@ class Uploader:
 
     def _complete(self, object: Object) -> None:
         receipts = [receipt for _, receipt in sorted(self._begun[object.key].receipts.items())]
-        self._link.send(partial(self._uploads[object].complete, receipts))
+        upload = self._uploads[object]
+        self._link.send(partial(upload.complete, receipts))
         del self._uploads[object], self._begun[object.key]
-        self._on_end(object)
+        self._repo.job.limit.note_progress()
+        written = None
+        with suppress(StoreError):  # The answer has not told the object's time.
+            found = self._link.describe(object.key) if self._repo.job.limit.is_set else None
+            if found and found.version == upload.version:
+                written = Written(found.version, found.modified_ns)
+        self._on_end(object, written)
 
     def _attempt(self, object: Object, action: Callable[[], None]) -> bool:
         """What concerns this object alone does not end the restore."""
         try:
             action()
-        except (TransientError, NoBucketError, DeniedError, NoSpaceError) as error:
+        except (TransientError, NoBucketError, NoSpaceError) as error:
             raise StorageError(str(error), error.hint) from error
         except (StoreError, DamageError) as error:
+            self._denials += isinstance(error, DeniedError)
+            if self._denials >= _MOST_DENIALS:
+                raise StorageError(str(error), error.hint) from error
             self._fail(object, error)
             return False
         return True

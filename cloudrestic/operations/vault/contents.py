@@ -4,7 +4,8 @@ import errno
 from collections.abc import Iterator, Sequence
 
 from cloudrestic.errors import DamageError
-from cloudrestic.files.source import Entry, Source, report_unread
+from cloudrestic.files.omissions import Omissions
+from cloudrestic.files.source import Entry, Source
 from cloudrestic.format.limits import MIB
 from cloudrestic.operations.backup.tally import Tally
 from cloudrestic.operations.vault.losses import name_of
@@ -41,6 +42,7 @@ class Contents:
         self, vault: Session, source: Source, writer: ObjectWriter, tally: Tally, trust: Trust
     ) -> None:
         self._job = vault.job
+        self._omissions = Omissions(vault.job)
         self._objects = vault.objects
         self._source = source
         self._writer = writer
@@ -57,7 +59,7 @@ class Contents:
         try:
             return describe(entry, *self._writer.write(self._read(entry), may_inline=may_inline))
         except OSError as error:
-            report_unread(self._job, entry, error)
+            self._omissions.unread_entry(entry, error)
             return None
 
     def bundle(self, step: Bundle) -> streams.Entry | None:
@@ -118,7 +120,7 @@ class Contents:
                 try:
                     content = self._read_changed(file) if content is None else content
                 except OSError as error:
-                    report_unread(self._job, file, error)
+                    self._omissions.unread_entry(file, error)
                 else:
                     members.append(describe(file, size=len(content)))
                     yield content

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from cloudrestic.errors import DamageError
-from cloudrestic.files.source import Entry, Source, report_unread
+from cloudrestic.files.omissions import Omissions
+from cloudrestic.files.source import Entry, Source
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
 from cloudrestic.operations.vault.losses import STORABLE, Losses, name_of
@@ -73,6 +74,7 @@ class Planner:
         self._losses = losses
         self._trust = trust
         self._job = job
+        self._omissions = Omissions(job)
 
     def steps(self, parent_root: str | None) -> Iterator[Step]:
         before = streams.Entry(name="", type="d", object=parent_root) if parent_root else None
@@ -87,7 +89,7 @@ class Planner:
                 try:
                     stack.append((self._open(*step), Leave(*step)))
                 except OSError as error:
-                    report_unread(self._job, step.entry, error)
+                    self._omissions.unlisted(step.entry, error)
                     continue
                 self._trust.enter(step.entry)
                 yield Enter()

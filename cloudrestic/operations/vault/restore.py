@@ -12,6 +12,8 @@ from cloudrestic.operations.restore.options import (
     RestoreResult,
 )
 from cloudrestic.operations.restore.restorer import Restorer
+from cloudrestic.operations.restore.rule import TargetRule
+from cloudrestic.operations.restore.sightings import Sightings
 from cloudrestic.operations.snapshots import describe_snapshot
 from cloudrestic.operations.vault.browse import open_snapshot
 from cloudrestic.runtime.workers import Workers, cpu_count
@@ -42,7 +44,9 @@ def restore(vault: Session, name: str, path: bytes, options: RestoreOptions) -> 
     )
     threads = max(reader.connections, cpu_count())
     with Workers(job, "restore", threads, vault.settings.budget.total // 2) as workers:
-        Restorer(target, reader, root, options, ledger, workers, job).run(target_is_new=is_new)
+        rule, none = TargetRule(options), Sightings(None, job.limit)
+        restorer = Restorer(target, reader, root, options, rule, none, ledger, workers, job)
+        restorer.run(target_is_new=is_new)
     result = ledger.result(snapshot)
     if not result.ok:
         hint = DAMAGE_HINT if ledger.met_damage else "clear up what is reported, and run it again"

@@ -1,0 +1,63 @@
+"""The second look at a local file that was listed but cannot be found."""
+
+import errno
+import os
+from collections.abc import Callable
+from typing import TypeVar
+
+from cloudrestic.files.source import NOT_FOUND
+from cloudrestic.native import read_directory
+
+T = TypeVar("T")
+
+_TRIES = 6
+"""A file such as a database's journal can come and go several times while we look."""
+
+
+def list_names(directory: bytes) -> list[bytes]:
+    """Fails if the directory has been swapped for a symlink since its `stat`."""
+    return read_directory(directory).split(b"\0")[:-1]
+
+
+class DiskAbsence:
+    """A file has vanished only if its directory no longer lists it. Safe with threads."""
+
+    def __init__(self) -> None:
+        self._last: tuple[bytes, set[bytes]] = b"", set()
+        """The directory that was listed last. One listing can prove many files gone."""
+        self._faulty: bytes | None = None
+        """The last directory that kept listing a name that cannot be found."""
+
+    def insist(self, path: bytes, attempt: Callable[[], T]) -> T:
+        """Repeat `attempt` while it does not find `path`, although that is still listed.
+
+        It raises `FileNotFoundError` only if the file is proven to be gone.
+        """
+        for _ in range(1 if os.path.dirname(path) == self._faulty else _TRIES):
+            try:
+                return attempt()
+            except FileNotFoundError:
+                if self._is_gone(path):
+                    raise
+        self._faulty = os.path.dirname(path)
+        raise OSError(errno.EIO, NOT_FOUND)
+
+    def _is_gone(self, path: bytes) -> bool:
+        while path not in (b"", b"/"):
+            directory, name = os.path.split(path)
+            if name != b".":
+                try:
+                    return not self._lists(directory or b".", name)
+                except FileNotFoundError:
+                    pass
+                except OSError:
+                    return False
+            path = directory
+        return False
+
+    def _lists(self, directory: bytes, name: bytes) -> bool:
+        last, names = self._last
+        if last != directory or name in names:
+            names = set(list_names(directory + b"/."))
+            self._last = directory, names
+        return name in names
