@@ -17,9 +17,10 @@ backup: $(VENV)/has-cloudrestic
 	@$(BIN)/python -c 'import os, shlex; print("   ", shlex.join(["$(BIN)/cloudrestic", \
 		"-r", os.environ["REPO"], "restore", "latest", "--target", "restored"]))'
 
-# The tests wait for locks and servers so much that four keep two cores busy.
+# The tests wait for locks and servers so much that four keep two cores busy. They also start
+# hundreds of processes, each of which would otherwise compile all that it loads.
 test: $(VENV)/has-test $(BIN)/rclone
-	$(BIN)/pytest --numprocesses=4 --dist=worksteal $(ARGS)
+	env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses=4 --dist=worksteal $(ARGS)
 
 lint: $(VENV)/has-lint $(VENV)/has-test $(BIN)/tofu
 	$(BIN)/ruff check .

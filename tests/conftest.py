@@ -20,7 +20,7 @@ from tests.support.repositories import PASSWORD
 from tests.support.restic import Restic
 
 pytest.register_assert_rewrite("cloudrestic_backends.testing")
-pytest_plugins = ["tests.support.buckets", "tests.support.places"]
+pytest_plugins = ["tests.support.buckets", "tests.support.places", "tests.support.unprivileged"]
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=150
@@ -45,6 +45,7 @@ def environment(monkeypatch, tmp_path_factory):
             ("RESTIC_", "AWS_", "CLOUDRESTIC_", "GOOGLE_", "RCLONE_")
         ) or name.upper().endswith("_PROXY"):
             monkeypatch.delenv(name)
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)  # It would hide output that is late.
     for name, value in seaweed.ENVIRONMENT.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:9")

@@ -6,15 +6,11 @@ import os
 import pty
 import re
 import select
-import shutil
 import signal
 import struct
 import subprocess
-import sys
-import tempfile
 import termios
 from contextlib import suppress
-from pathlib import Path
 
 import pytest
 
@@ -23,6 +19,7 @@ from cloudrestic import BackupOptions
 from tests.support.cli import COMMAND, process, wait_until
 from tests.support.repositories import PASSWORD, files
 from tests.support.trees import MIB, describe, make_awkward, noise, stored, write
+from tests.support.unprivileged import as_user
 
 pytestmark = pytest.mark.usefixtures("cli")
 
@@ -141,38 +138,7 @@ def test_an_ascii_locale_with_no_home_handles_any_name(repo, source, out):
     assert repo.snapshot().tags == ("é",)
 
 
-# Everything is loaded first, since the interpreter may lie where only root can read it.
-AS_NAMELESS_USER = """
-import difflib, encodings.ascii, os, pkgutil, sys
-import cloudrestic, cloudrestic_backends.local, concurrent.futures.thread
-for module in pkgutil.walk_packages(cloudrestic.__path__, "cloudrestic."):
-    if not module.name.endswith("__main__"):
-        __import__(module.name)
-from cloudrestic.cli.main import main
-main(["version", "--json"])
-os.setgroups([]); os.setgid(54321); os.setuid(54321)
-sys.exit(main(sys.argv[1:]))
-"""
-
-
 class TestWithoutPrivileges:
-    @pytest.fixture
-    def home(self, as_root, monkeypatch):
-        folder = Path(tempfile.mkdtemp())
-        monkeypatch.chdir(folder)
-        for name in ("HOME", "XDG_CACHE_HOME"):
-            monkeypatch.delenv(name, raising=False)
-        yield folder
-        shutil.rmtree(folder)
-
-    def run(self, home, *arguments, code=0):
-        subprocess.run(["chown", "-R", "54321:54321", home / "repo"], check=True)
-        os.chown(home, 54321, 54321)
-        command = [sys.executable, "-c", AS_NAMELESS_USER, "-r", "repo", *arguments]
-        done = subprocess.run(command, capture_output=True, text=True)
-        assert done.returncode == code, done.stderr
-        return done
-
     def test_roots_files_are_restored_twice_without_complaint(self, home):
         write(home, {"src/closed/a": "1", "src/read-only/big": 2 * MIB, "src/setuid": "2"})
         os.link("src/closed/a", "src/z")
@@ -181,7 +147,7 @@ class TestWithoutPrivileges:
             os.chmod(f"src/{name}", mode)
         cloudrestic.init("repo", password=PASSWORD).backup("src")
         for _ in range(2):
-            assert "error" not in self.run(home, "restore", "latest", "-t", "out").stderr
+            assert "error" not in as_user(home, "restore", "latest", "-t", "out").stderr
         expected = describe("src")
         expected[b"setuid"]["mode"] = "0o100755"
         for facts in expected.values():
@@ -193,7 +159,7 @@ class TestWithoutPrivileges:
         os.chmod("src/closed", 0o700)
         os.chmod("src/secret", 0o600)
         repo = cloudrestic.init("repo", password=PASSWORD)
-        errors = self.run(home, "backup", "src", "--json", code=3).stderr.splitlines()
+        errors = as_user(home, "backup", "src", "--json", code=3).stderr.splitlines()
         items = {json.loads(line).get("item") for line in errors if line.startswith("{")}
         assert items == {f"{home}/src/closed", f"{home}/src/secret", None}
         assert stored(repo) == ["src", "src/open"]
@@ -202,5 +168,5 @@ class TestWithoutPrivileges:
         write(home, {"f": "1"})
         cloudrestic.init("repo", password=PASSWORD).backup("f", BackupOptions(host="h"))
         os.chmod("repo/locks", 0o500)
-        assert "Permission denied" in self.run(home, "backup", "f", code=1).stderr
-        assert "/f" in self.run(home, "--no-lock", "ls", "latest").stdout
+        assert "Permission denied" in as_user(home, "backup", "f", code=1).stderr
+        assert "/f" in as_user(home, "--no-lock", "ls", "latest").stdout

@@ -22,7 +22,7 @@ from cloudrestic import (
     SourceError,
     StorageError,
 )
-from cloudrestic.files import disk_listing
+from cloudrestic.files import disk_absence
 from cloudrestic.files.disk_source import DiskSource
 from cloudrestic.operations.backup.archiver import Archiver
 from cloudrestic.repository import index_files, pack_writer
@@ -270,7 +270,7 @@ def test_a_named_path_that_goes_away_midway_is_reported(repo, source, monkeypatc
 
 def test_a_name_that_is_listed_twice_is_kept_once(repo, source, monkeypatch, caplog):
     write(source, {"d/a": "1", "d/b": "2"})
-    monkeypatch.setattr(disk_listing, "read_directory", lambda path: b"b\0a\0b\0")
+    monkeypatch.setattr(disk_absence, "read_directory", lambda path: b"b\0a\0b\0")
     repo.backup("d")
     assert stored(repo) == ["d", "d/a", "d/b"]
     assert "lists a name twice" in caplog.text

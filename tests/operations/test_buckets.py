@@ -10,14 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cloudrestic
-from cloudrestic import BackupOptions, RestoreOptions
 from cloudrestic.files import bucket_listing
 from cloudrestic.files.object_nodes import blank, named, part_of
 from cloudrestic.repository.walk import is_safe_name
 from cloudrestic_backends import ArchivedError, DeniedError
 from cloudrestic_backends.bucket import Item, Listing
 from cloudrestic_backends.s3.bucket import S3Bucket
-from tests.support.buckets import S3Folder, data_of, fill
+from tests.support.buckets import S3Folder, back_up, data_of, fill, restore, update
 from tests.support.cli import wait_until
 from tests.support.histories import on_disk, readable
 from tests.support.repositories import PASSWORD, damage, packs
@@ -29,20 +28,6 @@ ODD_KEYS = {
     **{key: key.encode() for key in ["a-b", "a.txt", "a/b", "é +%20?#", "n" * 300, "\t"]},
     "x%key-0123456789abcdef": b"looks like a stand-in",
 }
-
-
-def back_up(repo, folder, **options):
-    return repo.backup(folder.url, BackupOptions(source_options=folder.options, **options))
-
-
-def update(repo, folder, *keys):
-    return repo.backup_keys(folder.url, keys, BackupOptions(source_options=folder.options))
-
-
-def restore(repo, folder, snapshot="latest", **options):
-    return repo.restore(
-        snapshot, folder.url, RestoreOptions(target_options=folder.options, **options)
-    )
 
 
 def content(repo, snapshot, path):
@@ -192,9 +177,11 @@ def test_exclusions_and_the_repository_itself_are_left_out_and_alone(s3, bucket)
     with cloudrestic.init(s3.url(f"{bucket.prefix}/in/repo"), password=PASSWORD) as repo:
         back_up(repo, bucket, exclude=["*.tmp", "/logs"], exclude_larger_than=4)
         assert stored(repo) == ["keep", "keep/a"]
-        result = restore(repo, bucket, delete=True, exclude=["/logs"])
-        assert {key for key in data_of(bucket) if key[:3] != "in/"} == {"keep/a", "logs/x"}
-        assert (result.items_deleted, result.items_skipped) == (2, 1)
+        fill(bucket, {"stranger": b"6", "other/f": b"7"})
+        result = restore(repo, bucket, delete=True, exclude=["/other"])
+        left = {key for key in data_of(bucket) if key[:3] != "in/"}
+        assert left == {"keep/a", "keep/a.tmp", "logs/x", "big", "other/f"}
+        assert (result.items_deleted, result.items_spared, result.items_skipped) == (1, 3, 1)
         repo.check(cloudrestic.CheckOptions(read_data=True))
         for act in (back_up, restore):
             with pytest.raises(cloudrestic.InputError, match="is the repository, or a part"):

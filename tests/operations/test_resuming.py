@@ -12,37 +12,23 @@ import pytest
 import cloudrestic
 from cloudrestic import BackupOptions, CheckOptions, MirrorOptions, OutOfTimeError, RestoreOptions
 from cloudrestic.files.disk_source import DiskSource
-from cloudrestic.operations.backup import archiver
+from cloudrestic.operations.backup import resumed_walk
 from cloudrestic.operations.check import data
 from cloudrestic.operations.restore.existing import Existing
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.runtime.workers import Budget
 from tests.support.buckets import data_of, fill
 from tests.support.cli import COMMAND, process, wait_until
-from tests.support.histories import on_disk, readable
+from tests.support.histories import checkpoints, on_disk, readable, until_done
 from tests.support.repositories import PASSWORD, damage, files, packs, reopen, stored_files
 from tests.support.trees import MIB, noise, stored, write
 
 LIMITED = BackupOptions(max_duration=1000)
 
 
-def until_done(call, between=lambda: None):
-    """Its result, and how many runs that took."""
-    for runs in range(1, 100):
-        try:
-            return call(), runs
-        except OutOfTimeError:
-            between()
-    pytest.fail("the runs get nowhere")
-
-
 def stop_once(repo, source=".", options=LIMITED):
     with pytest.raises(OutOfTimeError):
         repo.backup(source, options)
-
-
-def checkpoints(repo):
-    return files(repo, "cloudrestic/checkpoints")
 
 
 @pytest.fixture
@@ -57,8 +43,8 @@ def disk_reads(monkeypatch):
 def in_a_hurry(monkeypatch):
     """Going through the finished part again is always too slow."""
     monkeypatch.setattr(cloudrestic.Settings, "budget", Budget(4 * MIB))  # Little is read ahead.
-    monkeypatch.setattr(archiver, "_QUICK_ENOUGH", -1)
-    monkeypatch.setattr(archiver, "_SHARE_FOR_FINISHED", -1)
+    monkeypatch.setattr(resumed_walk, "_QUICK_ENOUGH", -1)
+    monkeypatch.setattr(resumed_walk, "_SHARE_FOR_FINISHED", -1)
 
 
 def test_a_huge_object_is_carried_on_in_the_middle(repo, bucket, calls, time_up, restic):

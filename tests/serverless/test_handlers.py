@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 from types import SimpleNamespace
 
 import boto3
@@ -14,6 +15,7 @@ import functions_framework
 import pytest
 
 import cloudrestic
+from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.serverless import environment, gcp
 from cloudrestic.serverless.aws import handler
 from tests.support import iam
@@ -52,7 +54,11 @@ def bridged(folder, key):
 
 
 def queued(*events):
-    return {"Records": [{"eventSource": "aws:sqs", "body": json.dumps(event)} for event in events]}
+    records = [
+        {"eventSource": "aws:sqs", "messageId": f"m{number}", "body": json.dumps(event)}
+        for number, event in enumerate(events)
+    ]
+    return {"Records": records}
 
 
 @pytest.fixture(autouse=True)
@@ -115,13 +121,50 @@ def test_duplicate_late_and_excluded_events_change_nothing(function, bucket):
     assert len(function.snapshots()) == 2
 
 
-def test_a_message_that_cannot_be_read_does_not_hold_up_its_batch(function, bucket):
-    bucket.put("f", b"2")
-    event = queued("junk", direct(bucket, "f"))
-    event["Records"][0]["messageId"] = "m1"
-    with pytest.raises(cloudrestic.InputError, match="the message m1"):
-        invoke(event)
-    assert stored(function) == ["f", "first"]
+def test_sqs_is_asked_to_deliver_only_the_messages_that_failed(function, bucket, calls, capsys):
+    fill(bucket, {"bad": b"1", "good": b"2", "too": b"3"})
+    calls.refuse(["describe", "read"], "bad")
+    answer = invoke(queued("junk", direct(bucket, "good"), direct(bucket, "bad", "too")))
+    assert answer["batchItemFailures"] == [{"itemIdentifier": "m0"}, {"itemIdentifier": "m2"}]
+    assert (answer["status"], stored(function)) == ("partial", ["first", "good", "too"])
+    assert json.loads(capsys.readouterr().out.splitlines()[-1])["Failed"] == 1
+    again = invoke(queued(direct(bucket, "bad")))
+    assert (again["snapshot_id"], len(again["batchItemFailures"])) == (answer["snapshot_id"], 1)
+    calls.refuse([])
+    assert invoke(queued(direct(bucket, "bad")))["batchItemFailures"] == []
+
+
+def test_without_a_queue_a_failure_is_raised_after_the_rest_is_saved(function, bucket, calls):
+    fill(bucket, {"bad": b"1", "good": b"2", "too": b"3"})
+    calls.refuse(["describe", "read"], "bad")
+    with pytest.raises(cloudrestic.BackupIncompleteError, match="Access Denied"):
+        invoke(direct(bucket, "bad", "good"))
+    with pytest.raises(cloudrestic.InputError, match="event is not known"):
+        invoke({"Records": [{}, *direct(bucket, "too")["Records"]]})
+    assert stored(function) == ["first", "good", "too"]
+
+
+def test_a_source_that_has_gone_costs_only_its_messages(function, s3, bucket):
+    s3.client.create_bucket(Bucket=bucket.prefix)
+    doomed = S3Folder(s3.client, bucket=bucket.prefix)
+    doomed.put("f", b"1")
+    invoke({"action": "backup", "source": doomed.url})
+    doomed.delete("f")
+    s3.client.delete_bucket(Bucket=doomed.bucket)
+    answer = invoke(queued(direct(doomed, "f"), direct(bucket, "first")))
+    assert answer["batchItemFailures"] == [{"itemIdentifier": "m0"}]
+    with pytest.raises(cloudrestic.SourceError):
+        invoke(queued(direct(doomed, "f")))
+
+
+def test_a_restore_that_is_cut_off_pins_its_snapshot(function, bucket, calls, monkeypatch):
+    fill(bucket, {f"{n}": b"old" for n in range(40)})
+    saved = invoke({"action": "backup", "source": bucket.url})["snapshot_id"]
+    fill(bucket, {f"{n}": b"other" for n in range(40)})
+    calls.before = lambda verb, *_: time.sleep(0.5 * (verb == "write"))
+    monkeypatch.setattr(TimeLimit, "is_over", property(lambda _: calls.count("write") > 16))
+    answer = invoke({"action": "restore", "target": bucket.url, "delete": True})
+    assert (answer["status"], answer["next"]["snapshot"]) == ("incomplete", saved)
 
 
 def test_overlapping_invocations_lose_no_update(function, bucket):
@@ -241,7 +284,7 @@ def test_logs_are_json_and_the_last_line_has_the_metrics(function, bucket, capsy
             (e, "event is not known")
             for e in ({}, None, [], "x", {"Records": [{}]}, {"pw": "hunter2"})
         ),
-        (queued("text"), "event is not known"),
+        ({"Records": [{"eventSource": "aws:sqs", "body": "text"}]}, "event is not known"),
         ({"source": "aws.events", "detail-type": "Scheduled Event"}, "event is not known"),
         ({"action": "bakcup"}, "use backup, forget"),
         ({"action": ["backup"]}, "there is no action"),

@@ -6,8 +6,15 @@ import multiprocessing
 import sys
 from collections import Counter
 
-from tests.simulation.controls import CONTROLS
-from tests.simulation.world import simulate
+from tests.simulation import controls as lock_controls
+from tests.simulation import world
+from tests.simulation.stories import controls as story_controls
+from tests.simulation.stories import story
+
+KINDS = {
+    "locks": (world.simulate, lock_controls.CONTROLS),
+    "stories": (story.simulate, story_controls.CONTROLS),
+}
 
 
 def main():
@@ -15,23 +22,27 @@ def main():
     parser.add_argument("--schedules", type=int, default=1000, metavar="N")
     parser.add_argument("--first", type=int, default=0, metavar="SEED")
     parser.add_argument("--replay", type=int, metavar="SEED", help="print every request of one")
-    parser.add_argument("--without", choices=[*CONTROLS, "each"], help="switch a safeguard off")
+    parser.add_argument("--kind", choices=KINDS, default="locks")
+    parser.add_argument("--without", metavar="RULE", help="switch a safeguard off, or `each`")
     arguments = parser.parse_args()
-    controls = list(CONTROLS) if arguments.without == "each" else [arguments.without]
+    known = list(KINDS[arguments.kind][1])
+    if arguments.without not in (None, "each", *known):
+        parser.error(f"--without takes each, {', '.join(known)}")
+    controls = known if arguments.without == "each" else [arguments.without]
     if arguments.replay is not None:
-        verdict = run(controls[0], arguments.replay, keep_log=True)
+        verdict = run(arguments.kind, controls[0], arguments.replay, keep_log=True)
         say(*verdict.log, *verdict.losses, *verdict.faults, f"digest {verdict.digest}")
         return bool(verdict.losses or verdict.faults)
     seeds = range(arguments.first, arguments.first + arguments.schedules)
     with multiprocessing.Pool() as pool:
-        outcomes = [survey(pool, control, seeds) for control in controls]
+        outcomes = [survey(pool, arguments.kind, control, seeds) for control in controls]
     return not all(outcomes)
 
 
-def survey(pool, control, seeds):
+def survey(pool, kind, control, seeds):
     """Whether the outcome is the expected one: a loss under a control, and otherwise no flaw."""
     tally, losing, flawed = Counter(), [], []
-    for verdict in pool.imap(functools.partial(run, control), seeds, chunksize=20):
+    for verdict in pool.imap(functools.partial(run, kind, control), seeds, chunksize=20):
         tally += verdict.tally
         losing += [verdict.seed] * bool(verdict.losses)
         flawed += [verdict.seed] * bool(verdict.faults)
@@ -46,9 +57,10 @@ def survey(pool, control, seeds):
     return not losing and not flawed
 
 
-def run(control, seed, keep_log=False):
+def run(kind, control, seed, keep_log=False):
+    simulate, controls = KINDS[kind]
     try:
-        verdict = simulate(seed, CONTROLS[control].patches() if control else ())
+        verdict = simulate(seed, controls[control].patches() if control else ())
     except Exception as error:
         error.add_note(f"in the schedule of seed {seed}")
         raise

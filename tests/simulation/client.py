@@ -33,7 +33,7 @@ class Client:
         self._clock = ProcessClock(world.kernel, self.process)
         self._job = None
 
-    def perform(self, operation):
+    def perform(self, operation, limit=None):
         """The result, or the library's error."""
         world, role = self._world, self.role
         seconds = role and role.deadline and self._clock.now_ns() / 1e9 + role.deadline
@@ -43,7 +43,7 @@ class Client:
         )
         site = Site(SimulatedStore(world.bucket, self._send), "simulated", None, settings)
         access = Access(site, (Layout.DEFAULT,), world.key, "", world.config, None)
-        self._job = job = Job(self._log_notice, self._clock)
+        self._job = job = Job(self._log_notice, self._clock, limit)
         try:
             outcome = job.run(lambda: operation(Repository(access, job)))
         except Error as error:
@@ -52,6 +52,10 @@ class Client:
         self.process.is_dead = True  # As the command ends, whatever its threads are doing.
         self._end()
         return outcome
+
+    def interrupt(self):
+        self.was_interrupted = True
+        self._job.fail(CancelledError("interrupted"))
 
     def wait_for(self, cue):
         """In another's task."""
@@ -103,8 +107,7 @@ class Client:
             world.log(self.name, f"suffers a {fault.what}")
             world.tally[fault.what] += 1
             if fault.what == "interrupt":
-                self.was_interrupted = True
-                self._job.fail(CancelledError("interrupted"))
+                self.interrupt()
                 continue
             if fault.what == "crash":
                 self.process.is_dead = self._has_crashed = True

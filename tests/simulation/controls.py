@@ -21,7 +21,7 @@ class _Everything:
         return True
 
 
-def _off(owner, name, result=None):
+def off(owner, name, result=None):
     return patch.object(owner, name, lambda *arguments, **options: result)
 
 
@@ -47,11 +47,11 @@ def _restic():
         patch.object(Window, "seconds", 0),
         patch.object(Repository, "maintaining", lambda repo, *_, **__: lock(repo, Mode.EXCLUSIVE)),
         _no_widening(),
-        _off(LockFiles, "exists", True),
-        _off(Expiry, "is_dead", False),
-        _off(prune, "condemn", []),
-        _off(commit, "_confirm_index"),
-        _off(BlobWriter, "confirm_reuse", True),
+        off(LockFiles, "exists", True),
+        off(Expiry, "is_dead", False),
+        off(prune, "condemn", []),
+        off(commit, "_confirm_index"),
+        off(BlobWriter, "confirm_reuse", True),
     ]
 
 
@@ -69,18 +69,18 @@ class Control(NamedTuple):
 CONTROLS = {
     "restic": Control(_restic, "crossing"),
     "deleter-waits": Control(lambda: _hasty(Mode.EXCLUSIVE), "crossing"),
-    "deleter-waits-again": Control(lambda: [_off(Lease, "_outwait_last_holder")], "crossing"),
-    "deleter-holds-on": Control(lambda: [_off(Lease, "hold_left", 0.0)], "late_look"),
+    "deleter-waits-again": Control(lambda: [off(Lease, "_outwait_last_holder")], "crossing"),
+    "deleter-holds-on": Control(lambda: [off(Lease, "hold_left", 0.0)], "late_look"),
     "writer-looks-again": Control(lambda: _hasty(Mode.SHARED), "crossing"),
-    "writer-confirms-index": Control(lambda: [_off(commit, "_confirm_index")], "late_look"),
+    "writer-confirms-index": Control(lambda: [off(commit, "_confirm_index")], "late_look"),
     "writer-confirms-packs": Control(
-        lambda: [_off(BlobWriter, "confirm_reuse", True)], "sleeping_backup"
+        lambda: [off(BlobWriter, "confirm_reuse", True)], "sleeping_backup"
     ),
-    "writer-confirms-write": Control(lambda: [_off(commit, "_confirm_write")], "sleeping_backup"),
-    "lease-lapses": Control(lambda: [_off(Lease, "_is_overdue", False)], "sleeping_prune"),
-    "renewal-overlaps": Control(lambda: [_off(Lease, "_overlap", 0.0)], "waking_backup"),
-    "store-clock": Control(lambda: [_off(Expiry, "_age_in_store", 10**18)], "fast_clock"),
+    "writer-confirms-write": Control(lambda: [off(commit, "_confirm_write")], "sleeping_backup"),
+    "lease-lapses": Control(lambda: [off(Lease, "_is_overdue", False)], "sleeping_prune"),
+    "renewal-overlaps": Control(lambda: [off(Lease, "_overlap", 0.0)], "waking_backup"),
+    "store-clock": Control(lambda: [off(Expiry, "_age_in_store", 10**18)], "fast_clock"),
     "newer-snapshots": Control(_blind_to_newer_snapshots, "crossing"),
-    "deleter-confirms": Control(lambda: [_off(prune, "_confirm_verdict")], "two_sleepers"),
-    "condemned-packs": Control(lambda: [_off(prune, "condemn", [])], "sleeping_prune"),
+    "deleter-confirms": Control(lambda: [off(prune, "_confirm_verdict")], "two_sleepers"),
+    "condemned-packs": Control(lambda: [off(prune, "condemn", [])], "sleeping_prune"),
 }

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections import deque
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 
 from greenlet import GreenletExit, getcurrent, greenlet
 
@@ -128,6 +129,11 @@ class Threads:
         self.Thread = lambda target, **_: _Thread(kernel, target)
         self.ThreadPoolExecutor = lambda threads, name: _Pool(kernel, threads)
 
+    def wait(self, futures, timeout):
+        (future,) = futures
+        future.join(timeout)
+        return SimpleNamespace(done=futures if future.done() else [])
+
 
 class _Condition:
     """It needs no mutex: a task runs until it blocks."""
@@ -149,6 +155,8 @@ class _Condition:
     def notify_all(self):
         for task in self._waiting:
             self._kernel.wake(task)
+
+    notify = notify_all
 
     def __enter__(self):
         return self
@@ -181,6 +189,15 @@ class _Semaphore(_Condition):
         self._count -= 1
 
     def __exit__(self, *_):
+        self.release()
+
+    def acquire(self, blocking):
+        assert not blocking
+        is_free = self._count > 0
+        self._count -= is_free
+        return is_free
+
+    def release(self):
         self._count += 1
         self.notify_all()
 
@@ -217,6 +234,12 @@ class _Thread:
     def is_alive(self):
         return self.ident is not None and not self._done.is_set()
 
+    def done(self):
+        return self._done.is_set()
+
+    def cancel(self):
+        self._target = lambda: None
+
     def join(self, timeout=None):
         self._done.wait(timeout)
 
@@ -240,7 +263,9 @@ class _Pool(_Condition):
             self._kernel.spawn(self._work)
         return future
 
-    def shutdown(self, wait=True):
+    def shutdown(self, wait=True, cancel_futures=False):
+        for future in self._queue if cancel_futures else ():
+            future.cancel()
         self.wait_for(lambda: not (wait and self._busy) or self._kernel.is_over)
 
     def __exit__(self, *_):

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.simulation.__main__ import KINDS
 from tests.simulation.controls import CONTROLS
 from tests.simulation.schedule import make_schedule
+from tests.simulation.stories import controls, story
 from tests.simulation.world import simulate
 
 
@@ -32,10 +34,36 @@ def test_data_is_lost_without(name):
     assert not simulate(losing).losses
 
 
-def test_a_seed_replays_the_same_in_another_process():
-    command = [sys.executable, "-m", "tests.simulation", "--replay", "7"]
+@pytest.mark.parametrize("first", range(0, 80, 40))
+def test_no_story_breaks_an_invariant(first):
+    tally = Counter()
+    for seed in range(first, first + 40):
+        verdict = story.simulate(seed)
+        replay = f'make simulate ARGS="--kind stories --replay {seed}"'
+        assert not verdict.losses + verdict.faults, replay
+        tally += verdict.tally
+    assert min(tally[f"{task} done after several runs"] for task in ("backup", "restore")) > 3
+    assert min(tally["update done"], tally["objects deleted by restores"]) > 20
+
+
+@pytest.mark.parametrize("name", controls.CONTROLS)
+def test_an_invariant_is_broken_without(name):
+    patches, invariant, focus = controls.CONTROLS[name]
+
+    def breaks(seed):
+        losses = story.simulate(seed, patches(), focus).losses
+        return any(loss.startswith(f"invariant {invariant}") for loss in losses)
+
+    assert not story.simulate(next(filter(breaks, range(400))), (), focus).losses
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", [4, 7])
+def test_a_seed_replays_the_same_in_another_process(kind, seed):
+    simulate = KINDS[kind][0]
+    command = [sys.executable, "-m", "tests.simulation", "--kind", kind, "--replay", str(seed)]
     environment = os.environ | {"PYTHONHASHSEED": "12345", "TZ": "Asia/Tokyo"}
     root = Path(__file__).parents[2]
     output = subprocess.check_output(command, cwd=root, env=environment, text=True)
-    assert output.splitlines()[-1] == f"digest {simulate(7).digest}"
-    assert simulate(7).digest != simulate(8).digest
+    assert output.splitlines()[-1] == f"digest {simulate(seed).digest}"
+    assert simulate(seed).digest != simulate(8).digest

@@ -43,7 +43,7 @@ from tests.simulation.source import NamedFiles, content_of, path_of, read_back
 from tests.simulation.store import Bucket
 
 _DAY = 86400.0
-_CALM = Schedule(
+CALM = Schedule(
     plot="", history=0, lag=0, staleness={}, latency=0, loss_rate=0, store_skew=0, roles=()
 )
 _ALARMS = BackupIncompleteError, CheckFailedError, DamageError
@@ -85,7 +85,7 @@ def simulate(seed, sabotage=()):
 def _history(number, lag):
     """A repository with a few snapshots, and the data of some that are forgotten."""
     chance = random.Random(f"history {number}")
-    world = World(chance, _CALM, {}, {})
+    world = World(chance, CALM, {}, {})
     with world.in_place():
         for _ in range(3 if number else 0):
             world.calmly(world.backing_up(chance.sample(OLD_FILES, 6), 0))
@@ -147,7 +147,7 @@ class World:
         with ExitStack() as stack:
             for target, replacement in replacements.items():
                 stack.enter_context(patch(target, replacement))
-            for module in _modules_with_threads():
+            for module in _modules_with_threads(len(sys.modules)):
                 stack.enter_context(patch.object(module, "threading", threads))
             gc.disable()  # Or a generator could be closed, and block, at any moment.
             stack.callback(gc.enable)
@@ -283,7 +283,7 @@ class World:
 
 
 @functools.cache
-def _modules_with_threads():
+def _modules_with_threads(module_count):
     """`crypto` and `compression` keep buffers for each thread, but never across a request."""
     return [
         module

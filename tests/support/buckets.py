@@ -7,7 +7,9 @@ import pytest
 from google.auth.credentials import AnonymousCredentials
 from google.cloud import storage
 
+from cloudrestic import BackupOptions, RestoreOptions
 from cloudrestic.runtime.time_limit import TimeLimit
+from cloudrestic_backends import DeniedError
 from cloudrestic_backends.gcs.bucket import GcsBucket
 from cloudrestic_backends.s3.bucket import S3Bucket
 
@@ -76,6 +78,20 @@ def fill(folder, objects):
         folder.put(key, data)
 
 
+def back_up(repo, folder, **options):
+    return repo.backup(folder.url, BackupOptions(source_options=folder.options, **options))
+
+
+def update(repo, folder, *keys, **options):
+    chosen = BackupOptions(source_options=folder.options, **options)
+    return repo.backup_keys(folder.url, keys, chosen)
+
+
+def restore(repo, folder, snapshot="latest", **options):
+    chosen = RestoreOptions(target_options=folder.options, **options)
+    return repo.restore(snapshot, folder.url, chosen)
+
+
 def data_of(folder):
     return {key: facts[0] for key, facts in folder.read().items()}
 
@@ -106,6 +122,13 @@ class Calls:
 
     def count(self, verb):
         return Counter(v for v, _ in self.made)[verb]
+
+    def refuse(self, verbs, *keys, error=None):
+        def before(verb, subject, *_):
+            if verb in verbs and getattr(subject, "key", subject) in keys:
+                raise error or DeniedError("cannot do it: Access Denied")
+
+        self.before = before
 
     @property
     def bytes_read(self):

@@ -1,8 +1,11 @@
 """Repositories with a past, for the commands that delete."""
 
 import hashlib
+import json
 import os
 from pathlib import Path
+
+import pytest
 
 import cloudrestic
 from cloudrestic import ForgetOptions
@@ -27,6 +30,34 @@ def leave_garbage(repo, source):
         os.unlink(source / name)
     repo.backup(".")
     repo.forget(ForgetOptions(keep_last=1))
+
+
+def incomplete(call):
+    """The result of a backup that must end with problems."""
+    with pytest.raises(cloudrestic.BackupIncompleteError) as raised:
+        call()
+    return raised.value.result
+
+
+def until_done(call, between=lambda: None):
+    """Its result, and how many runs that took."""
+    for runs in range(1, 100):
+        try:
+            return call(), runs
+        except cloudrestic.OutOfTimeError:
+            between()
+    pytest.fail("the runs get nowhere")
+
+
+def checkpoints(repo):
+    return files(repo, "cloudrestic/checkpoints")
+
+
+def replant(repo, snapshot, **fields):
+    """Replaces a snapshot with one that has these fields. None removes one."""
+    document = {k: v for k, v in (json.loads(snapshot.document) | fields).items() if v is not None}
+    Path(repo.url, "snapshots", snapshot.id).unlink()
+    return repo.snapshot(plant_document(repo, "snapshots", document).name)
 
 
 def plant_snapshot(repo, time, **fields):

@@ -1,0 +1,1 @@
+"""The second kind of schedule: backups, updates, restores and checks that take several runs."""

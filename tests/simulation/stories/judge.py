@@ -1,0 +1,103 @@
+"""The first three invariants, judged by the history of the source and the target."""
+
+from typing import NamedTuple
+from urllib.parse import quote
+
+from cloudrestic.files.object_nodes import has_marker, part_of
+from cloudrestic.format.coverage import GapList, coverage_in
+from cloudrestic.format.ids import BlobType
+from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.format.tree import decode_tree
+
+PATTERNS = "*.tmp", "/secret", "!keep"
+LARGEST = 800
+
+
+class Saved(NamedTuple):
+    snapshot: Snapshot
+    objects: dict[str, bytes]
+    since: float
+    """When the series of runs began on which it rests."""
+    lacking: set[str]
+    """The keys that existed throughout, and that it does not have."""
+
+
+def objects_in(reader, snapshot, known):
+    """Content by key, each blob authenticated and hashed. `known` keeps those that were read."""
+
+    def load(type, id):
+        if id not in known:
+            known[id] = reader().load(type, id)
+        return known[id]
+
+    objects, stack = {}, [("", bytes.fromhex(snapshot.tree))]
+    while stack:
+        prefix, tree = stack.pop()
+        for node in decode_tree(load(BlobType.TREE, tree)):
+            key = prefix + part_of(node)
+            if node.type == "dir":
+                stack.append((f"{key}/", node.subtree))
+                objects |= {f"{key}/": b""} if has_marker(node) else {}
+            else:
+                objects[key] = b"".join(load(BlobType.DATA, id) for id in node.blob_ids())
+    return objects
+
+
+def is_excluded(world, key, versions):
+    by_name = key.endswith(".tmp") or (key.startswith("secret/") and world.source.is_bucket)
+    return world.excludes and (by_name or any(len(v or b"") > LARGEST for v in versions))
+
+
+def judge_backup(world, saved, keys, start, succeeded):
+    """A full backup answers for all keys, and an update for those that it was given."""
+    source, end = world.source, world.kernel.now
+    unread = GapList(saved.snapshot.unread)
+    for key in sorted(keys):
+        versions, held = source.versions(key, start, end), saved.objects.get(key)
+        is_admitted = not succeeded and unread.covers(f"/{key}".encode())
+        if source.misspells and " " in key and not succeeded:
+            continue  # The record has it as it was listed.
+        if held is not None and all(is_excluded(world, key, [v]) for v in versions):
+            yield f"it holds {key}, which is excluded"
+        elif held is None and is_excluded(world, key, versions):
+            continue
+        elif held not in versions and not is_admitted:
+            yield f"it {'lacks' if held is None else 'has a wrong version of'} {key}"
+
+
+def judge_update(world, before, snapshot, objects):
+    """It may lose nothing that the snapshot before it had, and that is still there."""
+    source, unread = world.source, GapList(snapshot.unread)
+    for key in sorted(before.objects.keys() - objects.keys()):
+        versions = source.versions(key, before.since, world.kernel.now)
+        is_admitted = unread.covers(f"/{key}".encode()) or (source.misspells and " " in key)
+        if not (None in versions or is_admitted or is_excluded(world, key, versions)):
+            yield f"it has lost {key}"
+
+
+def judge_result(world, saved, target, touched, deletes):
+    """What was `touched` during the last run may be anything."""
+    there = target.now()
+    coverage = coverage_in(saved.snapshot.document)
+    gaps = GapList([*coverage.unread, *(coverage.excluded if target.is_bucket else ())])
+    for key in sorted((there.keys() | saved.objects.keys()) - touched):
+        if key.endswith("/") and not world.source.is_bucket:
+            continue  # It stands for an empty directory.
+        if key in saved.objects:
+            if there.get(key) != saved.objects[key]:
+                yield f"{key} differs from the snapshot"
+        elif deletes and not any(gaps.covers(f"/{k}".encode()) for k in (key, quote(key))):
+            is_unspoken = is_excluded(world, key, [there[key]]) or not coverage.is_exhaustive
+            if not (target.is_bucket and is_unspoken):
+                yield f"{key} is left, though the snapshot lacks it"
+
+
+def judge_deletions(world, saved, target, deleted, deletes):
+    for key in sorted(deleted):
+        versions = world.source.versions(key, saved.since, world.kernel.now)
+        is_spoken_for = not target.is_bucket and is_excluded(world, key, versions)
+        is_listed_truly = not (world.source.misspells and " " in key and world.source.is_bucket)
+        if not deletes or key in saved.objects:
+            yield f"{key} was deleted"
+        elif key in saved.lacking and is_listed_truly and not is_spoken_for:
+            yield f"{key} was deleted, though the backup had left it out"

@@ -1,0 +1,237 @@
+"""What is backed up and restored to: a bucket or a directory, with a history to judge by."""
+
+import hashlib
+import os
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import quote
+
+from cloudrestic.runtime.clock import SECOND
+from cloudrestic_backends import ArchivedError, DeniedError, NoBucketError, NotFoundError, Upload
+from cloudrestic_backends.base import Place
+from cloudrestic_backends.bucket import ChangedError, Item, Listing, WritableBucket, Written
+from tests.simulation.kernel import EPOCH
+
+_PAGE = 4
+MTIME = 1_700_000_000 * SECOND
+
+
+class Holdings:
+    """Keys with their content, and when each had which."""
+
+    def __init__(self, world):
+        self.world = world
+        self.history = defaultdict(list)
+        self.forbidden = set()
+        self.misspells = False
+        """Whether names with a space are listed in a form in which they cannot be read."""
+
+    def now(self):
+        return {key: past[-1][1] for key, past in self.history.items() if past[-1][1] is not None}
+
+    def note(self, key, content):
+        self.history[key].append((self.world.kernel.now, content))
+
+    def versions(self, key, start, end):
+        """All that it held at some time in the span. None stands for its absence."""
+        past = self.history.get(key, [])
+        before = [content for time, content in past if time < start][-1:] or [None]
+        return before + [content for time, content in past if start <= time <= end]
+
+    def lasting(self, start, end):
+        return {key for key in self.history if None not in self.versions(key, start, end)}
+
+    def sync(self):
+        """Takes in what a restore has done."""
+
+
+class ModelBucket(Holdings):
+    is_bucket = True
+
+    def __init__(self, world, name):
+        super().__init__(world)
+        self.url = f"s3://{name}"
+        self.items = {}
+        self.archived = set()
+        self.uploads = {}
+        self.lie_rate = 0.0
+        self.astray = set()
+        """The processes whose endpoint has no such bucket."""
+        self.on_change = lambda key: None
+
+    @property
+    def is_missing(self):
+        return self.world.kernel.process in self.astray
+
+    def put(self, key, content, attributes=None):
+        modified_ns = int(EPOCH + self.world.kernel.now) * SECOND
+        version = hashlib.md5(content).hexdigest()
+        self.items[key] = Item(key, len(content), modified_ns, version, dict(attributes or {}))
+        self.archived.discard(key)
+        self.note(key, content)
+        self.on_change(key)
+        return Written(version, modified_ns)
+
+    def remove(self, key):
+        if self.items.pop(key, None):
+            self.archived.discard(key)
+            self.note(key, None)
+            self.on_change(key)
+
+
+class Connection(WritableBucket):
+    """Like S3: a listing has no attributes, and the answer to a HEAD names no cause."""
+
+    connections = 3
+    part_size = 250
+
+    def __init__(self, bucket, prefix):
+        self._bucket, self._prefix = bucket, prefix
+        self.url = f"{bucket.url}/{prefix}".removesuffix("/")
+        self.place = Place("simulated", bucket.url.removeprefix("s3://"), prefix)
+
+    def list_items(self, prefix, cursor, *, deep):
+        def effect():
+            if prefix.endswith("/") and cursor is None and self._lies():
+                return Listing([], None)
+            rest = [item for item in self._listed(prefix, deep) if item.key > (cursor or "")]
+            return Listing(rest[:_PAGE], rest[_PAGE - 1].key if rest[_PAGE:] else None)
+
+        return self._send("list", prefix, effect)
+
+    def peek(self, start):
+        return self._send("peek", start, lambda: self._listed(start, False)[:_PAGE])
+
+    def describe(self, key):
+        return self._send("head", key, lambda: self._find(key))
+
+    def read(self, item, offset, length):
+        def effect():
+            found = self._find(item.key)
+            if self._prefix + item.key in self._bucket.archived:
+                raise ArchivedError("cannot read it: it is archived")
+            if found.version != item.version:
+                raise ChangedError("cannot read it: it has changed")
+            content = self._bucket.history[self._prefix + item.key][-1][1]
+            return content[offset : offset + length], found.attributes
+
+        return self._send("get", item.key, effect)
+
+    def write(self, key, data, attributes):
+        return self._send("put", key, lambda: self._bucket.put(key, data, attributes))
+
+    def begin_parts(self, key, attributes):
+        self._bucket.uploads[id := f"{key} {self._bucket.world.kernel.now}"] = {}
+        return self._send("begin", key, lambda: id)
+
+    def parts_of(self, key, id, size, attributes):
+        return _Parts(self, self._bucket, key, id, attributes)
+
+    def delete(self, keys):
+        self._send("delete", " ".join(keys), lambda: list(map(self._bucket.remove, keys)))
+
+    def close(self):
+        pass
+
+    def _lies(self):
+        return self._bucket.world.chance.random() < self._bucket.lie_rate
+
+    def _find(self, key):
+        bucket, whole = self._bucket, self._prefix + key
+        if whole in bucket.forbidden and not bucket.is_missing:
+            raise DeniedError("cannot read it: it is forbidden")
+        if whole not in bucket.items or bucket.is_missing or self._lies():
+            raise NotFoundError("cannot read it: not found")
+        return replace(bucket.items[whole], key=key, may_be_archived=whole in bucket.archived)
+
+    def _listed(self, prefix, deep):
+        bucket, start = self._bucket, self._prefix + prefix
+        if bucket.is_missing:
+            raise NoBucketError("cannot list it: there is no such bucket")
+        found = {}
+        for whole, item in bucket.items.items():
+            if whole.startswith(start):
+                part, slash, _ = whole.removeprefix(start).partition("/")
+                key = whole.removeprefix(self._prefix) if deep else prefix + part + slash
+                key = quote(key) if bucket.misspells else key
+                facts = item.size, item.modified_ns, item.version, None, whole in bucket.archived
+                is_own = deep or not slash
+                found[key] = Item(key, *facts) if is_own else Item(key)
+        return [found[key] for key in sorted(found) if key.startswith(prefix)]
+
+    def _send(self, verb, key, effect):
+        world = self._bucket.world
+        world.pause()
+        try:
+            return effect()
+        finally:
+            world.log(f"pid {world.kernel.process.pid}", f"{verb} {self.url}/{key}")
+            world.tally["bucket requests"] += 1
+            world.pause()
+
+
+class _Parts(Upload):
+    def __init__(self, connection, bucket, key, id, attributes):
+        self._send, self._bucket = connection._send, bucket
+        self._key, self._id, self._attributes = key, id, attributes
+
+    def put_part(self, number, data):
+        self._send("part", self._key, lambda: self._parts().update({str(number): bytes(data)}))
+        return str(number)
+
+    def complete(self, receipts):
+        def effect():
+            content = b"".join(self._parts()[receipt] for receipt in receipts)
+            del self._bucket.uploads[self._id]
+            self.version = self._bucket.put(self._key, content, self._attributes).version
+
+        self._send("complete", self._key, effect)
+
+    def abort(self):
+        self._send("abort", self._key, lambda: self._bucket.uploads.pop(self._id, None))
+
+    def _parts(self):
+        if self._id not in self._bucket.uploads:
+            raise NotFoundError("cannot write it: the upload is gone")
+        return self._bucket.uploads[self._id]
+
+
+class ModelDisk(Holdings):
+    """A real directory. Every file has one mtime, so only a ctime shows that it was changed."""
+
+    is_bucket = False
+
+    def __init__(self, world, path):
+        super().__init__(world)
+        self.url = str(path)
+        self._root = Path(path)
+        self._root.mkdir()
+
+    def key_of(self, path):
+        return os.path.relpath(os.fsdecode(path), self.url)
+
+    def put(self, key, content):
+        path = self._root / key
+        path.parent.mkdir(parents=True, exist_ok=True)
+        before = path.stat().st_ctime_ns if path.exists() else None
+        if self.world.is_backing_up:  # No backup program can help a file that is torn as it reads.
+            (draft := self._root.with_name("draft")).write_bytes(content)
+            draft.rename(path)
+        else:
+            path.write_bytes(content)
+        os.utime(path, ns=(MTIME, MTIME))
+        while path.stat().st_ctime_ns == before:  # Simulated hours pass within one real tick.
+            os.utime(path, ns=(MTIME, MTIME))
+        self.note(key, content)
+
+    def remove(self, key):
+        (self._root / key).unlink(missing_ok=True)
+        self.note(key, None)
+
+    def sync(self):
+        paths = (p for p in self._root.rglob("*") if p.is_file() and p.suffix != ".partial")
+        real, known = {self.key_of(path): path.read_bytes() for path in paths}, self.now()
+        for key in sorted(real.keys() | known.keys()):
+            if real.get(key) != known.get(key):
+                self.note(key, real.get(key))
