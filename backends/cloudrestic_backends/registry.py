@@ -56,9 +56,9 @@ def check_url(url: str, escape: str) -> None:
     location that really has one can be given with `escape` at its end.
     """
     for position, character in enumerate(url[:1] if url.endswith(escape) else url):
-        category = unicodedata.category(character)
+        is_blank = unicodedata.category(character) in ("Cc", "Zl", "Zp", "Zs")
         is_outer = position in (0, len(url) - 1)
-        if character == "\r" or (is_outer and category in ("Cc", "Cf", "Zl", "Zp", "Zs")):
+        if character == "\r" or (is_outer and (is_blank or character in "\ufeff\u200b")):
             name = _CONTROLS.get(character) or unicodedata.name(character, "control character")
             where = "starts with" if not position else "ends in" if is_outer else "contains"
             meant = f"add {escape} to its end" if position else "put ./ in front"
