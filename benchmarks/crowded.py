@@ -11,10 +11,10 @@ from benchmarks.workloads import fingerprint
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
 from cloudrestic.format.tree import encode_tree
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.job import Job
 
 _BLOBS = 10_000_000
@@ -57,13 +57,13 @@ def _template(field: Field, count: int) -> Path:
         draft = field.new_repository("draft")
         settings = cloudrestic.Settings(cache=False, compression="off", extra_verify=False)
         with cloudrestic.open(draft, password=PASSWORD, settings=settings) as opened:
-            _fill(Repository(opened._access, Job()), count)
+            _fill(Session(opened._access, Job()), count)
         linked_copy(draft, template)
         shutil.rmtree(draft)
     return template
 
 
-def _fill(repo: Repository, count: int) -> None:
+def _fill(repo: Session, count: int) -> None:
     def tree(*nodes: Node) -> bytes:
         return writer.save(BlobType.TREE, [encode_tree(nodes)])[0][0]
 

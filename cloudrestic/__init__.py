@@ -78,7 +78,7 @@ _NAMES = {
         "VaultCheckFailedError",
         "VaultCheckResult",
     ],
-    "cloudrestic.repository.prices": ["Estimate"],
+    "cloudrestic.repository.storage.prices": ["Estimate"],
     "cloudrestic.repository.settings": ["Settings"],
     "cloudrestic.repository.snapshots": ["SnapshotFilter"],
     "cloudrestic.runtime.events": [

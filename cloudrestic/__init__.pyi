@@ -54,9 +54,9 @@ from cloudrestic.operations.vault.options import (
     VaultCheckFailedError,
     VaultCheckResult,
 )
-from cloudrestic.repository.prices import Estimate
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.repository.storage.prices import Estimate
 from cloudrestic.runtime.events import Event, ItemDone, Notice, Problem, Progress, ScanDone
 from cloudrestic.version import VERSION as __version__  # noqa: N811
 from cloudrestic.views.mounting.options import MountOptions

@@ -10,7 +10,7 @@ import pytest
 
 import cloudrestic
 from cloudrestic.format import key_file
-from cloudrestic.repository.layout import FileType, Layout
+from cloudrestic.repository.storage.layout import FileType, Layout
 from tests.support import seaweed
 from tests.support.cli import Cli
 from tests.support.clock import ManualClock

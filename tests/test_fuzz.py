@@ -15,7 +15,7 @@ from cloudrestic.format.config import decode_config
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.lock import decode_lock
 from cloudrestic.format.snapshot import decode_snapshot, snapshot_fields
-from cloudrestic.repository.blob_index import BlobIndex
+from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.runtime.text import as_text
 from cloudrestic_backends import Location, LocationError, bucket
 from cloudrestic_backends.gcs import store as gcs

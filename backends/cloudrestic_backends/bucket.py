@@ -30,7 +30,7 @@ _CLASSES = {
     "gs": "cloudrestic_backends.gcs.bucket:GcsBucket",
     "s3": "cloudrestic_backends.s3.bucket:S3Bucket",
 }
-_OTHER = "cloudrestic_backends.fsspec_bucket:FsspecBucket"
+_OTHER = "cloudrestic_backends.fsspec.bucket:FsspecBucket"
 
 
 class ChangedError(StoreError):

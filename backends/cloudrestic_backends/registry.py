@@ -19,9 +19,9 @@ _CONTROLS = {"\r": "carriage return", "\n": "line feed", "\t": "tab", "\ufeff": 
 
 _factories: dict[str, StoreFactory | str] = {
     "gs": "cloudrestic_backends.gcs.store:GcsStore",
-    "local": "cloudrestic_backends.local:LocalStore",
-    "memory": "cloudrestic_backends.memory:MemoryStore",
-    "rclone": "cloudrestic_backends.rest.rclone:RcloneStore",
+    "local": "cloudrestic_backends.local.store:LocalStore",
+    "memory": "cloudrestic_backends.memory.store:MemoryStore",
+    "rclone": "cloudrestic_backends.rclone.store:RcloneStore",
     "rest": "cloudrestic_backends.rest.store:RestStore",
     "s3": "cloudrestic_backends.s3.store:S3Store",
     "sftp": "cloudrestic_backends.sftp.store:SftpStore",
@@ -93,4 +93,4 @@ def _from_entry_points(scheme: str) -> str:
 
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=scheme):
         return entry.value
-    return "cloudrestic_backends.any_fsspec:FsspecStore"
+    return "cloudrestic_backends.fsspec.store:FsspecStore"

@@ -10,7 +10,7 @@ from pathlib import Path
 from cloudrestic.errors import StorageError
 from cloudrestic.format.ids import is_file_id
 from cloudrestic.format.times import DAY
-from cloudrestic.repository.cache import cache_base
+from cloudrestic.repository.storage.cache import cache_base
 from cloudrestic.runtime.arguments import expect_count
 from cloudrestic.runtime.clock import SECOND
 

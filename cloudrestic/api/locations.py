@@ -14,7 +14,7 @@ from cloudrestic.api import passwords
 from cloudrestic.errors import InputError, RepositoryExistsError
 from cloudrestic.format.config import VERSIONS, Config
 from cloudrestic.format.stored_settings import StoredSettings
-from cloudrestic.repository import access
+from cloudrestic.repository import opening
 from cloudrestic.repository.settings import Settings
 from cloudrestic.runtime.arguments import options_or_default
 from cloudrestic.runtime.events import ProgressCallback
@@ -50,7 +50,7 @@ def open(
     """
     with reach(url, options, settings) as site:
         job = Job(progress, limit=site.settings.time_limit(None))
-        unlock = partial(access.open_repository, site, passwords.secret(password), key_hint, job)
+        unlock = partial(opening.open_repository, site, passwords.secret(password), key_hint, job)
         return _unlocked(unlock, job, progress)
 
 
@@ -83,16 +83,16 @@ def init(
 
         check_settings(stored_settings)
 
-    def create(site: access.Site) -> access.Access:
+    def create(site: opening.Site) -> opening.OpenedRepository:
         nonlocal created
         if stored_settings and stored_settings.retention:
-            access.prepare_retention(site, job)
+            opening.prepare_retention(site, job)
         try:
-            created = access.create_repository(site, secret, Config.new(version, polynomial), job)
+            created = opening.create_repository(site, secret, Config.new(version, polynomial), job)
         except RepositoryExistsError:
             if not exist_ok:
                 raise
-            return access.open_repository(site, secret, key_hint, job)
+            return opening.open_repository(site, secret, key_hint, job)
         job.info(f"created restic repository {created.config.id[:10]} at {site.store.url}")
         job.info("keep the password safe: without it, nothing can be restored")
         return created
@@ -112,7 +112,7 @@ def exists(
     """Whether there is a repository at `url`. It takes no password."""
     with reach(url, options, settings) as site, site.store:
         job = Job()
-        return job.run(partial(access.repository_exists, site, job))
+        return job.run(partial(opening.repository_exists, site, job))
 
 
 def doctor(
@@ -172,9 +172,9 @@ def url_of(location: Location) -> str:
 @contextmanager
 def reach(
     url: Location, options: Mapping[str, str] | None, settings: Settings | None
-) -> Iterator[access.Site]:
+) -> Iterator[opening.Site]:
     """Closed if the block fails, and otherwise the block's to keep."""
-    site = access.find_site(
+    site = opening.find_site(
         url_of(url), {k: str(v) for k, v in (options or {}).items()}, settings or Settings()
     )
     try:
@@ -185,7 +185,7 @@ def reach(
 
 
 def _unlocked(
-    unlock: Callable[[], access.Access], job: Job, progress: ProgressCallback | None
+    unlock: Callable[[], opening.OpenedRepository], job: Job, progress: ProgressCallback | None
 ) -> Repository:
     """Deriving the key leaves the other cores idle, which is time to load the rest of the code."""
     opened = job.run(

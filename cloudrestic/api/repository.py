@@ -38,10 +38,10 @@ from cloudrestic.operations.stats import Stats, StatsOptions, stats
 from cloudrestic.operations.tag import TagOptions, tag
 from cloudrestic.operations.thaw.options import ThawOptions, ThawResult
 from cloudrestic.operations.unlock import unlock
-from cloudrestic.repository import access, repository
-from cloudrestic.repository.layout import Layout
+from cloudrestic.repository import opening, session
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_name
+from cloudrestic.repository.storage.layout import Layout
 from cloudrestic.runtime.arguments import as_list, expect, options_or_default
 from cloudrestic.runtime.clock import Clock
 from cloudrestic.runtime.events import ProgressCallback
@@ -64,7 +64,7 @@ class Repository:
     it does for Ctrl-C, and passes the exception on.
     """
 
-    def __init__(self, opened: access.Access, progress: ProgressCallback | None) -> None:
+    def __init__(self, opened: opening.OpenedRepository, progress: ProgressCallback | None) -> None:
         self._access = opened
         self._progress = progress
         self._clock = Clock()
@@ -181,7 +181,7 @@ class Repository:
         chosen = options_or_default(options, RestoreOptions)
         name = snapshot_name(snapshot)
         if isinstance(target, str) and is_bucket_url(target):
-            from cloudrestic.operations.restore.bucket import restore_to_bucket
+            from cloudrestic.operations.restore.bucket.run import restore_to_bucket
 
             operation = partial(restore_to_bucket, name=name, url=target, options=chosen)
         else:
@@ -316,7 +316,7 @@ class Repository:
         if source.id == self.id:  # A mirror, whose files would evict ours from the cache.
             origin = dataclasses.replace(origin, cache=None)
         return self._run(
-            lambda repo: copy(repository.Repository(origin, repo.job), repo, chosen), progress
+            lambda repo: copy(session.Session(origin, repo.job), repo, chosen), progress
         )
 
     def migrations(self) -> list[Migration]:
@@ -494,11 +494,12 @@ class Repository:
     ) -> CopyResult:
         from cloudrestic.api.vault import Vault
         from cloudrestic.operations.vault.importing import import_vault
-        from cloudrestic.vault.session import Session
+        from cloudrestic.vault.session import VaultSession
 
         expect("the source", source, Repository | Vault)
         return self._run(
-            lambda repo: import_vault(Session(source._access, repo.job), repo, options), progress
+            lambda repo: import_vault(VaultSession(source._access, repo.job), repo, options),
+            progress,
         )
 
     def _protect_new(self) -> None:
@@ -508,21 +509,21 @@ class Repository:
     def _warm(self, settings: Settings, progress: ProgressCallback) -> "Repository":
         """For one invocation of a function: under its deadline, and with what earlier ones read."""
         if self._access.memory is None:
-            self._access = dataclasses.replace(self._access, memory=access.Memory())
+            self._access = dataclasses.replace(self._access, memory=opening.MemoryCache())
         site = dataclasses.replace(self._access.site, settings=settings)
         return Repository(dataclasses.replace(self._access, site=site), progress)
 
-    def _for_browsing(self) -> repository.Repository:
+    def _for_browsing(self) -> session.Session:
         """For the views, which are driven by their readers."""
-        remembering = dataclasses.replace(self._access, memory=access.Memory())
-        return repository.Repository(remembering, Job(self._progress, self._clock))
+        remembering = dataclasses.replace(self._access, memory=opening.MemoryCache())
+        return session.Session(remembering, Job(self._progress, self._clock))
 
     def _is_as_opened(self) -> bool:
-        return self._run(repository.Repository.is_as_opened)
+        return self._run(session.Session.is_as_opened)
 
     def _run(
         self,
-        operation: Callable[[repository.Repository], T],
+        operation: Callable[[session.Session], T],
         progress: ProgressCallback | None = None,
         max_duration: float | None = None,
         *,
@@ -530,13 +531,13 @@ class Repository:
     ) -> T:
         limit = self._access.site.settings.time_limit(max_duration)
         job = Job(progress or self._progress, self._clock, limit)
-        return job.run(lambda: operation(repository.Repository(self._access, job, use_cache=cache)))
+        return job.run(lambda: operation(session.Session(self._access, job, use_cache=cache)))
 
     @contextmanager
-    def _here(self) -> Iterator[repository.Repository]:
+    def _here(self) -> Iterator[session.Session]:
         job = Job(self._progress, self._clock)
         with job.running_here():
-            yield repository.Repository(self._access, job)
+            yield session.Session(self._access, job)
 
 
 def _as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[bytes]:

@@ -17,17 +17,17 @@ from cloudrestic.operations.vault.backup import backup
 from cloudrestic.operations.vault.check import check
 from cloudrestic.operations.vault.options import VaultBackupOptions, VaultCheckResult
 from cloudrestic.operations.vault.restore import restore
-from cloudrestic.repository.access import Site
+from cloudrestic.repository.opening import Site
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_name
 from cloudrestic.runtime.arguments import expect, options_or_default
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.paths import AnyPath
-from cloudrestic.vault import access, identity
+from cloudrestic.vault import identity, opening
 from cloudrestic.vault.blocks import DEFAULT_FORMAT, FORMATS
 from cloudrestic.vault.config import RepositoryFormat
-from cloudrestic.vault.session import Session
+from cloudrestic.vault.session import VaultSession
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ class Vault:
     Its methods take progress callbacks, stop and fail as those of a `Repository` do.
     """
 
-    def __init__(self, opened: access.VaultAccess, progress: ProgressCallback | None) -> None:
+    def __init__(self, opened: opening.OpenedVault, progress: ProgressCallback | None) -> None:
         self._access = opened
         self._progress = progress
 
@@ -85,7 +85,7 @@ class Vault:
         job = Job(self._progress)
         with job.running_here():
             chosen = options_or_default(filter, SnapshotFilter)
-            yield from browse.ls(Session(self._access, job), snapshot_name(snapshot), chosen)
+            yield from browse.ls(VaultSession(self._access, job), snapshot_name(snapshot), chosen)
 
     def show(self, object_id: str, output: IO[bytes]) -> None:
         """Write an object's content to a binary stream. A snapshot's handle stands for its root."""
@@ -126,10 +126,10 @@ class Vault:
         return f"<cloudrestic.Vault {self.url}>"
 
     def _run(
-        self, operation: Callable[[Session], T], progress: ProgressCallback | None = None
+        self, operation: Callable[[VaultSession], T], progress: ProgressCallback | None = None
     ) -> T:
         job = Job(progress or self._progress)
-        return job.run(lambda: operation(Session(self._access, job)))
+        return job.run(lambda: operation(VaultSession(self._access, job)))
 
 
 def open_vault(
@@ -149,7 +149,7 @@ def open_vault(
     secret, job = _secret(password, key), Job(progress)
     with reach(url, options, settings) as site:
         elsewhere = None if store is None else url_of(store)
-        return Vault(job.run(lambda: access.open_vault(site, secret, elsewhere, job)), progress)
+        return Vault(job.run(lambda: opening.open_vault(site, secret, elsewhere, job)), progress)
 
 
 def init_vault(
@@ -185,22 +185,22 @@ def init_vault(
             f"the repository to join has the format {join.format}", "leave out --format"
         )
 
-    def create(site: Site) -> access.VaultAccess:
+    def create(site: Site) -> opening.OpenedVault:
         if join is None:
-            place = access.new_repository(elsewhere, site, job) if elsewhere else None
-            return access.create_vault(site, secret, place, RepositoryFormat.new(name), job)
+            place = opening.new_repository(elsewhere, site, job) if elsewhere else None
+            return opening.create_vault(site, secret, place, RepositoryFormat.new(name), job)
         theirs, shared = join._access.repository, join._access.repository_format
-        place = access.located(
+        place = opening.located(
             elsewhere or theirs.site.url,
             site.options if store else theirs.site.options,
             site,
             job,
             None if store else theirs.arrangement,
         )
-        identity.expect_own(place.shelf(job), shared, Session(join._access, job).roots())
+        identity.expect_own(place.shelf(job), shared, VaultSession(join._access, job).roots())
         if not FORMATS[join.format].has_object_keys:
             job.warn(f"with {join.format}, each user can read all that the others store")
-        return access.create_vault(site, secret, place, shared, job)
+        return opening.create_vault(site, secret, place, shared, job)
 
     with reach(url, options, settings) as site:
         vault = Vault(job.run(partial(create, site)), progress)
@@ -215,14 +215,14 @@ def is_vault(
     """Whether there is a vault at `url`. Raises `InputError` for a repository of today's Kopia."""
     with reach(url, options, settings) as site, site.store:
         job = Job()
-        return job.run(lambda: access.find_vault(site, job)) is not None
+        return job.run(lambda: opening.find_vault(site, job)) is not None
 
 
-def _secret(password: str | bytes | None, key: bytes | None) -> access.Secret:
+def _secret(password: str | bytes | None, key: bytes | None) -> opening.Secret:
     if key is None:
-        return access.Secret(passwords.secret(password), is_key=False)
+        return opening.Secret(passwords.secret(password), is_key=False)
     if password is not None or not isinstance(key, bytes) or len(key) < _SHORTEST_KEY:
         raise InputError(
             "the key is not valid", f"give {_SHORTEST_KEY} bytes or more, and no password"
         )
-    return access.Secret(key, is_key=True)
+    return opening.Secret(key, is_key=True)

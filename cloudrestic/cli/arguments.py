@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cloudrestic import InputError
-from cloudrestic.cli import lacking
+from cloudrestic.cli import unsupported
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.global_options import GLOBAL_OPTIONS
 from cloudrestic.cli.hooks import surrounded
@@ -15,7 +15,7 @@ from cloudrestic.cli.invocation import PROFILE
 from cloudrestic.cli.precedence import add_up, overruled
 
 if TYPE_CHECKING:
-    from cloudrestic.cli.profiles import Profile
+    from cloudrestic.config.profiles import Profile
 
 _ALARMS = ("run-on-failure", "metrics-file")
 
@@ -41,7 +41,7 @@ def parse(
                 arguments, default_map={k: defaults[k] for k in defaults.keys() - {"option"}}
             )
         except click.NoSuchOption as error:
-            if advice := lacking.FLAGS.get(error.option_name):
+            if advice := unsupported.FLAGS.get(error.option_name):
                 raise InputError(f"cloudrestic has no {error.option_name}", advice) from None
             raise
         except click.BadParameter as error:
@@ -62,7 +62,7 @@ def parse(
 def _profile(first: click.Context) -> "Profile | None":
     if not (name := first.params.get("profile")):
         return None
-    from cloudrestic.cli.profiles import Profile
+    from cloudrestic.config.profiles import Profile
 
     return Profile(name, first.params.get("profile_file"))
 

@@ -15,12 +15,12 @@ import click
 import cloudrestic
 from cloudrestic import InputError, Settings, Transport
 from cloudrestic.cli.console import Console
-from cloudrestic.cli.credentials import Credentials
-from cloudrestic.cli.features import read_features
 from cloudrestic.cli.global_options import GLOBAL_OPTIONS, SOURCE_OPTIONS
 from cloudrestic.cli.hooks import surrounded
 from cloudrestic.cli.parsing import Command
 from cloudrestic.cli.reporting import Reporter
+from cloudrestic.config.credentials import Credentials
+from cloudrestic.config.features import read_features
 from cloudrestic.repository.settings import LEAST_MEMORY
 from cloudrestic.runtime.text import byte_size, plural
 from cloudrestic_backends.registry import split_url
@@ -52,7 +52,7 @@ _SOURCE_VARIABLES = _OPTION_VARIABLES | {
 """After `RESTIC_FROM_`."""
 
 
-class Source(NamedTuple):
+class SourceRepository(NamedTuple):
     """The second repository of a command."""
 
     credentials: Credentials
@@ -107,7 +107,7 @@ class Invocation:
         left = options.max_duration - (time.monotonic() - self._started)
         return dataclasses.replace(options, max_duration=max(left, 0.001))
 
-    def open(self, source: Source | None = None) -> Repository:
+    def open(self, source: SourceRepository | None = None) -> Repository:
         credentials = source.credentials if source else self.credentials
         url, common = credentials.url(), self.common(source)
         # If there is no repository, any password brings out the error that says so.
@@ -189,7 +189,7 @@ class Invocation:
             transport=transport,
         )
 
-    def store_options(self, source: Source | None = None) -> dict[str, str]:
+    def store_options(self, source: SourceRepository | None = None) -> dict[str, str]:
         """A source gets those of `-o` only if the other end cannot be meant by them."""
         options = parse_options(self.profile.get("option", ()))
         options |= _from_environment("RESTIC_", _OPTION_VARIABLES)
@@ -201,7 +201,7 @@ class Invocation:
         own = _from_environment("RESTIC_FROM_", _SOURCE_VARIABLES) | parse_options(source.options)
         return options | own
 
-    def common(self, source: Source | None = None) -> dict[str, Any]:
+    def common(self, source: SourceRepository | None = None) -> dict[str, Any]:
         settings = self.settings()
         if self.has_source and source is None:
             settings = dataclasses.replace(settings, as_of=None)
@@ -253,7 +253,7 @@ def with_source(function: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(function)
     def callback(cli: Invocation, **flags: Any) -> None:
         own = {o.name: flags.pop(o.name) for o in SOURCE_OPTIONS if o.name}
-        source = Source(Credentials(own, "from-"), own["from_option"])
+        source = SourceRepository(Credentials(own, "from-"), own["from_option"])
         cli.has_source = source.credentials.names_repository
         function(cli, source=source, **flags)
 

@@ -16,7 +16,7 @@ from typing import NoReturn
 import click
 
 import cloudrestic
-from cloudrestic.cli import lacking
+from cloudrestic.cli import unsupported
 from cloudrestic.cli.arguments import parse
 from cloudrestic.cli.console import Console, prepare_streams
 from cloudrestic.cli.exits import INTERRUPTED, INTERRUPTS, exit_for
@@ -130,8 +130,8 @@ def _dispatch(arguments: Sequence[str], console: Console) -> None:
         raise click.UsageError("no command was given")
     if name == "rebuild-index":  # restic's old name for it.
         name, rest = "repair", ["index", *rest]
-    if name in lacking.COMMANDS:
-        raise cloudrestic.InputError(f"cloudrestic has no {name}", lacking.COMMANDS[name])
+    if name in unsupported.COMMANDS:
+        raise cloudrestic.InputError(f"cloudrestic has no {name}", unsupported.COMMANDS[name])
     if name not in COMMANDS:
         near = "".join(f"; did you mean {w}?" for w in difflib.get_close_matches(name, COMMANDS, 1))
         raise click.UsageError(f"there is no command {name!r}{near}")

@@ -8,11 +8,11 @@ from typing import Any, get_args
 import click
 
 from cloudrestic import SnapshotFilter
-from cloudrestic.cli import textfiles
 from cloudrestic.cli.invocation import parse_options
 from cloudrestic.cli.parsing import parse_duration, parse_retention, parsed_by
+from cloudrestic.config import list_files
 from cloudrestic.files.patterns import PATTERN_FLAGS
-from cloudrestic_backends.keeping import RetentionMode, Tier
+from cloudrestic_backends.lifecycle import RetentionMode, Tier
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -55,13 +55,13 @@ def pattern_options(verb: str, short: str, help: str) -> Decorator:
     return decorate
 
 
-def gather_patterns(flags: dict[str, Any], warn: textfiles.Warn) -> None:
+def gather_patterns(flags: dict[str, Any], warn: list_files.Warn) -> None:
     """Moves the patterns of the include and exclude files to the flags that take them singly."""
     for name in PATTERN_FLAGS:
         if name not in flags:
             continue
         files = flags.pop(f"{name}_file")
-        flags[name] = [*flags[name], *textfiles.read_patterns(files, warn)]
+        flags[name] = [*flags[name], *list_files.read_patterns(files, warn)]
         if files and not flags[name] and "include" in name:
             raise click.UsageError(f"there is no pattern in --{name}-file {files[0]}")
 

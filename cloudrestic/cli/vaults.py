@@ -6,7 +6,7 @@ import click
 
 import cloudrestic
 from cloudrestic import InputError
-from cloudrestic.cli.invocation import Invocation, Source
+from cloudrestic.cli.invocation import Invocation, SourceRepository
 from cloudrestic.cli.reporting import Reporter
 from cloudrestic.cli.shared_options import Decorator
 from cloudrestic.format.strings import shown
@@ -31,7 +31,7 @@ def vault_options(prefix: str = "") -> Decorator:
 
 
 def secret_for(
-    cli: Invocation, source: Source | None, key_file: str | None, *, is_new: bool = False
+    cli: Invocation, source: SourceRepository | None, key_file: str | None, *, is_new: bool = False
 ) -> dict[str, Any]:
     if not key_file:
         return {
@@ -46,7 +46,7 @@ def secret_for(
 
 
 def open_vault(
-    cli: Invocation, store: str | None, key_file: str | None, source: Source | None = None
+    cli: Invocation, store: str | None, key_file: str | None, source: SourceRepository | None = None
 ) -> "Vault":
     credentials = source.credentials if source else cli.credentials
     url, common = credentials.url(), cli.common(source)

@@ -27,8 +27,8 @@ class Entry(msgspec.Struct, gc=False):
     handle: object = None
     """Whatever the source needs to find it again."""
     listing: object = None
-    """Of a directory, for a source that is `Costly`."""
-    is_sketch: bool = False
+    """Of a directory, for a source that is `SlowSource`."""
+    lacks_metadata: bool = False
     """The node gets its extended attributes only when it is read, be it even a directory."""
     is_implied: bool = False
     """A directory that exists only by what it holds."""
@@ -74,7 +74,7 @@ class Source(Protocol):
 
 
 @runtime_checkable
-class Costly(Protocol):
+class SlowSource(Protocol):
     """A source whose listings are worth keeping in a checkpoint."""
 
     def memo(self, directory: Entry | None, start: bytes) -> bytes:

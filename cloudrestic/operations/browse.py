@@ -11,18 +11,18 @@ from cloudrestic.format.key_file import encode_master_key
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
-from cloudrestic.repository.blob_index import BlobSet
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import load_index, read_index_files
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.index.index_files import load_index, read_index_files
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import (
     SnapshotFilter,
     SnapshotList,
     expand_prefix,
     split_subfolder,
 )
-from cloudrestic.repository.walk import find_directory, visits
+from cloudrestic.repository.storage.layout import FileType
+from cloudrestic.repository.trees.walk import find_directory, visits
 from cloudrestic.runtime.paths import clean
 
 CatKind = Literal["config", "masterkey", "key", "lock", "snapshot", "index", "pack", "blob", "tree"]
@@ -36,7 +36,7 @@ class Opened(NamedTuple):
     """The tree of the snapshot, or of the subfolder that was named."""
 
 
-def open_snapshot(repo: Repository, name: str, filter: SnapshotFilter) -> Opened:
+def open_snapshot(repo: Session, name: str, filter: SnapshotFilter) -> Opened:
     """`name` is `latest` or the prefix of an ID, and may end in `:subfolder`."""
     name, folder = split_subfolder(name)
     snapshot = SnapshotList(repo).find(name, filter)
@@ -44,7 +44,7 @@ def open_snapshot(repo: Repository, name: str, filter: SnapshotFilter) -> Opened
     return Opened(snapshot, reader, find_directory(reader, bytes.fromhex(snapshot.tree), folder))
 
 
-def find(repo: Repository, name: str, filter: SnapshotFilter) -> Snapshot:
+def find(repo: Session, name: str, filter: SnapshotFilter) -> Snapshot:
     """With `:subfolder`, the snapshot as if that were all it had."""
     with repo.reading():
         if ":" not in name:
@@ -54,7 +54,7 @@ def find(repo: Repository, name: str, filter: SnapshotFilter) -> Snapshot:
 
 
 def ls(
-    repo: Repository, name: str, folders: Sequence[bytes], recursive: bool
+    repo: Session, name: str, folders: Sequence[bytes], recursive: bool
 ) -> Iterator[tuple[bytes, Node]]:
     """With `folders`, only those and their entries."""
     for folder in folders:
@@ -75,7 +75,7 @@ def ls(
                 yield step.path, step.node
 
 
-def cat(repo: Repository, kind: CatKind, name: str) -> bytes:
+def cat(repo: Session, kind: CatKind, name: str) -> bytes:
     if kind not in get_args(CatKind):
         raise InputError(f"cannot show a {kind!r}", f"use one of {', '.join(get_args(CatKind))}")
     if kind == "config":
@@ -93,7 +93,7 @@ def cat(repo: Repository, kind: CatKind, name: str) -> bytes:
         return _blob(repo, name) if kind == "blob" else _file(repo, FileType(kind), name)
 
 
-def list_files(repo: Repository, kind: FileKind) -> list[str]:
+def list_files(repo: Session, kind: FileKind) -> list[str]:
     if kind not in get_args(FileKind):
         raise InputError(f"cannot list {kind!r}", f"use one of {', '.join(get_args(FileKind))}")
     if kind == "lock":  # Locking would list our own lock too.
@@ -102,7 +102,7 @@ def list_files(repo: Repository, kind: FileKind) -> list[str]:
         return sorted(repo.storage.list(FileType(kind)))
 
 
-def list_blobs(repo: Repository) -> Iterator[tuple[str, str]]:
+def list_blobs(repo: Session) -> Iterator[tuple[str, str]]:
     seen = {type: BlobSet() for type in BlobType}
     with repo.reading():
         for pack in (pack for file in read_index_files(repo) for pack in file.packs):
@@ -111,7 +111,7 @@ def list_blobs(repo: Repository) -> Iterator[tuple[str, str]]:
                     yield blob.type.value, blob.id.hex()
 
 
-def _file(repo: Repository, type: FileType, prefix: str) -> bytes:
+def _file(repo: Session, type: FileType, prefix: str) -> bytes:
     exists = is_file_id(prefix) and repo.storage.stat(type, prefix)
     id = prefix if exists else expand_prefix(prefix, repo.storage.list(type), type)
     if type in (FileType.PACK, FileType.KEY):
@@ -119,7 +119,7 @@ def _file(repo: Repository, type: FileType, prefix: str) -> bytes:
     return repo.load_document(type, id)
 
 
-def _blob(repo: Repository, name: str) -> bytes:
+def _blob(repo: Session, name: str) -> bytes:
     if not is_file_id(name):
         raise InputError(f"{name!r} is not the ID of a blob", "give all 64 hex digits")
     id = bytes.fromhex(name)

@@ -11,13 +11,13 @@ from cloudrestic.errors import DamageError
 from cloudrestic.format.node import Node, type_and_mode
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.snapshots import choose
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.file_content import BlobCache, FileContent
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
-from cloudrestic.repository.walk import is_safe_name
+from cloudrestic.repository.storage.layout import FileType
+from cloudrestic.repository.trees.file_content import BlobCache, FileContent
+from cloudrestic.repository.trees.walk import is_safe_name
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ class Browser:
     something is not where the index said, it looks whether a backup or a prune has come between.
     """
 
-    def __init__(self, repo: Repository) -> None:
+    def __init__(self, repo: Session) -> None:
         self._repo = repo
         self._reader: BlobReader | None = None
         self._loading = threading.Lock()

@@ -4,35 +4,37 @@ import os
 from collections.abc import Iterable, Mapping
 
 from cloudrestic.errors import InputError
-from cloudrestic.files.bucket_link import Link
+from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.repository.layout import OWN_FOLDERS, FileType
-from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.storage import retry_for, store_errors
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.files import retry_for, store_errors
+from cloudrestic.repository.storage.layout import OWN_FOLDERS, FileType
 from cloudrestic_backends import Store
 from cloudrestic_backends.base import Place
 from cloudrestic_backends.bucket import Bucket, open_bucket
 
 
-def linked(repo: Repository, url: str, options: Mapping[str, str], rate: int) -> Link[Bucket]:
+def bucket_client(
+    repo: Session, url: str, options: Mapping[str, str], rate: int
+) -> BucketClient[Bucket]:
     with store_errors():
         bucket = open_bucket(url, options, repo.settings.transport)
-    return Link(bucket, retry_for(repo.job, reached=False), rate, repo.job)
+    return BucketClient(bucket, retry_for(repo.job, reached=False), rate, repo.job)
 
 
-def repository_within(repo: Repository, link: Link[Bucket], role: str) -> str | None:
+def repository_within(repo: Session, client: BucketClient[Bucket], role: str) -> str | None:
     """The repository's prefix below the bucket's location, if it lies there.
 
     One service can go by several names, so where only those differ, the bucket is asked.
     """
-    ours, theirs = _place_of(repo.storage.store), _place_of(link.bucket)
+    ours, theirs = _place_of(repo.storage.store), _place_of(client.bucket)
     if ours is None or theirs is None or ours.bucket != theirs.bucket:
         return None
     is_part = theirs.prefix.startswith(tuple(ours.prefix + folder for folder in OWN_FOLDERS))
     prefix = ours.prefix.removeprefix(theirs.prefix)
     with store_errors():
         is_within = ours.prefix.startswith(theirs.prefix) and (
-            ours.service == theirs.service or bool(link.describe(prefix + key_file(repo)))
+            ours.service == theirs.service or bool(client.describe(prefix + key_file(repo)))
         )
     if is_part or (is_within and not prefix):
         raise InputError(f"the {role} is the repository, or a part of it", f"choose another {role}")
@@ -55,7 +57,7 @@ def main_line(snapshots: Iterable[Snapshot]) -> list[Snapshot]:
     return sorted(originals or by_id.values(), key=rank, reverse=True)
 
 
-def key_file(repo: Repository) -> str:
+def key_file(repo: Session) -> str:
     """A folder that has this holds the repository, or a mirror of it."""
     return repo.storage.layout.key(FileType.KEY, repo.key_id)
 

@@ -2,12 +2,12 @@
 
 from cloudrestic.errors import DamageError, Error, LockLostError
 from cloudrestic.format.snapshot import Snapshot, decode_snapshot
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.index_files import update_index
-from cloudrestic.repository.inventory import prove_restorable
-from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.index_files import update_index
+from cloudrestic.repository.index.inventory import prove_restorable
 from cloudrestic.repository.locks.files import Mode
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 
 _AGAIN = "run the command again"
 _PATIENCE = 2.0
@@ -21,7 +21,7 @@ class SnapshotInDoubtError(LockLostError):
         self.snapshot = snapshot
 
 
-def commit(repo: Repository, index: BlobIndex, document: bytes) -> Snapshot:
+def commit(repo: Session, index: BlobIndex, document: bytes) -> Snapshot:
     """Our lock is what keeps a prune off the data until a snapshot refers to it."""
     repo.guard.confirm()
     _confirm_index(repo, index, decode_snapshot("", document).tree)
@@ -31,7 +31,7 @@ def commit(repo: Repository, index: BlobIndex, document: bytes) -> Snapshot:
     return snapshot
 
 
-def settle_doubt(repo: Repository, doubt: SnapshotInDoubtError) -> Snapshot:
+def settle_doubt(repo: Session, doubt: SnapshotInDoubtError) -> Snapshot:
     """Under a new lock: prove that the snapshot is whole, or withdraw it."""
     snapshot = doubt.snapshot
     repo.job.warn(f"{doubt}; verifying it")
@@ -53,7 +53,7 @@ def settle_doubt(repo: Repository, doubt: SnapshotInDoubtError) -> Snapshot:
     raise failure
 
 
-def _confirm_index(repo: Repository, index: BlobIndex, tree: str) -> None:
+def _confirm_index(repo: Session, index: BlobIndex, tree: str) -> None:
     """The index was read before the lease settled, when a prune may have been under way unseen."""
     update_index(repo, index, with_own=False)
     if index.is_outdated:
@@ -65,7 +65,7 @@ def _confirm_index(repo: Repository, index: BlobIndex, tree: str) -> None:
             raise LockLostError(message, _AGAIN) from None
 
 
-def _confirm_write(repo: Repository, snapshot: Snapshot) -> None:
+def _confirm_write(repo: Session, snapshot: Snapshot) -> None:
     """We may have been frozen just before it."""
     try:
         repo.guard.confirm()

@@ -8,14 +8,14 @@ from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.restore.selection import Selection
 from cloudrestic.operations.thaw.needs import data_packs
 from cloudrestic.operations.thaw.options import ThawOptions, check_thaw
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.prices import PROVIDERS, Bill, Estimate, Prices
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import LATEST, SnapshotFilter, SnapshotList, snapshot_name
-from cloudrestic.repository.storage import STANDARD
-from cloudrestic_backends.keeping import Tier
+from cloudrestic.repository.storage.files import STANDARD
+from cloudrestic.repository.storage.layout import FileType
+from cloudrestic.repository.storage.prices import PROVIDERS, Bill, Estimate, Prices
+from cloudrestic_backends.lifecycle import Tier
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,9 +54,9 @@ class CostResult:
     """None if there is no snapshot."""
 
 
-def cost(repo: Repository, options: CostOptions) -> CostResult:
-    keeper, prices = repo.storage.store.keeper, Prices(repo.settings.prices)
-    provider = options.provider or (keeper.provider if keeper else "s3")
+def cost(repo: Session, options: CostOptions) -> CostResult:
+    lifecycle, prices = repo.storage.store.lifecycle, Prices(repo.settings.prices)
+    provider = options.provider or (lifecycle.provider if lifecycle else "s3")
     supposed = (options.storage_class or "").upper()
     if not prices.knows(provider, supposed):
         raise InputError(

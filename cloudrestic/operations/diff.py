@@ -9,12 +9,12 @@ from msgspec.structs import replace
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, split_subfolder
-from cloudrestic.repository.usage import Usage
-from cloudrestic.repository.walk import check_depth, find_directory
+from cloudrestic.repository.trees.needed_blobs import NeededBlobs
+from cloudrestic.repository.trees.walk import check_depth, find_directory
 from cloudrestic.runtime.job import Job
 
 
@@ -48,7 +48,7 @@ class DiffResult:
     removed: DiffCounts
 
 
-def diff(repo: Repository, first: str, second: str, *, metadata: bool) -> DiffResult:
+def diff(repo: Session, first: str, second: str, *, metadata: bool) -> DiffResult:
     with repo.reading():
         listing, named = SnapshotList(repo), list(map(split_subfolder, (first, second)))
         source, target = (listing.find(name, SnapshotFilter()) for name, _ in named)
@@ -113,7 +113,7 @@ def _modifier(before: Node, after: Node, metadata: bool) -> str:
 
 
 def _only_in(reader: BlobReader, tree: bytes, other: bytes, job: Job) -> Counter[str]:
-    usage, counts = Usage(reader, job), Counter[str]()
+    usage, counts = NeededBlobs(reader, job), Counter[str]()
     usage.add_all(other)
     for type, id in usage.add(tree):
         counts["data_blobs" if type is BlobType.DATA else "tree_blobs"] += 1

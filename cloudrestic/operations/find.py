@@ -14,17 +14,17 @@ from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import nanoseconds
 from cloudrestic.operations.snapshots import choose
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import (
     SnapshotFilter,
     SnapshotList,
     expand_prefix,
     snapshot_names,
 )
-from cloudrestic.repository.walk import Fault, Leave, Visit, walk
+from cloudrestic.repository.trees.walk import Fault, Leave, Visit, walk
 from cloudrestic.runtime.arguments import expect
 
 Kind = Literal["path", "blob", "tree", "pack"]
@@ -72,7 +72,7 @@ _Hits = Callable[[bytes, Node], Sequence[tuple[BlobType, bytes] | None]]
 """For each match in a node: the blob, or None for the node itself."""
 
 
-def find(repo: Repository, patterns: Sequence[str], options: FindOptions) -> Iterator[Match]:
+def find(repo: Session, patterns: Sequence[str], options: FindOptions) -> Iterator[Match]:
     """Damage is raised at the end, since this is how one learns what a damaged blob belongs to."""
     if not patterns:
         raise InputError("there is nothing to look for", "give a pattern")

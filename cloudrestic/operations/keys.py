@@ -6,9 +6,9 @@ from cloudrestic.errors import DamageError, InputError, MissingFileError, WrongP
 from cloudrestic.format import key_file
 from cloudrestic.format.ids import short
 from cloudrestic.repository.keys import MAX_KEYS_TRIED, open_key
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import expand_prefix
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime import identity
 from cloudrestic.runtime.arguments import expect
 from cloudrestic.runtime.text import valid_text
@@ -26,7 +26,7 @@ class KeyInfo:
     created_ns: int
 
 
-def list_keys(repo: Repository) -> list[KeyInfo]:
+def list_keys(repo: Session) -> list[KeyInfo]:
     """Oldest first. One that is damaged is left out with a warning."""
     keys = []
     with repo.reading():
@@ -51,7 +51,7 @@ def list_keys(repo: Repository) -> list[KeyInfo]:
     return sorted(keys, key=lambda key: (key.created_ns, key.id))
 
 
-def add_key(repo: Repository, password: bytes, username: str, hostname: str) -> str:
+def add_key(repo: Session, password: bytes, username: str, hostname: str) -> str:
     with repo.lock():
         id = _save_key(repo, password, username, hostname)
         if len(repo.storage.list(FileType.KEY)) > MAX_KEYS_TRIED:
@@ -59,7 +59,7 @@ def add_key(repo: Repository, password: bytes, username: str, hostname: str) -> 
     return id
 
 
-def change_password(repo: Repository, password: bytes, username: str, hostname: str) -> str:
+def change_password(repo: Session, password: bytes, username: str, hostname: str) -> str:
     with repo.maintaining():
         _expect_own_key(repo)
         id = _save_key(repo, password, username, hostname)
@@ -69,7 +69,7 @@ def change_password(repo: Repository, password: bytes, username: str, hostname: 
     return id
 
 
-def remove_key(repo: Repository, prefix: str) -> str:
+def remove_key(repo: Session, prefix: str) -> str:
     with repo.maintaining():
         id = expand_prefix(prefix, repo.storage.list(FileType.KEY), FileType.KEY)
         if id == repo.key_id:
@@ -83,7 +83,7 @@ def remove_key(repo: Repository, prefix: str) -> str:
     return id
 
 
-def _save_key(repo: Repository, password: bytes, username: str, hostname: str) -> str:
+def _save_key(repo: Session, password: bytes, username: str, hostname: str) -> str:
     """Returns when every client can find the key, and the store's copy has opened."""
     expect("username", username, str)
     expect("hostname", hostname, str)
@@ -113,7 +113,7 @@ def _save_key(repo: Repository, password: bytes, username: str, hostname: str) -
     return id
 
 
-def _expect_own_key(repo: Repository) -> None:
+def _expect_own_key(repo: Session) -> None:
     """Two clients that remove each other's keys would leave none."""
     try:
         repo.storage.load(FileType.KEY, repo.key_id)

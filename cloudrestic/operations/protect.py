@@ -6,23 +6,23 @@ from dataclasses import dataclass
 from cloudrestic.errors import DamageError, InputError, StorageError
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.operations.outcome import IncompleteError, Outcome
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.cold import SMALL_REQUESTS
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.inventory import Inventory
-from cloudrestic.repository.keeping import Policy
-from cloudrestic.repository.layout import CONFIG_KEY, SETTINGS_KEY, FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.operations.results import IncompleteError, ResultWithProblems
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.index.inventory import Inventory
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotList, in_order
-from cloudrestic.repository.storage import is_outage
+from cloudrestic.repository.storage.cold import SMALL_REQUESTS
+from cloudrestic.repository.storage.files import is_outage
+from cloudrestic.repository.storage.layout import CONFIG_KEY, SETTINGS_KEY, FileType
+from cloudrestic.repository.storage.retention import RetentionPolicy
 from cloudrestic.repository.stored_settings import load_settings
-from cloudrestic.repository.usage import Usage
+from cloudrestic.repository.trees.needed_blobs import NeededBlobs
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.text import plural
 from cloudrestic.runtime.workers import map_ahead
-from cloudrestic_backends.keeping import Retention, RetentionMode
+from cloudrestic_backends.lifecycle import Retention, RetentionMode
 
 _NEGLIGIBLE = 0.01
 """A file that lacks only this share of the period is not worth a request."""
@@ -36,7 +36,7 @@ class Protection:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProtectResult(Outcome):
+class ProtectResult(ResultWithProblems):
     snapshots: tuple[Protection, ...]
     """Oldest first."""
     files_needed: int
@@ -48,7 +48,7 @@ class ProtectIncompleteError(IncompleteError[ProtectResult]):
     """Some snapshots are not protected for the whole period."""
 
 
-def protect(repo: Repository, *, dry_run: bool, is_new: bool = False) -> ProtectResult:
+def protect(repo: Session, *, dry_run: bool, is_new: bool = False) -> ProtectResult:
     """`repo` must have no cache, or a file that was overwritten would pass for the old one."""
     job, storage = repo.job, repo.storage
     with repo.reading():
@@ -103,7 +103,7 @@ def _report_gaps(job: Job, protections: Sequence[Protection]) -> None:
         job.problem(f"files of {plural(unsafe, 'snapshot')} are not retained; `protect` mends that")
 
 
-def _sound_keys(repo: Repository) -> Iterator[str]:
+def _sound_keys(repo: Session) -> Iterator[str]:
     for id in repo.storage.list(FileType.KEY):
         if fault := repo.storage.fault_of(FileType.KEY, id):
             repo.job.problem(str(fault))
@@ -111,7 +111,7 @@ def _sound_keys(repo: Repository) -> Iterator[str]:
             yield id
 
 
-def _snapshots(repo: Repository) -> list[Snapshot]:
+def _snapshots(repo: Session) -> list[Snapshot]:
     found = []
     for snapshot in SnapshotList(repo):
         if isinstance(snapshot, DamageError):
@@ -122,10 +122,10 @@ def _snapshots(repo: Repository) -> list[Snapshot]:
 
 
 def _needed_packs(
-    repo: Repository, reader: BlobReader, inventory: Inventory, snapshots: list[Snapshot]
+    repo: Session, reader: BlobReader, inventory: Inventory, snapshots: list[Snapshot]
 ) -> list[int]:
     """Damage is no reason to leave the rest unprotected."""
-    index, usage, packs = reader.index, Usage(reader, repo.job), set[int]()
+    index, usage, packs = reader.index, NeededBlobs(reader, repo.job), set[int]()
     for snapshot in snapshots:
         faults, trees = [], [bytes.fromhex(snapshot.tree)]
         while trees:
@@ -148,7 +148,7 @@ def _needed_packs(
 
 
 class _Extender:
-    def __init__(self, repo: Repository, policy: Policy, *, dry_run: bool) -> None:
+    def __init__(self, repo: Session, policy: RetentionPolicy, *, dry_run: bool) -> None:
         self.count = 0
         self._repo = repo
         self._dry_run = dry_run
@@ -176,7 +176,7 @@ class _Extender:
         job, ask, has = self._repo.job, self._repo.storage.ask, None
         job.check()
         try:
-            has = ask(lambda keeper: keeper.retention_of(key))
+            has = ask(lambda lifecycle: lifecycle.retention_of(key))
             is_strict = has and has.mode == "compliance" and has.until_ns > job.clock.now_ns()
             mode: RetentionMode = "compliance" if is_strict else self._wanted.mode
             if has and has.mode == mode and has.until_ns >= self._enough_ns:
@@ -197,18 +197,18 @@ class _Extender:
         """A stricter mode may take a right that a later date does not."""
         ask = self._repo.storage.ask
         try:
-            ask(lambda keeper: keeper.retain(key, new))
+            ask(lambda lifecycle: lifecycle.retain(key, new))
         except StorageError as error:
             if is_outage(error) or not old or old.mode == new.mode:
                 raise
-            ask(lambda keeper: keeper.retain(key, new._replace(mode=old.mode)))
+            ask(lambda lifecycle: lifecycle.retain(key, new._replace(mode=old.mode)))
             self._in_old_mode.append(key)
 
 
 class _Dates:
     """For each tree, the earliest end of a retention among all that it leads to."""
 
-    def __init__(self, repo: Repository, reader: BlobReader, packs: Mapping[int, int]) -> None:
+    def __init__(self, repo: Session, reader: BlobReader, packs: Mapping[int, int]) -> None:
         self._job = repo.job
         self._reader = reader
         self._packs = packs

@@ -12,21 +12,21 @@ from cloudrestic.format.snapshot import Snapshot, decode_snapshot, encode_snapsh
 from cloudrestic.format.times import local_offset
 from cloudrestic.format.tree import encode_tree
 from cloudrestic.operations.repair.index import rebuild_index
-from cloudrestic.operations.repair.mender import Mender
+from cloudrestic.operations.repair.tree_repair import TreeRepair
 from cloudrestic.operations.snapshots import choose
-from cloudrestic.repository.blob_index import BlobIndex, BlobSet
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.blob_index import BlobIndex, BlobSet
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime import identity
 from cloudrestic.runtime.text import plural
 from cloudrestic.version import VERSION
 
 
-def recover(repo: Repository) -> Snapshot | None:
+def recover(repo: Session) -> Snapshot | None:
     """None if there is nothing to recover."""
     repo.expect_deletable()
     with repo.maintaining():
@@ -50,7 +50,7 @@ def recover(repo: Repository) -> Snapshot | None:
     return decode_snapshot(id, document)
 
 
-def _orphans(repo: Repository, index: BlobIndex) -> tuple[list[bytes], BlobSet]:
+def _orphans(repo: Session, index: BlobIndex) -> tuple[list[bytes], BlobSet]:
     """The trees that can be read and that nothing refers to, and all that something refers to."""
     reader = BlobReader(repo, index)
     packs = {number for number, pack in enumerate(index.packs) if pack.holds_trees}
@@ -71,7 +71,7 @@ def _orphans(repo: Repository, index: BlobIndex) -> tuple[list[bytes], BlobSet]:
 
 
 def _directories(
-    repo: Repository,
+    repo: Session,
     index: BlobIndex,
     writer: BlobWriter,
     roots: list[bytes],
@@ -82,7 +82,7 @@ def _directories(
     type, mode = type_and_mode(stat.S_IFDIR | 0o755)
     clashes = Counter(map(short, roots))
     losses: list[str] = []
-    mender = Mender(repo, index, writer, losses.append)
+    mender = TreeRepair(repo, index, writer, losses.append)
     for root in roots:
         losses.clear()
         tree = mender.rewrite(root)

@@ -7,7 +7,7 @@ from datetime import datetime
 from msgspec import Raw
 
 from cloudrestic.errors import InputError
-from cloudrestic.files.object_nodes import KeyPaths
+from cloudrestic.files.bucket.nodes import KeyPaths
 from cloudrestic.files.patterns import PATTERN_FLAGS, PathFilter
 from cloudrestic.format.coverage import Gap, GapList, coverage_in, with_coverage
 from cloudrestic.format.documents import edit
@@ -19,15 +19,15 @@ from cloudrestic.format.times import format_time, nanoseconds
 from cloudrestic.format.tree import decode_node, split_entries
 from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_doubt
 from cloudrestic.operations.snapshots import choose, describe_snapshot, protected
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.locks.files import Mode
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, snapshot_names
-from cloudrestic.repository.tree_rewriter import Entry, TreeRewriter
+from cloudrestic.repository.storage.layout import FileType
+from cloudrestic.repository.trees.rewriter import Entry, TreeRewriter
 from cloudrestic.runtime.arguments import expect, freeze_lists
 from cloudrestic.runtime.text import valid_text
 
@@ -63,7 +63,7 @@ class RewriteOptions:
             raise InputError("there is nothing to do", "give a pattern, --new-host or --new-time")
 
 
-def rewrite(repo: Repository, options: RewriteOptions) -> dict[str, Snapshot | None]:
+def rewrite(repo: Session, options: RewriteOptions) -> dict[str, Snapshot | None]:
     """The new snapshots by the IDs of the old. In a dry run they are None."""
     job, changed = repo.job, dict[str, Snapshot | None]()
     repo.refuse_no_lock(dry_run=options.dry_run or not options.forget)
@@ -86,7 +86,7 @@ def rewrite(repo: Repository, options: RewriteOptions) -> dict[str, Snapshot | N
 
 
 def _drafts(
-    repo: Repository, index: BlobIndex, snapshots: Sequence[Snapshot], options: RewriteOptions
+    repo: Session, index: BlobIndex, snapshots: Sequence[Snapshot], options: RewriteOptions
 ) -> list[tuple[Snapshot, bytes]]:
     """Returns when their trees are stored."""
     drafts, reader = [], BlobReader(repo, index)
@@ -114,7 +114,7 @@ def _drafts(
     return drafts
 
 
-def _expect_replaceable(old: Snapshot, options: RewriteOptions, repo: Repository) -> None:
+def _expect_replaceable(old: Snapshot, options: RewriteOptions, repo: Session) -> None:
     if options.forget and (cause := protected([old], repo.job).get(old.id)):
         raise InputError(
             f"snapshot {old.short_id} is {cause}, so nothing was rewritten",
@@ -123,7 +123,7 @@ def _expect_replaceable(old: Snapshot, options: RewriteOptions, repo: Repository
 
 
 def _replace(
-    repo: Repository, index: BlobIndex, old: Snapshot, document: bytes, options: RewriteOptions
+    repo: Session, index: BlobIndex, old: Snapshot, document: bytes, options: RewriteOptions
 ) -> Snapshot:
     new = commit(repo, index, document)
     repo.job.info(f"saved new snapshot {new.short_id}")
@@ -137,7 +137,7 @@ class _Sieve(TreeRewriter):
     goes_by_path = True
 
     def __init__(
-        self, repo: Repository, reader: BlobReader, writer: BlobWriter, options: RewriteOptions
+        self, repo: Session, reader: BlobReader, writer: BlobWriter, options: RewriteOptions
     ) -> None:
         super().__init__(repo.job)
         self._reader = reader

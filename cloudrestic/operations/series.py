@@ -16,7 +16,7 @@ import msgspec
 from cloudrestic.errors import CancelledError, Error, InputError, StorageError
 from cloudrestic.format.checkpoint import VERSION, Checkpoint, Reach
 from cloudrestic.repository.checkpoints import Checkpoints, task_id
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
 from cloudrestic.runtime.time_limit import no_progress
 
 S = TypeVar("S")
@@ -24,7 +24,7 @@ S = TypeVar("S")
 MOST_SETBACKS = 5
 
 
-class Standing(NamedTuple, Generic[S]):
+class SavedProgress(NamedTuple, Generic[S]):
     """What a run hands on to the next."""
 
     state: S
@@ -37,7 +37,7 @@ class CheckpointError(StorageError):
     """The store did not take the checkpoint with which a run was to end."""
 
 
-class NoHeadwayError(Error):
+class RepeatedWorkError(Error):
     """The runs of a series keep redoing the same work."""
 
 
@@ -46,7 +46,7 @@ class Series(Generic[S]):
 
     def __init__(
         self,
-        repo: Repository,
+        repo: Session,
         kind: type[S],
         task: Sequence[object],
         *,
@@ -75,7 +75,9 @@ class Series(Generic[S]):
         self._earlier_digest = _digest(loaded.state)
         self.has_saved = False
 
-    def run(self, work: Callable[[], bool], standing: Callable[[], Standing[S] | None]) -> bool:
+    def run(
+        self, work: Callable[[], bool], standing: Callable[[], SavedProgress[S] | None]
+    ) -> bool:
         """Do `work`, which returns False if its time was up, and then save its `standing`.
 
         It raises instead of returning False if another run would be no use.
@@ -93,7 +95,7 @@ class Series(Generic[S]):
             self._pause(last)
         return is_done
 
-    def save(self, standing: Standing[S]) -> None:
+    def save(self, standing: SavedProgress[S]) -> None:
         """Save a checkpoint. This can be done at any time, against a crash."""
         earlier, (state, reach, packs) = self._earlier, standing
         setbacks = self._setbacks(reach)
@@ -116,13 +118,13 @@ class Series(Generic[S]):
         """Remove the checkpoint. Call this when the task is over."""
         self._checkpoints.end()
 
-    def _salvage(self, standing: Callable[[], Standing[S] | None]) -> None:
+    def _salvage(self, standing: Callable[[], SavedProgress[S] | None]) -> None:
         """The run was cut off. The job reports whether any progress was saved."""
         with suppress(Error):
             if last := standing():
                 self.save(last)
 
-    def _pause(self, standing: Standing[S]) -> None:
+    def _pause(self, standing: SavedProgress[S]) -> None:
         try:
             self.save(standing)
         except StorageError as error:
@@ -130,7 +132,7 @@ class Series(Generic[S]):
         if not self._has_gained(standing.state):
             raise no_progress()
         if self._setbacks(standing.reach) >= MOST_SETBACKS:
-            raise NoHeadwayError(
+            raise RepeatedWorkError(
                 f"{MOST_SETBACKS} runs had to redo earlier work, and got no further",
                 "allow a run more time, and see what keeps changing or failing between the runs",
             )

@@ -6,15 +6,15 @@ from typing import get_args
 from cloudrestic.errors import InputError, StorageError
 from cloudrestic.format.limits import RETENTION_SECONDS
 from cloudrestic.format.stored_settings import StoredSettings
-from cloudrestic.repository.layout import SETTINGS_KEY
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.settings import check_window
+from cloudrestic.repository.storage.layout import SETTINGS_KEY
 from cloudrestic.repository.stored_settings import load_settings, save_settings
 from cloudrestic.runtime.arguments import expect
-from cloudrestic_backends.keeping import RetentionMode
+from cloudrestic_backends.lifecycle import RetentionMode
 
 
-def stored_settings(repo: Repository) -> StoredSettings:
+def stored_settings(repo: Session) -> StoredSettings:
     return load_settings(repo.storage, repo.codec)
 
 
@@ -31,12 +31,12 @@ def check_settings(settings: StoredSettings) -> None:
         )
 
 
-def store_settings(repo: Repository, settings: StoredSettings) -> None:
+def store_settings(repo: Session, settings: StoredSettings) -> None:
     """Returns when every client that starts will find them."""
     check_settings(settings)
     repo.window.configured = max(repo.window.configured, settings.consistency_window)
     if settings.retention:
-        repo.storage.ask(lambda keeper: keeper.prepare_retention())
+        repo.storage.ask(lambda lifecycle: lifecycle.prepare_retention())
     with repo.lock():
         with repo.guard.changing():
             repo.adopt_retention(settings)
@@ -47,9 +47,9 @@ def store_settings(repo: Repository, settings: StoredSettings) -> None:
             _expect_retained(repo, started_ns, settings)
 
 
-def _expect_retained(repo: Repository, started_ns: int, settings: StoredSettings) -> None:
+def _expect_retained(repo: Session, started_ns: int, settings: StoredSettings) -> None:
     """Some servers accept the request for a retention, and ignore it."""
-    kept = repo.storage.ask(lambda keeper: keeper.retention_of(SETTINGS_KEY))
+    kept = repo.storage.ask(lambda lifecycle: lifecycle.retention_of(SETTINGS_KEY))
     if not kept or kept.until_ns < started_ns + settings.retention * 1e9:
         repo.storage.policy = None
         save_settings(

@@ -9,8 +9,7 @@ from cloudrestic.format.rustic import protection_of
 from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import (
     LATEST,
     SnapshotFilter,
@@ -20,6 +19,7 @@ from cloudrestic.repository.snapshots import (
     passing,
     snapshot_name,
 )
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.job import Job
 
 GROUP_CRITERIA = ("host", "paths", "tags")
@@ -33,9 +33,7 @@ class GroupKey(NamedTuple):
     tags: tuple[str, ...] | None
 
 
-def list_snapshots(
-    repo: Repository, names: Sequence[str], filter: SnapshotFilter
-) -> list[Snapshot]:
+def list_snapshots(repo: Session, names: Sequence[str], filter: SnapshotFilter) -> list[Snapshot]:
     """Oldest first. One that is damaged or not found is left out with a warning."""
     with repo.reading():
         return choose(SnapshotList(repo), names, filter, repo.job)
@@ -72,7 +70,7 @@ def choose_ids(
     return list(ids)
 
 
-def save_edited(repo: Repository, snapshot: Snapshot, **changes: object) -> Snapshot:
+def save_edited(repo: Session, snapshot: Snapshot, **changes: object) -> Snapshot:
     """A copy with these fields changed. Fields that we do not know are carried over."""
     document = edit(snapshot.document, **changes)
     repo.job.check()

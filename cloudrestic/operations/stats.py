@@ -11,13 +11,13 @@ from cloudrestic.format.ids import BlobType, blob_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.snapshots import choose
-from cloudrestic.repository.blob_index import BlobSet
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, snapshot_names
-from cloudrestic.repository.usage import Usage
-from cloudrestic.repository.walk import Visit, visits
+from cloudrestic.repository.trees.needed_blobs import NeededBlobs
+from cloudrestic.repository.trees.walk import Visit, visits
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter
 
@@ -52,7 +52,7 @@ class Stats:
     snapshots_count: int = 0
 
 
-def stats(repo: Repository, options: StatsOptions) -> Stats:
+def stats(repo: Session, options: StatsOptions) -> Stats:
     job = repo.job
     with repo.reading():
         snapshots = choose(SnapshotList(repo), options.snapshots, options.filter, job)
@@ -123,7 +123,7 @@ def _by_contents(
 def _raw_data(
     reader: BlobReader, roots: Iterator[bytes], job: Job, snapshots: int, compresses: bool
 ) -> Stats:
-    usage = Usage(reader, job)
+    usage = NeededBlobs(reader, job)
     blobs = stored = plain = packed = unpacked = 0
     for blob in (blob for root in roots for blob in usage.add(root)):
         place = reader.locate(*blob)[0]

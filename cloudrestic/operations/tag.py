@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from cloudrestic.errors import InputError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.snapshots import choose, save_edited
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import (
     SnapshotFilter,
     SnapshotList,
     snapshot_names,
     split_tags,
 )
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.arguments import expect, freeze_lists
 
 
@@ -39,7 +39,7 @@ class TagOptions:
             raise InputError("--set cannot be used with --add or --remove", "choose one of them")
 
 
-def tag(repo: Repository, options: TagOptions) -> dict[str, Snapshot]:
+def tag(repo: Session, options: TagOptions) -> dict[str, Snapshot]:
     """The new snapshots, by the IDs of those that they replace."""
     retag = _retagging(options)
     changed = {}

@@ -1,11 +1,11 @@
 """Removing the locks of clients that have died."""
 
 from cloudrestic.errors import DamageError
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 
 
-def unlock(repo: Repository, *, remove_all: bool) -> int:
+def unlock(repo: Session, *, remove_all: bool) -> int:
     """Returns how many locks were removed."""
     files, expiry = repo.guard.files, repo.guard.expiry
     if remove_all:

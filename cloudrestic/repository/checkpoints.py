@@ -13,9 +13,9 @@ from cloudrestic.errors import DamageError, StorageError
 from cloudrestic.format import limits
 from cloudrestic.format.checkpoint import VERSION, Checkpoint, decode_checkpoint, encode_checkpoint
 from cloudrestic.format.documents import decode
-from cloudrestic.repository.layout import CHECKPOINTS
-from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.storage import is_outage
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.files import is_outage
+from cloudrestic.repository.storage.layout import CHECKPOINTS
 from cloudrestic.runtime.clock import MINUTE
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ _KEY = re.compile(re.escape(CHECKPOINTS) + r"([0-9a-f]{32})-([0-9]{12})-[0-9a-f]
 class Checkpoints(Generic[T]):
     """Those of one task. Runs with an equal description of their task take up each other's."""
 
-    def __init__(self, repo: Repository, kind: type[T], task: str) -> None:
+    def __init__(self, repo: Session, kind: type[T], task: str) -> None:
         """`task` comes from `task_id`."""
         self._repo = repo
         self._kind = kind
@@ -68,13 +68,13 @@ class Checkpoints(Generic[T]):
             self.save(Checkpoint(VERSION, self._repo.job.clock.now_ns(), None))
 
 
-def task_id(repo: Repository, *task: object) -> str:
+def task_id(repo: Session, *task: object) -> str:
     """Stored checkpoints are found by this, so the description of a task must never change."""
     description = b"checkpoint " + ascii(task).encode()
     return hmac.digest(repo.codec.key.to_bytes(), description, "sha256")[:16].hex()
 
 
-def end_all_of(repo: Repository, kind: type[T]) -> None:
+def end_all_of(repo: Session, kind: type[T]) -> None:
     """End every task whose state is of this kind."""
     for task in sorted({match[1] for match in _list(repo)}):
         checkpoints = Checkpoints(repo, msgspec.Raw, task)
@@ -84,7 +84,7 @@ def end_all_of(repo: Repository, kind: type[T]) -> None:
                 checkpoints.end()
 
 
-def survey_checkpoints(repo: Repository, *, tidy: bool) -> set[str]:
+def survey_checkpoints(repo: Session, *, tidy: bool) -> set[str]:
     """The packs that unfinished backups count on. `tidy` removes the checkpoints that expired."""
     packs, expired = set(), []
     for match in _list(repo):
@@ -97,11 +97,11 @@ def survey_checkpoints(repo: Repository, *, tidy: bool) -> set[str]:
     return packs
 
 
-def _has_expired(repo: Repository, time_ns: int) -> bool:
+def _has_expired(repo: Session, time_ns: int) -> bool:
     return abs(repo.job.clock.now_ns() - time_ns) > LIFE
 
 
-def _list(repo: Repository) -> list[re.Match[str]]:
+def _list(repo: Session) -> list[re.Match[str]]:
     try:
         keys = repo.storage.list_named(CHECKPOINTS) if repo.storage.store.takes_any_key else []
     except StorageError as error:
@@ -112,7 +112,7 @@ def _list(repo: Repository) -> list[re.Match[str]]:
     return [match for key in keys if (match := _KEY.fullmatch(key))]
 
 
-def _load(repo: Repository, key: str, kind: type[T]) -> Checkpoint[T] | None:
+def _load(repo: Session, key: str, kind: type[T]) -> Checkpoint[T] | None:
     try:
         if sealed := repo.storage.load_named(key, limits.CHECKPOINT):
             return decode_checkpoint(repo.codec.open_file(sealed, limits.CHECKPOINT), kind)
@@ -123,7 +123,7 @@ def _load(repo: Repository, key: str, kind: type[T]) -> Checkpoint[T] | None:
     return None
 
 
-def _remove(repo: Repository, keys: Iterable[str]) -> bool:
+def _remove(repo: Session, keys: Iterable[str]) -> bool:
     try:
         for key in keys:
             repo.storage.remove_named(key)

@@ -8,15 +8,15 @@ from cloudrestic.format.codec import Codec
 from cloudrestic.format.config import Config
 from cloudrestic.format.crypto import Key
 from cloudrestic.format.times import nanoseconds
-from cloudrestic.repository.access import Site
-from cloudrestic.repository.keeping import Policy
-from cloudrestic.repository.layout import Layouts
+from cloudrestic.repository.opening import Site
 from cloudrestic.repository.settings import Settings
-from cloudrestic.repository.storage import Storage, reliable, store_errors
-from cloudrestic.repository.window import SeenLag, Window
+from cloudrestic.repository.storage.consistency import ConsistencyWindow, SeenLag
+from cloudrestic.repository.storage.files import Storage, reliable, store_errors
+from cloudrestic.repository.storage.layout import Layouts
+from cloudrestic.repository.storage.retention import RetentionPolicy
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import Store, Transport, open_store
-from cloudrestic_backends.past import as_of
+from cloudrestic_backends.wrappers.point_in_time import as_of
 
 _Options = tuple[tuple[str, str], ...]
 
@@ -30,7 +30,7 @@ class _Ticket:
     settings: Settings
     layouts: Layouts
     window: float
-    policy: Policy | None
+    policy: RetentionPolicy | None
     key: bytes | None = field(repr=False)
     config: Config | None
 
@@ -75,7 +75,7 @@ class Handle:
         store = _connect(ticket.url, ticket.options, hashable)
         if ticket.settings.as_of:
             store = as_of(store, nanoseconds(ticket.settings.as_of))
-        window = Window(self.job, SeenLag(), ticket.window)
+        window = ConsistencyWindow(self.job, SeenLag(), ticket.window)
         storage = Storage(
             reliable(store, self.job, transport, reached=True), ticket.layouts, None, window
         )

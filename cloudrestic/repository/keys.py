@@ -7,8 +7,8 @@ from cloudrestic.format.config import Config, decode_config
 from cloudrestic.format.crypto import Key
 from cloudrestic.format.ids import short
 from cloudrestic.format.key_file import open_key_file
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.storage import Storage
+from cloudrestic.repository.storage.files import Storage
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.job import Job
 
 MAX_KEYS_TRIED = 20

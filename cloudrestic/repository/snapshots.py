@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from cloudrestic.errors import DamageError, InputError, MissingFileError
 from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.arguments import expect, freeze_lists
 from cloudrestic.runtime.paths import absolute
 from cloudrestic.runtime.text import as_bytes, as_text, valid_text
@@ -104,7 +104,7 @@ def expand_prefix(prefix: str, ids: Iterable[str], kind: str) -> str:
 class SnapshotList:
     """The snapshots as of one listing. Make it before loading the index."""
 
-    def __init__(self, repo: Repository) -> None:
+    def __init__(self, repo: Session) -> None:
         self._repo = repo
         self.sizes = repo.storage.list(FileType.SNAPSHOT)
         self.ids = sorted(self.sizes)

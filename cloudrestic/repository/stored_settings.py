@@ -4,8 +4,8 @@ from cloudrestic.errors import DamageError, InputError
 from cloudrestic.format import limits
 from cloudrestic.format.codec import Codec
 from cloudrestic.format.stored_settings import StoredSettings, decode_settings, encode_settings
-from cloudrestic.repository.layout import SETTINGS_KEY
-from cloudrestic.repository.storage import Storage
+from cloudrestic.repository.storage.files import Storage
+from cloudrestic.repository.storage.layout import SETTINGS_KEY
 
 
 def load_settings(storage: Storage, codec: Codec) -> StoredSettings:
@@ -33,10 +33,10 @@ def save_settings(storage: Storage, codec: Codec, settings: StoredSettings) -> N
 
 
 def _place(storage: Storage) -> str:
-    keeper = storage.store.keeper
+    lifecycle = storage.store.lifecycle
     return (
-        f"{keeper.provider}:{keeper.place.bucket}/{keeper.place.prefix}"
-        if keeper and keeper.place
+        f"{lifecycle.provider}:{lifecycle.place.bucket}/{lifecycle.place.prefix}"
+        if lifecycle and lifecycle.place
         else ""
     )
 

@@ -21,7 +21,7 @@ POLL_SECONDS = 0.1
 _GRACE_SECONDS = 3.5
 
 
-class Duty(Protocol):
+class Cleanup(Protocol):
     """What must be seen to before the process ends, even if the operation has failed."""
 
     def seconds_needed(self) -> float:
@@ -47,7 +47,7 @@ class Job:
         self.stopping = threading.Event()
         self.status: Callable[[], Progress] | None = None
         """Set by the operation to have its progress reported."""
-        self.duties: list[Duty] = []
+        self.cleanups: list[Cleanup] = []
         self._callback = callback or _log
         self._cause: BaseException | None = None
         self._failed_at = 0.0
@@ -154,12 +154,12 @@ class Job:
 
     def _wind_down(self, thread: threading.Thread, done: threading.Event) -> None:
         done.wait(self.grace_left() + _GRACE_SECONDS)
-        if seconds := max((duty.seconds_needed() for duty in self.duties), default=0):
+        if seconds := max((cleanup.seconds_needed() for cleanup in self.cleanups), default=0):
             done.wait(seconds + _GRACE_SECONDS)
         if done.is_set():
             thread.join()
             return
-        cleaners = [threading.Thread(target=d.last_resort, daemon=True) for d in self.duties]
+        cleaners = [threading.Thread(target=d.last_resort, daemon=True) for d in self.cleanups]
         for cleaner in cleaners:
             cleaner.start()
         for cleaner in cleaners:

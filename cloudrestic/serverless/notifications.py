@@ -15,7 +15,7 @@ _FORMS = (
 )
 
 
-class Change(NamedTuple):
+class ChangedObject(NamedTuple):
     scheme: str
     bucket: str
     key: str
@@ -24,7 +24,7 @@ class Change(NamedTuple):
 class Message(NamedTuple):
     id: str
     """Its ID in an SQS queue, or empty."""
-    changes: list[Change]
+    changes: list[ChangedObject]
     error: InputError | None = None
 
 
@@ -61,7 +61,7 @@ def pubsub_payload(message: Mapping[str, Any]) -> object:
         raise unknown_event(message) from None
 
 
-def _changes(event: Any, depth: int) -> Iterator[Change]:
+def _changes(event: Any, depth: int) -> Iterator[ChangedObject]:
     if not depth or not isinstance(event, Mapping):
         raise TypeError
     if "Records" in event:
@@ -84,7 +84,7 @@ def _changes(event: Any, depth: int) -> Iterator[Change]:
         yield from _changes(json.loads(body), depth - 1)
 
 
-def _change(scheme: str, bucket: object, key: object) -> Change:
+def _change(scheme: str, bucket: object, key: object) -> ChangedObject:
     if not isinstance(bucket, str) or not isinstance(key, str) or not key.encode():
         raise TypeError
-    return Change(scheme, bucket, key)
+    return ChangedObject(scheme, bucket, key)

@@ -19,12 +19,12 @@ from cloudrestic import (
 )
 from cloudrestic.format.coverage import Gap, GapList
 from cloudrestic.operations.buckets import main_line
-from cloudrestic.repository.layout import OWN_FOLDERS
-from cloudrestic.repository.storage import store_errors
+from cloudrestic.repository.storage.files import store_errors
+from cloudrestic.repository.storage.layout import OWN_FOLDERS
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.serverless.actions import Answer, backup_answer, wants_init
 from cloudrestic.serverless.environment import Environment, options_in
-from cloudrestic.serverless.notifications import Change, Message
+from cloudrestic.serverless.notifications import ChangedObject, Message
 from cloudrestic_backends.bucket import is_bucket_url, open_bucket
 
 _NOTHING: Answer = {"snapshot_id": None, "summary": {}}
@@ -45,8 +45,8 @@ def update(messages: Sequence[Message], environment: Environment) -> Answer:
 
 
 def _apply(
-    changes: Sequence[Change], environment: Environment
-) -> tuple[Answer, set[Change], list[Error]]:
+    changes: Sequence[ChangedObject], environment: Environment
+) -> tuple[Answer, set[ChangedObject], list[Error]]:
     """Our own lock files set off notifications, so those are dropped before any lock is taken."""
     ours = environment.place()
     own_scheme = environment.url.partition(":")[0]
@@ -66,7 +66,12 @@ def _apply(
     repo = environment.repository(init=bool(configured) and wants_init())
     latest = _latest_by_source(repo)
     sources = sources or {url: url for url in latest}
-    answer, used, failed, errors = dict(_NOTHING), set[Change](), set[Change](), list[Error]()
+    answer, used, failed, errors = (
+        dict(_NOTHING),
+        set[ChangedObject](),
+        set[ChangedObject](),
+        list[Error](),
+    )
     for url, spelling in sources.items():
         if keys := {c: key for c in foreign if (key := _relative(c, url)) is not None}:
             used |= keys.keys()
@@ -91,7 +96,9 @@ def _apply(
     return answer | {"ignored": sum(change not in used for change in changes)}, failed, errors
 
 
-def _unsaved(keys: Mapping[Change, str], url: str, result: BackupResult) -> list[Change]:
+def _unsaved(
+    keys: Mapping[ChangedObject, str], url: str, result: BackupResult
+) -> list[ChangedObject]:
     """Go by the snapshot's record only if the problems are too many to be listed."""
     snapshot = result.snapshot or result.parent
     gaps = GapList(snapshot.unread if snapshot else ())
@@ -117,7 +124,7 @@ def _canonical(url: str, options: dict[str, str]) -> str:
         return bucket.url
 
 
-def _relative(change: Change, url: str) -> str | None:
+def _relative(change: ChangedObject, url: str) -> str | None:
     whole = f"{change.scheme}://{change.bucket}/{change.key}"
     return whole.removeprefix(f"{url}/") if whole.startswith(f"{url}/") else None
 

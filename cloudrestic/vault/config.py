@@ -44,7 +44,7 @@ class RepositoryFormat(msgspec.Struct, rename="camel", kw_only=True):
         return f"<{self.object_format}>"
 
 
-class _Place(msgspec.Struct, rename="camel", omit_defaults=True):
+class _StoredLocation(msgspec.Struct, rename="camel", omit_defaults=True):
     path: str = ""
     dir_shards: Annotated[list[_Shard], msgspec.Meta(max_length=8)] | None = None
     bucket: str = ""
@@ -52,21 +52,24 @@ class _Place(msgspec.Struct, rename="camel", omit_defaults=True):
     url: str = ""
 
 
-class Connection(msgspec.Struct):
+class StoreConfig(msgspec.Struct):
     """Kopia's `filesystem` and `gcs`, and for all other stores a type of our own."""
 
     type: str
-    config: _Place
+    config: _StoredLocation
 
     @classmethod
     def to(cls, store: Store, shards: tuple[int, ...] | None, name_prefix: str = "") -> Self:
         if store.directory and shards is not None:
-            return cls("filesystem", _Place(os.path.normpath(store.directory), list(shards)))
+            return cls(
+                "filesystem", _StoredLocation(os.path.normpath(store.directory), list(shards))
+            )
         if store.place and split_url(store.url)[0] == "gs" and shards is None:
             return cls(
-                "gcs", _Place(bucket=store.place.bucket, prefix=store.place.prefix + name_prefix)
+                "gcs",
+                _StoredLocation(bucket=store.place.bucket, prefix=store.place.prefix + name_prefix),
             )
-        return cls(_OURS, _Place(url=store.url))
+        return cls(_OURS, _StoredLocation(url=store.url))
 
     @property
     def url(self) -> str | None:
@@ -91,7 +94,7 @@ class Connection(msgspec.Struct):
 
 
 class VaultConfig(msgspec.Struct):
-    connection: Connection | None
+    connection: StoreConfig | None
     """None if the repository shares the vault's store."""
     format: RepositoryFormat
 

@@ -8,20 +8,20 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from cloudrestic.errors import DamageError, RepositoryNotFoundError
+from cloudrestic.vault.block_store import BlockStore
 from cloudrestic.vault.config import RepositoryFormat
 from cloudrestic.vault.ids import Stored, parse_object_id
-from cloudrestic.vault.shelf import Shelf
 
 _SIGN = b"cloudrestic: the blocks are here"
 
 
-def put_sign(blocks: Shelf, format: RepositoryFormat) -> None:
+def put_sign(blocks: BlockStore, format: RepositoryFormat) -> None:
     block = (codec := format.codec()).identify(_SIGN)
     if blocks.size(block.name) is None:
         blocks.put(block.name, codec.seal(block, _SIGN))
 
 
-def expect_own(blocks: Shelf, format: RepositoryFormat, roots: Iterable[str]) -> None:
+def expect_own(blocks: BlockStore, format: RepositoryFormat, roots: Iterable[str]) -> None:
     if blocks.size(format.codec().identify(_SIGN).name) is not None:
         return
     for root in roots:

@@ -15,7 +15,7 @@ NAME = re.compile(r"[BS][0-9a-f]{40}\.[0-9a-f]{16}\.[0-9a-f]+")
 """In June 2017 they came to start with S."""
 
 
-class Source(msgspec.Struct, rename="camel"):
+class ManifestSource(msgspec.Struct, rename="camel"):
     host: str = ""
     user_name: str = ""
     path: str = ""
@@ -26,7 +26,7 @@ class Source(msgspec.Struct, rename="camel"):
         return hashlib.sha1(place, usedforsecurity=False).hexdigest()
 
 
-class Stats(msgspec.Struct, rename="camel", kw_only=True):
+class ManifestStats(msgspec.Struct, rename="camel", kw_only=True):
     repo: dict[str, int] = {}
     dir_count: int = 0
     file_count: int = 0
@@ -37,14 +37,14 @@ class Stats(msgspec.Struct, rename="camel", kw_only=True):
 
 
 class Manifest(msgspec.Struct, rename="camel", kw_only=True):
-    source: Source
+    source: ManifestSource
     description: str = ""
     start_time: str
     end_time: str = UNSET
     handle: str = ""
     root: str
     hash_cache: str = "B"
-    stats: Stats = msgspec.field(default_factory=Stats)
+    stats: ManifestStats = msgspec.field(default_factory=ManifestStats)
 
     @property
     def is_of_file(self) -> bool:

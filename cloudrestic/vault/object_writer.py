@@ -10,14 +10,14 @@ from cloudrestic.format.codec import corrupted_in_memory
 from cloudrestic.runtime.workers import Workers, cpu_count
 from cloudrestic.vault import limits
 from cloudrestic.vault.ids import Block, Stored, inline_id
-from cloudrestic.vault.session import Session
+from cloudrestic.vault.session import VaultSession
 from cloudrestic.vault.streams import encode_list
 
 
 class ObjectWriter:
     """Safe to use from many threads. All is stored when its `with` block has ended well."""
 
-    def __init__(self, vault: Session) -> None:
+    def __init__(self, vault: VaultSession) -> None:
         self.blocks_added = self.bytes_added = 0
         self._shelf = vault.blocks
         self._format = vault.format

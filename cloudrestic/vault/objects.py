@@ -6,14 +6,14 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from cloudrestic.errors import DamageError
-from cloudrestic.repository.file_content import BlobCache
+from cloudrestic.repository.trees.file_content import BlobCache
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.workers import map_ahead
 from cloudrestic.vault import limits
+from cloudrestic.vault.block_store import BlockStore
 from cloudrestic.vault.config import RepositoryFormat
 from cloudrestic.vault.ids import Block, Section, Stored, parse_object_id
-from cloudrestic.vault.shelf import Shelf
-from cloudrestic.vault.streams import Entry, decode_directory, decode_list
+from cloudrestic.vault.streams import VaultEntry, decode_directory, decode_list
 
 DAMAGE_HINT = (
     "put the block back from another copy, or run `vault backup --force` where its file still is;"
@@ -58,10 +58,10 @@ class Pieces:
         return found
 
 
-class ObjectReader:
+class VaultObjectReader:
     """Safe to use from many threads."""
 
-    def __init__(self, shelf: Shelf, format: RepositoryFormat, job: Job) -> None:
+    def __init__(self, shelf: BlockStore, format: RepositoryFormat, job: Job) -> None:
         self.connections = shelf.store.connections
         self._shelf = shelf
         self._codec = format.codec()
@@ -73,7 +73,7 @@ class ObjectReader:
         """It reads lists, and a block only if `size` does not tell how long it is."""
         return self._resolve(parse_object_id(id), size, 0, itertools.count())
 
-    def directory(self, id: str) -> list[Entry]:
+    def directory(self, id: str) -> list[VaultEntry]:
         return decode_directory(self._text(self.pieces(id)))
 
     def content(self, pieces: Sequence[Piece]) -> Iterator[bytes]:

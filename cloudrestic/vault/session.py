@@ -18,9 +18,9 @@ from cloudrestic.repository.snapshots import (
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.workers import map_ahead
 from cloudrestic.vault import identity, limits, manifests
-from cloudrestic.vault.access import VaultAccess
 from cloudrestic.vault.manifests import Manifest, Record
-from cloudrestic.vault.objects import ObjectReader
+from cloudrestic.vault.objects import VaultObjectReader
+from cloudrestic.vault.opening import OpenedVault
 from cloudrestic.vault.streams import quoted
 
 _MARKS = "M"
@@ -28,15 +28,15 @@ _MARKS = "M"
 _string_decoder = msgspec.json.Decoder(str)
 
 
-class Session:
+class VaultSession:
     """There are no locks: nothing is ever deleted."""
 
-    def __init__(self, access: VaultAccess, job: Job) -> None:
+    def __init__(self, access: OpenedVault, job: Job) -> None:
         self.job = job
         self.settings = access.vault.site.settings
         self.format = access.repository_format
         self.blocks = access.repository.shelf(job)
-        self.objects = ObjectReader(self.blocks, self.format, job)
+        self.objects = VaultObjectReader(self.blocks, self.format, job)
         self.directories = [
             p.site.store.directory
             for p in (access.vault, access.repository)

@@ -20,7 +20,7 @@ _Size = (
 """Kopia's document quotes it."""
 
 
-class Entry(msgspec.Struct, frozen=True, kw_only=True, gc=False):
+class VaultEntry(msgspec.Struct, frozen=True, kw_only=True, gc=False):
     name: str
     type: Literal["f", "d", "s", "b"]
     """File, directory, symlink or bundle."""
@@ -30,7 +30,7 @@ class Entry(msgspec.Struct, frozen=True, kw_only=True, gc=False):
     uid: int = 0
     gid: int = 0
     object: str = "B"
-    members: tuple["Entry", ...] = ()
+    members: tuple["VaultEntry", ...] = ()
 
 
 class _Entry(msgspec.Struct):
@@ -83,11 +83,11 @@ def decode_list(text: bytes) -> Iterator[tuple[int, str]]:
         yield int(link.length), link.o
 
 
-def encode_directory(entries: Iterable[Entry]) -> bytes:
+def encode_directory(entries: Iterable[VaultEntry]) -> bytes:
     return _framed("directory", list(map(_encode_entry, entries)))
 
 
-def decode_directory(text: bytes) -> list[Entry]:
+def decode_directory(text: bytes) -> list[VaultEntry]:
     return [_as_entry(e) for e in _entries(decode(_directory_decoder, text), "directory")]
 
 
@@ -102,7 +102,7 @@ def _entries(stream: _Stream[T], kind: str) -> list[T]:
     return stream.entries
 
 
-def _encode_entry(e: Entry) -> str:
+def _encode_entry(e: VaultEntry) -> str:
     fields = {
         "name": quoted(e.name),
         "type": f'"{e.type}"',
@@ -117,12 +117,12 @@ def _encode_entry(e: Entry) -> str:
     return "{" + ",".join(f'"{key}":{value}' for key, value in fields.items() if value) + "}"
 
 
-def _as_entry(e: _Entry, *, is_member: bool = False) -> Entry:
+def _as_entry(e: _Entry, *, is_member: bool = False) -> VaultEntry:
     if (is_member and e.type != "f") or (e.bundled and e.type != "b"):
         raise DamageError("it has a bundle of something other than files")
     if e.obj is None and not is_member:
         raise DamageError("it has an entry without an object")
-    entry = Entry(
+    entry = VaultEntry(
         name=e.name,
         type=e.type,
         permissions=int(e.mode, 8) & 0o777,

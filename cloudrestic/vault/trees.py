@@ -15,13 +15,13 @@ from typing import Generic, TypeVar
 from cloudrestic.errors import DamageError
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node, type_and_mode
-from cloudrestic.repository.blob_index import Place
-from cloudrestic.repository.spans import MAX_SPAN, Span
-from cloudrestic.repository.walk import is_safe_name
+from cloudrestic.repository.index.blob_index import BlobLocation
+from cloudrestic.repository.packs.spans import MAX_SPAN, Span
+from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic.vault.ids import Block
 from cloudrestic.vault.manifests import Record
-from cloudrestic.vault.objects import ObjectReader, Piece, Pieces
-from cloudrestic.vault.streams import Entry
+from cloudrestic.vault.objects import Piece, Pieces, VaultObjectReader
+from cloudrestic.vault.streams import VaultEntry
 
 T = TypeVar("T", bound=Hashable)
 
@@ -48,10 +48,10 @@ class VaultReader:
     is_local = False
     """A bundle is read whole, so its files are best planned together."""
 
-    def __init__(self, objects: ObjectReader) -> None:
+    def __init__(self, objects: VaultObjectReader) -> None:
         self.connections = objects.connections
         self.objects = objects
-        self._directories = _Numbering[str | Entry]()
+        self._directories = _Numbering[str | VaultEntry]()
         """By their object IDs. An entry stands for a directory with just that file."""
         self._holders = _Numbering[tuple[Block | bytes, int] | DamageError]()
 
@@ -61,7 +61,7 @@ class VaultReader:
         if not manifest.is_of_file:
             return self._tree(manifest.root)
         name = posixpath.basename(manifest.source.path.replace("\\", "/"))
-        file = Entry(
+        file = VaultEntry(
             name=name if is_safe_name(name.encode()) else "file",
             type="f",
             permissions=0o600,
@@ -92,10 +92,10 @@ class VaultReader:
     def pieces(self, file: Node) -> list[Piece]:
         return list(map(self._piece, file.blob_ids()))
 
-    def locate(self, type: BlobType, id: bytes) -> list[Place]:
+    def locate(self, type: BlobType, id: bytes) -> list[BlobLocation]:
         """All blobs of a block have its whole length, so that they come in one span."""
         piece = self._piece(id)
-        return [Place(_ID.unpack(id)[0], 0, min(piece.holder_size, MAX_SPAN), piece.length)]
+        return [BlobLocation(_ID.unpack(id)[0], 0, min(piece.holder_size, MAX_SPAN), piece.length)]
 
     def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]:
         pieces = {id: self._piece(id) for _, id in span.blobs}
@@ -105,10 +105,10 @@ class VaultReader:
             return iter(dict.fromkeys(pieces, error).items())
         return ((id, data[p.offset : p.offset + p.length]) for id, p in pieces.items())
 
-    def _tree(self, directory: str | Entry) -> bytes:
+    def _tree(self, directory: str | VaultEntry) -> bytes:
         return _ID.pack(self._directories.number(directory), 0, 0)
 
-    def _node(self, entry: Entry, id: str, whole: Callable[[], Pieces], start: int) -> Node:
+    def _node(self, entry: VaultEntry, id: str, whole: Callable[[], Pieces], start: int) -> Node:
         """A file's inode stands for its content, so that a copy can tell what is unchanged."""
         type, mode = type_and_mode(_KINDS[entry.type] | entry.permissions)
         is_file = type == "file"

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from cloudrestic_backends import LocationError, TransientError, open_store, register
-from cloudrestic_backends.memory import MemoryStore
+from cloudrestic_backends.memory.store import MemoryStore
 from cloudrestic_backends.testing.conformance import StoreConformance
 from tests.support.places import KINDS
 
@@ -21,7 +21,7 @@ class TestEveryStore(StoreConformance):
 def test_a_package_adds_a_store_through_an_entry_point(tmp_path, monkeypatch):
     (tmp_path / "theirs-1.dist-info").mkdir()
     (tmp_path / "theirs-1.dist-info/METADATA").write_text("Name: theirs\nVersion: 1\n")
-    entry = "[cloudrestic.stores]\ntheirs = cloudrestic_backends.memory:MemoryStore\n"
+    entry = "[cloudrestic.stores]\ntheirs = cloudrestic_backends.memory.store:MemoryStore\n"
     (tmp_path / "theirs-1.dist-info/entry_points.txt").write_text(entry)
     monkeypatch.syspath_prepend(tmp_path)
     assert isinstance(open_store("theirs:x"), MemoryStore)

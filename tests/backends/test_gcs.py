@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from cloudrestic_backends import DeniedError, StoreError, TransientError, open_store
 from cloudrestic_backends.gcs.store import GcsStore, parse_address
-from cloudrestic_backends.reliable import ReliableStore
-from cloudrestic_backends.retry import Retry
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.mock_s3 import Reply, running_mock_s3
 from tests.support.trees import MIB, noise
 

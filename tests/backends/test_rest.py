@@ -16,8 +16,8 @@ from cloudrestic_backends import (
     Transport,
     open_store,
 )
-from cloudrestic_backends.reliable import ReliableStore
-from cloudrestic_backends.retry import Retry
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.cli import wait_until
 from tests.support.mock_s3 import HANG_UP, Reply, running_mock_s3
 from tests.support.servers import program, running_rclone

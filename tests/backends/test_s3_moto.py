@@ -3,8 +3,8 @@
 import pytest
 
 from cloudrestic_backends import open_store
-from cloudrestic_backends.reliable import ReliableStore
 from cloudrestic_backends.testing.faulty_proxy import faulty_proxy
+from cloudrestic_backends.wrappers.reliable import ReliableStore
 from tests.support.mock_s3 import running_mock_s3
 
 

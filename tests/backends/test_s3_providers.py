@@ -23,8 +23,8 @@ from cloudrestic_backends import (
     Transport,
     open_store,
 )
-from cloudrestic_backends.reliable import ReliableStore
-from cloudrestic_backends.retry import Retry
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.mock_s3 import HANG_UP, Reply, page, refusal, running_mock_s3
 from tests.support.tls import self_signed
 from tests.support.trees import MIB, noise

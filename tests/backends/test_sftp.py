@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from cloudrestic_backends import DeniedError, NoSpaceError, StoreError, Transport, open_store
-from cloudrestic_backends.reliable import ReliableStore
-from cloudrestic_backends.retry import Retry
 from cloudrestic_backends.sftp.address import parse_address
-from cloudrestic_backends.sftp.session import Session
+from cloudrestic_backends.sftp.connection import SftpConnection
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.servers import SFTP_SERVER, program
 from tests.support.trees import MIB, listing, noise
 
@@ -104,16 +104,16 @@ def test_a_failure_on_a_full_disk_is_named_as_such(connect, monkeypatch):
     with pytest.raises(StoreError, match="Failure") as raised:
         connect(limited).put("k", noise(MIB))
     assert type(raised.value) is StoreError
-    monkeypatch.setattr(Session, "free_bytes", lambda session, path: 4096)
+    monkeypatch.setattr(SftpConnection, "free_bytes", lambda session, path: 4096)
     with pytest.raises(NoSpaceError):
         connect(limited).put("k", noise(MIB))
 
 
 def test_as_many_connections_as_allowed_work_side_by_side(connect, tmp_path, monkeypatch):
-    together, write_new = threading.Barrier(5, timeout=30), Session.write_new
+    together, write_new = threading.Barrier(5, timeout=30), SftpConnection.write_new
     store = connect(meddler(tmp_path, "nothing"))
     store.create([])
-    monkeypatch.setattr(Session, "write_new", lambda *a: (together.wait(), write_new(*a)))
+    monkeypatch.setattr(SftpConnection, "write_new", lambda *a: (together.wait(), write_new(*a)))
     with ThreadPoolExecutor(10) as pool:
         list(pool.map(lambda n: store.put(str(n), b"x"), range(10)))
     assert (tmp_path / "marker").read_text() == "x" * 5

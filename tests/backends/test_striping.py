@@ -3,9 +3,9 @@ import os
 import pytest
 
 from cloudrestic_backends import StoreError, open_store
-from cloudrestic_backends.reliable import ReliableStore
-from cloudrestic_backends.retry import Retry
-from cloudrestic_backends.striping import Striping, gather
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
+from cloudrestic_backends.wrappers.striping import Striping, gather
 from tests.support.mock_s3 import Reply, refusal, running_mock_s3
 
 MIB = 1 << 20

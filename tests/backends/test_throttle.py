@@ -1,8 +1,8 @@
 import pytest
 
 from cloudrestic_backends import Transport, open_store
-from cloudrestic_backends.reliable import ReliableStore
-from cloudrestic_backends.retry import Retry
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
 
 
 def test_each_direction_keeps_its_own_rate_and_small_objects_do_not_wait():

@@ -4,10 +4,10 @@ import pytest
 
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import open_store
-from cloudrestic_backends.reliable import ReliableStore
-from cloudrestic_backends.retry import Retry
 from cloudrestic_backends.testing.conformance import save
 from cloudrestic_backends.testing.faulty_proxy import FAULTS, faulty_proxy
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.places import KINDS
 from tests.support.servers import program
 from tests.support.trees import MIB, describe, write

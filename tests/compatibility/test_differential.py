@@ -14,7 +14,7 @@ import click
 import pytest
 
 import cloudrestic
-from cloudrestic.cli import lacking, main
+from cloudrestic.cli import main, unsupported
 from tests.support.repositories import PASSWORD, packs
 from tests.support.trees import make_awkward, write
 
@@ -227,14 +227,16 @@ def test_every_command_and_flag_of_restic_is_there_or_says_why_not(restic):
             r"^  ([a-z-]+) ", "".join(re.findall(r"(?s)Commands:\n(.*?)\n\n", text)), re.M
         )
 
-    for name in set(commands_in(help_of())) - {"help", "rebuild-index", *lacking.COMMANDS}:
+    for name in set(commands_in(help_of())) - {"help", "rebuild-index", *unsupported.COMMANDS}:
         ours = main.load(name)
         below = ours.commands if isinstance(ours, click.Group) else {"": ours}
         for word in commands_in(help_of(name)) or [""]:
             commands = [below[word]] if word else below.values()
             have = {flag for c in commands for parameter in c.params for flag in parameter.opts}
             wanted = re.findall(r"^ +(?:(-\w), )?(--[\w-]+)", help_of(name, *word.split()), re.M)
-            assert {*sum(wanted, ())} - have - {"", "-h", "--help", *lacking.FLAGS} == set(), name
+            assert {*sum(wanted, ())} - have - {"", "-h", "--help", *unsupported.FLAGS} == set(), (
+                name
+            )
 
 
 def test_resticpy_works_unchanged(source, tmp_path, out, monkeypatch):

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import cloudrestic
 from cloudrestic import ForgetOptions, LockedError, PruneOptions
-from cloudrestic.repository.index_files import load_index
+from cloudrestic.repository.index.index_files import load_index
 from tests.support.cli import wait_until
 from tests.support.histories import KIB, leave_garbage, on_disk, readable
 from tests.support.repositories import PASSWORD, files, inside, plant_lock

@@ -12,7 +12,8 @@ from fsspec.asyn import AsyncFileSystem
 
 import cloudrestic
 from cloudrestic import BackupOptions
-from cloudrestic.files import disk_listing, disk_source
+from cloudrestic.files.disk import listing as disk_listing
+from cloudrestic.files.disk import source as disk_source
 from cloudrestic_backends import NotFoundError
 from cloudrestic_backends.bucket import Listing
 from cloudrestic_backends.s3.bucket import S3Bucket

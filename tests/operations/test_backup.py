@@ -22,10 +22,11 @@ from cloudrestic import (
     SourceError,
     StorageError,
 )
-from cloudrestic.files import disk_absence
-from cloudrestic.files.disk_source import DiskSource
+from cloudrestic.files.disk import absence as disk_absence
+from cloudrestic.files.disk.source import DiskSource
 from cloudrestic.operations.backup.archiver import Archiver
-from cloudrestic.repository import index_files, pack_writer
+from cloudrestic.repository.index import index_files
+from cloudrestic.repository.packs import pack_writer
 from cloudrestic.runtime import identity
 from cloudrestic_backends import NoSpaceError
 from tests.support.cli import wait_until

@@ -9,8 +9,8 @@ import pytest
 
 import cloudrestic
 from cloudrestic import BackupOptions, CheckOptions, OutOfTimeError, RestoreOptions
-from cloudrestic.files.disk_source import DiskSource
-from cloudrestic.operations.restore import existing
+from cloudrestic.files.disk.source import DiskSource
+from cloudrestic.operations.restore.disk import existing
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.runtime.workers import Budget
 from tests.support.buckets import back_up, data_of, fill, restore
@@ -25,7 +25,7 @@ LIMIT = {"max_duration": 1000}
 @pytest.fixture
 def small_steps(monkeypatch):
     monkeypatch.setattr(cloudrestic.Settings, "budget", Budget(1))
-    monkeypatch.setattr("cloudrestic.repository.pack_writer.MAX_BLOBS_PER_PACK", 1)
+    monkeypatch.setattr("cloudrestic.repository.packs.pack_writer.MAX_BLOBS_PER_PACK", 1)
 
 
 @pytest.fixture

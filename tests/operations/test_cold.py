@@ -10,7 +10,7 @@ import requests.adapters
 import cloudrestic
 from cloudrestic import ArchivedError, BackupOptions, InputError, PruneOptions, ThawOptions
 from cloudrestic.runtime.clock import Clock
-from cloudrestic_backends.keeping import Availability
+from cloudrestic_backends.lifecycle import Availability
 from cloudrestic_backends.s3.store import S3Store
 from cloudrestic_backends.testing.faulty_proxy import faulty_proxy
 from tests.support.repositories import PASSWORD, indexed
@@ -190,7 +190,7 @@ def test_prune_spares_young_packs_and_repacks_archived_ones_only_when_told(
 
 
 def test_prune_keeps_a_second_copy_rather_than_read_an_archived_one(cold, source, monkeypatch):
-    monkeypatch.setattr("cloudrestic.repository.blob_writer.BlobWriter.has", lambda *_: False)
+    monkeypatch.setattr("cloudrestic.repository.packs.blob_writer.BlobWriter.has", lambda *_: False)
     with cloudrestic.open(cold.url, password=PASSWORD) as warm:
         write(source, {"a/waste": os.urandom(90_000)})
         waste = warm.backup("a", BackupOptions(force=True)).snapshot

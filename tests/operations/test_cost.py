@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 import cloudrestic
-from cloudrestic.repository.prices import Bill, Prices
+from cloudrestic.repository.storage.prices import Bill, Prices
 from cloudrestic_backends.testing.faulty_proxy import faulty_proxy
 from tests.support.repositories import PASSWORD, files, packs
 from tests.support.trees import write

@@ -15,7 +15,8 @@ from cloudrestic import (
     SnapshotFilter,
     TagOptions,
 )
-from cloudrestic.files import disk_listing, disk_source
+from cloudrestic.files.disk import listing as disk_listing
+from cloudrestic.files.disk import source as disk_source
 from cloudrestic.format import limits
 from cloudrestic_backends import ArchivedError, DeniedError
 from cloudrestic_backends.s3.bucket import S3Bucket

@@ -5,7 +5,7 @@ import pytest
 import cloudrestic
 from cloudrestic import CheckOptions, InputError, StorageError
 from cloudrestic.format.index import encode_pack_entry
-from cloudrestic_backends.local import LocalStore
+from cloudrestic_backends.local.store import LocalStore
 from cloudrestic_backends.s3.store import S3Store
 from tests.support.repositories import (
     PASSWORD,

@@ -8,7 +8,7 @@ import pytest
 
 import cloudrestic
 from cloudrestic import RepairSnapshotsOptions, RestoreIncompleteError, RestoreOptions
-from cloudrestic.files.disk_target import DiskTarget
+from cloudrestic.files.disk.target import DiskTarget
 from tests.support.histories import on_disk
 from tests.support.odd_file_system import mounted
 from tests.support.repositories import PASSWORD, crafting

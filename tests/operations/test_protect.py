@@ -14,9 +14,9 @@ from cloudrestic import ProtectIncompleteError, StorageError, StoredSettings
 from cloudrestic.serverless.dispatcher import dispatch
 from cloudrestic.serverless.log import Log
 from cloudrestic_backends import open_store
-from cloudrestic_backends.keeping import Care, Retention
-from cloudrestic_backends.past import as_of
+from cloudrestic_backends.lifecycle import Retention, WriteOptions
 from cloudrestic_backends.testing.faulty_proxy import faulty_proxy
+from cloudrestic_backends.wrappers.point_in_time import as_of
 from tests.support.mock_s3 import refusal, running_mock_s3
 from tests.support.repositories import PASSWORD, indexed
 from tests.support.trees import describe, write
@@ -245,7 +245,7 @@ def test_gcs_retains_and_shows_its_past(gcs):
     )
     rewritten = {f"{number}": b"second" for number in range(40)}
     with open_store(f"gs://{name}/r") as store:
-        store.caring(Care(retention=Retention("governance", until))).put("kept", b"1")
+        store.caring(WriteOptions(retention=Retention("governance", until))).put("kept", b"1")
         assert store.retention_of("kept") == ("governance", until)
         store.retain("kept", Retention("governance", until + 10**9))
         assert store.retention_of("kept").until_ns == until + 10**9

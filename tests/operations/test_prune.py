@@ -12,9 +12,9 @@ from cloudrestic.format import codec
 from cloudrestic.format.ids import BlobType
 from cloudrestic.operations.prune import run
 from cloudrestic.operations.prune.plan import PackUse, make_plan
-from cloudrestic.repository import index_swap
-from cloudrestic.repository.blob_index import PackInfo
-from cloudrestic.repository.index_files import load_index
+from cloudrestic.repository.index import swap
+from cloudrestic.repository.index.blob_index import PackInfo
+from cloudrestic.repository.index.index_files import load_index
 from cloudrestic_backends import NoSpaceError, open_store
 from tests.support.cli import wait_until
 from tests.support.histories import KIB, contents, leave_garbage, on_disk, readable
@@ -276,7 +276,7 @@ def test_full_index_files_that_are_right_stay(repo, source, garbage, monkeypatch
     before = set(files(repo, "index"))
     repo.backup(".")
     [full] = set(files(repo, "index")) - before
-    monkeypatch.setattr(index_swap, "BLOBS_PER_FILE", 60)
+    monkeypatch.setattr(swap, "BLOBS_PER_FILE", 60)
     repo.prune()
     assert full.exists() and not any(path.exists() for path in before)
     assert_whole(repo, source)

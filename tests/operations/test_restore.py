@@ -7,8 +7,8 @@ import pytest
 
 import cloudrestic
 from cloudrestic import InputError, ItemDone, RestoreIncompleteError, RestoreOptions, StorageError
-from cloudrestic.files.disk_target import DiskTarget
-from cloudrestic.operations.restore import fetch, restorer
+from cloudrestic.files.disk.target import DiskTarget
+from cloudrestic.operations.restore.disk import fetch, restorer
 from cloudrestic_backends import DeniedError
 from tests.support.repositories import PASSWORD, crafting, damage, packs, reopen
 from tests.support.trees import MIB, describe, listing, make_awkward, noise, write

@@ -11,10 +11,10 @@ import pytest
 
 import cloudrestic
 from cloudrestic import BackupOptions, CheckOptions, MirrorOptions, OutOfTimeError, RestoreOptions
-from cloudrestic.files.disk_source import DiskSource
+from cloudrestic.files.disk.source import DiskSource
 from cloudrestic.operations.backup import resumed_walk
 from cloudrestic.operations.check import data
-from cloudrestic.operations.restore.existing import Existing
+from cloudrestic.operations.restore.disk.existing import Existing
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.runtime.workers import Budget
 from tests.support.buckets import data_of, fill
@@ -253,7 +253,7 @@ def test_a_rest_repository_has_no_place_for_checkpoints(new_place, source):
 def many_packs(repo, source, monkeypatch):
     write(source, {f"d/{n}": 100_000 for n in range(20)})
     with monkeypatch.context() as patch:
-        patch.setattr("cloudrestic.repository.pack_writer.MAX_BLOBS_PER_PACK", 1)
+        patch.setattr("cloudrestic.repository.packs.pack_writer.MAX_BLOBS_PER_PACK", 1)
         repo.backup(".")
     return reopen(repo, memory_limit=1)
 

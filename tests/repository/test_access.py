@@ -12,7 +12,7 @@ from cloudrestic import DamageError, InputError, RepositoryExistsError, Reposito
 from cloudrestic.format import key_file
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import open_store
-from cloudrestic_backends.memory import MemoryStore
+from cloudrestic_backends.memory.store import MemoryStore
 from tests.support.repositories import PASSWORD, files, plant, reopen
 from tests.support.trees import stored, write
 

@@ -8,7 +8,7 @@ import pytest
 
 import cloudrestic
 from cloudrestic import DamageError
-from cloudrestic.repository import index_files
+from cloudrestic.repository.index import index_files
 from tests.support.repositories import damage, files, reopen
 from tests.support.trees import describe, stored, write
 

@@ -1,19 +1,19 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cloudrestic.repository.blob_index import Place
-from cloudrestic.repository.spans import MAX_GAP, MAX_SPAN, join_spans
+from cloudrestic.repository.index.blob_index import BlobLocation
+from cloudrestic.repository.packs.spans import MAX_GAP, MAX_SPAN, join_spans
 
 
 def test_neighbours_share_a_request_and_far_blobs_do_not():
     places = [(0, 0, 100), (0, 100 + MAX_GAP, 50), (0, 151 + 2 * MAX_GAP, 1), (1, 0, 7)]
-    spans = join_spans((Place(*place, 0), b"") for place in reversed(places))
+    spans = join_spans((BlobLocation(*place, 0), b"") for place in reversed(places))
     assert [span[:3] for span in spans] == [(0, 0, 150 + MAX_GAP), *places[2:]]
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 1 << 26), st.integers(32, 1 << 25))))
 def test_every_blob_lies_in_exactly_one_span_of_bounded_size(places):
-    blobs = [(Place(*place, 0), b"") for place in places]
+    blobs = [(BlobLocation(*place, 0), b"") for place in places]
     spans = list(join_spans(blobs))
     assert [blob for span in spans for blob in span.blobs] == sorted(blobs)
     for span in spans:

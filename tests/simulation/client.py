@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 from cloudrestic import Error, Settings
 from cloudrestic.errors import CancelledError
-from cloudrestic.repository.access import Access, Site
-from cloudrestic.repository.layout import Layout
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.opening import OpenedRepository, Site
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import Layout
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import TransientError
 from tests.simulation.kernel import Process, ProcessClock
@@ -42,10 +42,10 @@ class Client:
             deadline=datetime.fromtimestamp(seconds, UTC) if seconds else None,
         )
         site = Site(SimulatedStore(world.bucket, self._send), "simulated", None, settings)
-        access = Access(site, (Layout.DEFAULT,), world.key, "", world.config, None)
+        access = OpenedRepository(site, (Layout.DEFAULT,), world.key, "", world.config, None)
         self._job = job = Job(self._log_notice, self._clock, limit)
         try:
-            outcome = job.run(lambda: operation(Repository(access, job)))
+            outcome = job.run(lambda: operation(Session(access, job)))
         except Error as error:
             outcome = error
         world.log(self.name, f"ends: {outcome if isinstance(outcome, Error) else 'success'}")

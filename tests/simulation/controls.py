@@ -6,14 +6,14 @@ from unittest.mock import patch
 
 from cloudrestic.operations import commit
 from cloudrestic.operations.prune import run as prune
-from cloudrestic.operations.prune.stock import Stock
-from cloudrestic.repository.blob_writer import BlobWriter
+from cloudrestic.operations.prune.blob_usage import BlobUsage
+from cloudrestic.repository.locks.conflicts import ConflictFinder
 from cloudrestic.repository.locks.expiry import Expiry
 from cloudrestic.repository.locks.files import LockFiles, Mode
 from cloudrestic.repository.locks.lease import Lease
-from cloudrestic.repository.locks.rivals import Rivals
-from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.window import Window
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.consistency import ConsistencyWindow
 
 
 class _Everything:
@@ -26,8 +26,10 @@ def off(owner, name, result=None):
 
 
 def _no_widening():
-    check = Rivals.check
-    return patch.object(Rivals, "check", lambda *arguments: (check(*arguments), _Everything())[1])
+    check = ConflictFinder.check
+    return patch.object(
+        ConflictFinder, "check", lambda *arguments: (check(*arguments), _Everything())[1]
+    )
 
 
 def _hasty(*modes):
@@ -42,10 +44,10 @@ def _hasty(*modes):
 
 def _restic():
     """Write, wait 200 ms, list; a prune is exclusive throughout; nothing is confirmed."""
-    lock = Repository.lock
+    lock = Session.lock
     return [
-        patch.object(Window, "seconds", 0),
-        patch.object(Repository, "maintaining", lambda repo, *_, **__: lock(repo, Mode.EXCLUSIVE)),
+        patch.object(ConsistencyWindow, "seconds", 0),
+        patch.object(Session, "maintaining", lambda repo, *_, **__: lock(repo, Mode.EXCLUSIVE)),
         _no_widening(),
         off(LockFiles, "exists", True),
         off(Expiry, "is_dead", False),
@@ -56,8 +58,10 @@ def _restic():
 
 
 def _blind_to_newer_snapshots():
-    look = Stock.packs_of_newer_snapshots
-    return [patch.object(Stock, "packs_of_newer_snapshots", lambda stock: look(stock) and set())]
+    look = BlobUsage.packs_of_newer_snapshots
+    return [
+        patch.object(BlobUsage, "packs_of_newer_snapshots", lambda stock: look(stock) and set())
+    ]
 
 
 class Control(NamedTuple):

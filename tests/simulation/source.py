@@ -6,7 +6,7 @@ import stat
 from cloudrestic.files.source import Entry
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node, type_and_mode
-from cloudrestic.repository.walk import Fault, Visit, walk
+from cloudrestic.repository.trees.walk import Fault, Visit, walk
 
 
 def content_of(name):

@@ -32,10 +32,10 @@ from cloudrestic.operations.check.run import check
 from cloudrestic.operations.forget.run import forget
 from cloudrestic.operations.prune.run import prune
 from cloudrestic.operations.settings import store_settings
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import load_index
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.snapshots import SnapshotList
-from cloudrestic_backends.retry import Retry
+from cloudrestic_backends.wrappers.retry import Retry
 from tests.simulation.client import Client
 from tests.simulation.kernel import Kernel, Process, Threads
 from tests.simulation.schedule import LONG, OLD_FILES, Schedule, make_schedule
@@ -138,11 +138,13 @@ class World:
             "cloudrestic.runtime.workers.ThreadPoolExecutor": threads.ThreadPoolExecutor,
             "cloudrestic.operations.backup.contents.cpu_count": lambda: 2,
             "cloudrestic.operations.check.data.cpu_count": lambda: 2,
-            "cloudrestic.repository.storage.Retry": functools.partial(Retry, jitter=entropy.random),
+            "cloudrestic.repository.storage.files.Retry": functools.partial(
+                Retry, jitter=entropy.random
+            ),
             # Tiny, so that a few files make several packs and index files.
-            "cloudrestic.repository.pack_writer.MAX_BLOBS_PER_PACK": 3,
-            "cloudrestic.repository.index_files.BLOBS_PER_FILE": 6,
-            "cloudrestic.repository.index_swap.BLOBS_PER_FILE": 6,
+            "cloudrestic.repository.packs.pack_writer.MAX_BLOBS_PER_PACK": 3,
+            "cloudrestic.repository.index.index_files.BLOBS_PER_FILE": 6,
+            "cloudrestic.repository.index.swap.BLOBS_PER_FILE": 6,
         }
         with ExitStack() as stack:
             for target, replacement in replacements.items():

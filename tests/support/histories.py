@@ -10,10 +10,10 @@ import pytest
 import cloudrestic
 from cloudrestic import ForgetOptions
 from cloudrestic.format.ids import BlobType
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import load_index
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.snapshots import SnapshotList
-from cloudrestic.repository.walk import Visit, walk
+from cloudrestic.repository.trees.walk import Visit, walk
 from tests.support.repositories import files, inside, plant_document
 from tests.support.trees import write
 

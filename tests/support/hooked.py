@@ -2,7 +2,7 @@
 
 import cloudrestic
 import cloudrestic_backends
-from cloudrestic_backends.local import LocalStore
+from cloudrestic_backends.local.store import LocalStore
 from tests.support.repositories import PASSWORD
 
 

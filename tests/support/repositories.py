@@ -16,10 +16,10 @@ from cloudrestic.format.lock import Lock, encode_lock
 from cloudrestic.format.node import Node, type_and_mode
 from cloudrestic.format.times import format_time
 from cloudrestic.format.tree import encode_tree
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.index_files import load_index, read_index_files
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.index_files import load_index, read_index_files
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import open_store
 
@@ -41,7 +41,7 @@ def reopen(repo, **settings):
 
 
 def inside(repo):
-    return Repository(repo._access, Job(), use_cache=False)
+    return Session(repo._access, Job(), use_cache=False)
 
 
 def files(repo, folder):

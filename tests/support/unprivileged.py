@@ -14,7 +14,7 @@ USER = 54321
 # Everything is loaded first, since the interpreter may lie where only root can read it.
 _SCRIPT = f"""
 import difflib, encodings.ascii, os, pkgutil, sys
-import cloudrestic, cloudrestic_backends.local, concurrent.futures.thread
+import cloudrestic, cloudrestic_backends.local.store, concurrent.futures.thread
 for module in pkgutil.walk_packages(cloudrestic.__path__, "cloudrestic."):
     if not module.name.endswith("__main__"):
         __import__(module.name)

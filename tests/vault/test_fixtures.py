@@ -11,8 +11,8 @@ import pytest
 
 import cloudrestic
 from cloudrestic.format.times import parse_time
+from cloudrestic.vault.block_store import SHARDS, Arrangement, BlockStore
 from cloudrestic.vault.identity import put_sign
-from cloudrestic.vault.shelf import SHARDS, Arrangement, Shelf
 from cloudrestic_backends import open_store
 from tests.support.repositories import FIXTURES
 
@@ -115,7 +115,8 @@ def test_our_writer_arrives_at_kopias_root_and_blocks(name, tmp_path, as_root):
     (empty := tmp_path / "empty").mkdir()
     with fixture.open() as theirs:
         put_sign(
-            Shelf(open_store(str(empty)), Arrangement(SHARDS)), theirs._access.repository_format
+            BlockStore(open_store(str(empty)), Arrangement(SHARDS)),
+            theirs._access.repository_format,
         )
         (sign,) = empty.rglob("*.f")
         for snapshot in theirs.snapshots():

@@ -12,15 +12,15 @@ from types import SimpleNamespace
 import pytest
 
 import cloudrestic
-import cloudrestic.files.disk_source
+import cloudrestic.files.disk.source
 from cloudrestic import DamageError
 from cloudrestic.runtime.job import Job
 from cloudrestic.vault import keys, manifests
 from cloudrestic.vault.blocks import FORMATS
 from cloudrestic.vault.ids import inline_id, parse_object_id
 from cloudrestic.vault.object_writer import ObjectWriter
-from cloudrestic.vault.objects import ObjectReader
-from cloudrestic.vault.session import Session
+from cloudrestic.vault.objects import VaultObjectReader
+from cloudrestic.vault.session import VaultSession
 from tests.support.repositories import PASSWORD, damage
 from tests.support.trees import describe, write
 
@@ -30,7 +30,7 @@ BIG = hashlib.shake_128(b"big").digest(100_000)
 @pytest.fixture(autouse=True)
 def cheap_vault_keys(monkeypatch):
     monkeypatch.setattr(keys, "_SCRYPT", keys.Cost(128, 1, 1))
-    monkeypatch.setattr("cloudrestic.operations.vault.trust._COARSEST_CLOCK", 0)
+    monkeypatch.setattr("cloudrestic.operations.vault.changes._COARSEST_CLOCK", 0)
 
 
 @pytest.fixture
@@ -53,16 +53,16 @@ def shown(vault, id):
 def craft(vault, *entries):
     """The latest snapshot, with these entries in its root."""
     text = json.dumps({"stream": "kopia:directory", "entries": entries}).encode()
-    session = Session(vault._access, Job())
-    stats = manifests.Stats(dir_count=1)
-    source, root = manifests.Source("h", "u", "/p"), store(vault, text)
+    session = VaultSession(vault._access, Job())
+    stats = manifests.ManifestStats(dir_count=1)
+    source, root = manifests.ManifestSource("h", "u", "/p"), store(vault, text)
     session.save(
         manifests.Manifest(source=source, start_time="2200-01-01T00:00:00Z", root=root, stats=stats)
     )
 
 
 def store(vault, content):
-    with ObjectWriter(Session(vault._access, Job())) as writer:
+    with ObjectWriter(VaultSession(vault._access, Job())) as writer:
         return writer.write([content], may_inline=False)[0]
 
 
@@ -163,13 +163,13 @@ def test_a_backup_reads_only_what_has_changed_and_a_rename_shows(vault, source, 
     vault.backup(".")
     read = []
     for method in ("read_small", "open"):
-        real = getattr(cloudrestic.files.disk_source.DiskSource, method)
+        real = getattr(cloudrestic.files.disk.source.DiskSource, method)
 
         def noting(self, files, *rest, real=real):
             read.append(files)
             return real(self, files, *rest)
 
-        monkeypatch.setattr(cloudrestic.files.disk_source.DiskSource, method, noting)
+        monkeypatch.setattr(cloudrestic.files.disk.source.DiskSource, method, noting)
     summary = vault.backup(".").summary
     assert (read, summary.files_unmodified, summary.data_added) == ([], 5, 0)
     os.rename("e/c", "e/renamed")
@@ -390,8 +390,8 @@ def test_an_import_fetches_each_bundle_once(vault, repo, source, out, monkeypatc
     if not has_room:
         full = SimpleNamespace(TemporaryFile=partial(open, "/dev/full", "w+b"))
         monkeypatch.setattr("cloudrestic.operations.vault.spool.tempfile", full)
-    fetched, fetch = [], ObjectReader._fetch
-    monkeypatch.setattr(ObjectReader, "_fetch", lambda *a: fetched.append(a[1]) or fetch(*a))
+    fetched, fetch = [], VaultObjectReader._fetch
+    monkeypatch.setattr(VaultObjectReader, "_fetch", lambda *a: fetched.append(a[1]) or fetch(*a))
     repo.copy_from(vault)
     assert (len(fetched) == len(set(fetched))) == has_room
     repo.restore(f"latest:{source}", out)

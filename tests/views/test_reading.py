@@ -13,7 +13,7 @@ import pytest
 
 import cloudrestic
 from cloudrestic import BackupOptions, Snapshot
-from cloudrestic.repository.storage import Storage
+from cloudrestic.repository.storage.files import Storage
 from cloudrestic.views.mounting.layout import arrange, go_time
 from tests.support.cli import COMMAND
 from tests.support.repositories import PASSWORD, crafting, damage, packs

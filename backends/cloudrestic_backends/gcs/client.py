@@ -15,13 +15,13 @@ from google.auth.transport.requests import AuthorizedSession, Request
 from google.cloud import storage
 from google.oauth2 import service_account
 
-from cloudrestic_backends import tls
 from cloudrestic_backends.base import Transport
 from cloudrestic_backends.errors import DeniedError
+from cloudrestic_backends.network import tls
+from cloudrestic_backends.network.ranges import announced_length, cut_short
 from cloudrestic_backends.options import Options
-from cloudrestic_backends.ranges import announced_length, cut_short
-from cloudrestic_backends.striping import STRIPES
 from cloudrestic_backends.traffic import Kind
+from cloudrestic_backends.wrappers.striping import STRIPES
 
 CREDENTIALS_HINT = (
     "set GOOGLE_APPLICATION_CREDENTIALS to a key file or GOOGLE_ACCESS_TOKEN to a token,"

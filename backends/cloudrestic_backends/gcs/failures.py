@@ -7,10 +7,10 @@ from google.api_core.exceptions import GoogleAPICallError
 from google.auth.exceptions import GoogleAuthError, TransportError
 from google.cloud.storage.exceptions import DataCorruption, InvalidResponse
 
-from cloudrestic_backends import tls
 from cloudrestic_backends.errors import DeniedError, NoBucketError, StoreError, TransientError
 from cloudrestic_backends.gcs.client import CREDENTIALS_HINT
-from cloudrestic_backends.http_status import PASSING_HINT, error_for_status
+from cloudrestic_backends.network import tls
+from cloudrestic_backends.network.http_status import PASSING_HINT, error_for_status
 from cloudrestic_backends.redaction import without_secrets
 
 SDK_ERRORS = (

@@ -30,10 +30,10 @@ from cloudrestic_backends.errors import (
 )
 from cloudrestic_backends.gcs import failures
 from cloudrestic_backends.gcs.client import connect
-from cloudrestic_backends.keeping import Care, Keeper, Retention, Version
+from cloudrestic_backends.lifecycle import Lifecycle, Retention, Version, WriteOptions
+from cloudrestic_backends.network.ranges import wrong_range
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
-from cloudrestic_backends.ranges import wrong_range
 
 PARTS_FOLDER = "cloudrestic/uploads"
 
@@ -44,7 +44,7 @@ _CLASSES = ["", "STANDARD", "NEARLINE", "COLDLINE", "ARCHIVE"]
 _ADDRESS = re.compile(r"//([\w.-]+)(?:/(.*))?|([\w.-]+):(.*)", re.ASCII)
 
 
-class GcsStore(MultipartStore, PagedStore, Keeper):
+class GcsStore(MultipartStore, PagedStore, Lifecycle):
     provider = "gs"
     counts_traffic = True
     checksum = "crc32c"
@@ -318,7 +318,7 @@ class _Composition(Upload):
     def put_part(self, number: int, data: bytes | memoryview) -> str:
         part = f"{self._folder}-{number}"
         self._parts[part] = len(data)
-        self._store.caring(Care()).put(part, bytes(data))
+        self._store.caring(WriteOptions()).put(part, bytes(data))
         return part
 
     def complete(self, receipts: Sequence[str]) -> None:

@@ -13,9 +13,9 @@ from urllib.parse import SplitResult, quote, unquote, urlsplit
 import urllib3
 from urllib3.connection import HTTPConnection, HTTPSConnection
 
-from cloudrestic_backends import tls
 from cloudrestic_backends.base import Transport
 from cloudrestic_backends.errors import LocationError, StoreError
+from cloudrestic_backends.network import tls
 from cloudrestic_backends.rest.protocol import Answer
 
 _FORMS = (

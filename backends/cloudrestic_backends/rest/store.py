@@ -15,10 +15,10 @@ from cloudrestic_backends.errors import (
     StoreError,
     TransientError,
 )
-from cloudrestic_backends.http_status import PASSING_HINT, error_for_status
+from cloudrestic_backends.network.http_status import PASSING_HINT, error_for_status
+from cloudrestic_backends.network.ranges import announced_length, cut_short
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
-from cloudrestic_backends.ranges import announced_length, cut_short
 from cloudrestic_backends.rest.http import HttpChannel
 from cloudrestic_backends.rest.protocol import FOLDERS, NAME, V2, Answer, Channel, key_of, path_of
 

@@ -11,7 +11,7 @@ _FORMS = "write s3://bucket/prefix, s3:host/bucket/prefix or s3:http://host:port
 
 
 @dataclass(frozen=True)
-class Address:
+class S3Address:
     endpoint: str | None
     """None leaves the choice to boto3: its endpoint settings, or else AWS."""
     bucket: str
@@ -21,7 +21,7 @@ class Address:
     """A hint for when the location fails, if the user may have meant something else by it."""
 
 
-def parse_address(address: str) -> Address:
+def parse_address(address: str) -> S3Address:
     """Parse what follows `s3:`."""
     if address.startswith(("http://", "https://")):
         scheme, _, rest = address.partition("://")
@@ -34,10 +34,10 @@ def parse_address(address: str) -> Address:
         hint = f"{first} was taken for a host, as in restic; if it is a bucket, write"
         return _on_host("https", first, path, f"{hint} s3:s3.amazonaws.com/{first}/{path}")
     hint = f"{first} was taken for a bucket; if it is a host, write s3:{first}/{path}"
-    return Address(None, _bucket(first), _prefix(path), hint)
+    return S3Address(None, _bucket(first), _prefix(path), hint)
 
 
-def _on_host(scheme: str, host: str, path: str, hint: str = "") -> Address:
+def _on_host(scheme: str, host: str, path: str, hint: str = "") -> S3Address:
     # A secret key may hold a slash, so its "@" can also end up in the path.
     if "@" in host + path.partition("/")[0] or ("@" in path and not _is_host(host)):
         raise LocationError(
@@ -51,7 +51,7 @@ def _on_host(scheme: str, host: str, path: str, hint: str = "") -> Address:
     if not bucket:
         raise LocationError("the S3 location names no bucket", hint or _FORMS)
     could_be_bucket = ":" not in host and host not in ("localhost", "s3.amazonaws.com")
-    return Address(
+    return S3Address(
         f"{scheme}://{host}", _bucket(bucket), _prefix(prefix), hint if could_be_bucket else ""
     )
 

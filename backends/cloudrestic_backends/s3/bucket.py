@@ -23,10 +23,10 @@ from cloudrestic_backends.bucket import (
     user_metadata,
 )
 from cloudrestic_backends.errors import ConflictError, LocationError, StoreError
-from cloudrestic_backends.s3.address import Address, parse_address
-from cloudrestic_backends.s3.answers import describe, read_body
+from cloudrestic_backends.s3.address import S3Address, parse_address
 from cloudrestic_backends.s3.checksums import checksum_arguments
-from cloudrestic_backends.s3.keeping import MAY_ARCHIVE
+from cloudrestic_backends.s3.lifecycle_fields import MAY_ARCHIVE
+from cloudrestic_backends.s3.responses import describe, read_body
 from cloudrestic_backends.s3.store import S3Store
 from cloudrestic_backends.s3.upload import S3Upload
 
@@ -108,9 +108,9 @@ class S3Bucket(S3Store, WritableBucket):
         own = (item for item in items if item.key.startswith(root + prefix))
         return Listing([replace(item, key=item.key.removeprefix(root)) for item in own], cursor)
 
-    def _parse(self, address: str) -> Address:
+    def _parse(self, address: str) -> S3Address:
         if address.startswith("//"):
-            return Address(None, *split_bucket(address))
+            return S3Address(None, *split_bucket(address))
         return parse_address(address)
 
     def _new_object(self, key: str, attributes: Attributes) -> dict[str, Any]:

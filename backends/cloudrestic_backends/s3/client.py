@@ -11,9 +11,9 @@ from botocore.exceptions import BotoCoreError
 from botocore.session import Session
 from botocore.utils import determine_content_length
 
-from cloudrestic_backends import tls
 from cloudrestic_backends.base import Transport
 from cloudrestic_backends.errors import LocationError
+from cloudrestic_backends.network import tls
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.redaction import without_secrets
 from cloudrestic_backends.s3.checksums import md5_header
@@ -21,7 +21,7 @@ from cloudrestic_backends.s3.counting import count_requests
 from cloudrestic_backends.s3.failures import SDK_ERRORS
 from cloudrestic_backends.s3.models import new_session
 from cloudrestic_backends.s3.roles import Role
-from cloudrestic_backends.striping import STRIPES
+from cloudrestic_backends.wrappers.striping import STRIPES
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -38,7 +38,7 @@ _REGIONAL_AWS = re.compile(
 )
 
 
-class Connection:
+class S3Connection:
     """A client with a session of its own, so that two locations never share credentials."""
 
     def __init__(

@@ -9,7 +9,6 @@ import urllib3.exceptions
 from botocore import exceptions as boto
 from botocore.parsers import ResponseParserError
 
-from cloudrestic_backends import tls
 from cloudrestic_backends.errors import (
     ArchivedError,
     ConflictError,
@@ -21,6 +20,7 @@ from cloudrestic_backends.errors import (
     StoreError,
     TransientError,
 )
+from cloudrestic_backends.network import tls
 from cloudrestic_backends.redaction import without_secrets
 
 SDK_ERRORS = (

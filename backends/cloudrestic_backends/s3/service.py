@@ -15,11 +15,11 @@ from cloudrestic_backends.errors import (
     NoBucketError,
     TransientError,
 )
-from cloudrestic_backends.keeping import Keeper
+from cloudrestic_backends.lifecycle import Lifecycle
 from cloudrestic_backends.options import Options
-from cloudrestic_backends.s3 import failures, keeping
-from cloudrestic_backends.s3.address import Address, parse_address
-from cloudrestic_backends.s3.client import Connection
+from cloudrestic_backends.s3 import failures, lifecycle_fields
+from cloudrestic_backends.s3.address import S3Address, parse_address
+from cloudrestic_backends.s3.client import S3Connection
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -37,7 +37,7 @@ class _Learnt:
     """Whether it percent-encodes listed keys without saying so. None until that matters."""
 
 
-class S3Service(Keeper):
+class S3Service(Lifecycle):
     provider = "s3"
     counts_traffic = True
     _usual_connections = 5
@@ -46,11 +46,11 @@ class S3Service(Keeper):
         self._address = address = self._parse(location.address)
         self.url = f"s3:{location.address}".rstrip("/")
         self.connections = options.connections(self._usual_connections)
-        self._bulk = keeping.bulk_arguments(options)
+        self._bulk = lifecycle_fields.bulk_arguments(options)
         self.bulk_class = self._bulk.get("StorageClass", "")
         self.treats_bulk_apart = bool(self._bulk)
         endpoint = _endpoint(address, options.text("endpoint"))
-        self._connection = Connection(endpoint, options, location.transport, self.connections)
+        self._connection = S3Connection(endpoint, options, location.transport, self.connections)
         endpoint = self._client.meta.endpoint_url
         on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", endpoint)
         self._is_aws = bool(on_aws)
@@ -65,7 +65,7 @@ class S3Service(Keeper):
     def _client(self) -> "S3Client":
         return self._connection.client
 
-    def _parse(self, address: str) -> Address:
+    def _parse(self, address: str) -> S3Address:
         return parse_address(address)
 
     def _object(self, key: str) -> dict[str, Any]:
@@ -118,7 +118,7 @@ class S3Service(Keeper):
         self._learnt.was_reached = True
 
 
-def _endpoint(address: Address, option: str | None) -> str | None:
+def _endpoint(address: S3Address, option: str | None) -> str | None:
     if option and (address.endpoint or not re.fullmatch(r"https?://[^/@\s]+/?", option)):
         raise LocationError(
             "option s3.endpoint does not fit", "give http[s]://host[:port], with an s3://bucket URL"

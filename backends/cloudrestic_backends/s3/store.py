@@ -29,10 +29,10 @@ from cloudrestic_backends.errors import (
 )
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
-from cloudrestic_backends.s3 import failures, keeping
-from cloudrestic_backends.s3.answers import describe, read_body
+from cloudrestic_backends.s3 import failures, lifecycle_fields
 from cloudrestic_backends.s3.checksums import checksum_arguments
-from cloudrestic_backends.s3.keeper import S3Keeper
+from cloudrestic_backends.s3.lifecycle import S3Lifecycle
+from cloudrestic_backends.s3.responses import describe, read_body
 from cloudrestic_backends.s3.upload import S3Upload
 
 _MIB = 1 << 20
@@ -40,7 +40,7 @@ _DELETE_BATCH = 1000
 _READ_BACK = 64 << 10
 
 
-class S3Store(S3Keeper, MultipartStore, PagedStore):
+class S3Store(S3Lifecycle, MultipartStore, PagedStore):
     def __init__(self, location: Location) -> None:
         options = Options(location)
         self.may_stripe = not options.has("connections")
@@ -64,7 +64,7 @@ class S3Store(S3Keeper, MultipartStore, PagedStore):
                 self._client.put_object(Body=data, **request)
         if (
             not self._learnt.writes_are_proven
-            and request.get("StorageClass") not in keeping.ARCHIVES
+            and request.get("StorageClass") not in lifecycle_fields.ARCHIVES
         ):
             self._read_back(key, data)
 
@@ -219,7 +219,11 @@ class S3Store(S3Keeper, MultipartStore, PagedStore):
         return bool(self._learnt.encodes_unasked)
 
     def _new(self, key: str) -> dict[str, Any]:
-        return self._object(key) | self._encryption | keeping.care_arguments(self._care, self._bulk)
+        return (
+            self._object(key)
+            | self._encryption
+            | lifecycle_fields.care_arguments(self._care, self._bulk)
+        )
 
     def _put_conditionally(self, request: Mapping[str, Any], data: bytes) -> bool:
         """False if the service has no conditional writes."""

@@ -15,7 +15,7 @@ _SCP_STYLE = re.compile(rf"{_HOST}:(?P<path>.+)")
 
 
 @dataclass(frozen=True)
-class Address:
+class SftpAddress:
     user: str | None
     host: str
     port: str | None
@@ -28,7 +28,7 @@ class Address:
         return ["ssh", self.host, *port, *user, *more, "-s", "sftp"]
 
 
-def parse_address(address: str) -> Address:
+def parse_address(address: str) -> SftpAddress:
     is_url = address.startswith("//")
     match = (_URL if is_url else _SCP_STYLE).fullmatch(address)
     if re.match(r"//[^/@:]*:(?!\d+/).*@", address):
@@ -43,4 +43,4 @@ def parse_address(address: str) -> Address:
             "SFTP does not expand the ~ in the path", "leave out ~/: a relative path starts at home"
         )
     port = match["port"] if is_url else None
-    return Address(user, match["host"].strip("[]"), port, posixpath.normpath(path))
+    return SftpAddress(user, match["host"].strip("[]"), port, posixpath.normpath(path))

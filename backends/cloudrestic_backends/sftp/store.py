@@ -24,7 +24,7 @@ from cloudrestic_backends.errors import (
 )
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.sftp.address import parse_address
-from cloudrestic_backends.sftp.session import Session
+from cloudrestic_backends.sftp.connection import SftpConnection
 
 _MAX_DEPTH = 16
 _WILL_NOT_PASS = re.compile(
@@ -46,7 +46,7 @@ class SftpStore(DraftingStore):
         self._command = command or address.ssh_command(arguments or [])
         self._root = address.path
         self._timeout = location.transport.stuck_timeout
-        self._idle: list[Session] = []
+        self._idle: list[SftpConnection] = []
         self._slots = threading.Semaphore(self.connections)
         self._connecting = threading.Lock()  # So that ssh's prompts come one at a time.
         self._is_shared: bool | None = None
@@ -133,7 +133,7 @@ class SftpStore(DraftingStore):
                 raise dangling_link(f"{self.url}/{folder}")
         return []
 
-    def _write(self, session: Session, path: str, data: bytes) -> None:
+    def _write(self, session: SftpConnection, path: str, data: bytes) -> None:
         with suppress(IndexError, PermissionError):
             session.remove([self._litter.pop()])
         mode = 0o440 if self._group_may_read(session) else 0o400
@@ -146,7 +146,7 @@ class SftpStore(DraftingStore):
             except FileNotFoundError:
                 raise PermissionError(errno.EACCES, "its folder cannot be made") from None
 
-    def _make_folders(self, session: Session, paths: Sequence[str]) -> None:
+    def _make_folders(self, session: SftpConnection, paths: Sequence[str]) -> None:
         levels: dict[int, dict[str, None]] = {}
         for path in paths:
             names = path.split("/")
@@ -155,7 +155,7 @@ class SftpStore(DraftingStore):
         for level in levels.values():
             session.make_folders(level, 0o770 if self._group_may_read(session) else 0o700)
 
-    def _group_may_read(self, session: Session) -> bool:
+    def _group_may_read(self, session: SftpConnection) -> bool:
         """restic's convention: if the group may read `config`, it gets every new file too."""
         if self._is_shared is None:
             mode = 0
@@ -165,7 +165,7 @@ class SftpStore(DraftingStore):
         return self._is_shared
 
     @contextmanager
-    def _session(self, verb: str, key: str) -> Iterator[Session]:
+    def _session(self, verb: str, key: str) -> Iterator[SftpConnection]:
         session = None
         with self._slots:
             try:
@@ -188,16 +188,16 @@ class SftpStore(DraftingStore):
                 if session:
                     self._idle.append(session)
 
-    def _take(self) -> Session:
+    def _take(self) -> SftpConnection:
         with suppress(IndexError):
             return self._idle.pop()
         with self._connecting:
             with suppress(IndexError):
                 return self._idle.pop()
-            return Session(self._command, self._timeout)
+            return SftpConnection(self._command, self._timeout)
 
 
-def _exists(session: Session, path: str) -> bool:
+def _exists(session: SftpConnection, path: str) -> bool:
     try:
         session.stat(path)
     except FileNotFoundError:

@@ -16,7 +16,7 @@ import pytest
 
 from cloudrestic_backends.base import MultipartStore, Store
 from cloudrestic_backends.errors import ConflictError, DeniedError, NotFoundError
-from cloudrestic_backends.reliable import ReliableStore
+from cloudrestic_backends.wrappers.reliable import ReliableStore
 
 
 def save(store: Store, folder: str, data: bytes) -> str:

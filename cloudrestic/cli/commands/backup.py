@@ -17,13 +17,14 @@ from cloudrestic import (
     ScanDone,
     SourceError,
 )
-from cloudrestic.cli import invocation, textfiles, units
+from cloudrestic.cli import invocation, units
 from cloudrestic.cli.console import Console
-from cloudrestic.cli.features import DEVICE_ID_FOR_HARDLINKS
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.parsing import as_duration, as_group_by, as_size, as_time
 from cloudrestic.cli.reporting import Reporter, item_problem, json_path, without_zeros
 from cloudrestic.cli.shared_options import bucket_option, max_duration_option, pattern_options
+from cloudrestic.config import list_files
+from cloudrestic.config.features import DEVICE_ID_FOR_HARDLINKS
 from cloudrestic.format.snapshot import summary_fields
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.text import byte_size
@@ -165,9 +166,9 @@ def _paths(
     cli: Invocation, arguments: Sequence[str], globs: list[str], verbatim: list[str], raw: list[str]
 ) -> list[bytes]:
     paths = [
-        *(path for file in globs for path in textfiles.read_globs(file, cli.console.warn)),
-        *(path for file in verbatim for path in textfiles.read_verbatim(file)),
-        *(path for file in raw for path in textfiles.read_raw(file)),
+        *(path for file in globs for path in list_files.read_globs(file, cli.console.warn)),
+        *(path for file in verbatim for path in list_files.read_verbatim(file)),
+        *(path for file in raw for path in list_files.read_raw(file)),
         *map(os.fsencode, arguments),
     ]
     if not paths:
@@ -179,8 +180,8 @@ def _paths(
 
 
 def _options(console: Console, flags: dict[str, Any]) -> BackupOptions:
-    flags["exclude_unrecorded"] = textfiles.read_patterns(flags.pop("exclude_file"), console.warn)
-    from_files = textfiles.read_patterns(flags.pop("iexclude_file"), console.warn)
+    flags["exclude_unrecorded"] = list_files.read_patterns(flags.pop("exclude_file"), console.warn)
+    from_files = list_files.read_patterns(flags.pop("iexclude_file"), console.warn)
     flags["iexclude"] = [*flags["iexclude"], *from_files]
     flags["read_concurrency"] = flags["read_concurrency"] or None
     flags["scan"] = not flags.pop("no_scan") and console.verbosity >= 0

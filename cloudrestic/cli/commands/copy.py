@@ -5,7 +5,7 @@ import click
 import cloudrestic
 from cloudrestic import CopyOptions, Repository, Vault
 from cloudrestic.cli import invocation
-from cloudrestic.cli.invocation import Invocation, Source
+from cloudrestic.cli.invocation import Invocation, SourceRepository
 from cloudrestic.cli.reporting import StatusReporter
 from cloudrestic.cli.shared_options import executor_option, filter_options
 from cloudrestic.cli.vaults import open_vault, vault_options
@@ -20,7 +20,11 @@ from cloudrestic.runtime.text import byte_size, plural
 @vault_options("from-")
 @invocation.with_source
 def command(
-    cli: Invocation, source: Source, from_store: str | None, from_key_file: str | None, **flags: Any
+    cli: Invocation,
+    source: SourceRepository,
+    from_store: str | None,
+    from_key_file: str | None,
+    **flags: Any,
 ) -> None:
     """Copy snapshots from the repository --from-repo to -r, which has its own key.
 
@@ -44,7 +48,7 @@ def command(
 
 
 def _open(
-    cli: Invocation, source: Source, store: str | None, key_file: str | None
+    cli: Invocation, source: SourceRepository, store: str | None, key_file: str | None
 ) -> Repository | Vault:
     url, common = source.credentials.url(), cli.common(source)
     if (

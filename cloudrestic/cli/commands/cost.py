@@ -9,7 +9,7 @@ from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.shared_options import filter_options, tier_option
 from cloudrestic.cli.tables import table
 from cloudrestic.format.strings import shown
-from cloudrestic.repository.prices import PROVIDERS, money
+from cloudrestic.repository.storage.prices import PROVIDERS, money
 from cloudrestic.runtime.text import byte_size
 
 

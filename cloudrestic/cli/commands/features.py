@@ -1,7 +1,7 @@
 from cloudrestic.cli import invocation
-from cloudrestic.cli.features import DEVICE_ID_FOR_HARDLINKS, WITHOUT_EFFECT
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.tables import table
+from cloudrestic.config.features import DEVICE_ID_FOR_HARDLINKS, WITHOUT_EFFECT
 
 
 @invocation.command(example="features")

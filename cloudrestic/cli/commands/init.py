@@ -4,9 +4,9 @@ import click
 
 from cloudrestic import InputError, StoredSettings
 from cloudrestic.cli import invocation
-from cloudrestic.cli.invocation import Invocation, Source
+from cloudrestic.cli.invocation import Invocation, SourceRepository
 from cloudrestic.cli.shared_options import retention_options
-from cloudrestic_backends.keeping import RetentionMode
+from cloudrestic_backends.lifecycle import RetentionMode
 
 _VERSIONS = {"1": 1, "2": 2, "latest": 2, "stable": 2}
 
@@ -31,7 +31,7 @@ def command(
     copy_chunker_params: bool,
     retention: float | None,
     retention_mode: RetentionMode | None,
-    source: Source,
+    source: SourceRepository,
 ) -> None:
     """Create a repository."""
     if source.credentials.names_repository and not copy_chunker_params:

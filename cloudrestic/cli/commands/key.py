@@ -5,9 +5,9 @@ import click
 
 from cloudrestic import Repository
 from cloudrestic.cli import invocation, units
-from cloudrestic.cli.credentials import new_password
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.tables import table
+from cloudrestic.config.credentials import new_password
 from cloudrestic.format.ids import short
 from cloudrestic.format.strings import shown
 

@@ -7,7 +7,7 @@ import cloudrestic
 from cloudrestic import MirrorIncompleteError, MirrorOptions, MirrorResult
 from cloudrestic.cli import invocation
 from cloudrestic.cli.console import Console
-from cloudrestic.cli.invocation import Invocation, Source
+from cloudrestic.cli.invocation import Invocation, SourceRepository
 from cloudrestic.cli.reporting import StatusReporter
 from cloudrestic.cli.shared_options import executor_option, max_duration_option
 from cloudrestic.runtime.text import byte_size, plural
@@ -20,7 +20,7 @@ from cloudrestic.runtime.text import byte_size, plural
 @executor_option
 @max_duration_option
 @invocation.with_source
-def command(cli: Invocation, source: Source, **flags: Any) -> None:
+def command(cli: Invocation, source: SourceRepository, **flags: Any) -> None:
     """Copy the repository --from-repo to -r, byte for byte.
 
     It can be interrupted, and run again to catch up. It asks for no password; given one, it locks

@@ -4,7 +4,7 @@ from typing import Any
 import click
 
 from cloudrestic import InputError, StatsOptions
-from cloudrestic.cli import invocation, lacking
+from cloudrestic.cli import invocation, unsupported
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.shared_options import filter_options
 from cloudrestic.runtime.text import byte_size
@@ -38,7 +38,7 @@ def command(cli: Invocation, **flags: Any) -> None:
     files once, and blobs-per-file equal blobs of one path too. raw-data is what the store holds.
     """
     if flags["mode"] == "debug":
-        raise InputError("cloudrestic has no --mode debug", lacking.COMMANDS["debug"])
+        raise InputError("cloudrestic has no --mode debug", unsupported.COMMANDS["debug"])
     console, options = cli.console, StatsOptions(**flags)
     with cli.open() as repo:
         counts = dataclasses.asdict(repo.stats(options))

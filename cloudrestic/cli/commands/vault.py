@@ -19,14 +19,14 @@ from cloudrestic.cli import invocation
 from cloudrestic.cli.commands import backup as main_backup
 from cloudrestic.cli.commands import restore as main_restore
 from cloudrestic.cli.commands.ls import node_json
-from cloudrestic.cli.credentials import Credentials
 from cloudrestic.cli.global_options import credential_options
-from cloudrestic.cli.invocation import Invocation, Source
+from cloudrestic.cli.invocation import Invocation, SourceRepository
 from cloudrestic.cli.listing import long_line
 from cloudrestic.cli.reporting import Reporter, snapshot_json
 from cloudrestic.cli.shared_options import filter_options, gather_patterns, pattern_options
 from cloudrestic.cli.tables import snapshot_table
 from cloudrestic.cli.vaults import open_vault, secret_for, vault_options
+from cloudrestic.config.credentials import Credentials
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.text import plural
 from cloudrestic.vault.blocks import DEFAULT_FORMAT, FORMATS
@@ -59,7 +59,7 @@ def init(
 ) -> None:
     """Create a vault, and its repository: at --store, or else beside it."""
     url, common = cli.credentials.url(), cli.common()
-    other = Source(
+    other = SourceRepository(
         Credentials(defaultdict(lambda: None, flags, from_repo=join), "from-"), cli.option_flags
     )
     with (

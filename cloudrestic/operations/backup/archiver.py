@@ -16,9 +16,9 @@ from cloudrestic.files.source import Entry, ListEntries
 from cloudrestic.format.node import Node
 from cloudrestic.operations.backup.assembly import Assembly
 from cloudrestic.operations.backup.contents import Content, ContentSaver
+from cloudrestic.operations.backup.counts import BackupCounts
 from cloudrestic.operations.backup.parent import Counterparts
 from cloudrestic.operations.backup.reuse import Reuse
-from cloudrestic.operations.backup.tally import Tally
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
 
@@ -40,14 +40,14 @@ class Archiver:
         saver: ContentSaver,
         reuse: Reuse,
         omissions: Omissions,
-        tally: Tally,
+        counts: BackupCounts,
         job: Job,
     ) -> None:
         self.assembly = assembly
         self._saver = saver
         self._reuse = reuse
         self._omissions = omissions
-        self._tally = tally
+        self._counts = counts
         self._job = job
         self._assembling = threading.Lock()
         self._queue: deque[tuple[Callable[[], None], Content | None]] = deque()
@@ -98,7 +98,7 @@ class Archiver:
         if (
             level.parent
             and node.type == "file"
-            and not entry.is_sketch
+            and not entry.lacks_metadata
             and (same := self._reuse.as_it_was(node, level.parent))
         ):
             self._queue_reused(partial(self.assembly.add_same, node, same), node)
@@ -144,8 +144,8 @@ class Archiver:
         self._queue_reused(step, known)
 
     def _queue_reused(self, step: Callable[[], None], file: Node) -> None:
-        self._tally.files_reused += 1
-        self._tally.bytes_reused += file.size
+        self._counts.files_reused += 1
+        self._counts.bytes_reused += file.size
         self._queue.append((step, None))
 
     def _directory(
@@ -157,7 +157,7 @@ class Archiver:
             self._omissions.unlisted(entry, error)
             return None
         marker = None
-        if entry.is_sketch and not self._reuse.complete_sketch(entry, [before, *others]):
+        if entry.lacks_metadata and not self._reuse.complete_sketch(entry, [before, *others]):
             marker = self._saver.save(entry, None)
         self._queue.append((partial(self.assembly.enter, entry, marker), marker))
         tree = before.subtree if before is not None and before.type == "dir" else None

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 from msgspec import Raw
 from msgspec.structs import replace
 
-from cloudrestic.files.object_nodes import describing
+from cloudrestic.files.bucket.nodes import describing
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry
 from cloudrestic.format.ids import BlobType, blob_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.tree import TreeBuilder
 from cloudrestic.operations.backup.contents import Content
-from cloudrestic.operations.backup.tally import Added, Tally
-from cloudrestic.repository.blob_writer import BlobWriter
+from cloudrestic.operations.backup.counts import Added, BackupCounts
+from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.runtime.events import Action, ItemDone
 from cloudrestic.runtime.job import Job
 
@@ -42,14 +42,14 @@ class Assembly:
         self,
         writer: BlobWriter,
         omissions: Omissions,
-        tally: Tally,
+        counts: BackupCounts,
         job: Job,
         *,
         report_items: bool,
     ) -> None:
         self._omissions = omissions
         self._writer = writer
-        self._tally = tally
+        self._counts = counts
         self._job = job
         self._report_items = report_items
         self._open = [_Directory(b"/")]
@@ -74,7 +74,7 @@ class Assembly:
         node = replace(entry.node, subtree=id)
         self._open[-1].tree.add(node)
         action = _action(node, before)
-        self._tally.dirs[action] += 1
+        self._counts.dirs[action] += 1
         if self._report_items:
             self._open[-1].data.include(directory.data)
             seconds = time.monotonic() - directory.started
@@ -100,7 +100,7 @@ class Assembly:
         self._open[-1].tree = TreeBuilder.of(entries)
 
     def add_read(self, content: Content, before: Node | None) -> None:
-        self._tally.data.include(content.added)
+        self._counts.data.include(content.added)
         if content.error is None:
             node = replace(content.entry.node, content=bytes(content.ids), size=content.size)
             self._add_file(node, _action(node, before), content.batch.seconds, content.added)
@@ -143,8 +143,8 @@ class Assembly:
         self._count_file(node, action, seconds, data)
 
     def _count_file(self, node: Node, action: Action, seconds: float, data: Added) -> None:
-        self._tally.files[action] += 1
-        self._tally.size += node.size
+        self._counts.files[action] += 1
+        self._counts.size += node.size
         if self._report_items:
             directory = self._open[-1]
             directory.data.include(data)
@@ -166,7 +166,7 @@ class Assembly:
         added = Added()
         for tree, (_, packed_size) in zip(trees, results, strict=True):
             added.count(len(tree), packed_size)
-        self._tally.trees.include(added)
+        self._counts.trees.include(added)
         return added
 
     def _report(

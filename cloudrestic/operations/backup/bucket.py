@@ -10,11 +10,11 @@ from dataclasses import fields, replace
 from typing import TypeVar
 
 from cloudrestic.errors import DamageError, InputError
-from cloudrestic.files.bucket_changes import ChangedKeys, differing_keys
-from cloudrestic.files.bucket_link import Link
-from cloudrestic.files.bucket_reader import RANGE
-from cloudrestic.files.bucket_source import BucketSource, ObjectSource
-from cloudrestic.files.key_exclusions import KeyExclusions, rules_of
+from cloudrestic.files.bucket.changed_keys import ChangedKeys, differing_keys
+from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.exclusions import KeyExclusions, rules_of
+from cloudrestic.files.bucket.reader import RANGE
+from cloudrestic.files.bucket.source import BucketSource, ObjectSource
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.format.chunker import MAX_CHUNK
 from cloudrestic.format.coverage import Coverage, KeyRules, coverage_in
@@ -23,14 +23,14 @@ from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.backup.resumption import END, Resumption
 from cloudrestic.operations.backup.run import Backup, tree_of
-from cloudrestic.operations.buckets import linked, main_line, repository_within
+from cloudrestic.operations.buckets import bucket_client, main_line, repository_within
 from cloudrestic.operations.commit import SnapshotInDoubtError
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import update_index
-from cloudrestic.repository.inventory import Inventory, prove_restorable
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.index_files import update_index
+from cloudrestic.repository.index.inventory import Inventory, prove_restorable
 from cloudrestic.repository.locks.files import Mode
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
 from cloudrestic.runtime.clock import MINUTE
 from cloudrestic.runtime.text import as_bytes, as_text
@@ -58,15 +58,15 @@ _UPDATE_MARK = b'"cloudrestic_update":true'
 
 
 def backup_bucket(
-    repo: Repository, url: str, options: BackupOptions, keys: Collection[str] | None = None
+    repo: Session, url: str, options: BackupOptions, keys: Collection[str] | None = None
 ) -> BackupResult:
     """`keys` are relative to the URL."""
     for name in _FOR_FILES_ONLY:
         if getattr(options, name):
             raise InputError(f"--{name.replace('_', '-')} is not for buckets", "leave it out")
     rate = repo.settings.transport.download_limit
-    with linked(repo, url, options.source_options, rate) as link:
-        return _BucketBackup(repo, link, options, keys).run()
+    with bucket_client(repo, url, options.source_options, rate) as client:
+        return _BucketBackup(repo, client, options, keys).run()
 
 
 def default_host(bucket: Bucket) -> str:
@@ -77,30 +77,30 @@ def default_host(bucket: Bucket) -> str:
 class _BucketBackup(Backup):
     def __init__(
         self,
-        repo: Repository,
-        link: Link[Bucket],
+        repo: Session,
+        client: BucketClient[Bucket],
         options: BackupOptions,
         keys: Collection[str] | None,
     ) -> None:
         total = repo.budget.total
         repo.budget = Budget(total // 2)
-        self._link = link
+        self._client = client
         self._keys = keys
         self._room = total // 4
-        self._repository = repository_within(repo, link, "source")
+        self._repository = repository_within(repo, client, "source")
         self._rules = KeyRules(**{rule: getattr(options, rule) for rule in _RULES})
-        readers = min(max(2, total // 2 // (MAX_CHUNK + RANGE)), link.bucket.connections)
+        readers = min(max(2, total // 2 // (MAX_CHUNK + RANGE)), client.bucket.connections)
         options = replace(
             options,
-            host=options.host or default_host(link.bucket),
+            host=options.host or default_host(client.bucket),
             read_concurrency=options.read_concurrency or readers,
             scan=False,
         )
         omissions = Omissions(repo.job)
-        omissions.locate(as_bytes(link.bucket.url), b"/")
+        omissions.locate(as_bytes(client.bucket.url), b"/")
         if self._repository:  # A copy of the snapshot in another repository must spare it too.
             omissions.excluded(
-                as_bytes(f"{link.bucket.url}/{self._repository[:-1]}"), recursive=True
+                as_bytes(f"{client.bucket.url}/{self._repository[:-1]}"), recursive=True
             )
         source = self._new_source(BucketSource, omissions, options)
         super().__init__(repo, source, options, repo.job.clock.now_ns(), omissions)
@@ -122,17 +122,17 @@ class _BucketBackup(Backup):
         return self._latest
 
     def build_tree(self, index: BlobIndex) -> bytes:
-        latest, tally = self._latest, self.tally
+        latest, counts = self._latest, self.counts
         if self._keys is not None and latest and self._can_build_on(latest, index):
             self._is_update = True
             if latest.summary:
-                tally.files["unchanged"] = latest.summary.total_files_processed
-                tally.size = latest.summary.total_bytes_processed
+                counts.files["unchanged"] = latest.summary.total_files_processed
+                counts.size = latest.summary.total_bytes_processed
             tree = self._update(index, bytes.fromhex(latest.tree), self._keys)
             self.omissions.include(coverage_in(latest.document), but=_paths_of(self._keys))
         else:
             resumption = self.resume(
-                [*self.task, self._link.bucket.place], latest, self._last_whole
+                [*self.task, self._client.bucket.place], latest, self._last_whole
             )
             tree = self.store_whole(index, resumption)
             if self._is_in_line:
@@ -164,12 +164,12 @@ class _BucketBackup(Backup):
             repo = self.repo
             patience = max(repo.settings.retry_lock, _PATIENCE_FOR_TURN)
             patience = max(0.1, min(patience, self.job.limit.seconds_left / 2))
-            turn = f"{self.host} {self._link.bucket.url}"
+            turn = f"{self.host} {self._client.bucket.url}"
             self.held.enter_context(repo.guard.holding(Mode.SHARED, patience, turn))
             repo.window.wait()  # For the snapshot of the last to have it.
 
     def _find_latest(self) -> Snapshot | None:
-        line = SnapshotFilter(hosts=[self.host], paths=[self._link.bucket.url])
+        line = SnapshotFilter(hosts=[self.host], paths=[self._client.bucket.url])
         not_after = self.job.clock.now_ns() + _CLOCKS_DIFFER_BY
         try:
             candidates = SnapshotList(self.repo).timely(line, not_after)
@@ -193,7 +193,7 @@ class _BucketBackup(Backup):
     def _new_source(self, kind: type[S], omissions: Omissions, options: BackupOptions) -> S:
         exclusions = KeyExclusions(self._rules, self._repository)
         items = options.report_items
-        return kind(self._link, exclusions, omissions, self._room, report_items=items)
+        return kind(self._client, exclusions, omissions, self._room, report_items=items)
 
     def _can_build_on(self, latest: Snapshot, index: BlobIndex) -> bool:
         """As far as one request tells. Only a backup of all looks for every pack in any case."""
@@ -221,7 +221,7 @@ class _BucketBackup(Backup):
             base_id, base = self._latest.id if self._latest else None, tree_of(self._latest)
         if resumption.may_adopt:
             whole = resumption.stretch(tree, END)
-            resumption.series.save(resumption.standing(whole, (), self.tally.data))
+            resumption.series.save(resumption.standing(whole, (), self.counts.data))
         self._take_turn()
         self._latest = latest = self._find_latest()
         keys = set(self._keys or ())
@@ -252,7 +252,7 @@ class _BucketBackup(Backup):
         resumption = self.resume([self.host, source.paths, "update", source.largest], None, None)
         resumption.may_adopt = False
         updated = self.store(index, source, tree, resumption)
-        self.tally.take_back(source.files_dropped, source.bytes_dropped)
+        self.counts.take_back(source.files_dropped, source.bytes_dropped)
         return updated
 
 

@@ -17,10 +17,10 @@ from cloudrestic.files.source import Entry, ReplacedError, Source
 from cloudrestic.format.chunker import MIN_CHUNK, Chunker
 from cloudrestic.format.ids import ID_SIZE, BlobType
 from cloudrestic.format.node import Node
+from cloudrestic.operations.backup.counts import Added, BackupCounts
 from cloudrestic.operations.backup.reuse import Beginning
-from cloudrestic.operations.backup.tally import Added, Tally
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic.runtime.workers import Workers, cpu_count
 
@@ -65,12 +65,12 @@ class ContentSaver:
     """`save` and `wait` are for one thread."""
 
     def __init__(
-        self, repo: Repository, writer: BlobWriter, source: Source, tally: Tally, readers: int
+        self, repo: Session, writer: BlobWriter, source: Source, counts: BackupCounts, readers: int
     ) -> None:
         self._job = repo.job
         self._writer = writer
         self._source = source
-        self._tally = tally
+        self._counts = counts
         self._polynomial = repo.config.polynomial
         self._chunkers: list[Chunker] = []
         self._mutex = threading.Lock()
@@ -87,9 +87,9 @@ class ContentSaver:
             content = Content(file, _Batch())
             if beginning:
                 content.ids, content.size = bytearray(beginning.ids), beginning.size
-                self._tally.bytes_reused += beginning.size
+                self._counts.bytes_reused += beginning.size
             if beginning and beginning.size == file.node.size:
-                self._tally.files_reused += 1
+                self._counts.files_reused += 1
                 content.batch.tasks = 0
             else:
                 self._readers.submit(partial(self._read, [content], small=False))
@@ -153,13 +153,13 @@ class ContentSaver:
                 chunks.append(_next_chunk(file, whole))
         self._hand_on(batch, chunks)
         with self._mutex:
-            self._tally.files_read += len(files)
+            self._counts.files_read += len(files)
             _task_done(batch)
 
     def _read_in_chunks(self, file: Content) -> None:
         with self._mutex:
             chunker = self._chunkers.pop() if self._chunkers else Chunker(self._polynomial)
-        self._tally.reading.add(file.entry.location)
+        self._counts.reading.add(file.entry.location)
         try:
             for _ in range(_READINGS - 1):
                 with suppress(ReplacedError):
@@ -173,7 +173,7 @@ class ContentSaver:
         except OSError as error:
             file.error = error
         finally:
-            self._tally.reading.discard(file.entry.location)
+            self._counts.reading.discard(file.entry.location)
             self._chunkers.append(chunker)
 
     def _split(self, file: Content, chunker: Chunker) -> None:
@@ -207,7 +207,7 @@ class ContentSaver:
             for (file, ids, offset, chunk), (id, packed_size) in zip(chunks, results, strict=True):
                 ids[offset : offset + ID_SIZE] = id
                 file.added.count(len(chunk), packed_size)
-                self._tally.bytes_read += len(chunk)
+                self._counts.bytes_read += len(chunk)
             _task_done(batch)
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from cloudrestic.errors import InputError, OutOfTimeError
-from cloudrestic.files.exclusions import Marker
+from cloudrestic.files.disk.exclusions import Marker
 from cloudrestic.files.patterns import PathFilter
 from cloudrestic.format.snapshot import Snapshot, Summary
-from cloudrestic.operations.outcome import IncompleteError, Outcome
+from cloudrestic.operations.results import IncompleteError, ResultWithProblems
 from cloudrestic.operations.snapshots import check_group_by
-from cloudrestic.repository.walk import is_safe_name
+from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic.runtime.arguments import expect, freeze_lists, freeze_mapping
 from cloudrestic.runtime.text import plural
 from cloudrestic.runtime.time_limit import AGAIN, check_duration
@@ -106,7 +106,7 @@ class BackupOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class BackupResult(Outcome):
+class BackupResult(ResultWithProblems):
     snapshot: Snapshot | None
     """None after a dry run, or if it was skipped as unchanged."""
     summary: Summary

@@ -11,8 +11,8 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.tree import decode_node, join_entries, split_entries
 from cloudrestic.operations.backup.options import BackupOptions
-from cloudrestic.repository.blob_reader import BlobReader, damaged_tree
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.packs.blob_reader import BlobReader, damaged_tree
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import LATEST, SnapshotFilter, SnapshotList, split_tags
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.text import as_text
@@ -22,7 +22,7 @@ _AT_A_TIME = 4096
 
 
 def find_parent(
-    repo: Repository, paths: Sequence[bytes], host: str, time_ns: int, options: BackupOptions
+    repo: Session, paths: Sequence[bytes], host: str, time_ns: int, options: BackupOptions
 ) -> Snapshot | None:
     if options.force:
         return None

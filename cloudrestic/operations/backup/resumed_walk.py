@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec import Raw
 
-from cloudrestic.files.source import Costly, Entry, ListEntries, Source
+from cloudrestic.files.source import Entry, ListEntries, SlowSource, Source
 from cloudrestic.format.tree import decode_node
 from cloudrestic.operations.backup.assembly import Position
 from cloudrestic.runtime.time_limit import TimeLimit
@@ -42,7 +42,7 @@ class Adopting:
         source, (awaited, trail) = self._source, self._unfinished
         if directory is not awaited:
             return source.entries(directory)
-        if trail.memos and trail.memos[0] and isinstance(source, Costly):
+        if trail.memos and trail.memos[0] and isinstance(source, SlowSource):
             entries = source.recall(directory, trail.memos[0])
         else:
             entries = source.entries(directory)

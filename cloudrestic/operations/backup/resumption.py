@@ -24,8 +24,8 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.tree import decode_tree, encode_tree
 from cloudrestic.operations.backup.assembly import Position
-from cloudrestic.operations.backup.tally import Added, Tally
-from cloudrestic.operations.series import Series, Standing
+from cloudrestic.operations.backup.counts import Added, BackupCounts
+from cloudrestic.operations.series import SavedProgress, Series
 from cloudrestic.runtime.events import Problem
 from cloudrestic.runtime.job import Job
 
@@ -48,7 +48,7 @@ class Stretch(msgspec.Struct):
     """What it lacks. If that is not known, it is good for comparing but cannot be adopted."""
 
 
-class State(msgspec.Struct, kw_only=True):
+class BackupState(msgspec.Struct, kw_only=True):
     since_ns: int
     """When the first run began."""
     base_id: str | None = None
@@ -68,11 +68,11 @@ class State(msgspec.Struct, kw_only=True):
 class Resumption:
     def __init__(
         self,
-        series: Series[State],
+        series: Series[BackupState],
         base: Snapshot | None,
         superseded_ns: int,
         omissions: Omissions,
-        tally: Tally,
+        counts: BackupCounts,
         job: Job,
     ) -> None:
         """A whole backup that ended at `superseded_ns` outdates all that was seen before."""
@@ -81,10 +81,10 @@ class Resumption:
         self.may_adopt = job.limit.is_set and series.can_save
         """Whether a stretch may be taken as it is, when time is short."""
         self.adopted: Stretch | None = None
-        self._tally = tally
+        self._counts = counts
         self._job = job
         self._packs = set(series.packs)
-        self.state = state = State(since_ns=series.started_ns)
+        self.state = state = BackupState(since_ns=series.started_ns)
         if base:
             state.base_id, state.base = base.id, bytes.fromhex(base.tree)
         if earlier := series.state:
@@ -92,8 +92,8 @@ class Resumption:
             state.files = earlier.files
             if earlier.since_ns > superseded_ns:
                 self.state = earlier
-                tally.data.include(earlier.data)
-                tally.trees.include(earlier.trees)
+                counts.data.include(earlier.data)
+                counts.trees.include(earlier.trees)
         self._files = dict(self.state.files)
 
     @property
@@ -117,7 +117,7 @@ class Resumption:
 
     def adopt(self, is_whole: Callable[[bytes], bool]) -> Stretch | None:
         """The stretch to go on from, if the run is in a hurry."""
-        state, tally, self.adopted = self.state, self._tally, None
+        state, counts, self.adopted = self.state, self._counts, None
         stretch = next((s for s in state.stretches if s.coverage and s.end == self.frontier), None)
         if not (stretch and stretch.coverage and state.is_hurried and self.may_adopt):
             return None
@@ -132,20 +132,20 @@ class Resumption:
         for problem in state.problems or ():  # What went wrong there is still wrong.
             if problem not in reported:
                 self._job.problem(problem.message, problem.path)
-        tally.files, tally.dirs = Counter(stretch.files), Counter(stretch.dirs)
-        tally.size = tally.bytes_reused = stretch.size
-        tally.files_reused = tally.files.total()
+        counts.files, counts.dirs = Counter(stretch.files), Counter(stretch.dirs)
+        counts.size = counts.bytes_reused = stretch.size
+        counts.files_reused = counts.files.total()
         return stretch
 
     def stretch(self, tree: bytes, end: Position) -> Stretch:
         """Describe what this run has of the source. Call it while the counts hold still."""
-        tally = self._tally
+        counts = self._counts
         seen_ns = self.adopted.seen_ns if self.adopted else self.series.started_ns
-        return Stretch(tree, end, dict(tally.files), dict(tally.dirs), tally.size, [], seen_ns)
+        return Stretch(tree, end, dict(counts.files), dict(counts.dirs), counts.size, [], seen_ns)
 
     def standing(
         self, stretch: Stretch | None, files: Iterable[tuple[bytes, Node]], data: Added
-    ) -> Standing[State]:
+    ) -> SavedProgress[BackupState]:
         """Without a `stretch`, the earlier ones stay and only the `files` are new."""
         earlier, begun = self.state, dict(files)
         stretches = earlier.stretches
@@ -164,11 +164,11 @@ class Resumption:
             files=list(loose.items()),
             problems=list(dict.fromkeys(problems))[: limits.GAPS],
             data=data,
-            trees=copy(self._tally.trees),
+            trees=copy(self._counts.trees),
         )
         blobs = sum(len(node.content or b"") for node in begun.values()) // ID_SIZE
         place = _sortable(stretch.end if stretch else self.frontier)
-        return Standing(state, Reach(place, blobs), self._packs)
+        return SavedProgress(state, Reach(place, blobs), self._packs)
 
     def note_packs(self, packs: Iterable[str]) -> None:
         self._packs.update(packs)

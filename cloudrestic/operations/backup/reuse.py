@@ -13,12 +13,12 @@ from cloudrestic.format.ids import ID_SIZE, BlobType
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.format.tree import content_if_same
-from cloudrestic.operations.backup.losses import Losses
+from cloudrestic.operations.backup.lost_data import LostDataReport
 from cloudrestic.operations.backup.options import BackupOptions
 from cloudrestic.operations.backup.parent import Counterparts, is_unchanged
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.usage import Usage
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.trees.needed_blobs import NeededBlobs
 from cloudrestic.runtime.job import Job
 
 
@@ -34,7 +34,7 @@ class Reuse:
         self,
         reader: BlobReader,
         writer: BlobWriter,
-        losses: Losses,
+        losses: LostDataReport,
         options: BackupOptions,
         job: Job,
         take_begun: Callable[[bytes], Node | None],
@@ -127,7 +127,7 @@ class Reuse:
         """Whether the repository has all that a tree leads to."""
         has = self._writer.has
         try:
-            return all(has(*blob) for blob in Usage(self._reader, self._job).add(root))
+            return all(has(*blob) for blob in NeededBlobs(self._reader, self._job).add(root))
         except DamageError:
             return False
 
@@ -143,6 +143,6 @@ class Reuse:
 
 
 def _finished(entry: Entry, known: Node) -> Node:
-    if entry.is_sketch:
+    if entry.lacks_metadata:
         return replace(entry.node, content=known.content, xattrs=known.xattrs)
     return replace(entry.node, content=known.content)

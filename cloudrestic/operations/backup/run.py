@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 from cloudrestic.errors import InputError, SourceError
-from cloudrestic.files.key_exclusions import rules_of
+from cloudrestic.files.bucket.exclusions import rules_of
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Source
 from cloudrestic.format.coverage import Coverage, coverage_in, with_coverage
@@ -13,6 +13,7 @@ from cloudrestic.format.ids import blob_id
 from cloudrestic.format.snapshot import Snapshot, Summary, encode_snapshot
 from cloudrestic.format.times import local_offset, nanoseconds
 from cloudrestic.format.tree import encode_tree
+from cloudrestic.operations.backup.counts import BackupCounts
 from cloudrestic.operations.backup.options import (
     BackupIncompleteError,
     BackupOptions,
@@ -20,15 +21,14 @@ from cloudrestic.operations.backup.options import (
     BackupResult,
 )
 from cloudrestic.operations.backup.parent import announce_parent, find_parent
-from cloudrestic.operations.backup.resumption import Resumption, State
+from cloudrestic.operations.backup.resumption import BackupState, Resumption
 from cloudrestic.operations.backup.scan import scanning
 from cloudrestic.operations.backup.storing import TreeStorer
-from cloudrestic.operations.backup.tally import Tally
 from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_doubt
 from cloudrestic.operations.series import Series
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.index_files import borrowed_index
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.index_files import borrowed_index
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import split_tags
 from cloudrestic.runtime import identity
 from cloudrestic.runtime.text import as_text, plural, valid_text
@@ -41,14 +41,14 @@ def snapshot_time(options: BackupOptions, now_ns: int) -> int:
     return now_ns if options.time is None else nanoseconds(options.time)
 
 
-def backup(repo: Repository, source: Source, options: BackupOptions, start_ns: int) -> BackupResult:
+def backup(repo: Session, source: Source, options: BackupOptions, start_ns: int) -> BackupResult:
     return Backup(repo, source, options, start_ns).run()
 
 
 class Backup:
     def __init__(
         self,
-        repo: Repository,
+        repo: Session,
         source: Source,
         options: BackupOptions,
         start_ns: int,
@@ -65,15 +65,15 @@ class Backup:
         self.host = valid_text(options.host or identity.hostname())
         self.task: list[object] = [self.host, source.paths]
         """What tells its checkpoints from those of other backups."""
-        self.tally = Tally()
+        self.counts = BackupCounts()
         self.parent: Snapshot | None = None
         self.held = ExitStack()
         """What lasts until the snapshot is saved."""
-        self._series: list[Series[State]] = []
+        self._series: list[Series[BackupState]] = []
 
     def run(self) -> BackupResult:
         repo, job, options = self.repo, self.job, self.options
-        job.status = lambda: self.tally.progress(job.problem_count)
+        job.status = lambda: self.counts.progress(job.problem_count)
         if options.max_duration and (self.source.is_stream or options.dry_run):
             raise InputError(
                 "a stream or a dry run cannot stop and carry on", "leave out --max-duration"
@@ -86,10 +86,10 @@ class Backup:
                 self.parent = parent = self.find_parent()
                 if options.scan and job.watched and not self.source.is_stream:
                     earlier = parent.summary if parent and not options.report_items else None
-                    self.held.enter_context(scanning(self.source, self.tally, job, earlier))
+                    self.held.enter_context(scanning(self.source, self.counts, job, earlier))
                 index = self.held.enter_context(borrowed_index(repo))
                 tree = self.build_tree(index).hex()
-                summary = self.tally.summary(self.start_ns, job.clock.now_ns())
+                summary = self.counts.summary(self.start_ns, job.clock.now_ns())
                 if not (
                     options.dry_run or (options.skip_if_unchanged and self._is_as_parent(tree))
                 ):
@@ -122,13 +122,13 @@ class Backup:
         options = self.options
         series = Series(
             self.repo,
-            State,
+            BackupState,
             ("backup", *task, options.selection),
             is_required=bool(options.max_duration),
             is_possible=not (self.source.is_stream or options.dry_run),
         )
         self._series.append(series)
-        return Resumption(series, base, superseded_ns, self.omissions, self.tally, self.job)
+        return Resumption(series, base, superseded_ns, self.omissions, self.counts, self.job)
 
     def store_whole(self, index: BlobIndex, resumption: Resumption) -> bytes:
         tree = self.store(index, self.source, tree_of(self.parent), resumption)
@@ -144,13 +144,13 @@ class Backup:
     def store(
         self, index: BlobIndex, source: Source, parent: bytes | None, resumption: Resumption
     ) -> bytes:
-        storer = TreeStorer(self.repo, index, source, resumption, self.options, self.tally)
+        storer = TreeStorer(self.repo, index, source, resumption, self.options, self.counts)
         if (tree := storer.store(parent)) is None:
             raise self.out_of_time()
         return tree
 
     def out_of_time(self) -> BackupOutOfTimeError:
-        return BackupOutOfTimeError(self.tally.summary(self.start_ns, self.job.clock.now_ns()))
+        return BackupOutOfTimeError(self.counts.summary(self.start_ns, self.job.clock.now_ns()))
 
     def document(self, tree: str, summary: Summary) -> bytes:
         return with_coverage(encode_snapshot(self._describe(tree, summary)), self.coverage())

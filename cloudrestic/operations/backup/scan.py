@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from cloudrestic.errors import Error
 from cloudrestic.files.source import Source
 from cloudrestic.format.snapshot import Summary
-from cloudrestic.operations.backup.tally import Tally
+from cloudrestic.operations.backup.counts import BackupCounts
 from cloudrestic.runtime.events import ScanDone
 from cloudrestic.runtime.job import POLL_SECONDS, Job
 
@@ -17,18 +17,20 @@ _SLACK = 1.02
 
 
 @contextmanager
-def scanning(source: Source, tally: Tally, job: Job, earlier: Summary | None) -> Iterator[None]:
+def scanning(
+    source: Source, counts: BackupCounts, job: Job, earlier: Summary | None
+) -> Iterator[None]:
     """The totals of an earlier backup stand in until much has proved to be new. As a rule little
     is, and a second walk would be a third of the work."""
     overtaken = threading.Event()
 
     def is_as_earlier() -> bool:
-        has_more = tally.files_read + tally.files_reused > tally.scanned[0] * _SLACK
-        return not has_more and tally.bytes_read < _MUCH
+        has_more = counts.files_read + counts.files_reused > counts.scanned[0] * _SLACK
+        return not has_more and counts.bytes_read < _MUCH
 
     def scan() -> None:
         if earlier:
-            tally.scanned = earlier.total_files_processed, earlier.total_bytes_processed
+            counts.scanned = earlier.total_files_processed, earlier.total_bytes_processed
             while is_as_earlier():
                 if overtaken.wait(POLL_SECONDS):
                     return
@@ -39,8 +41,8 @@ def scanning(source: Source, tally: Tally, job: Job, earlier: Summary | None) ->
                     return
                 files += 1
                 size += file_size
-            tally.scanned = files, size
-            job.emit(ScanDone(files, size, time.monotonic() - tally.started))
+            counts.scanned = files, size
+            job.emit(ScanDone(files, size, time.monotonic() - counts.started))
 
     thread = threading.Thread(target=scan, name="cloudrestic-scan", daemon=True)
     thread.start()
@@ -49,4 +51,7 @@ def scanning(source: Source, tally: Tally, job: Job, earlier: Summary | None) ->
     finally:
         overtaken.set()
         thread.join(1)
-        tally.scanned = tally.files_read + tally.files_reused, tally.bytes_read + tally.bytes_reused
+        counts.scanned = (
+            counts.files_read + counts.files_reused,
+            counts.bytes_read + counts.bytes_reused,
+        )

@@ -6,20 +6,20 @@ from functools import partial
 from typing import IO
 
 from cloudrestic.errors import InputError
-from cloudrestic.files.disk_source import DiskSource
-from cloudrestic.files.exclusions import Exclusions, Marker
+from cloudrestic.files.disk.exclusions import Exclusions, Marker
+from cloudrestic.files.disk.relocated import Relocated
+from cloudrestic.files.disk.source import DiskSource
 from cloudrestic.files.patterns import PathFilter
-from cloudrestic.files.relocated import Relocated
 from cloudrestic.files.source import Source
-from cloudrestic.files.stream_source import Opener, StreamSource, reading_command, reading_stream
+from cloudrestic.files.streams import Opener, StreamSource, reading_command, reading_stream
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.backup.run import Backup, backup, snapshot_time
-from cloudrestic.repository.cache import TAG_NAME, TAG_SIGNATURE
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.cache import TAG_NAME, TAG_SIGNATURE
 from cloudrestic.runtime.paths import absolute, clean
 
 
-def backup_files(repo: Repository, paths: Sequence[bytes], options: BackupOptions) -> BackupResult:
+def backup_files(repo: Session, paths: Sequence[bytes], options: BackupOptions) -> BackupResult:
     if options.source_options:
         raise InputError(
             "--source-option is for a bucket", "write its URL, like s3://bucket/prefix"
@@ -59,13 +59,13 @@ def backup_files(repo: Repository, paths: Sequence[bytes], options: BackupOption
 
 
 def backup_stream(
-    repo: Repository, stream: IO[bytes], filename: bytes, options: BackupOptions
+    repo: Session, stream: IO[bytes], filename: bytes, options: BackupOptions
 ) -> BackupResult:
     return _backup_one(repo, partial(reading_stream, stream, repo.job), filename, options)
 
 
 def backup_command(
-    repo: Repository, command: Sequence[str], filename: bytes, options: BackupOptions
+    repo: Session, command: Sequence[str], filename: bytes, options: BackupOptions
 ) -> BackupResult:
     if isinstance(command, str) or not command:
         raise InputError("the command must be a list of words", 'like ["pg_dump", "shop"]')
@@ -73,7 +73,7 @@ def backup_command(
 
 
 def _backup_one(
-    repo: Repository, opener: Opener, filename: bytes, options: BackupOptions
+    repo: Session, opener: Opener, filename: bytes, options: BackupOptions
 ) -> BackupResult:
     if options.as_path:
         raise InputError("--as-path is not for a stream", "use --stdin-filename")

@@ -6,23 +6,23 @@ from contextlib import contextmanager
 from copy import copy
 
 from cloudrestic.errors import SourceError, StorageError
-from cloudrestic.files.source import Costly, ListEntries, Source
+from cloudrestic.files.source import ListEntries, SlowSource, Source
 from cloudrestic.format.ids import short
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.backup.archiver import Archiver
 from cloudrestic.operations.backup.assembly import Assembly
 from cloudrestic.operations.backup.contents import ContentSaver
-from cloudrestic.operations.backup.losses import Losses
+from cloudrestic.operations.backup.counts import BackupCounts
+from cloudrestic.operations.backup.lost_data import LostDataReport
 from cloudrestic.operations.backup.options import BackupOptions
 from cloudrestic.operations.backup.resumed_walk import Adopting, Timed, TooSlowError, Trail
-from cloudrestic.operations.backup.resumption import Resumption, State
+from cloudrestic.operations.backup.resumption import BackupState, Resumption
 from cloudrestic.operations.backup.reuse import Reuse
-from cloudrestic.operations.backup.tally import Tally
-from cloudrestic.operations.series import NoHeadwayError, Standing
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.repository import Repository
+from cloudrestic.operations.series import RepeatedWorkError, SavedProgress
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.text import plural
 from cloudrestic.runtime.time_limit import TimeIsUpError
@@ -31,27 +31,29 @@ from cloudrestic.runtime.time_limit import TimeIsUpError
 class TreeStorer:
     def __init__(
         self,
-        repo: Repository,
+        repo: Session,
         index: BlobIndex,
         source: Source,
         resumption: Resumption,
         options: BackupOptions,
-        tally: Tally,
+        counts: BackupCounts,
     ) -> None:
         self._repo = repo
         self._job = repo.job
         self._source = source
         self._resumption = resumption
         self._options = options
-        self._tally = tally
-        self._losses = Losses(repo, index)
+        self._counts = counts
+        self._losses = LostDataReport(repo, index)
         self._writer = BlobWriter(repo, index, dry_run=options.dry_run, eager=source.is_stream)
-        self._saver = ContentSaver(repo, self._writer, source, tally, options.read_concurrency or 2)
+        self._saver = ContentSaver(
+            repo, self._writer, source, counts, options.read_concurrency or 2
+        )
         reader, begun = BlobReader(repo, index), resumption.take_file
         self._reuse = Reuse(reader, self._writer, self._losses, options, repo.job, begun)
         self._archiver = self._new_archiver()
         self._root = b""
-        self._last: Standing[State] | None = None
+        self._last: SavedProgress[BackupState] | None = None
 
     def store(self, parent: bytes | None) -> bytes | None:
         """Returns when every blob that the tree needs is indexed, and its pack is known to exist.
@@ -61,11 +63,11 @@ class TreeStorer:
         series, writer = self._resumption.series, self._writer
         if not series.can_save:
             self._job.limit.forgo_stages()
-        self._tally.unsent = lambda: writer.unsent
+        self._counts.unsent = lambda: writer.unsent
         try:
             if not series.run(lambda: self._work(parent), lambda: self._last or self._salvage()):
                 return None
-        except NoHeadwayError:
+        except RepeatedWorkError:
             if not self._reuse.restarted:
                 raise
             raise SourceError(
@@ -104,14 +106,14 @@ class TreeStorer:
                     writer.flush()
                     if writer.confirm_reuse():
                         return True
-                self._tally.start_over()
+                self._counts.start_over()
                 self._archiver = self._new_archiver()
 
     def _new_archiver(self) -> Archiver:
-        omissions, tally, job = self._resumption.omissions, self._tally, self._job
+        omissions, counts, job = self._resumption.omissions, self._counts, self._job
         items = self._options.report_items
-        assembly = Assembly(self._writer, omissions, tally, job, report_items=items)
-        return Archiver(assembly, self._saver, self._reuse, omissions, tally, job)
+        assembly = Assembly(self._writer, omissions, counts, job, report_items=items)
+        return Archiver(assembly, self._saver, self._reuse, omissions, counts, job)
 
     def _entries(self) -> ListEntries:
         resumption, limit, assembly = self._resumption, self._job.limit, self._archiver.assembly
@@ -133,15 +135,15 @@ class TreeStorer:
             except StorageError as error:
                 self._job.warn(f"cannot save a checkpoint: {error}")
 
-    def _standing(self) -> Standing[State] | None:
+    def _standing(self) -> SavedProgress[BackupState] | None:
         """Store the trees as they are, and all that was read. None once the root is finished."""
         assembly = self._archiver.assembly
         with self._archiver.holding_still() as contents:
             if (tree := assembly.store_unfinished()) is None:
                 return None
             stretch = self._resumption.stretch(tree, assembly.position())
-            directories, data = assembly.open_directories(), copy(self._tally.data)
-        if isinstance(self._source, Costly):
+            directories, data = assembly.open_directories(), copy(self._counts.data)
+        if isinstance(self._source, SlowSource):
             starts = [name for name, _ in stretch.end] + [b""]
             stretch.memos = list(map(self._source.memo, directories, starts))
         files = self._saver.beginnings(contents)
@@ -152,14 +154,14 @@ class TreeStorer:
         self._resumption.note_packs(self._writer.stored_packs)
         return self._resumption.standing(stretch, files, data)
 
-    def _salvage(self) -> Standing[State] | None:
+    def _salvage(self) -> SavedProgress[BackupState] | None:
         """What can be saved when the run was cut off, and no more trees can be stored."""
         if not self._repo.saved_indexes:
             return None
         with self._archiver.holding_still() as contents:
             files = self._saver.beginnings(contents)
         self._resumption.note_packs(self._writer.stored_packs)
-        return self._resumption.standing(None, files, copy(self._tally.data))
+        return self._resumption.standing(None, files, copy(self._counts.data))
 
 
 @contextmanager

@@ -15,8 +15,8 @@ from cloudrestic.format.pack import PackedBlob, decode_header, digest_listing, o
 from cloudrestic.operations.check.findings import Findings
 from cloudrestic.operations.check.indexes import Expected
 from cloudrestic.repository.handle import Handle
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.executors import Dispatcher
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import cpu_count
@@ -32,7 +32,7 @@ class _Verdict(NamedTuple):
 
 
 def check_data(
-    repo: Repository,
+    repo: Session,
     ids: Sequence[str],
     expected: Mapping[str, Expected],
     findings: Findings,

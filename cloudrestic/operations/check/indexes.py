@@ -8,11 +8,11 @@ from cloudrestic.format.ids import short
 from cloudrestic.format.index import IndexedPack
 from cloudrestic.format.pack import digest_listing, pack_size
 from cloudrestic.operations.check.findings import Findings
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.index_files import read_index_files
-from cloudrestic.repository.inventory import list_files
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.index_files import read_index_files
+from cloudrestic.repository.index.inventory import list_files
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.text import plural
 
 
@@ -23,7 +23,7 @@ class Expected(NamedTuple):
     listing: bytes
 
 
-def _indexed_packs(repo: Repository, findings: Findings) -> Iterator[IndexedPack]:
+def _indexed_packs(repo: Session, findings: Findings) -> Iterator[IndexedPack]:
     for file in read_index_files(repo):
         try:
             yield from file.packs
@@ -32,7 +32,7 @@ def _indexed_packs(repo: Repository, findings: Findings) -> Iterator[IndexedPack
             repo.job.problem(str(error))
 
 
-def check_indexes(repo: Repository, findings: Findings) -> tuple[BlobIndex, dict[str, Expected]]:
+def check_indexes(repo: Session, findings: Findings) -> tuple[BlobIndex, dict[str, Expected]]:
     index = BlobIndex()
     expected: dict[str, Expected] = {}
     repeated = mixed = 0
@@ -57,7 +57,7 @@ def check_indexes(repo: Repository, findings: Findings) -> tuple[BlobIndex, dict
 
 
 def check_pack_sizes(
-    repo: Repository, expected: dict[str, Expected], findings: Findings
+    repo: Session, expected: dict[str, Expected], findings: Findings
 ) -> dict[str, int]:
     """Returns the sizes of the packs that are as the index says."""
     stored = list_files(repo.storage, FileType.PACK, expected, repo.job)

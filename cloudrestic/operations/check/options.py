@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from cloudrestic.errors import InputError
 from cloudrestic.operations.check.subset import parse_subset
-from cloudrestic.operations.outcome import IncompleteError, Outcome
+from cloudrestic.operations.results import IncompleteError, ResultWithProblems
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.runtime.arguments import freeze_lists
 from cloudrestic.runtime.executors import ExecutorChoice, check_executor
@@ -41,7 +41,7 @@ class CheckOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CheckResult(Outcome):
+class CheckResult(ResultWithProblems):
     broken_packs: tuple[str, ...]
     """Those that are there, but cut short or altered."""
     packs_read: int

@@ -14,9 +14,9 @@ from cloudrestic.operations.check.findings import Findings
 from cloudrestic.operations.check.indexes import Expected
 from cloudrestic.operations.check.options import CheckOptions
 from cloudrestic.operations.check.subset import parse_subset
-from cloudrestic.operations.series import Series, Standing
+from cloudrestic.operations.series import SavedProgress, Series
 from cloudrestic.repository.checkpoints import end_all_of
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
 from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.text import plural
 from cloudrestic.runtime.time_limit import AGAIN
@@ -28,7 +28,7 @@ class _State(msgspec.Struct):
 
 
 def read_packs(
-    repo: Repository,
+    repo: Session,
     sizes: Mapping[str, int],
     expected: Mapping[str, Expected],
     options: CheckOptions,
@@ -51,23 +51,23 @@ def read_packs(
         check_data(repo, ids, expected, findings, executor, sound)
         return len(sound) + len(findings.archived) >= total or bool(job.problem_count)
 
-    def standing() -> Standing[_State] | None:
+    def standing() -> SavedProgress[_State] | None:
         read = sound.copy()
-        return None if job.problem_count else Standing(_State(read), Reach(amount=len(sound)))
+        return None if job.problem_count else SavedProgress(_State(read), Reach(amount=len(sound)))
 
     if not series.run(work, standing):
         raise OutOfTimeError(f"the time is up after {len(sound)} of {plural(total, 'pack')}", AGAIN)
     series.end()
 
 
-def discard_checkpoints(repo: Repository) -> None:
+def discard_checkpoints(repo: Session) -> None:
     """After damage was found, no check may count on a pack that it read before."""
     if not repo.settings.as_of:
         end_all_of(repo, _State)
 
 
 def _choose(
-    repo: Repository, sizes: Mapping[str, int], options: CheckOptions, done: set[str]
+    repo: Session, sizes: Mapping[str, int], options: CheckOptions, done: set[str]
 ) -> list[str]:
     subset = options.read_data_subset
     chosen = list(sizes) if subset is None else parse_subset(subset)(sizes, random.SystemRandom())

@@ -7,15 +7,15 @@ from cloudrestic.operations.check.indexes import check_indexes, check_pack_sizes
 from cloudrestic.operations.check.options import CheckFailedError, CheckOptions, CheckResult
 from cloudrestic.operations.check.reading import discard_checkpoints, read_packs
 from cloudrestic.operations.check.trees import check_trees
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.executors import opened_executor
 from cloudrestic.runtime.text import plural
 
 
-def check(repo: Repository, options: CheckOptions) -> CheckResult:
+def check(repo: Session, options: CheckOptions) -> CheckResult:
     job = repo.job
     findings = Findings(job)
     is_narrowed = bool(options.snapshots) or options.filter != SnapshotFilter()
@@ -62,7 +62,7 @@ def _next_steps(result: CheckResult, damaged_keys: list[str]) -> str:
     return f"put the files back from another copy, or run {repairs}, {THEN_HEAL}"
 
 
-def _check_keys(repo: Repository) -> list[str]:
+def _check_keys(repo: Session) -> list[str]:
     """Other people's too: they would find out only when they need theirs."""
     damaged = []
     for id in repo.storage.list(FileType.KEY):
@@ -73,7 +73,7 @@ def _check_keys(repo: Repository) -> list[str]:
     return damaged
 
 
-def _choose_snapshots(repo: Repository, options: CheckOptions) -> list[Snapshot]:
+def _choose_snapshots(repo: Session, options: CheckOptions) -> list[Snapshot]:
     listing = SnapshotList(repo)
     if options.snapshots:
         return [listing.find(name, options.filter) for name in options.snapshots]

@@ -7,9 +7,9 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.check.findings import Findings
-from cloudrestic.repository.blob_index import BlobSet
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.walk import Fault, Visit, walk
+from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.trees.walk import Fault, Visit, walk
 from cloudrestic.runtime.meter import Meter
 
 

@@ -10,11 +10,11 @@ from cloudrestic.format.documents import edit
 from cloudrestic.format.ids import ID_SIZE, BlobType
 from cloudrestic.format.node import Node
 from cloudrestic.format.tree import split_entries
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.tree_rewriter import Entry, TreeRewriter
-from cloudrestic.repository.usage import Usage
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.trees.needed_blobs import NeededBlobs
+from cloudrestic.repository.trees.rewriter import Entry, TreeRewriter
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import map_ahead
 
@@ -24,9 +24,9 @@ class Rechunker(TreeRewriter):
 
     def __init__(
         self,
-        source: Repository,
+        source: Session,
         reader: BlobReader,
-        usage: Usage,
+        usage: NeededBlobs,
         writer: BlobWriter,
         polynomial: int,
     ) -> None:

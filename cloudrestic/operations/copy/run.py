@@ -12,16 +12,16 @@ from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_doubt
 from cloudrestic.operations.copy.options import CopyOptions, CopyResult
 from cloudrestic.operations.copy.rechunker import Rechunker
-from cloudrestic.operations.copy.shipment import Shipment
+from cloudrestic.operations.copy.transfer import BlobTransfer
 from cloudrestic.operations.snapshots import choose, describe_snapshot
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.inventory import Inventory
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.index.inventory import Inventory
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
-from cloudrestic.repository.usage import Usage
+from cloudrestic.repository.trees.needed_blobs import NeededBlobs
 from cloudrestic.runtime.executors import opened_executor
 from cloudrestic.runtime.meter import Meter
 
@@ -34,7 +34,7 @@ class _Provenance(msgspec.Struct):
 _provenance_decoder = msgspec.json.Decoder(_Provenance)
 
 
-def copy(source: Repository, destination: Repository, options: CopyOptions) -> CopyResult:
+def copy(source: Session, destination: Session, options: CopyOptions) -> CopyResult:
     job = destination.job
     rechunks = _will_rechunk(source, destination, options)
     copied = {}
@@ -59,7 +59,7 @@ def copy(source: Repository, destination: Repository, options: CopyOptions) -> C
     return CopyResult(copied=copied, skipped=skipped, bytes_added=added)
 
 
-def _will_rechunk(source: Repository, destination: Repository, options: CopyOptions) -> bool:
+def _will_rechunk(source: Session, destination: Session, options: CopyOptions) -> bool:
     differ = source.config.polynomial != destination.config.polynomial
     if differ and not options.rechunk:
         destination.job.warn(
@@ -69,7 +69,7 @@ def _will_rechunk(source: Repository, destination: Repository, options: CopyOpti
     return differ and options.rechunk
 
 
-def _choose(source: Repository, options: CopyOptions) -> list[Snapshot]:
+def _choose(source: Session, options: CopyOptions) -> list[Snapshot]:
     """A snapshot that is named or damaged must not be left behind with a mere warning."""
     listing = SnapshotList(source)
     if options.snapshots:
@@ -83,7 +83,7 @@ def _choose(source: Repository, options: CopyOptions) -> list[Snapshot]:
     return sorted(passing(snapshots, options.filter), key=in_order)
 
 
-def _earlier_copies(chosen: Iterable[Snapshot], destination: Repository) -> dict[str, Snapshot]:
+def _earlier_copies(chosen: Iterable[Snapshot], destination: Session) -> dict[str, Snapshot]:
     there = choose(SnapshotList(destination), (), SnapshotFilter(), destination.job)
     by_identity = {_identity(snapshot): snapshot for snapshot in there}
     found = {s.id: by_identity[_identity(s)] for s in chosen if _identity(s) in by_identity}
@@ -105,8 +105,8 @@ def _identity(s: Snapshot) -> tuple[object, ...]:
 
 
 def _copy_data(
-    source: Repository,
-    destination: Repository,
+    source: Session,
+    destination: Session,
     index: BlobIndex,
     snapshots: Sequence[Snapshot],
     rechunks: bool,
@@ -117,7 +117,7 @@ def _copy_data(
         return [], 0
     source.window.wait()  # For the indexes of the newest.
     reader = BlobReader(source, load_index(source))
-    usage = Usage(reader, source.job)
+    usage = NeededBlobs(reader, source.job)
     trees = []
     with BlobWriter(destination, index, eager=True) as writer:
         meter = Meter(source.job, "plan", len(snapshots))
@@ -126,13 +126,13 @@ def _copy_data(
         for snapshot in snapshots:
             trees.append(_prepare(snapshot, usage, rechunker))
             meter.advance()
-        shipment = Shipment(source, reader, usage, destination, Inventory(destination, index))
+        shipment = BlobTransfer(source, reader, usage, destination, Inventory(destination, index))
         shipment.send(executor, writer)
         writer.flush()
     return trees, shipment.bytes_added + (rechunker.bytes_added if rechunker else 0)
 
 
-def _prepare(snapshot: Snapshot, usage: Usage, rechunker: Rechunker | None) -> str:
+def _prepare(snapshot: Snapshot, usage: NeededBlobs, rechunker: Rechunker | None) -> str:
     root = bytes.fromhex(snapshot.tree)
     try:
         if rechunker:

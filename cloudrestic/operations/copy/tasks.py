@@ -9,27 +9,27 @@ from cloudrestic.format.codec import SealedBlob
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.index import IndexedPack
 from cloudrestic.repository.handle import Handle
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.pack_writer import build_pack
-from cloudrestic.repository.spans import Span, sealed_blobs
+from cloudrestic.repository.packs.pack_writer import build_pack
+from cloudrestic.repository.packs.spans import Span, sealed_blobs
+from cloudrestic.repository.storage.layout import FileType
 
 _JOINING = threading.Lock()
 """Only one task at a time holds its blobs and its pack together."""
 
 
-class Parcel(NamedTuple):
+class PackRequest(NamedTuple):
     type: BlobType
     spans: Sequence[tuple[str, Span]]
     """Each with the ID of its pack."""
 
 
-class Delivery(NamedTuple):
+class CopiedPack(NamedTuple):
     pack: IndexedPack | None
     unreadable: list[bytes]
     """Blobs for which another copy must be tried."""
 
 
-def copy_blobs(source: Handle, destination: Handle, parcel: Parcel) -> Delivery:
+def copy_blobs(source: Handle, destination: Handle, parcel: PackRequest) -> CopiedPack:
     sealed, unreadable = [], []
     for pack, span in parcel.spans:
         for (_, blob_id), blob in zip(
@@ -41,12 +41,12 @@ def copy_blobs(source: Handle, destination: Handle, parcel: Parcel) -> Delivery:
             else:
                 sealed.append(blob)
     if not sealed:
-        return Delivery(None, unreadable)
+        return CopiedPack(None, unreadable)
     with _JOINING:
         data, placed = build_pack(destination.codec, sealed)
         sealed.clear()
     id = destination.storage.save(FileType.PACK, data, is_data=parcel.type is BlobType.DATA)
-    return Delivery(IndexedPack(id, placed), unreadable)
+    return CopiedPack(IndexedPack(id, placed), unreadable)
 
 
 def _resealed(

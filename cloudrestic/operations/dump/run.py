@@ -9,11 +9,11 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.browse import open_snapshot
 from cloudrestic.operations.dump.archives import Member, write_tar, write_zip
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.file_content import size_of, with_content
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter
-from cloudrestic.repository.walk import find_directory, visits
+from cloudrestic.repository.trees.file_content import size_of, with_content
+from cloudrestic.repository.trees.walk import find_directory, visits
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.paths import clean
@@ -24,7 +24,7 @@ _WRITERS = {"tar": write_tar, "zip": write_zip}
 
 
 def dump(
-    repo: Repository,
+    repo: Session,
     name: str,
     path: bytes,
     output: IO[bytes],

@@ -6,8 +6,8 @@ from typing import Literal
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.operations.forget.span import Span
-from cloudrestic.operations.outcome import IncompleteError, Outcome
+from cloudrestic.operations.forget.period import CalendarPeriod
+from cloudrestic.operations.results import IncompleteError, ResultWithProblems
 from cloudrestic.operations.snapshots import check_group_by
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_names
 from cloudrestic.runtime.arguments import expect, expect_count, freeze_lists
@@ -71,7 +71,7 @@ class ForgetOptions:
     @property
     def has_rules(self) -> bool:
         rules = {name: value for name, value in vars(self).items() if name.startswith("keep_")}
-        in_force = [Span.parse(v) if "within" in name else v for name, v in rules.items()]
+        in_force = [CalendarPeriod.parse(v) if "within" in name else v for name, v in rules.items()]
         return any(in_force)
 
 
@@ -92,7 +92,7 @@ class ForgetGroup:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForgetResult(Outcome):
+class ForgetResult(ResultWithProblems):
     groups: tuple[ForgetGroup, ...]
     """Empty if snapshots were named."""
     removed: tuple[str, ...]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.times import DAY, year_month_day
 from cloudrestic.operations.forget.options import PERIODS, Count, ForgetOptions
-from cloudrestic.operations.forget.span import Span
+from cloudrestic.operations.forget.period import CalendarPeriod
 from cloudrestic.repository.snapshots import SnapshotFilter, passing, split_tags
 from cloudrestic.runtime.clock import SECOND
 
@@ -42,21 +42,21 @@ def last_complete(newest_first: Sequence[Snapshot], kept: Collection[str]) -> di
 def _verdicts(snapshots: Sequence[Snapshot], options: ForgetOptions, now_ns: int) -> _Verdicts:
     latest = next((s for s in snapshots if s.time_ns < now_ns), None)
 
-    def within(span: Span) -> Callable[[Snapshot], bool]:
+    def within(span: CalendarPeriod) -> Callable[[Snapshot], bool]:
         start = span.before(latest.time_ns, latest.utc_offset) if latest else None
         return lambda snapshot: bool(span) and (start is None or snapshot.time_ns > start)
 
     for tags in options.keep_tag:
         reason = f"has tags [{', '.join(split_tags([tags]))}]"
         yield from ((s, reason) for s in passing(snapshots, SnapshotFilter(tags=[tags])))
-    span = Span.parse(options.keep_within)
+    span = CalendarPeriod.parse(options.keep_within)
     yield from ((s, f"within {span}") for s in filter(within(span), snapshots))
     yield from _first(options.keep_last, ((s, "last snapshot") for s in snapshots))
     for period in PERIODS:
         count = getattr(options, f"keep_{period}")
         yield from _first(count, _one_per_period(snapshots, period, f"{period} snapshot"))
     for period in PERIODS:
-        span = Span.parse(getattr(options, f"keep_within_{period}"))
+        span = CalendarPeriod.parse(getattr(options, f"keep_within_{period}"))
         is_within, reason = within(span), f"{period} within {span}"
         yield from (v for v in _one_per_period(snapshots, period, reason) if is_within(v[0]))
 

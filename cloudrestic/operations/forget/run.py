@@ -22,15 +22,15 @@ from cloudrestic.operations.snapshots import (
     group_snapshots,
     protected,
 )
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotList
-from cloudrestic.repository.storage import is_outage
+from cloudrestic.repository.storage.files import is_outage
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import map_ahead
 
 
-def forget(repo: Repository, options: ForgetOptions) -> ForgetResult:
+def forget(repo: Session, options: ForgetOptions) -> ForgetResult:
     job = repo.job
     repo.refuse_no_lock(dry_run=options.dry_run)
     repo.expect_deletable(dry_run=options.dry_run)
@@ -61,7 +61,7 @@ def forget(repo: Repository, options: ForgetOptions) -> ForgetResult:
 
 
 def _apply_policy(
-    repo: Repository, listing: SnapshotList, options: ForgetOptions
+    repo: Session, listing: SnapshotList, options: ForgetOptions
 ) -> Iterator[ForgetGroup]:
     snapshots = choose(listing, (), options.filter, repo.job)
     for key, group in group_snapshots(snapshots[::-1], options.group_by).items():
@@ -90,14 +90,14 @@ def _apply_policy(
             )
 
 
-def _without_protected(repo: Repository, listing: SnapshotList, ids: list[str]) -> list[str]:
+def _without_protected(repo: Session, listing: SnapshotList, ids: list[str]) -> list[str]:
     marks = protected((s for _, s in listing.load(ids) if isinstance(s, Snapshot)), repo.job)
     for id, mark in marks.items():
         repo.job.problem(f"snapshot {short(id)} was not removed: it is {mark}")
     return [id for id in ids if id not in marks]
 
 
-def _remove(repo: Repository, ids: list[str]) -> list[str]:
+def _remove(repo: Session, ids: list[str]) -> list[str]:
     """One by one, so that a refusal is known by its snapshot and stops no other."""
     meter = Meter(repo.job, "delete", len(ids))
 

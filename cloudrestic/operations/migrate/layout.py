@@ -10,19 +10,19 @@ from functools import partial
 from cloudrestic.errors import DamageError, StorageError
 from cloudrestic.format import limits
 from cloudrestic.format.ids import file_id
-from cloudrestic.repository.layout import FileType, Layout
 from cloudrestic.repository.locks.files import LockFiles, Mode
 from cloudrestic.repository.locks.guard import Guard
-from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.storage import Storage
-from cloudrestic.repository.transfer import can_copy_on_server, copy_on_server
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.files import Storage
+from cloudrestic.repository.storage.layout import FileType, Layout
+from cloudrestic.repository.storage.transfer import can_copy_on_server, copy_on_server
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import Workers
 
 _MOVED_AT_ONCE = 500
 
 
-def migrate_layout(repo: Repository) -> None:
+def migrate_layout(repo: Session) -> None:
     """Needs an exclusive lock. Whoever sees only the new layout finds one there too."""
     mover = _Mover(repo)
     other = next(layout for layout in Layout if layout is not repo.storage.layout)
@@ -43,7 +43,7 @@ def migrate_layout(repo: Repository) -> None:
 
 
 class _Mover:
-    def __init__(self, repo: Repository) -> None:
+    def __init__(self, repo: Session) -> None:
         self._repo = repo
         self.old = Storage(repo.storage.store, (Layout.S3LEGACY,), None, repo.window)
         self._new = Storage(repo.storage.store, (Layout.DEFAULT,), None, repo.window)

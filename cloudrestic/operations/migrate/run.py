@@ -8,14 +8,14 @@ from cloudrestic.operations.check.options import CheckOptions
 from cloudrestic.operations.check.run import check
 from cloudrestic.operations.migrate.layout import migrate_layout
 from cloudrestic.operations.migrate.options import DESCRIPTIONS, Migration
-from cloudrestic.repository.index_files import load_index, read_index_files
-from cloudrestic.repository.index_swap import condemn, drop_packs
-from cloudrestic.repository.layout import CONFIG_KEY, Layout
-from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.storage import is_outage
+from cloudrestic.repository.index.index_files import load_index, read_index_files
+from cloudrestic.repository.index.swap import condemn, drop_packs
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.files import is_outage
+from cloudrestic.repository.storage.layout import CONFIG_KEY, Layout
 
 
-def migrations(repo: Repository) -> list[Migration]:
+def migrations(repo: Session) -> list[Migration]:
     with repo.reading():
         return [name for name in DESCRIPTIONS if _applies(repo, name)]
 
@@ -25,7 +25,7 @@ def check_name(name: str) -> None:
         raise InputError(f"there is no migration {name!r}", f"give {', '.join(DESCRIPTIONS)}")
 
 
-def migrate(repo: Repository, name: Migration, *, force: bool) -> bool:
+def migrate(repo: Session, name: Migration, *, force: bool) -> bool:
     """False if there was nothing to do."""
     check_name(name)
     with repo.maintaining():
@@ -46,7 +46,7 @@ def migrate(repo: Repository, name: Migration, *, force: bool) -> bool:
     return True
 
 
-def _applies(repo: Repository, name: Migration) -> bool:
+def _applies(repo: Session, name: Migration) -> bool:
     if name == "s3_layout":
         return Layout.S3LEGACY in repo.storage.layouts
     if name == "upgrade_repo_v2":
@@ -54,7 +54,7 @@ def _applies(repo: Repository, name: Migration) -> bool:
     return any(file.is_legacy for file in read_index_files(repo))
 
 
-def _upgrade(repo: Repository) -> None:
+def _upgrade(repo: Session) -> None:
     """The config is replaced in one request, so there is no moment at which there is none."""
     storage = repo.storage
     old, new = (

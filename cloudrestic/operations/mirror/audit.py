@@ -3,17 +3,17 @@
 from collections.abc import Collection
 
 from cloudrestic.errors import DamageError
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.inventory import Inventory
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.index.inventory import Inventory
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotList
-from cloudrestic.repository.usage import Usage
+from cloudrestic.repository.trees.needed_blobs import NeededBlobs
 from cloudrestic.runtime.meter import Meter
 
 
 def audit(
-    repo: Repository, listing: SnapshotList, snapshots: Collection[str], data_packs: set[str]
+    repo: Session, listing: SnapshotList, snapshots: Collection[str], data_packs: set[str]
 ) -> None:
     """Raises `DamageError` if the index names a pack that is not there, or lacks a blob.
 
@@ -22,7 +22,7 @@ def audit(
     index = load_index(repo)
     data_packs.update(pack.id for pack in index.packs if not pack.holds_trees)
     Inventory(repo, index).expect_all_sound()
-    usage = Usage(BlobReader(repo, index), repo.job)
+    usage = NeededBlobs(BlobReader(repo, index), repo.job)
     meter = Meter(repo.job, "check", len(snapshots))
     for _, snapshot in listing.load(snapshots):
         if isinstance(snapshot, DamageError):

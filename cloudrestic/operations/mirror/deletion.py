@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from cloudrestic.operations.mirror.ends import End
-from cloudrestic.repository.layout import PRUNE_SEEN_KEY, FileType
+from cloudrestic.operations.mirror.endpoints import Endpoint
+from cloudrestic.repository.storage.layout import PRUNE_SEEN_KEY, FileType
 from cloudrestic.runtime.text import byte_size, plural
 
 Listings = Mapping[FileType, Mapping[str, int]]
@@ -13,7 +13,7 @@ _ORDER = (FileType.SNAPSHOT, FileType.INDEX, FileType.PACK, FileType.KEY)
 
 
 def follow_deletes(
-    whole: Listings, source: End, destination: End, *, dry_run: bool
+    whole: Listings, source: Endpoint, destination: Endpoint, *, dry_run: bool
 ) -> Counter[str]:
     """`whole` is what the destination has been given, and makes a repository."""
     job = destination.job
@@ -48,7 +48,7 @@ def follow_deletes(
     return counts
 
 
-def _looks_like_a_prune(surplus: Listings, source: End, destination: End) -> bool:
+def _looks_like_a_prune(surplus: Listings, source: Endpoint, destination: Endpoint) -> bool:
     """It takes index files and packs together, as does repairing a loss. But it also follows the
     removal of snapshots, or leaves packs that are newer than any snapshot.
     """
@@ -66,6 +66,6 @@ def _looks_like_a_prune(surplus: Listings, source: End, destination: End) -> boo
     return False
 
 
-def _was_interrupted(destination: End) -> bool:
+def _was_interrupted(destination: Endpoint) -> bool:
     storage = destination.storage
     return storage.store.takes_any_key and storage.load_named(PRUNE_SEEN_KEY) is not None

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from cloudrestic.errors import InputError
-from cloudrestic.operations.outcome import IncompleteError, Outcome
-from cloudrestic.repository.prices import Estimate
+from cloudrestic.operations.results import IncompleteError, ResultWithProblems
+from cloudrestic.repository.storage.prices import Estimate
 from cloudrestic.runtime.executors import ExecutorChoice, check_executor
 from cloudrestic.runtime.time_limit import check_duration
 
@@ -33,7 +33,7 @@ class MirrorOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MirrorResult(Outcome):
+class MirrorResult(ResultWithProblems):
     """What was done, or in a dry run would be."""
 
     files_copied: int = 0

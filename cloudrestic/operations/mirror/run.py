@@ -3,15 +3,15 @@
 from contextlib import nullcontext
 
 from cloudrestic.errors import DamageError, LockedError
-from cloudrestic.operations.mirror import ends
+from cloudrestic.operations.mirror import endpoints
 from cloudrestic.operations.mirror.audit import audit
-from cloudrestic.operations.mirror.courier import Courier
+from cloudrestic.operations.mirror.copier import FileCopier
 from cloudrestic.operations.mirror.deletion import Listings, follow_deletes
-from cloudrestic.operations.mirror.ends import End
+from cloudrestic.operations.mirror.endpoints import Endpoint
 from cloudrestic.operations.mirror.options import MirrorIncompleteError, MirrorOptions, MirrorResult
-from cloudrestic.repository.access import Site
-from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.opening import Site
 from cloudrestic.repository.snapshots import SnapshotList
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.executors import opened_executor
 from cloudrestic.runtime.job import Job
 
@@ -34,24 +34,24 @@ def mirror(
     key_hint: str,
     job: Job,
 ) -> MirrorResult:
-    ends.expect_apart(origin, target)
-    source = ends.reach(origin, job, must_exist=True)
-    access = ends.open_source(source, password, key_hint)
-    destination = ends.reach(target, job, must_exist=False)
-    ends.expect_fit_for_class(destination, has_password=bool(access), verify=options.verify)
-    needs_config = ends.needs_config(source, destination, access)
-    ends.adopt_retention(destination, access)
+    endpoints.expect_apart(origin, target)
+    source = endpoints.reach(origin, job, must_exist=True)
+    access = endpoints.open_source(source, password, key_hint)
+    destination = endpoints.reach(target, job, must_exist=False)
+    endpoints.expect_fit_for_class(destination, has_password=bool(access), verify=options.verify)
+    needs_config = endpoints.needs_config(source, destination, access)
+    endpoints.adopt_retention(destination, access)
     dry_run = options.dry_run
     with opened_executor(None if dry_run else options.executor, job) as executor:
-        courier = Courier(source, destination, options, executor)
+        courier = FileCopier(source, destination, options, executor)
         _found_repository(source, destination, courier, needs_config=needs_config, dry_run=dry_run)
         if not job.problem_count:
             if not dry_run:
-                ends.copy_settings(source, destination, access)
-            with ends.locked(source, destination, access, dry_run=dry_run):
+                endpoints.copy_settings(source, destination, access)
+            with endpoints.locked(source, destination, access, dry_run=dry_run):
                 whole = _copy_until_stable(source, destination, courier, options)
                 if whole and options.delete:
-                    with nullcontext() if dry_run else ends.alone_at(destination):
+                    with nullcontext() if dry_run else endpoints.alone_at(destination):
                         courier.counts += follow_deletes(
                             whole, source, destination, dry_run=dry_run
                         )
@@ -61,7 +61,12 @@ def mirror(
 
 
 def _found_repository(
-    source: End, destination: End, courier: Courier, *, needs_config: bool, dry_run: bool
+    source: Endpoint,
+    destination: Endpoint,
+    courier: FileCopier,
+    *,
+    needs_config: bool,
+    dry_run: bool,
 ) -> None:
     """Keys before the config, which is what makes a location a repository."""
     if destination.config is None and not dry_run:
@@ -73,10 +78,10 @@ def _found_repository(
     if needs_config:
         courier.counts.update(files_copied=1, bytes_copied=len(source.config or b""))
         if not dry_run:
-            ends.copy_config(source, destination)
+            endpoints.copy_config(source, destination)
 
 
-def _copy_keys(source: End, courier: Courier) -> dict[str, int]:
+def _copy_keys(source: Endpoint, courier: FileCopier) -> dict[str, int]:
     """One that vanishes may have been replaced by a change of password."""
     for _ in range(_MAX_ROUNDS):
         keys = source.list(FileType.KEY)
@@ -88,7 +93,7 @@ def _copy_keys(source: End, courier: Courier) -> dict[str, int]:
 
 
 def _copy_until_stable(
-    source: End, destination: End, courier: Courier, options: MirrorOptions
+    source: Endpoint, destination: Endpoint, courier: FileCopier, options: MirrorOptions
 ) -> Listings | None:
     """What the source had at one moment, all of which the destination has now. None after damage.
 
@@ -130,7 +135,9 @@ def _copy_until_stable(
     )
 
 
-def _list_snapshots(source: End, destination: End, options: MirrorOptions) -> dict[str, int]:
+def _list_snapshots(
+    source: Endpoint, destination: Endpoint, options: MirrorOptions
+) -> dict[str, int]:
     if source.repo is None:
         sizes = source.list(FileType.SNAPSHOT)
         source.window.wait()
@@ -147,7 +154,7 @@ def _list_snapshots(source: End, destination: End, options: MirrorOptions) -> di
     return listing.sizes
 
 
-def _list_indexes(source: End) -> dict[str, int]:
+def _list_indexes(source: Endpoint) -> dict[str, int]:
     """A listing that a prune comes across can miss both an old file and the one to replace it."""
     earlier = source.list(FileType.INDEX)
     for _ in range(_MAX_ROUNDS):
@@ -159,7 +166,7 @@ def _list_indexes(source: End) -> dict[str, int]:
     raise LockedError(f"the index of {source.url} keeps changing", "run the command again")
 
 
-def _result(courier: Courier, job: Job, *, is_of_past: bool) -> MirrorResult:
+def _result(courier: FileCopier, job: Job, *, is_of_past: bool) -> MirrorResult:
     if cost := courier.bill.estimate() if courier.bill else None:
         job.info(str(cost))
     result = MirrorResult(

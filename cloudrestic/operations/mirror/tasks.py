@@ -4,8 +4,8 @@ from typing import Literal, NamedTuple
 
 from cloudrestic.errors import ArchivedError, DamageError, MissingFileError
 from cloudrestic.repository.handle import Handle
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.transfer import copy_on_server
+from cloudrestic.repository.storage.layout import FileType
+from cloudrestic.repository.storage.transfer import copy_on_server
 
 Route = Literal["stream", "server", "read, then server", "server, unread"]
 """`server` expects the service to tell the copy's SHA-256, and reads the copy if it does not."""
@@ -14,7 +14,7 @@ _WORTH_A_REQUEST = 4 << 20
 """From this size up, asking the source for a file's MD5 is quicker than working it out."""
 
 
-class File(NamedTuple):
+class MirroredFile(NamedTuple):
     type: FileType
     id: str
     size: int
@@ -23,14 +23,14 @@ class File(NamedTuple):
     is_data: bool = False
 
 
-class Outcome(NamedTuple):
+class FileStatus(NamedTuple):
     state: Literal["copied", "copied on server", "vanished", "damaged"]
     message: str = ""
     better_route: Route | None = None
     """What has been learnt about the service."""
 
 
-def copy_file(source: Handle, destination: Handle, file: File, route: Route) -> Outcome:
+def copy_file(source: Handle, destination: Handle, file: MirroredFile, route: Route) -> FileStatus:
     try:
         if route == "stream" or file.replaces:
             return _stream(source, destination, file)
@@ -39,16 +39,16 @@ def copy_file(source: Handle, destination: Handle, file: File, route: Route) -> 
         is_gone = isinstance(error, MissingFileError) and not source.storage.stat(
             file.type, file.id
         )
-        return Outcome("vanished" if is_gone else "damaged", str(error))
+        return FileStatus("vanished" if is_gone else "damaged", str(error))
 
 
-def verify_file(destination: Handle, file: File) -> str | None:
+def verify_file(destination: Handle, file: MirroredFile) -> str | None:
     """What is wrong with it."""
     fault = destination.storage.fault_of(file.type, file.id, file.size)
     return str(fault) if fault else None
 
 
-def _stream(source: Handle, destination: Handle, file: File) -> Outcome:
+def _stream(source: Handle, destination: Handle, file: MirroredFile) -> FileStatus:
     data = source.storage.load(file.type, file.id, file.size)
     if file.replaces:
         destination.storage.replace(file.type, file.id, data)
@@ -58,10 +58,10 @@ def _stream(source: Handle, destination: Handle, file: File) -> Outcome:
         destination.storage.save_copy(
             file.type, file.id, data, info.version if info else "", is_data=file.is_data
         )
-    return Outcome("copied")
+    return FileStatus("copied")
 
 
-def _on_server(source: Handle, destination: Handle, file: File, route: Route) -> Outcome:
+def _on_server(source: Handle, destination: Handle, file: MirroredFile, route: Route) -> FileStatus:
     type, id, size = file[:3]
     if route == "read, then server":
         source.storage.load(type, id, size)
@@ -80,4 +80,4 @@ def _on_server(source: Handle, destination: Handle, file: File, route: Route) ->
     if is_bad:
         destination.storage.remove(type, [id])
         return _stream(source, destination, file)  # Which tells whether the source is to blame.
-    return Outcome("copied on server", better_route="read, then server" if must_read else None)
+    return FileStatus("copied on server", better_route="read, then server" if must_read else None)

@@ -4,12 +4,12 @@ from collections.abc import Set
 
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.times import DAY
+from cloudrestic.operations.prune.blob_usage import BlobUsage
 from cloudrestic.operations.prune.options import PruneOptions
 from cloudrestic.operations.prune.plan import Plan
-from cloudrestic.operations.prune.stock import Stock
-from cloudrestic.repository.cold import Archive
-from cloudrestic.repository.prices import Bill, Estimate, Prices
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.cold import ColdStorage
+from cloudrestic.repository.storage.prices import Bill, Estimate, Prices
 from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.text import plural
 
@@ -19,21 +19,21 @@ _DAYS = 7
 class ColdPacks:
     """Make it after the packs were listed."""
 
-    def __init__(self, repo: Repository, stock: Stock, options: PruneOptions) -> None:
+    def __init__(self, repo: Session, stock: BlobUsage, options: PruneOptions) -> None:
         self._repo = repo
         self._stock = stock
         self._options = options
-        self._keeper = keeper = repo.storage.store.keeper
+        self._lifecycle = lifecycle = repo.storage.store.lifecycle
         self._classed = classed = repo.storage.classed.copy()
-        self._prices = prices = Prices(repo.settings.prices) if keeper else None
-        self._archive = Archive(repo, len(stock.index.packs))
+        self._prices = prices = Prices(repo.settings.prices) if lifecycle else None
+        self._archive = ColdStorage(repo, len(stock.index.packs))
         self._archived = self._archive.among(classed).keys() - self._still_warm()
         self._young: Set[str] = set()
-        if keeper and prices and not options.delete_young:
+        if lifecycle and prices and not options.delete_young:
             self._young = {
                 id
                 for id, info in classed.items()
-                if self._age(id) < prices.of(keeper.provider, info.storage_class).minimum_days
+                if self._age(id) < prices.of(lifecycle.provider, info.storage_class).minimum_days
             } - stock.index.condemned
 
     @property
@@ -56,21 +56,21 @@ class ColdPacks:
         return plan.sparing(self._twins_of_unreadable(plan))
 
     def cost(self, plan: Plan) -> Estimate | None:
-        if not (self._keeper and self._prices):
+        if not (self._lifecycle and self._prices):
             return None
-        bill = Bill(self._prices, self._keeper.provider)
+        bill = Bill(self._prices, self._lifecycle.provider)
         sizes = {use.pack.id: use.pack.size for use in (*plan.repacked, *plan.unused)}
         for id, size in (sizes | dict(plan.strays)).items():
             bill.delete(self._class_of(id), size, self._age(id))
         for use in plan.repacked:
             bill.thaw(self._class_of(use.pack.id), use.pack.size, "bulk", _DAYS)
             bill.read(self._class_of(use.pack.id), use.used_size)
-            bill.write("" if use.pack.holds_trees else self._keeper.bulk_class, use.used_size)
+            bill.write("" if use.pack.holds_trees else self._lifecycle.bulk_class, use.used_size)
         return bill.estimate()
 
     def _still_warm(self) -> set[str]:
         """Of those with waste whose class does not tell."""
-        classes = self._keeper.drifting_classes if self._keeper else ()
+        classes = self._lifecycle.drifting_classes if self._lifecycle else ()
         unclear = {id for id, info in self._classed.items() if info.storage_class in classes}
         uses = self._stock.uses() if unclear else ()
         wasteful = {use.pack.id for use in uses if use.used_blobs and use.unused_size}
@@ -83,8 +83,8 @@ class ColdPacks:
             flag = "--delete-young" if wasteful & self._young else "--repack-archived"
             job.info(f"not repacking {plural(held, 'cold pack')} with unused data; see {flag}")
         moved = {self._class_of(use.pack.id) for use in plan.repacked if use.pack.holds_data}
-        if self._keeper and not self._keeper.bulk_class and (classes := moved - {""}):
-            option = f"-o {self._keeper.provider}.storage-class={min(classes)}"
+        if self._lifecycle and not self._lifecycle.bulk_class and (classes := moved - {""}):
+            option = f"-o {self._lifecycle.provider}.storage-class={min(classes)}"
             job.warn(f"repacked data leaves its storage class unless you give {option}")
 
     def _twins_of_unreadable(self, plan: Plan) -> set[str]:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cloudrestic.errors import InputError
-from cloudrestic.repository.prices import Estimate
 from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.storage.prices import Estimate
 from cloudrestic.runtime.arguments import expect, expect_count, freeze_lists
 from cloudrestic_backends.options import parse_size
 

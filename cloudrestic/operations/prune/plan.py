@@ -8,8 +8,8 @@ from typing import NamedTuple
 from cloudrestic.format.limits import MIB
 from cloudrestic.format.pack import pack_size
 from cloudrestic.operations.prune.options import PruneOptions, PruneResult, tolerance
-from cloudrestic.repository.blob_index import PackInfo
-from cloudrestic.repository.pack_writer import MAX_BLOBS_PER_PACK
+from cloudrestic.repository.index.blob_index import PackInfo
+from cloudrestic.repository.packs.pack_writer import MAX_BLOBS_PER_PACK
 from cloudrestic.runtime.text import byte_size, plural
 
 _LEAST_PACK = 4 * MIB

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format.codec import SealedBlob
 from cloudrestic.format.ids import BlobType
+from cloudrestic.operations.prune.blob_usage import BlobUsage, refusal
 from cloudrestic.operations.prune.options import PruneOptions
 from cloudrestic.operations.prune.plan import Plan
-from cloudrestic.operations.prune.stock import Stock, refusal
-from cloudrestic.repository.blob_index import Place
-from cloudrestic.repository.blob_mover import BlobMover, Copy
-from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.spans import Span
+from cloudrestic.repository.index.blob_index import BlobLocation
+from cloudrestic.repository.packs.blob_mover import BlobMover, Copy
+from cloudrestic.repository.packs.spans import Span
+from cloudrestic.repository.session import Session
 from cloudrestic.runtime.meter import Meter
 
 _BATCH_BYTES = 1 << 20
 
 
-def repack(repo: Repository, stock: Stock, plan: Plan, options: PruneOptions) -> set[str]:
+def repack(repo: Session, stock: BlobUsage, plan: Plan, options: PruneOptions) -> set[str]:
     """Returns the new packs, which are stored and indexed."""
     with BlobMover(repo, stock.reader) as mover:
         repacker = _Repacker(repo, stock, plan, options, mover)
@@ -31,7 +31,7 @@ def repack(repo: Repository, stock: Stock, plan: Plan, options: PruneOptions) ->
 
 class _Repacker:
     def __init__(
-        self, repo: Repository, stock: Stock, plan: Plan, options: PruneOptions, mover: BlobMover
+        self, repo: Session, stock: BlobUsage, plan: Plan, options: PruneOptions, mover: BlobMover
     ) -> None:
         self._repo = repo
         self._stock = stock
@@ -45,7 +45,7 @@ class _Repacker:
         blobs = sum(use.used_blobs for use in plan.repacked)
         self._meter = Meter(repo.job, "repack", blobs, sum(u.used_size for u in plan.repacked))
 
-    def survivors(self, type: BlobType) -> Iterator[tuple[Place, bytes]]:
+    def survivors(self, type: BlobType) -> Iterator[tuple[BlobLocation, bytes]]:
         """The copies that stay while another of the same blob goes, which may be the good one."""
         index = self._stock.index
         if self._leaving:

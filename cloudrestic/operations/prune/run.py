@@ -6,16 +6,16 @@ from dataclasses import replace
 
 from cloudrestic.errors import StorageError
 from cloudrestic.format.ids import short
+from cloudrestic.operations.prune.blob_usage import BlobUsage, refusal
 from cloudrestic.operations.prune.cold import ColdPacks
 from cloudrestic.operations.prune.options import PruneOptions, PruneResult, check_fit
 from cloudrestic.operations.prune.plan import Plan, make_plan
 from cloudrestic.operations.prune.repack import repack
-from cloudrestic.operations.prune.stock import Stock, refusal
 from cloudrestic.repository.checkpoints import survey_checkpoints
-from cloudrestic.repository.index_swap import condemn, drop_packs, lift_verdicts
-from cloudrestic.repository.layout import FileType
+from cloudrestic.repository.index.swap import condemn, drop_packs, lift_verdicts
 from cloudrestic.repository.locks.files import Mode
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.text import byte_size, plural
 from cloudrestic_backends import Unfinished
 
@@ -23,7 +23,7 @@ PATIENCE_WITH_LATECOMERS = 30 * 60.0
 """Seconds to wait for clients that started during the prune, unless --retry-lock says more."""
 
 
-def prune(repo: Repository, options: PruneOptions) -> PruneResult:
+def prune(repo: Session, options: PruneOptions) -> PruneResult:
     """Delete the data that no snapshot needs."""
     repo.refuse_no_lock(dry_run=options.dry_run)
     repo.expect_deletable(dry_run=options.dry_run)
@@ -32,7 +32,7 @@ def prune(repo: Repository, options: PruneOptions) -> PruneResult:
         # What a client with no lock has left is abandoned only if it was there before our own
         # exclusive lock: a backup uploads for a window before it can be sure to see that.
         uploads = _unfinished_uploads(repo)
-        stock = Stock(repo, options.as_if_forgotten)
+        stock = BlobUsage(repo, options.as_if_forgotten)
         cold = ColdPacks(repo, stock, options)
         plan = _plan(repo, stock, cold, options)
         if options.dry_run:
@@ -61,7 +61,7 @@ def prune(repo: Repository, options: PruneOptions) -> PruneResult:
     return result
 
 
-def _plan(repo: Repository, stock: Stock, cold: ColdPacks, options: PruneOptions) -> Plan:
+def _plan(repo: Session, stock: BlobUsage, cold: ColdPacks, options: PruneOptions) -> Plan:
     job = repo.job
     compresses = repo.config.compresses
     plan = make_plan(
@@ -82,7 +82,9 @@ def _plan(repo: Repository, stock: Stock, cold: ColdPacks, options: PruneOptions
     return plan
 
 
-def _sparing_checkpoints(repo: Repository, stock: Stock, plan: Plan, options: PruneOptions) -> Plan:
+def _sparing_checkpoints(
+    repo: Session, stock: BlobUsage, plan: Plan, options: PruneOptions
+) -> Plan:
     """Or a backup that takes days would lose its work to each daily prune."""
     index, is_full = stock.index, bool(options.unsafe_recover_no_free_space)
     awaited = set() if is_full else survey_checkpoints(repo, tidy=not options.dry_run)
@@ -93,7 +95,7 @@ def _sparing_checkpoints(repo: Repository, stock: Stock, plan: Plan, options: Pr
     return plan.sparing(spared)
 
 
-def _bring_up_to_date(repo: Repository, stock: Stock, plan: Plan, new_packs: Set[str]) -> Plan:
+def _bring_up_to_date(repo: Session, stock: BlobUsage, plan: Plan, new_packs: Set[str]) -> Plan:
     """Backups that ran meanwhile may have reused what the plan gave up, or indexed its strays."""
     spared = stock.packs_of_newer_snapshots() | {id for id in plan.strays if id in stock.index}
     for id in sorted(new_packs | {use.pack.id for use in plan.kept}):
@@ -104,7 +106,7 @@ def _bring_up_to_date(repo: Repository, stock: Stock, plan: Plan, new_packs: Set
     return plan.sparing(spared)
 
 
-def _make_room(repo: Repository, doomed: list[str]) -> list[str]:
+def _make_room(repo: Session, doomed: list[str]) -> list[str]:
     """Deletes the packs while the index still names them. Returns the verdict, if that fitted."""
     verdicts = []
     with suppress(StorageError):
@@ -113,12 +115,12 @@ def _make_room(repo: Repository, doomed: list[str]) -> list[str]:
     return verdicts
 
 
-def _confirm_verdict(repo: Repository) -> None:
+def _confirm_verdict(repo: Session) -> None:
     """Written after the exclusive lock was cleared, it may have come too late for a backup."""
     repo.guard.confirm()
 
 
-def _unfinished_uploads(repo: Repository) -> set[Unfinished]:
+def _unfinished_uploads(repo: Session) -> set[Unfinished]:
     try:
         return repo.storage.unfinished_uploads()
     except StorageError as error:
@@ -126,7 +128,7 @@ def _unfinished_uploads(repo: Repository) -> set[Unfinished]:
         return set()
 
 
-def _abort_uploads(repo: Repository, seen_earlier: Set[Unfinished]) -> int:
+def _abort_uploads(repo: Session, seen_earlier: Set[Unfinished]) -> int:
     aborted = 0
     for upload in sorted(seen_earlier and seen_earlier & _unfinished_uploads(repo)):
         try:

@@ -6,25 +6,25 @@ from cloudrestic.errors import DamageError, MissingFileError, StorageError
 from cloudrestic.format.ids import short
 from cloudrestic.format.index import IndexedPack, compact
 from cloudrestic.format.pack import digest_listing
+from cloudrestic.operations.repair.good_copies import put_back
 from cloudrestic.operations.repair.options import RepairResult
 from cloudrestic.operations.repair.salvage import read_headers, salvage
-from cloudrestic.operations.repair.spares import put_back
-from cloudrestic.repository.blob_index import BlobIndex
-from cloudrestic.repository.index_files import IndexWriter, read_index_files
-from cloudrestic.repository.index_swap import condemn, drop_packs
-from cloudrestic.repository.inventory import Inventory
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.index_files import IndexWriter, read_index_files
+from cloudrestic.repository.index.inventory import Inventory
+from cloudrestic.repository.index.swap import condemn, drop_packs
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.text import plural
 
 
-def repair_index(repo: Repository, *, read_all_packs: bool) -> RepairResult:
+def repair_index(repo: Session, *, read_all_packs: bool) -> RepairResult:
     repo.expect_deletable()
     with repo.maintaining():
         return rebuild_index(repo, read_all_packs=read_all_packs)
 
 
-def rebuild_index(repo: Repository, *, read_all_packs: bool = False) -> RepairResult:
+def rebuild_index(repo: Session, *, read_all_packs: bool = False) -> RepairResult:
     """Deletes no pack, and no index file before all that replaces it is written."""
     old = _OldIndex(repo)
     index = old.index
@@ -57,7 +57,7 @@ def rebuild_index(repo: Repository, *, read_all_packs: bool = False) -> RepairRe
 class _OldIndex:
     """All that the index files claim, be they damaged or at odds."""
 
-    def __init__(self, repo: Repository) -> None:
+    def __init__(self, repo: Session) -> None:
         self.index = BlobIndex()
         self.claims: dict[str, set[bytes]] = {}
         self.damaged_files: list[str] = []
@@ -82,7 +82,7 @@ class _OldIndex:
 
 
 def _index_by_headers(
-    repo: Repository, old: _OldIndex, sizes: dict[str, int]
+    repo: Session, old: _OldIndex, sizes: dict[str, int]
 ) -> tuple[int, list[str]]:
     """How many packs the old index lacked or had wrong, and those that only it can tell about."""
     writer = IndexWriter(repo)

@@ -11,18 +11,18 @@ from cloudrestic.format.ids import is_file_id
 from cloudrestic.format.index import IndexedPack
 from cloudrestic.format.limits import MIB
 from cloudrestic.format.strings import shown
+from cloudrestic.operations.repair.good_copies import put_back
 from cloudrestic.operations.repair.options import RepairResult
 from cloudrestic.operations.repair.salvage import read_headers, salvage, unreadable
-from cloudrestic.operations.repair.spares import put_back
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.index_swap import condemn, drop_packs, lift_verdicts
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.index.swap import condemn, drop_packs, lift_verdicts
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 
 _PIECE = 16 * MIB
 
 
-def repair_packs(repo: Repository, ids: Sequence[str], keep_in: Path) -> RepairResult:
+def repair_packs(repo: Session, ids: Sequence[str], keep_in: Path) -> RepairResult:
     """A copy of each goes to `keep_in` first, for whoever can get more out of it."""
     _check_ids(ids)
     repo.expect_deletable()
@@ -65,7 +65,7 @@ def _copies(folder: Path, id: str) -> list[Path]:
     return list(itertools.takewhile(os.path.lexists, names))
 
 
-def _put_back(repo: Repository, id: str, folder: Path) -> bool:
+def _put_back(repo: Session, id: str, folder: Path) -> bool:
     """Only in place of a file that does not match its name: one that does is to be salvaged."""
     if not repo.storage.fault_of(FileType.PACK, id):
         return False
@@ -76,7 +76,7 @@ def _put_back(repo: Repository, id: str, folder: Path) -> bool:
     return put_back(repo, FileType.PACK, id, spares)
 
 
-def _keep_copy(repo: Repository, id: str, size: int, folder: Path) -> None:
+def _keep_copy(repo: Session, id: str, size: int, folder: Path) -> None:
     """Replaces no file."""
     earlier = _copies(folder, id)
     path = folder / f"pack-{id}{f'.{len(earlier)}' if earlier else ''}"

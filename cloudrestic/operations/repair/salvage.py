@@ -8,12 +8,12 @@ from cloudrestic.format.ids import BlobType
 from cloudrestic.format.index import IndexedPack, check_lengths
 from cloudrestic.format.limits import KIB
 from cloudrestic.format.pack import decode_header, open_trailer, pack_size, trailer_size
-from cloudrestic.repository.blob_index import BlobIndex, BlobSet
-from cloudrestic.repository.blob_mover import BlobMover, Copy
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.spans import Span
+from cloudrestic.repository.index.blob_index import BlobIndex, BlobSet
+from cloudrestic.repository.packs.blob_mover import BlobMover, Copy
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.spans import Span
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import map_ahead
 
@@ -31,7 +31,7 @@ def unreadable(error: MissingFileError) -> StorageError:
 
 
 def read_headers(
-    repo: Repository, sizes: Mapping[str, int]
+    repo: Session, sizes: Mapping[str, int]
 ) -> Iterator[tuple[str, IndexedPack | DamageError]]:
     """What each of these packs says that it holds."""
     meter = Meter(repo.job, "repair", len(sizes))
@@ -47,7 +47,7 @@ def read_headers(
     return map_ahead(read, sorted(sizes), repo.connections)
 
 
-def salvage(repo: Repository, index: BlobIndex, packs: Collection[str]) -> Salvaged:
+def salvage(repo: Session, index: BlobIndex, packs: Collection[str]) -> Salvaged:
     """Copy every blob of these packs that is intact to new packs, and index those."""
     numbers = {index.number(id) for id in packs}
     saved = {type: BlobSet() for type in BlobType}
@@ -69,7 +69,7 @@ def salvage(repo: Repository, index: BlobIndex, packs: Collection[str]) -> Salva
     return Salvaged(sum(map(len, saved.values())), sum(map(len, lost.values())))
 
 
-def _read_header(repo: Repository, id: str, size: int) -> IndexedPack | DamageError:
+def _read_header(repo: Session, id: str, size: int) -> IndexedPack | DamageError:
     def tail(length: int) -> bytes:
         return repo.storage.read(FileType.PACK, id, max(0, size - length), length)
 

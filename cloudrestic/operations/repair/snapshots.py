@@ -8,21 +8,21 @@ from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format import limits
 from cloudrestic.format.ids import file_id, short
 from cloudrestic.format.snapshot import Snapshot, decode_snapshot
-from cloudrestic.operations.repair.losses import with_losses
-from cloudrestic.operations.repair.mender import Mender
+from cloudrestic.operations.repair.gaps import with_losses
+from cloudrestic.operations.repair.good_copies import put_back
 from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
-from cloudrestic.operations.repair.spares import put_back
+from cloudrestic.operations.repair.tree_repair import TreeRepair
 from cloudrestic.operations.snapshots import choose_ids, describe_snapshot, protected, save_edited
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.blob_writer import BlobWriter
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.meter import Meter
 
 
-def repair_snapshots(repo: Repository, options: RepairSnapshotsOptions) -> RepairResult:
+def repair_snapshots(repo: Session, options: RepairSnapshotsOptions) -> RepairResult:
     job = repo.job
     if options.forget:
         repo.expect_deletable(dry_run=options.dry_run)
@@ -57,7 +57,7 @@ def repair_snapshots(repo: Repository, options: RepairSnapshotsOptions) -> Repai
 
 
 def _rescue(
-    repo: Repository, id: str, loaded: Snapshot | DamageError, *, dry_run: bool
+    repo: Session, id: str, loaded: Snapshot | DamageError, *, dry_run: bool
 ) -> tuple[Snapshot | None, bool]:
     """What can be read of a snapshot file, and whether the file is still damaged."""
     if isinstance(loaded, Snapshot):
@@ -74,7 +74,7 @@ def _rescue(
     return snapshot, snapshot is None
 
 
-def _open(repo: Repository, id: str, sealed: bytes) -> Snapshot | None:
+def _open(repo: Session, id: str, sealed: bytes) -> Snapshot | None:
     try:
         return decode_snapshot(id, repo.codec.open_file(sealed, limits.SNAPSHOT))
     except DamageError:
@@ -82,7 +82,7 @@ def _open(repo: Repository, id: str, sealed: bytes) -> Snapshot | None:
 
 
 def _choose(
-    repo: Repository, listing: SnapshotList, intact: Iterable[Snapshot], o: RepairSnapshotsOptions
+    repo: Session, listing: SnapshotList, intact: Iterable[Snapshot], o: RepairSnapshotsOptions
 ) -> dict[str, None]:
     """A file that cannot be read passes no filter."""
     if o.snapshots:
@@ -93,13 +93,13 @@ def _choose(
 
 
 def _mend(
-    repo: Repository, snapshots: Sequence[Snapshot], dry_run: bool
+    repo: Session, snapshots: Sequence[Snapshot], dry_run: bool
 ) -> list[tuple[Snapshot, bytes | None]]:
     """Each with the tree that it should have, which is stored and indexed."""
     index = load_index(repo)
     mended = []
     with BlobWriter(repo, index, dry_run=dry_run, eager=True) as writer:
-        mender = Mender(repo, index, writer, lambda line: repo.job.info(f"  {line}"))
+        mender = TreeRepair(repo, index, writer, lambda line: repo.job.info(f"  {line}"))
         meter = Meter(repo.job, "repair", len(snapshots))
         for snapshot in snapshots:
             repo.job.info(describe_snapshot(snapshot))
@@ -112,13 +112,13 @@ def _mend(
     return mended
 
 
-def _new_reader(repo: Repository) -> BlobReader:
+def _new_reader(repo: Session) -> BlobReader:
     repo.window.wait()  # For the index of the mended trees.
     return BlobReader(repo, load_index(repo))
 
 
 def _save(
-    repo: Repository, old: Snapshot, tree: bytes, others: Iterable[Snapshot], replaces: bool
+    repo: Session, old: Snapshot, tree: bytes, others: Iterable[Snapshot], replaces: bool
 ) -> Snapshot:
     for earlier in others:
         if (earlier.original, earlier.tree) == (old.id, tree.hex()):

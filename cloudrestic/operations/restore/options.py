@@ -7,13 +7,13 @@ from typing import Literal, get_args
 from cloudrestic.errors import InputError, OutOfTimeError
 from cloudrestic.files.patterns import PATTERN_FLAGS, PathFilter, refuse_empty_include
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.operations.outcome import IncompleteError, Outcome
+from cloudrestic.operations.results import IncompleteError, ResultWithProblems
 from cloudrestic.operations.thaw.options import ThawOptions, check_thaw
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.runtime.arguments import freeze_lists, freeze_mapping
 from cloudrestic.runtime.text import byte_size
 from cloudrestic.runtime.time_limit import AGAIN, check_duration
-from cloudrestic_backends.keeping import Tier
+from cloudrestic_backends.lifecycle import Tier
 
 Overwrite = Literal["always", "if-changed", "if-newer", "never"]
 
@@ -89,7 +89,7 @@ class RestoreOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RestoreResult(Outcome):
+class RestoreResult(ResultWithProblems):
     """Items are files, directories, links and devices alike."""
 
     snapshot: Snapshot

@@ -2,8 +2,8 @@
 
 from enum import Enum, auto
 
-from cloudrestic.files.key_exclusions import KeyExclusions, rules_of
-from cloudrestic.files.object_nodes import has_stand_in
+from cloudrestic.files.bucket.exclusions import KeyExclusions, rules_of
+from cloudrestic.files.bucket.nodes import has_stand_in
 from cloudrestic.format.coverage import GapList, KeyRules, coverage_in
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.restore.options import RestoreOptions

@@ -9,13 +9,13 @@ from cloudrestic.files.patterns import PATTERN_FLAGS
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.browse import Opened, open_snapshot
 from cloudrestic.operations.buckets import key_file
-from cloudrestic.operations.restore.disk import (
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.disk.run import (
     is_in_repository,
     lacking_at,
     real_target,
     restore_to_disk,
 )
-from cloudrestic.operations.restore.ledger import Ledger
 from cloudrestic.operations.restore.options import (
     RestoreIncompleteError,
     RestoreOptions,
@@ -27,17 +27,17 @@ from cloudrestic.operations.restore.selection import Selection
 from cloudrestic.operations.snapshots import describe_snapshot
 from cloudrestic.operations.thaw.needs import Lacking, all_lacking, obstacle_to_restore
 from cloudrestic.operations.thaw.run import thaw
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import pinned, split_subfolder
 from cloudrestic.runtime.text import plural
 
 _PATTERNS_SHOWN = 8
 
-Write = Callable[[Opened, TargetRule, Ledger], bool]
+Write = Callable[[Opened, TargetRule, RestoreCounts], bool]
 """Returns False if another run should carry on. Once damage was met, none should."""
 
 
-def restore(repo: Repository, name: str, path: bytes, options: RestoreOptions) -> RestoreResult:
+def restore(repo: Session, name: str, path: bytes, options: RestoreOptions) -> RestoreResult:
     real_path = real_target(path, options, partial(is_in_repository, repo))
     write = partial(restore_to_disk, repo, real_path, options)
     return restore_with(
@@ -47,7 +47,7 @@ def restore(repo: Repository, name: str, path: bytes, options: RestoreOptions) -
 
 def restore_with(
     write: Write,
-    repo: Repository,
+    repo: Session,
     name: str,
     target: str,
     options: RestoreOptions,
@@ -70,7 +70,7 @@ def restore_with(
             )
         is_whole = selection.is_everything and root.hex() == snapshot.tree
         expected = snapshot.summary.total_bytes_processed if is_whole and snapshot.summary else 0
-        ledger = Ledger(job, report_items=options.report_items, expected_bytes=expected)
+        ledger = RestoreCounts(job, report_items=options.report_items, expected_bytes=expected)
         job.status = ledger.progress
         job.limit.stop = lambda: RestoreOutOfTimeError(ledger.result(snapshot))
         rule = TargetRule(options, snapshot, split_subfolder(name)[1], key_file(repo))

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 
-from cloudrestic.files.object_nodes import KeyPaths
+from cloudrestic.files.bucket.nodes import KeyPaths
 from cloudrestic.files.patterns import PathFilter
 from cloudrestic.format.node import Node
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.thaw.options import ThawOptions
-from cloudrestic.repository.readers import Reader
-from cloudrestic.repository.walk import Fault, Leave, Visit, walk
+from cloudrestic.repository.trees.readers import Reader
+from cloudrestic.repository.trees.walk import Fault, Leave, Visit, walk
 
 
 class Selection:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from cloudrestic.errors import ArchivedError
 from cloudrestic.format.ids import BlobType
 from cloudrestic.operations.restore.selection import Selection
-from cloudrestic.repository.blob_index import BlobSet
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.cold import Archive
-from cloudrestic.repository.repository import Repository
-from cloudrestic.repository.walk import Fault, Visit
+from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.cold import ColdStorage
+from cloudrestic.repository.trees.walk import Fault, Visit
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.text import byte_size, plural
 
@@ -39,7 +39,7 @@ def data_packs(
 
 
 def obstacle_to_restore(
-    repo: Repository,
+    repo: Session,
     reader: BlobReader,
     root: bytes,
     selection: Selection,
@@ -47,7 +47,7 @@ def obstacle_to_restore(
     command: str,
 ) -> ArchivedError | None:
     """`command` is the one that would thaw just this."""
-    archive = Archive(repo, len(reader.index.packs))
+    archive = ColdStorage(repo, len(reader.index.packs))
     if not archive.may_hold_any():
         return None
     needed = data_packs(reader, root, selection, repo.job, None)

@@ -7,10 +7,10 @@ from typing import get_args
 from cloudrestic.errors import InputError
 from cloudrestic.files.patterns import PATTERN_FLAGS, PathFilter, refuse_empty_include
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.repository.prices import Estimate
 from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.repository.storage.prices import Estimate
 from cloudrestic.runtime.arguments import expect_count, freeze_lists
-from cloudrestic_backends.keeping import Tier
+from cloudrestic_backends.lifecycle import Tier
 
 
 @dataclass(frozen=True, kw_only=True)

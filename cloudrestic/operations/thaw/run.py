@@ -8,13 +8,13 @@ from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.restore.selection import Selection
 from cloudrestic.operations.thaw.needs import Lacking, all_lacking, data_packs
 from cloudrestic.operations.thaw.options import ThawOptions, ThawResult
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.cold import Archive, ColdPack
-from cloudrestic.repository.index_files import load_index
-from cloudrestic.repository.prices import Bill, Estimate, Prices
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotList, pinned, split_subfolder
-from cloudrestic.repository.walk import find_directory
+from cloudrestic.repository.storage.cold import ColdPack, ColdStorage
+from cloudrestic.repository.storage.prices import Bill, Estimate, Prices
+from cloudrestic.repository.trees.walk import find_directory
 from cloudrestic.runtime.text import byte_size, plural
 
 _FIRST_PAUSE = 15.0
@@ -25,7 +25,7 @@ _MOST_ROUNDS = 5
 
 class _Plan(NamedTuple):
     snapshot: Snapshot | None
-    archive: Archive
+    archive: ColdStorage
     needed: int
     cold: list[ColdPack]
     is_for_trees: bool = False
@@ -33,7 +33,7 @@ class _Plan(NamedTuple):
 
 
 def thaw(
-    repo: Repository, name: str | None, options: ThawOptions, lacking: Lacking = all_lacking
+    repo: Session, name: str | None, options: ThawOptions, lacking: Lacking = all_lacking
 ) -> ThawResult:
     """Of a snapshot, or with None of all packs."""
     if name is None and not Selection(options).is_everything:
@@ -60,12 +60,12 @@ def thaw(
         _wait_for(repo, plan.archive, [pack.id for pack in plan.cold if not pack.is_ready])
 
 
-def _plan(repo: Repository, name: str | None, options: ThawOptions, lacking: Lacking) -> _Plan:
+def _plan(repo: Session, name: str | None, options: ThawOptions, lacking: Lacking) -> _Plan:
     with repo.reading():
         name, folder = split_subfolder(name) if name is not None else (None, b"")
         snapshot = None if name is None else SnapshotList(repo).find(name, options.filter)
         index = load_index(repo)
-        reader, archive = BlobReader(repo, index), Archive(repo, len(index.packs))
+        reader, archive = BlobReader(repo, index), ColdStorage(repo, len(index.packs))
         needed: Collection[str] = [pack.id for pack in index.packs]
         try:
             if snapshot:
@@ -79,15 +79,15 @@ def _plan(repo: Repository, name: str | None, options: ThawOptions, lacking: Lac
         return _Plan(snapshot, archive, len(needed), archive.survey(needed))
 
 
-def _announce(repo: Repository, packs: list[ColdPack], options: ThawOptions) -> Estimate:
-    keeper, prices = repo.storage.store.keeper, Prices(repo.settings.prices)
-    assert keeper is not None
-    bill = Bill(prices, keeper.provider)
+def _announce(repo: Session, packs: list[ColdPack], options: ThawOptions) -> Estimate:
+    lifecycle, prices = repo.storage.store.lifecycle, Prices(repo.settings.prices)
+    assert lifecycle is not None
+    bill = Bill(prices, lifecycle.provider)
     for pack in packs:
         bill.thaw(pack.info.storage_class, pack.info.size, options.tier, options.days)
         bill.read(pack.info.storage_class, pack.info.size)
     offers = (
-        prices.of(keeper.provider, p.info.storage_class).thaw.get(options.tier) for p in packs
+        prices.of(lifecycle.provider, p.info.storage_class).thaw.get(options.tier) for p in packs
     )
     hours = max((offer.hours for offer in offers if offer), default=0)
     repo.job.info(
@@ -99,7 +99,7 @@ def _announce(repo: Repository, packs: list[ColdPack], options: ThawOptions) -> 
     return estimate
 
 
-def _wait_for(repo: Repository, archive: Archive, ids: list[str]) -> None:
+def _wait_for(repo: Session, archive: ColdStorage, ids: list[str]) -> None:
     """They were requested in this order, so only the first that is not in is asked about."""
     repo.job.info(f"waiting for {plural(len(ids), 'pack')}; Ctrl-C does not stop their thaw")
     pause = _FIRST_PAUSE

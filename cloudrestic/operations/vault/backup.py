@@ -4,21 +4,28 @@ import os
 from collections.abc import Iterator
 
 from cloudrestic.errors import InputError, SourceError
-from cloudrestic.files.disk_source import DiskSource
-from cloudrestic.files.exclusions import Exclusions
+from cloudrestic.files.disk.exclusions import Exclusions
+from cloudrestic.files.disk.relocated import Relocated
+from cloudrestic.files.disk.source import DiskSource
 from cloudrestic.files.patterns import PathFilter
-from cloudrestic.files.relocated import Relocated
 from cloudrestic.files.source import Entry
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
+from cloudrestic.operations.backup.counts import Added, BackupCounts
 from cloudrestic.operations.backup.options import BackupIncompleteError, BackupResult
 from cloudrestic.operations.backup.parent import announce_parent
-from cloudrestic.operations.backup.tally import Added, Tally
+from cloudrestic.operations.vault.changes import ChangeDetector
 from cloudrestic.operations.vault.contents import Contents, describe
-from cloudrestic.operations.vault.losses import Losses
+from cloudrestic.operations.vault.dropped_metadata import DroppedMetadata
 from cloudrestic.operations.vault.options import VaultBackupOptions
-from cloudrestic.operations.vault.plan import Bundle, Enter, Leave, Planner, Single, Step
-from cloudrestic.operations.vault.trust import Trust
+from cloudrestic.operations.vault.plan import (
+    Bundle,
+    EnterDirectory,
+    LeaveDirectory,
+    Planner,
+    Single,
+    Step,
+)
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.runtime import identity
 from cloudrestic.runtime.text import as_text, valid_text
@@ -26,14 +33,14 @@ from cloudrestic.runtime.workers import map_ahead
 from cloudrestic.vault import limits, manifests, streams
 from cloudrestic.vault.manifests import Manifest, Record
 from cloudrestic.vault.object_writer import ObjectWriter
-from cloudrestic.vault.session import Session
+from cloudrestic.vault.session import VaultSession
 
 _READERS = 3
 
 
-def backup(vault: Session, path: bytes, options: VaultBackupOptions) -> BackupResult:
+def backup(vault: VaultSession, path: bytes, options: VaultBackupOptions) -> BackupResult:
     job, start_ns, path = vault.job, vault.job.clock.now_ns(), os.path.realpath(path)
-    origin = manifests.Source(
+    origin = manifests.ManifestSource(
         valid_text(options.host or identity.hostname()),
         valid_text(identity.username()),
         valid_text(as_text(path)),
@@ -43,11 +50,11 @@ def backup(vault: Session, path: bytes, options: VaultBackupOptions) -> BackupRe
     (top,) = Relocated(disk, b"/" + (os.path.basename(path) or b"root")).entries(None)
     source = Relocated(disk, b"/")
     parent = None if options.force else _parent(vault, origin, start_ns)
-    tally, losses, trust = Tally(), Losses(job), Trust(vault, parent)
-    job.status = lambda: tally.progress(job.problem_count)
+    counts, losses, trust = BackupCounts(), DroppedMetadata(job), ChangeDetector(vault, parent)
+    job.status = lambda: counts.progress(job.problem_count)
     losses.note(top)
     with ObjectWriter(vault) as writer:
-        builder = _Builder(Contents(vault, source, writer, tally, trust), writer, tally)
+        builder = _Builder(Contents(vault, source, writer, counts, trust), writer, counts)
         if top.node.type == "dir":
             trust.enter(Entry(top.node, path, None))
             earlier = parent.manifest.root if parent and not parent.manifest.is_of_file else None
@@ -56,7 +63,7 @@ def backup(vault: Session, path: bytes, options: VaultBackupOptions) -> BackupRe
             root = builder.file(top)
     source.confirm()
     losses.sum_up()
-    tally.data = Added(writer.blocks_added, writer.bytes_added, writer.bytes_added)
+    counts.data = Added(writer.blocks_added, writer.bytes_added, writer.bytes_added)
     builder.stats.repo = {"writtenBytes": writer.bytes_added, "writtenBlocks": writer.blocks_added}
     end_ns = job.clock.now_ns()
     manifest = Manifest(
@@ -71,7 +78,7 @@ def backup(vault: Session, path: bytes, options: VaultBackupOptions) -> BackupRe
     result = BackupResult(
         snapshot=snapshot,
         parent=parent.snapshot if parent else None,
-        summary=tally.summary(start_ns, end_ns),
+        summary=counts.summary(start_ns, end_ns),
         problems=tuple(job.problems),
         problem_count=job.problem_count,
     )
@@ -81,7 +88,7 @@ def backup(vault: Session, path: bytes, options: VaultBackupOptions) -> BackupRe
     return result
 
 
-def _disk(vault: Session, path: bytes, options: VaultBackupOptions) -> DiskSource:
+def _disk(vault: VaultSession, path: bytes, options: VaultBackupOptions) -> DiskSource:
     exclusions = Exclusions(
         patterns=PathFilter(options.exclude, options.iexclude),
         folders={os.fsencode(os.path.realpath(directory)) for directory in vault.directories},
@@ -94,7 +101,7 @@ def _disk(vault: Session, path: bytes, options: VaultBackupOptions) -> DiskSourc
     return disk
 
 
-def _parent(vault: Session, origin: manifests.Source, now_ns: int) -> Record | None:
+def _parent(vault: VaultSession, origin: manifests.ManifestSource, now_ns: int) -> Record | None:
     records = reversed(vault.choose(SnapshotFilter(), must=False))
     parent = next(
         (r for r in records if r.manifest.source == origin and r.snapshot.time_ns <= now_ns), None
@@ -105,7 +112,7 @@ def _parent(vault: Session, origin: manifests.Source, now_ns: int) -> Record | N
 
 class _Directory:
     def __init__(self) -> None:
-        self._entries: list[streams.Entry] = []
+        self._entries: list[streams.VaultEntry] = []
         self._size_of_ids = 0
 
     @property
@@ -113,7 +120,7 @@ class _Directory:
         """For another subdirectory inside its own text."""
         return self._size_of_ids < limits.LISTING // 8
 
-    def add(self, entry: streams.Entry) -> None:
+    def add(self, entry: streams.VaultEntry) -> None:
         self._entries.append(entry)
         self._size_of_ids += len(entry.object)
 
@@ -126,11 +133,11 @@ class _Directory:
 
 
 class _Builder:
-    def __init__(self, contents: Contents, writer: ObjectWriter, tally: Tally) -> None:
-        self.stats = manifests.Stats()
+    def __init__(self, contents: Contents, writer: ObjectWriter, counts: BackupCounts) -> None:
+        self.stats = manifests.ManifestStats()
         self._contents = contents
         self._writer = writer
-        self._tally = tally
+        self._counts = counts
 
     def file(self, entry: Entry) -> str:
         step = Single(entry, None)
@@ -148,14 +155,14 @@ class _Builder:
         """Files are stored side by side, and gathered into directories in order."""
         unfinished: list[_Directory] = []
         for step, stored in map_ahead(self._store, steps, _READERS):
-            if isinstance(step, Enter):
+            if isinstance(step, EnterDirectory):
                 unfinished.append(_Directory())
-            elif isinstance(step, Leave):
+            elif isinstance(step, LeaveDirectory):
                 text = unfinished.pop().text(step.entry)
                 may_inline = bool(unfinished) and unfinished[-1].has_room
                 id = self._writer.write([text], may_inline=may_inline)[0]
                 self.stats.dir_count += 1
-                self._tally.dirs[
+                self._counts.dirs[
                     _action(step.before, step.before and step.before.object == id)
                 ] += 1
                 if step.entry:
@@ -165,26 +172,26 @@ class _Builder:
                 self._count(stored, step.before)
         return id
 
-    def _store(self, step: Step) -> tuple[Step, streams.Entry | None]:
+    def _store(self, step: Step) -> tuple[Step, streams.VaultEntry | None]:
         if isinstance(step, Bundle):
             return step, self._contents.bundle(step)
         return step, self._contents.single(step) if isinstance(step, Single) else None
 
-    def _count(self, stored: streams.Entry, before: streams.Entry | None) -> None:
-        stats, tally = self.stats, self._tally
+    def _count(self, stored: streams.VaultEntry, before: streams.VaultEntry | None) -> None:
+        stats, counts = self.stats, self._counts
         stats.total_size += stored.size
-        tally.size += stored.size
+        counts.size += stored.size
         if stored.type == "b":
             stats.bundle_count += 1
             stats.total_bundle_size += stored.size
             earlier = {member.name: member for member in before.members} if before else {}
-            tally.files.update(
+            counts.files.update(
                 _action(earlier.get(m.name), earlier.get(m.name) == m) for m in stored.members
             )
         elif stored.type == "f":
             stats.file_count += 1
-            tally.files[_action(before, before == stored)] += 1
-        tally.files_read = tally.files.total()
+            counts.files[_action(before, before == stored)] += 1
+        counts.files_read = counts.files.total()
 
 
 def _action(before: object, is_same: object) -> str:

@@ -12,15 +12,15 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.snapshots import SnapshotFilter, split_subfolder
-from cloudrestic.repository.walk import Fault, Leave, find_directory, walk
+from cloudrestic.repository.trees.walk import Fault, Leave, find_directory, walk
 from cloudrestic.vault.ids import parse_object_id
 from cloudrestic.vault.objects import hint_for
-from cloudrestic.vault.session import Session
+from cloudrestic.vault.session import VaultSession
 from cloudrestic.vault.trees import VaultReader
 
 
 def open_snapshot(
-    vault: Session, name: str, filter: SnapshotFilter
+    vault: VaultSession, name: str, filter: SnapshotFilter
 ) -> tuple[Snapshot, VaultReader, bytes]:
     """With the tree of the snapshot, or of the `:subfolder` that was named."""
     name, folder = split_subfolder(name)
@@ -28,7 +28,7 @@ def open_snapshot(
     return record.snapshot, reader, find_directory(reader, reader.root(record), folder)
 
 
-def ls(vault: Session, name: str, filter: SnapshotFilter) -> Iterator[tuple[bytes, Node, str]]:
+def ls(vault: VaultSession, name: str, filter: SnapshotFilter) -> Iterator[tuple[bytes, Node, str]]:
     _, reader, root = open_snapshot(vault, name, filter)
     trees = [root]
 
@@ -51,7 +51,7 @@ def ls(vault: Session, name: str, filter: SnapshotFilter) -> Iterator[tuple[byte
             trees += [step.node.subtree] if step.node.subtree else []
 
 
-def show(vault: Session, id: str, output: IO[bytes]) -> None:
+def show(vault: VaultSession, id: str, output: IO[bytes]) -> None:
     """`id` may be a snapshot's handle too."""
     try:
         if re.fullmatch("v[0-9a-f]{16}", id):

@@ -3,17 +3,17 @@
 from cloudrestic.errors import DamageError
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.vault.options import VaultCheckFailedError, VaultCheckResult
-from cloudrestic.repository.walk import Fault, Visit, walk
+from cloudrestic.repository.trees.walk import Fault, Visit, walk
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import cpu_count, map_ahead
 from cloudrestic.vault.ids import Block
 from cloudrestic.vault.manifests import Record
 from cloudrestic.vault.objects import DAMAGE_HINT, Piece
-from cloudrestic.vault.session import Session
+from cloudrestic.vault.session import VaultSession
 from cloudrestic.vault.trees import VaultReader
 
 
-def check(vault: Session, *, quick: bool) -> VaultCheckResult:
+def check(vault: VaultSession, *, quick: bool) -> VaultCheckResult:
     """Other users' blocks are theirs to check: we may not even have the keys."""
     job, survey, count = vault.job, _Survey(vault), 0
     for record in list(vault.records()):
@@ -53,7 +53,7 @@ def check(vault: Session, *, quick: bool) -> VaultCheckResult:
 class _Survey:
     """A directory that several snapshots share is read once."""
 
-    def __init__(self, vault: Session) -> None:
+    def __init__(self, vault: VaultSession) -> None:
         self.blocks: dict[Piece, str] = {}
         """With the first file that needs each."""
         self._job = vault.job

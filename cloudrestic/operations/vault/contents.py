@@ -7,23 +7,23 @@ from cloudrestic.errors import DamageError
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry, Source
 from cloudrestic.format.limits import MIB
-from cloudrestic.operations.backup.tally import Tally
-from cloudrestic.operations.vault.losses import name_of
+from cloudrestic.operations.backup.counts import BackupCounts
+from cloudrestic.operations.vault.changes import ChangeDetector
+from cloudrestic.operations.vault.dropped_metadata import name_of
 from cloudrestic.operations.vault.plan import Bundle, Single
-from cloudrestic.operations.vault.trust import Trust
 from cloudrestic.vault import streams
 from cloudrestic.vault.ids import inline_id
 from cloudrestic.vault.object_writer import ObjectWriter
-from cloudrestic.vault.session import Session
+from cloudrestic.vault.session import VaultSession
 
 _READ_TOGETHER = 256
 _MOST_IN_BUNDLE = 16 * MIB
 """For a file that has grown since it was listed."""
 
 
-def describe(entry: Entry, object: str = "B", size: int = 0) -> streams.Entry:
+def describe(entry: Entry, object: str = "B", size: int = 0) -> streams.VaultEntry:
     node = entry.node
-    return streams.Entry(
+    return streams.VaultEntry(
         name=name_of(entry),
         type="f" if node.type == "file" else "d" if node.type == "dir" else "s",
         permissions=node.permissions & 0o777,
@@ -39,22 +39,27 @@ class Contents:
     """Safe to use from many threads. A method gives None for what could not be read."""
 
     def __init__(
-        self, vault: Session, source: Source, writer: ObjectWriter, tally: Tally, trust: Trust
+        self,
+        vault: VaultSession,
+        source: Source,
+        writer: ObjectWriter,
+        counts: BackupCounts,
+        trust: ChangeDetector,
     ) -> None:
         self._job = vault.job
         self._omissions = Omissions(vault.job)
         self._objects = vault.objects
         self._source = source
         self._writer = writer
-        self._tally = tally
+        self._counts = counts
         self._trust = trust
 
-    def single(self, step: Single, *, may_inline: bool = True) -> streams.Entry | None:
+    def single(self, step: Single, *, may_inline: bool = True) -> streams.VaultEntry | None:
         entry, before = step
         if entry.node.type == "symlink":
             return describe(entry, inline_id(entry.node.link_target))
         if before and self._is_unchanged(entry, before) and self._is_whole(before):
-            self._tally.bytes_reused += before.size
+            self._counts.bytes_reused += before.size
             return describe(entry, before.object, before.size)
         try:
             return describe(entry, *self._writer.write(self._read(entry), may_inline=may_inline))
@@ -62,16 +67,16 @@ class Contents:
             self._omissions.unread_entry(entry, error)
             return None
 
-    def bundle(self, step: Bundle) -> streams.Entry | None:
+    def bundle(self, step: Bundle) -> streams.VaultEntry | None:
         name, files, before = step
-        members: list[streams.Entry] = []
+        members: list[streams.VaultEntry] = []
         if (
             before
             and len(files) == len(before.members)
             and all(map(self._is_unchanged, files, before.members))
             and self._is_whole(before)
         ):
-            self._tally.bytes_reused += before.size
+            self._counts.bytes_reused += before.size
             members += (describe(file, size=file.node.size) for file in files)
             id, size = before.object, before.size
         else:
@@ -79,11 +84,11 @@ class Contents:
         if not members:
             return None
         latest = max(member.mtime_ns for member in members)
-        return streams.Entry(
+        return streams.VaultEntry(
             name=name, type="b", size=size, mtime_ns=latest, object=id, members=tuple(members)
         )
 
-    def _is_unchanged(self, entry: Entry, before: streams.Entry) -> bool:
+    def _is_unchanged(self, entry: Entry, before: streams.VaultEntry) -> bool:
         node = entry.node
         is_same = (name_of(entry), node.size, node.mtime_ns) == (
             before.name,
@@ -92,7 +97,7 @@ class Contents:
         )
         return is_same and before.type == "f" and self._trust.is_untouched(entry)
 
-    def _is_whole(self, before: streams.Entry) -> bool:
+    def _is_whole(self, before: streams.VaultEntry) -> bool:
         try:
             pieces = self._objects.pieces(before.object, before.size).all
             fault = next(filter(None, map(self._objects.fault_of_presence, pieces)), None)
@@ -107,16 +112,18 @@ class Contents:
         with self._source.open(file, 0) as read_into:
             while count := read_into(buffer):
                 self._job.check()
-                self._tally.bytes_read += count
+                self._counts.bytes_read += count
                 yield bytes(buffer[:count])
 
-    def _read_all(self, files: Sequence[Entry], members: list[streams.Entry]) -> Iterator[bytes]:
+    def _read_all(
+        self, files: Sequence[Entry], members: list[streams.VaultEntry]
+    ) -> Iterator[bytes]:
         """Adds to `members` those that it could read."""
         for start in range(0, len(files), _READ_TOGETHER):
             self._job.check()
             batch = files[start : start + _READ_TOGETHER]
             for file, content in zip(batch, self._source.read_small(batch), strict=True):
-                self._tally.bytes_read += len(content or b"")
+                self._counts.bytes_read += len(content or b"")
                 try:
                     content = self._read_changed(file) if content is None else content
                 except OSError as error:

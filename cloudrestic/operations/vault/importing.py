@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 from msgspec.structs import replace
 
 from cloudrestic.errors import DamageError, InputError
-from cloudrestic.files.relocated import Relocated
+from cloudrestic.files.disk.relocated import Relocated
 from cloudrestic.files.source import Entry, ReadInto
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot, Summary
@@ -20,26 +20,26 @@ from cloudrestic.operations.backup.run import Backup
 from cloudrestic.operations.copy.options import CopyOptions, CopyResult
 from cloudrestic.operations.snapshots import describe_snapshot, list_snapshots
 from cloudrestic.operations.vault.spool import Spool
-from cloudrestic.repository.access import Memory
-from cloudrestic.repository.repository import Repository
+from cloudrestic.repository.opening import MemoryCache
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, in_order
-from cloudrestic.repository.walk import children_of, is_safe_name
+from cloudrestic.repository.trees.walk import children_of, is_safe_name
 from cloudrestic.vault.manifests import Record
 from cloudrestic.vault.objects import KEPT_BYTES, Piece, Pieces, hint_for
-from cloudrestic.vault.session import Session
+from cloudrestic.vault.session import VaultSession
 from cloudrestic.vault.trees import VaultReader
 
 _OPTIONS = BackupOptions(scan=False, checkpoint_interval=0)
 
 
-def import_vault(vault: Session, repo: Repository, options: CopyOptions) -> CopyResult:
+def import_vault(vault: VaultSession, repo: Session, options: CopyOptions) -> CopyResult:
     """A snapshot counts as imported if one has its time, to the nanosecond, and its source."""
     if options.executor not in (None, "threads"):
         raise InputError("a vault cannot be imported on an executor", "leave out --executor")
     named = [vault.find(str(name), options.filter) for name in options.snapshots]
     records = {r.snapshot.id: r for r in named or vault.choose(options.filter, must=True)}
     there = {_mark(s): s for s in list_snapshots(repo, (), SnapshotFilter())}
-    repo.memory = repo.memory or Memory()  # For the index to be loaded once.
+    repo.memory = repo.memory or MemoryCache()  # For the index to be loaded once.
     copied, skipped, added = {}, {}, 0
     queue = sorted(records.values(), key=lambda record: in_order(record.snapshot))
     for number, record in enumerate(queue):
@@ -67,7 +67,7 @@ def _mark(s: Snapshot) -> tuple[object, ...]:
 
 
 class _Import(Backup):
-    def __init__(self, repo: Repository, record: Record, reader: VaultReader, hint: str) -> None:
+    def __init__(self, repo: Session, record: Record, reader: VaultReader, hint: str) -> None:
         self._old = old = record.snapshot
         names = list(filter(is_safe_name, old.paths[0].encode().replace(b"\\", b"/").split(b"/")))
         folder = b"/" + b"/".join(names[:-1] if record.manifest.is_of_file else names)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cloudrestic.files.patterns import PathFilter
-from cloudrestic.operations.outcome import IncompleteError, Outcome
+from cloudrestic.operations.results import IncompleteError, ResultWithProblems
 from cloudrestic.runtime.arguments import expect, freeze_lists
 
 
@@ -28,7 +28,7 @@ class VaultBackupOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class VaultCheckResult(Outcome):
+class VaultCheckResult(ResultWithProblems):
     snapshots: int
     blocks: int
     """Of files' content."""

@@ -8,40 +8,40 @@ from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry, Source
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
-from cloudrestic.operations.vault.losses import STORABLE, Losses, name_of
-from cloudrestic.operations.vault.trust import Trust
+from cloudrestic.operations.vault.changes import ChangeDetector
+from cloudrestic.operations.vault.dropped_metadata import STORABLE, DroppedMetadata, name_of
 from cloudrestic.runtime.job import Job
 from cloudrestic.vault import streams
-from cloudrestic.vault.objects import ObjectReader
+from cloudrestic.vault.objects import VaultObjectReader
 
 _BUNDLED_BELOW = 65536
 _ONE_BUNDLE_BELOW = 1_000_000
 
-Earlier = Mapping[tuple[str, bool], streams.Entry]
+Earlier = Mapping[tuple[str, bool], streams.VaultEntry]
 """A directory of the parent snapshot, by name and by whether that is a bundle's."""
 
 
 class Single(NamedTuple):
     entry: Entry
-    before: streams.Entry | None
+    before: streams.VaultEntry | None
 
 
 class Bundle(NamedTuple):
     name: str
     files: list[Entry]
-    before: streams.Entry | None
+    before: streams.VaultEntry | None
 
 
-class Enter(NamedTuple):
-    """The steps up to the matching `Leave` are a directory's."""
+class EnterDirectory(NamedTuple):
+    """The steps up to the matching `LeaveDirectory` are a directory's."""
 
 
-class Leave(NamedTuple):
+class LeaveDirectory(NamedTuple):
     entry: Entry | None
-    before: streams.Entry | None
+    before: streams.VaultEntry | None
 
 
-Step = Single | Bundle | Enter | Leave
+Step = Single | Bundle | EnterDirectory | LeaveDirectory
 
 
 def arrange(entries: Sequence[Entry], earlier: Earlier) -> list[Single | Bundle]:
@@ -67,7 +67,12 @@ def arrange(entries: Sequence[Entry], earlier: Earlier) -> list[Single | Bundle]
 
 class Planner:
     def __init__(
-        self, source: Source, objects: ObjectReader, losses: Losses, trust: Trust, job: Job
+        self,
+        source: Source,
+        objects: VaultObjectReader,
+        losses: DroppedMetadata,
+        trust: ChangeDetector,
+        job: Job,
     ) -> None:
         self._source = source
         self._objects = objects
@@ -77,9 +82,9 @@ class Planner:
         self._omissions = Omissions(job)
 
     def steps(self, parent_root: str | None) -> Iterator[Step]:
-        before = streams.Entry(name="", type="d", object=parent_root) if parent_root else None
-        stack = [(self._open(None, before), Leave(None, before))]
-        yield Enter()
+        before = streams.VaultEntry(name="", type="d", object=parent_root) if parent_root else None
+        stack = [(self._open(None, before), LeaveDirectory(None, before))]
+        yield EnterDirectory()
         while stack:
             for step in stack[-1][0]:
                 self._job.check()
@@ -87,18 +92,18 @@ class Planner:
                     yield step
                     continue
                 try:
-                    stack.append((self._open(*step), Leave(*step)))
+                    stack.append((self._open(*step), LeaveDirectory(*step)))
                 except OSError as error:
                     self._omissions.unlisted(step.entry, error)
                     continue
                 self._trust.enter(step.entry)
-                yield Enter()
+                yield EnterDirectory()
                 break
             else:
                 yield stack.pop()[1]
 
     def _open(
-        self, directory: Entry | None, before: streams.Entry | None
+        self, directory: Entry | None, before: streams.VaultEntry | None
     ) -> Iterator[Single | Bundle]:
         named: dict[str, Entry] = {}
         for entry in self._source.entries(directory):
@@ -108,7 +113,7 @@ class Planner:
                 self._job.problem(message, entry.location)
         return iter(arrange([named[name] for name in sorted(named)], self._earlier(before)))
 
-    def _earlier(self, directory: streams.Entry | None) -> Earlier:
+    def _earlier(self, directory: streams.VaultEntry | None) -> Earlier:
         try:
             entries = (
                 self._objects.directory(directory.object)

@@ -4,25 +4,25 @@ import os
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.strings import shown
-from cloudrestic.operations.restore.disk import open_target, real_target
-from cloudrestic.operations.restore.ledger import Ledger
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.disk.restorer import Restorer
+from cloudrestic.operations.restore.disk.run import open_target, real_target
 from cloudrestic.operations.restore.options import (
     RestoreIncompleteError,
     RestoreOptions,
     RestoreResult,
 )
-from cloudrestic.operations.restore.restorer import Restorer
 from cloudrestic.operations.restore.rule import TargetRule
-from cloudrestic.operations.restore.sightings import Sightings
+from cloudrestic.operations.restore.target_record import TargetRecord
 from cloudrestic.operations.snapshots import describe_snapshot
 from cloudrestic.operations.vault.browse import open_snapshot
 from cloudrestic.runtime.workers import Workers, cpu_count
 from cloudrestic.vault.objects import DAMAGE_HINT
-from cloudrestic.vault.session import Session
+from cloudrestic.vault.session import VaultSession
 from cloudrestic_backends.bucket import is_bucket_url
 
 
-def restore(vault: Session, name: str, path: bytes, options: RestoreOptions) -> RestoreResult:
+def restore(vault: VaultSession, name: str, path: bytes, options: RestoreOptions) -> RestoreResult:
     job = vault.job
     if options.verify or options.thaw or options.max_duration or is_bucket_url(os.fsdecode(path)):
         raise InputError(
@@ -37,14 +37,14 @@ def restore(vault: Session, name: str, path: bytes, options: RestoreOptions) -> 
     path = real_target(path, options, is_taken)
     snapshot, reader, root = open_snapshot(vault, name, options.filter)
     job.info(f"restoring {describe_snapshot(snapshot)} to {shown(path)}")
-    ledger = Ledger(job, report_items=options.report_items, expected_bytes=0)
+    ledger = RestoreCounts(job, report_items=options.report_items, expected_bytes=0)
     job.status = ledger.progress
     target, is_new = open_target(
         path, bytes.fromhex(snapshot.tree), options, vault.directories, job
     )
     threads = max(reader.connections, cpu_count())
     with Workers(job, "restore", threads, vault.settings.budget.total // 2) as workers:
-        rule, none = TargetRule(options), Sightings(None, job.limit)
+        rule, none = TargetRule(options), TargetRecord(None, job.limit)
         restorer = Restorer(target, reader, root, options, rule, none, ledger, workers, job)
         restorer.run(target_is_new=is_new)
     result = ledger.result(snapshot)

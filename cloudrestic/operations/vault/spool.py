@@ -15,13 +15,13 @@ from typing import IO
 from cloudrestic.errors import DamageError
 from cloudrestic.format.crypto import Key
 from cloudrestic.vault.ids import Block
-from cloudrestic.vault.objects import ObjectReader, Piece
+from cloudrestic.vault.objects import Piece, VaultObjectReader
 
 
 class Spool:
     """A temporary file, under a key of its own. It only saves requests: what fails is fetched."""
 
-    def __init__(self, objects: ObjectReader, pieces: Iterable[Piece]) -> None:
+    def __init__(self, objects: VaultObjectReader, pieces: Iterable[Piece]) -> None:
         self._objects = objects
         self._key = Key.from_bytes(os.urandom(64))
         self._waiting: dict[Block | bytes, list[Piece]] = defaultdict(list)

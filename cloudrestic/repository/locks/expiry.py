@@ -1,9 +1,9 @@
 """For how long a holder relies on its lock, and when others may take it for dead."""
 
 from cloudrestic.format.lock import Lock
-from cloudrestic.repository.layout import FileType
 from cloudrestic.repository.locks.files import LockFiles, Mode
-from cloudrestic.repository.window import Window
+from cloudrestic.repository.storage.consistency import ConsistencyWindow
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime import identity
 from cloudrestic.runtime.clock import MINUTE, SECOND
 from cloudrestic.runtime.job import Job
@@ -30,7 +30,7 @@ def holder_is_gone(lock: Lock) -> bool:
 class Expiry:
     """Judges the locks of others."""
 
-    def __init__(self, files: LockFiles, window: Window, job: Job) -> None:
+    def __init__(self, files: LockFiles, window: ConsistencyWindow, job: Job) -> None:
         self._files = files
         self._window = window
         self._job = job

@@ -12,8 +12,8 @@ from cloudrestic.format.ids import file_id, short
 from cloudrestic.format.lock import Lock, decode_lock, encode_lock
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
-from cloudrestic.repository.layout import FileType
-from cloudrestic.repository.storage import Storage
+from cloudrestic.repository.storage.files import Storage
+from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime import identity
 from cloudrestic.runtime.clock import MINUTE, SECOND
 from cloudrestic.runtime.job import Job

@@ -4,25 +4,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from cloudrestic.errors import LockedError, LockLostError
+from cloudrestic.repository.locks.conflicts import ConflictFinder
 from cloudrestic.repository.locks.expiry import Expiry
 from cloudrestic.repository.locks.files import LockFiles, Mode
 from cloudrestic.repository.locks.lease import Lease
-from cloudrestic.repository.locks.rivals import Rivals
-from cloudrestic.repository.window import Window
+from cloudrestic.repository.storage.consistency import ConsistencyWindow
 from cloudrestic.runtime.job import Job
 
 
 class Guard:
     """A prune holds two leases at once. They do not conflict with each other."""
 
-    def __init__(self, files: LockFiles, window: Window, job: Job) -> None:
+    def __init__(self, files: LockFiles, window: ConsistencyWindow, job: Job) -> None:
         self.files = files
         self.expiry = Expiry(files, window, job)
-        self.rivals = Rivals(files, self.expiry, job)
+        self.rivals = ConflictFinder(files, self.expiry, job)
         self._window = window
         self._job = job
         self._leases: list[Lease] = []
-        job.duties.append(self)
+        job.cleanups.append(self)
 
     @contextmanager
     def holding(self, mode: Mode, patience: float, turn: str = "") -> Iterator[None]:

@@ -5,10 +5,10 @@ import threading
 
 from cloudrestic.errors import CancelledError, Error, LockedError, LockLostError, StorageError
 from cloudrestic.format import limits
+from cloudrestic.repository.locks.conflicts import ConflictFinder
 from cloudrestic.repository.locks.expiry import trusted_for
 from cloudrestic.repository.locks.files import LockFiles, Mode, OwnLock
-from cloudrestic.repository.locks.rivals import Rivals
-from cloudrestic.repository.window import Window
+from cloudrestic.repository.storage.consistency import ConsistencyWindow
 from cloudrestic.runtime.clock import MINUTE, SECOND
 from cloudrestic.runtime.job import Job
 
@@ -30,7 +30,13 @@ class Lease:
     """
 
     def __init__(
-        self, mode: Mode, files: LockFiles, rivals: Rivals, window: Window, job: Job, turn: str = ""
+        self,
+        mode: Mode,
+        files: LockFiles,
+        rivals: ConflictFinder,
+        window: ConsistencyWindow,
+        job: Job,
+        turn: str = "",
     ) -> None:
         self.mode = mode
         self._turn = turn
@@ -47,12 +53,12 @@ class Lease:
         self._renewing = threading.RLock()
         self._settled = threading.Event()
         self._released = threading.Event()
-        self._keeper = threading.Thread(target=self._keep, name="cloudrestic-lock", daemon=True)
+        self._renewer = threading.Thread(target=self._keep, name="cloudrestic-lock", daemon=True)
 
     def acquire(self, patience: float) -> None:
         """Waits up to `patience` seconds for conflicting locks to go away."""
         self._wait_for_turn(patience)
-        self._keeper.start()
+        self._renewer.start()
         if self.mode is Mode.EXCLUSIVE:
             self._outwait_last_holder()
 
@@ -92,8 +98,8 @@ class Lease:
                 )
             self._job.clock.wait(seconds, threading.Event())
         self._released.set()
-        if self._keeper.is_alive():
-            self._keeper.join()
+        if self._renewer.is_alive():
+            self._renewer.join()
         self._settled.set()
         self._remove(self._written)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import timedelta, timezone
 
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.repository.walk import is_safe_name
+from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic.runtime.text import as_bytes
 
 PATH_TEMPLATES = ("ids/%i", "snapshots/%T", "hosts/%h/%T", "tags/%t/%T")

@@ -10,10 +10,10 @@ from urllib.parse import parse_qs
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from cloudrestic.format import limits
-from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout, detect_layouts
+from cloudrestic.repository.storage.layout import CONFIG_KEY, FileType, Layout, detect_layouts
 from cloudrestic.views.rest_server import replies
 from cloudrestic.views.rest_server.replies import RefusedError, Reply
-from cloudrestic.views.rest_server.routes import Route, parse_route
+from cloudrestic.views.rest_server.routes import RequestPath, parse_route
 from cloudrestic_backends import NotFoundError, Store, StoreError, TransientError
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class RestApp:
         start(f"{reply.status.value} {reply.status.phrase}", headers)
         return () if request.method == "HEAD" else reply.body
 
-    def _admit(self, request: _Request) -> Route:
+    def _admit(self, request: _Request) -> RequestPath:
         if users := self._rules.users:
             user = users.authenticate(request.header("authorization"))
             if user is None:
@@ -100,7 +100,7 @@ class RestApp:
             raise RefusedError(HTTPStatus.FORBIDDEN, "the path must start with your user name")
         return route
 
-    def _answer(self, request: _Request, route: Route) -> Reply:
+    def _answer(self, request: _Request, route: RequestPath) -> Reply:
         method, is_file = request.method, route.is_config or route.id is not None
         if is_file and method == "HEAD":
             return replies.description(self._store.stat(self._key(route)))
@@ -124,7 +124,7 @@ class RestApp:
             raise RefusedError(HTTPStatus.FORBIDDEN, "only single files can be deleted")
         raise RefusedError(HTTPStatus.METHOD_NOT_ALLOWED, "the protocol has no such request")
 
-    def _save(self, request: _Request, route: Route) -> Reply:
+    def _save(self, request: _Request, route: RequestPath) -> Reply:
         limit = (
             min(self._rules.max_body, limits.SMALL_FILE)
             if route.is_config
@@ -160,7 +160,7 @@ class RestApp:
         named = ((layout.id_of(type, o.key.removeprefix(repository)), o.size) for o in objects)
         return {id: size for id, size in named if id}
 
-    def _key(self, route: Route) -> str:
+    def _key(self, route: RequestPath) -> str:
         if route.type is None or route.id is None:
             return route.repository + CONFIG_KEY
         return route.repository + self._layout(route.repository).key(route.type, route.id)

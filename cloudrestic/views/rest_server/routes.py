@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from cloudrestic.repository.layout import CONFIG_KEY, FileType, Layout
+from cloudrestic.repository.storage.layout import CONFIG_KEY, FileType, Layout
 
 _TYPES = {Layout.DEFAULT.folder(type): type for type in FileType}
 _RESERVED = {CONFIG_KEY, "cloudrestic", *(layout.folder(t) for layout in Layout for t in FileType)}
@@ -13,7 +13,7 @@ _MAX_DEPTH = 4
 _TAIL = re.compile(rf"(.*?)/(?:(config)|({'|'.join(_TYPES)})/([0-9a-f]{{64}})?|)")
 
 
-class Route(NamedTuple):
+class RequestPath(NamedTuple):
     repository: str
     """A prefix in the store: empty, or ending in `/`."""
     is_config: bool
@@ -21,7 +21,7 @@ class Route(NamedTuple):
     id: str | None
 
 
-def parse_route(path: str) -> Route | None:
+def parse_route(path: str) -> RequestPath | None:
     match = _TAIL.fullmatch(path)
     if match is None:
         return None
@@ -29,7 +29,7 @@ def parse_route(path: str) -> Route | None:
     if root or len(folders) > _MAX_DEPTH or not all(map(can_name_repository, folders)):
         return None
     repository = "".join(f"{name}/" for name in folders)
-    return Route(repository, bool(match[2]), _TYPES.get(match[3]), match[4])
+    return RequestPath(repository, bool(match[2]), _TYPES.get(match[3]), match[4])
 
 
 def can_name_repository(name: str) -> bool:

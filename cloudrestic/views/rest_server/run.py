@@ -10,13 +10,13 @@ from cloudrestic.api.locations import Location, reach
 from cloudrestic.errors import InputError, RepositoryNotFoundError
 from cloudrestic.format.limits import MIB
 from cloudrestic.repository.settings import Settings
-from cloudrestic.repository.storage import store_errors
+from cloudrestic.repository.storage.files import store_errors
 from cloudrestic.runtime.arguments import expect, expect_count
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.text_files import read_text
-from cloudrestic_backends.reliable import ReliableStore
-from cloudrestic_backends.retry import Retry
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
 
 _PATIENCE = 20.0
 """Clients retry too, so the server need not keep a thread waiting for long."""
@@ -85,7 +85,7 @@ def serve(
     with reach(url, store_options, settings) as site, site.store:
         retry = Retry(patience=_PATIENCE, on_retry=lambda error, _: job.detail(str(error)))
         store = ReliableStore(site.store, retry, site.settings.transport)
-        if store.keeper and store.keeper.treats_bulk_apart:
+        if store.lifecycle and store.lifecycle.treats_bulk_apart:
             raise InputError(
                 "a class or tags are for data packs alone, which a server cannot tell from trees",
                 "leave them out",

@@ -4,19 +4,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 from unittest.mock import patch
 
-from cloudrestic.files import bucket_changes
-from cloudrestic.files.bucket_absence import BucketAbsence
-from cloudrestic.files.disk_absence import DiskAbsence
-from cloudrestic.files.key_exclusions import KeyExclusions
+from cloudrestic.files.bucket import changed_keys
+from cloudrestic.files.bucket.absence import BucketAbsence
+from cloudrestic.files.bucket.exclusions import KeyExclusions
+from cloudrestic.files.disk.absence import DiskAbsence
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.format.coverage import GapList, KeyRules
 from cloudrestic.operations import series
 from cloudrestic.operations.backup import bucket as backup
 from cloudrestic.operations.backup.resumption import Resumption
 from cloudrestic.operations.check import run as check
-from cloudrestic.operations.restore import bucket as restore
-from cloudrestic.operations.restore import existing, output, restorer
-from cloudrestic.operations.restore.bucket_strangers import BucketStrangers
+from cloudrestic.operations.restore.bucket import run as restore
+from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
+from cloudrestic.operations.restore.disk import existing, output, restorer
 from cloudrestic.operations.restore.rule import TargetRule
 from cloudrestic.repository.checkpoints import Checkpoints
 from cloudrestic.runtime.time_limit import TimeLimit
@@ -33,13 +33,13 @@ def _gone_at_once(*, folders):
 
 
 def _head_alone():
-    look = bucket_changes.ChangedKeys._look_at
+    look = changed_keys.ChangedKeys._look_at
 
     def look_at(source, key):
-        with patch.object(source._link, "peek", lambda start: []):
+        with patch.object(source._client, "peek", lambda start: []):
             return look(source, key)
 
-    return [patch.object(bucket_changes.ChangedKeys, "_look_at", look_at)]
+    return [patch.object(changed_keys.ChangedKeys, "_look_at", look_at)]
 
 
 def _by_time_and_id(snapshots):
@@ -124,7 +124,7 @@ CONTROLS = {
         3,
         "stray",
     ),
-    "deletion-confirmed": Control(lambda: [off(BucketStrangers, "_expect_gone")], 2, "restore"),
+    "deletion-confirmed": Control(lambda: [off(SurplusObjects, "_expect_gone")], 2, "restore"),
     "object-stamps": Control(_stamps_without_version, 2),
     "file-stamps": Control(_stamps_without_ctime, 2),
     "ending-removes": Control(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 from urllib.parse import quote
 
-from cloudrestic.files.object_nodes import has_marker, part_of
+from cloudrestic.files.bucket.nodes import has_marker, part_of
 from cloudrestic.format.coverage import GapList, coverage_in
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.snapshot import Snapshot

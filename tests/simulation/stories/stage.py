@@ -8,33 +8,34 @@ from unittest.mock import patch
 from msgspec.structs import replace
 
 import cloudrestic.operations.backup.bucket
-import cloudrestic.operations.restore.bucket  # noqa: F401
-from cloudrestic.files import disk_listing, disk_source
-from cloudrestic.files.disk_source import DiskSource
+import cloudrestic.operations.restore.bucket.run  # noqa: F401
+from cloudrestic.files.disk import listing as disk_listing
+from cloudrestic.files.disk import source as disk_source
+from cloudrestic.files.disk.source import DiskSource
 from cloudrestic.format.ids import blob_id
 from cloudrestic.operations.check import data
 from tests.simulation.stories.places import MTIME, Connection
 
 _CHUNK = 100
 _SCALE = {
-    "files.bucket_reader.RANGE": _CHUNK,
+    "files.bucket.reader.RANGE": _CHUNK,
     "operations.backup.archiver._ASSEMBLE_EVERY": 2,
     "operations.backup.archiver._MAX_QUEUED": 6,
     "operations.backup.contents.MIN_CHUNK": _CHUNK,
     "operations.backup.contents._BATCH_FILES": 3,
     "operations.backup.resumed_walk._LOOK_EVERY": 2,
-    "operations.restore.bucket._COMPARED_TOGETHER": 4,
-    "operations.restore.comparison.RANGE": _CHUNK,
-    "operations.restore.disk.cpu_count": lambda: 2,
-    "operations.restore.fetch.cpu_count": lambda: 2,
-    "operations.restore.restorer.MAX_PIECES": 8,
-    "operations.restore.restorer._COMPARED_TOGETHER": 2,
-    "operations.restore.bucket_strangers._DELETED_AT_ONCE": 2,
-    "operations.restore.uploader._BATCH_PARTS": 3,
-    "repository.index_files.BLOBS_PER_FILE": 100,
-    "repository.index_swap.BLOBS_PER_FILE": 100,
-    "repository.pack_writer.MAX_BLOBS_PER_PACK": 8,
-    "repository.pace._LEAST": 4 * _CHUNK,
+    "operations.restore.bucket.run._COMPARED_TOGETHER": 4,
+    "operations.restore.bucket.comparison.RANGE": _CHUNK,
+    "operations.restore.disk.run.cpu_count": lambda: 2,
+    "operations.restore.disk.fetch.cpu_count": lambda: 2,
+    "operations.restore.disk.restorer.MAX_PIECES": 8,
+    "operations.restore.disk.restorer._COMPARED_TOGETHER": 2,
+    "operations.restore.bucket.surplus._DELETED_AT_ONCE": 2,
+    "operations.restore.bucket.uploader._BATCH_PARTS": 3,
+    "repository.index.index_files.BLOBS_PER_FILE": 100,
+    "repository.index.swap.BLOBS_PER_FILE": 100,
+    "repository.packs.pack_writer.MAX_BLOBS_PER_PACK": 8,
+    "repository.packs.pace._LEAST": 4 * _CHUNK,
     **dict.fromkeys(
         (
             f"{module}.POLL_SECONDS"
@@ -69,15 +70,15 @@ def patches(world):
 
     read_pack = data._fault_of
     replacements = _SCALE | {
-        "files.bucket_link.ThreadPoolExecutor": world.threads.ThreadPoolExecutor,
-        "files.bucket_link.wait": world.threads.wait,
+        "files.bucket.client.ThreadPoolExecutor": world.threads.ThreadPoolExecutor,
+        "files.bucket.client.wait": world.threads.wait,
         "format.limits.GAPS": world.most_gaps,
         "operations.backup.contents.Chunker": _Chunker,
         "operations.buckets.open_bucket": open_bucket,
         "operations.check.data._fault_of": fault_of,
-        "operations.restore.existing.blob_id": lambda blob: world.pause(2) or blob_id(blob),
-        "operations.restore.fetch.time": clock,
-        "repository.pace.time": clock,
+        "operations.restore.disk.existing.blob_id": lambda blob: world.pause(2) or blob_id(blob),
+        "operations.restore.disk.fetch.time": clock,
+        "repository.packs.pace.time": clock,
         "runtime.time_limit.time": clock,
     }
     named = [patch(f"cloudrestic.{name}", value) for name, value in replacements.items()]

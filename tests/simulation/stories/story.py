@@ -28,11 +28,11 @@ from cloudrestic.operations.backup.bucket import backup_bucket
 from cloudrestic.operations.backup.sources import backup_files
 from cloudrestic.operations.check.run import check
 from cloudrestic.operations.prune.run import prune
-from cloudrestic.operations.restore.bucket import restore_to_bucket
+from cloudrestic.operations.restore.bucket.run import restore_to_bucket
 from cloudrestic.operations.restore.run import restore
 from cloudrestic.operations.rewrite import rewrite
-from cloudrestic.repository.blob_reader import BlobReader
-from cloudrestic.repository.index_files import load_index
+from cloudrestic.repository.index.index_files import load_index
+from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic_backends import DeniedError
 from tests.simulation.client import Client

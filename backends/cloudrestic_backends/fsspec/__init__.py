@@ -1,0 +1,1 @@
+"""The store and the bucket for any protocol that fsspec supports."""

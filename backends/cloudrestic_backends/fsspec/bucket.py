@@ -1,0 +1,167 @@
+"""Any file system of fsspec as the source of a backup."""
+
+import posixpath
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from fsspec.asyn import AsyncFileSystem
+
+from cloudrestic_backends.base import Location
+from cloudrestic_backends.bucket import USER, Attributes, Bucket, ChangedError, Item, Listing
+from cloudrestic_backends.errors import NoBucketError, NotFoundError, StoreError
+from cloudrestic_backends.fsspec.store import OBJECT_STORES, FsspecStore, describe
+
+_NO_FILE = "no file"
+_MARKS = ("etag", "ETag", "generation", "ino", "created", "modify")
+"""What file systems tell besides size and time, and that changes with the content."""
+
+_Details = Mapping[str, Any]
+
+
+class FsspecBucket(FsspecStore, Bucket):
+    """It has no way to ask for a version, so that is compared after each read.
+
+    fsspec shows an object store as folders, and hides the keys that do not fit into any, such as
+    `a//b`. Only its flat listing has them all.
+    """
+
+    def __init__(self, location: Location) -> None:
+        super().__init__(location)
+        # The inherited one walks the folders, and skips those that it cannot list.
+        has_own_find = getattr(type(self._fs), "_find", None) not in (None, AsyncFileSystem._find)
+        self.lists_all_at_once = location.scheme in OBJECT_STORES and has_own_find
+
+    def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
+        if deep and not self.lists_all_at_once:
+            return Listing([], "it would take a request for each folder")
+        folder = prefix[: prefix.rfind("/") + 1]
+        items = self._flat(folder) if self.lists_all_at_once else self._children(folder)
+        wanted = (item for item in items if item.key.startswith(prefix))
+        return Listing(list(wanted if deep else _by_folder(wanted, prefix)), None)
+
+    def peek(self, start: str) -> Sequence[Item]:
+        with suppress(NotFoundError):
+            listed = self.list_items(start, None, deep=False).items
+            if listed:
+                return [item for item in listed if not item.is_directory]
+        self._expect_root()
+        return []
+
+    def describe(self, key: str) -> Item:
+        path = self._exact_path(key)
+        with self._explaining("read", key):
+            if (details := self._fs.info(path))["type"] == "directory":
+                raise FileNotFoundError("it is a folder")
+            return replace(_item(key, details), attributes=_attributes(details))
+
+    def read(self, item: Item, offset: int, length: int) -> tuple[bytes, Attributes]:
+        if item.version == _NO_FILE:
+            raise StoreError(f"cannot read {self.url}/{item.key}: it is not a regular file")
+        path = self._exact_path(item.key)
+        with self._explaining("read", item.key):
+            data = self._fs.cat_file(path, start=offset, end=offset + length) if length else b""
+        now = self.describe(item.key)
+        if len(data) != length or (now.size, now.modified_ns, now.version) != (
+            item.size,
+            item.modified_ns,
+            item.version,
+        ):
+            raise ChangedError(f"cannot read {self.url}/{item.key}: it has changed")
+        return bytes(data), now.attributes or {}
+
+    def _children(self, prefix: str) -> list[Item]:
+        if "//" in f"/{prefix}":
+            raise self._out_of_reach("list", prefix)
+        with self._explaining("list", prefix):
+            folder, items = self._path(prefix), []
+            for details in self._fs.ls(folder, detail=True):
+                name = details["name"]
+                if name.strip("/") != folder.strip("/"):
+                    key = prefix + posixpath.basename(name.rstrip("/"))
+                    items.append(_item(key, self._followed(details)))
+                elif name.endswith("/") and details["type"] == "file":
+                    items.append(_item(prefix, details))
+            if not items and self._fs.info(folder)["type"] == "directory":
+                return [Item(prefix, is_directory=True)]
+            return items
+
+    def _flat(self, prefix: str) -> list[Item]:
+        root = f"{self._path('')}/"
+        with self._explaining("list", prefix):
+            found = self._fs.find(root + prefix, detail=True)
+            files = {name: details for name, details in found.items() if details["type"] == "file"}
+            folders = {name[:end] for name in files for end, c in enumerate(name) if c == "/"}
+            # adlfs drops the slash from the end of a key.
+            for name in [n for n, d in files.items() if n in folders or not d["size"]]:
+                if not name.endswith("/"):
+                    files |= self._with_and_without_slash(name, files.pop(name))
+        if strays := [name for name in files if not f"{name}/".startswith(root)]:
+            raise StoreError(f"cannot list {self.url}/{prefix}: it gives the key {strays[0]!r}")
+        return [_item(name[len(root) :], details) for name, details in files.items()]
+
+    def _with_and_without_slash(self, name: str, listed: _Details) -> dict[str, _Details]:
+        found = {}
+        for spelling in (name, f"{name}/"):
+            with suppress(FileNotFoundError):
+                if (details := self._fs.info(spelling))["type"] == "file":
+                    found[spelling] = details
+        if len(found) == 2 and _item("", found[name]) == _item("", found[f"{name}/"]):
+            return {name: listed}  # The file system ignores the slash.
+        return found or {name: listed}
+
+    def _exact_path(self, key: str) -> str:
+        """Refuse a key that the file system would take for another, or for a version of one."""
+        path = self._path(key)
+        read_as = self._fs.split_path(path)[1] if hasattr(self._fs, "split_path") else path
+        if not (key and read_as.endswith(key)):
+            raise self._out_of_reach("read", key)
+        return path
+
+    def _out_of_reach(self, verb: str, key: str) -> StoreError:
+        return StoreError(f"cannot {verb} {self.url}/{key}: fsspec cannot address this key")
+
+    def _expect_root(self) -> None:
+        try:
+            with self._explaining("list", ""):
+                self._fs.info(self._path(""))
+        except NotFoundError as error:
+            raise NoBucketError(str(error), "check the location") from error
+
+    def _followed(self, details: _Details) -> _Details:
+        """A listing may describe a symlink, where `describe` tells of the file that is read."""
+        if details.get("islink") or details["type"] == "link":
+            with suppress(OSError):
+                target: _Details = self._fs.info(details["name"])
+                if target["type"] == "file":
+                    return target
+            return {**details, "type": "other"}
+        return details
+
+
+def _by_folder(items: Iterable[Item], prefix: str) -> Iterator[Item]:
+    for item in items:
+        part, slash, _ = item.key.removeprefix(prefix).partition("/")
+        yield Item(prefix + part + slash) if slash else item
+
+
+def _item(key: str, details: _Details) -> Item:
+    if details["type"] == "directory":
+        return Item(f"{key}/")
+    if details["type"] != "file":
+        return Item(key, version=_NO_FILE)
+    info = describe(key, details)
+    version = repr([details.get(mark) for mark in _MARKS])
+    is_marker = key.endswith("/") and not info.size  # It cannot be asked for, and need not be.
+    return Item(key, info.size, info.modified_ns, version, {} if is_marker else None)
+
+
+def _attributes(details: _Details) -> Attributes:
+    settings = details.get("content_settings") or {}
+    headers = {
+        f"content-{name}": settings.get(f"content_{name}") or details.get(f"Content{name.title()}")
+        for name in ("type", "encoding")
+    }
+    user = {USER + name: value for name, value in (details.get("metadata") or {}).items()}
+    return {name: value for name, value in (headers | user).items() if isinstance(value, str)}

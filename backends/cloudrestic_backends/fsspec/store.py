@@ -1,0 +1,236 @@
+"""Any protocol of fsspec as a store. Options go to its file system as keyword arguments."""
+
+import errno
+import json
+import posixpath
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from datetime import datetime
+from typing import Any
+
+import fsspec
+
+from cloudrestic_backends.base import Location, ObjectInfo, Place
+from cloudrestic_backends.drafts import DraftingStore
+from cloudrestic_backends.errors import (
+    ConflictError,
+    LocationError,
+    NotFoundError,
+    StoreError,
+    TransientError,
+)
+from cloudrestic_backends.network.http_status import PASSING_HINT, error_for_status
+from cloudrestic_backends.options import Options
+from cloudrestic_backends.redaction import without_secrets
+
+OBJECT_STORES = {"abfs", "abfss", "az", "gcs", "gs", "oci", "oss", "s3", "s3a"}
+"""Their uploads appear whole, and a rename would be a copy."""
+_PASSING_NAMES = (
+    "Connect",
+    "Timeout",
+    "ServiceRe",
+    "Payload",
+    "EOFError",
+    "error_temp",
+    "error_reply",
+    "error_proto",
+)
+_RESTIC_SCHEMES = {
+    "azure": "install adlfs and write az://container/prefix",
+    "b2": "use its S3 endpoint, as in s3:s3.us-west-004.backblazeb2.com/bucket/prefix",
+    "swift": "use its S3 endpoint, or rclone:remote:path",
+}
+
+
+class FsspecStore(DraftingStore):
+    def __init__(self, location: Location) -> None:
+        scheme, url = location.scheme, f"{location.scheme}:{location.address}"
+        _check_protocol(scheme)
+        _check_address(scheme, location.address)
+        self.url = without_secrets(url).rstrip("/")
+        self.connections = Options(location).connections(5)
+        settings = {
+            k.replace("-", "_"): v for k, v in location.options.items() if k != "connections"
+        }
+        self._secrets = [value for value in settings.values() if len(value) > 5]
+        try:
+            self._fs, self._root = fsspec.core.url_to_fs(
+                url,
+                skip_instance_cache=True,
+                use_listings_cache=False,
+                **{name: _typed(value) for name, value in settings.items()},
+            )
+        except Exception as error:
+            raise LocationError(
+                f"cannot use {self.url}: {self._words(error)}",
+                f"give what its file system needs as -o {scheme}.name=value",
+            ) from error
+        self._writes_whole = scheme in OBJECT_STORES
+        if getattr(self._fs, "local_file", False):
+            self.directory = self._root
+        self.place = Place(scheme, "", f"{self.url}/")
+        # Only those that are built on asyncio can be counted on to be safe with threads.
+        self._turn: AbstractContextManager[object]
+        self._turn = nullcontext() if self._fs.async_impl else threading.RLock()
+
+    def put(
+        self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
+    ) -> None:
+        path = self._path(key)
+        draft = path if self._writes_whole else self._draft_of(path)
+        if if_absent:
+            with suppress(NotFoundError):
+                self.stat(key)
+                raise ConflictError(f"cannot create {self.url}/{key}: it exists already")
+        with self._explaining("write", key):
+            try:
+                if draft != path:
+                    self._fs.makedirs(posixpath.dirname(path), exist_ok=True)
+                self._fs.pipe_file(draft, data)
+                self._fs.invalidate_cache()
+                if (size := self._fs.size(draft)) != len(data):
+                    self._fs.rm_file(draft)
+                    raise ConnectionError(f"{size} of {len(data)} bytes were stored")
+                if draft != path:
+                    self._fs.mv(draft, path)
+            except Exception:
+                with suppress(Exception):
+                    if draft != path:
+                        self._fs.rm_file(draft)
+                raise
+
+    def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
+        # File systems differ on a range past the end, and on whether they notice a cut download.
+        size = self.stat(key).size
+        end = size if length is None else min(size, offset + length)
+        with self._explaining("read", key):
+            data = (
+                self._fs.cat_file(self._path(key), start=offset, end=end) if offset < end else b""
+            )
+            if len(data) != max(0, end - offset):
+                raise ConnectionError("the download was cut short")
+            return bytes(data)
+
+    def stat(self, key: str) -> ObjectInfo:
+        with self._explaining("read", key):
+            details = self._fs.info(self._path(key))
+            if details["type"] == "directory":
+                raise FileNotFoundError(errno.ENOENT, "it is not a file")
+            return describe(key, details)
+
+    def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
+        """Not with `find`, which takes a folder that it cannot list for an empty one."""
+        folders = [prefix]
+        while folders:
+            folder, entries = folders.pop(), []
+            with suppress(NotFoundError), self._explaining("list", folder):
+                entries = self._fs.ls(self._path(folder), detail=True)
+            for details in entries:
+                if details["name"].strip("/") != self._path(folder).strip("/"):
+                    key = folder + posixpath.basename(details["name"].rstrip("/"))
+                    if details["type"] == "directory":
+                        folders.append(f"{key}/")
+                    else:
+                        yield describe(key, details)
+
+    def delete(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            with suppress(NotFoundError), self._explaining("delete", key):
+                try:
+                    self._fs.rm_file(self._path(key))
+                except Exception:
+                    self._fs.info(self._path(key))  # Not all say so plainly if it is gone.
+                    raise
+
+    def create(self, folders: Sequence[str]) -> None:
+        with self._explaining("create", ""):
+            self._fs.makedirs(self._root, exist_ok=True)
+
+    def _path(self, key: str) -> str:
+        return posixpath.join(str(self._root), self._inside(key)).rstrip("/")
+
+    def _words(self, error: Exception) -> str:
+        words = without_secrets(str(error)).partition("\n")[0]
+        for secret in self._secrets:
+            words = words.replace(secret, "***")
+        return words[:300] or type(error).__name__
+
+    @contextmanager
+    def _explaining(self, verb: str, key: str) -> Iterator[None]:
+        try:
+            with self._turn:
+                self._fs.invalidate_cache()
+                yield
+        except Exception as error:  # Each file system has exceptions of its own.
+            message = f"cannot {verb} {self.url}/{key}: {self._words(error)}"
+            if _is_passing(error):
+                raise TransientError(message, PASSING_HINT) from error
+            if status := _status_of(error):
+                raise error_for_status(status, message, "check the credentials") from error
+            raise StoreError(message, "check the location and its options") from error
+
+
+def _check_protocol(scheme: str) -> None:
+    try:
+        fsspec.get_filesystem_class(scheme)
+    except ImportError as error:
+        raise LocationError(
+            f"the package for {scheme}: locations is missing", str(error)
+        ) from error
+    except ValueError:
+        raise LocationError(
+            f"there is no store for locations that start with {scheme}:",
+            _RESTIC_SCHEMES.get(scheme)
+            or "use s3, gs, sftp, rest, rclone or a protocol of fsspec; a folder whose name has"
+            " a colon needs the prefix local:",
+        ) from None
+
+
+def _check_address(scheme: str, address: str) -> None:
+    """Without the two slashes, fsspec takes the whole location for the name of a local folder."""
+    if not (address.startswith(("//", ":")) or scheme == "file"):
+        raise LocationError(
+            f"a location of {scheme} must start with {scheme}://",
+            f"write {scheme}://HOST-OR-BUCKET/PATH; a folder whose name has a colon needs the"
+            " prefix local:",
+        )
+
+
+def _typed(value: str) -> object:
+    """`true`, `21` and `{"a": 1}` are JSON, and all else is text. `"21"` is text too."""
+    try:
+        return json.loads(value)
+    except ValueError:
+        return value
+
+
+def _is_passing(error: BaseException | None) -> bool:
+    """By the causes too: FTP, for one, reports a busy server as a missing file."""
+    for _ in range(10):
+        if error is None:
+            break
+        names = " ".join(kind.__name__ for kind in type(error).__mro__)
+        if any(word in names for word in _PASSING_NAMES):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
+def _status_of(error: Exception) -> int | None:
+    if isinstance(error, FileNotFoundError | NotADirectoryError):
+        return 404
+    if isinstance(error, PermissionError):
+        return 403
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return 507
+    statuses = (getattr(error, name, None) for name in ("status_code", "status", "code"))
+    return next((s for s in statuses if isinstance(s, int) and 400 <= s < 600), None)
+
+
+def describe(key: str, details: Mapping[str, Any]) -> ObjectInfo:
+    when = next(filter(None, map(details.get, ("mtime", "last_modified", "LastModified"))), 0)
+    seconds = when.timestamp() if isinstance(when, datetime) else when
+    modified_ns = int(seconds * 1e9) if isinstance(seconds, int | float) else 0
+    size = int(details["size"] or 0)
+    return ObjectInfo(key, size, modified_ns, str(details.get("etag") or f"{modified_ns}-{size}"))

@@ -1,0 +1,1 @@
+"""The store for a folder on this machine."""

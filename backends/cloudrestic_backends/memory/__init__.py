@@ -1,0 +1,1 @@
+"""The store that keeps objects in memory, for tests."""

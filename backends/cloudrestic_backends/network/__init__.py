@@ -1,0 +1,1 @@
+"""HTTP, TLS and pipe code that several services share."""

@@ -1,0 +1,68 @@
+"""Any remote of rclone, through `rclone serve restic --stdio`."""
+
+import re
+import threading
+from collections.abc import Mapping, Sequence
+
+from cloudrestic_backends.base import Location
+from cloudrestic_backends.errors import LocationError, StoreError
+from cloudrestic_backends.network.pipes import Pipes
+from cloudrestic_backends.options import Options
+from cloudrestic_backends.rclone.http2 import Http2
+from cloudrestic_backends.rest.protocol import Answer
+from cloudrestic_backends.rest.store import RestProtocolStore
+
+_ARGUMENTS = ["serve", "restic", "--stdio", "--b2-hard-delete"]
+_PARAMETERS = re.compile(r""",(?:"[^"]*"|'[^']*'|[^:"'])+""")
+
+
+class RcloneStore(RestProtocolStore):
+    def __init__(self, location: Location) -> None:
+        options = Options(location)
+        connections = options.connections(5)
+        program, arguments = options.words("program"), options.words("args")
+        options.reject_unknown()
+        if not location.address or location.address.startswith("-"):
+            raise LocationError("the rclone location names no remote", "write rclone:remote:path")
+        command = [*(program or ["rclone"]), *(arguments or _ARGUMENTS), location.address]
+        channel = _RcloneChannel(command, location.transport.stuck_timeout)
+        super().__init__(f"rclone:{_without_parameters(location.address)}", channel, connections)
+
+
+class _RcloneChannel:
+    """Starts rclone at the first request, and again if it has ended."""
+
+    def __init__(self, command: Sequence[str], timeout: float) -> None:
+        self._command = command
+        self._timeout = timeout
+        self._connection: Http2 | None = None
+        self._has_answered = False
+        self._mutex = threading.Lock()
+
+    def request(
+        self, method: str, path: str, headers: Mapping[str, str], body: bytes, limit: int
+    ) -> Answer:
+        with self._mutex:
+            if self._connection is None or self._connection.failure:
+                self.close()
+                self._connection = Http2(Pipes(self._command, self._timeout), self._timeout)
+            connection = self._connection
+        try:
+            answer = connection.request(method, path, headers, body, limit)
+        except ConnectionError as error:
+            cause = _without_parameters(str(error))
+            if self._has_answered:
+                raise ConnectionError(cause) from None
+            raise StoreError(cause, "check the remote with `rclone lsd remote:`") from None
+        self._has_answered = True
+        return answer
+
+    def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection:
+            connection.close()
+
+
+def _without_parameters(text: str) -> str:
+    """A remote can be given with its settings, secrets included: `:s3,secret_access_key=x:`."""
+    return _PARAMETERS.sub(lambda match: ",***" if "=" in match[0] else match[0], text)

@@ -1,0 +1,1 @@
+"""Wrappers that add retries, throttling, parallel parts or an earlier time to any store."""

@@ -1,0 +1,1 @@
+"""Turns environment variables, profiles and secrets into settings. It does not use click."""

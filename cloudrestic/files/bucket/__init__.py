@@ -1,0 +1,1 @@
+"""Lists and reads the objects of a bucket, and maps them to the nodes of a snapshot."""

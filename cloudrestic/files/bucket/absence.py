@@ -1,0 +1,64 @@
+"""The second look at an object or a folder that was listed but cannot be found."""
+
+import re
+from functools import partial
+
+from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic_backends import NoBucketError, NotFoundError
+from cloudrestic_backends.bucket import Bucket
+
+_UNALTERED = re.compile(r"[A-Za-z0-9._-]*")
+"""The start of a name that no server encodes, trims or normalises."""
+_LISTINGS_KEPT = 16
+
+
+def may_be_misspelled(key: str) -> bool:
+    return not all(map(_UNALTERED.fullmatch, key.split("/")))
+
+
+class BucketAbsence:
+    """A key has vanished only if the folder that listed it no longer does. Safe with threads.
+
+    Asking for the key itself proves nothing, because the listing may have misspelled it.
+    """
+
+    def __init__(self, client: BucketClient[Bucket]) -> None:
+        self._client = client
+        self._listings: dict[str, set[str] | None] = {}
+        """Recent ones, by prefix. None stands for a folder of several pages."""
+
+    def is_gone(self, key: str, *, is_folder: bool = False) -> bool:
+        """A folder is named by its prefix. One listing can prove many keys gone."""
+        return any(self._is_gone(key, is_folder, is_fresh) for is_fresh in (False, True))
+
+    def _is_gone(self, key: str, is_folder: bool, is_fresh: bool) -> bool:
+        while True:
+            folder = key[: key.rfind("/", 0, len(key) - is_folder) + 1]
+            keys = self._listing(folder, is_fresh, whole=False)
+            if keys is None:
+                start = _UNALTERED.match(key, len(folder))
+                assert start
+                keys = self._listing(folder + start[0], is_fresh, whole=True) or set()
+                return key not in keys and bool(keys or start[0])
+            if keys or not folder:
+                return bool(keys) and key not in keys
+            key, is_folder = folder, True  # An empty page is no proof: the folder must be gone too.
+
+    def _listing(self, prefix: str, is_fresh: bool, *, whole: bool) -> set[str] | None:
+        """Unless `whole`, None if it takes more than one request."""
+        client, kept = self._client, self._listings
+        if prefix in kept and (not is_fresh if kept[prefix] is not None else not whole):
+            return kept[prefix]
+        keys: set[str] | None
+        try:
+            if whole:
+                keys = {item.key for item in client.items(prefix)}
+            else:
+                page = client.send(partial(client.bucket.list_items, prefix, None, deep=False))
+                keys = {item.key for item in page.items} if page.next is None else None
+        except NoBucketError:
+            raise
+        except NotFoundError:
+            keys = set()
+        self._listings = (kept if len(kept) < _LISTINGS_KEPT else {}) | {prefix: keys}
+        return keys

@@ -1,0 +1,103 @@
+"""The way to a bucket: retries, a pool of connections, and listings that end."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Generic, Self, TypeVar
+
+from cloudrestic.runtime.job import POLL_SECONDS, Job
+from cloudrestic.runtime.time_limit import TimeIsUpError
+from cloudrestic_backends import NoBucketError, NotFoundError, StoreError, TransientError
+from cloudrestic_backends.bucket import Bucket, Item, Listing
+from cloudrestic_backends.paging import follow
+from cloudrestic_backends.wrappers.retry import Retry
+from cloudrestic_backends.wrappers.throttle import Throttle
+
+T = TypeVar("T")
+B = TypeVar("B", bound=Bucket, covariant=True)
+
+_SHARE_FOR_ONE = 0.2
+"""Of the time that is left, for retrying one object."""
+_MOST_FAILING = 16
+
+
+class BucketClient(Generic[B]):
+    """Raises the bucket's own errors. It closes the bucket."""
+
+    def __init__(self, bucket: B, retry: Retry, rate: int, job: Job) -> None:
+        self.bucket = bucket
+        self.job = job
+        self.throttle = Throttle(rate, retry.sleep, retry.now)
+        self._failing: dict[str, str] = {}
+        self._is_closed = self._has_given_up = False
+        self._retry = replace(retry, in_a_hurry=lambda: self._is_closed or retry.in_a_hurry())
+        self._pool = ThreadPoolExecutor(bucket.connections, "cloudrestic-bucket")
+
+    def send(self, request: Callable[[], T]) -> T:
+        self.job.check()
+        return self._retry.call(request)
+
+    def send_for(self, key: str, request: Callable[[], T]) -> T:
+        """Send a request about one object. If it alone keeps failing, that is no outage."""
+        if key in self._failing:
+            raise StoreError(self._failing[key])
+        self.job.check()
+        patience = min(self._retry.patience, self.job.limit.seconds_left * _SHARE_FOR_ONE)
+        with suppress(TransientError):
+            result = replace(self._retry, patience=patience).call(request)
+            self._retry.answered = True
+            return result
+        self.peek(key)  # This waits an outage out, or reports it.
+        try:
+            return request()
+        except TransientError as error:
+            if len(self._failing) >= _MOST_FAILING:
+                raise
+            self._failing[key] = str(error)
+            raise StoreError(str(error), error.hint) from error
+
+    def start(self, task: Callable[[], T]) -> Future[T]:
+        return self._pool.submit(task)
+
+    def result(self, future: Future[T], *, may_give_up: bool = False) -> T:
+        while not future.done() and not wait([future], POLL_SECONDS).done:
+            self.job.check()
+            if may_give_up and self.job.limit.is_pressing:
+                self._has_given_up = True
+                raise TimeIsUpError
+        return future.result()
+
+    def items(self, prefix: str, *, deep: bool = False, may_give_up: bool = True) -> Iterator[Item]:
+        """To give up is to raise `TimeIsUpError`."""
+        bucket = self.bucket
+
+        def page_at(cursor: Hashable | None) -> Listing:
+            if may_give_up:
+                self.job.limit.check()
+            return self.send(partial(bucket.list_items, prefix, cursor, deep=deep))
+
+        return follow(
+            page_at,
+            lambda: StoreError(f"cannot list {bucket.url}/{prefix}: the pages do not advance"),
+        )
+
+    def peek(self, start: str) -> Sequence[Item]:
+        return self.send(partial(self.bucket.peek, start))
+
+    def describe(self, key: str) -> Item | None:
+        try:
+            return self.send_for(key, partial(self.bucket.describe, key))
+        except NoBucketError:
+            raise
+        except NotFoundError:
+            return None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._is_closed = True
+        self._pool.shutdown(wait=not (error or self._has_given_up), cancel_futures=True)
+        self.bucket.close()

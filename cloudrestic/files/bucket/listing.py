@@ -1,0 +1,168 @@
+"""A bucket as folders. Nothing here counts on the order of a listing, which services differ on.
+
+A large folder is listed by itself. Small ones are fetched many to a page, with all below them.
+"""
+
+import itertools
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import partial
+
+from cloudrestic.files.bucket.absence import BucketAbsence
+from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.nodes import is_plain
+from cloudrestic_backends import DeniedError, NoBucketError, NotFoundError, StoreError
+from cloudrestic_backends.bucket import Bucket, Item
+
+_FOLDERS_PER_PAGE = 256
+_PAGES_AHEAD = 8
+_LISTINGS = 3
+
+
+@dataclass(slots=True)
+class Folder:
+    prefix: str
+    marker: Item | None = None
+    """The empty object whose key is `prefix`."""
+    files: dict[str, Item] = field(default_factory=dict)
+    folders: dict[str, "Folder | None"] = field(default_factory=dict)
+    """None for one that is yet to be listed."""
+    scout: "_Scout | None" = None
+    is_directory: bool = False
+    """The listing has shown that it is an empty directory of a file system."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.marker or self.files or self.folders)
+
+    def add(self, item: Item) -> None:
+        """From anywhere below."""
+        *parts, last = item.key.removeprefix(self.prefix).split("/")
+        folder = self
+        for part in parts:
+            below = folder.folders.get(part) or Folder(f"{folder.prefix}{part}/")
+            folder.folders[part] = folder = below
+        if item.is_directory:
+            folder.is_directory = True
+        elif last or item.size:
+            folder.files[last] = item
+        else:
+            folder.marker = item
+
+
+def list_folder(client: BucketClient[Bucket], prefix: str) -> Folder:
+    """May raise `TimeIsUpError`."""
+    folder, is_deep = Folder(prefix), client.bucket.lists_all_at_once
+    for item in client.items(prefix, deep=is_deep):
+        part, slash, _ = item.key.removeprefix(prefix).partition("/")
+        if slash and not is_deep:
+            folder.folders[part] = None
+        else:
+            folder.add(item)
+    return folder if is_deep else scouted(client, folder)
+
+
+def scouted(client: BucketClient[Bucket], folder: Folder) -> Folder:
+    """For a folder none of whose subfolders has been listed."""
+    folder.scout = _Scout(client, folder.prefix, sorted(filter(is_plain, folder.folders)))
+    return folder
+
+
+def open_subfolder(
+    client: BucketClient[Bucket], absence: BucketAbsence, parent: Folder, part: str
+) -> Folder:
+    """List a folder that `parent` has. That is cheapest in ascending order.
+
+    It is empty only if it is proven to be gone, or to be an empty directory.
+    """
+    folder, prefix = parent.folders[part], f"{parent.prefix}{part}/"
+    if folder is None and parent.scout and is_plain(part):
+        folder = parent.scout.take(part)
+    if folder:
+        return folder
+    for _ in range(_LISTINGS):
+        try:
+            folder = list_folder(client, prefix)
+        except NoBucketError:
+            raise
+        except NotFoundError:
+            folder = Folder(prefix)
+        if not folder.is_empty or folder.is_directory or absence.is_gone(prefix, is_folder=True):
+            return folder
+    raise lists_as_empty(client, prefix)
+
+
+def lists_as_empty(client: BucketClient[Bucket], prefix: str) -> StoreError:
+    return StoreError(f"cannot list {client.bucket.url}/{prefix}: it is listed, but lists as empty")
+
+
+@dataclass(slots=True)
+class _Probe:
+    parts: Sequence[str]
+    page: Future[Folder | None] | None = None
+
+
+class _Scout:
+    """Tries whether folders whose names begin alike fit into one page together."""
+
+    def __init__(self, client: BucketClient[Bucket], prefix: str, parts: Sequence[str]) -> None:
+        self._client = client
+        self._prefix = prefix
+        self._probes = deque(map(_Probe, _groups(parts)))
+
+    def take(self, part: str) -> Folder | None:
+        """None if it is large."""
+        probes = self._probes
+        while probes and probes[0].parts[0] <= part:
+            first = probes[0]
+            if first.parts[-1] < part:
+                probes.popleft()
+                continue
+            self._send(itertools.islice(probes, _PAGES_AHEAD))
+            assert first.page
+            if found := self._client.result(first.page, may_give_up=True):
+                # A folder that the page does not have is asked for by name, to be sure.
+                return found.folders.pop(part, None)
+            probes.popleft()
+            if len(first.parts) > 1:
+                probes.extendleft(_Probe([each]) for each in reversed(first.parts))
+        return None
+
+    def _send(self, probes: Iterable[_Probe]) -> None:
+        for probe in probes:
+            probe.page = probe.page or self._client.start(partial(self._fetch, probe.parts))
+
+    def _fetch(self, parts: Sequence[str]) -> Folder | None:
+        start = self._prefix + _common_start([f"{part}/" for part in parts])
+        try:
+            page = self._client.send(
+                partial(self._client.bucket.list_items, start, None, deep=True)
+            )
+        except DeniedError:  # A policy may allow some of these folders and not others.
+            return None
+        if page.next is not None:
+            return None
+        folder = Folder(self._prefix)
+        for item in page.items:
+            folder.add(item)
+        return folder
+
+
+def _groups(parts: Sequence[str]) -> Iterator[Sequence[str]]:
+    """Runs of the sorted parts that begin alike, and are few enough."""
+    stack = [parts] if parts else []
+    while stack:
+        group = stack.pop()
+        if len(group) <= _FOLDERS_PER_PAGE:
+            yield group
+        else:
+            end = len(_common_start(group)) + 1
+            runs = itertools.groupby(group, lambda part: part[:end])  # noqa: B023
+            stack += reversed([list(run) for _, run in runs])
+
+
+def _common_start(texts: Sequence[str]) -> str:
+    return os.path.commonprefix(texts)  # noqa: RUF071

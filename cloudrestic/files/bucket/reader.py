@@ -1,0 +1,138 @@
+"""Reading objects: many small ones at once, a large one by several ranges, each of one version."""
+
+import errno
+import threading
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+from cloudrestic.errors import SourceError
+from cloudrestic.files.bucket.absence import BucketAbsence
+from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.nodes import describing
+from cloudrestic.files.source import NOT_FOUND, Entry, ReadInto, ReplacedError
+from cloudrestic.format.strings import shown
+from cloudrestic.runtime.time_limit import TimeIsUpError
+from cloudrestic_backends import (
+    LocationError,
+    NoBucketError,
+    NotFoundError,
+    StoreError,
+    TransientError,
+)
+from cloudrestic_backends.bucket import Bucket, ChangedError, Item
+
+RANGE = 4 << 20
+
+
+@contextmanager
+def source_errors(*, are_fatal: bool = False) -> Iterator[None]:
+    """As `Source` asks: a fault of one object is an `OSError`, and an outage ends the backup."""
+    try:
+        yield
+    except StoreError as error:
+        if are_fatal or is_outage(error):
+            raise SourceError(shown(str(error)), error.hint or "check the source") from error
+        raise fault_of_one(error) from error
+
+
+def is_outage(error: StoreError) -> bool:
+    """Whether it concerns the whole bucket, and not one object or folder."""
+    return isinstance(error, TransientError | NoBucketError | LocationError)
+
+
+def fault_of_one(error: StoreError) -> OSError:
+    return OSError(errno.EIO, shown(str(error).rpartition(": ")[2]))
+
+
+class ObjectReader:
+    """The handle of an entry is its `Item`."""
+
+    def __init__(self, client: BucketClient[Bucket], absence: BucketAbsence, room: int) -> None:
+        """`room` is for the bytes that are read ahead, beyond one range of each object."""
+        self._client = client
+        self._absence = absence
+        self._limit = client.job.limit
+        self._spare = threading.Semaphore(room // RANGE)
+
+    def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
+        def read(file: Entry) -> bytes | None:
+            with suppress(StoreError):  # `open` meets it again, and sees to it.
+                return None if self._limit.is_up else self._read(file, 0, file.node.size)
+            return None
+
+        wholes: list[bytes | None] = []
+        for future in [self._client.start(partial(read, file)) for file in files]:
+            try:
+                wholes.append(self._client.result(future, may_give_up=True))
+            except TimeIsUpError:
+                wholes.append(None)
+        return wholes
+
+    @contextmanager
+    def open(self, file: Entry, offset: int) -> Iterator[ReadInto]:
+        ranges = self._ranges(file, offset)
+        rest = memoryview(b"")
+
+        def read_into(buffer: memoryview) -> int:
+            nonlocal rest
+            rest = rest or memoryview(next(ranges, b""))
+            count = min(len(buffer), len(rest))
+            buffer[:count], rest = rest[:count], rest[count:]
+            return count
+
+        with source_errors():
+            try:
+                yield read_into
+            except (ChangedError, NotFoundError):
+                key = cast(Item, file.handle).key
+                if (now := self._client.describe(key)) is None:
+                    if self._absence.is_gone(key):
+                        raise FileNotFoundError from None
+                    raise ReplacedError(errno.EIO, NOT_FOUND) from None
+                if file.node.type == "dir" and now.size:
+                    raise OSError(errno.EBUSY, "it was given content midway") from None
+                file.handle, file.node = now, describing(file.node, now)
+                raise ReplacedError(errno.EBUSY, "it keeps changing") from None
+            finally:
+                ranges.close()
+
+    def _ranges(self, file: Entry, offset: int) -> Generator[bytes, None, None]:
+        """When the time is up, those that were asked for are still given: they are paid for."""
+        size = file.node.size
+        starts = deque(range(offset, size, RANGE) or [size])
+        pending: deque[Future[bytes]] = deque()
+        given = borrowed = 0
+        try:
+            while starts or pending:
+                while starts and not self._limit.is_up:
+                    if len(pending) > borrowed:
+                        if borrowed > given or not self._spare.acquire(blocking=False):
+                            break
+                        borrowed += 1
+                    start = starts.popleft()
+                    task = partial(self._read, file, start, min(RANGE, size - start))
+                    pending.append(self._client.start(task))
+                if not pending:
+                    raise TimeIsUpError
+                yield self._client.result(pending.popleft(), may_give_up=True)
+                given += 1
+        finally:
+            for future in pending:
+                future.cancel()
+            for _ in range(borrowed):
+                self._spare.release()
+
+    def _read(self, file: Entry, offset: int, length: int) -> bytes:
+        client, item = self._client, cast(Item, file.handle)
+        data, attributes = client.send_for(
+            item.key, partial(client.bucket.read, item, offset, length)
+        )
+        client.throttle.pay(length)
+        if item.attributes is None and file.handle is item:
+            file.node = describing(file.node, replace(item, attributes=attributes))
+        return data

@@ -1,0 +1,167 @@
+"""A bucket as the source of a backup. Its objects lie at the snapshot's root, by their keys."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import NamedTuple, cast
+
+import msgspec
+
+from cloudrestic.errors import SourceError
+from cloudrestic.files.bucket.absence import BucketAbsence
+from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.exclusions import KeyExclusions
+from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder, scouted
+from cloudrestic.files.bucket.nodes import blank, describing, name_for, named
+from cloudrestic.files.bucket.reader import ObjectReader, source_errors
+from cloudrestic.files.omissions import Omissions
+from cloudrestic.files.source import Entry, ReadInto
+from cloudrestic.format.documents import decode
+from cloudrestic.format.node import Node
+from cloudrestic.runtime.events import ItemDone
+from cloudrestic.runtime.text import as_bytes
+from cloudrestic_backends.bucket import Attributes, Bucket, Item
+
+FILE, FOLDER = blank(is_folder=False), blank(is_folder=True)
+
+
+class ObjectSource:
+    """What the whole of a bucket and a few of its keys have in common as sources."""
+
+    is_stream = False
+
+    def __init__(
+        self,
+        client: BucketClient[Bucket],
+        exclusions: KeyExclusions,
+        omissions: Omissions,
+        room: int,
+        *,
+        report_items: bool,
+    ) -> None:
+        self.paths: Sequence[bytes] = [as_bytes(client.bucket.url)]
+        self._client = client
+        self._exclusions = exclusions
+        self._report_items = report_items
+        self._omissions = omissions
+        self._absence = BucketAbsence(client)
+        self._reader = ObjectReader(client, self._absence, room)
+
+    def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
+        return self._reader.read_small(files)
+
+    def open(self, file: Entry, offset: int) -> AbstractContextManager[ReadInto]:
+        return self._reader.open(file, offset)
+
+    def confirm(self) -> None:
+        """A bucket that has gone says so to every request."""
+
+    def measure(self) -> Iterator[int]:
+        """That would take a second listing, which is paid for."""
+        return iter(())
+
+    def _location(self, key: str) -> bytes:
+        return b"%b/%b" % (self.paths[0], as_bytes(key))
+
+    def _object(self, node: Node, item: Item) -> Entry:
+        location = self._location(item.key)
+        return Entry(describing(node, item), location, item, lacks_metadata=item.attributes is None)
+
+    def _folder(self, node: Node, prefix: str, handle: object) -> Entry:
+        return Entry(node, self._location(prefix[:-1]), handle, is_implied=not node.inode)
+
+    def _is_wanted(self, key: str, item: Item | None = None) -> bool:
+        rules = self._exclusions
+        is_excluded = rules.by_key(key)
+        if not is_excluded and item and (is_excluded := rules.by_size(item.size)):
+            # Patterns are recorded as they are, but a size can change.
+            self._omissions.excluded(self._location(key), recursive=False)
+        if is_excluded and self._report_items:
+            self._client.job.emit(ItemDone("excluded", self._location(key)))
+        return not is_excluded
+
+
+class _Unopened(NamedTuple):
+    parent: Folder
+    part: str
+
+
+class _Child(NamedTuple):
+    name: bytes
+    part: str
+    item: Item | None
+    """None for a folder."""
+
+
+class _Memo(msgspec.Struct):
+    prefix: str
+    marker: Item | None
+    files: list[tuple[str, int, int, str, Attributes | None]]
+    folders: list[str]
+
+
+_memo_decoder = msgspec.json.Decoder(_Memo)
+
+
+class BucketSource(ObjectSource):
+    _root_listing: Folder | None = None
+
+    def entries(self, directory: Entry | None) -> Iterator[Entry]:
+        if directory is None:
+            return self._open(None, self._root())
+        with source_errors():
+            folder = open_subfolder(self._client, self._absence, *cast(_Unopened, directory.handle))
+        return self._open(directory, folder)
+
+    def memo(self, directory: Entry | None, start: bytes) -> bytes:
+        folder = cast(Folder | None, directory.listing) if directory else self._root_listing
+        if folder is None:
+            return b""
+        rest = [child for child in _in_order(folder) if child.name >= start]
+        files = [
+            (c.part, i.size, i.modified_ns, i.version, i.attributes) for c in rest if (i := c.item)
+        ]
+        # A folder that is finished still decides the name of its twin.
+        folders = [c.part for c in rest if c.part in folder.folders]
+        return msgspec.json.encode(_Memo(folder.prefix, folder.marker, files, folders))
+
+    def recall(self, directory: Entry | None, memo: bytes) -> Iterator[Entry]:
+        kept = decode(_memo_decoder, memo)
+        files = {part: Item(kept.prefix + part, *facts) for part, *facts in kept.files}  # type: ignore[arg-type]
+        folder = Folder(kept.prefix, kept.marker, files, dict.fromkeys(kept.folders))
+        return self._open(directory, scouted(self._client, folder))
+
+    def _open(self, directory: Entry | None, folder: Folder) -> Iterator[Entry]:
+        if directory is None:
+            self._root_listing = folder
+        else:
+            directory.listing, directory.handle = folder, folder.marker
+            if marker := folder.marker:
+                directory.node = describing(directory.node, marker)
+                directory.is_implied, directory.lacks_metadata = False, marker.attributes is None
+        return self._children(folder)
+
+    def _root(self) -> Folder:
+        with source_errors(are_fatal=True):
+            root = list_folder(self._client, "")
+        if not root.files and not root.folders:
+            raise SourceError(
+                f"there is no object under {self._client.bucket.url}/",
+                "check the URL: it names a bucket or a folder in it, not one object",
+            )
+        if root.marker:
+            self._client.job.detail("the marker of the source's own folder is not kept")
+        return root
+
+    def _children(self, folder: Folder) -> Iterator[Entry]:
+        for _, part, item in _in_order(folder):
+            if item is None and self._is_wanted(prefix := f"{folder.prefix}{part}/"):
+                yield self._folder(named(FOLDER, part), prefix, _Unopened(folder, part))
+            elif item is not None and self._is_wanted(item.key, item):
+                yield self._object(named(FILE, part, has_twin=part in folder.folders), item)
+
+
+def _in_order(folder: Folder) -> list[_Child]:
+    children = [_Child(name_for(part, "dir"), part, None) for part in folder.folders]
+    for part, item in folder.files.items():
+        children.append(_Child(name_for(part, "file", has_twin=part in folder.folders), part, item))
+    return sorted(children, key=lambda child: child.name)

@@ -1,0 +1,1 @@
+"""Reads local files for a backup, and writes them for a restore."""

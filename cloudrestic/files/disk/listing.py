@@ -1,0 +1,165 @@
+"""Listing local directories: which entries a backup takes, and their `stat`."""
+
+import itertools
+import operator
+import os
+import stat
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Protocol
+
+import msgspec
+
+from cloudrestic.files.disk.absence import DiskAbsence, list_names
+from cloudrestic.files.disk.exclusions import Exclusions
+from cloudrestic.files.disk.ignore_files import Ignores, is_ignored, read_ignores
+from cloudrestic.files.disk.routes import Route
+from cloudrestic.format.strings import shown
+from cloudrestic.native import Stat, stat_files
+from cloudrestic.runtime.paths import absolute
+
+_BATCH = 512
+
+
+class Observer(Protocol):
+    def excluded(self, location: bytes) -> None: ...
+    def failed(self, location: bytes, error: OSError, needed: bool = False) -> None: ...
+    def warn(self, message: str) -> None: ...
+
+
+class Found(msgspec.Struct, frozen=True, gc=False):
+    name: bytes
+    path: bytes
+    """For system calls: relative if it was given so, as its ancestors may not be searchable."""
+    location: bytes
+    """Absolute, for patterns and messages."""
+    stat: Stat
+    route: Route | None
+    """Set on the way to a named path."""
+    whole: bool
+    home_device: int
+    ignores: Ignores = ()
+    """Of the directories above it, as far as those are backed up."""
+
+
+class Lister:
+    def __init__(self, exclusions: Exclusions, observer: Observer, *, xattrs: bool) -> None:
+        self._exclusions = exclusions
+        self._observer = observer
+        self._xattrs = xattrs
+        self.absence = DiskAbsence()
+        self._ignores_at_root = cache(self._ignores_in)
+
+    def root(self, root: Route) -> Iterator[Found]:
+        for name, route in sorted(root.children.items()):
+            if found := self._follow(name, route, None):
+                yield found
+
+    def children(self, parent: Found) -> Iterator[Found]:
+        """Raises at once if the directory cannot be listed."""
+        routes = parent.route.children if parent.route else {}
+        list_it = partial(list_names, parent.path)
+        names = self.absence.insist(parent.path, list_it) if parent.whole else []
+        if parent.whole and routes:
+            names = [name for name in names if name not in routes]
+        names = self._unmarked(parent.path, parent.location, names)
+        names += routes
+        names.sort()
+        if any(map(operator.eq, names, itertools.islice(names, 1, None))):
+            self._observer.warn(f"{shown(parent.location)} lists a name twice; keeping one")
+            names = [name for name, _ in itertools.groupby(names)]
+        ignores = self._ignores_in(parent.path, parent.location) if parent.whole else ()
+        return self._stat(parent, names, routes, ignores + parent.ignores)
+
+    def _ignores_in(self, directory: bytes, location: bytes) -> Ignores:
+        names = self._exclusions.ignore_files
+        return read_ignores(names, directory, location, self._observer.warn) if names else ()
+
+    def _unmarked(self, directory: bytes, location: bytes, names: list[bytes]) -> list[bytes]:
+        for marker in self._exclusions.markers:
+            if names and marker.is_in(directory, self._observer.warn):
+                for name in names:
+                    if name != marker.name:
+                        self._observer.excluded(os.path.join(location, name))
+                names = [name for name in names if name == marker.name]
+        return names
+
+    def _stat(
+        self, parent: Found, names: list[bytes], routes: dict[bytes, Route], ignores: Ignores
+    ) -> Iterator[Found]:
+        rules = self._exclusions
+        prefix, location_prefix = parent.path + b"/", parent.location + b"/"
+        device, home = parent.stat.device_id, parent.home_device
+        by_stat = rules.one_file_system or rules.larger_than is not None
+        for start in range(0, len(names), _BATCH):
+            batch = names[start : start + _BATCH]
+            if rules.may_exclude_by_path(parent.location):
+                batch = [n for n in batch if n in routes or self._passes(location_prefix + n)]
+            paths = tuple([prefix + name for name in batch])
+            for name, path, first in zip(
+                batch, paths, stat_files(paths, self._xattrs), strict=True
+            ):
+                location = location_prefix + name
+                if name in routes:
+                    if found := self._follow(name, routes[name], parent, ignores):
+                        yield found
+                    continue
+                result = self._stat_again(path) if isinstance(first, int) else first
+                if isinstance(result, OSError):
+                    self._observer.failed(location, result)
+                elif (by_stat and rules.by_stat(result, device, home)) or (
+                    ignores and is_ignored(ignores, location, result.mode)
+                ):
+                    self._observer.excluded(location)
+                else:
+                    yield Found(name, path, location, result, None, True, home, ignores)
+
+    def _stat_again(self, path: bytes) -> Stat | OSError:
+        def attempt() -> Stat:
+            (result,) = stat_files((path,), self._xattrs)
+            if isinstance(result, int):
+                raise OSError(result, os.strerror(result))
+            return result
+
+        try:
+            return self.absence.insist(path, attempt)
+        except OSError as error:
+            return error
+
+    def _passes(self, location: bytes) -> bool:
+        if excluded := self._exclusions.by_path(location):
+            self._observer.excluded(location)
+        return not excluded
+
+    def _follow(
+        self, name: bytes, route: Route, parent: Found | None, ignores: Ignores = ()
+    ) -> Found | None:
+        """A directory on the way counts even if it is a symlink; a named symlink is kept as one."""
+        location = absolute(route.path)
+        path = route.path + b"/." if route.children else route.path
+        if isinstance(result := self._stat_again(path), OSError):
+            self._observer.failed(location, result, needed=route.named or bool(route.children))
+            return None
+        home = result.device_id
+        if not route.named and not route.children:  # An entry of `.`, `..` or `/`.
+            directory, own_name = os.path.split(route.path)
+            directory = directory or b"."
+            home = os.stat(directory).st_dev
+            ignores = self._ignores_at_root(directory, os.path.dirname(location))
+            if (
+                self._exclusions.by_path(location)
+                or self._exclusions.by_stat(result, home, home)
+                or is_ignored(ignores, location, result.mode)
+            ):
+                self._observer.excluded(location)
+                return None
+            if not self._unmarked(directory, os.path.dirname(location), [own_name]):
+                return None
+        whole = route.whole or (parent is not None and parent.whole)
+        return Found(
+            name, path, location, result, route, whole, home, () if route.named else ignores
+        )
+
+
+def is_directory(found: Found) -> bool:
+    return stat.S_ISDIR(found.stat.mode)

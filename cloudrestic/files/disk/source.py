@@ -1,0 +1,251 @@
+"""Local files as the source of a backup."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import lru_cache, partial
+from typing import cast
+
+from cloudrestic.errors import InputError, SourceError
+from cloudrestic.files.disk.absence import list_names
+from cloudrestic.files.disk.exclusions import Exclusions
+from cloudrestic.files.disk.listing import Found, Lister, is_directory
+from cloudrestic.files.disk.routes import path_in_snapshot, plan_routes
+from cloudrestic.files.disk.xattrs import read_xattrs
+from cloudrestic.files.omissions import Omissions
+from cloudrestic.files.source import Entry, ReadInto, ReplacedError
+from cloudrestic.format.node import Node, type_and_mode
+from cloudrestic.format.strings import shown
+from cloudrestic.native import read_files, stat_files
+from cloudrestic.runtime.events import ItemDone
+from cloudrestic.runtime.identity import group_name, user_name
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.paths import absolute
+
+_type_and_mode = lru_cache(maxsize=1024)(type_and_mode)
+
+
+class DiskSource:
+    is_stream = False
+    lists_sockets = False
+
+    def __init__(
+        self,
+        paths: Sequence[bytes],
+        exclusions: Exclusions,
+        job: Job,
+        *,
+        with_atime: bool,
+        all_device_ids: bool,
+        report_items: bool,
+    ) -> None:
+        self._job = job
+        self._with_atime = with_atime
+        self._all_device_ids = all_device_ids
+        self.omissions = Omissions(job)
+        self._report = _Report(job, self.omissions, report_items)
+        self._exclusions = exclusions
+        self._lister = Lister(exclusions, self._report, xattrs=True)
+        self._anchors: list[Found] = []
+        existing = self._existing(paths)
+        self.paths: Sequence[bytes] = [absolute(path) for path in existing]
+        try:
+            self._root = plan_routes(existing, list_names)
+        except OSError as error:
+            raise SourceError(
+                f"cannot list {shown(error.filename)}: {error.strerror}", "check its permissions"
+            ) from error
+        for name, route in self._root.children.items():
+            self.omissions.locate(absolute(route.path), b"/" + name)
+
+    def entries(self, directory: Entry | None) -> Iterator[Entry]:
+        if directory is None:
+            return self._describe(self._lister.root(self._root), None)
+        found = cast(Found, directory.handle)
+        with self._noting_absence(found):
+            return self._describe(self._lister.children(found), found.stat.device_id)
+
+    def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
+        return read_files(tuple([(cast(Found, f.handle).path, f.node.size) for f in files]))
+
+    @contextmanager
+    def open(self, file: Entry, offset: int) -> Iterator[ReadInto]:
+        def read_into(buffer: memoryview) -> int:
+            self._job.limit.check()
+            return os.readv(fd, [buffer])
+
+        found = cast(Found, file.handle)
+        with self._noting_absence(found):
+            fd = self._lister.absence.insist(found.path, partial(_open_quietly, found.path))
+        try:
+            if not stat.S_ISREG((now := os.fstat(fd)).st_mode):
+                raise OSError(errno.EINVAL, "it is no longer a regular file")
+            os.set_blocking(fd, True)
+            if offset:
+                if (now.st_ino, now.st_ctime_ns) != (found.stat.inode, found.stat.ctime_ns):
+                    raise ReplacedError(errno.EBUSY, "it keeps changing")
+                os.lseek(fd, offset, os.SEEK_SET)
+            yield read_into
+        finally:
+            os.close(fd)
+
+    def confirm(self) -> None:
+        """Single files come and go, but not a named directory or a whole file system."""
+        for found in self._anchors.copy() if self._report.saw_absence else ():
+            (now,) = stat_files((found.path,), False)
+            same = (found.stat.device_id, found.stat.inode)
+            if isinstance(now, int) or (now.device_id, now.inode) != same:
+                self._anchors.remove(found)
+                cause = "was moved, removed or unmounted midway"
+                message = f"{shown(found.location)} {cause}"
+                self.omissions.problem(message, found.location, f"it {cause}", recursive=True)
+
+    def measure(self) -> Iterator[int]:
+        lister = Lister(self._exclusions, _Silence(), xattrs=False)
+        stack = [lister.root(self._root)]
+        while stack:
+            for found in stack[-1]:
+                if stat.S_ISREG(found.stat.mode):
+                    yield found.stat.size
+                elif is_directory(found):
+                    self._job.check()
+                    with suppress(OSError):
+                        stack.append(lister.children(found))
+                        break
+            else:
+                stack.pop()
+
+    def _existing(self, paths: Sequence[bytes]) -> list[bytes]:
+        if not paths:
+            raise InputError("there is nothing to back up", "name at least one file or directory")
+        existing, missing = [], []
+        for path in paths:
+            if b"\0" in path:
+                raise InputError(
+                    f"the path {shown(path[:80])} holds a NUL byte",
+                    "save a list of paths as UTF-8, or as UTF-16 with a byte-order mark",
+                )
+            try:
+                os.lstat(path)
+                existing.append(path)
+            except OSError as error:
+                missing.append((path, error))
+        if not existing:
+            path, cause = missing[0]
+            others = f" (nor {len(missing) - 1} more)" if len(missing) > 1 else ""
+            raise SourceError(
+                f"cannot read {shown(path)}{others}: {cause.strerror}", "check what you named"
+            )
+        for path, cause in missing:
+            self.omissions.locate(path, path_in_snapshot(path))
+            self._report.failed(path, cause, needed=True)
+        return existing
+
+    @contextmanager
+    def _noting_absence(self, found: Found) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError as error:
+            self._report.failed(
+                found.location, error, needed=bool(found.route and found.route.named)
+            )
+            raise
+
+    def _describe(self, listing: Iterator[Found], parent_device: int | None) -> Iterator[Entry]:
+        for found in listing:
+            if (found.route or found.stat.device_id != parent_device) and is_directory(found):
+                self._anchors.append(found)
+            try:
+                if self.lists_sockets or not stat.S_ISSOCK(found.stat.mode):
+                    yield Entry(self._insisting_node(found), found.location, found)
+            except OSError as error:
+                self._report.failed(found.location, error)
+
+    def _insisting_node(self, found: Found) -> Node:
+        try:
+            return self._node(found)
+        except FileNotFoundError:
+            return self._lister.absence.insist(found.path, partial(self._node, found))
+
+    def _node(self, found: Found) -> Node:
+        s = found.stat
+        type, mode = _type_and_mode(s.mode)
+        if type == "irregular":
+            raise OSError(errno.EINVAL, "its file type is not known")
+        links = 0 if type in ("dir", "fifo") else s.links
+        return Node(
+            name=found.name,
+            type=type,
+            mode=mode,
+            mtime_ns=s.mtime_ns,
+            atime_ns=s.atime_ns if self._with_atime else s.mtime_ns,
+            ctime_ns=s.ctime_ns,
+            uid=s.uid,
+            gid=s.gid,
+            user=user_name(s.uid),
+            group=group_name(s.gid),
+            inode=s.inode,
+            device_id=s.device_id if self._all_device_ids or (links != 1 and type != "dir") else 0,
+            size=s.size if type == "file" else 0,
+            links=links,
+            link_target=os.readlink(found.path) if type == "symlink" else b"",
+            xattrs=self._xattrs(found) if s.has_xattrs else (),
+            device=s.rdev if type in ("dev", "chardev") else 0,
+        )
+
+    def _xattrs(self, found: Found) -> tuple[tuple[bytes, bytes], ...]:
+        """A file is still worth saving without them."""
+        try:
+            # For a symlink on the way to a named path, restic takes the link's own.
+            return read_xattrs(found.route.path if found.route else found.path)
+        except FileNotFoundError:
+            raise
+        except OSError as error:
+            if found.whole or not isinstance(error, PermissionError):
+                where, why = shown(found.location), error.strerror
+                message = f"cannot read the extended attributes of {where}: {why}"
+                cause = f"its extended attributes: {why}"
+                self.omissions.problem(message, found.location, cause, recursive=False)
+            return ()
+
+
+def _open_quietly(path: bytes) -> int:
+    """Through no symlink, not waiting for a fifo, and leaving atime alone if we may."""
+    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+    try:
+        return os.open(path, flags | os.O_NOATIME)
+    except PermissionError:
+        return os.open(path, flags)
+
+
+class _Report:
+    def __init__(self, job: Job, omissions: Omissions, items: bool) -> None:
+        self._job = job
+        self._omissions = omissions
+        self._items = items
+        self.saw_absence = False
+        self._warned: set[str] = set()
+
+    def excluded(self, location: bytes) -> None:
+        self._omissions.excluded(location, recursive=True)
+        if self._items:
+            self._job.emit(ItemDone("excluded", location))
+
+    def failed(self, location: bytes, error: OSError, needed: bool = False) -> None:
+        if isinstance(error, FileNotFoundError) and not needed:
+            self.saw_absence = True
+            return
+        self._omissions.unread(location, error, recursive=True)  # It may be a directory.
+
+    def warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            self._job.warn(message)
+
+
+class _Silence:
+    def excluded(self, location: bytes) -> None: ...
+    def failed(self, location: bytes, error: OSError, needed: bool = False) -> None: ...
+    def warn(self, message: str) -> None: ...

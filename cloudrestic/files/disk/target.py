@@ -1,0 +1,300 @@
+"""A local directory as the target of a restore.
+
+Paths are those of the snapshot. Each is resolved from the target's own descriptor, one name at a
+time and through no symlink, so nothing is written outside it whatever is in the way.
+"""
+
+import errno
+import os
+import stat
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+from cloudrestic.files.disk.metadata import MetadataRules
+from cloudrestic.format.node import Node
+from cloudrestic.native import create_files, open_beneath
+from cloudrestic.runtime.paths import draft_name, longest_name
+
+_SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+_CANNOT_REPLACE = (errno.EBUSY, errno.EPERM, errno.EACCES)
+_NATIVE_TIMES = range(-(1 << 63), 1 << 63)
+
+
+class DiskTarget:
+    """Methods raise `OSError`, and are safe to call from many threads."""
+
+    def __init__(self, root: bytes, metadata: MetadataRules, *, partial_suffix: bytes) -> None:
+        self.metadata = metadata
+        self.partial_suffix = partial_suffix
+        self._root_path = root
+        self._has_proc = os.path.isdir("/proc/self/fd")
+        self._root = os.open(root, os.O_PATH | os.O_DIRECTORY)
+        # No sooner: a thread that outlives a failed restore must not find the number reused.
+        weakref.finalize(self, os.close, self._root)
+        self._longest_name = lru_cache(maxsize=256)(partial(_longest_name_in, self._root))
+        self.protected: set[tuple[int, int]] = set()
+        """Device and inode of directories that must stay as they are."""
+
+    def stat(self, path: bytes) -> os.stat_result | None:
+        try:
+            with self._parent(path) as (parent, name):
+                return os.lstat(name, dir_fd=parent)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def names(self, path: bytes) -> list[bytes]:
+        with self.open(path, os.O_RDONLY | os.O_DIRECTORY) as fd:
+            return sorted(map(os.fsencode, os.listdir(fd)))
+
+    def count_names(self, path: bytes) -> int:
+        with self.open(path, os.O_RDONLY | os.O_DIRECTORY) as fd:
+            return len(os.listdir(fd))
+
+    def same_name(
+        self, directory: bytes, name: bytes, others: Sequence[bytes], may_write: bool
+    ) -> bytes | None:
+        """The one of the `others` that the directory's file system does not tell from `name`."""
+        with suppress(OSError):
+            if may_write:
+                return self._try_names(directory, name, others)
+        with suppress(OSError):  # Then only the files that are there can tell.
+            listed, found = self.names(directory), self.stat(b"%b/%b" % (directory, name))
+            for other in others if found else ():
+                twin = self.stat(b"%b/%b" % (directory, other))
+                if twin and not (name in listed and other in listed):
+                    return other
+        return None
+
+    @contextmanager
+    def open(self, path: bytes, flags: int) -> Iterator[int]:
+        with self._parent(path) as (parent, name):
+            fd = os.open(name, flags | _SAFELY, 0o600, dir_fd=parent)
+        try:
+            yield fd
+        finally:
+            os.close(fd)
+
+    def has_room(self, path: bytes, size: int) -> bool:
+        with self._parent(path) as (parent, _):
+            disk = os.fstatvfs(parent)
+        return not disk.f_blocks or disk.f_bavail * disk.f_frsize > size
+
+    def is_protected(self, found: os.stat_result) -> bool:
+        return (found.st_dev, found.st_ino) in self.protected
+
+    def make_directory(self, path: bytes) -> None:
+        """Private until `set_metadata`."""
+        with self._parent(path) as (parent, name):
+            try:
+                os.mkdir(name, 0o700, dir_fd=parent)
+            except FileExistsError:
+                # On a file system that ignores case, it may be a directory that we just filled.
+                if not stat.S_ISDIR(os.lstat(name, dir_fd=parent).st_mode):
+                    os.unlink(name, dir_fd=parent)
+                    os.mkdir(name, 0o700, dir_fd=parent)
+
+    def grant_access(self, path: bytes, found: os.stat_result) -> None:
+        """Open up a read-only directory of ours, until `set_metadata`."""
+        if found.st_mode & 0o700 != 0o700 and found.st_uid == os.geteuid() != 0:
+            with self.open(path, os.O_PATH | os.O_DIRECTORY) as fd:
+                os.chmod(self._by_descriptor(fd, path), stat.S_IMODE(found.st_mode) | 0o700)
+
+    def partial(self, path: bytes) -> bytes:
+        """Where what is to become `path` is made."""
+        directory, _, name = path.rpartition(b"/")
+        longest = self._longest_name(directory)
+        return b"%b/%b" % (directory, draft_name(name, self.partial_suffix, longest))
+
+    def create_small(self, files: Sequence[tuple[bytes, Node, bytes]]) -> list[bool]:
+        """Make each (path, node, content), metadata included. False for those that need care."""
+        batch = {}
+        for position, (path, node, content) in enumerate(files):
+            times = node.atime_ns, node.mtime_ns
+            if not node.xattrs and times[0] in _NATIVE_TIMES and times[1] in _NATIVE_TIMES:
+                directory, _, name = path.rpartition(b"/")
+                uid, gid = self.metadata.owner(node)
+                batch[position] = directory, name, content, uid, gid, node.permissions, *times
+        results = create_files(self._root, self.partial_suffix, tuple(batch.values()))
+        made = dict(zip(batch, results, strict=True))
+        return [made.get(position, False) for position in range(len(files))]
+
+    def create_partial(self, path: bytes) -> None:
+        self.remove(self.partial(path))
+        with self.open(self.partial(path), os.O_WRONLY | os.O_CREAT | os.O_EXCL):
+            pass
+
+    def withdraw(self, path: bytes) -> None:
+        """The reverse of `commit`."""
+        self._rename(path, self.partial(path))
+
+    def commit(self, path: bytes) -> None:
+        """Give the partial its name. What had the name stays until this moment."""
+        partial = self.partial(path)
+        try:
+            self._rename(partial, path)
+        except IsADirectoryError:
+            self.remove(path)
+            self._rename(partial, path)
+        except OSError as error:
+            # A mount point, or another user's file in a sticky directory, can only be written to.
+            found = self.stat(path) if error.errno in _CANNOT_REPLACE else None
+            if not (found and stat.S_ISREG(found.st_mode)):
+                raise
+            if found.st_nlink > 1 and error.errno != errno.EBUSY:
+                raise
+            with self.open(partial, os.O_RDONLY) as new, self.open(path, os.O_WRONLY) as old:
+                while os.sendfile(old, new, None, 1 << 30):
+                    pass
+                os.ftruncate(old, os.fstat(new).st_size)
+            self.remove(partial)
+
+    def link(self, path: bytes, original: bytes) -> None:
+        with self._parent(original) as (source, source_name):
+            found = self.stat(path)
+            if found and os.path.samestat(found, os.lstat(source_name, dir_fd=source)):
+                return
+            with self._making(path) as (parent, name):
+                os.link(
+                    source_name, name, src_dir_fd=source, dst_dir_fd=parent, follow_symlinks=False
+                )
+
+    def make_special(self, path: bytes, node: Node) -> None:
+        """A symlink, fifo or device."""
+        if node.type == "symlink" and (not node.link_target or b"\0" in node.link_target):
+            raise OSError(errno.EINVAL, "the link has no valid target")
+        if node.device >> 32:
+            raise OSError(errno.EINVAL, "its device number is out of range")
+        try:
+            with self._making(path) as (parent, name):
+                if node.type == "symlink":
+                    os.symlink(node.link_target, name, dir_fd=parent)
+                else:
+                    os.mknod(name, stat.S_IFMT(node.st_mode) | 0o600, node.device, dir_fd=parent)
+        except PermissionError:
+            if not self._is_special(path, node):
+                raise
+        with self._parent(path) as (parent, name):
+            directory = self._by_descriptor(parent, path.rpartition(b"/")[0])
+            self.metadata.apply(b"%b/%b" % (directory, name), node)
+
+    def set_metadata(self, path: bytes, node: Node) -> None:
+        """Of a file or directory."""
+        try:
+            with self.open(path, os.O_RDONLY | (os.O_DIRECTORY * (node.type == "dir"))) as fd:
+                self.metadata.apply(fd, node)
+        except PermissionError:
+            # Another user's metadata is not ours to set, even where we may write the content.
+            found = self.stat(path)
+            if found is None or os.geteuid() in (0, found.st_uid):
+                raise
+
+    def removable(self, path: bytes, selected: Callable[[bytes], bool]) -> Iterator[bytes]:
+        """`path` and all below it, children first, less what is not selected and its ancestors."""
+        stack = [_Emptying(b"", iter([path]))]
+        while stack:
+            top = stack[-1]
+            for child in top.children:
+                found = self.stat(child)
+                if found is None:
+                    continue
+                if not selected(child) or self.is_protected(found):
+                    top.spared = True
+                elif stat.S_ISDIR(found.st_mode):
+                    below = [b"%b/%b" % (child, name) for name in self.names(child)]
+                    stack.append(_Emptying(child, iter(below)))
+                    break
+                else:
+                    yield child
+            else:
+                stack.pop()
+                if stack and top.spared:
+                    stack[-1].spared = True
+                elif stack:
+                    yield top.path
+
+    def remove(self, path: bytes) -> None:
+        """A file, or an empty directory."""
+        with self._parent(path) as (parent, name), suppress(FileNotFoundError):
+            try:
+                _unlink(parent, name)
+            except PermissionError:
+                self.grant_access(path.rpartition(b"/")[0], os.fstat(parent))
+                _unlink(parent, name)
+
+    @contextmanager
+    def _making(self, path: bytes) -> Iterator[tuple[int, bytes]]:
+        """A free name for the block to create something under, which ends up as `path`."""
+        is_taken = self.stat(path) is not None
+        if is_taken:
+            self.remove(self.partial(path))
+        with self._parent(self.partial(path) if is_taken else path) as place:
+            yield place
+        if is_taken:
+            try:
+                self.commit(path)
+            finally:
+                self.remove(self.partial(path))
+
+    def _try_names(self, directory: bytes, name: bytes, others: Sequence[bytes]) -> bytes | None:
+        """In a scratch directory, which inherits how its parent compares names."""
+        scratch = self.partial(b"%b/%b" % (directory, os.urandom(4).hex().encode()))
+        self.make_directory(scratch)
+        try:
+            with self.open(b"%b/%b" % (scratch, name), os.O_WRONLY | os.O_CREAT):
+                pass
+            return next((other for other in others if self.stat(b"%b/%b" % (scratch, other))), None)
+        finally:
+            self.remove(b"%b/%b" % (scratch, name))
+            self.remove(scratch)
+
+    def _is_special(self, path: bytes, node: Node) -> bool:
+        """Whether what lies at `path` is this symlink, fifo or device already."""
+        found = self.stat(path)
+        if found is None or stat.S_IFMT(found.st_mode) != stat.S_IFMT(node.st_mode):
+            return False
+        if node.type != "symlink":
+            return found.st_rdev == node.device
+        with self._parent(path) as (parent, name):
+            return os.readlink(name, dir_fd=parent) == node.link_target
+
+    def _rename(self, path: bytes, sibling: bytes) -> None:
+        with self._parent(path) as (parent, name):
+            os.rename(name, sibling.rpartition(b"/")[2], src_dir_fd=parent, dst_dir_fd=parent)
+
+    def _by_descriptor(self, fd: int, path: bytes) -> bytes:
+        """For the calls that take no descriptor of this kind. A rescue system may lack /proc."""
+        return b"/proc/self/fd/%d" % fd if self._has_proc else self._root_path + path
+
+    @contextmanager
+    def _parent(self, path: bytes) -> Iterator[tuple[int, bytes]]:
+        directory, _, name = path.rpartition(b"/")
+        fd = open_beneath(self._root, directory)
+        try:
+            yield fd, name or b"."
+        finally:
+            os.close(fd)
+
+
+@dataclass
+class _Emptying:
+    path: bytes
+    children: Iterator[bytes]
+    spared: bool = False
+
+
+def _longest_name_in(root: int, directory: bytes) -> int:
+    fd = open_beneath(root, directory)
+    try:
+        return longest_name(fd)
+    finally:
+        os.close(fd)
+
+
+def _unlink(parent: int, name: bytes) -> None:
+    try:
+        os.unlink(name, dir_fd=parent)
+    except IsADirectoryError:
+        os.rmdir(name, dir_fd=parent)

@@ -1,0 +1,128 @@
+"""Bringing the blobs that the destination lacks across, a pack's worth at a time."""
+
+import itertools
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import suppress
+from functools import partial
+
+from cloudrestic.errors import Error, StorageError
+from cloudrestic.format.ids import BlobType, short
+from cloudrestic.format.pack import pack_size
+from cloudrestic.operations.copy.tasks import CopiedPack, PackRequest, copy_blobs
+from cloudrestic.repository.index.blob_index import BlobLocation
+from cloudrestic.repository.index.index_files import IndexWriter
+from cloudrestic.repository.index.inventory import Inventory
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.blob_writer import BlobWriter
+from cloudrestic.repository.packs.pack_writer import MAX_BLOBS_PER_PACK
+from cloudrestic.repository.packs.spans import join_spans
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
+from cloudrestic.repository.trees.needed_blobs import NeededBlobs
+from cloudrestic.runtime.executors import Dispatcher
+from cloudrestic.runtime.meter import Meter
+from cloudrestic.runtime.workers import cpu_count
+
+_Copy = tuple[BlobLocation, bytes]
+
+_MAX_GAP = 32 << 10
+"""Traffic out of a cloud is paid for, and a request costs about as much as this."""
+_MAX_SPAN = 6 << 20
+"""So that a task does not hold its whole pack twice."""
+
+
+class BlobTransfer:
+    def __init__(
+        self,
+        source: Session,
+        reader: BlobReader,
+        usage: NeededBlobs,
+        destination: Session,
+        stock: Inventory,
+    ) -> None:
+        """`usage` marks the source's blobs that are needed, and `stock` is the destination's."""
+        self.bytes_added = 0
+        self._source = source
+        self._reader = reader
+        self._usage = usage
+        self._destination = destination
+        self._stock = stock
+        self._index = IndexWriter(destination)
+        self._sizes: list[int] = []
+        self._unreadable: list[tuple[BlobType, bytes]] = []
+
+    def send(self, executor: Executor | None, writer: BlobWriter) -> None:
+        """Returns when all is stored and indexed, but for what went to `writer`."""
+        source, destination = self._source, self._destination
+        count = size = 0
+        for place, _ in itertools.chain(*map(self._missing, BlobType)):
+            count, size = count + 1, size + place.length
+        meter = Meter(destination.job, "copy", count, size)
+        handles = source.handle(), destination.handle()
+        threads = max(source.connections, destination.connections, cpu_count())
+        try:
+            with Dispatcher(destination.job, executor, threads, destination.budget.total) as tasks:
+                for parcel in itertools.chain(*map(self._parcels, BlobType)):
+                    destination.guard.require(settled=not destination.window.seconds)
+                    cost = sum(span.length for _, span in parcel.spans) + _MAX_SPAN
+                    take = partial(self._take, parcel, meter, is_remote=executor is not None)
+                    tasks.submit(partial(copy_blobs, *handles, parcel), cost, take)
+        except BaseException:
+            with suppress(Error):  # A saving for the next run.
+                self._index.flush()
+            raise
+        self._index.flush()
+        self.bytes_added = sum(self._sizes)
+        for type, id in self._unreadable:
+            self.bytes_added += writer.save(type, [self._reader.load(type, id)])[0][1]
+
+    def _missing(self, type: BlobType) -> Iterator[_Copy]:
+        index = self._reader.index
+        for place, id in index.copies(type, range(len(index.packs))):
+            is_missing = self._usage.needs(type, id) and not self._stock.has_to_stay(type, id)
+            if is_missing and place == index.find(type, id)[0]:
+                yield place, id
+
+    def _parcels(self, type: BlobType) -> Iterator[PackRequest]:
+        limit = self._destination.settings.fitting_pack_size
+        keeps_size = self._destination.config.compresses
+        copies: list[_Copy] = []
+        size = 0
+        for copy in self._missing(type):
+            copies.append(copy)
+            size += copy[0].length if keeps_size else copy[0].size
+            if size >= limit or len(copies) >= MAX_BLOBS_PER_PACK:
+                yield self._parcel(type, copies)
+                copies, size = [], 0
+        if copies:
+            yield self._parcel(type, copies)
+
+    def _parcel(self, type: BlobType, copies: list[_Copy]) -> PackRequest:
+        packs = self._reader.index.packs
+        return PackRequest(
+            type, [(packs[s.pack].id, s) for s in join_spans(copies, _MAX_GAP, _MAX_SPAN)]
+        )
+
+    def _take(
+        self, parcel: PackRequest, meter: Meter, delivery: CopiedPack, *, is_remote: bool
+    ) -> None:
+        self._unreadable += [(parcel.type, id) for id in delivery.unreadable]
+        if pack := delivery.pack:
+            size = pack_size(pack.blobs)
+            if is_remote:
+                self._confirm(pack.id, size)
+            self._sizes.append(size)
+            self._index.add(pack)
+        places = [place for _, span in parcel.spans for place, _ in span.blobs]
+        meter.advance(sum(place.length for place in places), items=len(places))
+
+    def _confirm(self, id: str, size: int) -> None:
+        """A worker may have a disk of its own under the same path."""
+        storage = self._destination.storage
+        storage.expect_new_files()
+        if not (info := storage.stat(FileType.PACK, id)) or info.size != size:
+            raise StorageError(
+                f"a worker wrote pack {short(id)}, but it is not in {storage.store.url}",
+                "check that all workers reach the same store",
+            )

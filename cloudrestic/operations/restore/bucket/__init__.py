@@ -1,0 +1,1 @@
+"""Restores a snapshot to a bucket."""

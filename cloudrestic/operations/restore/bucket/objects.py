@@ -1,0 +1,156 @@
+"""Walking a snapshot into a bucket, beside a listing of what that holds already."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from cloudrestic.errors import DamageError
+from cloudrestic.files.bucket.absence import BucketAbsence
+from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder
+from cloudrestic.files.bucket.nodes import attributes_of, has_marker, part_of
+from cloudrestic.files.bucket.reader import is_outage
+from cloudrestic.format.node import Node
+from cloudrestic.format.strings import shown
+from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic.operations.restore.selection import Selection, xattr_filter
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.trees.file_content import size_of
+from cloudrestic.repository.trees.walk import Fault, Leave
+from cloudrestic.runtime.events import Action
+from cloudrestic.runtime.text import valid_text
+from cloudrestic_backends import StoreError
+from cloudrestic_backends.bucket import Attributes, Item, WritableBucket
+
+
+@dataclass(slots=True, eq=False)
+class Object:
+    """A file or a folder's marker, on its way into the bucket."""
+
+    number: int
+    """Its place in the walk."""
+    path: bytes
+    key: str
+    node: Node
+    size: int
+    attributes: Attributes
+    found: Item | None
+    """What the bucket has under that key."""
+    is_given_up: bool = False
+    is_repeated: bool = False
+
+    @property
+    def action(self) -> Action:
+        return "updated" if self.found else "restored"
+
+
+@dataclass(slots=True)
+class _Directory:
+    there: Folder
+    is_skipped: bool = False
+    is_empty: bool = True
+
+
+class ObjectWalk:
+    def __init__(
+        self,
+        client: BucketClient[WritableBucket],
+        reader: BlobReader,
+        options: RestoreOptions,
+        ledger: RestoreCounts,
+        repository: str | None,
+        strangers: SurplusObjects,
+    ) -> None:
+        """`repository` is its prefix, if it is known to lie in the target."""
+        self._client = client
+        self._absence = BucketAbsence(client)
+        self._reader = reader
+        self._options = options
+        self._ledger = ledger
+        self._repository = repository
+        self._strangers = strangers
+        self._selection = Selection(options)
+        self._is_wanted = xattr_filter(options)
+        self._count = 0
+
+    def objects(self, root: bytes) -> Iterator[Object]:
+        stack = [_Directory(list_folder(self._client, ""))]
+        self._delete_strangers(stack[0].there, root, None)
+        for step in self._selection.walk(self._reader, root):
+            self._client.job.check()
+            here = stack[-1]
+            if isinstance(step, Leave):
+                if _needs_marker(step.node, here.is_empty) and not here.is_skipped:
+                    yield from self._object(*step, here.there, "")
+                stack.pop()
+                continue
+            here.is_empty = False
+            if isinstance(step, Fault):
+                self._ledger.failed(step.path, step.error)
+            elif step.node.type == "dir":
+                stack.append(self._enter(here, *step))
+            elif here.is_skipped:
+                continue
+            elif step.node.type == "file":
+                yield from self._object(*step, here.there, part_of(step.node))
+            elif step.node.type != "socket":
+                self._ledger.plan()
+                self._ledger.failed(step.path, f"a bucket cannot hold a {step.node.type}")
+
+    def _enter(self, parent: _Directory, path: bytes, node: Node) -> _Directory:
+        part, options = part_of(node), self._options
+        unknown = Folder(f"{parent.there.prefix}{part}/")
+        if part not in parent.there.folders:
+            return _Directory(unknown, parent.is_skipped)
+        try:
+            folder = open_subfolder(self._client, self._absence, parent.there, part)
+        except StoreError as error:
+            if is_outage(error):
+                raise
+            # Its objects can still be written, unless that depends on what is there.
+            is_skipped = options.overwrite in ("never", "if-newer")
+            if is_skipped or options.delete:
+                self._ledger.failed(path, str(error))
+            return _Directory(unknown, is_skipped)
+        if node.subtree:
+            self._delete_strangers(folder, node.subtree, node)
+        return _Directory(folder)
+
+    def _object(self, path: bytes, node: Node, there: Folder, part: str) -> Iterator[Object]:
+        key, found = there.prefix + part, there.files.get(part) or (None if part else there.marker)
+        if self._repository is not None and key.startswith(self._repository):
+            self._client.job.warn(f"not restoring {shown(path)}: the repository itself is there")
+            return
+        try:
+            size = size_of(self._reader, node) if node.type == "file" else 0
+        except DamageError as error:
+            self._ledger.plan(node.size)
+            self._ledger.failed(path, error)
+            return
+        self._ledger.plan(size)
+        if valid_text(key) != key:
+            self._ledger.failed(path, "a key must be valid UTF-8")
+            return
+        wanted = tuple(xattr for xattr in node.xattrs if self._is_wanted(xattr[0]))
+        attributes = attributes_of(replace(node, xattrs=wanted))
+        self._count += 1
+        yield Object(self._count, path, key, node, size, attributes, found)
+
+    def _delete_strangers(self, there: Folder, tree: bytes, directory: Node | None) -> None:
+        if not self._options.delete:
+            return
+        try:
+            known = {(part_of(node), node.type == "dir") for node in self._reader.nodes(tree)}
+        except DamageError:
+            return  # The walk reports it. What belongs here is unknown, so nothing is deleted.
+        if _needs_marker(directory, not known) if directory else there.marker:
+            known.add(("", False))  # No snapshot tells whether its root had a marker.
+        self._strangers.delete(there, known)
+
+
+def _needs_marker(directory: Node, is_empty: bool) -> bool:
+    """An empty directory of a disk would otherwise leave no trace."""
+    return has_marker(directory) or (is_empty and bool(directory.inode))

@@ -1,0 +1,237 @@
+"""The steps of a restore to a bucket."""
+
+import itertools
+import re
+import threading
+from collections.abc import Iterable
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+from cloudrestic.errors import InputError
+from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.operations.browse import Opened
+from cloudrestic.operations.buckets import bucket_client, repository_within
+from cloudrestic.operations.restore.bucket.comparison import Comparison, is_version_of_backup
+from cloudrestic.operations.restore.bucket.objects import Object, ObjectWalk
+from cloudrestic.operations.restore.bucket.own_snapshot import name_for_deleting
+from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
+from cloudrestic.operations.restore.bucket.uploader import Uploader, target_errors
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
+from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
+from cloudrestic.operations.restore.run import restore_with
+from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord, stamp_of
+from cloudrestic.operations.series import Series
+from cloudrestic.repository.session import Session
+from cloudrestic.runtime.clock import SECOND
+from cloudrestic.runtime.text import as_bytes
+from cloudrestic.runtime.time_limit import TimeIsUpError
+from cloudrestic.runtime.workers import Workers
+from cloudrestic_backends.bucket import WritableBucket, Written
+
+_COMPARED_TOGETHER = 64
+_READ_AT_ONCE = 4
+"""Large objects, which each take two ranges of memory."""
+_LARGE = 1 << 20
+_UNTIDY = re.compile(r"/\.{0,2}(/|\Z)")
+
+
+def restore_to_bucket(repo: Session, name: str, url: str, options: RestoreOptions) -> RestoreResult:
+    if options.sparse or options.ownership_by_name:
+        raise InputError("--sparse and --ownership-by-name are not for buckets", "leave them out")
+    with bucket_client(
+        repo, url, options.target_options, repo.settings.transport.upload_limit
+    ) as client:
+        if not isinstance(client.bucket, WritableBucket):
+            raise InputError(
+                f"cannot restore to {client.bucket.url}",
+                "the target is a directory, s3:// or gs://",
+            )
+        within = repository_within(repo, client, "target")
+        if options.delete:
+            name = name_for_deleting(repo, name, client.bucket.url, options.filter)
+
+        def write(opened: Opened, rule: TargetRule, ledger: RestoreCounts) -> bool:
+            target = cast(BucketClient[WritableBucket], client)
+            with target_errors():
+                return _Restorer(repo, target, within, opened, options, rule, ledger).run()
+
+        return restore_with(write, repo, name, client.bucket.url, options)
+
+
+class _Restorer:
+    def __init__(
+        self,
+        repo: Session,
+        client: BucketClient[WritableBucket],
+        within: str | None,
+        opened: Opened,
+        options: RestoreOptions,
+        rule: TargetRule,
+        ledger: RestoreCounts,
+    ) -> None:
+        """`within` is the repository's prefix, if it is known to lie in the target."""
+        job, (_, reader, self._root) = repo.job, opened
+        self._job = job
+        self._client = client
+        self._options = options
+        self._rule = rule
+        self._ledger = ledger
+        self._series = Series(
+            repo,
+            RestoreState,
+            ("restore", self._root, client.bucket.place, options.task),
+            is_required=bool(options.max_duration),
+            is_possible=not options.dry_run,
+        )
+        is_believed = job.limit.is_set or not options.verify
+        self._sightings = sightings = TargetRecord(self._series, job.limit, is_believed=is_believed)
+        self._comparison = Comparison(client, reader, sightings, verify=options.verify)
+        self._begun = begun = sightings.state.begun
+        scratch = client.bucket.scratch_of(upload.id for upload in begun.values())
+        strangers = SurplusObjects(client, rule, sightings, ledger, dry_run=options.dry_run)
+        strangers.protect(*scratch, *([] if within is None else [within]))
+        self._walk = ObjectWalk(client, reader, options, ledger, within, strangers)
+        self._workers = Workers(job, "put", client.bucket.connections, repo.budget.total // 3)
+        self._uploader = Uploader(repo, reader, client, self._workers, ledger, begun, self._end)
+        self._reading = threading.Semaphore(_READ_AT_ONCE)
+        self._kept: set[str] = set()
+        """The kinds of untidiness that the server has been seen to keep."""
+        self._is_cut = False
+        """The time was up before an object was read back."""
+
+    def run(self) -> bool:
+        """False if another run should carry on."""
+        series = self._series
+        if not series.can_save:
+            self._job.limit.forgo_stages()
+        try:
+            is_over = series.run(self._work, self._sightings.standing)
+        except BaseException:
+            if not series.has_saved:
+                self._uploader.abort_unsaved()
+            raise
+        if is_over:
+            self._uploader.abort_all()
+            series.end()
+        return is_over
+
+    def _work(self) -> bool:
+        uploader = self._uploader
+        with self._workers, target_errors(), suppress(TimeIsUpError):
+            self._restore(self._walk.objects(self._root))
+            for object in list(uploader.to_repeat):
+                uploader.add(replace(object, is_given_up=False, is_repeated=True))
+            uploader.flush()
+            if not self._is_cut:
+                return True
+        return self._ledger.met_damage
+
+    def _restore(self, objects: Iterable[Object]) -> None:
+        objects = iter(objects)
+        while batch := list(itertools.islice(objects, _COMPARED_TOGETHER)):
+            self._job.limit.check()
+            for object, is_there in zip(batch, self._compare(batch), strict=True):
+                if is_there:
+                    self._ledger.done("unchanged", object.path, object.size)
+                elif self._options.dry_run:
+                    self._ledger.wrote(object.size)
+                    self._ledger.done(object.action, object.path, object.size)
+                else:
+                    self._uploader.add(object)
+        self._uploader.flush()
+
+    def _compare(self, batch: list[Object]) -> list[bool]:
+        client, verdicts = self._client, list(map(self._by_listing, batch))
+        answers = {
+            position: client.start(partial(self._by_reading, object))
+            for position, object in enumerate(batch)
+            if verdicts[position] is None
+        }
+        for position, answer in answers.items():  # All must end before a checkpoint is saved.
+            verdicts[position] = client.result(answer)
+        if None in verdicts:
+            raise TimeIsUpError
+        return list(map(bool, verdicts))
+
+    def _by_listing(self, object: Object) -> bool | None:
+        """Whether it can stay. None if that takes a closer look."""
+        found, node = object.found, object.node
+        if found is None:
+            return False
+        fits = found.size == object.size
+        treatment = self._rule.treatment(
+            b"/" + as_bytes(object.key),
+            fits=fits,
+            is_older=found.modified_ns < node.mtime_ns // SECOND * SECOND,
+            looks_same=found.modified_ns == node.mtime_ns
+            and (not found.version or is_version_of_backup(object, found)),
+        )
+        if treatment is Treatment.REFUSE:
+            self._ledger.failed(object.path, REFUSED)
+        if treatment is not Treatment.COMPARE:
+            return True
+        stamp = _stamp(object, found.version)
+        if fits and self._sightings.is_finished(
+            object.number, found.size, stamp, found.modified_ns
+        ):
+            if self._options.verify:
+                self._ledger.verified()
+            return True
+        return None if fits and object.key not in self._begun else False
+
+    def _by_reading(self, object: Object) -> bool | None:
+        """Whether the bucket has it. None if the time is up."""
+        try:
+            with self._reading if object.size > _LARGE else nullcontext():
+                found = self._comparison.equal_object(object)
+        except TimeIsUpError:
+            return None
+        if found:
+            if self._options.verify:
+                self._ledger.verified()
+            self._note_finished(object, found.version, found.modified_ns)
+        return found is not None
+
+    def _end(self, object: Object, written: Written | None) -> None:
+        if not self._has_kept_key(object):
+            self._ledger.failed(object.path, "the server does not keep such a key as it is")
+        elif not self._options.verify:
+            self._note_finished(object, *written or (None, 0))
+            self._ledger.done(object.action, object.path, object.size)
+        elif (is_equal := self._by_reading(object)) is None:
+            self._is_cut = True
+        elif is_equal:
+            self._ledger.done(object.action, object.path, object.size)
+        else:
+            self._ledger.failed(object.path, "it was written, but differs or cannot be read back")
+
+    def _note_finished(self, object: Object, version: str | None, not_after_ns: int) -> None:
+        stamp = None if version is None else _stamp(object, version)
+        self._sightings.drop_matches(object.key)
+        self._sightings.note_finished(object.number, object.size, stamp, not_after_ns)
+
+    def _has_kept_key(self, object: Object) -> bool:
+        """Some servers tidy a key like `a//b` up, and so store the object under another.
+
+        They do the same to a listing's prefix, so it is looked for from the folder above.
+        """
+        odd = _UNTIDY.search(f"/{object.key}")
+        if odd is None or (
+            object.key.endswith("/") and odd.start() == len(object.key) and not object.size
+        ):
+            return True
+        if odd[0] not in self._kept:
+            folder, start = object.key[: odd.start()], object.key[: odd.end() - 1]
+            items = self._client.items(folder, may_give_up=False)
+            listed = (item for item in items if item.key == start)
+            if not any(item.size == object.size or start != folder for item in listed):
+                return False
+            self._kept.add(odd[0])
+        return True
+
+
+def _stamp(object: Object, version: str) -> bytes:
+    return stamp_of(object.key, object.size, version)

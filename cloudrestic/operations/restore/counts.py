@@ -1,0 +1,100 @@
+"""The counts of a running restore, and its reports on single items."""
+
+import errno
+import threading
+import time
+
+from cloudrestic.errors import DamageError, Error, StorageError
+from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.format.strings import shown
+from cloudrestic.operations.restore.options import RestoreResult
+from cloudrestic.repository.trees.walk import RenamedError
+from cloudrestic.runtime.events import Action, ItemDone, Progress
+from cloudrestic.runtime.job import Job
+
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+
+
+class RestoreCounts:
+    def __init__(self, job: Job, *, report_items: bool, expected_bytes: int) -> None:
+        """`expected_bytes` stands in for the total until the whole snapshot has been walked."""
+        self.expected_bytes = expected_bytes
+        self.met_damage = False
+        self._job = job
+        self._report_items = report_items
+        self._started = time.monotonic()
+        self._mutex = threading.Lock()
+        self._items_total = self._items_done = self._items_skipped = self._items_deleted = 0
+        self._bytes_total = self._bytes_done = self._bytes_skipped = self._verified = 0
+        self._items_spared = 0
+
+    def plan(self, size: int = 0) -> None:
+        with self._mutex:
+            self._items_total += 1
+            self._bytes_total += size
+
+    def wrote(self, size: int) -> None:
+        with self._mutex:
+            self._bytes_done += size
+
+    def verified(self) -> None:
+        with self._mutex:
+            self._verified += 1
+
+    def spared(self, path: bytes) -> None:
+        self._items_spared += 1
+        self._job.detail(f"sparing {shown(path)}, which the backup did not cover")
+
+    def done(self, action: Action, path: bytes, size: int = 0) -> None:
+        """An `unchanged` item was planned, and is now taken off the totals."""
+        with self._mutex:
+            if action == "deleted":
+                self._items_deleted += 1
+            elif action == "unchanged":
+                self._items_total -= 1
+                self._bytes_total -= size
+                self._items_skipped += 1
+                self._bytes_skipped += size
+            else:
+                self._items_done += 1
+        if self._report_items:
+            self._job.emit(ItemDone(action, path, size))
+
+    def failed(self, path: bytes, error: OSError | Error | str) -> None:
+        """A full disk ends the restore. After anything else the other files are worth having."""
+        cause = error.strerror if isinstance(error, OSError) else error
+        message = f"cannot restore {shown(path)}: {cause}"
+        if isinstance(error, OSError) and error.errno in _DISK_FULL:
+            raise StorageError(message, "free some space; the same command then carries on")
+        self.met_damage |= isinstance(error, DamageError) and not isinstance(error, RenamedError)
+        self._job.problem(message, path)
+
+    def progress(self) -> Progress:
+        return Progress(
+            phase="restore",
+            seconds_elapsed=time.monotonic() - self._started,
+            items_done=self._items_done,
+            items_total=self._items_total,
+            bytes_done=self._bytes_done,
+            bytes_total=max(self._bytes_total, self.expected_bytes - self._bytes_skipped),
+            items_skipped=self._items_skipped,
+            bytes_skipped=self._bytes_skipped,
+            items_deleted=self._items_deleted,
+            errors=self._job.problem_count,
+        )
+
+    def result(self, snapshot: Snapshot) -> RestoreResult:
+        return RestoreResult(
+            snapshot=snapshot,
+            items_total=self._items_total,
+            items_restored=self._items_done,
+            items_skipped=self._items_skipped,
+            items_deleted=self._items_deleted,
+            items_spared=self._items_spared,
+            files_verified=self._verified,
+            bytes_total=self._bytes_total,
+            bytes_restored=self._bytes_done,
+            bytes_skipped=self._bytes_skipped,
+            problems=tuple(self._job.problems),
+            problem_count=self._job.problem_count,
+        )

@@ -1,0 +1,1 @@
+"""Restores a snapshot to a local directory."""

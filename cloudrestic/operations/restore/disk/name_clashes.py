@@ -1,0 +1,42 @@
+"""Finding the names in a directory that the target takes for one, such as `Notes` and `notes`."""
+
+import re
+import unicodedata
+
+from cloudrestic.files.disk.target import DiskTarget
+
+_RESERVED = b'"*:<>?\\|'
+_ASCII = bytes.maketrans(_RESERVED, b"_" * len(_RESERVED)).lower()
+_INVISIBLE = re.compile("[\xad\u200b-\u200f\u202a-\u202e\u2060-\u206f\ufe00-\ufe0f\ufeff]")
+
+
+class NameClashes:
+    """Of one directory. Only names that look alike cost a test on the target."""
+
+    def __init__(self, target: DiskTarget, directory: bytes, *, may_write: bool) -> None:
+        self.count = 0
+        """The names that were admitted."""
+        self._target = target
+        self._directory = directory
+        self._may_write = may_write
+        self._first: dict[bytes, bytes] = {}
+        self._further: dict[bytes, list[bytes]] = {}
+
+    def admit(self, name: bytes) -> bytes | None:
+        """Take a name in, or else return the earlier one that it would overwrite."""
+        outline = _outline(name)
+        if (first := self._first.setdefault(outline, name)) is not name:
+            earlier = [first, *self._further.setdefault(outline, [])]
+            if same := self._target.same_name(self._directory, name, earlier, self._may_write):
+                return same
+            self._further[outline].append(name)
+        self.count += 1
+        return None
+
+
+def _outline(name: bytes) -> bytes:
+    """What is left of a name without all that some file system ignores."""
+    if not name.isascii():
+        text = unicodedata.normalize("NFKD", name.decode(errors="replace")).upper().casefold()
+        name = unicodedata.normalize("NFKD", _INVISIBLE.sub("", text)).encode()
+    return name.translate(_ASCII).rstrip(b". ")

@@ -1,0 +1,252 @@
+"""Writing regular files, whose blobs arrive in any order and in any thread.
+
+A file gets its name only when it is whole, and what had the name stays until then. Before that it
+is a partial file, which a crash, a full disk or damage leaves behind, and a rerun takes up. Only in
+a directory where we may create nothing is a file written in place.
+"""
+
+import errno
+import itertools
+import os
+import stat
+from collections.abc import Sequence
+from contextlib import suppress
+
+from cloudrestic.errors import DamageError
+from cloudrestic.files.disk.target import DiskTarget
+from cloudrestic.format.ids import blob_id
+from cloudrestic.format.strings import shown
+from cloudrestic.native import preallocate
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.disk.existing import Existing
+from cloudrestic.operations.restore.disk.file import TargetFile
+from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic.operations.restore.target_record import TargetRecord, file_stamp
+from cloudrestic.repository.trees.file_content import pieces
+from cloudrestic.repository.trees.readers import Reader
+from cloudrestic.runtime.job import Job
+
+_HOLE = 64 << 10
+_ZEROS = bytes(_HOLE)
+_CLOSED = (errno.EACCES, errno.EPERM, errno.EROFS)
+
+
+class Output:
+    """`write` and `finish` may raise `TimeIsUpError`."""
+
+    def __init__(
+        self,
+        target: DiskTarget,
+        reader: Reader,
+        ledger: RestoreCounts,
+        options: RestoreOptions,
+        sightings: TargetRecord,
+        job: Job,
+    ) -> None:
+        self.existing = Existing(target, reader, sightings, job, verify=options.verify)
+        self._sightings = sightings
+        self._begun: set[TargetFile] = set()
+        self.failed_links: set[bytes] = set()
+        """Files that failed and have other names."""
+        self._target = target
+        self._reader = reader
+        self._ledger = ledger
+        self._options = options
+        self._job = job
+
+    def is_simple(self, file: TargetFile) -> bool:
+        """Whether `write_whole` can take it."""
+        return (
+            file.node.blob_count <= 1
+            and not (file.intact or any(file.keep) or file.have or self._options.verify)
+            and not (self._options.sparse and file.size >= _HOLE)
+        )
+
+    def write_whole(self, files: Sequence[tuple[TargetFile, bytes]]) -> None:
+        """Files of one blob or none, in one go."""
+        made = self._target.create_small([(f.path, f.node, content) for f, content in files])
+        self._ledger.wrote(sum(f.size for f, _ in itertools.compress(files, made)))
+        for (file, content), is_made in zip(files, made, strict=True):
+            if is_made:
+                self._note_finished(file, is_as_seen=None)
+                self._ledger.done(file.action, file.path, file.size)
+            else:
+                file.pending = 1
+                self.write(file, 0, 0, content)
+
+    def write(self, file: TargetFile, number: int, offset: int, blob: bytes | DamageError) -> None:
+        """Called once for each of the file's `pending` blobs. The last call finishes the file."""
+        # The kernel takes one writer to a file at a time anyway, but lets the others spin.
+        with file.mutex:
+            try:
+                if isinstance(blob, DamageError):
+                    raise blob
+                with self._target.open(self._begin(file), os.O_WRONLY) as fd:
+                    self._write_at(file, fd, number, offset, blob)
+            except (OSError, DamageError) as error:
+                self._fail(file, error)
+            file.pending -= 1
+            is_last = not file.pending
+        if is_last:
+            self.finish(file)
+
+    def finish(self, file: TargetFile) -> None:
+        try:
+            if self._options.dry_run:
+                self._ledger.wrote(0 if file.intact else file.size)
+            elif not file.failed:
+                self._complete(file)
+        except OSError as error:
+            self._fail(file, error)
+        if not file.failed:
+            self._ledger.done(file.action, file.path, file.size)
+        elif file.draft:
+            self._job.warn(
+                f"what could be restored of {shown(file.path)} is in {shown(file.draft)}"
+            )
+
+    def note_drafts(self) -> None:
+        """Record what the unfinished files have, so that the next run need not hash them."""
+        for file in self._begun.copy():
+            have = bytes(file.have or b"")
+            with suppress(OSError):
+                if found := self._target.stat(file.draft):
+                    stamp = file_stamp(file.draft, found)
+                    self._sightings.note_matches((file.draft, False), stamp, have)
+
+    def _complete(self, file: TargetFile) -> None:
+        target, verify, seen = self._target, self._options.verify, file.found
+        if not file.intact:
+            if self._begin(file) != file.path:
+                if verify:  # Before it replaces anything.
+                    self._verify(file.draft, file)
+                target.commit(file.path)
+            self._begun.discard(file)
+            file.draft = b""
+            seen = target.stat(file.path) if self._sightings.is_recording else None
+        try:
+            if verify:
+                if not file.intact:
+                    self._verify(file.path, file)
+                self._ledger.verified()
+            is_as_seen = self._is_still(file.path, seen)
+        finally:
+            has_metadata = self._set_metadata(file)
+        if has_metadata:
+            self._note_finished(file, is_as_seen)
+
+    def _verify(self, path: bytes, file: TargetFile) -> None:
+        found = self._target.stat(path)
+        fits = found and found.st_size == file.size
+        if not (fits and all(self.existing.matching(path, file.node, True))):
+            raise OSError(errno.EIO, "it reads back differently from what was written")
+
+    def _set_metadata(self, file: TargetFile) -> bool:
+        try:
+            if not (file.intact and file.is_shared):
+                self._target.set_metadata(file.path, file.node)
+        except OSError as error:  # The content is good, so other names may still link to it.
+            self._ledger.failed(file.path, error)
+            return False
+        return True
+
+    def _is_still(self, path: bytes, seen: os.stat_result | None) -> bool:
+        now = self._target.stat(path) if self._sightings.is_recording else None
+        return bool(now and seen and file_stamp(path, now) == file_stamp(path, seen))
+
+    def _note_finished(self, file: TargetFile, is_as_seen: bool | None) -> None:
+        """None is for a file that was made in one step. Any write since would show in its mtime."""
+        if not file.intact:
+            self._job.limit.note_progress()
+        if not self._sightings.is_recording:
+            return
+        path, stamp = file.path, None
+        with suppress(OSError):
+            now = self._target.stat(path)
+            if now and is_as_seen is None:
+                is_as_seen = (now.st_size, now.st_mtime_ns) == (file.size, file.node.mtime_ns)
+            stamp = file_stamp(path, now) if now and is_as_seen else None
+            names = path, self._target.partial(path)
+            self._sightings.drop_matches(*itertools.product(names, (False, True)))
+        self._sightings.note_finished(file.number, file.size, stamp)
+
+    def _begin(self, file: TargetFile) -> bytes:
+        """Make sure that the draft is there, with its length and all that is kept."""
+        if not file.draft:
+            draft = self._new_draft(file)
+            file.over_old_data = file.have is not None
+            file.have = file.have or bytearray(file.node.blob_count)
+            with self._target.open(draft, os.O_WRONLY) as fd:
+                if os.fstat(fd).st_size != file.size:
+                    os.ftruncate(fd, file.size)
+                    if file.node.blob_count > 1 and not self._options.sparse:
+                        preallocate(fd, file.size)  # Blobs land out of order, which fragments.
+            file.draft = draft
+            self._begun.add(file)
+            there = itertools.compress(pieces(self._reader, file.node), file.have)
+            self._ledger.wrote(sum(place.size for _, place, _ in there) if any(file.have) else 0)
+        if file.base:
+            self._copy_kept(file, file.base)
+            file.base = None
+        return file.draft
+
+    def _new_draft(self, file: TargetFile) -> bytes:
+        target, path = self._target, file.path
+        partial = target.partial(path)
+        if file.have is not None:
+            return partial
+        is_alone = file.found and stat.S_ISREG(file.found.st_mode) and file.found.st_nlink == 1
+        try:
+            if not (is_alone and file.base == path) or target.has_room(partial, file.size):
+                target.create_partial(path)
+                return partial
+            with target.open(path, os.O_WRONLY):
+                self._job.warn(f"no room for a second {shown(path)}: updating it in place")
+            target.withdraw(path)
+        except OSError as error:
+            if not (is_alone and error.errno in _CLOSED):
+                raise
+            partial = path
+        file.base, file.have = None, bytearray(file.keep or file.node.blob_count)
+        return partial
+
+    def _copy_kept(self, file: TargetFile, base: bytes) -> None:
+        assert file.have is not None
+        if file.keep.count(1) == file.have.count(1):
+            return
+        blobs = enumerate(pieces(self._reader, file.node))
+        with (
+            self._target.open(base, os.O_RDONLY) as source,
+            self._target.open(file.draft, os.O_WRONLY) as fd,
+        ):
+            for number, (offset, place, id) in itertools.compress(blobs, file.keep):
+                self._job.check()
+                if not file.have[number]:
+                    self._job.limit.check()
+                    blob = os.pread(source, place.size, offset)
+                    if blob_id(blob) != id:
+                        raise OSError(errno.EBUSY, "another program is changing it")
+                    self._write_at(file, fd, number, offset, blob)
+
+    def _write_at(self, file: TargetFile, fd: int, number: int, offset: int, data: bytes) -> None:
+        sparse = self._options.sparse and not file.over_old_data
+        view = memoryview(data)
+        step = _HOLE if sparse else len(data) or 1
+        for start in range(0, len(data), step):
+            piece, position = view[start : start + step], offset + start
+            if sparse and data.startswith(_ZEROS[: len(piece)], start):
+                continue
+            while piece:
+                count = os.pwrite(fd, piece, position)
+                piece, position = piece[count:], position + count
+        if file.have:
+            file.have[number] = 1
+        self._ledger.wrote(len(data))
+        self._job.limit.note_progress()
+
+    def _fail(self, file: TargetFile, error: OSError | DamageError) -> None:
+        if not file.failed:
+            file.failed = True
+            if file.node.links > 1:
+                self.failed_links.add(file.path)
+            self._ledger.failed(file.path, error)

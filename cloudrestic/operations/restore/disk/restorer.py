@@ -1,0 +1,353 @@
+"""Walking a snapshot into a target.
+
+Directories are made as they come. Files gather until there are enough to fetch pack by pack. What
+must come after them waits its turn: links, and the metadata of the directories they lie in.
+"""
+
+import errno
+import os
+import stat
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
+
+from cloudrestic.errors import DamageError
+from cloudrestic.files.disk.target import DiskTarget
+from cloudrestic.format.node import Node
+from cloudrestic.format.strings import shown
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.disk.fetch import MAX_PIECES, Fetcher
+from cloudrestic.operations.restore.disk.file import TargetFile
+from cloudrestic.operations.restore.disk.hard_links import HardLinks
+from cloudrestic.operations.restore.disk.name_clashes import NameClashes
+from cloudrestic.operations.restore.disk.output import Output
+from cloudrestic.operations.restore.disk.surplus import SurplusFiles
+from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
+from cloudrestic.operations.restore.selection import Selection
+from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord, file_stamp
+from cloudrestic.operations.series import SavedProgress
+from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.trees.file_content import size_of
+from cloudrestic.repository.trees.readers import Reader
+from cloudrestic.repository.trees.walk import Fault, Leave, is_safe_name
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.workers import Workers
+
+_SPECIAL_TYPES = ("symlink", "fifo", "dev", "chardev")
+_CANNOT_LINK = (errno.EPERM, errno.EXDEV, errno.EMLINK, errno.ENOTSUP, errno.ENOSYS)
+_COMPARING_COST = 16 << 20
+_COMPARED_TOGETHER = 64
+_EARLY_FILES = 1024
+
+
+@dataclass(slots=True)
+class _Directory:
+    is_new: bool
+    """So nothing can be in the way inside it."""
+    names: NameClashes
+    is_skipped: bool = False
+
+
+class Restorer:
+    def __init__(
+        self,
+        target: DiskTarget,
+        reader: Reader,
+        root: bytes,
+        options: RestoreOptions,
+        rule: TargetRule,
+        sightings: TargetRecord,
+        ledger: RestoreCounts,
+        workers: Workers,
+        job: Job,
+    ) -> None:
+        self._target = target
+        self._reader = reader
+        self._root = root
+        self._options = options
+        self._rule = rule
+        self._sightings = sightings
+        self._ledger = ledger
+        self._job = job
+        self._selection = Selection(options)
+        self._output = Output(target, reader, ledger, options, sightings, job)
+        self._fetcher = Fetcher(reader, self._output, workers, job)
+        self._strangers = SurplusFiles(
+            target, rule, sightings, ledger, job, dry_run=options.dry_run
+        )
+        self._open: list[_Directory] = []
+        self._files: list[TargetFile] = []
+        self._to_compare: list[tuple[TargetFile, bool]] = []
+        self._file_count = 0
+        self._afterwards: list[tuple[bytes, Callable[[], None]]] = []
+        self._at_the_end: list[tuple[bytes, Callable[[], None]]] = []
+        self._load = 0
+        self._lacking = BlobSet()
+        self._hard_links = HardLinks()
+
+    def run(self, *, target_is_new: bool) -> None:
+        """May raise `TimeIsUpError`."""
+        self._open.append(self._directory(b"", is_new=target_is_new))
+        # Where a read costs no request, writing need not wait for a long plan.
+        starts_early = target_is_new and self._reader.is_local and not self._options.dry_run
+        if self._options.delete and not target_is_new:
+            self._attempt(b"/", partial(self._delete_strangers, b"", self._root))
+        for step in self._selection.walk(self._reader, self._root):
+            self._job.check()
+            self._job.limit.check()
+            if isinstance(step, Fault):
+                self._ledger.failed(step.path, step.error)
+            elif isinstance(step, Leave):
+                self._leave(*step)
+            elif step.node.type == "dir":
+                self._enter(*step)
+            elif step.node.type != "socket":
+                self._file_count += step.node.type == "file"
+                if self._is_admitted(*step):
+                    self._attempt(step.path, partial(self._plan, *step))
+            if self._load >= MAX_PIECES:
+                self._catch_up()
+            elif starts_early and len(self._files) >= _EARLY_FILES:
+                self._fetcher.begin(self._files)
+                self._files = []
+        self._ledger.expected_bytes = 0
+        self._catch_up()
+        self._count_names(b"", self._open[0])
+        for path, action in self._at_the_end:
+            self._attempt(path, action)
+
+    def standing(self) -> SavedProgress[RestoreState]:
+        self._output.note_drafts()
+        return self._sightings.standing()
+
+    def find_lacking(self) -> BlobSet:
+        """For a dry run: the blobs that a real one would fetch."""
+        self.run(target_is_new=False)
+        return self._lacking
+
+    def _catch_up(self) -> None:
+        self._send_comparisons()
+        self._fetcher.wait()
+        self._files = [file for file in self._files if not file.intact]
+        if self._options.dry_run:
+            for file in self._files:
+                for id, is_there in zip_longest(file.node.blob_ids(), file.keep):
+                    if not is_there:
+                        self._lacking.add(id)
+                self._output.finish(file)
+        else:
+            self._fetcher.fill(self._files)
+        for path, action in self._afterwards:
+            self._job.check()
+            self._attempt(path, action)
+        self._files, self._afterwards, self._load = [], [], 0
+
+    def _attempt(self, path: bytes, action: Callable[[], object]) -> None:
+        try:
+            action()
+        except (OSError, DamageError) as error:
+            self._ledger.failed(path, error)
+
+    def _later(self, path: bytes, action: Callable[[], None]) -> None:
+        self._afterwards.append((path, action))
+        self._load += 1
+
+    def _existing(self, path: bytes) -> os.stat_result | None:
+        return None if self._open[-1].is_new else self._target.stat(path)
+
+    def _treatment(
+        self, path: bytes, node: Node, found: os.stat_result | None, size: int | None = None
+    ) -> Treatment:
+        """`size` is given for a regular file."""
+        if found is None:
+            return Treatment.COMPARE
+        return self._rule.treatment(
+            path,
+            is_older=found.st_mtime_ns < node.mtime_ns,
+            fits=size in (None, found.st_size),
+            looks_same=found.st_mtime_ns == node.mtime_ns,
+        )
+
+    def _has_cleared_way(self, path: bytes, found: os.stat_result | None) -> bool:
+        """Empty a directory that is in the way of something else, if that may be done."""
+        if not (found and stat.S_ISDIR(found.st_mode)):
+            return True
+        below = [b"%b/%b" % (path, name) for name in self._target.names(path)]
+        if not below:
+            return True
+        may_delete = self._options.delete and not self._strangers.is_protected(path)
+        if may_delete and all(list(map(self._strangers.delete, below))):
+            return True
+        why = ", and not all may go" if self._options.delete else " (--delete removes it)"
+        self._ledger.failed(path, f"a directory with files is in the way{why}")
+        return False
+
+    def _directory(self, path: bytes, *, is_new: bool, is_skipped: bool = False) -> _Directory:
+        names = NameClashes(self._target, path, may_write=not self._options.dry_run)
+        return _Directory(is_new, names, is_skipped)
+
+    def _is_admitted(self, path: bytes, node: Node) -> bool:
+        directory = self._open[-1]
+        if not directory.is_skipped and (other := directory.names.admit(node.name)):
+            self._ledger.plan(node.size)
+            self._ledger.failed(path, f"the target takes it for the same name as {shown(other)}")
+            return False
+        return not directory.is_skipped
+
+    def _count_names(self, path: bytes, directory: _Directory) -> None:
+        """This finds names that the target merges in a way that we did not foresee."""
+        expected = directory.names.count
+        if expected > 1 and not (self._options.dry_run or self._job.problem_count):
+            with suppress(OSError):
+                if (count := self._target.count_names(path)) < expected:
+                    cause = f"the target shows only {count} of its {expected} names"
+                    self._ledger.failed(path or b"/", cause)
+
+    def _enter(self, path: bytes, node: Node) -> None:
+        directory = self._directory(path, is_new=True, is_skipped=True)
+
+        def prepare() -> None:
+            found = self._existing(path)
+            if found is not None and self._target.is_protected(found):
+                self._job.warn(f"not restoring {shown(path)}: the repository itself is there")
+                return
+            self._ledger.plan()
+            if found is not None and stat.S_ISDIR(found.st_mode):
+                directory.is_new = False
+                if not self._options.dry_run:
+                    self._target.grant_access(path, found)
+            elif self._treatment(path, node, found) is Treatment.KEEP:
+                self._ledger.failed(path, "a file is in the way, and may not be overwritten")
+                return
+            elif not self._options.dry_run:
+                self._target.make_directory(path)
+            directory.is_skipped = False
+            if self._options.delete and not directory.is_new and node.subtree:
+                self._delete_strangers(path, node.subtree)
+
+        if self._is_admitted(path, node):
+            self._attempt(path, prepare)
+        self._open.append(directory)
+
+    def _leave(self, path: bytes, node: Node) -> None:
+        def close() -> None:
+            self._count_names(path, directory)
+            if not self._options.dry_run:
+                self._target.set_metadata(path, node)
+            self._ledger.done("restored", path)
+
+        if (directory := self._open.pop()).is_skipped:
+            return
+        if node.permissions & stat.S_IXUSR:
+            self._later(path, close)
+        else:  # A later hard link may have to reach through it.
+            self._at_the_end.append((path, close))
+
+    def _plan(self, path: bytes, node: Node) -> None:
+        found = self._existing(path)
+        if node.type == "file":
+            self._plan_file(path, node, found)
+            return
+        self._ledger.plan()
+        if node.type not in _SPECIAL_TYPES:
+            self._ledger.failed(path, f"its type {node.type!r} is not known")
+        elif self._treatment(path, node, found) is Treatment.KEEP:
+            self._ledger.done("unchanged", path)
+        elif self._has_cleared_way(path, found):
+            self._later(path, partial(self._make_special, path, node))
+
+    def _plan_file(self, path: bytes, node: Node, found: os.stat_result | None) -> None:
+        size = self._size_of(path, node)
+        treatment = self._treatment(path, node, found, size)
+        stamp = file_stamp(path, found) if found and self._sightings.has_any else b""
+        # A file that an earlier run began to write in place is newer, but must not stay.
+        is_ours = bool(stamp) and self._sightings.is_unfinished((path, False), stamp)
+        if treatment is Treatment.KEEP and not is_ours:
+            self._ledger.plan(size)
+            self._ledger.done("unchanged", path, size)
+            return
+        if treatment is Treatment.REFUSE and not is_ours:
+            self._ledger.plan(size)
+            self._ledger.failed(path, REFUSED)
+            return
+        if not self._has_cleared_way(path, found):
+            self._ledger.plan(size)
+            return
+        file = TargetFile(path, node, size, self._file_count, found)
+        if original := self._hard_links.first_name(path, node):
+            self._ledger.plan()
+            self._later(path, partial(self._link, file, original))
+            return
+        self._ledger.plan(size)
+        if stamp and self._sightings.is_finished(file.number, size, stamp):
+            if self._options.verify:
+                self._ledger.verified()
+            self._ledger.done("unchanged", path, size)
+            return
+        self._files.append(file)
+        self._load += max(1, node.blob_count)
+        if not self._open[-1].is_new:
+            self._to_compare.append((file, treatment is Treatment.TRUST))
+            if len(self._to_compare) >= _COMPARED_TOGETHER or node.blob_count > 1:
+                self._send_comparisons()
+
+    def _size_of(self, path: bytes, node: Node) -> int:
+        try:
+            size = size_of(self._reader, node)
+        except DamageError:
+            self._ledger.plan(node.size)
+            raise
+        if node.size not in (0, size):
+            self._job.warn(f"{shown(path)} has {size} bytes, though the snapshot says {node.size}")
+        return size
+
+    def _send_comparisons(self) -> None:
+        def compare(batch: list[tuple[TargetFile, bool]]) -> None:
+            for file, is_trusted in batch:
+                self._job.limit.check()
+                self._output.existing.compare(file, is_trusted=is_trusted)
+                if file.intact:
+                    self._output.finish(file)
+
+        if self._to_compare:
+            self._fetcher.submit(partial(compare, self._to_compare), _COMPARING_COST)
+            self._to_compare = []
+
+    def _make_special(self, path: bytes, node: Node) -> None:
+        if not self._options.dry_run:
+            self._target.make_special(path, node)
+        self._ledger.done("restored", path)
+
+    def _link(self, file: TargetFile, original: bytes) -> None:
+        if original in self._output.failed_links:
+            self._ledger.failed(file.path, "it is a hard link to a file that could not be restored")
+            return
+        try:
+            if not self._options.dry_run:
+                self._target.link(file.path, original)
+        except OSError as error:
+            if error.errno not in _CANNOT_LINK:
+                raise
+            self._job.warn(f"{shown(file.path)} is a copy, not a hard link: {error.strerror}")
+            self._output.existing.compare(file, is_trusted=False)
+            if not file.intact:
+                file.base, file.keep = original, b"\1" * file.node.blob_count
+            self._output.finish(file)
+        else:
+            self._ledger.done("restored", file.path)
+
+    def _delete_strangers(self, directory: bytes, tree: bytes) -> None:
+        """Before anything is written there, which matters if the file system ignores case."""
+        try:
+            names = {node.name for node in self._reader.nodes(tree)}
+        except DamageError:
+            return  # The walk reports it. What belongs here is unknown, so nothing is deleted.
+        if not all(map(is_safe_name, names)) or self._strangers.is_protected(directory):
+            return
+        for name in self._target.names(directory):
+            if name not in names and not name.endswith(self._target.partial_suffix):
+                path = b"%b/%b" % (directory, name)
+                self._attempt(path, partial(self._strangers.delete, path))

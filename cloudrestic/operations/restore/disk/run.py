@@ -1,0 +1,172 @@
+"""The steps of a restore to a directory."""
+
+import os
+import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import cast
+
+from cloudrestic.errors import InputError, StorageError
+from cloudrestic.files.disk.metadata import MetadataRules
+from cloudrestic.files.disk.target import DiskTarget
+from cloudrestic.format.strings import shown
+from cloudrestic.operations.browse import Opened
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.disk.restorer import Restorer
+from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic.operations.restore.rule import TargetRule
+from cloudrestic.operations.restore.selection import Selection, xattr_filter
+from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord
+from cloudrestic.operations.series import CheckpointError, Series
+from cloudrestic.operations.thaw.needs import Lacking
+from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
+from cloudrestic.runtime import identity
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.time_limit import TimeIsUpError
+from cloudrestic.runtime.workers import Workers, cpu_count
+
+_REMOTE = re.compile(
+    rb"(abfss?|az|azure|b2|ftp|gcs|gs|https?|oci|oss|rclone|rest|s3a?|sftp|smb|ssh|swift|webdav):"
+)
+
+
+def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes], bool]) -> bytes:
+    """Raises unless it is safe to restore there."""
+    if options.target_options:
+        raise InputError(
+            "--target-option is for a bucket", "write its URL, like s3://bucket/prefix"
+        )
+    if _REMOTE.match(path):
+        raise InputError(
+            "a target is a directory, s3:// or gs://",
+            "for a directory of that name, put ./ in front",
+        )
+    if not path or b"\0" in path:
+        raise InputError("the target is not a path", "name a directory to restore to")
+    real_path = os.path.realpath(path)
+    if is_taken(real_path):
+        raise InputError("the target is part of the repository", "choose another target")
+    if options.delete and Selection(options).is_everything and real_path == b"/":
+        raise InputError(
+            "restoring to / with --delete would delete all that is not in the snapshot",
+            "limit it with --include or --exclude",
+        )
+    return real_path
+
+
+def restore_to_disk(
+    repo: Session,
+    path: bytes,
+    options: RestoreOptions,
+    opened: Opened,
+    rule: TargetRule,
+    ledger: RestoreCounts,
+) -> bool:
+    """False if the time was up. The checkpoint only spares the next run some hashing."""
+    job, (_, reader, root) = repo.job, opened
+    task = "restore", root, identity.hostname(), path, options.task
+    kind = cast(
+        type[RestoreState], RestoreState | int
+    )  # The first release kept only a time, which is no use.
+    series = Series(repo, kind, task, is_required=False, is_possible=not options.dry_run)
+    # Not every file system keeps a ctime, so a run that has the time hashes all.
+    sightings = TargetRecord(series, job.limit, is_believed=job.limit.is_set)
+    directory = repo.storage.store.directory
+    target, is_new = open_target(path, root, options, [directory] if directory else [], job)
+    workers = Workers(job, "restore", max(repo.connections, cpu_count()), repo.budget.total)
+    restorer = Restorer(target, reader, root, options, rule, sightings, ledger, workers, job)
+
+    def work() -> bool:
+        with workers, suppress(TimeIsUpError):
+            restorer.run(target_is_new=is_new)
+            return True
+        return ledger.met_damage
+
+    try:
+        is_over = series.run(work, restorer.standing)
+    except CheckpointError as error:
+        if not job.limit.has_changed_anything:
+            raise
+        job.warn(f"the next run has to hash all that is restored, since {error}")
+        return False
+    if is_over:
+        series.end()
+    return is_over
+
+
+def lacking_at(repo: Session, path: bytes, options: RestoreOptions) -> Lacking:
+    """A dry run tells. It may hash all that is there, so it is done only once, and when asked."""
+    job, dry = repo.job, replace(options, dry_run=True, verify=False, max_duration=None)
+    if options.verify and options.overwrite == "if-changed":
+        dry = replace(dry, overwrite="always")  # As with --verify, no mtime is trusted.
+    known: dict[bytes, BlobSet] = {}
+
+    def lacking(reader: BlobReader, root: bytes) -> BlobSet | None:
+        if root not in known and os.path.lexists(path):
+            target, _ = open_target(path, root, dry, [], job)
+            unheard = RestoreCounts(Job(), report_items=False, expected_bytes=0)
+            with (
+                Workers(job, "compare", cpu_count(), repo.budget.total) as workers,
+                suppress(TimeIsUpError),
+            ):
+                rule, none = TargetRule(dry), TargetRecord(None, job.limit)
+                restorer = Restorer(target, reader, root, dry, rule, none, unheard, workers, job)
+                known[root] = restorer.find_lacking()
+        return known.get(root)
+
+    return lacking
+
+
+def open_target(
+    path: bytes, root: bytes, options: RestoreOptions, protected: Iterable[str], job: Job
+) -> tuple[DiskTarget, bool]:
+    """The target, and whether it is known to be empty."""
+    rules = MetadataRules(
+        ownership_by_name=options.ownership_by_name,
+        xattr_wanted=xattr_filter(options),
+        warn_once=cache(job.warn),
+    )
+    # No tree can hold a name that is made from its own hash, so partial files never clash.
+    suffix = f".{root[:8].hex()}.partial".encode()
+    try:
+        is_new = not os.path.lexists(path)
+        if is_new and options.dry_run:
+            path = b"/"  # Never looked at: nothing can be in the way in a new target.
+        elif is_new:
+            _make_private_directories(path)
+        target = DiskTarget(path, rules, partial_suffix=suffix)
+        for directory in protected:
+            status = os.stat(directory)
+            target.protected.add((status.st_dev, status.st_ino))
+    except OSError as error:
+        raise StorageError(
+            f"cannot restore to {shown(path)}: {error.strerror}", "choose another target"
+        ) from error
+    return target, is_new
+
+
+def _make_private_directories(path: bytes) -> None:
+    missing = []
+    while not os.path.lexists(path):
+        missing.append(path)
+        path = os.path.dirname(path)
+    for directory in reversed(missing):
+        os.makedirs(directory, 0o700, exist_ok=directory != missing[0])
+
+
+def is_in_repository(repo: Session, path: bytes) -> bool:
+    """Is it the repository's folder, or does it lie in one of the folders that this has?"""
+    storage = repo.storage
+    own = {os.fsencode(storage.layout.folder(type)) for type in FileType}
+    below = None
+    while storage.store.directory and below != b"":
+        with suppress(OSError):
+            if os.path.samefile(path, storage.store.directory):
+                return below is None or below in own
+        path, below = os.path.split(path)
+    return False

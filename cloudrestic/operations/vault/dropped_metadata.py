@@ -1,0 +1,49 @@
+"""What a vault's format cannot hold, and so is warned about."""
+
+import hashlib
+from collections import Counter
+
+from cloudrestic.files.source import Entry
+from cloudrestic.format.strings import shown
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.text import as_text, valid_text
+
+STORABLE = ("file", "dir", "symlink")
+
+_LONGEST_NAME = 255
+
+
+class DroppedMetadata:
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._counts: Counter[str] = Counter()
+
+    def note(self, entry: Entry) -> None:
+        """The first of each kind is a warning, and the others are details."""
+        node = entry.node
+        losses = {
+            "devices, fifos and sockets are left out": node.type not in STORABLE,
+            "hard links are stored as separate files": node.type == "file" and node.links > 1,
+            "extended attributes and ACLs are not kept": node.xattrs,
+            "setuid, setgid and sticky bits are not kept": node.permissions & ~0o777,
+            "bytes of a name that are not UTF-8 become U+FFFD": name_of(entry)
+            != as_text(node.name),
+        }
+        for loss in filter(losses.get, losses):
+            say = self._job.detail if self._counts[loss] else self._job.warn
+            say(f"in a vault, {loss}: {shown(entry.location)}")
+            self._counts[loss] += 1
+
+    def sum_up(self) -> None:
+        for loss, count in self._counts.items():
+            if count > 1:
+                self._job.warn(f"in a vault, {loss}: {count} in all, which -v names")
+
+
+def name_of(entry: Entry) -> str:
+    """U+FFFD takes three bytes, and a name that grew too long could not be restored."""
+    name, raw = valid_text(as_text(entry.node.name)), entry.node.name
+    if len(grown := name.encode()) <= max(_LONGEST_NAME, len(raw)):
+        return name
+    tail = "~" + hashlib.sha256(raw).hexdigest()[:16]
+    return grown[: _LONGEST_NAME - len(tail)].decode(errors="ignore") + tail

@@ -1,0 +1,1 @@
+"""The index, which says in which pack each blob is."""

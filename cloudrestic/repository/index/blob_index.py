@@ -1,0 +1,131 @@
+"""Where each blob is: all index files of a repository, in about 49 bytes a blob."""
+
+import secrets
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
+
+from cloudrestic.format.crypto import OVERHEAD
+from cloudrestic.format.ids import BlobType
+from cloudrestic.format.index import RECORD, CompactPack, IndexedPack, compact
+from cloudrestic.format.pack import footprint
+from cloudrestic.native import BlobTable
+
+_as_tuple = tuple.__new__
+"""It takes a third of the time of a named tuple's own constructor."""
+
+
+class BlobLocation(NamedTuple):
+    pack: int
+    """A number in `BlobIndex.packs`."""
+    offset: int
+    length: int
+    uncompressed_length: int
+
+    @property
+    def size(self) -> int:
+        """Of the plaintext."""
+        return self.uncompressed_length or self.length - OVERHEAD
+
+    @property
+    def footprint(self) -> int:
+        return footprint(self.length, self.uncompressed_length)
+
+
+class PackInfo(NamedTuple):
+    id: str
+    size: int
+    blobs: int
+    holds_data: bool
+    holds_trees: bool
+    holds_uncompressed: bool
+
+
+class BlobIndex:
+    def __init__(self) -> None:
+        self.packs: list[PackInfo] = []
+        self.files: dict[str, list[int]] = {}
+        """The numbers of the packs that each index file lists."""
+        self.condemned: set[str] = set()
+        """Packs that a prune may delete at any time. They can be read, but not relied on."""
+        self.verdicts: set[str] = set()
+        """The index files that say so."""
+        self.legacy_files: set[str] = set()
+        self.listed_at = 0
+        self.has_lost_files = False
+        """Whether files that were loaded have gone since, which leaves entries that are void."""
+        self.is_outdated = False
+        """Whether that has happened, or packs have been condemned since."""
+        self._numbers: dict[str, int] = {}
+        self._tables = {type: BlobTable(secrets.randbits(64)) for type in BlobType}
+
+    def __contains__(self, pack_id: object) -> bool:
+        return pack_id in self._numbers
+
+    def number(self, pack_id: str) -> int:
+        return self._numbers[pack_id]
+
+    def add_file(
+        self, id: str, packs: Iterable[CompactPack], condemned: Collection[str], *, is_legacy: bool
+    ) -> None:
+        if is_legacy:
+            self.legacy_files.add(id)
+        if condemned:
+            self.condemned.update(condemned)
+            self.verdicts.add(id)
+        self.files[id] = [self._add(pack) for pack in packs]
+
+    def add(self, pack: IndexedPack) -> int:
+        """Returns its number."""
+        return self._add(compact(pack))
+
+    def _add(self, pack: CompactPack) -> int:
+        count = (len(pack.data) + len(pack.trees)) // RECORD.size
+        info = PackInfo(
+            pack.id, pack.size, count, bool(pack.data), bool(pack.trees), pack.holds_uncompressed
+        )
+        number = self._numbers.setdefault(pack.id, len(self.packs))
+        if number == len(self.packs):
+            self.packs.append(info)
+        else:  # Old versions of restic could spread a pack over several index files.
+            self.packs[number] = PackInfo._make(map(max, info, self.packs[number]))
+        self._tables[BlobType.DATA].extend(number, pack.data)
+        self._tables[BlobType.TREE].extend(number, pack.trees)
+        return number
+
+    def find(self, type: BlobType, id: bytes) -> list[BlobLocation]:
+        places = self._tables[type].find(id)
+        return [_as_tuple(BlobLocation, place) for place in places] if places else []
+
+    def is_condemned(self, place: BlobLocation) -> bool:
+        return self.packs[place.pack].id in self.condemned
+
+    def serial(self, type: BlobType, id: bytes) -> int | None:
+        """A small number that is this blob's among those of its type, and never changes."""
+        return self._tables[type].first(id)
+
+    def copies(
+        self, type: BlobType, packs: Collection[int]
+    ) -> Iterator[tuple[BlobLocation, bytes]]:
+        """The place and ID of every blob in these packs, as a rule pack by pack."""
+        table = self._tables[type]
+        for number in range(len(table) if packs else 0):
+            record = table[number]
+            if record[1] in packs:
+                yield BlobLocation(*record[1:]), record[0]
+
+
+class BlobSet:
+    """A set of blob IDs that is as compact as the index."""
+
+    def __init__(self) -> None:
+        self._table = BlobTable(secrets.randbits(64))
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __contains__(self, id: bytes) -> bool:
+        return self._table.first(id) is not None
+
+    def add(self, id: bytes) -> bool:
+        """False if it was there already. Atomic, so threads can claim a blob with it."""
+        return self._table.add(id)

@@ -1,0 +1,175 @@
+"""Reading a repository's index files, and writing new ones."""
+
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, TypeVar
+
+from cloudrestic.errors import DamageError, MissingFileError, OutOfTimeError
+from cloudrestic.format.index import (
+    BLOBS_PER_FILE,
+    CompactPack,
+    Index,
+    IndexedPack,
+    decode_index,
+    encode_index,
+    encode_pack_entry,
+)
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.digests import Digest, Digests
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.cache import DIGESTS
+from cloudrestic.repository.storage.layout import FileType
+from cloudrestic.runtime.clock import MINUTE
+
+T = TypeVar("T")
+
+REBUILD_HINT = "rebuild the index with `cloudrestic repair index`"
+
+_WRITE_AT_LEAST_EVERY = 5 * MINUTE
+"""The most work that a crash can cost."""
+
+
+class IndexFile(NamedTuple):
+    id: str
+    condemned: list[str]
+    packs: Iterator[IndexedPack]
+    """Lazy. Raises `DamageError` if the file is damaged in any way."""
+    compact: Iterator[CompactPack]
+    """The same, and as lazy."""
+    is_legacy: bool
+
+
+def read_index_files(repo: Session, ids: Iterable[str] | None = None) -> Iterator[IndexFile]:
+    """These, or else all. Then what replaces a file that vanishes is read in its place."""
+    if ids is not None:
+        for id, document in repo.load_documents(FileType.INDEX, dict.fromkeys(ids)):
+            yield _open(repo, id, document)
+    else:
+        yield from _read_listed(repo, repo.storage.list(FileType.INDEX), set())
+
+
+def load_index(repo: Session) -> BlobIndex:
+    """List the snapshots before this: their indexes were written before they were."""
+    repo.job.detail("load index files")
+    index = BlobIndex()
+    _add_new_files(repo, index, ())
+    if repo.storage.cache:
+        repo.storage.cache.keep_only(FileType.PACK, index)
+        repo.storage.cache.keep_only(DIGESTS, index.files)
+    return index
+
+
+@contextmanager
+def borrowed_index(repo: Session) -> Iterator[BlobIndex]:
+    """Like `load_index`. With a memory, it reads only the files that are new since last time."""
+    kept = repo.memory.indexes if repo.memory else []
+    index = kept.pop() if kept else None
+    if index is not None:
+        _add_new_files(repo, index, ())
+    if index is None or index.is_outdated or index.condemned:
+        index = None  # So that the two are not in memory together.
+        index = load_index(repo)
+    try:
+        yield index
+    except OutOfTimeError:
+        kept[:] = [index]
+        raise
+    kept[:] = [index]
+
+
+def update_index(repo: Session, index: BlobIndex, *, with_own: bool = True) -> None:
+    """Take in at least all that was written before the index was last listed."""
+    repo.window.wait(index.listed_at)
+    _add_new_files(repo, index, () if with_own else repo.saved_indexes)
+
+
+def _add_new_files(repo: Session, index: BlobIndex, skipped: Iterable[str]) -> None:
+    is_update, condemned = bool(index.listed_at), len(index.condemned)
+    listing = repo.storage.list(FileType.INDEX)
+    index.listed_at = repo.window.mark()
+    for id in index.files.keys() - listing.keys():
+        index.has_lost_files |= bool(index.files.pop(id))
+    for file in _digests(repo, listing, {*index.files, *skipped}):
+        index.add_file(file.id, file.packs, file.condemned, is_legacy=file.is_legacy)
+    index.is_outdated |= index.has_lost_files or (is_update and len(index.condemned) > condemned)
+
+
+def _digests(repo: Session, listing: dict[str, int], done: set[str]) -> Iterator[Digest]:
+    kept = Digests(repo)
+    for digest in kept.load({id: size for id, size in listing.items() if id not in done}):
+        done.add(digest.id)
+        yield digest
+    for file in _read_listed(repo, listing, done):
+        try:
+            packs = list(file.compact)
+        except DamageError as error:
+            raise DamageError(str(error), REBUILD_HINT) from None
+        digest = Digest(file.id, listing.get(file.id, 0), packs, file.condemned, file.is_legacy)
+        kept.keep(digest)
+        yield digest
+
+
+def _read_listed(repo: Session, listing: dict[str, int], done: set[str]) -> Iterator[IndexFile]:
+    while wanted := {id: size for id, size in listing.items() if id not in done}:
+        done |= wanted.keys()
+        missing = {}
+        for id, document in repo.load_documents(FileType.INDEX, wanted):
+            if isinstance(document, MissingFileError):
+                missing[id] = document
+            else:
+                yield _open(repo, id, document)
+        if missing:
+            repo.window.wait()
+            listing = repo.storage.list(FileType.INDEX)
+            yield from (_open(repo, id, error) for id, error in missing.items() if id in listing)
+
+
+def _open(repo: Session, id: str, document: bytes | DamageError) -> IndexFile:
+    index = Index(iter(()), iter(()), [], False)
+
+    def naming(packs: Iterator[T]) -> Iterator[T]:
+        if isinstance(document, DamageError):
+            raise document
+        try:
+            yield from packs
+        except DamageError as error:
+            raise repo.storage.damaged(FileType.INDEX, id, error) from None
+
+    if isinstance(document, bytes):
+        try:
+            index = decode_index(document, allow_compressed=repo.config.compresses)
+        except DamageError as error:
+            document = repo.storage.damaged(FileType.INDEX, id, error)
+    return IndexFile(
+        id, index.condemned, naming(index.packs), naming(index.compact), index.is_legacy
+    )
+
+
+class IndexWriter:
+    """Gathers the entries of packs that are stored into files. Safe to use from many threads."""
+
+    def __init__(self, repo: Session) -> None:
+        self._repo = repo
+        self._mutex = threading.Lock()
+        self._entries: list[bytes] = []
+        self._blobs = 0
+        self._written_at = repo.job.clock.now_ns()
+
+    def add(self, pack: IndexedPack) -> None:
+        entry = encode_pack_entry(pack)
+        with self._mutex:
+            self._entries.append(entry)
+            self._blobs += len(pack.blobs)
+            waited = self._repo.job.clock.now_ns() - self._written_at
+            due = self._blobs >= BLOBS_PER_FILE or waited >= _WRITE_AT_LEAST_EVERY
+        if due:
+            self.flush()
+
+    def flush(self) -> None:
+        with self._mutex:
+            entries, self._entries, self._blobs = self._entries, [], 0
+            self._written_at = self._repo.job.clock.now_ns()
+        if entries:
+            id = self._repo.save_document(FileType.INDEX, encode_index(entries))
+            self._repo.saved_indexes.append(id)

@@ -1,0 +1,1 @@
+"""Reads blobs from packs, writes new packs, and moves blobs between packs."""

@@ -1,0 +1,88 @@
+"""Copying blobs into new packs as they are sealed: verified, but not compressed again."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import NamedTuple, Self
+
+from cloudrestic.errors import DamageError
+from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.ids import BlobType
+from cloudrestic.repository.index.blob_index import BlobLocation
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.packs.pack_writer import PackWriter
+from cloudrestic.repository.packs.spans import Span, join_spans, sealed_blobs
+from cloudrestic.repository.session import Session
+from cloudrestic.runtime.workers import Budget, Workers
+
+
+class Copy(NamedTuple):
+    """A blob that was asked for."""
+
+    sealed: SealedBlob
+    is_substitute: bool
+    """The copy that was asked for is damaged, and this is another."""
+
+
+class BlobMover:
+    """Half of the budget goes to downloads, and half to uploads."""
+
+    def __init__(self, repo: Session, reader: BlobReader) -> None:
+        self._repo = repo
+        self._reader = reader
+        half = Budget(repo.budget.total // 2)
+        self.packs = PackWriter(repo, half)
+        self._downloads = Workers(repo.job, "download", repo.connections, half.total)
+
+    def read(
+        self,
+        type: BlobType,
+        copies: Iterable[tuple[BlobLocation, bytes]],
+        take: Callable[[BlobType, Span, Iterator[Copy | DamageError]], None],
+    ) -> None:
+        """Calls `take` from several threads. `copies` come pack by pack."""
+
+        def fetch(span: Span) -> None:
+            take(type, span, self._verified(type, span))
+
+        for _, of_one_pack in itertools.groupby(copies, lambda copy: copy[0].pack):
+            for span in join_spans(of_one_pack):
+                self._downloads.submit(partial(fetch, span), span.length)
+
+    def flush(self) -> None:
+        """Return when all that was read is taken, and all that was added is stored and indexed."""
+        self._downloads.wait()
+        self.packs.flush()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        with self.packs:
+            self._downloads.__exit__(kind, error, traceback)
+
+    def _verified(self, type: BlobType, span: Span) -> Iterator[Copy | DamageError]:
+        try:
+            fetched = self._reader.fetch(span.pack, span.offset, span.length)
+        except DamageError:
+            fetched = b""
+        sealed, to_open = itertools.tee(sealed_blobs(type, span, fetched))
+        opened = self._repo.codec.open_blobs(to_open)
+        for (place, id), blob, plaintext in zip(span.blobs, sealed, opened, strict=True):
+            self._repo.job.check()
+            if isinstance(plaintext, bytes):
+                yield Copy(blob, False)
+            else:
+                yield self._second_chance(type, id, place)
+
+    def _second_chance(
+        self, type: BlobType, id: bytes, asked_for: BlobLocation
+    ) -> Copy | DamageError:
+        """The same copy again, as it may have been altered on the way, and then the others."""
+        errors = []
+        for place in sorted(self._reader.locate(type, id), key=lambda p: p != asked_for):
+            try:
+                return Copy(self._reader.load_sealed(type, id, place), place != asked_for)
+            except DamageError as error:
+                errors.append(error)
+        return errors[0]

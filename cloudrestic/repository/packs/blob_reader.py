@@ -1,0 +1,183 @@
+"""Reading blobs. Each is authenticated and hashed; if a copy is bad, the others are tried."""
+
+import threading
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import TypeVar
+
+from msgspec import Raw
+
+from cloudrestic.errors import REPAIR_HINT, DamageError, MissingFileError
+from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.ids import BlobType, short
+from cloudrestic.format.limits import KIB, MIB
+from cloudrestic.format.names import with_distinct_names
+from cloudrestic.format.node import Node
+from cloudrestic.format.tree import decode_tree, split_entries, tree_references
+from cloudrestic.repository.index.blob_index import BlobIndex, BlobLocation
+from cloudrestic.repository.index.index_files import update_index
+from cloudrestic.repository.packs.spans import Span, sealed_blobs
+from cloudrestic.repository.session import Session
+from cloudrestic.repository.storage.layout import FileType
+
+T = TypeVar("T")
+
+_BLOCK = 256 * KIB
+_BLOCKS_KEPT = 64
+_MAX_CACHED_PACK = 64 * MIB
+
+
+class BlobReader:
+    def __init__(self, repo: Session, index: BlobIndex) -> None:
+        self.index = index
+        self.connections = repo.connections
+        self.is_local = repo.storage.store.directory is not None
+        self._repo = repo
+        self._catching_up = threading.Lock()
+        self._has_caught_up = False
+        self._codec = repo.codec
+        self._storage = repo.storage
+        self._transfers = threading.Semaphore(repo.connections)
+        self._not_for_cache: set[int] = set()
+        # Trees are small and read one by one, but their neighbours are wanted soon after.
+        self._block = lru_cache(_BLOCKS_KEPT)(
+            lambda pack, number: self.fetch(pack, number * _BLOCK, _BLOCK)
+        )
+
+    def find(self, type: BlobType, id: bytes) -> list[BlobLocation]:
+        """For a blob of a snapshot, which a store that lags may show before it shows its index."""
+        if (places := self.index.find(type, id)) or not self._repo.window.seconds:
+            return places
+        with self._catching_up:
+            if not self._has_caught_up:
+                update_index(self._repo, self.index, with_own=False)
+                self._has_caught_up = True
+        return self.index.find(type, id)
+
+    def locate(self, type: BlobType, id: bytes) -> list[BlobLocation]:
+        if places := self.find(type, id):
+            return places
+        raise DamageError(f"{type} blob {short(id)} is in no index", REPAIR_HINT)
+
+    def load(self, type: BlobType, id: bytes) -> bytes:
+        places = self.locate(type, id)
+        if type is BlobType.TREE:
+            try:
+                return self._open(type, id, places[0], self._tree_bytes(places[0]))
+            except DamageError:
+                self._distrust_cache(places[0].pack)
+        return self._load_any(type, id, places)
+
+    def nodes(self, tree_id: bytes) -> Iterator[Node]:
+        """Lazy: a malformed node raises when its turn comes. No two have the same name."""
+        nodes = decode_tree(self.load(BlobType.TREE, tree_id))
+        return _naming_tree(tree_id, with_distinct_names(tree_id, nodes))
+
+    def entries(self, tree_id: bytes) -> list[Raw]:
+        """The JSON of each node."""
+        tree = self.load(BlobType.TREE, tree_id)
+        try:
+            return split_entries(tree)
+        except DamageError as error:
+            raise damaged_tree(tree_id, error) from None
+
+    def references(self, tree_id: bytes) -> Iterator[tuple[BlobType, bytes]]:
+        """The blobs and trees that a tree's nodes refer to."""
+        return _naming_tree(tree_id, tree_references(self.load(BlobType.TREE, tree_id)))
+
+    def load_sealed(self, type: BlobType, id: bytes, place: BlobLocation) -> SealedBlob:
+        """One copy, verified, from the store and not from the cache."""
+        sealed = self.fetch(*place[:3])
+        self._open(type, id, place, sealed)
+        return SealedBlob(type, id, sealed, place.uncompressed_length)
+
+    def fetch(self, pack: int, offset: int, length: int) -> bytes:
+        """Unverified."""
+        with self._transfers:
+            return self._storage.read(FileType.PACK, self.index.packs[pack].id, offset, length)
+
+    def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]:
+        """Fetches at once, and lazily gives (ID, plaintext or error) for each data blob."""
+        missing = None
+        try:
+            fetched = memoryview(self.fetch(span.pack, span.offset, span.length))
+        except MissingFileError as error:
+            missing, fetched = error, memoryview(b"")
+        sealed = sealed_blobs(BlobType.DATA, span, fetched)
+        return (
+            (id, blob if isinstance(blob, bytes) else self._second_chance(id, place, missing))
+            for (place, id), blob in zip(span.blobs, self._codec.open_blobs(sealed), strict=True)
+        )
+
+    def _second_chance(
+        self, id: bytes, bad: BlobLocation, missing: MissingFileError | None
+    ) -> bytes | DamageError:
+        """The other copies, and this one again in case it was altered on the way."""
+        places = self.locate(BlobType.DATA, id)
+        if missing and all(place.pack == bad.pack for place in places):
+            return missing
+        try:
+            return self._load_any(BlobType.DATA, id, places)
+        except DamageError as error:
+            return error
+
+    def _load_any(self, type: BlobType, id: bytes, places: list[BlobLocation]) -> bytes:
+        errors = []
+        for place in places:
+            try:
+                return self._open(type, id, place, self.fetch(*place[:3]))
+            except DamageError as error:
+                errors.append(error)
+        raise errors[0]
+
+    def _open(
+        self, type: BlobType, id: bytes, place: BlobLocation, sealed: bytes | memoryview
+    ) -> bytes:
+        try:
+            if len(sealed) < place.length:
+                raise DamageError("it is cut short")
+            return self._codec.open_blob(SealedBlob(type, id, sealed, place.uncompressed_length))
+        except DamageError as error:
+            url = self._storage.url(FileType.PACK, self.index.packs[place.pack].id)
+            message = f"{type} blob {short(id)} in {url} is damaged: {error}"
+            raise DamageError(message, REPAIR_HINT) from None
+
+    def _tree_bytes(self, place: BlobLocation) -> bytes:
+        if (cached := self._from_cache(place)) is not None:
+            return cached
+        if place.length > _BLOCK:
+            return self.fetch(*place[:3])
+        first, start = divmod(place.offset, _BLOCK)
+        sealed = self._block(place.pack, first)[start : start + place.length]
+        if start + place.length > _BLOCK:
+            sealed += self._block(place.pack, first + 1)[: start + place.length - _BLOCK]
+        return sealed
+
+    def _from_cache(self, place: BlobLocation) -> bytes | None:
+        """The cache takes whole packs, and only those with nothing but trees."""
+        cache, pack = self._storage.cache, self.index.packs[place.pack]
+        if not cache or pack.holds_data or place.pack in self._not_for_cache:
+            return None
+        sealed = cache.read(FileType.PACK, pack.id, place.offset, place.length)
+        if sealed is None and pack.size <= _MAX_CACHED_PACK:
+            whole = self._storage.load(FileType.PACK, pack.id, limit=_MAX_CACHED_PACK)
+            if not cache.write(FileType.PACK, pack.id, whole):
+                self._not_for_cache.add(place.pack)
+            return whole[place.offset : place.offset + place.length]
+        return sealed
+
+    def _distrust_cache(self, pack: int) -> None:
+        self._not_for_cache.add(pack)
+        if self._storage.cache:
+            self._storage.cache.evict(FileType.PACK, self.index.packs[pack].id)
+
+
+def _naming_tree(id: bytes, nodes: Iterator[T]) -> Iterator[T]:
+    try:
+        yield from nodes
+    except DamageError as error:
+        raise damaged_tree(id, error) from None
+
+
+def damaged_tree(id: bytes, cause: DamageError) -> DamageError:
+    return DamageError(f"tree {short(id)} is damaged: {cause}", REPAIR_HINT)

@@ -1,0 +1,51 @@
+"""Joining the blobs that are wanted from packs into few requests."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.ids import BlobType
+from cloudrestic.format.limits import MIB
+from cloudrestic.repository.index.blob_index import BlobLocation
+
+MAX_SPAN = 24 * MIB
+"""A pack of the usual size is one request, which costs servers less than several ranges."""
+MAX_GAP = 1 * MIB
+"""Fetching this much that is not wanted takes about as long as another request."""
+
+
+class Span(NamedTuple):
+    pack: int
+    offset: int
+    length: int
+    blobs: list[tuple[BlobLocation, bytes]]
+    """Places and IDs, by offset."""
+
+
+def join_spans(
+    blobs: Iterable[tuple[BlobLocation, bytes]], max_gap: int = MAX_GAP, max_span: int = MAX_SPAN
+) -> Iterator[Span]:
+    """A span exceeds `max_span` only if its first blob does."""
+    members: list[tuple[BlobLocation, bytes]] = []
+    pack = start = end = 0
+    for member in sorted(blobs):
+        place = member[0]
+        place_end = place.offset + place.length
+        if members and (
+            place.pack != pack or place.offset - end > max_gap or place_end - start > max_span
+        ):
+            yield Span(pack, start, end - start, members)
+            members = []
+        if not members:
+            pack, start, end = place.pack, place.offset, place_end
+        members.append(member)
+        end = max(end, place_end)
+    if members:
+        yield Span(pack, start, end - start, members)
+
+
+def sealed_blobs(type: BlobType, span: Span, fetched: bytes | memoryview) -> Iterator[SealedBlob]:
+    """Short, if `fetched` is."""
+    for (_, offset, length, uncompressed), id in span.blobs:
+        start = offset - span.offset
+        yield SealedBlob(type, id, fetched[start : start + length], uncompressed)

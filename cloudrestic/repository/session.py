@@ -1,0 +1,222 @@
+"""An open repository, as one operation sees it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
+from typing import TypeVar
+
+from cloudrestic.errors import DamageError, Error, InputError, StorageError
+from cloudrestic.format.codec import Codec
+from cloudrestic.format.config import Config, decode_config
+from cloudrestic.format.stored_settings import StoredSettings
+from cloudrestic.repository.handle import Handle
+from cloudrestic.repository.locks.files import LockFiles, Mode
+from cloudrestic.repository.locks.guard import Guard
+from cloudrestic.repository.opening import OpenedRepository, find_layouts
+from cloudrestic.repository.storage.consistency import ConsistencyWindow
+from cloudrestic.repository.storage.files import SIZE_LIMITS, Storage, is_outage, reliable
+from cloudrestic.repository.storage.layout import FileType, Layout
+from cloudrestic.repository.storage.retention import RetentionPolicy
+from cloudrestic.repository.stored_settings import load_settings
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.meter import Meter
+from cloudrestic.runtime.workers import map_ahead
+
+T = TypeVar("T")
+
+_DELETED_AT_ONCE = 250
+_REMEMBERED_SIZE = 4096
+
+
+class Session:
+    """Nothing that was read outlives the operation, because a prune may come before the next."""
+
+    def __init__(self, access: OpenedRepository, job: Job, *, use_cache: bool = True) -> None:
+        self.job = job
+        self._site = access.site
+        self.config = access.config
+        self.key_id = access.key_id
+        self.settings = settings = access.site.settings
+        self.budget = settings.budget
+        self.memory = access.memory if use_cache else None
+        self.saved_indexes: list[str] = []
+        self.codec = Codec(access.key, access.config, settings.compression, settings.extra_verify)
+        store = reliable(access.site.store, job, settings.transport, reached=True)
+        self.connections = store.connections
+        self.window = ConsistencyWindow(job, access.seen_lag, settings.consistency_window or 0.0)
+        self.cache = access.cache
+        """Also for an operation that must not read through it."""
+        cache = access.cache if use_cache else None
+        self.storage = Storage(store, access.layouts, cache, self.window)
+        deadline = int(settings.deadline.timestamp() * 1e9) if settings.deadline else None
+        self.guard = Guard(LockFiles(self.storage, self.codec, job, deadline), self.window, job)
+
+    def adopt_stored_window(self, *, must: bool = False) -> None:
+        """Only those who delete `must`: a bad settings file is no reason to miss a backup."""
+        try:
+            stored = load_settings(self.storage, self.codec)
+        except (DamageError, StorageError) as error:
+            if is_outage(error):
+                raise
+            if must and self.settings.consistency_window is None:
+                error.hint += "; or give --consistency-window"
+                raise
+            self.job.warn(f"going on without the stored settings: {error}")
+        else:
+            self.window.configured = max(self.window.configured, stored.consistency_window)
+            self.adopt_retention(stored)
+
+    def adopt_retention(self, stored: StoredSettings) -> None:
+        self.storage.policy = RetentionPolicy.of(stored)
+
+    def is_as_opened(self) -> bool:
+        """False if it has been upgraded, or replaced by another that our key is not for."""
+        try:
+            sealed = self.storage.load_config()
+            return bool(sealed and decode_config(self.codec.key.unseal(sealed)) == self.config)
+        except DamageError:
+            return False
+
+    def handle(self) -> Handle:
+        """For tasks that may run elsewhere. They are not under our guard, so write only packs."""
+        return Handle.of(self._site, self.storage, self.job, (self.codec, self.config))
+
+    @contextmanager
+    def lock(self, mode: Mode = Mode.SHARED) -> Iterator[None]:
+        self._expect_the_present()
+        self.adopt_stored_window(must=mode is not Mode.SHARED)
+        with self.guard.holding(mode, self.settings.retry_lock):
+            self._expect_no_migration()
+            yield
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """A shared lock, unless the settings say to read without one.
+
+        All that was finished before the call shows in the block.
+        """
+        started = self.window.mark()
+        self.adopt_stored_window()
+        patience = self.settings.retry_lock
+        with nullcontext() if self.settings.no_lock else self.guard.holding(Mode.SHARED, patience):
+            self.guard.wait_out_window(started)
+            self._expect_no_migration()
+            yield
+
+    def maintaining(
+        self, mode: Mode = Mode.EXCLUSIVE, *, dry_run: bool = False
+    ) -> AbstractContextManager[None]:
+        """The lock of a command that deletes. Its dry run only reads."""
+        return self.reading() if dry_run else self.lock(mode)
+
+    def refuse_no_lock(self, *, dry_run: bool) -> None:
+        if self.settings.no_lock and not dry_run:
+            self._expect_the_present()
+            raise InputError("nothing can be deleted without a lock", "leave out --no-lock")
+
+    def expect_deletable(self, *, dry_run: bool = False) -> None:
+        """Refuse a repository that rustic has marked append-only, be it since it was opened."""
+        if not dry_run and self.current_config().is_append_only:
+            raise InputError(
+                "the repository is marked append-only, and this would delete from it",
+                "to allow that, run `rustic config --set-append-only false`",
+            )
+
+    def current_config(self) -> Config:
+        with suppress(DamageError):
+            if sealed := self.storage.load_config():
+                return decode_config(self.codec.key.unseal(sealed))
+        return self.config
+
+    def save(
+        self, type: FileType, data: bytes, *, cache: bool = False, is_data: bool = False
+    ) -> str:
+        # Nothing refers to a new pack yet, so it need not wait for the window to pass.
+        is_early = type is FileType.PACK and self.window.seconds > 0
+        with self.guard.changing(settled=not is_early):
+            id = self.storage.save(type, data, cache=cache, is_data=is_data)
+        if type is FileType.INDEX:
+            self.job.limit.note_progress()
+        return id
+
+    def save_document(self, type: FileType, document: bytes) -> str:
+        if len(document) > SIZE_LIMITS[type] // 2:
+            raise Error(f"the new {type} is too large to be read back", "name fewer paths")
+        return self.save(type, self.codec.seal_file(document))
+
+    def remove(self, type: FileType, ids: Sequence[str]) -> None:
+        self.job.check()
+        with self.guard.changing():
+            self.storage.remove(type, ids)
+        self.job.limit.note_progress()
+
+    def remove_many(self, type: FileType, ids: Sequence[str]) -> None:
+        """In batches, side by side, with the lock confirmed before each."""
+        meter = Meter(self.job, "delete", len(ids))
+        size = min(_DELETED_AT_ONCE, max(1, -(-len(ids) // self.connections)))
+
+        def remove(start: int) -> int:
+            self.guard.confirm()
+            self.remove(type, batch := ids[start : start + size])
+            return len(batch)
+
+        for count in map_ahead(remove, range(0, len(ids), size), self.connections):
+            meter.advance(items=count)
+        self.job.status = None
+
+    def load_document(self, type: FileType, id: str, listed_size: int | None = None) -> bytes:
+        """The JSON of an index, a snapshot or a lock."""
+        return self._open(type, id, self.storage.load(type, id, listed_size))
+
+    def load_documents(
+        self, type: FileType, sizes: Mapping[str, int | None]
+    ) -> Iterator[tuple[str, bytes | DamageError]]:
+        """Fetched side by side, but unpacked one at a time: an index grows fivefold."""
+        remembers = self.memory is not None and type is FileType.SNAPSHOT
+        kept = self.memory.snapshots if self.memory and remembers else {}
+
+        def fetch(id: str) -> tuple[str, bytes | DamageError]:
+            self.job.check()
+            sealed = kept.get(id) or _or_damage(lambda: self.storage.load(type, id, sizes[id]))
+            if remembers and isinstance(sealed, bytes) and len(sealed) <= _REMEMBERED_SIZE:
+                kept[id] = sealed
+            return id, sealed
+
+        for id, sealed in map_ahead(fetch, sizes, self.connections):
+            if isinstance(sealed, DamageError):
+                yield id, sealed
+            else:
+                yield id, _or_damage(partial(self._open, type, id, sealed))
+
+    def _expect_the_present(self) -> None:
+        if self.settings.as_of:
+            raise InputError("the past cannot be changed", "leave out --as-of")
+
+    def _expect_no_migration(self) -> None:
+        """Since it was opened. We would write where nobody looks, or take new files for damaged."""
+        storage = self.storage
+        is_old_layout, is_old_version = (
+            storage.layout is Layout.S3LEGACY,
+            not self.config.compresses,
+        )
+        if is_old_layout and self.window.seconds and not self.settings.no_lock:
+            self.guard.require()
+        has_moved = (
+            is_old_layout and find_layouts(storage.store, self._site)[0] is not storage.layout
+        )
+        sealed = storage.load_config() if is_old_version else None
+        if has_moved or (sealed and decode_config(self.codec.key.unseal(sealed)).compresses):
+            raise InputError("the repository was migrated since it was opened", "open it again")
+
+    def _open(self, type: FileType, id: str, sealed: bytes) -> bytes:
+        try:
+            return self.codec.open_file(sealed, SIZE_LIMITS[type])
+        except DamageError as error:
+            raise self.storage.damaged(type, id, error) from None
+
+
+def _or_damage(load: Callable[[], T]) -> T | DamageError:
+    try:
+        return load()
+    except DamageError as error:
+        return error

@@ -1,0 +1,1 @@
+"""Reads and writes a repository's files by type and ID, through the cache."""

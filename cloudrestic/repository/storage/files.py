@@ -1,0 +1,349 @@
+"""A repository's files by type and ID. The only module that sends requests to the store."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+from cloudrestic.errors import (
+    REPAIR_HINT,
+    ArchivedError,
+    DamageError,
+    Error,
+    InputError,
+    MissingFileError,
+    RepositoryExistsError,
+    RepositoryNotFoundError,
+    StorageError,
+)
+from cloudrestic.format import limits
+from cloudrestic.format.ids import file_id
+from cloudrestic.repository.storage.cache import DIGESTS, Cache
+from cloudrestic.repository.storage.consistency import ConsistencyWindow
+from cloudrestic.repository.storage.layout import (
+    CHECKPOINTS,
+    CONFIG_KEY,
+    PRUNE_SEEN_KEY,
+    FileType,
+    Layouts,
+)
+from cloudrestic.repository.storage.retention import RetentionPolicy, ask_keeper
+from cloudrestic.runtime.job import Job
+from cloudrestic_backends import ArchivedError as ColdError
+from cloudrestic_backends import (
+    ConflictError,
+    LocationError,
+    NoBucketError,
+    NotFoundError,
+    ObjectInfo,
+    Store,
+    StoreError,
+    TransientError,
+    Transport,
+    Unfinished,
+)
+from cloudrestic_backends.lifecycle import Lifecycle, WriteOptions
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
+
+T = TypeVar("T")
+
+SIZE_LIMITS = {
+    FileType.KEY: limits.SMALL_FILE,
+    FileType.LOCK: limits.SMALL_FILE,
+    FileType.SNAPSHOT: limits.SNAPSHOT,
+    FileType.INDEX: limits.INDEX,
+    FileType.PACK: limits.PACK,
+}
+
+STANDARD = "STANDARD"
+THAW_HINT = "run `cloudrestic thaw SNAPSHOT`, or `thaw --all`, and try again when it is ready"
+
+_FLEETING = (CHECKPOINTS, PRUNE_SEEN_KEY)
+_CACHED_WHOLE = (FileType.SNAPSHOT, FileType.INDEX)
+
+
+def is_outage(error: Error) -> bool:
+    """Whether the store did not answer for all our retries, rather than refuse."""
+    return isinstance(error.__cause__, TransientError)
+
+
+@contextmanager
+def store_errors() -> Iterator[None]:
+    """Turn the store's errors into the library's."""
+    try:
+        yield
+    except LocationError as error:
+        raise InputError(str(error), error.hint) from error
+    except NoBucketError as error:
+        raise RepositoryNotFoundError(str(error), error.hint) from error
+    except NotFoundError as error:
+        raise MissingFileError(str(error), REPAIR_HINT) from error
+    except ColdError as error:
+        raise ArchivedError(str(error), error.hint) from error
+    except StoreError as error:
+        raise StorageError(str(error), error.hint) from error
+
+
+def reliable(store: Store, job: Job, transport: Transport, *, reached: bool) -> ReliableStore:
+    """The store with retries that report to the job, and end soon after it has failed."""
+    return ReliableStore(store, retry_for(job, reached=reached), transport)
+
+
+def retry_for(job: Job, *, reached: bool) -> Retry:
+    return Retry(
+        on_retry=lambda error, delay: job.warn(f"{error}; trying again in {delay:.1f} s"),
+        in_a_hurry=job.stopping.is_set,
+        sleep=job.sleep,
+        now=lambda: job.clock.now_ns() / 1e9,
+        answered=reached,
+    )
+
+
+class Storage:
+    """With a `window`, a file counts as missing only once the store has had time to show it."""
+
+    def __init__(
+        self,
+        store: ReliableStore,
+        layouts: Layouts,
+        cache: Cache | None = None,
+        window: ConsistencyWindow | None = None,
+    ) -> None:
+        self.store = store
+        self.layouts = layouts
+        self.layout = layouts[0]
+        self.cache = cache
+        self.window = window
+        self.policy: RetentionPolicy | None = None
+        self.classed: dict[str, ObjectInfo] = {}
+        """The packs that listings have shown in another class than the standard one."""
+        self._listed_at = 0
+        """Every file that we have heard of was written before this."""
+
+    def without_cache(self) -> "Storage":
+        storage = Storage(self.store, self.layouts, None, self.window)
+        storage.policy = self.policy
+        storage.expect_new_files()
+        return storage
+
+    def expect_new_files(self) -> None:
+        """Files that were written just now may be asked for."""
+        if self.window:
+            self._listed_at = self.window.mark()
+
+    def url(self, type: FileType, id: str) -> str:
+        return f"{self.store.url}/{self.layout.key(type, id)}"
+
+    def damaged(self, type: FileType, id: str, cause: object) -> DamageError:
+        return DamageError(f"the {type} file {self.url(type, id)} is damaged: {cause}", REPAIR_HINT)
+
+    def list(self, type: FileType) -> dict[str, int]:
+        """The size of every file, by ID."""
+        sizes = dict(self.scan(type))
+        if type is not FileType.LOCK:
+            self.expect_new_files()
+        if self.cache and type in _CACHED_WHOLE:
+            self.cache.keep_only(type, sizes)
+        return sizes
+
+    def scan(self, type: FileType) -> Iterator[tuple[str, int]]:
+        with store_errors():
+            for folder in dict.fromkeys(layout.folder(type) for layout in self.layouts[::-1]):
+                for info in self.store.list(folder + "/"):
+                    for layout in self.layouts:
+                        if id := layout.id_of(type, info.key):
+                            if type is FileType.PACK and info.storage_class not in ("", STANDARD):
+                                self.classed[id] = info
+                            yield id, info.size
+                            break
+
+    def last_written(self, type: FileType) -> int:
+        """By the store's clock. 0 if it tells no times."""
+        with store_errors():
+            listing = self.store.list(self.layout.folder(type) + "/")
+            return max((info.modified_ns for info in listing), default=0)
+
+    def stat(self, type: FileType, id: str) -> ObjectInfo | None:
+        try:
+            return self._patiently(type, id, self.store.stat)
+        except MissingFileError:
+            return None
+
+    def load(
+        self, type: FileType, id: str, listed_size: int | None = None, *, limit: int = 0
+    ) -> bytes:
+        """A whole file, verified against its name.
+
+        With `listed_size`, the cache does not cover up for a file that has changed its size.
+        """
+        limit = limit or SIZE_LIMITS[type]
+        cache = self.cache if type in _CACHED_WHOLE else None
+        if cache and (data := cache.read(type, id, 0, limit)) is not None:
+            if file_id(data) != id:
+                cache.evict(type, id)
+            elif listed_size in (None, len(data)):
+                return data
+        if listed_size is None or listed_size <= limit:
+            for _ in range(2):  # The first copy may have been altered on the way.
+                data = self.read(type, id, 0, limit + 1)
+                if len(data) > limit:
+                    break
+                if file_id(data) == id:
+                    if cache:
+                        cache.write(type, id, data)
+                    return data
+            else:
+                raise self.damaged(type, id, "its content does not match its name")
+        raise self.damaged(type, id, f"it is above the limit of {limit >> 20} MiB")
+
+    def fault_of(self, type: FileType, id: str, size: int | None = None) -> DamageError | None:
+        """Reads the file, and compares it with its name."""
+        try:
+            self.load(type, id, size)
+        except DamageError as error:
+            return error
+        return None
+
+    def read(self, type: FileType, id: str, offset: int, length: int) -> bytes:
+        """Part of a file, unverified, and short if the file is."""
+        try:
+            return self._patiently(type, id, lambda key: self.store.get(key, offset, length))
+        except ArchivedError as error:
+            error.hint = THAW_HINT if type is FileType.PACK else error.hint
+            raise
+        except StorageError as error:
+            # A bad sector must not keep the other packs from being read.
+            if type is FileType.PACK and not is_outage(error):
+                raise MissingFileError(str(error), error.hint) from error.__cause__
+            raise
+
+    def save(
+        self, type: FileType, data: bytes, *, cache: bool = False, is_data: bool = False
+    ) -> str:
+        """`is_data` is for a pack without trees, which alone may go to a cold class."""
+        digest = hashlib.sha256(data).digest()
+        id = digest.hex()
+        with store_errors():
+            self.caring(type, is_data).put(self.layout.key(type, id), data, sha256=digest)
+        if self.cache and (cache or type in _CACHED_WHOLE):
+            self.cache.write(type, id, data)
+        return id
+
+    def save_copy(
+        self, type: FileType, id: str, data: bytes, version: str, *, is_data: bool = False
+    ) -> None:
+        """`data` is known to match the name, and has that version tag in another store."""
+        with store_errors():
+            self.caring(type, is_data).put_copy(
+                self.layout.key(type, id), data, bytes.fromhex(id), version
+            )
+
+    def caring(self, type: FileType | None, is_data: bool = False) -> ReliableStore:
+        """The store, for writing a file that is to last. A lock is not."""
+        retention = self.policy.from_now() if self.policy and type is not FileType.LOCK else None
+        return self.store.caring(WriteOptions(is_data, retention))
+
+    def ask(self, request: Callable[[Lifecycle], T]) -> T:
+        with store_errors():
+            return ask_keeper(self.store, request)
+
+    def ask_about(self, type: FileType, id: str, request: Callable[[Lifecycle, str], T]) -> T:
+        return self._patiently(
+            type, id, lambda key: ask_keeper(self.store, lambda k: request(k, key))
+        )
+
+    def replace(self, type: FileType, id: str, data: bytes) -> None:
+        """A damaged file, with `data` that is known to match its name."""
+        try:
+            self.save_named(self.layout.key(type, id), data)
+        except StorageError as error:
+            if is_outage(error) or self.store.takes_any_key:
+                raise
+            self.remove(type, [id])  # A REST server may replace nothing.
+            self.save_named(self.layout.key(type, id), data)
+
+    def remove(self, type: FileType, ids: Sequence[str]) -> None:
+        with store_errors():
+            self.store.delete([key for id in ids for key in self._keys(type, id)])
+        if self.cache and type in (*_CACHED_WHOLE, FileType.PACK):
+            for id in ids:
+                self.cache.evict(type, id)
+                if type is FileType.INDEX:
+                    self.cache.evict(DIGESTS, id)
+
+    def unfinished_uploads(self) -> set[Unfinished]:
+        """Those of packs and indexes: the location may hold other things too."""
+        with store_errors():
+            return {
+                upload
+                for type in (FileType.PACK, FileType.INDEX)
+                for upload in self.store.unfinished_uploads(self.layout.folder(type) + "/")
+                if not upload.key or self.layout.id_of(type, upload.key)
+            }
+
+    def abort_upload(self, upload: Unfinished) -> None:
+        with store_errors():
+            self.store.abort_upload(upload)
+
+    def create(self) -> None:
+        with store_errors():
+            self.store.create(self.layout.all_folders())
+
+    def load_config(self, folder: str = "") -> bytes | None:
+        return self.load_named(folder + CONFIG_KEY)
+
+    def list_named(self, folder: str) -> Sequence[str]:
+        with store_errors():
+            return [info.key for info in self.store.list(folder)]
+
+    def load_named(self, key: str, limit: int = limits.SMALL_FILE) -> bytes | None:
+        """A file that is not named by its content."""
+        try:
+            with store_errors():
+                return self.store.get(key, 0, limit)
+        except MissingFileError:
+            return None
+
+    def save_named(self, key: str, data: bytes) -> None:
+        with store_errors():
+            (self.store if key.startswith(_FLEETING) else self.caring(None)).put(key, data)
+
+    def remove_named(self, key: str) -> None:
+        with store_errors():
+            self.store.delete([key])
+
+    def create_config(self, sealed: bytes) -> None:
+        with store_errors():
+            try:
+                self.caring(None).put(CONFIG_KEY, sealed, if_absent=True)
+            except ConflictError:
+                raise self.exists_already() from None
+
+    def exists_already(self) -> RepositoryExistsError:
+        return RepositoryExistsError(
+            f"there is a repository at {self.store.url} already",
+            "use it as it is, or choose another location",
+        )
+
+    def _keys(self, type: FileType, id: str) -> Sequence[str]:
+        return [*dict.fromkeys(layout.key(type, id) for layout in self.layouts)]
+
+    def _patiently(self, type: FileType, id: str, request: Callable[[str], T]) -> T:
+        def attempt() -> T:
+            first, *others = self._keys(type, id)
+            try:
+                return request(first)
+            except NotFoundError:
+                for key in others:
+                    with suppress(NotFoundError):
+                        return request(key)
+                raise
+
+        window, listed_at = self.window, self._listed_at
+        with store_errors():
+            if window and type is not FileType.LOCK and window.left(listed_at):
+                with suppress(NotFoundError):
+                    return attempt()
+                window.wait(listed_at)
+            return attempt()

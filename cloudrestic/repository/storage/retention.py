@@ -1,0 +1,32 @@
+"""The files of a repository in a store that has cold classes and retention."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
+
+from cloudrestic.errors import InputError
+from cloudrestic.format.stored_settings import StoredSettings
+from cloudrestic_backends.lifecycle import Lifecycle, Retention, RetentionMode
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+
+T = TypeVar("T")
+
+
+class RetentionPolicy(NamedTuple):
+    """The retention that new files get."""
+
+    seconds: float
+    mode: RetentionMode
+
+    @classmethod
+    def of(cls, stored: StoredSettings) -> Self | None:
+        return cls(stored.retention, stored.retention_mode) if stored.retention else None
+
+    def from_now(self) -> Retention:
+        return Retention(self.mode, int(time.time() + self.seconds + 1) * 10**9)
+
+
+def ask_keeper(store: ReliableStore, request: Callable[[Lifecycle], T]) -> T:
+    if (lifecycle := store.lifecycle) is None:
+        raise InputError(f"{store.url} cannot retain files", "retention is for S3 and GCS buckets")
+    return store.retrying(lambda: request(lifecycle))

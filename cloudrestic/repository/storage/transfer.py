@@ -1,0 +1,24 @@
+"""Copying a file of a repository as it is, on the server's side where that can be done."""
+
+from cloudrestic.errors import MissingFileError, StorageError
+from cloudrestic.repository.storage.files import Storage, is_outage, store_errors
+from cloudrestic.repository.storage.layout import FileType
+from cloudrestic_backends import Copied
+
+
+def can_copy_on_server(source: Storage, destination: Storage) -> bool:
+    return destination.store.can_copy_from(source.store)
+
+
+def copy_on_server(
+    source: Storage, destination: Storage, type: FileType, id: str, *, is_data: bool = False
+) -> Copied | None:
+    """None if the service will not: the destination's credentials may not read the source."""
+    keys = source.layout.key(type, id), destination.layout.key(type, id)
+    try:
+        with store_errors():
+            return destination.caring(type, is_data).copy_from(source.store, *keys)
+    except (MissingFileError, StorageError) as error:
+        if is_outage(error):
+            raise
+        return None

@@ -1,0 +1,101 @@
+"""Rewriting the trees of snapshots, without recursion. What is not edited stays to the byte."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+
+from msgspec import Raw
+
+from cloudrestic.format.documents import edit
+from cloudrestic.format.node import Node
+from cloudrestic.format.tree import decode_node, join_entries
+from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.trees.walk import check_depth
+from cloudrestic.runtime.job import Job
+
+Entry = bytes | Raw
+"""The JSON of a node: `Raw` as it was stored, and bytes once it is edited."""
+
+_Task = Generator[tuple[bytes, bytes], bytes | None, bytes | None]
+"""Rewrites one tree. It asks for each (subtree, path), and is sent what `rewrite` gives for it."""
+
+
+class TreeRewriter(ABC):
+    """A tree that occurs several times is rewritten once, under the first path."""
+
+    goes_by_path = False
+    """Set this to have it rewritten under each."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._unchanged = BlobSet()
+        self._changed: dict[bytes, bytes | None] = {}
+
+    def rewrite(self, root: bytes) -> bytes | None:
+        """The new tree's ID, which may be the same; None if it is lost or dropped."""
+        stack = [self._tree(root, b"")]
+        outcome = None
+        while stack:
+            try:
+                stack.append(self._tree(*stack[-1].send(outcome)))
+                outcome = None
+            except StopIteration as done:
+                stack.pop()
+                outcome = done.value
+        return outcome
+
+    @abstractmethod
+    def load(self, id: bytes) -> list[Raw] | None:
+        """The tree's entries."""
+
+    @abstractmethod
+    def save(self, tree: bytes) -> bytes:
+        """Store a new tree, and return its ID."""
+
+    @abstractmethod
+    def file(self, entry: Raw, node: Node, path: bytes) -> Entry: ...
+
+    def node(self, entry: Raw, folder: bytes) -> Node | None:
+        """None leaves it out."""
+        return decode_node(entry)
+
+    def lost_subtree(self, path: bytes) -> bytes | None:
+        """What a directory gets whose tree is not there. None leaves it as it is."""
+        return None
+
+    def drops_if_empty(self, path: bytes) -> bool:
+        return False
+
+    def keep(self, id: bytes) -> None:  # noqa: B027
+        """Called for each tree that stays as it is."""
+
+    def _tree(self, id: bytes, path: bytes) -> _Task:
+        self._job.check()
+        if self.goes_by_path:
+            check_depth(path.count(b"/"))
+        elif id in self._unchanged or id in self._changed:
+            return self._changed.get(id, id)
+        if (entries := self.load(id)) is None:
+            self._changed[id] = None
+            return None
+        new: list[Entry] = []
+        for entry in entries:
+            if node := self.node(entry, path):
+                place = b"%b/%b" % (path, node.name)
+                if node.type == "dir":
+                    subtree = (yield node.subtree, place) if node.subtree else None
+                    if subtree or not self.drops_if_empty(place):
+                        new.append(_with_subtree(entry, node, subtree or self.lost_subtree(place)))
+                else:
+                    new.append(self.file(entry, node, place) if node.type == "file" else entry)
+        if not new and self.drops_if_empty(path):
+            return None
+        if len(new) == len(entries) and all(isinstance(entry, Raw) for entry in new):
+            self._unchanged.add(id)
+            self.keep(id)
+            return id
+        self._changed[id] = self.save(join_entries(new))
+        return self._changed[id]
+
+
+def _with_subtree(entry: Raw, node: Node, subtree: bytes | None) -> Entry:
+    return edit(entry, subtree=subtree.hex()) if subtree and subtree != node.subtree else entry

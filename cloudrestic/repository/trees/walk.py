@@ -1,0 +1,124 @@
+"""Walking the trees of a snapshot in order, without recursion."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from cloudrestic.errors import REPAIR_HINT, DamageError, InputError
+from cloudrestic.format import limits
+from cloudrestic.format.names import RENAMED
+from cloudrestic.format.node import Node
+from cloudrestic.format.strings import shown
+from cloudrestic.repository.trees.readers import Reader
+
+
+class RenamedError(DamageError):
+    """A name occurs twice. The walk gives both nodes, one of them under another name."""
+
+
+class Visit(NamedTuple):
+    """A node, before any of its children."""
+
+    path: bytes
+    node: Node
+
+
+class Leave(NamedTuple):
+    """A directory that was descended into, after all of its children."""
+
+    path: bytes
+    node: Node
+
+
+class Fault(NamedTuple):
+    """Something in the directory at `path` cannot be read. The walk goes on without it."""
+
+    path: bytes
+    error: DamageError
+
+
+def walk(
+    reader: Reader, root: bytes, descend: Callable[[bytes, Node], bool]
+) -> Iterator[Visit | Leave | Fault]:
+    """Paths start with `/`, and each names one place below the root: no name can lead out.
+
+    `descend` is asked about a directory after its `Visit` has been handled.
+    """
+    stack: list[tuple[bytes, Node | None, Iterator[Node | DamageError]]]
+    stack = [(b"", None, children_of(reader, root, 0))]
+    while stack:
+        folder, directory, children = stack[-1]
+        for node in children:
+            if isinstance(node, DamageError):
+                yield Fault(folder or b"/", node)
+                continue
+            path = b"%b/%b" % (folder, node.name)
+            yield Visit(path, node)
+            if node.type == "dir" and descend(path, node):
+                stack.append((path, node, children_of(reader, node.subtree, len(stack))))
+                break
+        else:
+            stack.pop()
+            if directory is not None:
+                yield Leave(folder, directory)
+
+
+def visits(
+    reader: Reader,
+    root: bytes,
+    descend: Callable[[bytes, Node], bool],
+    verb: str,
+    warn: Callable[[str], None],
+    folder: bytes = b"",
+) -> Iterator[Visit]:
+    """A walk that fails if anything cannot be read. `folder` is the root's path in messages."""
+    for step in walk(reader, root, descend):
+        if isinstance(step, Visit):
+            yield step
+        elif isinstance(step, Fault):
+            where, error = shown(folder + step.path), step.error
+            if not isinstance(error, RenamedError):
+                raise DamageError(f"cannot {verb} {where}: {error}", error.hint)
+            warn(f"in {where}, {error}")
+
+
+def find_directory(reader: Reader, root: bytes, path: bytes) -> bytes:
+    """The ID of the tree at `path`."""
+    for name in filter(None, path.split(b"/")):
+        node = next((node for node in reader.nodes(root) if node.name == name), None)
+        if node is None or node.type != "dir" or node.subtree is None:
+            raise InputError(
+                f"the snapshot has no directory {shown(path)}", "see `cloudrestic ls` for its paths"
+            )
+        root = node.subtree
+    return root
+
+
+def is_safe_name(name: bytes) -> bool:
+    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+
+
+def check_depth(depth: int) -> None:
+    if depth > limits.TREE_DEPTH:
+        raise DamageError(f"directories are nested more than {limits.TREE_DEPTH} deep")
+
+
+def children_of(reader: Reader, tree: bytes | None, depth: int) -> Iterator[Node | DamageError]:
+    """The nodes with safe names, and an error in the place of each other."""
+    names = set()
+    try:
+        if tree is None:
+            raise DamageError("the directory has no tree", REPAIR_HINT)
+        check_depth(depth)
+        for node in reader.nodes(tree):
+            if not is_safe_name(node.name):
+                yield DamageError(f"the name {shown(node.name)!r} is not allowed")
+            elif node.name in names:
+                yield DamageError(f"the name {shown(node.name)!r} occurs twice")
+            else:
+                names.add(node.name)
+                if node.error == RENAMED:
+                    message = f"a name occurs twice, so one entry goes by {shown(node.name)!r}"
+                    yield RenamedError(message, "run `cloudrestic repair snapshots`")
+                yield node
+    except DamageError as error:
+        yield error
