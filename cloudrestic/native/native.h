@@ -11,6 +11,15 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* In the headers of Python 3.12 and early 3.13, these macros take no reference, even for the
+ * limited API of 3.11. A wheel that was built with them would crash Python 3.11. */
+#undef Py_RETURN_NONE
+#undef Py_RETURN_TRUE
+#undef Py_RETURN_FALSE
+#define Py_RETURN_NONE return Py_NewRef(Py_None)
+#define Py_RETURN_TRUE return Py_NewRef(Py_True)
+#define Py_RETURN_FALSE return Py_NewRef(Py_False)
+
 /* Each adds its names to the module and returns 0, or sets an exception and returns -1. */
 int add_rabin(PyObject *module);
 int add_blob_table(PyObject *module);

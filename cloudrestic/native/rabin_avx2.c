@@ -7,6 +7,7 @@
 #include "rabin.h"
 
 #ifdef __x86_64__
+#include <cpuid.h>
 #include <immintrin.h>
 
 #define AVX2 __attribute__((target("avx2")))
@@ -66,6 +67,9 @@ AVX2 static uint32_t lanes_with_cuts(const Halves *overflow, const Halves *leavi
         if (at == WINDOW) /* Until then, the window was filling. */
             least = ~(Vector){0};
         transpose(next, block - WINDOW + at, stretch);
+#ifdef __clang__ /* Unrolling makes clang's code as fast as gcc's, but slows gcc's down. */
+#pragma GCC unroll 16
+#endif
         for (size_t i = 0; i < TILE; i++) {
             Vector *column = &window[at % WINDOW + i], top = h[PLANES - 1];
             least = (Vector)_mm256_min_epu8((__m256i)least, (__m256i)(h[0] | h[1] | (h[2] & 0x7F)));
@@ -94,9 +98,27 @@ AVX2 size_t skip_with_avx2(const Rabin *r, const uint8_t *data, size_t from, siz
     return from;
 }
 
+/* This asks the processor itself. __builtin_cpu_supports would be shorter, but it always answers
+ * "no" in a build by Zig, which is the compiler of the wheels. */
+__attribute__((target("xsave"))) static int detect_avx2(void)
+{
+    enum { SSE_AND_AVX_STATE = 6 };
+    unsigned a, b, c, d;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE) || !(c & bit_AVX))
+        return 0;
+    /* The operating system must save the vector registers when it switches threads. */
+    if ((_xgetbv(0) & SSE_AND_AVX_STATE) != SSE_AND_AVX_STATE)
+        return 0;
+    return __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & bit_AVX2);
+}
+
+/* The answer is kept, because CPUID is slow in a virtual machine. The caller holds the GIL. */
 int has_avx2(void)
 {
-    return __builtin_cpu_supports("avx2");
+    static int answer = -1;
+    if (answer < 0)
+        answer = detect_avx2();
+    return answer;
 }
 
 #else
