@@ -1,4 +1,4 @@
-"""Looking into a snapshot, and at the files and blobs of a repository."""
+"""Implements `ls`, `cat` and `list`, which show a snapshot or the raw files of a repository."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -30,14 +30,19 @@ FileKind = Literal["key", "lock", "snapshot", "index", "pack"]
 
 
 class Opened(NamedTuple):
+    """A snapshot, together with the reader that loads its trees and data."""
+
     snapshot: Snapshot
     reader: BlobReader
     root: bytes
-    """The tree of the snapshot, or of the subfolder that was named."""
+    """The ID of the snapshot's root tree, or of the subfolder that was named."""
 
 
 def open_snapshot(repo: Session, name: str, filter: SnapshotFilter) -> Opened:
-    """`name` is `latest` or the prefix of an ID, and may end in `:subfolder`."""
+    """Find a snapshot and load the index that is needed to read it.
+
+    `name` is `latest` or the prefix of an ID, and may end in `:subfolder`.
+    """
     name, folder = split_subfolder(name)
     snapshot = SnapshotList(repo).find(name, filter)
     reader = BlobReader(repo, load_index(repo))
@@ -45,7 +50,10 @@ def open_snapshot(repo: Session, name: str, filter: SnapshotFilter) -> Opened:
 
 
 def find(repo: Session, name: str, filter: SnapshotFilter) -> Snapshot:
-    """With `:subfolder`, the snapshot as if that were all it had."""
+    """Find a snapshot by name.
+
+    If the name ends in `:subfolder`, the result's tree is that folder.
+    """
     with repo.reading():
         if ":" not in name:
             return SnapshotList(repo).find(name, filter)
@@ -56,7 +64,10 @@ def find(repo: Session, name: str, filter: SnapshotFilter) -> Snapshot:
 def ls(
     repo: Session, name: str, folders: Sequence[bytes], recursive: bool
 ) -> Iterator[tuple[bytes, Node]]:
-    """With `folders`, only those and their entries."""
+    """Yield the path and node of each entry in a snapshot.
+
+    If `folders` are given, yield only those folders and their entries.
+    """
     for folder in folders:
         if not folder.startswith(b"/"):
             raise InputError(f"{shown(folder)} is not an absolute path", "start it with /")
@@ -76,13 +87,17 @@ def ls(
 
 
 def cat(repo: Session, kind: CatKind, name: str) -> bytes:
+    """Return the content of a repository file or blob.
+
+    Pack and key files are returned as stored.
+    """
     if kind not in get_args(CatKind):
         raise InputError(f"cannot show a {kind!r}", f"use one of {', '.join(get_args(CatKind))}")
     if kind == "config":
         return encode_config(repo.config)
     if kind == "masterkey":
         return encode_master_key(repo.codec.key)
-    if kind == "lock":  # Without locking, to let the user see what is in the way.
+    if kind == "lock":  # Take no lock, so that the user can see the lock that is in the way.
         return _file(repo, FileType.LOCK, name)
     with repo.reading():
         if kind == "tree":
@@ -94,6 +109,7 @@ def cat(repo: Session, kind: CatKind, name: str) -> bytes:
 
 
 def list_files(repo: Session, kind: FileKind) -> list[str]:
+    """Return the sorted IDs of all repository files of one kind."""
     if kind not in get_args(FileKind):
         raise InputError(f"cannot list {kind!r}", f"use one of {', '.join(get_args(FileKind))}")
     if kind == "lock":  # Locking would list our own lock too.
@@ -103,6 +119,7 @@ def list_files(repo: Session, kind: FileKind) -> list[str]:
 
 
 def list_blobs(repo: Session) -> Iterator[tuple[str, str]]:
+    """Yield the type and ID of each blob in the index, once."""
     seen = {type: BlobSet() for type in BlobType}
     with repo.reading():
         for pack in (pack for file in read_index_files(repo) for pack in file.packs):

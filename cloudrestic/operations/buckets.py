@@ -1,4 +1,4 @@
-"""What a backup of a bucket and a restore to one share: opening it, and its snapshots."""
+"""Opens the bucket that a backup reads or a restore writes, and orders that bucket's snapshots."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -17,15 +17,18 @@ from cloudrestic_backends.bucket import Bucket, open_bucket
 def bucket_client(
     repo: Session, url: str, options: Mapping[str, str], rate: int
 ) -> BucketClient[Bucket]:
+    """Open the bucket at `url`, with retries and a limit on the request rate."""
     with store_errors():
         bucket = open_bucket(url, options, repo.settings.transport)
     return BucketClient(bucket, retry_for(repo.job, reached=False), rate, repo.job)
 
 
 def repository_within(repo: Session, client: BucketClient[Bucket], role: str) -> str | None:
-    """The repository's prefix below the bucket's location, if it lies there.
+    """Return the repository's prefix below the bucket's location, or None if it lies elsewhere.
 
-    One service can go by several names, so where only those differ, the bucket is asked.
+    One service can have several names. If only the service names differ, this looks for the
+    repository's key file in the bucket. It raises `InputError` if the location is the repository or
+    a part of it. `role` is what that error calls the location.
     """
     ours, theirs = _place_of(repo.storage.store), _place_of(client.bucket)
     if ours is None or theirs is None or ours.bucket != theirs.bucket:
@@ -44,8 +47,9 @@ def repository_within(repo: Session, client: BucketClient[Bucket], role: str) ->
 def main_line(snapshots: Iterable[Snapshot]) -> list[Snapshot]:
     """Sort the snapshots of a bucket, newest first, without copies whose original is among them.
 
-    A copy from `rewrite` may have lost its link to the original, which `tag` gives a new ID. It
-    still has the same time, and no more files.
+    A copy made by `rewrite` loses its link to the original if `tag` gives the original a new ID.
+    Such a copy still has the same time, and never has more files, so it is sorted after the
+    original.
     """
     by_id = {snapshot.id: snapshot for snapshot in snapshots}
 
@@ -58,7 +62,7 @@ def main_line(snapshots: Iterable[Snapshot]) -> list[Snapshot]:
 
 
 def key_file(repo: Session) -> str:
-    """A folder that has this holds the repository, or a mirror of it."""
+    """Return the path of our key file. A folder that has it holds the repository or a mirror."""
     return repo.storage.layout.key(FileType.KEY, repo.key_id)
 
 

@@ -1,4 +1,4 @@
-"""What a repository costs a month, and what a full restore would."""
+"""Estimates the monthly storage cost of a repository and the cost of a full restore."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -39,29 +39,41 @@ class CostOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class ClassCost:
+    """The monthly cost of the repository's files in one storage class."""
+
     storage_class: str
+    """The name of the storage class, such as `STANDARD`."""
     files: int
+    """The number of files in this class."""
     size: int
+    """The total size of those files, in bytes."""
     monthly: float
+    """The estimated cost of storing them for a month, in the currency of `CostResult.storage`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class CostResult:
+    """The estimated costs of storing a repository and of restoring one snapshot."""
+
     classes: tuple[ClassCost, ...]
+    """The storage cost of each storage class in use, sorted by name."""
     storage: Estimate
+    """The cost of storing the whole repository. Its `monthly` field is the cost per month."""
     snapshot: Snapshot | None
+    """The snapshot whose restore was priced, or None if the repository has no snapshot."""
     restore: Estimate | None
-    """None if there is no snapshot."""
+    """The cost of thawing and restoring that snapshot, or None if there is no snapshot."""
 
 
 def cost(repo: Session, options: CostOptions) -> CostResult:
+    """Estimate the costs from the provider's list prices."""
     lifecycle, prices = repo.storage.store.lifecycle, Prices(repo.settings.prices)
     provider = options.provider or (lifecycle.provider if lifecycle else "s3")
-    supposed = (options.storage_class or "").upper()
-    if not prices.knows(provider, supposed):
+    assumed_class = (options.storage_class or "").upper()
+    if not prices.knows(provider, assumed_class):
         raise InputError(
-            f"there are no prices for the class {supposed} of {provider}",
-            "name another class or --provider, or add it with --prices",
+            f"there are no prices for the class {assumed_class} of {provider}",
+            "choose another `storage_class` or `provider`, or add the class to `prices`",
         )
     with repo.reading():
         listing, name = SnapshotList(repo), snapshot_name(options.snapshot)
@@ -69,10 +81,12 @@ def cost(repo: Session, options: CostOptions) -> CostResult:
         reader = BlobReader(repo, load_index(repo))
         sizes = {type: repo.storage.list(type) for type in FileType if type is not FileType.LOCK}
         classes = {id: info.storage_class for id, info in repo.storage.classed.items()}
-        if supposed:
-            classes |= {pack.id: supposed for pack in reader.index.packs if not pack.holds_trees}
+        if assumed_class:
+            classes |= {
+                pack.id: assumed_class for pack in reader.index.packs if not pack.holds_trees
+            }
         for unknown in sorted(c for c in set(classes.values()) if not prices.knows(provider, c)):
-            repo.job.warn(f"the class {unknown} has no prices, and is taken for {STANDARD}")
+            repo.job.warn(f"the class {unknown} has no prices, so it is priced as {STANDARD}")
         everything = Selection(ThawOptions())
         needed = (
             data_packs(reader, bytes.fromhex(snapshot.tree), everything, repo.job, None)
@@ -91,14 +105,15 @@ def cost(repo: Session, options: CostOptions) -> CostResult:
         by_class[classes.get(id, STANDARD)].append(size)
     storage = Bill(prices, provider)
     return CostResult(
-        classes=tuple(_keep(storage, *item) for item in sorted(by_class.items())),
+        classes=tuple(_bill_storage(storage, *item) for item in sorted(by_class.items())),
         storage=storage.estimate(),
         snapshot=snapshot,
         restore=restore.estimate() if snapshot else None,
     )
 
 
-def _keep(bill: Bill, storage_class: str, sizes: list[int]) -> ClassCost:
+def _bill_storage(bill: Bill, storage_class: str, sizes: list[int]) -> ClassCost:
+    """Add the storage of these files to the bill, and return their share of it."""
     before = bill.estimate().monthly
     for size in sizes:
         bill.keep(storage_class, size)

@@ -1,4 +1,4 @@
-"""What differs between two snapshots."""
+"""Compares two snapshots and lists the paths that were added, removed or changed."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -20,35 +20,57 @@ from cloudrestic.runtime.job import Job
 
 @dataclass(frozen=True, slots=True)
 class Change:
+    """One path that differs between two snapshots."""
+
     path: bytes
-    """That of a directory ends in `/`."""
+    """The absolute path. The path of a directory ends in `/`."""
     modifier: str
-    """`+` added, `-` removed, or any of `T` type, `M` content, `U` metadata, and `?` for content
-    that changed under the same metadata, as it does when a disk rots."""
+    """How the path changed.
+
+    `+` means added and `-` removed. Otherwise it is a combination of `T` (type), `M` (content), `U`
+    (metadata) and `?`. A `?` means that the content changed while the metadata did not, which is a
+    sign of disk corruption.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class DiffCounts:
+    """Counts of what only one of two compared snapshots has."""
+
     files: int = 0
+    """The number of regular files."""
     dirs: int = 0
+    """The number of directories."""
     others: int = 0
+    """The number of other entries, such as symlinks and devices."""
     data_blobs: int = 0
+    """The number of data blobs."""
     tree_blobs: int = 0
+    """The number of tree blobs."""
     bytes: int = 0
-    """Of the blobs that only this side has."""
+    """The total uncompressed size of those blobs, in bytes."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class DiffResult:
+    """The differences between two snapshots."""
+
     source: Snapshot
+    """The first snapshot, which is treated as the old one."""
     target: Snapshot
+    """The second snapshot, which is treated as the new one."""
     changes: tuple[Change, ...]
+    """The paths that differ, in depth-first order."""
     changed_files: int
+    """The number of files whose content changed."""
     added: DiffCounts
+    """What only `target` has."""
     removed: DiffCounts
+    """What only `source` has."""
 
 
 def diff(repo: Session, first: str, second: str, *, metadata: bool) -> DiffResult:
+    """Compare two snapshots. With `metadata`, also list entries whose metadata alone changed."""
     with repo.reading():
         listing, named = SnapshotList(repo), list(map(split_subfolder, (first, second)))
         source, target = (listing.find(name, SnapshotFilter()) for name, _ in named)
@@ -81,7 +103,7 @@ _Pair = tuple[bytes, Node | None, Node | None]
 
 
 def _pairs(reader: BlobReader, old: bytes, new: bytes, job: Job) -> Iterator[_Pair]:
-    """In the order of a walk, but for what lies in equal trees."""
+    """Yield each path with its old and new node, depth first, skipping identical subtrees."""
 
     def level(folder: bytes, *trees: bytes | None) -> Iterator[_Pair]:
         job.check()
@@ -113,9 +135,10 @@ def _modifier(before: Node, after: Node, metadata: bool) -> str:
 
 
 def _only_in(reader: BlobReader, tree: bytes, other: bytes, job: Job) -> Counter[str]:
-    usage, counts = NeededBlobs(reader, job), Counter[str]()
-    usage.add_all(other)
-    for type, id in usage.add(tree):
+    """Count the blobs that `tree` needs and `other` does not."""
+    needed, counts = NeededBlobs(reader, job), Counter[str]()
+    needed.add_all(other)
+    for type, id in needed.add(tree):
         counts["data_blobs" if type is BlobType.DATA else "tree_blobs"] += 1
         counts["bytes"] += reader.locate(type, id)[0].size
     return counts

@@ -1,4 +1,7 @@
-"""Trying a location out with scratch files, which no client takes for part of a repository."""
+"""Tests whether a storage location works as a repository needs it to.
+
+The tests write scratch files, which no client mistakes for part of a repository.
+"""
 
 import hashlib
 import math
@@ -26,10 +29,11 @@ from cloudrestic_backends import (
     StoreError,
 )
 
-_LAG_PATIENCE = 30 * SECOND
+_LAG_TIMEOUT = 30 * SECOND
 _LAG_ROUNDS = 3
 _SLOW_MILLISECONDS = 100
 _SKEW_SECONDS = 120
+_UNFIT_HINT = "do not use this store"
 
 Verdict = Literal["ok", "warning", "failed"]
 _Outcome = tuple[Verdict, str, str]
@@ -37,13 +41,20 @@ _Outcome = tuple[Verdict, str, str]
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one test that `doctor` ran on a location."""
+
     topic: str
+    """What was tested, such as `write`, `clock` or `listing lag`."""
     verdict: Verdict
+    """The outcome: `ok`, `warning` or `failed`."""
     message: str
+    """What the test observed."""
     advice: str = ""
+    """What to do about it. It is empty if there is no advice."""
 
 
 def examine(site: Site, job: Job, report: Callable[[Finding], object]) -> list[Finding]:
+    """Run the tests, pass each finding to `report` as it is made, and return all findings."""
     findings = []
     doctor = _Doctor(site, job)
     try:
@@ -60,6 +71,8 @@ def examine(site: Site, job: Job, report: Callable[[Finding], object]) -> list[F
 
 
 class _Doctor:
+    """Runs the tests on one store, and tracks the scratch files that must be removed."""
+
     def __init__(self, site: Site, job: Job) -> None:
         self._site = site
         self._job = job
@@ -68,18 +81,19 @@ class _Doctor:
         self._layout = Layout.DEFAULT
         self._scratch: set[str] = set()
         self._sample = ""
-        """A scratch file that exists."""
+        """The key of a scratch file that exists."""
         self._written = b""
         self._new_folders: list[str] = []
 
     def findings(self) -> Iterator[Finding]:
-        needed = {
+        """Run the tests in order. Stop early if a test fails that the later ones depend on."""
+        required = {
             "list": self._list,
             "layout": self._repository,
             "write": self._write,
             "read": self._read,
         }
-        further = {
+        others = {
             "latency": self._latency,
             "clock": self._clock,
             "checksums": self._checksums,
@@ -87,17 +101,22 @@ class _Doctor:
             "listing lag": self._listing_lag,
             "delete": self._delete,
         }
-        for topic, probe in (needed | further).items():
+        for topic, probe in (required | others).items():
             self._job.check()
             try:
                 yield Finding(topic, *probe())
             except StoreError as error:
-                hint = "create it, or let `init` do so" if isinstance(error, NoBucketError) else ""
+                hint = (
+                    "create it, or run `cloudrestic init`"
+                    if isinstance(error, NoBucketError)
+                    else ""
+                )
                 yield Finding(topic, "failed", str(error), hint or error.hint)
-                if topic in needed:
+                if topic in required:
                     return
 
     def clean_up(self) -> list[str]:
+        """Remove the scratch files and new folders. Return the keys of the files that remain."""
         for key in sorted(self._scratch):
             with suppress(StoreError):
                 with suppress(NotFoundError):
@@ -112,9 +131,9 @@ class _Doctor:
     def _new_scratch(self) -> tuple[str, bytes]:
         data = os.urandom(1024)
         name = hashlib.sha256(data).hexdigest()
-        if self._store.takes_any_key:  # Beside the locks, where lag matters most.
+        if self._store.takes_any_key:  # Put it beside the locks, where lag matters most.
             key = f"{self._layout.folder(FileType.LOCK)}/doctor-{name[:16]}"
-        else:  # A pack that is in no index.
+        else:  # Name it like a pack. No index refers to it.
             key = self._layout.key(FileType.PACK, name)
         self._scratch.add(key)
         return key, data
@@ -155,7 +174,7 @@ class _Doctor:
             data,
             data[5:14],
         ):
-            raise StoreError("other bytes came back than were written", "do not use this store")
+            raise StoreError("the data read back differs from what was written", _UNFIT_HINT)
         return "ok", "allowed, whole and in ranges", ""
 
     def _latency(self) -> _Outcome:
@@ -167,7 +186,8 @@ class _Doctor:
         milliseconds = statistics.median(timed() for _ in range(5))
         message = f"{milliseconds:.0f} ms a request"
         if milliseconds > _SLOW_MILLISECONDS and self._store.connections < 10:
-            return "warning", message, f"set -o {self._scheme}.connections=10 with --pack-size 8"
+            advice = f"set the store option {self._scheme}.connections=10, and `pack_size` to 8 MiB"
+            return "warning", message, advice
         return "ok", message, ""
 
     def _clock(self) -> _Outcome:
@@ -178,7 +198,7 @@ class _Doctor:
         self._until(lambda: self._exists(key))
         stored = self._store.stat(key).modified_ns
         if not stored:
-            return "ok", "the store tells no times, so `unlock` goes by this machine's alone", ""
+            return "ok", "the store reports no times, so unlocking uses only the local clock", ""
         ahead = (min(max(stored, before), after) - stored) / SECOND
         if abs(ahead) <= _SKEW_SECONDS:
             return "ok", f"within {abs(ahead) + 0.5:.0f} s of the store's", ""
@@ -192,34 +212,34 @@ class _Doctor:
             try:
                 put_corrupted(key, data)
             except StoreError as error:
-                # Only a refusal that names the cause counts: it may have been a passing fault.
+                # Count a refusal only if it names the checksum. Any other may be a temporary fault.
                 if re.search(
                     "digest|checksum|match", str(error).rpartition(key[-12:])[2], re.IGNORECASE
                 ):
                     verified.append(name)
         if store.checksum is None:
-            return "ok", "this kind of store has none; sizes are confirmed instead", ""
+            return "ok", "this kind of store has no checksums; sizes are verified instead", ""
         if store.checksum in verified:
             return "ok", f"the server refuses an upload whose {store.checksum} is wrong", ""
         advice = (
-            f"set -o {self._scheme}.checksum={verified[0]}"
+            f"set the store option {self._scheme}.checksum={verified[0]}"
             if verified
-            else "run `check --read-data` often"
+            else "run `cloudrestic check --read-data` often"
         )
         return (
             "warning",
-            f"the server did not refuse an upload for its wrong {store.checksum}",
+            f"the server did not refuse an upload with a wrong {store.checksum}",
             advice,
         )
 
     def _conditional_write(self) -> _Outcome:
         if not self._store.takes_any_key:
-            return "ok", "the protocol has none, and backups need none", ""
+            return "ok", "not in this protocol, and not needed for backups", ""
         try:
             self._store.put(self._sample, self._written, if_absent=True)
         except ConflictError:
             return "ok", "an existing file is kept", ""
-        return "warning", "ignored or not offered", "nothing to set: backups need none"
+        return "warning", "ignored or not offered", "no action is needed: backups do not use it"
 
     def _listing_lag(self) -> _Outcome:
         lag = 0.0
@@ -254,12 +274,12 @@ class _Doctor:
         return any(info.key == key for info in self._store.list(key.rpartition("/")[0] + "/"))
 
     def _until(self, condition: Callable[[], bool]) -> float:
-        """Seconds until it held: 0 if it did at once."""
+        """Wait until `condition` holds. Return the seconds waited, or 0 if it held at once."""
         clock = self._job.clock
         start, waited = clock.now_ns(), 0
         while not condition():
-            if waited > _LAG_PATIENCE:
-                raise StoreError("a change is still not seen after 30 s", "do not use this store")
+            if waited > _LAG_TIMEOUT:
+                raise StoreError("a change is still not visible after 30 s", _UNFIT_HINT)
             self._job.sleep(0.2)
             self._job.check()
             waited = clock.now_ns() - start
@@ -267,6 +287,6 @@ class _Doctor:
 
 
 def _window_advice(lag: float) -> str:
-    """Generous, as a few trials do not show the worst."""
+    """Suggest a consistency window well above the lag, as a few trials miss the worst case."""
     seconds = min(max(math.ceil(4 * lag), 10), WINDOW_SECONDS)
     return f"allow for it with `cloudrestic settings --consistency-window {seconds}s`"

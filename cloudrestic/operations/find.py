@@ -1,4 +1,4 @@
-"""Looking through snapshots for paths, or for the uses of blobs."""
+"""Searches snapshots for paths that match a pattern, or for the files that use a blob."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -57,23 +57,32 @@ class FindOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Match:
+    """One place in a snapshot that matches a search."""
+
     snapshot: Snapshot
+    """The snapshot that contains the match."""
     path: bytes
+    """The absolute path of the file or directory in that snapshot."""
     node: Node | None
-    """None for a snapshot's root."""
+    """The entry's metadata, or None if the match is the snapshot's root."""
     parent_tree: str | None
+    """The ID of the tree that holds the entry, or None if the match is the snapshot's root."""
     id: str = ""
-    """Of the blob or tree that was looked for."""
+    """The ID of the blob or tree that matched. It is empty in a search by path."""
     packs: tuple[str, ...] = ()
-    """Those that hold it."""
+    """The IDs of the packs that hold this blob or tree."""
 
 
 _Hits = Callable[[bytes, Node], Sequence[tuple[BlobType, bytes] | None]]
-"""For each match in a node: the blob, or None for the node itself."""
+"""Returns one item for each match in a node: the blob, or None if the node itself matches."""
 
 
 def find(repo: Session, patterns: Sequence[str], options: FindOptions) -> Iterator[Match]:
-    """Damage is raised at the end, since this is how one learns what a damaged blob belongs to."""
+    """Yield the matches in each selected snapshot.
+
+    `DamageError` is raised only after the last match, because this search is how a user learns
+    which files a damaged blob belongs to.
+    """
     if not patterns:
         raise InputError("there is nothing to look for", "give a pattern")
     job = repo.job
@@ -100,7 +109,7 @@ def find(repo: Session, patterns: Sequence[str], options: FindOptions) -> Iterat
                     yield from _matches(snapshot, *step, trees[-1], hits(*step), reader.index)
                     trees += [step.node.subtree] * (step.node.type == "dir" and descend(step.path))
     if job.problem_count:
-        raise DamageError("not all could be searched", "run `cloudrestic check`")
+        raise DamageError("some directories could not be searched", "run `cloudrestic check`")
 
 
 def _matches(
@@ -125,7 +134,7 @@ def _matches(
 def _by_path(
     patterns: Sequence[str], options: FindOptions
 ) -> tuple[_Hits, Callable[[bytes], bool]]:
-    # Here `!` is a character like any other.
+    # In a search, a leading `!` is an ordinary character and does not negate the pattern.
     literal = (f"\\{pattern}" if pattern.startswith("!") else pattern for pattern in patterns)
     wanted = Patterns(literal, ignore_case=options.ignore_case)
     oldest = nanoseconds(options.oldest) if options.oldest else float("-inf")
@@ -141,15 +150,15 @@ def _by_id(names: Sequence[str], kind: Kind, index: BlobIndex) -> _Hits:
     for name in names:
         if not re.fullmatch("[0-9a-fA-F]{8,64}", name):
             raise InputError(f"{name!r} is not the ID of a {kind}", "give 8 to 64 hex digits")
-    starts = tuple(name.lower() for name in names)
+    prefixes = tuple(name.lower() for name in names)
     if kind == "pack":
         ids = [pack.id for pack in index.packs]
-        numbers = {index.number(expand_prefix(start, ids, "pack")) for start in starts}
+        numbers = {index.number(expand_prefix(prefix, ids, "pack")) for prefix in prefixes}
 
     def is_wanted(type: BlobType, id: bytes) -> bool:
         if kind == "pack":
-            return any(place.pack in numbers for place in index.find(type, id))
-        return (type is BlobType.TREE) == (kind == "tree") and id.hex().startswith(starts)
+            return any(location.pack in numbers for location in index.find(type, id))
+        return (type is BlobType.TREE) == (kind == "tree") and id.hex().startswith(prefixes)
 
     def hits(path: bytes, node: Node) -> list[tuple[BlobType, bytes]]:
         blobs = [(BlobType.DATA, id) for id in node.blob_ids()]

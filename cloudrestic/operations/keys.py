@@ -1,4 +1,7 @@
-"""The passwords of a repository. Each has a key file, and all open the same master key."""
+"""Lists, adds, changes and removes the passwords of a repository.
+
+Each password has a key file, and every key file unlocks the same master key.
+"""
 
 from dataclasses import dataclass
 
@@ -16,18 +19,22 @@ from cloudrestic.runtime.text import valid_text
 
 @dataclass(frozen=True, kw_only=True)
 class KeyInfo:
-    """What a key file says of itself. None of it is encrypted or authenticated."""
+    """The description in a key file. It is neither encrypted nor authenticated."""
 
     id: str
+    """The ID of the key file, as 64 hex digits."""
     is_current: bool
-    """Whether it is the one that the password opened."""
+    """Whether this is the key that the current password opened."""
     username: str
+    """The user name that was recorded when the key was created."""
     hostname: str
+    """The host name that was recorded when the key was created."""
     created_ns: int
+    """When the key was created, in nanoseconds since the Unix epoch."""
 
 
 def list_keys(repo: Session) -> list[KeyInfo]:
-    """Oldest first. One that is damaged is left out with a warning."""
+    """Return the keys, oldest first. A damaged key file is skipped with a warning."""
     keys = []
     with repo.reading():
         for id in repo.storage.list(FileType.KEY):
@@ -52,14 +59,17 @@ def list_keys(repo: Session) -> list[KeyInfo]:
 
 
 def add_key(repo: Session, password: bytes, username: str, hostname: str) -> str:
+    """Add a key for another password, and return its ID."""
     with repo.lock():
         id = _save_key(repo, password, username, hostname)
         if len(repo.storage.list(FileType.KEY)) > MAX_KEYS_TRIED:
-            repo.job.warn(f"only {MAX_KEYS_TRIED} keys are tried: open with --key-hint {short(id)}")
+            hint = f"set `key_hint` to {short(id)} to open the new one"
+            repo.job.warn(f"only {MAX_KEYS_TRIED} keys are tried: {hint}")
     return id
 
 
 def change_password(repo: Session, password: bytes, username: str, hostname: str) -> str:
+    """Replace the current key with one for a new password, and return the new key's ID."""
     with repo.maintaining():
         _expect_own_key(repo)
         id = _save_key(repo, password, username, hostname)
@@ -70,6 +80,7 @@ def change_password(repo: Session, password: bytes, username: str, hostname: str
 
 
 def remove_key(repo: Session, prefix: str) -> str:
+    """Remove the key whose ID starts with `prefix`, unless it is the current key. Return its ID."""
     with repo.maintaining():
         id = expand_prefix(prefix, repo.storage.list(FileType.KEY), FileType.KEY)
         if id == repo.key_id:
@@ -84,7 +95,7 @@ def remove_key(repo: Session, prefix: str) -> str:
 
 
 def _save_key(repo: Session, password: bytes, username: str, hostname: str) -> str:
-    """Returns when every client can find the key, and the store's copy has opened."""
+    """Save a new key file, wait until every client can see it, and verify that it opens."""
     expect("username", username, str)
     expect("hostname", hostname, str)
     document = key_file.encode_key_file(
@@ -98,7 +109,7 @@ def _save_key(repo: Session, password: bytes, username: str, hostname: str) -> s
     repo.job.check()
     id = repo.save(FileType.KEY, document)
     if repo.window.seconds:
-        repo.job.info(f"stored key {short(id)} for the new password; waiting for it to show")
+        repo.job.info(f"stored key {short(id)} for the new password; waiting until it is visible")
     repo.window.wait()
     try:
         opened = open_key(repo.storage, id, password)
@@ -107,14 +118,14 @@ def _save_key(repo: Session, password: bytes, username: str, hostname: str) -> s
     if not opened or opened.to_bytes() != repo.codec.key.to_bytes():
         repo.remove(FileType.KEY, [id])
         raise DamageError(
-            "the new key could not be read back intact, so the passwords are as they were",
-            "try again; if it fails again, try the store out with `cloudrestic doctor`",
+            "the new key could not be read back intact, so the passwords are unchanged",
+            "try again; if it fails again, test the store with `cloudrestic doctor`",
         )
     return id
 
 
 def _expect_own_key(repo: Session) -> None:
-    """Two clients that remove each other's keys would leave none."""
+    """Raise if our own key is gone. Two clients that removed each other's keys would leave none."""
     try:
         repo.storage.load(FileType.KEY, repo.key_id)
     except MissingFileError:

@@ -1,4 +1,7 @@
-"""Extending the retention of all that the snapshots need. New ones reuse old packs."""
+"""Extends the object-lock retention of every file that the snapshots need.
+
+New snapshots reuse old packs, so the retention that a pack got at upload is not enough.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,23 +28,32 @@ from cloudrestic.runtime.workers import map_ahead
 from cloudrestic_backends.lifecycle import Retention, RetentionMode
 
 _NEGLIGIBLE = 0.01
-"""A file that lacks only this share of the period is not worth a request."""
+"""A retention that is short by less than this share of the period is not worth a request."""
 
 
 @dataclass(frozen=True)
 class Protection:
+    """How long the bucket's retention protects one snapshot from deletion."""
+
     snapshot: Snapshot
+    """The snapshot that is protected."""
     until_ns: int
-    """Until then the bucket must keep all that it needs. 0 if something is not retained now."""
+    """Until when the bucket retains every file that the snapshot needs.
+
+    It is in nanoseconds since the Unix epoch, and 0 if any of those files is not retained now.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class ProtectResult(ResultWithProblems):
+    """What `protect` extended, and how long each snapshot is now protected."""
+
     snapshots: tuple[Protection, ...]
-    """Oldest first."""
+    """The protection of each snapshot, oldest first. A dry run reports the current dates."""
     files_needed: int
+    """The number of repository files that must be retained."""
     files_extended: int
-    """Or that would be, in a dry run. Its dates are the present ones."""
+    """The number of files whose retention was extended, or would be in a dry run."""
 
 
 class ProtectIncompleteError(IncompleteError[ProtectResult]):
@@ -49,7 +61,11 @@ class ProtectIncompleteError(IncompleteError[ProtectResult]):
 
 
 def protect(repo: Session, *, dry_run: bool, is_new: bool = False) -> ProtectResult:
-    """`repo` must have no cache, or a file that was overwritten would pass for the old one."""
+    """Extend the retention of all needed files to the repository's retention period.
+
+    `repo` must have no cache, or a cached copy would hide that a file was overwritten in the store.
+    `is_new` means that retention was just switched on, so having no snapshot is not a problem.
+    """
     job, storage = repo.job, repo.storage
     with repo.reading():
         repo.adopt_retention(load_settings(storage, repo.codec))
@@ -91,8 +107,8 @@ def protect(repo: Session, *, dry_run: bool, is_new: bool = False) -> ProtectRes
         problem_count=job.problem_count,
     )
     if not result.ok:
-        hint = "see the errors; for damage, run `cloudrestic check`, and think of --as-of"
-        raise ProtectIncompleteError("not all is protected", hint, result)
+        hint = "see the errors; for damage, run `cloudrestic check`, and consider `as_of`"
+        raise ProtectIncompleteError("not every snapshot is protected", hint, result)
     return result
 
 
@@ -100,7 +116,8 @@ def _report_gaps(job: Job, protections: Sequence[Protection]) -> None:
     if not protections:
         job.problem("there is no snapshot to protect")
     elif (unsafe := sum(not each.until_ns for each in protections)) and not job.problem_count:
-        job.problem(f"files of {plural(unsafe, 'snapshot')} are not retained; `protect` mends that")
+        snapshots = plural(unsafe, "snapshot")
+        job.problem(f"files of {snapshots} are not retained; run `cloudrestic protect`")
 
 
 def _sound_keys(repo: Session) -> Iterator[str]:
@@ -124,7 +141,7 @@ def _snapshots(repo: Session) -> list[Snapshot]:
 def _needed_packs(
     repo: Session, reader: BlobReader, inventory: Inventory, snapshots: list[Snapshot]
 ) -> list[int]:
-    """Damage is no reason to leave the rest unprotected."""
+    """Return the packs that the snapshots need. Report damage, but go on to protect the rest."""
     index, usage, packs = reader.index, NeededBlobs(reader, repo.job), set[int]()
     for snapshot in snapshots:
         faults, trees = [], [bytes.fromhex(snapshot.tree)]
@@ -148,6 +165,8 @@ def _needed_packs(
 
 
 class _Extender:
+    """Extends the retention of files in parallel, and counts the files that needed it."""
+
     def __init__(self, repo: Session, policy: RetentionPolicy, *, dry_run: bool) -> None:
         self.count = 0
         self._repo = repo
@@ -157,7 +176,7 @@ class _Extender:
         self._enough_ns = self._wanted.until_ns - policy.seconds * _NEGLIGIBLE * 1e9
 
     def extend(self, keys: list[str]) -> dict[str, int]:
-        """Until when each is retained."""
+        """Extend each file's retention. Return when each one ends, or 0 if it is not retained."""
         repo, until = self._repo, {}
         meter = Meter(repo.job, "protect", len(keys))
         outcomes = map_ahead(self._extend, keys, SMALL_REQUESTS * repo.connections)
@@ -168,33 +187,41 @@ class _Extender:
         repo.job.status = None
         if self._in_old_mode:
             files = plural(len(self._in_old_mode), "file")
-            repo.job.warn(f"the bucket refuses another mode for {files}: extended in the old one")
+            repo.job.warn(f"the bucket refuses another mode for {files}, so the old mode was kept")
         return until
 
     def _extend(self, key: str) -> tuple[int, bool]:
-        """It never shortens a retention, nor weakens one."""
-        job, ask, has = self._repo.job, self._repo.storage.ask, None
+        """Extend one file's retention, and never shorten or weaken it.
+
+        Return when the retention ends, and whether it needed extending.
+        """
+        job, ask, current = self._repo.job, self._repo.storage.ask, None
         job.check()
         try:
-            has = ask(lambda lifecycle: lifecycle.retention_of(key))
-            is_strict = has and has.mode == "compliance" and has.until_ns > job.clock.now_ns()
+            current = ask(lambda lifecycle: lifecycle.retention_of(key))
+            is_strict = (
+                current and current.mode == "compliance" and current.until_ns > job.clock.now_ns()
+            )
             mode: RetentionMode = "compliance" if is_strict else self._wanted.mode
-            if has and has.mode == mode and has.until_ns >= self._enough_ns:
-                return has.until_ns, False
+            if current and current.mode == mode and current.until_ns >= self._enough_ns:
+                return current.until_ns, False
             if self._dry_run:
-                return has.until_ns if has else 0, True
-            new = Retention(mode, max(self._wanted.until_ns, has.until_ns if has else 0))
-            self._retain(key, new, has)
+                return current.until_ns if current else 0, True
+            new = Retention(mode, max(self._wanted.until_ns, current.until_ns if current else 0))
+            self._retain(key, new, current)
         except (DamageError, StorageError) as error:
             if is_outage(error):
                 raise
             job.problem(f"{error}; {error.hint}" if isinstance(error, StorageError) else str(error))
-            return has.until_ns if has else 0, False
+            return current.until_ns if current else 0, False
         job.limit.note_progress()
         return new.until_ns, True
 
     def _retain(self, key: str, new: Retention, old: Retention | None) -> None:
-        """A stricter mode may take a right that a later date does not."""
+        """Set the new retention, or only its date if the bucket refuses to change the mode.
+
+        A stricter mode may need a permission that a later date does not.
+        """
         ask = self._repo.storage.ask
         try:
             ask(lambda lifecycle: lifecycle.retain(key, new))

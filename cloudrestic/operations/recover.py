@@ -1,4 +1,4 @@
-"""Making a snapshot of the trees that no snapshot leads to, as after a mistaken `forget`."""
+"""Creates a snapshot of the trees that no snapshot refers to, as after a mistaken `forget`."""
 
 import os
 import stat
@@ -27,7 +27,7 @@ from cloudrestic.version import VERSION
 
 
 def recover(repo: Session) -> Snapshot | None:
-    """None if there is nothing to recover."""
+    """Save a snapshot of the unreferenced trees, or return None if there are none."""
     repo.expect_deletable()
     with repo.maintaining():
         rebuild_index(repo)
@@ -51,7 +51,7 @@ def recover(repo: Session) -> Snapshot | None:
 
 
 def _orphans(repo: Session, index: BlobIndex) -> tuple[list[bytes], BlobSet]:
-    """The trees that can be read and that nothing refers to, and all that something refers to."""
+    """Return the readable trees that nothing refers to, and the set of all referenced trees."""
     reader = BlobReader(repo, index)
     packs = {number for number, pack in enumerate(index.packs) if pack.holds_trees}
     seen, referenced, unreadable = BlobSet(), BlobSet(), set()
@@ -78,14 +78,18 @@ def _directories(
     referenced: BlobSet,
     now_ns: int,
 ) -> Iterator[Node]:
-    """One for each root, unless a snapshot has all that is left of it. Its name tells of a loss."""
+    """Yield a directory node for each root, repairing its tree where data is missing.
+
+    A root is skipped if a snapshot already has all that is left of it. The name of a directory that
+    lost data ends in `-incomplete`.
+    """
     type, mode = type_and_mode(stat.S_IFDIR | 0o755)
     clashes = Counter(map(short, roots))
     losses: list[str] = []
-    mender = TreeRepair(repo, index, writer, losses.append)
+    repair = TreeRepair(repo, index, writer, losses.append)
     for root in roots:
         losses.clear()
-        tree = mender.rewrite(root)
+        tree = repair.rewrite(root)
         if tree and tree not in referenced:
             name = short(root) if clashes[short(root)] == 1 else root.hex()
             name += "-incomplete" * (tree != root)

@@ -1,4 +1,4 @@
-"""Copies of snapshots without some of their files, or with another host or time."""
+"""Saves copies of snapshots with some files left out, or with another host name or time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -64,7 +64,10 @@ class RewriteOptions:
 
 
 def rewrite(repo: Session, options: RewriteOptions) -> dict[str, Snapshot | None]:
-    """The new snapshots by the IDs of the old. In a dry run they are None."""
+    """Rewrite the selected snapshots, and return each new snapshot under the ID of its original.
+
+    In a dry run the values are None.
+    """
     job, changed = repo.job, dict[str, Snapshot | None]()
     repo.refuse_no_lock(dry_run=options.dry_run or not options.forget)
     repo.expect_deletable(dry_run=options.dry_run or not options.forget)
@@ -80,7 +83,7 @@ def rewrite(repo: Session, options: RewriteOptions) -> dict[str, Snapshot | None
                 )
     except SnapshotInDoubtError as doubt:
         settle_doubt(repo, doubt)
-        doubt.hint = "it is sound; run the command again for the others"
+        doubt.hint = "that snapshot is intact; run the command again for the others"
         raise
     return changed
 
@@ -88,15 +91,15 @@ def rewrite(repo: Session, options: RewriteOptions) -> dict[str, Snapshot | None
 def _drafts(
     repo: Session, index: BlobIndex, snapshots: Sequence[Snapshot], options: RewriteOptions
 ) -> list[tuple[Snapshot, bytes]]:
-    """Returns when their trees are stored."""
+    """Store the rewritten trees. Return each changed snapshot with the document of its copy."""
     drafts, reader = [], BlobReader(repo, index)
     with BlobWriter(repo, index, dry_run=options.dry_run, eager=True) as writer:
         for old in snapshots:
-            sieve = _Sieve(repo, reader, writer, options)
-            changes = sieve.changes(old) if sieve.has_work else {}
+            tree_filter = _TreeFilter(repo, reader, writer, options)
+            changes = tree_filter.changes(old) if tree_filter.has_work else {}
             if changes is None:
                 repo.job.warn(
-                    f"nothing would be left of snapshot {old.short_id}, so it stays as it is"
+                    f"nothing would be left of snapshot {old.short_id}, so it is not rewritten"
                 )
                 continue
             if options.new_host:
@@ -107,7 +110,9 @@ def _drafts(
             repo.job.info(f"{verb if changes else 'no change to'} {describe_snapshot(old)}")
             if changes:
                 _expect_replaceable(old, options, repo)
-                document = sieve.with_record(old.document) if "tree" in changes else old.document
+                document = (
+                    tree_filter.with_record(old.document) if "tree" in changes else old.document
+                )
                 tags = old.tags if options.forget else (*dict.fromkeys([*old.tags, "rewrite"]),)
                 drafts.append((old, edit(document, **changes, original=old.id, tags=tags or None)))
         writer.flush()
@@ -118,7 +123,7 @@ def _expect_replaceable(old: Snapshot, options: RewriteOptions, repo: Session) -
     if options.forget and (cause := protected([old], repo.job).get(old.id)):
         raise InputError(
             f"snapshot {old.short_id} is {cause}, so nothing was rewritten",
-            "leave out --forget, or lift the mark with `rustic rewrite --remove-delete`",
+            "leave out `forget`, or lift the mark with `rustic rewrite --remove-delete`",
         )
 
 
@@ -133,7 +138,9 @@ def _replace(
     return new
 
 
-class _Sieve(TreeRewriter):
+class _TreeFilter(TreeRewriter):
+    """Rewrites the trees of one snapshot without the excluded paths, and counts what remains."""
+
     goes_by_path = True
 
     def __init__(
@@ -150,7 +157,7 @@ class _Sieve(TreeRewriter):
         self._keys = KeyPaths()
 
     def changes(self, snapshot: Snapshot) -> dict[str, object] | None:
-        """To its fields. None if nothing is included."""
+        """Filter the tree, and return the fields that change, or None if nothing is included."""
         tree = self.rewrite(bytes.fromhex(snapshot.tree))
         if tree is None:
             return None
@@ -164,7 +171,7 @@ class _Sieve(TreeRewriter):
         return changes
 
     def with_record(self, document: bytes) -> bytes:
-        """Record what was removed as excluded, so that a restore does not take it for absent."""
+        """Record the removed paths as excluded, or a restore would treat them as deleted."""
         coverage = coverage_in(document)
         self._removed.include(coverage.excluded)
         return with_coverage(document, replace(coverage, excluded=tuple(self._removed)))
@@ -179,10 +186,10 @@ class _Sieve(TreeRewriter):
         node = decode_node(entry)
         path, included = b"%b/%b" % (folder, node.name), self._included
         paths = self._keys.spellings(path, node)
-        leads_on = node.type == "dir" and any(map(included.may_match_below, paths))
+        may_include = node.type == "dir" and any(map(included.may_match_below, paths))
         if any(map(self._excluded.match, paths)):
             self._job.detail(f"excluding {shown(path)}")
-        elif not included or any(map(included.match, paths)) or leads_on:
+        elif not included or any(map(included.match, paths)) or may_include:
             return node
         self._removed.add(Gap(paths[-1], recursive=node.type == "dir"))
         return None

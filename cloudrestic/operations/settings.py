@@ -1,4 +1,4 @@
-"""Reading and changing the settings that a repository keeps for all its clients."""
+"""Reads and changes the settings that a repository stores for all of its clients."""
 
 import time
 from typing import get_args
@@ -19,6 +19,7 @@ def stored_settings(repo: Session) -> StoredSettings:
 
 
 def check_settings(settings: StoredSettings) -> None:
+    """Raise `InputError` if a setting has the wrong type or is out of range."""
     expect("the settings", settings, StoredSettings)
     check_window(settings.consistency_window)
     expect("retention", settings.retention, int | float)
@@ -32,7 +33,7 @@ def check_settings(settings: StoredSettings) -> None:
 
 
 def store_settings(repo: Session, settings: StoredSettings) -> None:
-    """Returns when every client that starts will find them."""
+    """Save the settings, and wait until every client that starts from now on will see them."""
     check_settings(settings)
     repo.window.configured = max(repo.window.configured, settings.consistency_window)
     if settings.retention:
@@ -48,7 +49,10 @@ def store_settings(repo: Session, settings: StoredSettings) -> None:
 
 
 def _expect_retained(repo: Session, started_ns: int, settings: StoredSettings) -> None:
-    """Some servers accept the request for a retention, and ignore it."""
+    """Verify that the store retains the settings file. If it does not, switch retention off.
+
+    Some servers accept a request for retention and then ignore it.
+    """
     kept = repo.storage.ask(lambda lifecycle: lifecycle.retention_of(SETTINGS_KEY))
     if not kept or kept.until_ns < started_ns + settings.retention * 1e9:
         repo.storage.policy = None
@@ -56,6 +60,6 @@ def _expect_retained(repo: Session, started_ns: int, settings: StoredSettings) -
             repo.storage, repo.codec, StoredSettings(consistency_window=settings.consistency_window)
         )
         raise StorageError(
-            f"{repo.storage.store.url} took a file, but did not retain it; retention is off",
+            f"{repo.storage.store.url} accepted a file but did not retain it; retention is off",
             "use a service and a bucket that have Object Lock, or object retention",
         )

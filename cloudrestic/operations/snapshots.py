@@ -1,4 +1,4 @@
-"""Choosing, grouping and editing snapshots."""
+"""Selects, groups, describes and edits snapshots for the operations that work on several."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -26,7 +26,7 @@ GROUP_CRITERIA = ("host", "paths", "tags")
 
 
 class GroupKey(NamedTuple):
-    """None where the criterion is not grouped by."""
+    """The values that a group's snapshots share. A field is None if it is not grouped by."""
 
     host: str | None
     paths: tuple[str, ...] | None
@@ -34,7 +34,7 @@ class GroupKey(NamedTuple):
 
 
 def list_snapshots(repo: Session, names: Sequence[str], filter: SnapshotFilter) -> list[Snapshot]:
-    """Oldest first. One that is damaged or not found is left out with a warning."""
+    """Return the selected snapshots, oldest first, and warn of any that is damaged or missing."""
     with repo.reading():
         return choose(SnapshotList(repo), names, filter, repo.job)
 
@@ -42,7 +42,10 @@ def list_snapshots(repo: Session, names: Sequence[str], filter: SnapshotFilter) 
 def choose(
     listing: SnapshotList, names: Sequence[Snapshot | str], filter: SnapshotFilter, job: Job
 ) -> list[Snapshot]:
-    """Those named, or else all that pass the filter; as `list_snapshots` gives them."""
+    """Load the named snapshots, or all that pass the filter if none is named, oldest first.
+
+    A snapshot that is damaged or not found is skipped with a warning.
+    """
     snapshots = []
     for _, snapshot in listing.load(
         choose_ids(listing, names, filter, job) if names else listing.ids
@@ -57,7 +60,10 @@ def choose(
 def choose_ids(
     listing: SnapshotList, names: Sequence[Snapshot | str], filter: SnapshotFilter, job: Job
 ) -> list[str]:
-    """Reads no snapshot but to find the latest, so that a damaged one can be named."""
+    """Resolve snapshot names to IDs.
+
+    Snapshots are read only to find `latest`, so a damaged snapshot can still be named by its ID.
+    """
     ids = {}
     for name in map(snapshot_name, names):
         try:
@@ -71,14 +77,14 @@ def choose_ids(
 
 
 def save_edited(repo: Session, snapshot: Snapshot, **changes: object) -> Snapshot:
-    """A copy with these fields changed. Fields that we do not know are carried over."""
+    """Save a copy of the snapshot with these fields changed. Unknown fields are preserved."""
     document = edit(snapshot.document, **changes)
     repo.job.check()
     return decode_snapshot(repo.save_document(FileType.SNAPSHOT, document), document)
 
 
 def protected(snapshots: Iterable[Snapshot], job: Job) -> dict[str, str]:
-    """By ID, those that rustic has marked as not to be removed, and how."""
+    """Find the snapshots that rustic has marked as not to be removed. Return the reasons by ID."""
     now_ns = job.clock.now_ns()
     return {s.id: cause for s in snapshots if (cause := protection_of(s, now_ns))}
 

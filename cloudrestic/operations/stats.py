@@ -1,4 +1,4 @@
-"""How much the snapshots hold, by several ways of counting."""
+"""Counts the files, blobs and bytes in snapshots, in one of several counting modes."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -40,19 +40,29 @@ class StatsOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Stats:
-    """What a mode does not count is 0. Progress and saving are percentages."""
+    """Totals for the selected snapshots. A field that the chosen mode does not count is 0."""
 
     total_size: int = 0
+    """The total size in bytes. In `raw-data` mode it is the size as stored."""
     total_uncompressed_size: int = 0
+    """The bytes that the blobs would occupy without compression (`raw-data`, repository version 2).
+    """
     compression_ratio: float = 0
+    """The uncompressed size of the compressed blobs, divided by their stored size."""
     compression_progress: float = 0
+    """The percentage of the data that is stored compressed."""
     compression_space_saving: float = 0
+    """The percentage of space that compression saves."""
     total_file_count: int = 0
+    """The number of files. In `restore-size` mode it includes directories and all other entries."""
     total_blob_count: int = 0
+    """The number of blobs."""
     snapshots_count: int = 0
+    """The number of snapshots that were counted."""
 
 
 def stats(repo: Session, options: StatsOptions) -> Stats:
+    """Count the selected snapshots in the mode that the options name."""
     job = repo.job
     with repo.reading():
         snapshots = choose(SnapshotList(repo), options.snapshots, options.filter, job)
@@ -79,7 +89,7 @@ def _roots(snapshots: Sequence[Snapshot], job: Job) -> Iterator[bytes]:
 def _visits(
     reader: BlobReader, root: bytes, job: Job, seen: BlobSet | None = None
 ) -> Iterator[Visit]:
-    """Without what lies in the trees that are `seen`."""
+    """Walk a tree. If `seen` is given, skip the subtrees in it and add the others to it."""
 
     def descend(path: bytes, node: Node) -> bool:
         return seen is None or not node.subtree or seen.add(node.subtree)
@@ -90,7 +100,7 @@ def _visits(
 
 
 def _restore_size(visits: Iterator[Visit]) -> dict[str, int]:
-    """Hard links take their room once."""
+    """Count the entries and bytes that a restore writes. Hard-linked data counts once."""
     count, size, inodes = 0, 0, set()
     for _, node in visits:
         count += 1
@@ -104,7 +114,10 @@ def _restore_size(visits: Iterator[Visit]) -> dict[str, int]:
 def _by_contents(
     reader: BlobReader, roots: Iterator[bytes], job: Job, per_path: bool
 ) -> Counter[str]:
-    """Equal content counts once, under its first path. `per_path`: equal blobs of a path, too."""
+    """Count files with equal content once, under the first path that has the content.
+
+    With `per_path`, a blob that occurs several times under one path also counts once.
+    """
     totals = Counter[str]()
     trees, contents, paths, uses = BlobSet(), BlobSet(), BlobSet(), BlobSet()
     for path, node in (visit for root in roots for visit in _visits(reader, root, job, trees)):
@@ -123,13 +136,13 @@ def _by_contents(
 def _raw_data(
     reader: BlobReader, roots: Iterator[bytes], job: Job, snapshots: int, compresses: bool
 ) -> Stats:
-    usage = NeededBlobs(reader, job)
+    needed = NeededBlobs(reader, job)
     blobs = stored = plain = packed = unpacked = 0
-    for blob in (blob for root in roots for blob in usage.add(root)):
-        place = reader.locate(*blob)[0]
-        blobs, stored, plain = blobs + 1, stored + place.length, plain + place.size + OVERHEAD
-        if place.uncompressed_length:
-            packed, unpacked = packed + place.length, unpacked + place.size + OVERHEAD
+    for blob in (blob for root in roots for blob in needed.add(root)):
+        location = reader.locate(*blob)[0]
+        blobs, stored, plain = blobs + 1, stored + location.length, plain + location.size + OVERHEAD
+        if location.uncompressed_length:
+            packed, unpacked = packed + location.length, unpacked + location.size + OVERHEAD
     plain *= compresses
     return Stats(
         total_size=stored,

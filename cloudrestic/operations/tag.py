@@ -1,4 +1,4 @@
-"""Changing the tags of snapshots. Each one that changes gets a new ID."""
+"""Changes the tags of snapshots. Each snapshot that changes gets a new ID."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -40,7 +40,7 @@ class TagOptions:
 
 
 def tag(repo: Session, options: TagOptions) -> dict[str, Snapshot]:
-    """The new snapshots, by the IDs of those that they replace."""
+    """Change the tags, and return each new snapshot under the ID of the one that it replaces."""
     retag = _retagging(options)
     changed = {}
     repo.expect_deletable()

@@ -1,4 +1,4 @@
-"""Removing the locks of clients that have died."""
+"""Removes the stale locks that dead clients have left behind."""
 
 from cloudrestic.errors import DamageError
 from cloudrestic.repository.session import Session
@@ -6,7 +6,7 @@ from cloudrestic.repository.storage.layout import FileType
 
 
 def unlock(repo: Session, *, remove_all: bool) -> int:
-    """Returns how many locks were removed."""
+    """Remove the stale locks, or every lock with `remove_all`. Return how many were removed."""
     files, expiry = repo.guard.files, repo.guard.expiry
     if remove_all:
         ids = list(repo.storage.list(FileType.LOCK))
@@ -17,13 +17,13 @@ def unlock(repo: Session, *, remove_all: bool) -> int:
     dead = {}
     for id, lock in files.survey().others.items():
         if isinstance(lock, DamageError):
-            repo.job.warn(f"{lock}; --remove-all removes it")
+            repo.job.warn(f"{lock}; use `remove_all` to remove it")
         elif expiry.is_dead(id, lock, without_store_clock=True):
             dead[id] = lock
         else:
             repo.job.warn(
                 f"kept the lock of {files.describe(id, lock)}, which may be alive;"
-                " if you know better, use --remove-all"
+                " if you are sure that it is not, use `remove_all`"
             )
     expiry.clear(dead)
     return len(dead)

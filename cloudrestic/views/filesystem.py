@@ -13,7 +13,7 @@ from cloudrestic.api.repository import Repository
 from cloudrestic.errors import InputError
 from cloudrestic.format.ids import blob_id
 from cloudrestic.format.node import Node
-from cloudrestic.operations.browser import Browser, folder
+from cloudrestic.operations.snapshot_files import Browser, folder
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.snapshots import LATEST, SnapshotFilter
 from cloudrestic.runtime.text import as_bytes, as_text

@@ -223,7 +223,7 @@ def test_protect_fails_for_what_is_not_safe_and_extends_what_cannot_change_its_m
     assert "not safe" in cli("protect", "--dry-run", code=1).out
     cli("protect")
     cli("settings", "--retention", "9d", "--retention-mode", "compliance")
-    assert "extended in the old one" in cli("protect").err
+    assert "so the old mode was kept" in cli("protect").err
     (protection,) = locked.repo.protect(dry_run=True).snapshots
     assert round((protection.until_ns / 1e9 - time.time()) / DAY) == 9
 

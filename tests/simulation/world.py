@@ -272,7 +272,7 @@ class World:
         if isinstance(error, _ALARMS):  # Only a request that arrives late can leave damage.
             return bool(self._robbed)
         if isinstance(error, LockLostError):
-            return client in self._robbed or "a prune came between" in str(error)
+            return client in self._robbed or "a prune ran at the same time" in str(error)
         return isinstance(error, LockedError) or client.was_interrupted
 
     def _note_snapshot(self, outcome):

@@ -14,7 +14,7 @@ from cloudrestic.errors import Error
 from cloudrestic.format.node import Node, type_and_mode
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
-from cloudrestic.operations.browser import Browser, folder
+from cloudrestic.operations.snapshot_files import Browser, folder
 from cloudrestic.repository.trees.file_content import FileContent
 from cloudrestic.runtime.text import as_bytes, as_text
 from cloudrestic.views.mounting.layout import Folder, arrange

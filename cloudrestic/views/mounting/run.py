@@ -27,7 +27,7 @@ def mount(
     The event is set if someone unmounts it sooner. Read it from other processes: a thread of this
     one that holds the GIL while it waits for a file would wait for ever.
     """
-    from cloudrestic.operations.browser import Browser
+    from cloudrestic.operations.snapshot_files import Browser
     from cloudrestic.views.mounting.operations import Operations
 
     expect("the repository", repository, Repository)

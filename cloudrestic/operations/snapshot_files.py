@@ -1,4 +1,4 @@
-"""Snapshots as directories and files, for a mount or a file system that stays open for long."""
+"""Presents snapshots as directories and files, for a mount or the fsspec file system."""
 
 import errno
 import os
@@ -26,8 +26,11 @@ _MAX_SYMLINKS = 40
 
 
 class Browser:
-    """Safe to use from many threads. It takes no lock: all that it reads is verified, and when
-    something is not where the index said, it looks whether a backup or a prune has come between.
+    """Reads the directories and files of snapshots, from any number of threads.
+
+    A browser stays open for a long time, so it takes no lock. Everything that it reads is verified.
+    If a blob is not where the index says, it reloads the index in case a backup or a prune has
+    changed it.
     """
 
     def __init__(self, repo: Session) -> None:
@@ -46,7 +49,7 @@ class Browser:
         return SnapshotList(self._repo).find(name, filter)
 
     def children(self, directory: Node) -> Mapping[bytes, Node]:
-        """Without names that would lead out of it."""
+        """Return a directory's entries by name, leaving out names that would lead outside it."""
         if (tree := directory.subtree) is None or directory.type != "dir":
             raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
         with self._mutex:
@@ -57,13 +60,17 @@ class Browser:
         with self._mutex:
             self._nodes += 0 if tree in self._trees else len(nodes) + 1
             self._trees[tree] = nodes
-            # A few stay however large, or a walk would decode a vast one for each of its entries.
+            # Keep a few trees however large they are. Otherwise a walk would decode a huge tree
+            # again for each of its entries.
             while self._nodes > _NODES_KEPT and len(self._trees) > 32:
                 self._nodes -= len(self._trees.popitem(last=False)[1]) + 1
         return nodes
 
     def look_up(self, root: Node, path: bytes, *, follow: bool = False) -> Node:
-        """Raises `OSError`. Symlinks, if followed, lead nowhere but into the same snapshot."""
+        """Return the node at `path` below `root`, or raise `OSError`.
+
+        With `follow`, symlinks are resolved, but only within the same snapshot.
+        """
         trail, names, links = [root], path.split(b"/")[::-1], 0
         while names:
             if (name := names.pop()) == b"..":
@@ -90,15 +97,17 @@ class Browser:
         return self._reading(lambda reader: content.read(reader, offset, length))
 
     def _reading(self, read: Callable[[BlobReader], T]) -> T:
-        reader = self._reader or self._renew(None)
+        """Call `read`, and call it once more if it met damage and the index has changed."""
+        reader = self._reader or self._refresh_reader(None)
         try:
             return read(reader)
         except DamageError:
-            if (newer := self._renew(reader)) is reader:
+            if (newer := self._refresh_reader(reader)) is reader:
                 raise
         return read(newer)
 
-    def _renew(self, stale: BlobReader | None) -> BlobReader:
+    def _refresh_reader(self, stale: BlobReader | None) -> BlobReader:
+        """Return the current reader, reloading the index if that reader is `stale` and outdated."""
         repo = self._repo
         with self._loading:
             if self._reader is None or (
@@ -110,7 +119,7 @@ class Browser:
 
 
 def folder(time_ns: int, tree: str | None = None) -> Node:
-    """A directory that is in no tree, such as the root of a snapshot."""
+    """Make the node of a directory that is stored in no tree, such as the root of a snapshot."""
     type, mode = type_and_mode(0o040555)
     times = dict.fromkeys(("mtime_ns", "atime_ns", "ctime_ns"), time_ns)
     subtree = bytes.fromhex(tree) if tree else None
