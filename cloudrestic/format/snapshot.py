@@ -12,6 +12,11 @@ from cloudrestic.format.documents import UInt32, decode
 from cloudrestic.format.ids import parse_id, short
 from cloudrestic.format.times import UNSET, format_time, parse_time
 
+REWRITE_TAG = "rewrite"
+"""Marks the copy that `rewrite` saves when it keeps the original."""
+REPAIRED_TAG = "repaired"
+"""Marks the copy that `repair snapshots` saves when it keeps the original."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:

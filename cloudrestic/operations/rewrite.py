@@ -13,7 +13,7 @@ from cloudrestic.format.coverage import Gap, GapList, coverage_in, with_coverage
 from cloudrestic.format.documents import edit
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
-from cloudrestic.format.snapshot import Snapshot, with_totals
+from cloudrestic.format.snapshot import REWRITE_TAG, Snapshot, with_totals
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time, nanoseconds
 from cloudrestic.format.tree import decode_node, split_entries
@@ -113,7 +113,7 @@ def _drafts(
                 document = (
                     tree_filter.with_record(old.document) if "tree" in changes else old.document
                 )
-                tags = old.tags if options.forget else (*dict.fromkeys([*old.tags, "rewrite"]),)
+                tags = old.tags if options.forget else (*dict.fromkeys([*old.tags, REWRITE_TAG]),)
                 drafts.append((old, edit(document, **changes, original=old.id, tags=tags or None)))
         writer.flush()
     return drafts

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from cloudrestic.errors import DamageError, InputError, MissingFileError
-from cloudrestic.format.snapshot import Snapshot, decode_snapshot
+from cloudrestic.format.snapshot import REWRITE_TAG, Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
@@ -74,7 +74,7 @@ def passing(snapshots: Iterable[Snapshot], filter: SnapshotFilter) -> Iterator[S
 
 def in_order(snapshot: Snapshot) -> tuple[int, bool, str]:
     """A copy from `rewrite` has the time of its original, which counts as the later of the two."""
-    return snapshot.time_ns, "rewrite" not in snapshot.tags, snapshot.id
+    return snapshot.time_ns, REWRITE_TAG not in snapshot.tags, snapshot.id
 
 
 def split_subfolder(name: str) -> tuple[str, bytes]:

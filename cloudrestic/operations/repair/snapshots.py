@@ -7,7 +7,7 @@ from functools import cache, partial
 from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format import limits
 from cloudrestic.format.ids import file_id, short
-from cloudrestic.format.snapshot import Snapshot, decode_snapshot
+from cloudrestic.format.snapshot import REPAIRED_TAG, Snapshot, decode_snapshot
 from cloudrestic.operations.repair.gaps import with_losses
 from cloudrestic.operations.repair.good_copies import put_back
 from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
@@ -123,5 +123,5 @@ def _save(
     for earlier in others:
         if (earlier.original, earlier.tree) == (old.id, tree.hex()):
             return earlier
-    tags = old.tags if replaces or "repaired" in old.tags else (*old.tags, "repaired")
+    tags = old.tags if replaces or REPAIRED_TAG in old.tags else (*old.tags, REPAIRED_TAG)
     return save_edited(repo, old, tree=tree.hex(), original=old.id, tags=tags or None)
