@@ -1,1 +1,1 @@
-"""Restore: a snapshot's tree, fetched pack by pack and written to a target."""
+"""Restores a snapshot to a local directory or to a bucket."""

@@ -1,4 +1,4 @@
-"""The counts of a running restore, and its reports on single items."""
+"""Counts the progress of a running restore, and reports each item's outcome."""
 
 import errno
 import threading
@@ -16,8 +16,10 @@ _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 
 class RestoreCounts:
+    """The counters of one restore, from which its progress events and its result are built."""
+
     def __init__(self, job: Job, *, report_items: bool, expected_bytes: int) -> None:
-        """`expected_bytes` stands in for the total until the whole snapshot has been walked."""
+        """Start counting. `expected_bytes` serves as the total until the walk has finished."""
         self.expected_bytes = expected_bytes
         self.met_damage = False
         self._job = job
@@ -29,6 +31,7 @@ class RestoreCounts:
         self._items_spared = 0
 
     def plan(self, size: int = 0) -> None:
+        """Add one item of this size to the totals."""
         with self._mutex:
             self._items_total += 1
             self._bytes_total += size
@@ -46,7 +49,10 @@ class RestoreCounts:
         self._job.detail(f"sparing {shown(path)}, which the backup did not cover")
 
     def done(self, action: Action, path: bytes, size: int = 0) -> None:
-        """An `unchanged` item was planned, and is now taken off the totals."""
+        """Count an item as finished.
+
+        An `unchanged` item is moved from the totals to the skipped.
+        """
         with self._mutex:
             if action == "deleted":
                 self._items_deleted += 1
@@ -61,11 +67,13 @@ class RestoreCounts:
             self._job.emit(ItemDone(action, path, size))
 
     def failed(self, path: bytes, error: OSError | Error | str) -> None:
-        """A full disk ends the restore. After anything else the other files are worth having."""
+        """Report that an item failed. Only a full disk raises: otherwise the restore goes on."""
         cause = error.strerror if isinstance(error, OSError) else error
         message = f"cannot restore {shown(path)}: {cause}"
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
-            raise StorageError(message, "free some space; the same command then carries on")
+            raise StorageError(
+                message, "free some space; the same command then continues the restore"
+            )
         self.met_damage |= isinstance(error, DamageError) and not isinstance(error, RenamedError)
         self._job.problem(message, path)
 

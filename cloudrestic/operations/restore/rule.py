@@ -1,4 +1,4 @@
-"""What a restore may overwrite and delete. Disks and buckets share this rule."""
+"""Decides what a restore may overwrite and delete, on a disk and in a bucket alike."""
 
 from enum import Enum, auto
 
@@ -11,33 +11,37 @@ from cloudrestic.operations.restore.selection import Selection
 from cloudrestic.runtime.text import as_bytes, as_text
 from cloudrestic_backends.bucket import Item
 
-REFUSED = "the snapshot has only a damaged copy, so the existing one is kept; remove it to get that"
+REFUSED = (
+    "the snapshot has only a damaged copy, so the existing one is kept; remove it to get that copy"
+)
 
 
 class Treatment(Enum):
-    """Of something that the target has under a name that the snapshot has too."""
+    """What to do with an item in the target whose name the snapshot also has."""
 
     KEEP = auto()
-    """It is left alone, whatever it holds."""
+    """Leave the item alone, whatever it contains."""
     TRUST = auto()
-    """It is taken to have the right content."""
+    """Assume that the item has the right content."""
     COMPARE = auto()
-    """It is replaced, unless it proves to be right."""
+    """Replace the item unless a comparison shows that it is right."""
     REFUSE = auto()
-    """It is left alone and reported, because it may be the only whole copy."""
+    """Leave the item alone and report it, because it may be the only intact copy."""
 
 
 class Fate(Enum):
-    """Of something in the target that the snapshot does not have, under `delete`."""
+    """What `delete` does with an item in the target that the snapshot does not have."""
 
     DELETE = auto()
     SPARE = auto()
-    """The snapshot does not say that it was absent."""
+    """Keep the item, because the snapshot does not prove that it was absent from the source."""
     IGNORE = auto()
-    """The restore's patterns do not select it."""
+    """Keep the item, because the restore's patterns do not select it."""
 
 
 class TargetRule:
+    """Applies the `overwrite` and `delete` options, given what the snapshot says it lacks."""
+
     def __init__(
         self,
         options: RestoreOptions,
@@ -45,10 +49,13 @@ class TargetRule:
         folder: bytes = b"/",
         key_file: str = "",
     ) -> None:
-        """`folder` is the one of the snapshot that is restored. Paths are relative to it."""
+        """Build the rule for restoring `folder` of the snapshot. Paths are relative to `folder`."""
         self.key_file = as_bytes(key_file)
-        """Nothing is deleted in a folder that has this. It is the repository, which we may reach
-        by a way that we cannot see through, or a mirror of it."""
+        """The path of the repository's key file. Nothing is deleted in a folder that has it.
+
+        Such a folder is a mirror of the repository, or the repository itself under a name that we
+        cannot recognise.
+        """
         self._options = options
         self._selection = Selection(options)
         self._folder = folder.rstrip(b"/")
@@ -60,7 +67,11 @@ class TargetRule:
         self._exclusions: KeyExclusions | None = None
 
     def treatment(self, path: bytes, *, is_older: bool, fits: bool, looks_same: bool) -> Treatment:
-        """It `fits` if it has the snapshot's size, and `looks_same` by time and any version."""
+        """Decide what to do with an existing item.
+
+        `fits` means that its size matches the snapshot. `looks_same` means that its modification
+        time matches, and its version if it has one.
+        """
         overwrite = self._options.overwrite
         if overwrite == "never" or (overwrite == "if-newer" and not is_older):
             return Treatment.KEEP
@@ -71,13 +82,14 @@ class TargetRule:
         return Treatment.TRUST if is_trusted else Treatment.COMPARE
 
     def fate(self, path: bytes, object: Item | None = None) -> Fate:
-        """For a file or directory on a disk, or with `object` for one in a bucket."""
+        """Decide whether to delete a surplus path. For a bucket, pass the listed `object` too."""
         if not self._selection.selects(path):
             return Fate.IGNORE
         path = self._folder + path
         if object:
             is_spared = self._unread.covers(path) or self._was_excluded(path, object)
-        else:  # The record has keys, and a stand-in on a disk does not tell which it is for.
+        else:
+            # The snapshot records keys, and a stand-in name on a disk does not reveal its key.
             is_spared = bool(self._unread) and (self._unread.covers(path) or has_stand_in(path))
         return Fate.SPARE if is_spared else Fate.DELETE
 

@@ -1,4 +1,4 @@
-"""What a restore to a directory and one to a bucket have in common."""
+"""Runs the steps that every restore shares: thaw, open the snapshot, write, and report."""
 
 import shlex
 from collections.abc import Callable
@@ -34,7 +34,10 @@ from cloudrestic.runtime.text import plural
 _PATTERNS_SHOWN = 8
 
 Write = Callable[[Opened, TargetRule, RestoreCounts], bool]
-"""Returns False if another run should carry on. Once damage was met, none should."""
+"""Writes the target, and returns False if another run should continue the work.
+
+After damage has been found it returns True, because no further run should follow.
+"""
 
 
 def restore(repo: Session, name: str, path: bytes, options: RestoreOptions) -> RestoreResult:
@@ -53,16 +56,17 @@ def restore_with(
     options: RestoreOptions,
     lacking: Lacking = all_lacking,
 ) -> RestoreResult:
+    """Restore a snapshot through `write`. `target` is the name that messages use for the target."""
     job, selection = repo.job, Selection(options)
     if options.thaw and (thawed := thaw(repo, name, options.for_thaw, lacking).snapshot):
         name = pinned(name, thawed.id)
     with repo.reading():
         snapshot, reader, root = opened = open_snapshot(repo, name, options.filter)
         command = _thaw_command(pinned(name, snapshot.short_id), options, repo.settings.as_of)
-        if obstacle := obstacle_to_restore(repo, reader, root, selection, lacking, command):
+        if error := obstacle_to_restore(repo, reader, root, selection, lacking, command):
             if not options.dry_run:
-                raise obstacle
-            job.warn(f"{obstacle}; {obstacle.hint}")
+                raise error
+            job.warn(f"{error}; {error.hint}")
         job.info(f"restoring {describe_snapshot(snapshot)} to {target}")
         if count := snapshot.unread_count:
             job.warn(
@@ -70,26 +74,27 @@ def restore_with(
             )
         is_whole = selection.is_everything and root.hex() == snapshot.tree
         expected = snapshot.summary.total_bytes_processed if is_whole and snapshot.summary else 0
-        ledger = RestoreCounts(job, report_items=options.report_items, expected_bytes=expected)
-        job.status = ledger.progress
-        job.limit.stop = lambda: RestoreOutOfTimeError(ledger.result(snapshot))
+        counts = RestoreCounts(job, report_items=options.report_items, expected_bytes=expected)
+        job.status = counts.progress
+        job.limit.stop = lambda: RestoreOutOfTimeError(counts.result(snapshot))
         rule = TargetRule(options, snapshot, split_subfolder(name)[1], key_file(repo))
-        is_over = write(opened, rule, ledger)
-    result = ledger.result(snapshot)
-    if not is_over:  # The last run meets any other problem again.
+        is_over = write(opened, rule, counts)
+    result = counts.result(snapshot)
+    if not is_over:  # Problems so far can be dropped, as the last run meets them again.
         raise RestoreOutOfTimeError(result)
     if not result.ok:
         raise RestoreIncompleteError(
             "the restore is incomplete",
             "another snapshot may have these files intact; run `cloudrestic check --read-data`"
-            if ledger.met_damage
-            else "clear up what is reported, or choose another target; a rerun does only the rest",
+            if counts.met_damage
+            else "fix the reported problems or choose another target; a rerun does only the rest",
             result,
         )
     return result
 
 
 def _thaw_command(name: str, options: RestoreOptions, as_of: datetime | None) -> str:
+    """Build the command line that thaws exactly what this restore needs."""
     words = ["cloudrestic", "thaw", name, *([f"--as-of={as_of.isoformat()}"] if as_of else [])]
     patterns = [
         f"--{flag}={pattern}" for flag in PATTERN_FLAGS for pattern in getattr(options, flag)

@@ -1,4 +1,4 @@
-"""Which nodes of a snapshot a restore concerns."""
+"""Selects the nodes of a snapshot that match include and exclude patterns."""
 
 from collections.abc import Callable, Iterator
 
@@ -12,6 +12,8 @@ from cloudrestic.repository.trees.walk import Fault, Leave, Visit, walk
 
 
 class Selection:
+    """The part of a snapshot that the patterns of a restore or a thaw select."""
+
     def __init__(self, options: RestoreOptions | ThawOptions) -> None:
         self._include = PathFilter(options.include, options.iinclude)
         self._exclude = PathFilter(options.exclude, options.iexclude)
@@ -19,17 +21,18 @@ class Selection:
         self._keys = KeyPaths()
 
     def selects(self, *spellings: bytes) -> bool:
-        """A pattern applies if it matches any spelling of the path."""
+        """Tell whether a path is selected. A pattern applies if it matches any of the spellings."""
         if self._include:
             return any(map(self._include.match, spellings))
         return not any(map(self._exclude.match, spellings))
 
     def walk(self, reader: Reader, root: bytes) -> Iterator[Visit | Leave | Fault]:
-        """The selected nodes and the directories above them, each with its `Leave`."""
+        """Walk the selected nodes and their parent directories. Each directory gets a `Leave`."""
         if self.is_everything:
             yield from walk(reader, root, lambda path, node: True)
             return
-        waiting: list[Visit] = []  # Directories that count only if something in them does.
+        # Directories that are yielded only if something in them is selected.
+        waiting: list[Visit] = []
         for step in walk(reader, root, self._descend):
             if isinstance(step, Visit):
                 if self.selects(*self._keys.spellings(*step)):
@@ -49,6 +52,7 @@ class Selection:
 
 
 def xattr_filter(options: RestoreOptions) -> Callable[[bytes], bool]:
+    """Return a function that tells whether an extended attribute is to be restored."""
     including = bool(options.include_xattr)
     patterns = PathFilter(options.include_xattr or options.exclude_xattr, ())
     return lambda name: patterns.match(b"/" + name) == including

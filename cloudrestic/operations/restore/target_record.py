@@ -1,7 +1,7 @@
-"""What the runs of a restore have seen of its target. This is what its checkpoints hold.
+"""Records in a restore's checkpoint which files or objects of the target are already right.
 
-Each entry has a stamp of the file or object as it was seen: its version, or its inode and ctime. A
-later run believes an entry only if it finds the same stamp.
+Each entry has a stamp of the item as it was seen: a hash over an object's version, or over a file's
+inode and ctime. A later run trusts an entry only if it finds the same stamp.
 """
 
 import hashlib
@@ -17,14 +17,17 @@ from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.time_limit import TimeLimit
 
 _MARK = struct.Struct("<8sI")
-"""A stamp, and the last second in which the thing may have been written."""
-_MOST_MARKS = 12_000_000
+"""The entry of a finished item: its stamp, and the last second when it may have been written."""
+_MAX_MARKS = 12_000_000
 _PASSES = 4
-"""A file can be compared, written and read back twice. Once finished, it outweighs all of that."""
+"""The weight of a finished file's bytes in the measure of progress.
+
+A file can be compared, written and read back twice. Once finished, it must outweigh all that.
+"""
 
 
 class StartedUpload(msgspec.Struct):
-    """An upload in parts, as another run can take it up."""
+    """A multipart upload that a later run can resume. `receipts` are by part number."""
 
     id: str
     part_size: int
@@ -32,11 +35,14 @@ class StartedUpload(msgspec.Struct):
 
 
 class RestoreState(msgspec.Struct):
+    """The state that a restore stores in its checkpoint."""
+
     marks: bytearray = msgspec.field(default_factory=bytearray)
-    """One for each finished file or object, at its number in the walk."""
+    """One packed entry for each finished file or object, at its position in the walk."""
     matches: dict[str, tuple[bytes, bytes]] = {}
-    """For unfinished ones: the stamp, and for each of the first blobs whether it is there."""
+    """For each unfinished item: its stamp, and one byte per compared blob that is 1 for a match."""
     begun: dict[str, StartedUpload] = {}
+    """The unfinished multipart uploads, by object key."""
     deleted: int = 0
 
 
@@ -49,26 +55,29 @@ def file_stamp(path: bytes, found: os.stat_result) -> bytes:
 
 
 class TargetRecord:
-    """Safe to use from many threads. Without a series or a time limit, it records nothing."""
+    """What this and earlier runs have established about the target. It is thread-safe.
+
+    Without a series or a time limit, it records nothing.
+    """
 
     def __init__(
-        self, series: Series[RestoreState] | None, limit: TimeLimit, *, is_believed: bool = True
+        self, series: Series[RestoreState] | None, limit: TimeLimit, *, is_trusted: bool = True
     ) -> None:
-        """Unless the earlier runs' work `is_believed`, all is compared again."""
+        """Load the state of the earlier runs. Unless `is_trusted`, everything is compared again."""
         earlier = series.state if series else None
         self.state = earlier if isinstance(earlier, RestoreState) else RestoreState()
         self.is_recording = bool(series and series.can_save and limit.is_set)
         self.has_any = bool(self.state.marks or self.state.matches)
-        """Whether earlier runs have left any."""
-        self._is_believed = is_believed
+        """Whether earlier runs have left any entries."""
+        self._is_trusted = is_trusted
         self._limit = limit
         self._finished = 0
         self._mutex = threading.Lock()
 
     def is_finished(self, number: int, size: int, stamp: bytes, modified_ns: int = 0) -> bool:
-        """Whether an earlier run has found or made this very file or object right."""
+        """Tell whether an earlier run finished this item, and the item is unchanged since."""
         with self._mutex:
-            if not self._is_believed or len(self.state.marks) < (number + 1) * _MARK.size:
+            if not self._is_trusted or len(self.state.marks) < (number + 1) * _MARK.size:
                 return False
             seen, last_second = _MARK.unpack_from(self.state.marks, number * _MARK.size)
             if seen != stamp or _second(modified_ns) > last_second:
@@ -79,23 +88,23 @@ class TargetRecord:
     def note_finished(
         self, number: int, size: int, stamp: bytes | None, not_after_ns: int = 0
     ) -> None:
-        """`stamp` is None if it has changed again already."""
+        """Record a finished item. `stamp` is None if the item has already changed again."""
         if not self.is_recording:
             return
         with self._mutex:
             self._finished += 1 + _PASSES * size
-            if stamp and number < _MOST_MARKS:
+            if stamp and number < _MAX_MARKS:
                 marks = self.state.marks
                 marks += bytes(max(0, (number + 1) * _MARK.size - len(marks)))
                 _MARK.pack_into(marks, number * _MARK.size, stamp, _second(not_after_ns))
         self._limit.note_progress(lasting=False)
 
     def matches(self, subject: object, stamp: bytes) -> bytes:
-        """Which blobs are known to be in a file or object, as far as that was compared."""
-        return self._matches(subject, stamp) if self._is_believed else b""
+        """Return one byte for each blob compared so far, which is 1 if the item has that blob."""
+        return self._matches(subject, stamp) if self._is_trusted else b""
 
     def is_unfinished(self, subject: object, stamp: bytes) -> bool:
-        """Whether it is as an earlier run has left it, in the middle of its work."""
+        """Tell whether an earlier run stopped in the middle of this item, which is unchanged."""
         return bool(self._matches(subject, stamp))
 
     def note_matches(self, subject: object, stamp: bytes, matches: bytes | bytearray) -> None:
@@ -104,7 +113,7 @@ class TargetRecord:
                 self.state.matches[stamp_of(subject).hex()] = stamp, bytes(matches)
 
     def note_comparing(self) -> None:
-        """A blob was compared. That is progress only if the result can be kept."""
+        """Note that a blob was compared. This counts as progress only if it can be saved."""
         if self.is_recording:
             self._limit.note_progress(lasting=False)
 
@@ -117,7 +126,8 @@ class TargetRecord:
         self.state.deleted += count
         self._limit.note_progress()
 
-    def standing(self) -> SavedProgress[RestoreState]:
+    def saved_progress(self) -> SavedProgress[RestoreState]:
+        """Return a copy of the state for the checkpoint, with a measure of how far it has got."""
         with self._mutex:
             state = self.state
             blobs = sum(len(found) + found.count(1) for _, found in state.matches.values())

@@ -1,4 +1,4 @@
-"""The packs that a restore would read."""
+"""Finds the packs that a restore would read, and whether any of them are archived."""
 
 from collections.abc import Callable
 
@@ -14,17 +14,20 @@ from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.text import byte_size, plural
 
 Lacking = Callable[[BlobReader, bytes], BlobSet | None]
-"""From a root tree to the blobs that a target has yet to get. None is all of them."""
+"""Maps a root tree to the blobs that a target still needs. None stands for all of them."""
 
 
 def all_lacking(reader: BlobReader, root: bytes) -> None:
-    """For a target that is new, or not known."""
+    """Report that every blob is needed, as for a target that is new or unknown."""
 
 
 def data_packs(
     reader: BlobReader, root: bytes, selection: Selection, job: Job, only: BlobSet | None
 ) -> dict[str, int]:
-    """And how many bytes of each. What is damaged is left for the restore to report."""
+    """Return how many bytes the selected files need from each data pack, by pack ID.
+
+    If `only` is given, other blobs are not counted. Damage is left for the restore to report.
+    """
     numbers: dict[int, int] = {}
     for step in selection.walk(reader, root):
         job.check()
@@ -33,7 +36,7 @@ def data_packs(
                 for place in reader.find(BlobType.DATA, id)[:1]:
                     numbers[place.pack] = numbers.get(place.pack, 0) + place.length
         elif isinstance(step, Fault):
-            job.detail(f"going on past damage: {step.error}")
+            job.detail(f"continuing despite damage: {step.error}")
     packs = reader.index.packs
     return {packs[number].id: min(size, packs[number].size) for number, size in numbers.items()}
 
@@ -46,13 +49,16 @@ def obstacle_to_restore(
     lacking: Lacking,
     command: str,
 ) -> ArchivedError | None:
-    """`command` is the one that would thaw just this."""
+    """Return the error to raise if the restore needs packs that are archived or still thawing.
+
+    `command` is the command line that would thaw exactly those packs.
+    """
     archive = ColdStorage(repo, len(reader.index.packs))
     if not archive.may_hold_any():
         return None
     needed = data_packs(reader, root, selection, repo.job, None)
     cold = [pack for pack in archive.survey(needed) if not pack.is_ready]
-    advice = f"run `{command}`, and restore when `--status` reports it ready; or add --thaw"
+    advice = f"run `{command}`, restore when `{command} --status` reports it ready; or add `thaw`"
     if cold and (only := lacking(reader, root)) is not None:
         needed = data_packs(reader, root, selection, repo.job, only)
         if len(fewer := [pack for pack in cold if pack.id in needed]) < len(cold):

@@ -1,4 +1,7 @@
-"""The steps of a thaw. No lock is held while the packs thaw, which takes hours."""
+"""Requests the archived packs that a snapshot needs, and optionally waits until they are ready.
+
+No lock is held while the packs thaw, which takes hours.
+"""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -19,30 +22,34 @@ from cloudrestic.runtime.text import byte_size, plural
 
 _FIRST_PAUSE = 15.0
 _LONGEST_PAUSE = 600.0
-_MOST_ROUNDS = 5
-"""Trees, data, and what a prune has moved meanwhile. Each round costs money."""
+_MAX_ROUNDS = 5
+"""Enough rounds for trees, data, and packs that a prune moved meanwhile. Each costs money."""
 
 
 class _Plan(NamedTuple):
+    """The packs that one round needs, and the state of those that are in archive classes."""
+
     snapshot: Snapshot | None
     archive: ColdStorage
     needed: int
     cold: list[ColdPack]
     is_for_trees: bool = False
-    """Trees are archived too, and only they can tell which data is needed."""
+    """Whether this round is for archived trees, which must be read to learn what data is needed."""
 
 
 def thaw(
     repo: Session, name: str | None, options: ThawOptions, lacking: Lacking = all_lacking
 ) -> ThawResult:
-    """Of a snapshot, or with None of all packs."""
+    """Thaw the packs of the named snapshot, or all packs if `name` is None."""
     if name is None and not Selection(options).is_everything:
-        raise InputError("patterns are for one snapshot", "name it, or leave them out")
+        raise InputError(
+            "patterns apply to one snapshot only", "name one, or leave out the patterns"
+        )
     requested = size = rounds = 0
     cost = None
     while True:
         plan = _plan(repo, name, options, lacking)
-        if name and plan.snapshot:  # By the next round, `latest` may be another.
+        if name and plan.snapshot:  # By the next round, `latest` may be a different snapshot.
             name = pinned(name, plan.snapshot.id)
         archived = [pack for pack in plan.cold if pack.availability.state == "archived"]
         if archived:
@@ -55,8 +62,10 @@ def thaw(
         result = _result(plan, requested, size, cost)
         if result.ready or not options.wait or (options.dry_run and archived):
             return result
-        if (rounds := rounds + 1) > _MOST_ROUNDS:
-            raise ArchivedError("packs stay archived though they are requested", "try more --days")
+        if (rounds := rounds + 1) > _MAX_ROUNDS:
+            raise ArchivedError(
+                "packs are still archived although they were requested", "try a higher `days`"
+            )
         _wait_for(repo, plan.archive, [pack.id for pack in plan.cold if not pack.is_ready])
 
 
@@ -73,13 +82,14 @@ def _plan(repo: Session, name: str | None, options: ThawOptions, lacking: Lackin
                 only = lacking(reader, root) if archive.may_hold_any() else None
                 needed = data_packs(reader, root, Selection(options), repo.job, only)
         except ArchivedError:
-            repo.job.warn("trees are archived too, and come first; then thaw again for the data")
+            repo.job.warn("the trees are archived too: thaw them first, then again for the data")
             needed = [pack.id for pack in index.packs if pack.holds_trees]
             return _Plan(snapshot, archive, len(needed), archive.survey(needed), is_for_trees=True)
         return _Plan(snapshot, archive, len(needed), archive.survey(needed))
 
 
 def _announce(repo: Session, packs: list[ColdPack], options: ThawOptions) -> Estimate:
+    """Report the size, duration and cost of thawing these packs, and return the estimate."""
     lifecycle, prices = repo.storage.store.lifecycle, Prices(repo.settings.prices)
     assert lifecycle is not None
     bill = Bill(prices, lifecycle.provider)
@@ -100,7 +110,7 @@ def _announce(repo: Session, packs: list[ColdPack], options: ThawOptions) -> Est
 
 
 def _wait_for(repo: Session, archive: ColdStorage, ids: list[str]) -> None:
-    """They were requested in this order, so only the first that is not in is asked about."""
+    """Wait for the packs to thaw. They were requested in this order, so poll one at a time."""
     repo.job.info(f"waiting for {plural(len(ids), 'pack')}; Ctrl-C does not stop their thaw")
     pause = _FIRST_PAUSE
     repo.job.sleep(1)

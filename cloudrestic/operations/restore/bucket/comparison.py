@@ -1,4 +1,4 @@
-"""Whether a bucket has an object already, so that it need not be written."""
+"""Checks whether a bucket already has an object, so that it need not be uploaded."""
 
 import itertools
 from functools import partial
@@ -16,29 +16,31 @@ from cloudrestic_backends.bucket import Item, WritableBucket
 
 
 def is_version_of_backup(wanted: Object, found: Item) -> bool:
-    """The tag that the object had when it was backed up vouches for its content."""
+    """Tell whether the object still has the version tag that it had when it was backed up."""
     return bool(found.version) and describing(wanted.node, found).inode == wanted.node.inode
 
 
 class Comparison:
+    """Compares objects in the target bucket with the snapshot, by attributes and content."""
+
     def __init__(
         self,
         client: BucketClient[WritableBucket],
         reader: BlobReader,
-        sightings: TargetRecord,
+        record: TargetRecord,
         *,
         verify: bool,
     ) -> None:
         self._client = client
         self._reader = reader
-        self._sightings = sightings
+        self._record = record
         self._verify = verify
 
     def equal_object(self, wanted: Object) -> Item | None:
-        """The bucket's object, if it has the right content and metadata.
+        """Return the bucket's object if it has the right content and metadata, or else None.
 
-        What cannot be compared differs. It may raise `TimeIsUpError`, and the next run then goes
-        on from the same blob.
+        An object that cannot be compared counts as different. This may raise `TimeIsUpError`, and
+        the next run then continues from the same blob.
         """
         self._client.job.limit.check()
         try:
@@ -57,14 +59,14 @@ class Comparison:
             self._client.bucket.as_stored(wanted.attributes),
             dict(found.attributes or {}),
         )
-        if "content-type" not in expected:  # The service gives it one.
+        if "content-type" not in expected:  # The service adds a default content type.
             has.pop("content-type", None)
         return has == expected or wanted.node.type == "dir"
 
     def _has_content(self, wanted: Object, found: Item) -> bool:
-        client, sightings = self._client, self._sightings
+        client, record = self._client, self._record
         stamp = stamp_of(found.key, found.size, found.version, found.modified_ns)
-        matches = bytearray(sightings.matches(found.key, stamp))
+        matches = bytearray(record.matches(found.key, stamp))
         data = b""
         try:
             for offset, place, id in itertools.islice(
@@ -80,8 +82,8 @@ class Comparison:
                         found.key, partial(client.bucket.read, found, start, length)
                     )[0]
                 matches.append(blob_id(memoryview(data)[: place.size]) == id)
-                sightings.note_comparing()
+                record.note_comparing()
                 data = data[place.size :]
         finally:
-            sightings.note_matches(found.key, stamp, matches)
+            record.note_matches(found.key, stamp, matches)
         return all(matches)

@@ -1,4 +1,4 @@
-"""Walking a snapshot into a bucket, beside a listing of what that holds already."""
+"""Walks a snapshot alongside the target bucket's listing, and yields the objects to restore."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -28,17 +28,17 @@ from cloudrestic_backends.bucket import Attributes, Item, WritableBucket
 
 @dataclass(slots=True, eq=False)
 class Object:
-    """A file or a folder's marker, on its way into the bucket."""
+    """A file or a folder marker that is to be restored to the bucket."""
 
     number: int
-    """Its place in the walk."""
+    """The object's position in the walk."""
     path: bytes
     key: str
     node: Node
     size: int
     attributes: Attributes
     found: Item | None
-    """What the bucket has under that key."""
+    """The object that the bucket already has under this key, if any."""
     is_given_up: bool = False
     is_repeated: bool = False
 
@@ -49,108 +49,115 @@ class Object:
 
 @dataclass(slots=True)
 class _Directory:
-    there: Folder
+    """A directory of the snapshot that the walk is in, with the bucket's listing of it."""
+
+    listed: Folder
     is_skipped: bool = False
     is_empty: bool = True
 
 
 class ObjectWalk:
+    """Turns the nodes of a snapshot into `Object`s, and deletes surplus objects on the way."""
+
     def __init__(
         self,
         client: BucketClient[WritableBucket],
         reader: BlobReader,
         options: RestoreOptions,
-        ledger: RestoreCounts,
+        counts: RestoreCounts,
         repository: str | None,
-        strangers: SurplusObjects,
+        surplus: SurplusObjects,
     ) -> None:
-        """`repository` is its prefix, if it is known to lie in the target."""
+        """Prepare the walk. `repository` is the repository's prefix, if it lies in the target."""
         self._client = client
         self._absence = BucketAbsence(client)
         self._reader = reader
         self._options = options
-        self._ledger = ledger
+        self._counts = counts
         self._repository = repository
-        self._strangers = strangers
+        self._surplus = surplus
         self._selection = Selection(options)
         self._is_wanted = xattr_filter(options)
         self._count = 0
 
     def objects(self, root: bytes) -> Iterator[Object]:
         stack = [_Directory(list_folder(self._client, ""))]
-        self._delete_strangers(stack[0].there, root, None)
+        self._delete_surplus(stack[0].listed, root, None)
         for step in self._selection.walk(self._reader, root):
             self._client.job.check()
             here = stack[-1]
             if isinstance(step, Leave):
                 if _needs_marker(step.node, here.is_empty) and not here.is_skipped:
-                    yield from self._object(*step, here.there, "")
+                    yield from self._object(*step, here.listed, "")
                 stack.pop()
                 continue
             here.is_empty = False
             if isinstance(step, Fault):
-                self._ledger.failed(step.path, step.error)
+                self._counts.failed(step.path, step.error)
             elif step.node.type == "dir":
                 stack.append(self._enter(here, *step))
             elif here.is_skipped:
                 continue
             elif step.node.type == "file":
-                yield from self._object(*step, here.there, part_of(step.node))
+                yield from self._object(*step, here.listed, part_of(step.node))
             elif step.node.type != "socket":
-                self._ledger.plan()
-                self._ledger.failed(step.path, f"a bucket cannot hold a {step.node.type}")
+                self._counts.plan()
+                self._counts.failed(step.path, f"a bucket cannot hold a {step.node.type}")
 
     def _enter(self, parent: _Directory, path: bytes, node: Node) -> _Directory:
         part, options = part_of(node), self._options
-        unknown = Folder(f"{parent.there.prefix}{part}/")
-        if part not in parent.there.folders:
+        unknown = Folder(f"{parent.listed.prefix}{part}/")
+        if part not in parent.listed.folders:
             return _Directory(unknown, parent.is_skipped)
         try:
-            folder = open_subfolder(self._client, self._absence, parent.there, part)
+            folder = open_subfolder(self._client, self._absence, parent.listed, part)
         except StoreError as error:
             if is_outage(error):
                 raise
-            # Its objects can still be written, unless that depends on what is there.
+            # The folder's objects can still be written, unless that depends on what is there.
             is_skipped = options.overwrite in ("never", "if-newer")
             if is_skipped or options.delete:
-                self._ledger.failed(path, str(error))
+                self._counts.failed(path, str(error))
             return _Directory(unknown, is_skipped)
         if node.subtree:
-            self._delete_strangers(folder, node.subtree, node)
+            self._delete_surplus(folder, node.subtree, node)
         return _Directory(folder)
 
-    def _object(self, path: bytes, node: Node, there: Folder, part: str) -> Iterator[Object]:
-        key, found = there.prefix + part, there.files.get(part) or (None if part else there.marker)
+    def _object(self, path: bytes, node: Node, listed: Folder, part: str) -> Iterator[Object]:
+        key, found = (
+            listed.prefix + part,
+            listed.files.get(part) or (None if part else listed.marker),
+        )
         if self._repository is not None and key.startswith(self._repository):
             self._client.job.warn(f"not restoring {shown(path)}: the repository itself is there")
             return
         try:
             size = size_of(self._reader, node) if node.type == "file" else 0
         except DamageError as error:
-            self._ledger.plan(node.size)
-            self._ledger.failed(path, error)
+            self._counts.plan(node.size)
+            self._counts.failed(path, error)
             return
-        self._ledger.plan(size)
+        self._counts.plan(size)
         if valid_text(key) != key:
-            self._ledger.failed(path, "a key must be valid UTF-8")
+            self._counts.failed(path, "a key must be valid UTF-8")
             return
         wanted = tuple(xattr for xattr in node.xattrs if self._is_wanted(xattr[0]))
         attributes = attributes_of(replace(node, xattrs=wanted))
         self._count += 1
         yield Object(self._count, path, key, node, size, attributes, found)
 
-    def _delete_strangers(self, there: Folder, tree: bytes, directory: Node | None) -> None:
+    def _delete_surplus(self, listed: Folder, tree: bytes, directory: Node | None) -> None:
         if not self._options.delete:
             return
         try:
             known = {(part_of(node), node.type == "dir") for node in self._reader.nodes(tree)}
         except DamageError:
-            return  # The walk reports it. What belongs here is unknown, so nothing is deleted.
-        if _needs_marker(directory, not known) if directory else there.marker:
-            known.add(("", False))  # No snapshot tells whether its root had a marker.
-        self._strangers.delete(there, known)
+            return  # The walk reports the damage. The right entries are unknown, so delete nothing.
+        if _needs_marker(directory, not known) if directory else listed.marker:
+            known.add(("", False))  # Keep it: no snapshot records whether its root had a marker.
+        self._surplus.delete(listed, known)
 
 
 def _needs_marker(directory: Node, is_empty: bool) -> bool:
-    """An empty directory of a disk would otherwise leave no trace."""
+    """Tell whether a directory needs a marker. Without one, an empty one from a disk is lost."""
     return has_marker(directory) or (is_empty and bool(directory.inode))

@@ -1,4 +1,4 @@
-"""Which snapshot `latest` is, for a restore that deletes in a bucket."""
+"""Resolves `latest` to the target bucket's own snapshot, for a restore that deletes."""
 
 import re
 
@@ -24,7 +24,8 @@ _ALIASES = {"s3a": "s3", "gcs": "gs"}
 def name_for_deleting(repo: Session, name: str, url: str, filter: SnapshotFilter) -> str:
     """Pin `latest` to the target's own latest snapshot, if the repository backs the target up.
 
-    The latest of all may be of another source, and would have the whole bucket deleted.
+    The latest snapshot overall may be of another source, and restoring it would delete the whole
+    bucket.
     """
     start, folder = split_subfolder(name)
     if start != LATEST:
@@ -39,13 +40,13 @@ def name_for_deleting(repo: Session, name: str, url: str, filter: SnapshotFilter
     if sources and (filter == SnapshotFilter() or isinstance(filter, ImpliedFilter)):
         raise InputError(
             f"refusing to delete in {shown(url)}: this repository backs up"
-            f" {shown(sources[0][:-1])}, but `{shown(name)}` would be something else",
-            "name the snapshot by its ID, or choose its source with --path",
+            f" {shown(sources[0][:-1])}, but '{shown(name)}' would be something else",
+            "name the snapshot by its ID, or choose its source with `paths`",
         )
     return name
 
 
 def _source_of(snapshot: Snapshot) -> str:
-    """With a slash at its end. It is empty unless the snapshot is of one bucket."""
+    """Return the URL of a snapshot's bucket with a trailing slash, or "" if it is not of one."""
     match = len(snapshot.paths) == 1 and re.fullmatch(r"(\w+)(://.*)", snapshot.paths[0], re.DOTALL)
     return f"{_ALIASES.get(match[1], match[1])}{match[2]}/" if match else ""

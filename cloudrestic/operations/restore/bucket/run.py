@@ -1,4 +1,4 @@
-"""The steps of a restore to a bucket."""
+"""Restores a snapshot to a bucket: compares each object, uploads it if needed, and verifies it."""
 
 import itertools
 import re
@@ -33,14 +33,15 @@ from cloudrestic_backends.bucket import WritableBucket, Written
 
 _COMPARED_TOGETHER = 64
 _READ_AT_ONCE = 4
-"""Large objects, which each take two ranges of memory."""
+"""How many large objects are read back at once. Each takes two ranges of memory."""
 _LARGE = 1 << 20
-_UNTIDY = re.compile(r"/\.{0,2}(/|\Z)")
+_IRREGULAR = re.compile(r"/\.{0,2}(/|\Z)")
 
 
 def restore_to_bucket(repo: Session, name: str, url: str, options: RestoreOptions) -> RestoreResult:
+    """Restore the named snapshot to the bucket at `url`."""
     if options.sparse or options.ownership_by_name:
-        raise InputError("--sparse and --ownership-by-name are not for buckets", "leave them out")
+        raise InputError("`sparse` and `ownership_by_name` are not for buckets", "leave them out")
     with bucket_client(
         repo, url, options.target_options, repo.settings.transport.upload_limit
     ) as client:
@@ -53,15 +54,17 @@ def restore_to_bucket(repo: Session, name: str, url: str, options: RestoreOption
         if options.delete:
             name = name_for_deleting(repo, name, client.bucket.url, options.filter)
 
-        def write(opened: Opened, rule: TargetRule, ledger: RestoreCounts) -> bool:
+        def write(opened: Opened, rule: TargetRule, counts: RestoreCounts) -> bool:
             target = cast(BucketClient[WritableBucket], client)
             with target_errors():
-                return _Restorer(repo, target, within, opened, options, rule, ledger).run()
+                return _Restorer(repo, target, within, opened, options, rule, counts).run()
 
         return restore_with(write, repo, name, client.bucket.url, options)
 
 
 class _Restorer:
+    """One run of a restore to a bucket."""
+
     def __init__(
         self,
         repo: Session,
@@ -70,15 +73,15 @@ class _Restorer:
         opened: Opened,
         options: RestoreOptions,
         rule: TargetRule,
-        ledger: RestoreCounts,
+        counts: RestoreCounts,
     ) -> None:
-        """`within` is the repository's prefix, if it is known to lie in the target."""
+        """Set up the run. `within` is the repository's prefix, if it lies in the target."""
         job, (_, reader, self._root) = repo.job, opened
         self._job = job
         self._client = client
         self._options = options
         self._rule = rule
-        self._ledger = ledger
+        self._counts = counts
         self._series = Series(
             repo,
             RestoreState,
@@ -86,29 +89,29 @@ class _Restorer:
             is_required=bool(options.max_duration),
             is_possible=not options.dry_run,
         )
-        is_believed = job.limit.is_set or not options.verify
-        self._sightings = sightings = TargetRecord(self._series, job.limit, is_believed=is_believed)
-        self._comparison = Comparison(client, reader, sightings, verify=options.verify)
-        self._begun = begun = sightings.state.begun
+        is_trusted = job.limit.is_set or not options.verify
+        self._record = record = TargetRecord(self._series, job.limit, is_trusted=is_trusted)
+        self._comparison = Comparison(client, reader, record, verify=options.verify)
+        self._begun = begun = record.state.begun
         scratch = client.bucket.scratch_of(upload.id for upload in begun.values())
-        strangers = SurplusObjects(client, rule, sightings, ledger, dry_run=options.dry_run)
-        strangers.protect(*scratch, *([] if within is None else [within]))
-        self._walk = ObjectWalk(client, reader, options, ledger, within, strangers)
+        surplus = SurplusObjects(client, rule, record, counts, dry_run=options.dry_run)
+        surplus.protect(*scratch, *([] if within is None else [within]))
+        self._walk = ObjectWalk(client, reader, options, counts, within, surplus)
         self._workers = Workers(job, "put", client.bucket.connections, repo.budget.total // 3)
-        self._uploader = Uploader(repo, reader, client, self._workers, ledger, begun, self._end)
+        self._uploader = Uploader(repo, reader, client, self._workers, counts, begun, self._end)
         self._reading = threading.Semaphore(_READ_AT_ONCE)
         self._kept: set[str] = set()
-        """The kinds of untidiness that the server has been seen to keep."""
-        self._is_cut = False
-        """The time was up before an object was read back."""
+        """The irregular sequences, such as `//`, that the server is known to keep in a key."""
+        self._has_unverified = False
+        """Whether the time ran out before an uploaded object was read back."""
 
     def run(self) -> bool:
-        """False if another run should carry on."""
+        """Do the run, and return False if another run should continue the work."""
         series = self._series
         if not series.can_save:
             self._job.limit.forgo_stages()
         try:
-            is_over = series.run(self._work, self._sightings.standing)
+            is_over = series.run(self._work, self._record.saved_progress)
         except BaseException:
             if not series.has_saved:
                 self._uploader.abort_unsaved()
@@ -125,9 +128,9 @@ class _Restorer:
             for object in list(uploader.to_repeat):
                 uploader.add(replace(object, is_given_up=False, is_repeated=True))
             uploader.flush()
-            if not self._is_cut:
+            if not self._has_unverified:
                 return True
-        return self._ledger.met_damage
+        return self._counts.met_damage
 
     def _restore(self, objects: Iterable[Object]) -> None:
         objects = iter(objects)
@@ -135,29 +138,30 @@ class _Restorer:
             self._job.limit.check()
             for object, is_there in zip(batch, self._compare(batch), strict=True):
                 if is_there:
-                    self._ledger.done("unchanged", object.path, object.size)
+                    self._counts.done("unchanged", object.path, object.size)
                 elif self._options.dry_run:
-                    self._ledger.wrote(object.size)
-                    self._ledger.done(object.action, object.path, object.size)
+                    self._counts.wrote(object.size)
+                    self._counts.done(object.action, object.path, object.size)
                 else:
                     self._uploader.add(object)
         self._uploader.flush()
 
     def _compare(self, batch: list[Object]) -> list[bool]:
+        """Tell for each object whether it can stay, reading it if the listing cannot tell."""
         client, verdicts = self._client, list(map(self._by_listing, batch))
         answers = {
             position: client.start(partial(self._by_reading, object))
             for position, object in enumerate(batch)
             if verdicts[position] is None
         }
-        for position, answer in answers.items():  # All must end before a checkpoint is saved.
+        for position, answer in answers.items():  # All must finish before a checkpoint is saved.
             verdicts[position] = client.result(answer)
         if None in verdicts:
             raise TimeIsUpError
         return list(map(bool, verdicts))
 
     def _by_listing(self, object: Object) -> bool | None:
-        """Whether it can stay. None if that takes a closer look."""
+        """Tell from the listing whether the object can stay, or None if it must be read."""
         found, node = object.found, object.node
         if found is None:
             return False
@@ -170,20 +174,18 @@ class _Restorer:
             and (not found.version or is_version_of_backup(object, found)),
         )
         if treatment is Treatment.REFUSE:
-            self._ledger.failed(object.path, REFUSED)
+            self._counts.failed(object.path, REFUSED)
         if treatment is not Treatment.COMPARE:
             return True
         stamp = _stamp(object, found.version)
-        if fits and self._sightings.is_finished(
-            object.number, found.size, stamp, found.modified_ns
-        ):
+        if fits and self._record.is_finished(object.number, found.size, stamp, found.modified_ns):
             if self._options.verify:
-                self._ledger.verified()
+                self._counts.verified()
             return True
         return None if fits and object.key not in self._begun else False
 
     def _by_reading(self, object: Object) -> bool | None:
-        """Whether the bucket has it. None if the time is up."""
+        """Read the object and tell whether it is right. Return None if the time is up."""
         try:
             with self._reading if object.size > _LARGE else nullcontext():
                 found = self._comparison.equal_object(object)
@@ -191,45 +193,47 @@ class _Restorer:
             return None
         if found:
             if self._options.verify:
-                self._ledger.verified()
+                self._counts.verified()
             self._note_finished(object, found.version, found.modified_ns)
         return found is not None
 
     def _end(self, object: Object, written: Written | None) -> None:
+        """Check an object that has just been uploaded, and report its outcome."""
         if not self._has_kept_key(object):
-            self._ledger.failed(object.path, "the server does not keep such a key as it is")
+            self._counts.failed(object.path, "the server does not keep such a key unchanged")
         elif not self._options.verify:
             self._note_finished(object, *written or (None, 0))
-            self._ledger.done(object.action, object.path, object.size)
+            self._counts.done(object.action, object.path, object.size)
         elif (is_equal := self._by_reading(object)) is None:
-            self._is_cut = True
+            self._has_unverified = True
         elif is_equal:
-            self._ledger.done(object.action, object.path, object.size)
+            self._counts.done(object.action, object.path, object.size)
         else:
-            self._ledger.failed(object.path, "it was written, but differs or cannot be read back")
+            self._counts.failed(object.path, "it was written, but differs or cannot be read back")
 
     def _note_finished(self, object: Object, version: str | None, not_after_ns: int) -> None:
         stamp = None if version is None else _stamp(object, version)
-        self._sightings.drop_matches(object.key)
-        self._sightings.note_finished(object.number, object.size, stamp, not_after_ns)
+        self._record.drop_matches(object.key)
+        self._record.note_finished(object.number, object.size, stamp, not_after_ns)
 
     def _has_kept_key(self, object: Object) -> bool:
-        """Some servers tidy a key like `a//b` up, and so store the object under another.
+        """Tell whether the server stored the object under its exact key.
 
-        They do the same to a listing's prefix, so it is looked for from the folder above.
+        Some servers normalise a key such as `a//b` and store the object under another. They also
+        normalise the prefix of a listing, so this lists the parent folder.
         """
-        odd = _UNTIDY.search(f"/{object.key}")
-        if odd is None or (
-            object.key.endswith("/") and odd.start() == len(object.key) and not object.size
+        irregular = _IRREGULAR.search(f"/{object.key}")
+        if irregular is None or (
+            object.key.endswith("/") and irregular.start() == len(object.key) and not object.size
         ):
             return True
-        if odd[0] not in self._kept:
-            folder, start = object.key[: odd.start()], object.key[: odd.end() - 1]
+        if irregular[0] not in self._kept:
+            folder, start = object.key[: irregular.start()], object.key[: irregular.end() - 1]
             items = self._client.items(folder, may_give_up=False)
             listed = (item for item in items if item.key == start)
             if not any(item.size == object.size or start != folder for item in listed):
                 return False
-            self._kept.add(odd[0])
+            self._kept.add(irregular[0])
         return True
 
 

@@ -1,4 +1,4 @@
-"""Deleting the objects of a bucket that a snapshot shows to be surplus."""
+"""Deletes the objects in a target bucket that the snapshot does not have."""
 
 from collections.abc import Collection, Sequence
 from functools import partial
@@ -19,19 +19,21 @@ _DELETED_AT_ONCE = 100
 
 
 class SurplusObjects:
+    """Deletes surplus objects as far as the `TargetRule` allows, and never in a repository."""
+
     def __init__(
         self,
         client: BucketClient[WritableBucket],
         rule: TargetRule,
-        sightings: TargetRecord,
-        ledger: RestoreCounts,
+        record: TargetRecord,
+        counts: RestoreCounts,
         *,
         dry_run: bool,
     ) -> None:
         self._client = client
         self._rule = rule
-        self._sightings = sightings
-        self._ledger = ledger
+        self._record = record
+        self._counts = counts
         self._dry_run = dry_run
         self._key_file = rule.key_file.decode()
         self._protected: tuple[str, ...] = ()
@@ -39,47 +41,55 @@ class SurplusObjects:
     def protect(self, *prefixes: str) -> None:
         self._protected += prefixes
 
-    def delete(self, there: Folder, known: Collection[tuple[str, bool]]) -> None:
-        """`known` has each part that belongs in this folder, with whether it is a folder."""
+    def delete(self, listed: Folder, known: Collection[tuple[str, bool]]) -> None:
+        """Delete a folder's surplus entries.
+
+        `known` has (name, is_folder) for each that belongs.
+        """
         client, key_file = self._client, self._key_file
-        if key_file.partition("/")[0] in there.folders and self._has_key_file(there.prefix):
-            self._protect_repository(there.prefix)
-        files = there.files | ({"": there.marker} if there.marker else {})
+        if key_file.partition("/")[0] in listed.folders and self._has_key_file(listed.prefix):
+            self._protect_repository(listed.prefix)
+        files = listed.files | ({"": listed.marker} if listed.marker else {})
         found = [item for part, item in files.items() if (part, False) not in known]
-        for part in there.folders:
-            if (part, True) not in known and not f"{there.prefix}{part}/".startswith(
+        for part in listed.folders:
+            if (part, True) not in known and not f"{listed.prefix}{part}/".startswith(
                 self._protected
             ):
-                found += self._all_in(there, part)
+                found += self._all_in(listed, part)
         for item in found:
             if item.key.endswith(f"/{key_file}"):
                 self._protect_repository(item.key.removesuffix(key_file))
-        # Backwards, so that a marker goes after what lies in its folder.
-        keys = sorted((item.key for item in found if self._is_doomed(item)), reverse=True)
+        # Delete in reverse order, so that a folder marker goes after the folder's contents.
+        keys = sorted((item.key for item in found if self._should_delete(item)), reverse=True)
         deleted: set[str] = set()
         for start in range(0, len(keys), _DELETED_AT_ONCE):
             client.job.limit.check()
             deleted.update(self._delete(keys[start : start + _DELETED_AT_ONCE]))
         if not self._dry_run:
-            self._expect_gone(there.prefix, [item for item in found if item.key in deleted])
+            self._expect_gone(listed.prefix, [item for item in found if item.key in deleted])
 
     def _expect_gone(self, prefix: str, deleted: Sequence[Item]) -> None:
-        """Deleting a key that the listing has misspelled succeeds, and does nothing."""
+        """Report deleted keys that are still listed.
+
+        If a listing has misspelled a key, deleting that key succeeds and does nothing.
+        """
         doubtful = {item.key: item for item in deleted if may_be_misspelled(item.key)}
         rests = (key.removeprefix(prefix).partition("/") for key in doubtful)
         for folder in sorted({part + slash if slash else "" for part, slash, _ in rests}):
             for item in self._client.items(prefix + folder, deep=bool(folder), may_give_up=False):
                 if item.version and doubtful.pop(item.key, None) == item:
-                    self._ledger.failed(_path_of(item.key), "it is still listed after its deletion")
+                    self._counts.failed(_path_of(item.key), "it is still listed after its deletion")
 
     def _all_in(self, parent: Folder, part: str) -> list[Item]:
+        """List every object below a subfolder."""
         client, found, stack = self._client, [], [(parent, part)]
         while stack:
             parent, part = stack.pop()
             prefix = f"{parent.prefix}{part}/"
             try:
                 if not (items := list(client.items(prefix, deep=True))):
-                    # SeaweedFS keeps showing emptied folders, but with no object that has an ETag.
+                    # SeaweedFS keeps listing emptied folders, but none of their objects has an
+                    # ETag.
                     folder = open_subfolder(client, BucketAbsence(client), parent, part)
                     if not (folder.files or (folder.marker and folder.marker.version)):
                         stack += [(folder, below) for below in folder.folders]
@@ -90,7 +100,7 @@ class SurplusObjects:
                 if is_outage(error):
                     raise
                 if self._rule.fate(_path_of(prefix), Item(prefix)) is Fate.DELETE:
-                    self._ledger.failed(_path_of(prefix), str(error))
+                    self._counts.failed(_path_of(prefix), str(error))
         return found
 
     def _has_key_file(self, prefix: str) -> bool:
@@ -107,28 +117,31 @@ class SurplusObjects:
             place = shown(f"{self._client.bucket.url}/{prefix}")
             self._client.job.warn(f"deleting nothing in {place}: it is the repository, or a mirror")
 
-    def _is_doomed(self, item: Item) -> bool:
+    def _should_delete(self, item: Item) -> bool:
         if item.key.startswith(self._protected):
             return False
         if (fate := self._rule.fate(_path_of(item.key), item)) is Fate.SPARE:
-            self._ledger.spared(_path_of(item.key))
+            self._counts.spared(_path_of(item.key))
         return fate is Fate.DELETE
 
     def _delete(self, keys: Sequence[str]) -> Sequence[str]:
-        """Returns those that were deleted. A key that is refused costs only that key."""
+        """Delete the keys and return those that went.
+
+        One refused key does not affect the others.
+        """
         try:
             if not self._dry_run:
                 self._client.send(partial(self._client.bucket.delete, keys))
-                self._sightings.note_deleted(len(keys))
+                self._record.note_deleted(len(keys))
         except StoreError as error:
             if is_outage(error):
                 raise
             if len(keys) > 1:
                 return [key for key in keys if self._delete([key])]
-            self._ledger.failed(_path_of(keys[0]), str(error))
+            self._counts.failed(_path_of(keys[0]), str(error))
             return []
         for key in keys:
-            self._ledger.done("deleted", _path_of(key))
+            self._counts.done("deleted", _path_of(key))
         return keys
 
 

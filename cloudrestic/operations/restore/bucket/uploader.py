@@ -1,4 +1,4 @@
-"""Writing objects with no disk: blobs are fetched by the batch, and sent as objects or parts."""
+"""Uploads restored objects from memory: it fetches blobs in batches and sends objects or parts."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -30,14 +30,15 @@ from cloudrestic_backends.bucket import WritableBucket, Written
 
 _MAX_PARTS = 10_000
 _BATCH_PARTS = 256
-_MOST_DENIALS = 1000
-"""In a row. Then it is the credentials that are refused, and not some of the keys."""
-_LEAST_COST = 256 << 10
-"""Of a part, so that few small ones are left to send when the time is up."""
+_MAX_DENIALS = 1000
+"""After this many denials in a row, the credentials are at fault and not single keys."""
+_MIN_PART_COST = 256 << 10
+"""The least that a part counts against the budget, so that few are queued when time is up."""
 
 
 @contextmanager
 def target_errors() -> Iterator[None]:
+    """Turn a `StoreError` from the target bucket into a `StorageError`."""
     try:
         yield
     except StoreError as error:
@@ -45,16 +46,21 @@ def target_errors() -> Iterator[None]:
 
 
 class _Part(NamedTuple):
+    """The data of one upload request: a whole object, or one part of a multipart upload."""
+
     object: Object
     number: int
-    """0 if it is the whole object."""
+    """The part number, or 0 for a whole object."""
     size: int
     slices: list[tuple[BlobLocation, bytes, int, int]]
-    """Of blobs: place, ID, start and end."""
+    """The slices of blobs that make up the data: location, blob ID, start and end."""
 
 
 class Uploader:
-    """`add` and `flush` are for one thread. Each object is passed to `on_end`, or fails."""
+    """Uploads objects in worker threads. Each object is passed to `on_end` or reported as failed.
+
+    Call `add` and `flush` from one thread only.
+    """
 
     def __init__(
         self,
@@ -62,17 +68,17 @@ class Uploader:
         reader: BlobReader,
         client: BucketClient[WritableBucket],
         workers: Workers,
-        ledger: RestoreCounts,
+        counts: RestoreCounts,
         begun: dict[str, StartedUpload],
         on_end: Callable[[Object, Written | None], None],
     ) -> None:
         self.to_repeat: list[Object] = []
-        """Those whose upload from an earlier run has been discarded meanwhile."""
+        """The objects to upload again, because the store has discarded their multipart upload."""
         self._repo = repo
         self._reader = reader
         self._client = client
         self._workers = workers
-        self._ledger = ledger
+        self._counts = counts
         self._begun = begun
         self._on_end = on_end
         self._pace = Pace(repo.job.limit, repo.settings.transport.upload_limit)
@@ -84,7 +90,7 @@ class Uploader:
         self._denials = 0
 
     def add(self, object: Object) -> None:
-        """May raise `TimeIsUpError`."""
+        """Queue an object for upload. Raises `TimeIsUpError` if the time limit is reached."""
         for part in self._parts(object):
             self._batch.append(part)
             self._batch_size += part.size
@@ -100,19 +106,23 @@ class Uploader:
         self._workers.wait()
 
     def abort_unsaved(self) -> None:
-        """Abandoned parts are billed. Those that a checkpoint knows of are left."""
+        """Abort the uploads that no checkpoint knows of, because abandoned parts are billed."""
         for object, upload in list(self._uploads.items()):
             if object.key not in self._inherited:
                 with suppress(StoreError):
                     upload.abort()
 
     def abort_all(self) -> None:
-        """At the end of the task, also those of earlier runs that have proved needless."""
+        """Abort every unfinished upload, also those of earlier runs.
+
+        Call this when the task ends.
+        """
         for key, begun in list(self._begun.items()):
             with suppress(StoreError):
                 self._client.bucket.parts_of(key, begun.id, 0, {}).abort()
 
     def _parts(self, object: Object) -> Iterator[_Part]:
+        """Cut an object into parts, skipping the parts that an earlier run has sent."""
         bucket, size = self._client.bucket, object.size
         part_size = max(bucket.part_size, -(-size // _MAX_PARTS))
         blobs = pieces(self._reader, object.node)
@@ -135,7 +145,7 @@ class Uploader:
                 filled, start = filled + end - start, end
                 if filled == begun.part_size or offset + end == size:
                     if number in sent:
-                        self._ledger.wrote(filled)
+                        self._counts.wrote(filled)
                     else:
                         yield _Part(object, number, filled, slices)
                     number, filled, slices = number + 1, 0, []
@@ -159,7 +169,7 @@ class Uploader:
             limit.check()
             if not part.object.is_given_up:
                 task = partial(self._attempt, part.object, partial(self._send, part, blobs))
-                self._workers.submit(task, max(part.size, _LEAST_COST))
+                self._workers.submit(task, max(part.size, _MIN_PART_COST))
 
     def _send(self, part: _Part, blobs: dict[bytes, bytes | DamageError]) -> None:
         client, object = self._client, part.object
@@ -177,10 +187,10 @@ class Uploader:
                 )
             elif upload := self._uploads.get(object):
                 receipt = client.send(partial(upload.put_part, part.number, data))
-            else:  # It has been given up.
+            else:  # The upload has failed and was aborted.
                 return
         client.job.limit.note_progress(lasting=not part.number)
-        self._ledger.wrote(part.size)
+        self._counts.wrote(part.size)
         self._denials = 0
         if not part.number:
             self._on_end(object, written)
@@ -199,21 +209,24 @@ class Uploader:
         del self._uploads[object], self._begun[object.key]
         self._repo.job.limit.note_progress()
         written = None
-        with suppress(StoreError):  # The answer has not told the object's time.
+        with suppress(StoreError):  # The reply did not include the object's time.
             found = self._client.describe(object.key) if self._repo.job.limit.is_set else None
             if found and found.version == upload.version:
                 written = Written(found.version, found.modified_ns)
         self._on_end(object, written)
 
     def _attempt(self, object: Object, action: Callable[[], None]) -> bool:
-        """What concerns this object alone does not end the restore."""
+        """Run `action` and return whether it worked.
+
+        An error of this object alone is only reported.
+        """
         try:
             action()
         except (TransientError, NoBucketError, NoSpaceError) as error:
             raise StorageError(str(error), error.hint) from error
         except (StoreError, DamageError) as error:
             self._denials += isinstance(error, DeniedError)
-            if self._denials >= _MOST_DENIALS:
+            if self._denials >= _MAX_DENIALS:
                 raise StorageError(str(error), error.hint) from error
             self._fail(object, error)
             return False
@@ -233,6 +246,6 @@ class Uploader:
         if upload and isinstance(error, NotFoundError) and not object.is_repeated:
             self.to_repeat.append(object)
         else:
-            self._ledger.failed(
+            self._counts.failed(
                 object.path, error if isinstance(error, DamageError) else str(error)
             )

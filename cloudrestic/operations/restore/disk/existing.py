@@ -1,4 +1,4 @@
-"""What the target has of a file already, so that it need not be fetched."""
+"""Finds which blobs of a file the target already has, so that they need not be fetched."""
 
 import itertools
 import operator
@@ -18,19 +18,22 @@ from cloudrestic.runtime.job import Job
 
 
 class Existing:
-    """Its methods may raise `TimeIsUpError`. The next run goes on from the same blob."""
+    """Compares files in the target with the snapshot, blob by blob.
+
+    Its methods may raise `TimeIsUpError`. The next run then continues from the same blob.
+    """
 
     def __init__(
-        self, target: DiskTarget, reader: Reader, sightings: TargetRecord, job: Job, *, verify: bool
+        self, target: DiskTarget, reader: Reader, record: TargetRecord, job: Job, *, verify: bool
     ) -> None:
         self._target = target
         self._reader = reader
-        self._sightings = sightings
+        self._record = record
         self._job = job
         self._verify = verify
 
     def compare(self, file: TargetFile, *, is_trusted: bool) -> None:
-        """Sets `base`, `keep`, `have` and `intact`. What cannot be read is simply replaced."""
+        """Set the file's `base`, `keep`, `have` and `intact`. An unreadable file is replaced."""
         with suppress(OSError):
             if file.found and stat.S_ISREG(file.found.st_mode):
                 self._compare_in_place(file, file.found, is_trusted)
@@ -42,24 +45,24 @@ class Existing:
                 file.keep = bytes(map(operator.or_, have, file.keep)) if file.keep else have
 
     def matching(self, path: bytes, node: Node, must_read: bool = False) -> bytes:
-        """For each blob, whether the file at `path` has it in the right place.
+        """Return one byte per blob, which is 1 if the file has that blob at the right offset.
 
-        With `must_read`, it does not count that an earlier run has written the blob there.
+        With `must_read`, a blob is read back even if an earlier run recorded that it wrote it.
         """
-        sightings, subject = self._sightings, (path, must_read)
+        record, subject = self._record, (path, must_read)
         with self._target.open(path, os.O_RDONLY) as fd:
             stamp = file_stamp(path, os.fstat(fd))
-            matches = bytearray(sightings.matches(subject, stamp))
+            matches = bytearray(record.matches(subject, stamp))
             rest = itertools.islice(pieces(self._reader, node), len(matches), None)
             try:
                 for offset, place, id in rest:
                     self._job.check()
-                    if sightings.is_recording:
+                    if record.is_recording:
                         self._job.limit.check()
                     matches.append(blob_id(os.pread(fd, place.size, offset)) == id)
-                    sightings.note_comparing()
+                    record.note_comparing()
             finally:
-                sightings.note_matches(subject, stamp, matches)
+                record.note_matches(subject, stamp, matches)
         return bytes(matches)
 
     def _compare_in_place(self, file: TargetFile, found: os.stat_result, is_trusted: bool) -> None:
@@ -67,7 +70,8 @@ class Existing:
         all_blobs = b"\1" * node.blob_count
         keep = all_blobs if is_trusted else self.matching(file.path, node, self._verify)
         file.base, file.keep = file.path, keep
-        # Its other names may lie outside the target, so it can stay only if nothing need change.
+        # A file with other hard links may have names outside the target, so it can stay only if
+        # nothing about it has to change.
         is_equal = found.st_size == file.size and keep == all_blobs
         file.intact = is_equal and (not file.is_shared or self._has_metadata(file, found))
 
@@ -84,6 +88,7 @@ class Existing:
 
 
 def _is_our_own(found: os.stat_result) -> bool:
+    """Tell whether a file looks like a partial file that this user's restore has left."""
     return found.st_mode == stat.S_IFREG | 0o600 and (found.st_uid, found.st_nlink) == (
         os.geteuid(),
         1,

@@ -1,4 +1,4 @@
-"""Fetching the blobs that a set of files lacks, pack by pack and each blob once."""
+"""Downloads the blobs that a set of files needs, pack by pack and each blob once."""
 
 import itertools
 import time
@@ -19,34 +19,36 @@ from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic.runtime.workers import Workers, cpu_count
 
 MAX_PIECES = 32_768
-"""Blobs that are planned at a time, which bounds memory however large the snapshot or a file is."""
+"""How many blobs are planned at a time. This bounds memory for a snapshot or file of any size."""
 
 _SPAN_PER_SECOND = 64 << 10
 _BATCH_FILES = 256
 _BATCH_BYTES = 2 * MIB
 _UNPACKING = 1 * MIB
-"""What a task holds beside its span."""
+"""The bytes that a task needs for unpacking, in addition to its span."""
 
 _Uses = dict[bytes, list[tuple[TargetFile, int, int]]]
-"""For each blob ID, the files where it goes, with its number and offset there."""
+"""Maps a blob ID to the files that need it, each with the blob's number and offset in the file."""
 
 
 class Fetcher:
+    """Downloads blobs in worker threads and passes them to the `Output`."""
+
     def __init__(self, reader: Reader, output: Output, workers: Workers, job: Job) -> None:
         self._reader = reader
         self._output = output
         self._workers = workers
         self._job = job
-        self._window = DownloadLimit(cpu_count() + 1, reader.connections)
+        self._downloads = DownloadLimit(cpu_count() + 1, reader.connections)
         self._has_skipped = False
 
     def fill(self, files: Sequence[TargetFile]) -> None:
-        """Return when each file is finished or has failed. Or raise `TimeIsUpError`."""
+        """Fetch the files and wait until each is finished or has failed, or the time is up."""
         self.begin(files)
         self.wait()
 
     def submit(self, task: Callable[[], None], cost: int = 1) -> None:
-        """Run a task that may raise `TimeIsUpError`, which `wait` then passes on."""
+        """Run a task in a worker. If the task raises `TimeIsUpError`, `wait` raises it later."""
 
         def run() -> None:
             try:
@@ -62,24 +64,24 @@ class Fetcher:
             raise TimeIsUpError
 
     def begin(self, files: Sequence[TargetFile]) -> None:
-        """The next `fill` waits for these too."""
+        """Start fetching the files without waiting. The next `fill` waits for them too."""
         missing = self._missing(files)
         while True:
             uses: _Uses = {}
-            places = []
-            for file, number, offset, place, id in itertools.islice(missing, MAX_PIECES):
+            locations = []
+            for file, number, offset, location, id in itertools.islice(missing, MAX_PIECES):
                 if id not in uses:
-                    places.append((place, id))
+                    locations.append((location, id))
                 uses.setdefault(id, []).append((file, number, offset))
-            if not places:
+            if not locations:
                 break
-            for span in join_spans(places, max_span=self._longest_span):
+            for span in join_spans(locations, max_span=self._longest_span):
                 self._job.limit.check()
                 self.submit(partial(self._fetch, span, uses), span.length + _UNPACKING)
 
     @property
     def _longest_span(self) -> int:
-        """Under a short time limit, even a slow link must finish some."""
+        """The longest range to request, so that a slow connection finishes some in time."""
         return int(min(MAX_SPAN, max(MIB, self._job.limit.seconds_left * _SPAN_PER_SECOND)))
 
     def _missing(
@@ -98,7 +100,7 @@ class Fetcher:
             self.submit(partial(self._finish, complete[start : start + _BATCH_FILES]))
 
     def _finish(self, files: Sequence[TargetFile]) -> None:
-        """Files that lack no blob: empty ones, and those that were there."""
+        """Finish files that need no download: empty files, and those whose blobs are all there."""
         empty = []
         for file in files:
             self._job.limit.check()
@@ -109,14 +111,14 @@ class Fetcher:
         self._output.write_whole(empty)
 
     def _fetch(self, span: Span, uses: _Uses) -> None:
-        with self._window.slot():
+        with self._downloads.slot():
             self._job.limit.check()
             start = time.monotonic()
             blobs = self._reader.load_span(span)
-            self._window.observe(span.length, time.monotonic() - start)
-            self._spread(blobs, uses)
+            self._downloads.observe(span.length, time.monotonic() - start)
+            self._distribute(blobs, uses)
 
-    def _spread(self, blobs: Iterable[tuple[bytes, bytes | DamageError]], uses: _Uses) -> None:
+    def _distribute(self, blobs: Iterable[tuple[bytes, bytes | DamageError]], uses: _Uses) -> None:
         batch: list[tuple[TargetFile, bytes]] = []
         size = 0
         for id, blob in blobs:

@@ -1,4 +1,4 @@
-"""A regular file on its way into the target."""
+"""Holds the state of one regular file while it is being restored."""
 
 import os
 import threading
@@ -10,29 +10,31 @@ from cloudrestic.runtime.events import Action
 
 @dataclass(slots=True, eq=False)
 class TargetFile:
+    """A regular file of the snapshot, with what is known of it in the target."""
+
     path: bytes
     node: Node
     size: int
     number: int
-    """Its place in the walk."""
+    """The file's position among the regular files of the walk."""
     found: os.stat_result | None
-    """What lay at `path` when it was planned."""
+    """The status of what was at `path` when the file was planned."""
 
     base: bytes | None = None
-    """A file in the target from which blobs are yet to be copied."""
+    """A file in the target from which blobs still have to be copied."""
     keep: bytes = b""
     """For each blob, whether `base` or the draft has it, so that it need not be fetched."""
     have: bytearray | None = None
     """For each blob, whether the draft has it."""
     is_shared: bool = False
-    """What lies at `path` has other names too."""
+    """Whether the existing file at `path` has other hard links."""
     intact: bool = False
-    """What lies at `path` is this file already."""
+    """Whether the existing file at `path` already equals this file."""
 
     pending: int = 0
-    """Blobs that are yet to arrive."""
+    """The number of blobs that have not arrived yet."""
     draft: bytes = b""
-    """Where it is written, once that has begun: its partial file, or else `path` itself."""
+    """The path being written, once writing has begun: the partial file, or else `path` itself."""
     over_old_data: bool = False
     failed: bool = False
     mutex: threading.Lock = field(default_factory=threading.Lock)

@@ -1,20 +1,20 @@
-"""Recognising the further names of a file."""
+"""Recognises the nodes of a snapshot that are hard links to an earlier file."""
 
 from cloudrestic.format.ids import blob_id
 from cloudrestic.format.node import Node
 
 
 class HardLinks:
-    """Remembers a file until all its names have been met, in some 200 bytes beside its path."""
+    """Remembers each linked file until all its names are seen, at about 200 bytes plus its path."""
 
     def __init__(self) -> None:
         self._awaited: dict[bytes, tuple[bytes, int]] = {}
 
     def first_name(self, path: bytes, node: Node) -> bytes | None:
-        """None if this is the first."""
+        """Return the path under which this file was first seen, or None if this is that path."""
         if node.links < 2 or not node.inode:
             return None
-        # With the content, as an inode's number can pass to another file during a backup.
+        # The key includes the content, because an inode number can be reused during a backup.
         key = blob_id(b"%d %d %b" % (node.device_id, node.inode, node.content or b""))
         first, left = self._awaited.pop(key, (None, node.links))
         if left > 1:

@@ -1,4 +1,4 @@
-"""Finding the names in a directory that the target takes for one, such as `Notes` and `notes`."""
+"""Detects names that the target's file system treats as the same, such as `Notes` and `notes`."""
 
 import re
 import unicodedata
@@ -11,11 +11,11 @@ _INVISIBLE = re.compile("[\xad\u200b-\u200f\u202a-\u202e\u2060-\u206f\ufe00-\ufe
 
 
 class NameClashes:
-    """Of one directory. Only names that look alike cost a test on the target."""
+    """Tracks the names in one directory. Only names that look alike are tested on the target."""
 
     def __init__(self, target: DiskTarget, directory: bytes, *, may_write: bool) -> None:
         self.count = 0
-        """The names that were admitted."""
+        """The number of names that were admitted."""
         self._target = target
         self._directory = directory
         self._may_write = may_write
@@ -23,19 +23,19 @@ class NameClashes:
         self._further: dict[bytes, list[bytes]] = {}
 
     def admit(self, name: bytes) -> bytes | None:
-        """Take a name in, or else return the earlier one that it would overwrite."""
-        outline = _outline(name)
-        if (first := self._first.setdefault(outline, name)) is not name:
-            earlier = [first, *self._further.setdefault(outline, [])]
+        """Admit a name and return None, or return the earlier name that it would overwrite."""
+        normalized = _normalize(name)
+        if (first := self._first.setdefault(normalized, name)) is not name:
+            earlier = [first, *self._further.setdefault(normalized, [])]
             if same := self._target.same_name(self._directory, name, earlier, self._may_write):
                 return same
-            self._further[outline].append(name)
+            self._further[normalized].append(name)
         self.count += 1
         return None
 
 
-def _outline(name: bytes) -> bytes:
-    """What is left of a name without all that some file system ignores."""
+def _normalize(name: bytes) -> bytes:
+    """Reduce a name by removing every distinction that some file system ignores."""
     if not name.isascii():
         text = unicodedata.normalize("NFKD", name.decode(errors="replace")).upper().casefold()
         name = unicodedata.normalize("NFKD", _INVISIBLE.sub("", text)).encode()

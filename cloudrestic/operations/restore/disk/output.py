@@ -1,8 +1,9 @@
-"""Writing regular files, whose blobs arrive in any order and in any thread.
+"""Writes regular files, whose blobs arrive in any order and on any thread.
 
-A file gets its name only when it is whole, and what had the name stays until then. Before that it
-is a partial file, which a crash, a full disk or damage leaves behind, and a rerun takes up. Only in
-a directory where we may create nothing is a file written in place.
+A file gets its final name only when it is complete, and the old file of that name stays until then.
+Until that point it is a partial file. A crash, a full disk or damage leaves the partial file
+behind, and a rerun continues it. A file is written in place only in a directory where we may not
+create files.
 """
 
 import errno
@@ -28,34 +29,37 @@ from cloudrestic.runtime.job import Job
 
 _HOLE = 64 << 10
 _ZEROS = bytes(_HOLE)
-_CLOSED = (errno.EACCES, errno.EPERM, errno.EROFS)
+_NOT_WRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS)
 
 
 class Output:
-    """`write` and `finish` may raise `TimeIsUpError`."""
+    """Writes blobs into files and finishes each file.
+
+    `write` and `finish` may raise `TimeIsUpError`.
+    """
 
     def __init__(
         self,
         target: DiskTarget,
         reader: Reader,
-        ledger: RestoreCounts,
+        counts: RestoreCounts,
         options: RestoreOptions,
-        sightings: TargetRecord,
+        record: TargetRecord,
         job: Job,
     ) -> None:
-        self.existing = Existing(target, reader, sightings, job, verify=options.verify)
-        self._sightings = sightings
+        self.existing = Existing(target, reader, record, job, verify=options.verify)
+        self._record = record
         self._begun: set[TargetFile] = set()
         self.failed_links: set[bytes] = set()
-        """Files that failed and have other names."""
+        """The paths of the failed files that have other hard links."""
         self._target = target
         self._reader = reader
-        self._ledger = ledger
+        self._counts = counts
         self._options = options
         self._job = job
 
     def is_simple(self, file: TargetFile) -> bool:
-        """Whether `write_whole` can take it."""
+        """Tell whether `write_whole` can write this file."""
         return (
             file.node.blob_count <= 1
             and not (file.intact or any(file.keep) or file.have or self._options.verify)
@@ -63,20 +67,20 @@ class Output:
         )
 
     def write_whole(self, files: Sequence[tuple[TargetFile, bytes]]) -> None:
-        """Files of one blob or none, in one go."""
+        """Write a batch of files that have at most one blob each."""
         made = self._target.create_small([(f.path, f.node, content) for f, content in files])
-        self._ledger.wrote(sum(f.size for f, _ in itertools.compress(files, made)))
+        self._counts.wrote(sum(f.size for f, _ in itertools.compress(files, made)))
         for (file, content), is_made in zip(files, made, strict=True):
             if is_made:
                 self._note_finished(file, is_as_seen=None)
-                self._ledger.done(file.action, file.path, file.size)
+                self._counts.done(file.action, file.path, file.size)
             else:
                 file.pending = 1
                 self.write(file, 0, 0, content)
 
     def write(self, file: TargetFile, number: int, offset: int, blob: bytes | DamageError) -> None:
-        """Called once for each of the file's `pending` blobs. The last call finishes the file."""
-        # The kernel takes one writer to a file at a time anyway, but lets the others spin.
+        """Write one of the file's `pending` blobs. The call for the last blob finishes the file."""
+        # The kernel allows one writer per file anyway, but it makes the others spin.
         with file.mutex:
             try:
                 if isinstance(blob, DamageError):
@@ -91,44 +95,45 @@ class Output:
             self.finish(file)
 
     def finish(self, file: TargetFile) -> None:
+        """Verify the file if asked, give it its name and metadata, and report the outcome."""
         try:
             if self._options.dry_run:
-                self._ledger.wrote(0 if file.intact else file.size)
+                self._counts.wrote(0 if file.intact else file.size)
             elif not file.failed:
                 self._complete(file)
         except OSError as error:
             self._fail(file, error)
         if not file.failed:
-            self._ledger.done(file.action, file.path, file.size)
+            self._counts.done(file.action, file.path, file.size)
         elif file.draft:
             self._job.warn(
                 f"what could be restored of {shown(file.path)} is in {shown(file.draft)}"
             )
 
     def note_drafts(self) -> None:
-        """Record what the unfinished files have, so that the next run need not hash them."""
+        """Record which blobs the unfinished files have, so that the next run need not hash them."""
         for file in self._begun.copy():
             have = bytes(file.have or b"")
             with suppress(OSError):
                 if found := self._target.stat(file.draft):
                     stamp = file_stamp(file.draft, found)
-                    self._sightings.note_matches((file.draft, False), stamp, have)
+                    self._record.note_matches((file.draft, False), stamp, have)
 
     def _complete(self, file: TargetFile) -> None:
         target, verify, seen = self._target, self._options.verify, file.found
         if not file.intact:
             if self._begin(file) != file.path:
-                if verify:  # Before it replaces anything.
+                if verify:  # Verify the draft before it replaces anything.
                     self._verify(file.draft, file)
                 target.commit(file.path)
             self._begun.discard(file)
             file.draft = b""
-            seen = target.stat(file.path) if self._sightings.is_recording else None
+            seen = target.stat(file.path) if self._record.is_recording else None
         try:
             if verify:
                 if not file.intact:
                     self._verify(file.path, file)
-                self._ledger.verified()
+                self._counts.verified()
             is_as_seen = self._is_still(file.path, seen)
         finally:
             has_metadata = self._set_metadata(file)
@@ -145,20 +150,23 @@ class Output:
         try:
             if not (file.intact and file.is_shared):
                 self._target.set_metadata(file.path, file.node)
-        except OSError as error:  # The content is good, so other names may still link to it.
-            self._ledger.failed(file.path, error)
+        except OSError as error:  # The content is good, so hard links to it can still be made.
+            self._counts.failed(file.path, error)
             return False
         return True
 
     def _is_still(self, path: bytes, seen: os.stat_result | None) -> bool:
-        now = self._target.stat(path) if self._sightings.is_recording else None
+        now = self._target.stat(path) if self._record.is_recording else None
         return bool(now and seen and file_stamp(path, now) == file_stamp(path, seen))
 
     def _note_finished(self, file: TargetFile, is_as_seen: bool | None) -> None:
-        """None is for a file that was made in one step. Any write since would show in its mtime."""
+        """Record a finished file. `is_as_seen` says that it is unchanged since we wrote or read it.
+
+        It is None for a file that was created in one step, where a later write shows in the mtime.
+        """
         if not file.intact:
             self._job.limit.note_progress()
-        if not self._sightings.is_recording:
+        if not self._record.is_recording:
             return
         path, stamp = file.path, None
         with suppress(OSError):
@@ -167,11 +175,11 @@ class Output:
                 is_as_seen = (now.st_size, now.st_mtime_ns) == (file.size, file.node.mtime_ns)
             stamp = file_stamp(path, now) if now and is_as_seen else None
             names = path, self._target.partial(path)
-            self._sightings.drop_matches(*itertools.product(names, (False, True)))
-        self._sightings.note_finished(file.number, file.size, stamp)
+            self._record.drop_matches(*itertools.product(names, (False, True)))
+        self._record.note_finished(file.number, file.size, stamp)
 
     def _begin(self, file: TargetFile) -> bytes:
-        """Make sure that the draft is there, with its length and all that is kept."""
+        """Create the draft if needed, with its full length and the kept blobs. Return its path."""
         if not file.draft:
             draft = self._new_draft(file)
             file.over_old_data = file.have is not None
@@ -180,17 +188,22 @@ class Output:
                 if os.fstat(fd).st_size != file.size:
                     os.ftruncate(fd, file.size)
                     if file.node.blob_count > 1 and not self._options.sparse:
-                        preallocate(fd, file.size)  # Blobs land out of order, which fragments.
+                        # Blobs arrive out of order, which would fragment the file.
+                        preallocate(fd, file.size)
             file.draft = draft
             self._begun.add(file)
             there = itertools.compress(pieces(self._reader, file.node), file.have)
-            self._ledger.wrote(sum(place.size for _, place, _ in there) if any(file.have) else 0)
+            self._counts.wrote(sum(place.size for _, place, _ in there) if any(file.have) else 0)
         if file.base:
             self._copy_kept(file, file.base)
             file.base = None
         return file.draft
 
     def _new_draft(self, file: TargetFile) -> bytes:
+        """Choose and create the file to write to.
+
+        The old file is reused if a new one cannot be made.
+        """
         target, path = self._target, file.path
         partial = target.partial(path)
         if file.have is not None:
@@ -201,16 +214,17 @@ class Output:
                 target.create_partial(path)
                 return partial
             with target.open(path, os.O_WRONLY):
-                self._job.warn(f"no room for a second {shown(path)}: updating it in place")
+                self._job.warn(f"no room for a second copy of {shown(path)}: updating it in place")
             target.withdraw(path)
         except OSError as error:
-            if not (is_alone and error.errno in _CLOSED):
+            if not (is_alone and error.errno in _NOT_WRITABLE):
                 raise
             partial = path
         file.base, file.have = None, bytearray(file.keep or file.node.blob_count)
         return partial
 
     def _copy_kept(self, file: TargetFile, base: bytes) -> None:
+        """Copy the reusable blobs from `base` into the draft, verifying each one."""
         assert file.have is not None
         if file.keep.count(1) == file.have.count(1):
             return
@@ -241,7 +255,7 @@ class Output:
                 piece, position = piece[count:], position + count
         if file.have:
             file.have[number] = 1
-        self._ledger.wrote(len(data))
+        self._counts.wrote(len(data))
         self._job.limit.note_progress()
 
     def _fail(self, file: TargetFile, error: OSError | DamageError) -> None:
@@ -249,4 +263,4 @@ class Output:
             file.failed = True
             if file.node.links > 1:
                 self.failed_links.add(file.path)
-            self._ledger.failed(file.path, error)
+            self._counts.failed(file.path, error)

@@ -1,7 +1,8 @@
-"""Walking a snapshot into a target.
+"""Walks a snapshot and recreates its entries in a local directory.
 
-Directories are made as they come. Files gather until there are enough to fetch pack by pack. What
-must come after them waits its turn: links, and the metadata of the directories they lie in.
+Directories are created as the walk reaches them. Files are collected until there are enough to
+fetch pack by pack. Links, and the metadata of directories, are deferred until the files before them
+are written.
 """
 
 import errno
@@ -45,13 +46,17 @@ _EARLY_FILES = 1024
 
 @dataclass(slots=True)
 class _Directory:
+    """A directory that the walk has entered and not yet left."""
+
     is_new: bool
-    """So nothing can be in the way inside it."""
+    """Whether this restore created the directory, so that nothing in it can be in the way."""
     names: NameClashes
     is_skipped: bool = False
 
 
 class Restorer:
+    """Restores one tree to a `DiskTarget`."""
+
     def __init__(
         self,
         target: DiskTarget,
@@ -59,8 +64,8 @@ class Restorer:
         root: bytes,
         options: RestoreOptions,
         rule: TargetRule,
-        sightings: TargetRecord,
-        ledger: RestoreCounts,
+        record: TargetRecord,
+        counts: RestoreCounts,
         workers: Workers,
         job: Job,
     ) -> None:
@@ -69,15 +74,13 @@ class Restorer:
         self._root = root
         self._options = options
         self._rule = rule
-        self._sightings = sightings
-        self._ledger = ledger
+        self._record = record
+        self._counts = counts
         self._job = job
         self._selection = Selection(options)
-        self._output = Output(target, reader, ledger, options, sightings, job)
+        self._output = Output(target, reader, counts, options, record, job)
         self._fetcher = Fetcher(reader, self._output, workers, job)
-        self._strangers = SurplusFiles(
-            target, rule, sightings, ledger, job, dry_run=options.dry_run
-        )
+        self._surplus = SurplusFiles(target, rule, record, counts, job, dry_run=options.dry_run)
         self._open: list[_Directory] = []
         self._files: list[TargetFile] = []
         self._to_compare: list[tuple[TargetFile, bool]] = []
@@ -89,17 +92,18 @@ class Restorer:
         self._hard_links = HardLinks()
 
     def run(self, *, target_is_new: bool) -> None:
-        """May raise `TimeIsUpError`."""
+        """Restore the whole tree. Raises `TimeIsUpError` if the time limit is reached."""
         self._open.append(self._directory(b"", is_new=target_is_new))
-        # Where a read costs no request, writing need not wait for a long plan.
+        # With a local repository a read costs no request, so writing can start before a long plan
+        # is complete.
         starts_early = target_is_new and self._reader.is_local and not self._options.dry_run
         if self._options.delete and not target_is_new:
-            self._attempt(b"/", partial(self._delete_strangers, b"", self._root))
+            self._attempt(b"/", partial(self._delete_surplus, b"", self._root))
         for step in self._selection.walk(self._reader, self._root):
             self._job.check()
             self._job.limit.check()
             if isinstance(step, Fault):
-                self._ledger.failed(step.path, step.error)
+                self._counts.failed(step.path, step.error)
             elif isinstance(step, Leave):
                 self._leave(*step)
             elif step.node.type == "dir":
@@ -113,18 +117,18 @@ class Restorer:
             elif starts_early and len(self._files) >= _EARLY_FILES:
                 self._fetcher.begin(self._files)
                 self._files = []
-        self._ledger.expected_bytes = 0
+        self._counts.expected_bytes = 0
         self._catch_up()
         self._count_names(b"", self._open[0])
         for path, action in self._at_the_end:
             self._attempt(path, action)
 
-    def standing(self) -> SavedProgress[RestoreState]:
+    def saved_progress(self) -> SavedProgress[RestoreState]:
         self._output.note_drafts()
-        return self._sightings.standing()
+        return self._record.saved_progress()
 
     def find_lacking(self) -> BlobSet:
-        """For a dry run: the blobs that a real one would fetch."""
+        """Do a dry run, and return the blobs that a real run would fetch."""
         self.run(target_is_new=False)
         return self._lacking
 
@@ -149,7 +153,7 @@ class Restorer:
         try:
             action()
         except (OSError, DamageError) as error:
-            self._ledger.failed(path, error)
+            self._counts.failed(path, error)
 
     def _later(self, path: bytes, action: Callable[[], None]) -> None:
         self._afterwards.append((path, action))
@@ -161,7 +165,7 @@ class Restorer:
     def _treatment(
         self, path: bytes, node: Node, found: os.stat_result | None, size: int | None = None
     ) -> Treatment:
-        """`size` is given for a regular file."""
+        """Ask the rule what to do with an existing item. `size` is given for regular files."""
         if found is None:
             return Treatment.COMPARE
         return self._rule.treatment(
@@ -172,17 +176,20 @@ class Restorer:
         )
 
     def _has_cleared_way(self, path: bytes, found: os.stat_result | None) -> bool:
-        """Empty a directory that is in the way of something else, if that may be done."""
+        """Empty a directory that is in the way of another kind of entry.
+
+        Return False if it stays.
+        """
         if not (found and stat.S_ISDIR(found.st_mode)):
             return True
         below = [b"%b/%b" % (path, name) for name in self._target.names(path)]
         if not below:
             return True
-        may_delete = self._options.delete and not self._strangers.is_protected(path)
-        if may_delete and all(list(map(self._strangers.delete, below))):
+        may_delete = self._options.delete and not self._surplus.is_protected(path)
+        if may_delete and all(list(map(self._surplus.delete, below))):
             return True
-        why = ", and not all may go" if self._options.delete else " (--delete removes it)"
-        self._ledger.failed(path, f"a directory with files is in the way{why}")
+        why = ", and not all may be deleted" if self._options.delete else " (`delete` removes it)"
+        self._counts.failed(path, f"a directory with files is in the way{why}")
         return False
 
     def _directory(self, path: bytes, *, is_new: bool, is_skipped: bool = False) -> _Directory:
@@ -190,21 +197,22 @@ class Restorer:
         return _Directory(is_new, names, is_skipped)
 
     def _is_admitted(self, path: bytes, node: Node) -> bool:
+        """Tell whether to restore an entry. Report it if its name clashes with an earlier one."""
         directory = self._open[-1]
         if not directory.is_skipped and (other := directory.names.admit(node.name)):
-            self._ledger.plan(node.size)
-            self._ledger.failed(path, f"the target takes it for the same name as {shown(other)}")
+            self._counts.plan(node.size)
+            self._counts.failed(path, f"the target treats it as the same name as {shown(other)}")
             return False
         return not directory.is_skipped
 
     def _count_names(self, path: bytes, directory: _Directory) -> None:
-        """This finds names that the target merges in a way that we did not foresee."""
+        """Count a directory's entries, to detect names that the target merged unexpectedly."""
         expected = directory.names.count
         if expected > 1 and not (self._options.dry_run or self._job.problem_count):
             with suppress(OSError):
                 if (count := self._target.count_names(path)) < expected:
                     cause = f"the target shows only {count} of its {expected} names"
-                    self._ledger.failed(path or b"/", cause)
+                    self._counts.failed(path or b"/", cause)
 
     def _enter(self, path: bytes, node: Node) -> None:
         directory = self._directory(path, is_new=True, is_skipped=True)
@@ -214,19 +222,19 @@ class Restorer:
             if found is not None and self._target.is_protected(found):
                 self._job.warn(f"not restoring {shown(path)}: the repository itself is there")
                 return
-            self._ledger.plan()
+            self._counts.plan()
             if found is not None and stat.S_ISDIR(found.st_mode):
                 directory.is_new = False
                 if not self._options.dry_run:
                     self._target.grant_access(path, found)
             elif self._treatment(path, node, found) is Treatment.KEEP:
-                self._ledger.failed(path, "a file is in the way, and may not be overwritten")
+                self._counts.failed(path, "a file is in the way, and may not be overwritten")
                 return
             elif not self._options.dry_run:
                 self._target.make_directory(path)
             directory.is_skipped = False
             if self._options.delete and not directory.is_new and node.subtree:
-                self._delete_strangers(path, node.subtree)
+                self._delete_surplus(path, node.subtree)
 
         if self._is_admitted(path, node):
             self._attempt(path, prepare)
@@ -237,13 +245,13 @@ class Restorer:
             self._count_names(path, directory)
             if not self._options.dry_run:
                 self._target.set_metadata(path, node)
-            self._ledger.done("restored", path)
+            self._counts.done("restored", path)
 
         if (directory := self._open.pop()).is_skipped:
             return
         if node.permissions & stat.S_IXUSR:
             self._later(path, close)
-        else:  # A later hard link may have to reach through it.
+        else:  # A later hard link may need to pass through this directory.
             self._at_the_end.append((path, close))
 
     def _plan(self, path: bytes, node: Node) -> None:
@@ -251,41 +259,41 @@ class Restorer:
         if node.type == "file":
             self._plan_file(path, node, found)
             return
-        self._ledger.plan()
+        self._counts.plan()
         if node.type not in _SPECIAL_TYPES:
-            self._ledger.failed(path, f"its type {node.type!r} is not known")
+            self._counts.failed(path, f"its type {node.type!r} is not known")
         elif self._treatment(path, node, found) is Treatment.KEEP:
-            self._ledger.done("unchanged", path)
+            self._counts.done("unchanged", path)
         elif self._has_cleared_way(path, found):
             self._later(path, partial(self._make_special, path, node))
 
     def _plan_file(self, path: bytes, node: Node, found: os.stat_result | None) -> None:
         size = self._size_of(path, node)
         treatment = self._treatment(path, node, found, size)
-        stamp = file_stamp(path, found) if found and self._sightings.has_any else b""
-        # A file that an earlier run began to write in place is newer, but must not stay.
-        is_ours = bool(stamp) and self._sightings.is_unfinished((path, False), stamp)
+        stamp = file_stamp(path, found) if found and self._record.has_any else b""
+        # A file that an earlier run began to write in place looks newer, but must be finished.
+        is_ours = bool(stamp) and self._record.is_unfinished((path, False), stamp)
         if treatment is Treatment.KEEP and not is_ours:
-            self._ledger.plan(size)
-            self._ledger.done("unchanged", path, size)
+            self._counts.plan(size)
+            self._counts.done("unchanged", path, size)
             return
         if treatment is Treatment.REFUSE and not is_ours:
-            self._ledger.plan(size)
-            self._ledger.failed(path, REFUSED)
+            self._counts.plan(size)
+            self._counts.failed(path, REFUSED)
             return
         if not self._has_cleared_way(path, found):
-            self._ledger.plan(size)
+            self._counts.plan(size)
             return
         file = TargetFile(path, node, size, self._file_count, found)
         if original := self._hard_links.first_name(path, node):
-            self._ledger.plan()
+            self._counts.plan()
             self._later(path, partial(self._link, file, original))
             return
-        self._ledger.plan(size)
-        if stamp and self._sightings.is_finished(file.number, size, stamp):
+        self._counts.plan(size)
+        if stamp and self._record.is_finished(file.number, size, stamp):
             if self._options.verify:
-                self._ledger.verified()
-            self._ledger.done("unchanged", path, size)
+                self._counts.verified()
+            self._counts.done("unchanged", path, size)
             return
         self._files.append(file)
         self._load += max(1, node.blob_count)
@@ -298,7 +306,7 @@ class Restorer:
         try:
             size = size_of(self._reader, node)
         except DamageError:
-            self._ledger.plan(node.size)
+            self._counts.plan(node.size)
             raise
         if node.size not in (0, size):
             self._job.warn(f"{shown(path)} has {size} bytes, though the snapshot says {node.size}")
@@ -319,11 +327,11 @@ class Restorer:
     def _make_special(self, path: bytes, node: Node) -> None:
         if not self._options.dry_run:
             self._target.make_special(path, node)
-        self._ledger.done("restored", path)
+        self._counts.done("restored", path)
 
     def _link(self, file: TargetFile, original: bytes) -> None:
         if original in self._output.failed_links:
-            self._ledger.failed(file.path, "it is a hard link to a file that could not be restored")
+            self._counts.failed(file.path, "it is a hard link to a file that could not be restored")
             return
         try:
             if not self._options.dry_run:
@@ -337,17 +345,20 @@ class Restorer:
                 file.base, file.keep = original, b"\1" * file.node.blob_count
             self._output.finish(file)
         else:
-            self._ledger.done("restored", file.path)
+            self._counts.done("restored", file.path)
 
-    def _delete_strangers(self, directory: bytes, tree: bytes) -> None:
-        """Before anything is written there, which matters if the file system ignores case."""
+    def _delete_surplus(self, directory: bytes, tree: bytes) -> None:
+        """Delete the entries of a directory that its tree does not have.
+
+        Call this before writing there, which matters if the file system ignores case.
+        """
         try:
             names = {node.name for node in self._reader.nodes(tree)}
         except DamageError:
-            return  # The walk reports it. What belongs here is unknown, so nothing is deleted.
-        if not all(map(is_safe_name, names)) or self._strangers.is_protected(directory):
+            return  # The walk reports the damage. The right entries are unknown, so delete nothing.
+        if not all(map(is_safe_name, names)) or self._surplus.is_protected(directory):
             return
         for name in self._target.names(directory):
             if name not in names and not name.endswith(self._target.partial_suffix):
                 path = b"%b/%b" % (directory, name)
-                self._attempt(path, partial(self._strangers.delete, path))
+                self._attempt(path, partial(self._surplus.delete, path))

@@ -1,4 +1,4 @@
-"""The steps of a restore to a directory."""
+"""Restores a snapshot to a local directory: checks the target, then runs the restorer."""
 
 import os
 import re
@@ -36,10 +36,10 @@ _REMOTE = re.compile(
 
 
 def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes], bool]) -> bytes:
-    """Raises unless it is safe to restore there."""
+    """Resolve the target's path. Raise `InputError` unless it is safe to restore there."""
     if options.target_options:
         raise InputError(
-            "--target-option is for a bucket", "write its URL, like s3://bucket/prefix"
+            "`target_options` is only for a bucket", "write its URL, like s3://bucket/prefix"
         )
     if _REMOTE.match(path):
         raise InputError(
@@ -53,8 +53,8 @@ def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes]
         raise InputError("the target is part of the repository", "choose another target")
     if options.delete and Selection(options).is_everything and real_path == b"/":
         raise InputError(
-            "restoring to / with --delete would delete all that is not in the snapshot",
-            "limit it with --include or --exclude",
+            "restoring to / with `delete` would delete everything that is not in the snapshot",
+            "limit it with `include` or `exclude`",
         )
     return real_path
 
@@ -65,34 +65,36 @@ def restore_to_disk(
     options: RestoreOptions,
     opened: Opened,
     rule: TargetRule,
-    ledger: RestoreCounts,
+    counts: RestoreCounts,
 ) -> bool:
-    """False if the time was up. The checkpoint only spares the next run some hashing."""
+    """Write the snapshot to `path`, and return False if the time ran out.
+
+    The checkpoint only saves the next run some hashing.
+    """
     job, (_, reader, root) = repo.job, opened
     task = "restore", root, identity.hostname(), path, options.task
-    kind = cast(
-        type[RestoreState], RestoreState | int
-    )  # The first release kept only a time, which is no use.
+    # The first release stored only a time. Such a checkpoint is read and then ignored.
+    kind = cast(type[RestoreState], RestoreState | int)
     series = Series(repo, kind, task, is_required=False, is_possible=not options.dry_run)
-    # Not every file system keeps a ctime, so a run that has the time hashes all.
-    sightings = TargetRecord(series, job.limit, is_believed=job.limit.is_set)
+    # Not every file system keeps a ctime, so a run without a time limit hashes everything.
+    record = TargetRecord(series, job.limit, is_trusted=job.limit.is_set)
     directory = repo.storage.store.directory
     target, is_new = open_target(path, root, options, [directory] if directory else [], job)
     workers = Workers(job, "restore", max(repo.connections, cpu_count()), repo.budget.total)
-    restorer = Restorer(target, reader, root, options, rule, sightings, ledger, workers, job)
+    restorer = Restorer(target, reader, root, options, rule, record, counts, workers, job)
 
     def work() -> bool:
         with workers, suppress(TimeIsUpError):
             restorer.run(target_is_new=is_new)
             return True
-        return ledger.met_damage
+        return counts.met_damage
 
     try:
-        is_over = series.run(work, restorer.standing)
+        is_over = series.run(work, restorer.saved_progress)
     except CheckpointError as error:
         if not job.limit.has_changed_anything:
             raise
-        job.warn(f"the next run has to hash all that is restored, since {error}")
+        job.warn(f"the next run has to hash all restored files again, because {error}")
         return False
     if is_over:
         series.end()
@@ -100,22 +102,27 @@ def restore_to_disk(
 
 
 def lacking_at(repo: Session, path: bytes, options: RestoreOptions) -> Lacking:
-    """A dry run tells. It may hash all that is there, so it is done only once, and when asked."""
+    """Return a function that finds, by a dry run, which blobs the target lacks.
+
+    The dry run may hash the whole target, so it happens only on demand and once per tree.
+    """
     job, dry = repo.job, replace(options, dry_run=True, verify=False, max_duration=None)
     if options.verify and options.overwrite == "if-changed":
-        dry = replace(dry, overwrite="always")  # As with --verify, no mtime is trusted.
+        dry = replace(dry, overwrite="always")  # With `verify`, no mtime is trusted.
     known: dict[bytes, BlobSet] = {}
 
     def lacking(reader: BlobReader, root: bytes) -> BlobSet | None:
         if root not in known and os.path.lexists(path):
             target, _ = open_target(path, root, dry, [], job)
-            unheard = RestoreCounts(Job(), report_items=False, expected_bytes=0)
+            unreported = RestoreCounts(Job(), report_items=False, expected_bytes=0)
             with (
                 Workers(job, "compare", cpu_count(), repo.budget.total) as workers,
                 suppress(TimeIsUpError),
             ):
-                rule, none = TargetRule(dry), TargetRecord(None, job.limit)
-                restorer = Restorer(target, reader, root, dry, rule, none, unheard, workers, job)
+                rule, no_record = TargetRule(dry), TargetRecord(None, job.limit)
+                restorer = Restorer(
+                    target, reader, root, dry, rule, no_record, unreported, workers, job
+                )
                 known[root] = restorer.find_lacking()
         return known.get(root)
 
@@ -125,18 +132,18 @@ def lacking_at(repo: Session, path: bytes, options: RestoreOptions) -> Lacking:
 def open_target(
     path: bytes, root: bytes, options: RestoreOptions, protected: Iterable[str], job: Job
 ) -> tuple[DiskTarget, bool]:
-    """The target, and whether it is known to be empty."""
+    """Open or create the target directory. Return it, and whether it is known to be empty."""
     rules = MetadataRules(
         ownership_by_name=options.ownership_by_name,
         xattr_wanted=xattr_filter(options),
         warn_once=cache(job.warn),
     )
-    # No tree can hold a name that is made from its own hash, so partial files never clash.
+    # No tree can contain a name derived from its own hash, so partial files never clash.
     suffix = f".{root[:8].hex()}.partial".encode()
     try:
         is_new = not os.path.lexists(path)
         if is_new and options.dry_run:
-            path = b"/"  # Never looked at: nothing can be in the way in a new target.
+            path = b"/"  # This path is never read, as nothing is in the way in a new target.
         elif is_new:
             _make_private_directories(path)
         target = DiskTarget(path, rules, partial_suffix=suffix)
@@ -160,7 +167,7 @@ def _make_private_directories(path: bytes) -> None:
 
 
 def is_in_repository(repo: Session, path: bytes) -> bool:
-    """Is it the repository's folder, or does it lie in one of the folders that this has?"""
+    """Tell whether `path` is the repository's directory or lies in one of its own folders."""
     storage = repo.storage
     own = {os.fsencode(storage.layout.folder(type)) for type in FileType}
     below = None

@@ -1,4 +1,4 @@
-"""Deleting the files in a directory that a snapshot shows to be surplus."""
+"""Deletes the files in a target directory that the snapshot does not have."""
 
 from contextlib import suppress
 
@@ -11,26 +11,31 @@ from cloudrestic.runtime.job import Job
 
 
 class SurplusFiles:
+    """Deletes surplus paths as far as the `TargetRule` allows, and never in a repository."""
+
     def __init__(
         self,
         target: DiskTarget,
         rule: TargetRule,
-        sightings: TargetRecord,
-        ledger: RestoreCounts,
+        record: TargetRecord,
+        counts: RestoreCounts,
         job: Job,
         *,
         dry_run: bool,
     ) -> None:
         self._target = target
         self._rule = rule
-        self._sightings = sightings
-        self._ledger = ledger
+        self._record = record
+        self._counts = counts
         self._job = job
         self._dry_run = dry_run
         self._protected: tuple[bytes, ...] = ()
 
     def is_protected(self, path: bytes) -> bool:
-        """Whether it is or lies in the repository, or a mirror. Ask for its parents first."""
+        """Tell whether `path` is, or lies in, the repository or a mirror.
+
+        Ask about parents first.
+        """
         if (path + b"/").startswith(self._protected):
             return True
         with suppress(OSError):
@@ -42,18 +47,18 @@ class SurplusFiles:
         return False
 
     def delete(self, path: bytes) -> bool:
-        """Delete `path` and all below it, as far as the rule allows. Returns whether it is gone."""
+        """Delete `path` and its contents, as far as the rule allows. Return whether it is gone."""
         last = None
         for last in self._target.removable(path, self._may_go):
             self._job.check()
             self._job.limit.check()
             if not self._dry_run:
                 self._target.remove(last)
-                self._sightings.note_deleted(1)
-            self._ledger.done("deleted", last)
+                self._record.note_deleted(1)
+            self._counts.done("deleted", last)
         return last == path
 
     def _may_go(self, path: bytes) -> bool:
         if (fate := self._rule.fate(path)) is Fate.SPARE:
-            self._ledger.spared(path)
+            self._counts.spared(path)
         return fate is Fate.DELETE and not self.is_protected(path)
