@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.operations.restore.selection import Selection
+from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.thaw.needs import data_packs
 from cloudrestic.operations.thaw.options import ThawOptions, check_thaw
 from cloudrestic.repository.index.index_files import load_index

@@ -6,8 +6,8 @@ from cloudrestic.files.bucket.exclusions import KeyExclusions, rules_of
 from cloudrestic.files.bucket.nodes import has_stand_in
 from cloudrestic.format.coverage import GapList, KeyRules, coverage_in
 from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.options import RestoreOptions
-from cloudrestic.operations.restore.selection import Selection
 from cloudrestic.runtime.text import as_bytes, as_text
 from cloudrestic_backends.bucket import Item
 

@@ -9,6 +9,7 @@ from cloudrestic.files.patterns import PATTERN_FLAGS
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.browse import Opened, open_snapshot
 from cloudrestic.operations.buckets import key_file
+from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.disk.run import (
     is_in_repository,
@@ -23,7 +24,6 @@ from cloudrestic.operations.restore.options import (
     RestoreResult,
 )
 from cloudrestic.operations.restore.rule import TargetRule
-from cloudrestic.operations.restore.selection import Selection
 from cloudrestic.operations.snapshots import describe_snapshot
 from cloudrestic.operations.thaw.needs import Lacking, all_lacking, obstacle_to_restore
 from cloudrestic.operations.thaw.run import thaw

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from cloudrestic.errors import ArchivedError
 from cloudrestic.format.ids import BlobType
-from cloudrestic.operations.restore.selection import Selection
+from cloudrestic.operations.node_selection import Selection
 from cloudrestic.repository.index.blob_index import BlobSet
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session

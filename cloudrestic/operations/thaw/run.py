@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cloudrestic.errors import ArchivedError, InputError
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.operations.restore.selection import Selection
+from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.thaw.needs import Lacking, all_lacking, data_packs
 from cloudrestic.operations.thaw.options import ThawOptions, ThawResult
 from cloudrestic.repository.index.index_files import load_index

@@ -13,10 +13,11 @@ from cloudrestic.files.bucket.nodes import attributes_of, has_marker, part_of
 from cloudrestic.files.bucket.reader import is_outage
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
+from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.options import RestoreOptions
-from cloudrestic.operations.restore.selection import Selection, xattr_filter
+from cloudrestic.operations.restore.xattr_filter import xattr_filter
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.trees.file_content import size_of
 from cloudrestic.repository.trees.walk import Fault, Leave

@@ -18,6 +18,7 @@ from cloudrestic.errors import DamageError
 from cloudrestic.files.disk.target import DiskTarget
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
+from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.disk.fetch import MAX_PIECES, Fetcher
 from cloudrestic.operations.restore.disk.file import TargetFile
@@ -27,7 +28,6 @@ from cloudrestic.operations.restore.disk.output import Output
 from cloudrestic.operations.restore.disk.surplus import SurplusFiles
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
-from cloudrestic.operations.restore.selection import Selection
 from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord, file_stamp
 from cloudrestic.operations.series import SavedProgress
 from cloudrestic.repository.index.blob_index import BlobSet

@@ -13,12 +13,13 @@ from cloudrestic.files.disk.metadata import MetadataRules
 from cloudrestic.files.disk.target import DiskTarget
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.browse import Opened
+from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.disk.restorer import Restorer
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.rule import TargetRule
-from cloudrestic.operations.restore.selection import Selection, xattr_filter
 from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord
+from cloudrestic.operations.restore.xattr_filter import xattr_filter
 from cloudrestic.operations.series import CheckpointError, Series
 from cloudrestic.operations.thaw.needs import Lacking
 from cloudrestic.repository.index.blob_index import BlobSet

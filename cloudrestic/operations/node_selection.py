@@ -1,20 +1,35 @@
 """Selects the nodes of a snapshot that match include and exclude patterns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 from cloudrestic.files.bucket.nodes import KeyPaths
 from cloudrestic.files.patterns import PathFilter
 from cloudrestic.format.node import Node
-from cloudrestic.operations.restore.options import RestoreOptions
-from cloudrestic.operations.thaw.options import ThawOptions
 from cloudrestic.repository.trees.readers import Reader
 from cloudrestic.repository.trees.walk import Fault, Leave, Visit, walk
+
+
+class PathPatterns(Protocol):
+    """Options that select paths. The patterns in `iinclude` and `iexclude` ignore case."""
+
+    @property
+    def include(self) -> Sequence[str]: ...
+
+    @property
+    def iinclude(self) -> Sequence[str]: ...
+
+    @property
+    def exclude(self) -> Sequence[str]: ...
+
+    @property
+    def iexclude(self) -> Sequence[str]: ...
 
 
 class Selection:
     """The part of a snapshot that the patterns of a restore or a thaw select."""
 
-    def __init__(self, options: RestoreOptions | ThawOptions) -> None:
+    def __init__(self, options: PathPatterns) -> None:
         self._include = PathFilter(options.include, options.iinclude)
         self._exclude = PathFilter(options.exclude, options.iexclude)
         self.is_everything = not (self._include or self._exclude)
@@ -49,10 +64,3 @@ class Selection:
     def _descend(self, path: bytes, node: Node) -> bool:
         spellings = self._keys.spellings(path, node)
         return self.selects(*spellings) or any(map(self._include.may_match_below, spellings))
-
-
-def xattr_filter(options: RestoreOptions) -> Callable[[bytes], bool]:
-    """Return a function that tells whether an extended attribute is to be restored."""
-    including = bool(options.include_xattr)
-    patterns = PathFilter(options.include_xattr or options.exclude_xattr, ())
-    return lambda name: patterns.match(b"/" + name) == including
