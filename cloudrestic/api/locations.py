@@ -30,7 +30,7 @@ Location = str | os.PathLike[str]
 _SOON_NEEDED = (
     "api.repository",
     "operations.backup.sources",
-    "operations.restore.run",
+    "operations.restore.disk.run",
     "operations.check.run",
 )
 

@@ -176,7 +176,7 @@ class Repository:
 
         `target` is a directory, or the URL of a bucket.
         """
-        from cloudrestic.operations.restore.run import restore
+        from cloudrestic.operations.restore.disk.run import restore
 
         chosen = options_or_default(options, RestoreOptions)
         name = snapshot_name(snapshot)

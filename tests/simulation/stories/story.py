@@ -29,7 +29,7 @@ from cloudrestic.operations.backup.sources import backup_files
 from cloudrestic.operations.check.run import check
 from cloudrestic.operations.prune.run import prune
 from cloudrestic.operations.restore.bucket.run import restore_to_bucket
-from cloudrestic.operations.restore.run import restore
+from cloudrestic.operations.restore.disk.run import restore
 from cloudrestic.operations.rewrite import rewrite
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader

@@ -21,7 +21,7 @@ from cloudrestic.operations.restore.bucket.uploader import Uploader, target_erro
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
 from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
-from cloudrestic.operations.restore.run import restore_with
+from cloudrestic.operations.restore.steps import restore_with
 from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord, stamp_of
 from cloudrestic.operations.series import Series
 from cloudrestic.repository.session import Session

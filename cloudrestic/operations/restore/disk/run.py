@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import cast
 
 from cloudrestic.errors import InputError, StorageError
@@ -16,8 +16,9 @@ from cloudrestic.operations.browse import Opened
 from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.disk.restorer import Restorer
-from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
 from cloudrestic.operations.restore.rule import TargetRule
+from cloudrestic.operations.restore.steps import restore_with
 from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord
 from cloudrestic.operations.restore.xattr_filter import xattr_filter
 from cloudrestic.operations.series import CheckpointError, Series
@@ -34,6 +35,15 @@ from cloudrestic.runtime.workers import Workers, cpu_count
 _REMOTE = re.compile(
     rb"(abfss?|az|azure|b2|ftp|gcs|gs|https?|oci|oss|rclone|rest|s3a?|sftp|smb|ssh|swift|webdav):"
 )
+
+
+def restore(repo: Session, name: str, path: bytes, options: RestoreOptions) -> RestoreResult:
+    """Restore the named snapshot to the directory `path`."""
+    real_path = real_target(path, options, partial(_is_in_repository, repo))
+    write = partial(_write, repo, real_path, options)
+    return restore_with(
+        write, repo, name, shown(path), options, _lacking_at(repo, real_path, options)
+    )
 
 
 def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes], bool]) -> bytes:
@@ -60,7 +70,7 @@ def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes]
     return real_path
 
 
-def restore_to_disk(
+def _write(
     repo: Session,
     path: bytes,
     options: RestoreOptions,
@@ -102,7 +112,7 @@ def restore_to_disk(
     return is_over
 
 
-def lacking_at(repo: Session, path: bytes, options: RestoreOptions) -> Lacking:
+def _lacking_at(repo: Session, path: bytes, options: RestoreOptions) -> Lacking:
     """Return a function that finds, by a dry run, which blobs the target lacks.
 
     The dry run may hash the whole target, so it happens only on demand and once per tree.
@@ -167,7 +177,7 @@ def _make_private_directories(path: bytes) -> None:
         os.makedirs(directory, 0o700, exist_ok=directory != missing[0])
 
 
-def is_in_repository(repo: Session, path: bytes) -> bool:
+def _is_in_repository(repo: Session, path: bytes) -> bool:
     """Tell whether `path` is the repository's directory or lies in one of its own folders."""
     storage = repo.storage
     own = {os.fsencode(storage.layout.folder(type)) for type in FileType}

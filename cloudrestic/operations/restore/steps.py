@@ -3,20 +3,12 @@
 import shlex
 from collections.abc import Callable
 from datetime import datetime
-from functools import partial
 
 from cloudrestic.files.patterns import PATTERN_FLAGS
-from cloudrestic.format.strings import shown
 from cloudrestic.operations.browse import Opened, open_snapshot
 from cloudrestic.operations.buckets import key_file
 from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
-from cloudrestic.operations.restore.disk.run import (
-    is_in_repository,
-    lacking_at,
-    real_target,
-    restore_to_disk,
-)
 from cloudrestic.operations.restore.options import (
     RestoreIncompleteError,
     RestoreOptions,
@@ -38,14 +30,6 @@ Write = Callable[[Opened, TargetRule, RestoreCounts], bool]
 
 After damage has been found it returns True, because no further run should follow.
 """
-
-
-def restore(repo: Session, name: str, path: bytes, options: RestoreOptions) -> RestoreResult:
-    real_path = real_target(path, options, partial(is_in_repository, repo))
-    write = partial(restore_to_disk, repo, real_path, options)
-    return restore_with(
-        write, repo, name, shown(path), options, lacking_at(repo, real_path, options)
-    )
 
 
 def restore_with(
