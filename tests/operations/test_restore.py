@@ -8,7 +8,7 @@ import pytest
 import cloudrestic
 from cloudrestic import InputError, ItemDone, RestoreIncompleteError, RestoreOptions, StorageError
 from cloudrestic.files.disk.target import DiskTarget
-from cloudrestic.operations.restore.disk import fetch, restorer
+from cloudrestic.operations.restore.disk import fetch, queue
 from cloudrestic_backends import DeniedError
 from tests.support.repositories import PASSWORD, crafting, damage, packs, reopen
 from tests.support.trees import MIB, describe, listing, make_awkward, noise, write
@@ -45,7 +45,7 @@ def test_a_second_restore_succeeds_and_downloads_no_data(repo, hooks, source, ou
 
 
 def test_windows_of_any_size_give_the_same_result(repo, source, out, monkeypatch):
-    for module in (fetch, restorer):
+    for module in (fetch, queue):
         monkeypatch.setattr(module, "MAX_PIECES", 2)
     make_awkward(source)
     repo.backup(".")

@@ -3,6 +3,7 @@
 import errno
 import threading
 import time
+from collections.abc import Callable
 
 from cloudrestic.errors import DamageError, Error, StorageError
 from cloudrestic.format.snapshot import Snapshot
@@ -76,6 +77,13 @@ class RestoreCounts:
             )
         self.met_damage |= isinstance(error, DamageError) and not isinstance(error, RenamedError)
         self._job.problem(message, path)
+
+    def attempt(self, path: bytes, action: Callable[[], object]) -> None:
+        """Run `action`. If it meets an OS error or damage, report `path` as failed."""
+        try:
+            action()
+        except (OSError, DamageError) as error:
+            self.failed(path, error)
 
     def progress(self) -> Progress:
         return Progress(

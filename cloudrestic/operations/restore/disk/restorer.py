@@ -1,18 +1,15 @@
 """Walks a snapshot and recreates its entries in a local directory.
 
-Directories are created as the walk reaches them. Files are collected until there are enough to
-fetch pack by pack. Links, and the metadata of directories, are deferred until the files before them
-are written.
+Directories are created as the walk reaches them. Files go into a `FileQueue`. Links, and the
+metadata of directories, are deferred until the files before them are written.
 """
 
-import errno
 import os
 import stat
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import zip_longest
 
 from cloudrestic.errors import DamageError
 from cloudrestic.files.disk.target import DiskTarget
@@ -20,11 +17,11 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
-from cloudrestic.operations.restore.disk.fetch import MAX_PIECES, Fetcher
 from cloudrestic.operations.restore.disk.file import TargetFile
 from cloudrestic.operations.restore.disk.hard_links import HardLinks
 from cloudrestic.operations.restore.disk.name_clashes import NameClashes
 from cloudrestic.operations.restore.disk.output import Output
+from cloudrestic.operations.restore.disk.queue import FileQueue
 from cloudrestic.operations.restore.disk.surplus import SurplusFiles
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
@@ -33,15 +30,11 @@ from cloudrestic.operations.series import SavedProgress
 from cloudrestic.repository.index.blob_index import BlobSet
 from cloudrestic.repository.trees.file_content import size_of
 from cloudrestic.repository.trees.readers import Reader
-from cloudrestic.repository.trees.walk import Fault, Leave, is_safe_name
+from cloudrestic.repository.trees.walk import Fault, Leave
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.workers import Workers
 
 _SPECIAL_TYPES = ("symlink", "fifo", "dev", "chardev")
-_CANNOT_LINK = (errno.EPERM, errno.EXDEV, errno.EMLINK, errno.ENOTSUP, errno.ENOSYS)
-_COMPARING_COST = 16 << 20
-_COMPARED_TOGETHER = 64
-_EARLY_FILES = 1024
 
 
 @dataclass(slots=True)
@@ -79,16 +72,13 @@ class Restorer:
         self._job = job
         self._selection = Selection(options)
         self._output = Output(target, reader, counts, options, record, job)
-        self._fetcher = Fetcher(reader, self._output, workers, job)
-        self._surplus = SurplusFiles(target, rule, record, counts, job, dry_run=options.dry_run)
+        self._queue = FileQueue(
+            target, reader, self._output, counts, workers, job, dry_run=options.dry_run
+        )
+        self._surplus = SurplusFiles(target, reader, options, rule, record, counts, job)
         self._open: list[_Directory] = []
-        self._files: list[TargetFile] = []
-        self._to_compare: list[tuple[TargetFile, bool]] = []
         self._file_count = 0
-        self._afterwards: list[tuple[bytes, Callable[[], None]]] = []
         self._at_the_end: list[tuple[bytes, Callable[[], None]]] = []
-        self._load = 0
-        self._lacking = BlobSet()
         self._hard_links = HardLinks()
 
     def run(self, *, target_is_new: bool) -> None:
@@ -98,7 +88,7 @@ class Restorer:
         # is complete.
         starts_early = target_is_new and self._reader.is_local and not self._options.dry_run
         if self._options.delete and not target_is_new:
-            self._attempt(b"/", partial(self._delete_surplus, b"", self._root))
+            self._counts.attempt(b"/", partial(self._surplus.delete_from, b"", self._root))
         for step in self._selection.walk(self._reader, self._root):
             self._job.check()
             self._job.limit.check()
@@ -111,17 +101,13 @@ class Restorer:
             elif step.node.type != "socket":
                 self._file_count += step.node.type == "file"
                 if self._is_admitted(*step):
-                    self._attempt(step.path, partial(self._plan, *step))
-            if self._load >= MAX_PIECES:
-                self._catch_up()
-            elif starts_early and len(self._files) >= _EARLY_FILES:
-                self._fetcher.begin(self._files)
-                self._files = []
+                    self._counts.attempt(step.path, partial(self._plan, *step))
+            self._queue.advance(starts_early=starts_early)
         self._counts.expected_bytes = 0
-        self._catch_up()
+        self._queue.flush()
         self._count_names(b"", self._open[0])
         for path, action in self._at_the_end:
-            self._attempt(path, action)
+            self._counts.attempt(path, action)
 
     def saved_progress(self) -> SavedProgress[RestoreState]:
         self._output.note_drafts()
@@ -130,34 +116,7 @@ class Restorer:
     def find_lacking(self) -> BlobSet:
         """Do a dry run, and return the blobs that a real run would fetch."""
         self.run(target_is_new=False)
-        return self._lacking
-
-    def _catch_up(self) -> None:
-        self._send_comparisons()
-        self._fetcher.wait()
-        self._files = [file for file in self._files if not file.intact]
-        if self._options.dry_run:
-            for file in self._files:
-                for id, is_there in zip_longest(file.node.blob_ids(), file.keep):
-                    if not is_there:
-                        self._lacking.add(id)
-                self._output.finish(file)
-        else:
-            self._fetcher.fill(self._files)
-        for path, action in self._afterwards:
-            self._job.check()
-            self._attempt(path, action)
-        self._files, self._afterwards, self._load = [], [], 0
-
-    def _attempt(self, path: bytes, action: Callable[[], object]) -> None:
-        try:
-            action()
-        except (OSError, DamageError) as error:
-            self._counts.failed(path, error)
-
-    def _later(self, path: bytes, action: Callable[[], None]) -> None:
-        self._afterwards.append((path, action))
-        self._load += 1
+        return self._queue.lacking
 
     def _existing(self, path: bytes) -> os.stat_result | None:
         return None if self._open[-1].is_new else self._target.stat(path)
@@ -174,23 +133,6 @@ class Restorer:
             fits=size in (None, found.st_size),
             looks_same=found.st_mtime_ns == node.mtime_ns,
         )
-
-    def _has_cleared_way(self, path: bytes, found: os.stat_result | None) -> bool:
-        """Empty a directory that is in the way of another kind of entry.
-
-        Return False if it stays.
-        """
-        if not (found and stat.S_ISDIR(found.st_mode)):
-            return True
-        below = [b"%b/%b" % (path, name) for name in self._target.names(path)]
-        if not below:
-            return True
-        may_delete = self._options.delete and not self._surplus.is_protected(path)
-        if may_delete and all(list(map(self._surplus.delete, below))):
-            return True
-        why = ", and not all may be deleted" if self._options.delete else " (`delete` removes it)"
-        self._counts.failed(path, f"a directory with files is in the way{why}")
-        return False
 
     def _directory(self, path: bytes, *, is_new: bool, is_skipped: bool = False) -> _Directory:
         names = NameClashes(self._target, path, may_write=not self._options.dry_run)
@@ -234,10 +176,10 @@ class Restorer:
                 self._target.make_directory(path)
             directory.is_skipped = False
             if self._options.delete and not directory.is_new and node.subtree:
-                self._delete_surplus(path, node.subtree)
+                self._surplus.delete_from(path, node.subtree)
 
         if self._is_admitted(path, node):
-            self._attempt(path, prepare)
+            self._counts.attempt(path, prepare)
         self._open.append(directory)
 
     def _leave(self, path: bytes, node: Node) -> None:
@@ -250,7 +192,7 @@ class Restorer:
         if (directory := self._open.pop()).is_skipped:
             return
         if node.permissions & stat.S_IXUSR:
-            self._later(path, close)
+            self._queue.defer(path, close)
         else:  # A later hard link may need to pass through this directory.
             self._at_the_end.append((path, close))
 
@@ -264,8 +206,8 @@ class Restorer:
             self._counts.failed(path, f"its type {node.type!r} is not known")
         elif self._treatment(path, node, found) is Treatment.KEEP:
             self._counts.done("unchanged", path)
-        elif self._has_cleared_way(path, found):
-            self._later(path, partial(self._make_special, path, node))
+        elif self._surplus.clear_way(path, found):
+            self._queue.defer(path, partial(self._make_special, path, node))
 
     def _plan_file(self, path: bytes, node: Node, found: os.stat_result | None) -> None:
         size = self._size_of(path, node)
@@ -281,13 +223,13 @@ class Restorer:
             self._counts.plan(size)
             self._counts.failed(path, REFUSED)
             return
-        if not self._has_cleared_way(path, found):
+        if not self._surplus.clear_way(path, found):
             self._counts.plan(size)
             return
         file = TargetFile(path, node, size, self._file_count, found)
         if original := self._hard_links.first_name(path, node):
             self._counts.plan()
-            self._later(path, partial(self._link, file, original))
+            self._queue.add_link(file, original)
             return
         self._counts.plan(size)
         if stamp and self._record.is_finished(file.number, size, stamp):
@@ -295,12 +237,9 @@ class Restorer:
                 self._counts.verified()
             self._counts.done("unchanged", path, size)
             return
-        self._files.append(file)
-        self._load += max(1, node.blob_count)
-        if not self._open[-1].is_new:
-            self._to_compare.append((file, treatment is Treatment.TRUST))
-            if len(self._to_compare) >= _COMPARED_TOGETHER or node.blob_count > 1:
-                self._send_comparisons()
+        self._queue.add(
+            file, may_exist=not self._open[-1].is_new, is_trusted=treatment is Treatment.TRUST
+        )
 
     def _size_of(self, path: bytes, node: Node) -> int:
         try:
@@ -312,53 +251,7 @@ class Restorer:
             self._job.warn(f"{shown(path)} has {size} bytes, though the snapshot says {node.size}")
         return size
 
-    def _send_comparisons(self) -> None:
-        def compare(batch: list[tuple[TargetFile, bool]]) -> None:
-            for file, is_trusted in batch:
-                self._job.limit.check()
-                self._output.existing.compare(file, is_trusted=is_trusted)
-                if file.intact:
-                    self._output.finish(file)
-
-        if self._to_compare:
-            self._fetcher.submit(partial(compare, self._to_compare), _COMPARING_COST)
-            self._to_compare = []
-
     def _make_special(self, path: bytes, node: Node) -> None:
         if not self._options.dry_run:
             self._target.make_special(path, node)
         self._counts.done("restored", path)
-
-    def _link(self, file: TargetFile, original: bytes) -> None:
-        if original in self._output.failed_links:
-            self._counts.failed(file.path, "it is a hard link to a file that could not be restored")
-            return
-        try:
-            if not self._options.dry_run:
-                self._target.link(file.path, original)
-        except OSError as error:
-            if error.errno not in _CANNOT_LINK:
-                raise
-            self._job.warn(f"{shown(file.path)} is a copy, not a hard link: {error.strerror}")
-            self._output.existing.compare(file, is_trusted=False)
-            if not file.intact:
-                file.base, file.keep = original, b"\1" * file.node.blob_count
-            self._output.finish(file)
-        else:
-            self._counts.done("restored", file.path)
-
-    def _delete_surplus(self, directory: bytes, tree: bytes) -> None:
-        """Delete the entries of a directory that its tree does not have.
-
-        Call this before writing there, which matters if the file system ignores case.
-        """
-        try:
-            names = {node.name for node in self._reader.nodes(tree)}
-        except DamageError:
-            return  # The walk reports the damage. The right entries are unknown, so delete nothing.
-        if not all(map(is_safe_name, names)) or self._surplus.is_protected(directory):
-            return
-        for name in self._target.names(directory):
-            if name not in names and not name.endswith(self._target.partial_suffix):
-                path = b"%b/%b" % (directory, name)
-                self._attempt(path, partial(self._surplus.delete, path))

@@ -1,0 +1,128 @@
+"""Queues the files of a restore, and compares, fetches and links them in batches.
+
+Files are collected until there are enough to fetch pack by pack. Actions that need those files to
+exist, such as making a hard link, are deferred until the batch is written.
+"""
+
+import errno
+from collections.abc import Callable
+from functools import partial
+from itertools import zip_longest
+
+from cloudrestic.files.disk.target import DiskTarget
+from cloudrestic.format.strings import shown
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.disk.fetch import MAX_PIECES, Fetcher
+from cloudrestic.operations.restore.disk.file import TargetFile
+from cloudrestic.operations.restore.disk.output import Output
+from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.trees.readers import Reader
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.workers import Workers
+
+_CANNOT_LINK = (errno.EPERM, errno.EXDEV, errno.EMLINK, errno.ENOTSUP, errno.ENOSYS)
+_COMPARING_COST = 16 << 20
+_COMPARED_TOGETHER = 64
+_EARLY_FILES = 1024
+
+
+class FileQueue:
+    """The files and deferred actions that the walk has planned and that are not done yet."""
+
+    def __init__(
+        self,
+        target: DiskTarget,
+        reader: Reader,
+        output: Output,
+        counts: RestoreCounts,
+        workers: Workers,
+        job: Job,
+        *,
+        dry_run: bool,
+    ) -> None:
+        self.lacking = BlobSet()
+        """In a dry run, the blobs that a real run would fetch."""
+        self._target = target
+        self._output = output
+        self._counts = counts
+        self._job = job
+        self._dry_run = dry_run
+        self._fetcher = Fetcher(reader, output, workers, job)
+        self._files: list[TargetFile] = []
+        self._to_compare: list[tuple[TargetFile, bool]] = []
+        self._afterwards: list[tuple[bytes, Callable[[], None]]] = []
+        self._load = 0
+
+    def add(self, file: TargetFile, *, may_exist: bool, is_trusted: bool) -> None:
+        """Queue a file. If it `may_exist` in the target, it is compared before it is fetched."""
+        self._files.append(file)
+        self._load += max(1, file.node.blob_count)
+        if may_exist:
+            self._to_compare.append((file, is_trusted))
+            if len(self._to_compare) >= _COMPARED_TOGETHER or file.node.blob_count > 1:
+                self._send_comparisons()
+
+    def add_link(self, file: TargetFile, original: bytes) -> None:
+        """Queue a hard link to the file at `original`. It becomes a copy if linking fails."""
+        self.defer(file.path, partial(self._link, file, original))
+
+    def defer(self, path: bytes, action: Callable[[], None]) -> None:
+        """Run `action` once the files that were queued before it are written."""
+        self._afterwards.append((path, action))
+        self._load += 1
+
+    def advance(self, *, starts_early: bool) -> None:
+        """Flush the queue if it is full. With `starts_early`, begin to fetch before it is."""
+        if self._load >= MAX_PIECES:
+            self.flush()
+        elif starts_early and len(self._files) >= _EARLY_FILES:
+            self._fetcher.begin(self._files)
+            self._files = []
+
+    def flush(self) -> None:
+        """Write all queued files, and then run the deferred actions in order."""
+        self._send_comparisons()
+        self._fetcher.wait()
+        self._files = [file for file in self._files if not file.intact]
+        if self._dry_run:
+            for file in self._files:
+                for id, is_there in zip_longest(file.node.blob_ids(), file.keep):
+                    if not is_there:
+                        self.lacking.add(id)
+                self._output.finish(file)
+        else:
+            self._fetcher.fill(self._files)
+        for path, action in self._afterwards:
+            self._job.check()
+            self._counts.attempt(path, action)
+        self._files, self._afterwards, self._load = [], [], 0
+
+    def _send_comparisons(self) -> None:
+        def compare(batch: list[tuple[TargetFile, bool]]) -> None:
+            for file, is_trusted in batch:
+                self._job.limit.check()
+                self._output.existing.compare(file, is_trusted=is_trusted)
+                if file.intact:
+                    self._output.finish(file)
+
+        if self._to_compare:
+            self._fetcher.submit(partial(compare, self._to_compare), _COMPARING_COST)
+            self._to_compare = []
+
+    def _link(self, file: TargetFile, original: bytes) -> None:
+        if original in self._output.failed_links:
+            self._counts.failed(file.path, "it is a hard link to a file that could not be restored")
+            return
+        try:
+            if not self._dry_run:
+                self._target.link(file.path, original)
+        except OSError as error:
+            if error.errno not in _CANNOT_LINK:
+                raise
+            self._job.warn(f"{shown(file.path)} is a copy, not a hard link: {error.strerror}")
+            self._output.existing.compare(file, is_trusted=False)
+            if not file.intact:
+                file.base, file.keep = original, b"\1" * file.node.blob_count
+            self._output.finish(file)
+        else:
+            self._counts.done("restored", file.path)
