@@ -222,7 +222,7 @@ def test_delete_keeps_to_the_patterns_and_follows_no_link(repo, source, out, out
     repo.backup(".")
     write(out, {"d/extra": "", "gone/x": "", "gone/deep/keep.me": "", "was-dir/x": ""})
     os.symlink(outside, out / "d/link")
-    assert "--delete" in problems(repo, out)[0]
+    assert "`delete` removes it" in problems(repo, out)[0]
     restore(repo, out, delete=True, exclude=["*.me"])
     assert listing(out) == ["d", "d/f", "gone", "gone/deep", "gone/deep/keep.me", "was-dir"]
     assert restore(repo, out, delete=True).items_deleted == 3
