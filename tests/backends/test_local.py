@@ -1,4 +1,5 @@
 import errno
+import fcntl
 import os
 import stat
 
@@ -74,3 +75,26 @@ def test_a_fifo_or_a_symlink_loop_does_not_hang(store, tmp_path):
     assert [info.key for info in store.list()] == ["d/k"]
     with pytest.raises(NotFoundError):
         store.get("d/fifo")
+
+
+@pytest.mark.parametrize(
+    ("answer", "calls"), [(0, ["full"]), (errno.ENOTSUP, ["full", "plain"]), (errno.EIO, None)]
+)
+def test_the_drives_cache_is_flushed_where_fsync_does_not(store, monkeypatch, answer, calls):
+    made = []
+
+    def full_sync(fd, command):
+        assert command == 51
+        made.append("full")
+        if answer:
+            failing(answer)()
+
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", full_sync)
+    monkeypatch.setattr(os, "fsync", lambda fd: made.append("plain"))
+    if calls:
+        store.put("k", b"data")
+        assert made == calls * 2  # The file, and then its folder.
+    else:
+        with pytest.raises(StoreError, match="Input/output error"):
+            store.put("k", b"data")

@@ -1,6 +1,7 @@
 """A store in a folder. Writes are atomic, and on the disk before they return."""
 
 import errno
+import fcntl
 import os
 import stat
 import threading
@@ -197,7 +198,8 @@ def _write_durably(path: str, data: bytes, mode: int) -> None:
         with suppress(OSError):  # Some network file systems have no permission bits.
             os.fchmod(file.fileno(), mode)
         _sync(file.fileno())
-        if len(data) >= _BULKY:  # Nobody reads it soon, and the next file can have its pages.
+        # Nobody reads a large file soon, so free its pages for the next one. macOS lacks the call.
+        if len(data) >= _BULKY and hasattr(os, "posix_fadvise"):
             with suppress(OSError):
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -227,6 +229,14 @@ def _sync_folder(path: str) -> None:
 
 
 def _sync(fd: int) -> None:
+    # On macOS, `fsync` leaves the data in the drive's cache, where a power failure loses it.
+    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
+        try:
+            fcntl.fcntl(fd, full_sync)
+            return
+        except OSError as error:
+            if error.errno not in {*_UNSUPPORTED, errno.ENOTTY}:
+                raise
     try:
         os.fsync(fd)
     except OSError as error:
