@@ -40,7 +40,7 @@ def pytest_runtest_makereport(item, call):
 
 @pytest.fixture(autouse=True)
 def environment(monkeypatch, tmp_path_factory):
-    for name in list(os.environ):
+    for name in os.environ.keys() - {"CLOUDRESTIC_PLATFORM"}:
         if name.startswith(
             ("RESTIC_", "AWS_", "CLOUDRESTIC_", "GOOGLE_", "RCLONE_")
         ) or name.upper().endswith("_PROXY"):

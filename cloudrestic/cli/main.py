@@ -22,7 +22,7 @@ from cloudrestic.cli.console import Console, prepare_streams
 from cloudrestic.cli.exits import INTERRUPTED, INTERRUPTS, exit_for
 from cloudrestic.cli.global_options import GLOBAL_OPTIONS
 from cloudrestic.cli.parsing import take_command
-from cloudrestic.native import tune_allocator
+from cloudrestic.platform import system
 from cloudrestic.runtime.job import surviving_hangups
 
 COMMANDS = (
@@ -136,7 +136,7 @@ def _dispatch(arguments: Sequence[str], console: Console) -> None:
         near = "".join(f"; did you mean {w}?" for w in difflib.get_close_matches(name, COMMANDS, 1))
         raise click.UsageError(f"there is no command {name!r}{near}")
     # These have blobs and packs in flight together, and reusing the packs' room fragments it.
-    tune_allocator((12 if name in ("backup", "copy") else 32) << 20)
+    system.tune_allocator((12 if name in ("backup", "copy") else 32) << 20)
     command = load(name)
     if isinstance(command, click.Group):
         name, command, rest = _subcommand(name, command, rest)

@@ -4,24 +4,17 @@
  * The batches do only the ordinary case and say which files they left; Python then takes those
  * one by one, and is the only place that explains errors.
  */
-#include "native.h"
+#include "platform.h"
 
 #include <dirent.h>
-#include <errno.h>
-#include <fcntl.h>
 #include <limits.h>
-#include <sys/stat.h>
-#include <sys/xattr.h>
-#include <unistd.h>
 
 static PyTypeObject *stat_type;
 
 /* For reading: through no symlink, not waiting for a fifo, and leaving atime alone if we may. */
 static int open_quietly(const char *path, int flags)
 {
-    flags |= O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC;
-    int fd = open(path, flags | O_NOATIME);
-    return fd < 0 && errno == EPERM ? open(path, flags) : fd;
+    return open_without_atime(path, flags | O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
 }
 
 /* ---- read_directory ---- */
@@ -98,7 +91,7 @@ static PyObject *stat_result(const StatJob *job)
     unsigned long long numbers[] = {
         s->st_mode, s->st_ino, s->st_dev, s->st_nlink, s->st_uid, s->st_gid, s->st_size, s->st_rdev,
     };
-    struct timespec times[] = {s->st_atim, s->st_mtim, s->st_ctim};
+    struct timespec times[] = {STAT_TIME(s, a), STAT_TIME(s, m), STAT_TIME(s, c)};
     PyObject *result = PyStructSequence_New(stat_type);
     for (int i = 0; result != NULL && i < 12; i++) {
         PyObject *field = i < 8    ? PyLong_FromUnsignedLongLong(numbers[i])
@@ -127,10 +120,8 @@ static PyObject *stat_files(PyObject *Py_UNUSED(module), PyObject *args)
     Py_BEGIN_ALLOW_THREADS
     for (StatJob *job = jobs; job < jobs + count; job++) {
         while ((job->error = lstat(job->path, &job->stat) ? errno : 0) == EINTR) {}
-        if (probe_xattrs && !job->error) {
-            ssize_t size = llistxattr(job->path, NULL, 0);
-            job->has_xattrs = size > 0 || (size < 0 && errno != ENOTSUP);
-        }
+        if (probe_xattrs && !job->error)
+            job->has_xattrs = path_may_have_xattrs(job->path);
     }
     Py_END_ALLOW_THREADS
 
@@ -215,7 +206,7 @@ static int descend(int root, const char *path)
             if (strcmp(name, "..") == 0)
                 errno = EXDEV;
             else
-                next = openat(fd, name, O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+                next = open_for_search(fd, name);
         }
         int error = errno;
         close(fd);
@@ -264,9 +255,8 @@ static int create_whole(int directory, const CreateJob *job, const char *suffix,
     if (fd < 0)
         return 0;
     struct timespec times[] = {as_timespec(job->atime), as_timespec(job->mtime)};
-    ssize_t inherited_xattrs = flistxattr(fd, NULL, 0);
     int may_stay_ours = !is_root && !(job->mode & (S_ISUID | S_ISGID));
-    int whole = (inherited_xattrs == 0 || (inherited_xattrs < 0 && errno == ENOTSUP))
+    int whole = !fd_may_have_xattrs(fd)
                 && (job->size == 0 || write(fd, job->content, (size_t)job->size) == job->size)
                 && (fchown(fd, job->uid, job->gid) == 0 || (may_stay_ours && errno == EPERM))
                 && futimens(fd, times) == 0
@@ -293,7 +283,7 @@ static PyObject *create_files(PyObject *Py_UNUSED(module), PyObject *args)
 
     Py_BEGIN_ALLOW_THREADS
     int directory = -1, is_root = geteuid() == 0;
-    for (CreateJob *job = jobs; job < jobs + count; job++) {
+    for (CreateJob *job = jobs; CAN_PROBE_XATTRS && job < jobs + count; job++) {
         if (job == jobs || strcmp(job->directory, job[-1].directory) != 0) {
             if (directory >= 0)
                 close(directory);
@@ -317,14 +307,14 @@ done:
 
 static PyObject *preallocate(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    int fd, status;
+    int fd, is_reserved;
     long long size;
     if (!PyArg_ParseTuple(args, "iL", &fd, &size))
         return NULL;
     Py_BEGIN_ALLOW_THREADS
-    status = fallocate(fd, 0, 0, size);
+    is_reserved = reserve_space(fd, size);
     Py_END_ALLOW_THREADS
-    return PyBool_FromLong(status == 0);
+    return PyBool_FromLong(is_reserved);
 }
 
 int add_files(PyObject *module)

@@ -1,11 +1,5 @@
 /* Large buffers are made and freed thousands of times, and fresh pages are slow to come by. */
-#include "native.h"
-
-#include <sys/mman.h>
-#include <unistd.h>
-#ifdef __GLIBC__
-#include <malloc.h>
-#endif
+#include "platform.h"
 
 enum { HUGE_PAGE = 2 << 20 };
 
@@ -14,13 +8,7 @@ static PyObject *tune_allocator(PyObject *Py_UNUSED(module), PyObject *args)
     int largest_reused;
     if (!PyArg_ParseTuple(args, "i", &largest_reused))
         return NULL;
-#ifdef __GLIBC__
-    /* By default glibc returns each buffer to the kernel, which must fault it in and zero it
-     * again, and keeps a separate heap per thread, so that their peaks add up. */
-    mallopt(M_ARENA_MAX, 1);
-    mallopt(M_MMAP_THRESHOLD, largest_reused);
-    mallopt(M_TRIM_THRESHOLD, 64 << 20);
-#endif
+    reuse_buffers(largest_reused);
     Py_RETURN_NONE;
 }
 
@@ -29,7 +17,7 @@ void ask_for_huge_pages(void *start, size_t size)
 {
     size_t lead = (uintptr_t)start % (size_t)sysconf(_SC_PAGESIZE);
     if (size >= 2 * HUGE_PAGE)
-        madvise((void *)((uintptr_t)start - lead), lead + size, MADV_HUGEPAGE);
+        advise_huge_pages((void *)((uintptr_t)start - lead), lead + size);
 }
 
 static PyObject *join(PyObject *Py_UNUSED(module), PyObject *pieces)

@@ -3,6 +3,8 @@
 import threading
 import time
 
+from cloudrestic.platform import system
+
 SECOND = 10**9
 MINUTE = 60 * SECOND
 
@@ -14,7 +16,7 @@ class Clock:
 
     def steady_ns(self) -> int:
         """It never runs ahead of real time. It counts a suspend, but not a paused machine."""
-        return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
+        return system.steady_ns()
 
     def wait(self, seconds: float, interrupt: threading.Event) -> bool:
         """Sleep, and return True early if `interrupt` is set."""

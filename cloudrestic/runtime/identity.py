@@ -6,6 +6,7 @@ import pwd
 import socket
 from functools import lru_cache
 
+from cloudrestic.platform import system
 from cloudrestic.runtime.text import valid_text
 
 
@@ -51,11 +52,7 @@ def group_id(name: str) -> int | None:
 
 def pid_scope() -> str:
     """Equal for two processes only if a pid means the same to both. Empty if that is unknown."""
-    try:
-        with open("/proc/sys/kernel/random/boot_id", encoding="ascii") as file:
-            return f"{file.read().strip()}/{os.stat('/proc/self/ns/pid').st_ino}"
-    except OSError:
-        return ""
+    return system.pid_scope()
 
 
 def process_exists(pid: int) -> bool:

@@ -1,6 +1,5 @@
 """Thread pools whose queues are bounded in bytes."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -8,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
+from cloudrestic.platform import system
 from cloudrestic.runtime.job import POLL_SECONDS, Job
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ class Budget:
 
 def cpu_count() -> int:
     """Threads worth running for computation. Past eight, the GIL is the limit."""
-    return min(len(os.sched_getaffinity(0)), 8)
+    return min(system.usable_cpus(), 8)
 
 
 class Workers:

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import cloudrestic
 from cloudrestic import Error, InputError, OutOfTimeError, SourceError, StorageError
 from cloudrestic.format.snapshot import summary_fields
-from cloudrestic.native import tune_allocator
 from cloudrestic.operations.backup.options import BackupOutOfTimeError
 from cloudrestic.operations.restore.options import RestoreOutOfTimeError
+from cloudrestic.platform import system
 from cloudrestic.repository.snapshots import pinned
 from cloudrestic.repository.storage.files import is_outage
 from cloudrestic.serverless.actions import ACTIONS, Answer, counts
@@ -94,4 +94,4 @@ def _for_the_platform(error: Error) -> Error:
 @functools.cache
 def _prepare_process() -> None:
     gc.freeze()
-    tune_allocator(4 << 20)
+    system.tune_allocator(4 << 20)

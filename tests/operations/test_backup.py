@@ -25,6 +25,7 @@ from cloudrestic import (
 from cloudrestic.files.disk import absence as disk_absence
 from cloudrestic.files.disk.source import DiskSource
 from cloudrestic.operations.backup.archiver import Archiver
+from cloudrestic.platform import system
 from cloudrestic.repository.index import index_files
 from cloudrestic.repository.packs import pack_writer
 from cloudrestic.runtime import identity
@@ -292,7 +293,7 @@ def test_a_file_that_fails_halfway_is_left_out_whole(repo, source, monkeypatch):
     assert stored(repo) == ["good"]
 
 
-@pytest.mark.parametrize("call", ["listxattr", "getxattr"])
+@pytest.mark.parametrize("call", ["list_xattrs", "get_xattr"])
 @pytest.mark.parametrize("number", [errno.ENODATA, errno.ENOTSUP, errno.EIO])
 def test_a_file_is_saved_even_if_its_attributes_cannot_be(repo, source, monkeypatch, call, number):
     write(source, {"f": "1"})
@@ -301,7 +302,7 @@ def test_a_file_is_saved_even_if_its_attributes_cannot_be(repo, source, monkeypa
     def failing(*arguments, **options):
         raise OSError(number, os.strerror(number))
 
-    monkeypatch.setattr(os, call, failing)
+    monkeypatch.setattr(system, call, failing)
     try:
         problems = repo.backup(".").problem_count
     except BackupIncompleteError as error:
@@ -319,7 +320,15 @@ def test_a_year_beyond_9999_and_owners_without_names_are_no_obstacle(repo, sourc
     assert json.loads(repo.cat("tree", "latest"))["nodes"][0]["mtime"].startswith("9999-09-1")
 
 
-def test_access_times_are_stored_only_on_request_and_never_changed(repo, source):
+def test_access_times_are_stored_only_on_request(repo, source):
+    write(source, {"f": "1"})
+    for with_atime, stored_ns in ((False, 10**18), (True, 5)):
+        os.utime("f", ns=(5, 10**18))
+        repo.backup(".", BackupOptions(with_atime=with_atime))
+        assert [node.atime_ns for _, node in repo.ls("latest")] == [stored_ns]
+
+
+def test_a_backup_changes_no_access_time(repo, source):
     write(source, {"small": "1", "large": MIB})
     for name in ("small", "large"):
         os.utime(name, ns=(5, 10**18))

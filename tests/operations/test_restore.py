@@ -9,6 +9,7 @@ import cloudrestic
 from cloudrestic import InputError, ItemDone, RestoreIncompleteError, RestoreOptions, StorageError
 from cloudrestic.files.disk.target import DiskTarget
 from cloudrestic.operations.restore.disk import fetch, queue
+from cloudrestic.platform import system
 from cloudrestic_backends import DeniedError
 from tests.support.repositories import PASSWORD, crafting, damage, packs, reopen
 from tests.support.trees import MIB, describe, listing, make_awkward, noise, write
@@ -283,8 +284,8 @@ def test_a_label_that_cannot_be_removed_is_no_error(repo, source, out, monkeypat
     def refuse(*arguments, **options):
         raise PermissionError(errno.EACCES, "Permission denied")
 
-    monkeypatch.setattr(os, "listxattr", lambda *a, **k: ["security.selinux"])
-    monkeypatch.setattr(os, "removexattr", refuse)
+    monkeypatch.setattr(system, "list_xattrs", lambda file: [b"security.selinux"])
+    monkeypatch.setattr(system, "remove_xattr", refuse)
     assert restore(repo, out).ok
 
 
@@ -422,7 +423,7 @@ def test_an_attribute_that_is_too_large_is_not_taken_for_a_full_disk(
     def no_room(*arguments, **options):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(os, "setxattr", no_room)
+    monkeypatch.setattr(system, "set_xattr", no_room)
     assert "--exclude-xattr" in problems(repo, out)[0]
     assert listing(out) == ["a", "b"]
 
@@ -455,6 +456,7 @@ def test_what_cannot_be_made_replaces_nothing_and_a_link_becomes_a_copy(
 
     monkeypatch.setattr(os, "link", refuse)
     monkeypatch.setattr(os, "mknod", refuse)
+    monkeypatch.setattr(os, "mkfifo", refuse)
     assert problems(repo, out) == ["cannot restore /fifo: Operation not permitted"]
     assert [(out / name).read_text() for name in listing(out)] == ["1", "1", "mine"]
 

@@ -144,7 +144,7 @@ class Lister:
         if not route.named and not route.children:  # An entry of `.`, `..` or `/`.
             directory, own_name = os.path.split(route.path)
             directory = directory or b"."
-            home = os.stat(directory).st_dev
+            home = os.stat(directory).st_dev % (1 << 64)  # macOS has negative device IDs.
             ignores = self._ignores_at_root(directory, os.path.dirname(location))
             if (
                 self._exclusions.by_path(location)

@@ -5,12 +5,15 @@ A change of owner clears setuid bits and capabilities, and a read-only mode woul
 
 import errno
 import os
-from collections.abc import Callable
+import stat
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from cloudrestic.files.disk.xattrs import write_xattrs
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
+from cloudrestic.platform import system
 from cloudrestic.runtime.identity import group_id, user_id
 
 
@@ -26,8 +29,21 @@ class MetadataRules:
         uid, gid = user_id(node.user), group_id(node.group)
         return node.uid if uid is None else uid, node.gid if gid is None else gid
 
-    def apply(self, file: int | bytes, node: Node) -> None:
-        """`file` is a descriptor or a path. Does all that it can, then raises the first error."""
+    def apply(self, fd: int, node: Node) -> None:
+        """Set the metadata of an open file. Try every step, and then raise the first error."""
+        self._apply(fd, None, partial(os.chmod, fd), node)
+
+    def apply_at(self, parent: int, name: bytes, path: bytes, node: Node) -> None:
+        """Do as `apply` for a symlink, FIFO or device in `parent`, whose full path is `path`."""
+
+        def chmod(mode: int) -> None:
+            system.chmod_at(parent, name, stat.S_IFMT(node.st_mode) | mode, path)
+
+        self._apply(*system.address_at(parent, name, path), chmod, node)
+
+    def _apply(
+        self, file: int | bytes, dir_fd: int | None, chmod: Callable[[int], None], node: Node
+    ) -> None:
         follow = isinstance(file, int)
         failures: list[tuple[str, OSError]] = []
 
@@ -37,27 +53,34 @@ class MetadataRules:
             except OSError as error:
                 failures.append((what, error))
 
-        def set_xattrs() -> None:
-            for name, error in write_xattrs(file, node.xattrs, self.xattr_wanted):
-                if error.errno == errno.ENOTSUP:
-                    self.warn_once("the target cannot hold some of the extended attributes")
-                elif error.errno == errno.ENOSPC:  # ext4's word for one that exceeds a block.
-                    too_large = OSError(errno.E2BIG, "no room for it (see --exclude-xattr)")
-                    failures.append((f"attribute {shown(name)}", too_large))
-                else:
-                    failures.append((f"attribute {shown(name)}", error))
-
-        times = node.atime_ns, node.mtime_ns
-        attempt("owner", lambda: os.chown(file, *self.owner(node), follow_symlinks=follow))
+        owner, times = self.owner(node), (node.atime_ns, node.mtime_ns)
+        attempt("owner", lambda: os.chown(file, *owner, dir_fd=dir_fd, follow_symlinks=follow))
         # A setuid file must not come to run as us instead of its owner.
         mode = node.permissions & ~0o6000 if failures and node.type == "file" else node.permissions
-        attempt("attributes", set_xattrs)
-        attempt("times", lambda: os.utime(file, ns=times, follow_symlinks=follow))
+        if dir_fd is None:
+            attempt("attributes", lambda: failures.extend(self._set_xattrs(file, node)))
+        elif any(self.xattr_wanted(name) for name, _ in node.xattrs):
+            self.warn_once(
+                "on this system, symlinks, FIFOs and devices are restored without their extended"
+                " attributes"
+            )
+        attempt("times", lambda: os.utime(file, ns=times, dir_fd=dir_fd, follow_symlinks=follow))
         if node.type != "symlink":
-            attempt("mode", lambda: os.chmod(file, mode))
+            attempt("mode", lambda: chmod(mode))
         for what, error in failures:
             # Only root can be expected to give files away. EINVAL is an ID that a container lacks.
             if what == "owner" and error.errno == errno.EINVAL:
                 self.warn_once("some owners do not exist in this user namespace")
             elif os.geteuid() == 0 or not isinstance(error, PermissionError):
                 raise OSError(error.errno, f"cannot set its {what}: {error.strerror}")
+
+    def _set_xattrs(self, file: int | bytes, node: Node) -> Iterator[tuple[str, OSError]]:
+        """Set the extended attributes, and yield a description and an error for each failure."""
+        for name, error in write_xattrs(file, node.xattrs, self.xattr_wanted):
+            if error.errno == errno.ENOTSUP:
+                self.warn_once("the target cannot hold some of the extended attributes")
+            elif error.errno == errno.ENOSPC:  # ext4's word for one that exceeds a block.
+                too_large = OSError(errno.E2BIG, "no room for it (see --exclude-xattr)")
+                yield f"attribute {shown(name)}", too_large
+            else:
+                yield f"attribute {shown(name)}", error

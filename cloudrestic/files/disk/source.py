@@ -19,6 +19,7 @@ from cloudrestic.files.source import Entry, ReadInto, ReplacedError
 from cloudrestic.format.node import Node, type_and_mode
 from cloudrestic.format.strings import shown
 from cloudrestic.native import read_files, stat_files
+from cloudrestic.platform import system
 from cloudrestic.runtime.events import ItemDone
 from cloudrestic.runtime.identity import group_name, user_name
 from cloudrestic.runtime.job import Job
@@ -59,6 +60,8 @@ class DiskSource:
             ) from error
         for name, route in self._root.children.items():
             self.omissions.locate(absolute(route.path), b"/" + name)
+        if unsaved := system.unsaved_metadata():
+            job.warn(f"on this system, a backup does not save {unsaved}")
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
         if directory is None:
@@ -214,10 +217,7 @@ class DiskSource:
 def _open_quietly(path: bytes) -> int:
     """Through no symlink, not waiting for a fifo, and leaving atime alone if we may."""
     flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
-    try:
-        return os.open(path, flags | os.O_NOATIME)
-    except PermissionError:
-        return os.open(path, flags)
+    return system.open_without_atime(path, flags)
 
 
 class _Report:

@@ -16,6 +16,7 @@ from functools import lru_cache, partial
 from cloudrestic.files.disk.metadata import MetadataRules
 from cloudrestic.format.node import Node
 from cloudrestic.native import create_files, open_beneath
+from cloudrestic.platform import system
 from cloudrestic.runtime.paths import draft_name, longest_name
 
 _SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
@@ -30,8 +31,7 @@ class DiskTarget:
         self.metadata = metadata
         self.partial_suffix = partial_suffix
         self._root_path = root
-        self._has_proc = os.path.isdir("/proc/self/fd")
-        self._root = os.open(root, os.O_PATH | os.O_DIRECTORY)
+        self._root = os.open(root, system.SEARCH_DIRECTORY)
         # No sooner: a thread that outlives a failed restore must not find the number reused.
         weakref.finalize(self, os.close, self._root)
         self._longest_name = lru_cache(maxsize=256)(partial(_longest_name_in, self._root))
@@ -99,8 +99,9 @@ class DiskTarget:
     def grant_access(self, path: bytes, found: os.stat_result) -> None:
         """Open up a read-only directory of ours, until `set_metadata`."""
         if found.st_mode & 0o700 != 0o700 and found.st_uid == os.geteuid() != 0:
-            with self.open(path, os.O_PATH | os.O_DIRECTORY) as fd:
-                os.chmod(self._by_descriptor(fd, path), stat.S_IMODE(found.st_mode) | 0o700)
+            mode = stat.S_IFDIR | stat.S_IMODE(found.st_mode) | 0o700
+            with self._parent(path) as (parent, name):
+                system.chmod_at(parent, name, mode, self._root_path + path)
 
     def partial(self, path: bytes) -> bytes:
         """Where what is to become `path` is made."""
@@ -146,8 +147,7 @@ class DiskTarget:
             if found.st_nlink > 1 and error.errno != errno.EBUSY:
                 raise
             with self.open(partial, os.O_RDONLY) as new, self.open(path, os.O_WRONLY) as old:
-                while os.sendfile(old, new, None, 1 << 30):
-                    pass
+                system.copy_content(new, old)
                 os.ftruncate(old, os.fstat(new).st_size)
             self.remove(partial)
 
@@ -172,13 +172,13 @@ class DiskTarget:
                 if node.type == "symlink":
                     os.symlink(node.link_target, name, dir_fd=parent)
                 else:
-                    os.mknod(name, stat.S_IFMT(node.st_mode) | 0o600, node.device, dir_fd=parent)
+                    mode = stat.S_IFMT(node.st_mode) | 0o600
+                    system.make_node_at(parent, name, mode, node.device)
         except PermissionError:
             if not self._is_special(path, node):
                 raise
         with self._parent(path) as (parent, name):
-            directory = self._by_descriptor(parent, path.rpartition(b"/")[0])
-            self.metadata.apply(b"%b/%b" % (directory, name), node)
+            self.metadata.apply_at(parent, name, self._root_path + path, node)
 
     def set_metadata(self, path: bytes, node: Node) -> None:
         """Of a file or directory."""
@@ -219,10 +219,10 @@ class DiskTarget:
         """A file, or an empty directory."""
         with self._parent(path) as (parent, name), suppress(FileNotFoundError):
             try:
-                _unlink(parent, name)
+                system.remove_at(parent, name)
             except PermissionError:
                 self.grant_access(path.rpartition(b"/")[0], os.fstat(parent))
-                _unlink(parent, name)
+                system.remove_at(parent, name)
 
     @contextmanager
     def _making(self, path: bytes) -> Iterator[tuple[int, bytes]]:
@@ -264,10 +264,6 @@ class DiskTarget:
         with self._parent(path) as (parent, name):
             os.rename(name, sibling.rpartition(b"/")[2], src_dir_fd=parent, dst_dir_fd=parent)
 
-    def _by_descriptor(self, fd: int, path: bytes) -> bytes:
-        """For the calls that take no descriptor of this kind. A rescue system may lack /proc."""
-        return b"/proc/self/fd/%d" % fd if self._has_proc else self._root_path + path
-
     @contextmanager
     def _parent(self, path: bytes) -> Iterator[tuple[int, bytes]]:
         directory, _, name = path.rpartition(b"/")
@@ -291,10 +287,3 @@ def _longest_name_in(root: int, directory: bytes) -> int:
         return longest_name(fd)
     finally:
         os.close(fd)
-
-
-def _unlink(parent: int, name: bytes) -> None:
-    try:
-        os.unlink(name, dir_fd=parent)
-    except IsADirectoryError:
-        os.rmdir(name, dir_fd=parent)

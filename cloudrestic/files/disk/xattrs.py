@@ -1,20 +1,22 @@
 """Extended attributes, which include POSIX ACLs and file capabilities."""
 
 import errno
-import os
 from collections.abc import Callable, Iterator, Sequence
 
-_NONE_HERE = (errno.ENOTSUP, errno.ENODATA)
+from cloudrestic.platform import system
+
+_NONE_HERE = (errno.ENOTSUP, system.NO_SUCH_XATTR)
+_SYSTEM_LABELS = (b"security.selinux", b"com.apple.macl", b"com.apple.provenance")
+"""SELinux and macOS put these attributes on new files, and let nobody remove them."""
 
 
 def read_xattrs(file: int | bytes) -> tuple[tuple[bytes, bytes], ...]:
     """In the order the file system gives them."""
-    follow = isinstance(file, int)
 
     def each() -> Iterator[tuple[bytes, bytes]]:
-        for name in _names(file, follow):
+        for name in _names(file):
             try:
-                yield name, os.getxattr(file, name, follow_symlinks=follow)
+                yield name, system.get_xattr(file, name)
             except OSError as error:
                 if error.errno not in _NONE_HERE:
                     raise
@@ -26,20 +28,18 @@ def write_xattrs(
     file: int | bytes, xattrs: Sequence[tuple[bytes, bytes]], wanted: Callable[[bytes], bool]
 ) -> list[tuple[bytes, OSError]]:
     """Set these and remove all others, among the wanted names. Returns what failed."""
-    follow = isinstance(file, int)  # Python's way to say that a descriptor is not a symlink.
     values = {name: value for name, value in xattrs if wanted(name)}
     failures = []
-    for name in filter(wanted, _names(file, follow)):
+    for name in filter(wanted, _names(file)):
         try:
             if name not in values:
-                os.removexattr(file, name, follow_symlinks=follow)
+                system.remove_xattr(file, name)
         except OSError as error:
-            # SELinux labels every file, and lets nobody take the label away.
-            if error.errno not in _NONE_HERE and name != b"security.selinux":
+            if error.errno not in _NONE_HERE and name not in _SYSTEM_LABELS:
                 failures.append((name, error))
     for name, value in values.items():
         try:
-            os.setxattr(file, name, value, follow_symlinks=follow)
+            system.set_xattr(file, name, value)
         except OSError as error:
             failures.append((name, error))
         except ValueError:
@@ -47,9 +47,9 @@ def write_xattrs(
     return failures
 
 
-def _names(file: int | bytes, follow_symlinks: bool) -> list[bytes]:
+def _names(file: int | bytes) -> list[bytes]:
     try:
-        return [os.fsencode(n) for n in os.listxattr(file, follow_symlinks=follow_symlinks)]
+        return system.list_xattrs(file)
     except OSError as error:
         if error.errno in _NONE_HERE:
             return []

@@ -14,6 +14,7 @@ from cloudrestic.format.strings import shown
 from cloudrestic.operations.repair.good_copies import put_back
 from cloudrestic.operations.repair.options import RepairResult
 from cloudrestic.operations.repair.salvage import read_headers, salvage, unreadable
+from cloudrestic.platform import system
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.index.swap import condemn, drop_packs, lift_verdicts
 from cloudrestic.repository.session import Session
@@ -87,7 +88,7 @@ def _keep_copy(repo: Session, id: str, size: int, folder: Path) -> None:
                 repo.job.check()
                 file.write(repo.storage.read(FileType.PACK, id, offset, _PIECE))
             file.flush()
-            os.fsync(file.fileno())
+            system.flush_to_disk(file.fileno())
         if not any(copy.is_file() and filecmp.cmp(copy, draft, shallow=False) for copy in earlier):
             draft.rename(path)
             repo.job.info(f"kept a copy as {shown(bytes(path))}")

@@ -15,6 +15,7 @@ from cloudrestic.format.node import Node, type_and_mode
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.snapshot_files import Browser, folder
+from cloudrestic.platform import system
 from cloudrestic.repository.trees.file_content import FileContent
 from cloudrestic.runtime.text import as_bytes, as_text
 from cloudrestic.views.mounting.layout import Folder, arrange
@@ -77,7 +78,7 @@ class Operations:
 
     def getxattr(self, path: str, name: str, position: int = 0) -> bytes:
         if (value := dict(self._node(path).xattrs).get(as_bytes(name))) is None:
-            raise OSError(errno.ENODATA, os.strerror(errno.ENODATA))
+            raise OSError(system.NO_SUCH_XATTR, os.strerror(system.NO_SUCH_XATTR))
         return value
 
     def open(self, path: str, flags: int) -> int:

@@ -1,7 +1,6 @@
 """Mounting and unmounting."""
 
 import os
-import shutil
 import subprocess
 import threading
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from typing import Any
 from cloudrestic.api.repository import Repository
 from cloudrestic.errors import InputError, StorageError
 from cloudrestic.format.strings import shown
+from cloudrestic.platform import system
 from cloudrestic.runtime.arguments import expect, options_or_default
 from cloudrestic.runtime.paths import AnyPath
 from cloudrestic.views.mounting.options import MountOptions
@@ -97,5 +97,4 @@ def _load_fuse() -> Any:
 
 def _unmount(path: str) -> None:
     """Lazily, as a shell may still be in there."""
-    program = shutil.which("fusermount3") or shutil.which("fusermount")
-    subprocess.run([program, "-uz", path] if program else ["umount", "-l", path], check=False)
+    subprocess.run(system.unmount_command(path), check=False)

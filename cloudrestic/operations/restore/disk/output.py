@@ -17,12 +17,12 @@ from cloudrestic.errors import DamageError
 from cloudrestic.files.disk.target import DiskTarget
 from cloudrestic.format.ids import blob_id
 from cloudrestic.format.strings import shown
-from cloudrestic.native import preallocate
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.disk.existing import Existing
 from cloudrestic.operations.restore.disk.file import TargetFile
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.target_record import TargetRecord, file_stamp
+from cloudrestic.platform import system
 from cloudrestic.repository.trees.file_content import pieces
 from cloudrestic.repository.trees.readers import Reader
 from cloudrestic.runtime.job import Job
@@ -189,7 +189,7 @@ class Output:
                     os.ftruncate(fd, file.size)
                     if file.node.blob_count > 1 and not self._options.sparse:
                         # Blobs arrive out of order, which would fragment the file.
-                        preallocate(fd, file.size)
+                        system.preallocate(fd, file.size)
             file.draft = draft
             self._begun.add(file)
             there = itertools.compress(pieces(self._reader, file.node), file.have)
