@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple, cast
 
 from cloudrestic.files.bucket.nodes import describing, named, part_of
-from cloudrestic.files.bucket.reader import fault_of_one, is_outage, source_errors
+from cloudrestic.files.bucket.reader import affects_whole_bucket, as_os_error, source_errors
 from cloudrestic.files.bucket.source import FILE, FOLDER, ObjectSource
 from cloudrestic.files.source import NOT_FOUND, Entry
 from cloudrestic.format.node import Node
@@ -66,7 +66,7 @@ class ChangedKeys(ObjectSource):
                 raise looks[0].refusal  # The cause is most likely the credentials.
         for key, (item, refusal, is_unknown) in zip(wanted, looks, strict=True):
             if refusal:
-                self._omissions.unread(self._location(key), fault_of_one(refusal))
+                self._omissions.unread(self._location(key), as_os_error(refusal))
             if not is_unknown:
                 self._add(key, item if item and self._is_wanted(key, item) else None)
             if item and item.size > size:
@@ -115,7 +115,7 @@ class ChangedKeys(ObjectSource):
         try:
             item = next((item for item in self._client.peek(key) if item.key == key), None)
         except StoreError as error:
-            if is_outage(error):
+            if affects_whole_bucket(error):
                 raise
             return _Look(None, refusal or error, is_unknown=True)
         if item and key.endswith("/") and not item.size and item.attributes is None:

@@ -35,17 +35,17 @@ def source_errors(*, are_fatal: bool = False) -> Iterator[None]:
     try:
         yield
     except StoreError as error:
-        if are_fatal or is_outage(error):
+        if are_fatal or affects_whole_bucket(error):
             raise SourceError(shown(str(error)), error.hint or "check the source") from error
-        raise fault_of_one(error) from error
+        raise as_os_error(error) from error
 
 
-def is_outage(error: StoreError) -> bool:
+def affects_whole_bucket(error: StoreError) -> bool:
     """Whether it concerns the whole bucket, and not one object or folder."""
     return isinstance(error, TransientError | NoBucketError | LocationError)
 
 
-def fault_of_one(error: StoreError) -> OSError:
+def as_os_error(error: StoreError) -> OSError:
     return OSError(errno.EIO, shown(str(error).rpartition(": ")[2]))
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.nodes import describing
-from cloudrestic.files.bucket.reader import RANGE, is_outage
+from cloudrestic.files.bucket.reader import RANGE, affects_whole_bucket
 from cloudrestic.format.ids import blob_id
 from cloudrestic.operations.restore.bucket.objects import Object
 from cloudrestic.operations.restore.target_record import TargetRecord, stamp_of
@@ -50,7 +50,7 @@ class Comparison:
             is_known = not self._verify and is_version_of_backup(wanted, found)
             return found if is_known or self._has_content(wanted, found) else None
         except StoreError as error:
-            if is_outage(error):
+            if affects_whole_bucket(error):
                 raise
             return None
 

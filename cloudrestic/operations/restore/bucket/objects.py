@@ -10,7 +10,7 @@ from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder
 from cloudrestic.files.bucket.nodes import attributes_of, has_marker, part_of
-from cloudrestic.files.bucket.reader import is_outage
+from cloudrestic.files.bucket.reader import affects_whole_bucket
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.node_selection import Selection
@@ -113,7 +113,7 @@ class ObjectWalk:
         try:
             folder = open_subfolder(self._client, self._absence, parent.listed, part)
         except StoreError as error:
-            if is_outage(error):
+            if affects_whole_bucket(error):
                 raise
             # The folder's objects can still be written, unless that depends on what is there.
             is_skipped = options.overwrite in ("never", "if-newer")

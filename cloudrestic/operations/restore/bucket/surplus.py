@@ -6,7 +6,7 @@ from functools import partial
 from cloudrestic.files.bucket.absence import BucketAbsence, may_be_misspelled
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.listing import Folder, lists_as_empty, open_subfolder
-from cloudrestic.files.bucket.reader import is_outage
+from cloudrestic.files.bucket.reader import affects_whole_bucket
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.rule import Fate, TargetRule
@@ -97,7 +97,7 @@ class SurplusObjects:
                         raise lists_as_empty(client, prefix)
                 found += items
             except StoreError as error:
-                if is_outage(error):
+                if affects_whole_bucket(error):
                     raise
                 if self._rule.fate(_path_of(prefix), Item(prefix)) is Fate.DELETE:
                     self._counts.failed(_path_of(prefix), str(error))
@@ -107,7 +107,7 @@ class SurplusObjects:
         try:
             return self._client.describe(prefix + self._key_file) is not None
         except StoreError as error:
-            if is_outage(error):
+            if affects_whole_bucket(error):
                 raise
             return True
 
@@ -134,7 +134,7 @@ class SurplusObjects:
                 self._client.send(partial(self._client.bucket.delete, keys))
                 self._record.note_deleted(len(keys))
         except StoreError as error:
-            if is_outage(error):
+            if affects_whole_bucket(error):
                 raise
             if len(keys) > 1:
                 return [key for key in keys if self._delete([key])]
