@@ -14,8 +14,9 @@ from cloudrestic.api import passwords
 from cloudrestic.errors import InputError, RepositoryExistsError
 from cloudrestic.format.config import VERSIONS, Config
 from cloudrestic.format.stored_settings import StoredSettings
-from cloudrestic.repository import opening
+from cloudrestic.repository import creating, opening
 from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.site import Site, find_site, repository_exists
 from cloudrestic.runtime.arguments import options_or_default
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
@@ -83,12 +84,12 @@ def init(
 
         check_settings(stored_settings)
 
-    def create(site: opening.Site) -> opening.OpenedRepository:
+    def create(site: Site) -> opening.OpenedRepository:
         nonlocal created
         if stored_settings and stored_settings.retention:
-            opening.prepare_retention(site, job)
+            creating.prepare_retention(site, job)
         try:
-            created = opening.create_repository(site, secret, Config.new(version, polynomial), job)
+            created = creating.create_repository(site, secret, Config.new(version, polynomial), job)
         except RepositoryExistsError:
             if not exist_ok:
                 raise
@@ -112,7 +113,7 @@ def exists(
     """Whether there is a repository at `url`. It takes no password."""
     with reach(url, options, settings) as site, site.store:
         job = Job()
-        return job.run(partial(opening.repository_exists, site, job))
+        return job.run(partial(repository_exists, site, job))
 
 
 def doctor(
@@ -172,9 +173,9 @@ def url_of(location: Location) -> str:
 @contextmanager
 def reach(
     url: Location, options: Mapping[str, str] | None, settings: Settings | None
-) -> Iterator[opening.Site]:
+) -> Iterator[Site]:
     """Closed if the block fails, and otherwise the block's to keep."""
-    site = opening.find_site(
+    site = find_site(
         url_of(url), {k: str(v) for k, v in (options or {}).items()}, settings or Settings()
     )
     try:

@@ -17,8 +17,8 @@ from cloudrestic.operations.vault.backup import backup
 from cloudrestic.operations.vault.check import check
 from cloudrestic.operations.vault.options import VaultBackupOptions, VaultCheckResult
 from cloudrestic.operations.vault.restore import restore
-from cloudrestic.repository.opening import Site
 from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.site import Site
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_name
 from cloudrestic.runtime.arguments import expect, options_or_default
 from cloudrestic.runtime.events import ProgressCallback

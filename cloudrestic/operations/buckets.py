@@ -8,8 +8,9 @@ from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import in_order
-from cloudrestic.repository.storage.files import retry_for, store_errors
+from cloudrestic.repository.storage.errors import store_errors
 from cloudrestic.repository.storage.layout import OWN_FOLDERS, FileType
+from cloudrestic.repository.storage.retries import retry_for
 from cloudrestic_backends import Store
 from cloudrestic_backends.base import Place
 from cloudrestic_backends.bucket import Bucket, open_bucket

@@ -16,9 +16,9 @@ from functools import partial
 from typing import Literal
 
 from cloudrestic.format.limits import WINDOW_SECONDS
-from cloudrestic.repository.opening import Site
-from cloudrestic.repository.storage.files import reliable
+from cloudrestic.repository.site import Site
 from cloudrestic.repository.storage.layout import CONFIG_KEY, FileType, Layout, detect_layouts
+from cloudrestic.repository.storage.retries import reliable
 from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import (

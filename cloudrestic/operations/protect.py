@@ -16,7 +16,7 @@ from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotList, in_order
 from cloudrestic.repository.storage.cold import SMALL_REQUESTS
-from cloudrestic.repository.storage.files import is_outage
+from cloudrestic.repository.storage.errors import is_outage
 from cloudrestic.repository.storage.layout import CONFIG_KEY, SETTINGS_KEY, FileType
 from cloudrestic.repository.storage.retention import RetentionPolicy
 from cloudrestic.repository.stored_settings import load_settings

@@ -14,7 +14,7 @@ from cloudrestic.format import limits
 from cloudrestic.format.checkpoint import VERSION, Checkpoint, decode_checkpoint, encode_checkpoint
 from cloudrestic.format.documents import decode
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.storage.files import is_outage
+from cloudrestic.repository.storage.errors import is_outage
 from cloudrestic.repository.storage.layout import CHECKPOINTS
 from cloudrestic.runtime.clock import MINUTE
 

@@ -8,12 +8,14 @@ from cloudrestic.format.codec import Codec
 from cloudrestic.format.config import Config
 from cloudrestic.format.crypto import Key
 from cloudrestic.format.times import nanoseconds
-from cloudrestic.repository.opening import Site
 from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.site import Site
 from cloudrestic.repository.storage.consistency import ConsistencyWindow, SeenLag
-from cloudrestic.repository.storage.files import Storage, reliable, store_errors
+from cloudrestic.repository.storage.errors import store_errors
+from cloudrestic.repository.storage.files import Storage
 from cloudrestic.repository.storage.layout import Layouts
 from cloudrestic.repository.storage.retention import RetentionPolicy
+from cloudrestic.repository.storage.retries import reliable
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import Store, Transport, open_store
 from cloudrestic_backends.wrappers.point_in_time import as_of

@@ -12,11 +12,14 @@ from cloudrestic.format.stored_settings import StoredSettings
 from cloudrestic.repository.handle import Handle
 from cloudrestic.repository.locks.files import LockFiles, Mode
 from cloudrestic.repository.locks.guard import Guard
-from cloudrestic.repository.opening import OpenedRepository, find_layouts
+from cloudrestic.repository.opening import OpenedRepository
+from cloudrestic.repository.site import find_layouts
 from cloudrestic.repository.storage.consistency import ConsistencyWindow
-from cloudrestic.repository.storage.files import SIZE_LIMITS, Storage, is_outage, reliable
+from cloudrestic.repository.storage.errors import is_outage
+from cloudrestic.repository.storage.files import SIZE_LIMITS, Storage
 from cloudrestic.repository.storage.layout import FileType, Layout
 from cloudrestic.repository.storage.retention import RetentionPolicy
+from cloudrestic.repository.storage.retries import reliable
 from cloudrestic.repository.stored_settings import load_settings
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter

@@ -12,7 +12,7 @@ from cloudrestic.operations.backup.options import BackupOutOfTimeError
 from cloudrestic.operations.restore.options import RestoreOutOfTimeError
 from cloudrestic.platform import system
 from cloudrestic.repository.snapshots import pinned
-from cloudrestic.repository.storage.files import is_outage
+from cloudrestic.repository.storage.errors import is_outage
 from cloudrestic.serverless.actions import ACTIONS, Answer, counts
 from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.fields import Fields

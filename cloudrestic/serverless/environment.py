@@ -16,7 +16,7 @@ from cloudrestic.cli.console import Console
 from cloudrestic.cli.global_options import GLOBAL_OPTIONS
 from cloudrestic.cli.invocation import Invocation, parse_options
 from cloudrestic.format.limits import MIB
-from cloudrestic.repository.opening import find_site
+from cloudrestic.repository.site import find_site
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic_backends.base import Place
 

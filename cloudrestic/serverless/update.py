@@ -19,7 +19,7 @@ from cloudrestic import (
 )
 from cloudrestic.format.coverage import Gap, GapList
 from cloudrestic.operations.buckets import main_line
-from cloudrestic.repository.storage.files import store_errors
+from cloudrestic.repository.storage.errors import store_errors
 from cloudrestic.repository.storage.layout import OWN_FOLDERS
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.serverless.actions import Answer, backup_answer, wants_init

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from cloudrestic.errors import MissingFileError
-from cloudrestic.repository.storage.files import store_errors
+from cloudrestic.repository.storage.errors import store_errors
 from cloudrestic_backends import Store
 
 SHARDS = (3, 3)

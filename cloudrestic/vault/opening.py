@@ -16,8 +16,9 @@ from cloudrestic.errors import (
     WrongPasswordError,
 )
 from cloudrestic.format.strings import shown
-from cloudrestic.repository.opening import Site, find_site
-from cloudrestic.repository.storage.files import reliable, store_errors
+from cloudrestic.repository.site import Site, find_site
+from cloudrestic.repository.storage.errors import store_errors
+from cloudrestic.repository.storage.retries import reliable
 from cloudrestic.runtime.job import Job
 from cloudrestic.vault import identity, limits
 from cloudrestic.vault.block_store import (

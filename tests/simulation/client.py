@@ -5,8 +5,9 @@ from datetime import UTC, datetime
 
 from cloudrestic import Error, Settings
 from cloudrestic.errors import CancelledError
-from cloudrestic.repository.opening import OpenedRepository, Site
+from cloudrestic.repository.opening import OpenedRepository
 from cloudrestic.repository.session import Session
+from cloudrestic.repository.site import Site
 from cloudrestic.repository.storage.layout import Layout
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import TransientError

@@ -138,7 +138,7 @@ class World:
             "cloudrestic.runtime.workers.ThreadPoolExecutor": threads.ThreadPoolExecutor,
             "cloudrestic.operations.backup.contents.cpu_count": lambda: 2,
             "cloudrestic.operations.check.data.cpu_count": lambda: 2,
-            "cloudrestic.repository.storage.files.Retry": functools.partial(
+            "cloudrestic.repository.storage.retries.Retry": functools.partial(
                 Retry, jitter=entropy.random
             ),
             # Tiny, so that a few files make several packs and index files.

@@ -24,7 +24,7 @@ from cloudrestic.operations.snapshots import (
 )
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotList
-from cloudrestic.repository.storage.files import is_outage
+from cloudrestic.repository.storage.errors import is_outage
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import map_ahead

@@ -11,7 +11,7 @@ from cloudrestic.operations.migrate.options import DESCRIPTIONS, Migration
 from cloudrestic.repository.index.index_files import load_index, read_index_files
 from cloudrestic.repository.index.swap import condemn, drop_packs
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.storage.files import is_outage
+from cloudrestic.repository.storage.errors import is_outage
 from cloudrestic.repository.storage.layout import CONFIG_KEY, Layout
 
 

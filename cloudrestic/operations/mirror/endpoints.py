@@ -17,12 +17,14 @@ from cloudrestic.format.config import decode_config
 from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.repository.handle import Handle
 from cloudrestic.repository.locks.files import Mode
-from cloudrestic.repository.opening import OpenedRepository, Site, open_repository, survey_site
+from cloudrestic.repository.opening import OpenedRepository, open_repository
 from cloudrestic.repository.session import Session
+from cloudrestic.repository.site import Site, survey_site
 from cloudrestic.repository.storage.consistency import ConsistencyWindow, SeenLag
-from cloudrestic.repository.storage.files import Storage, reliable
+from cloudrestic.repository.storage.files import Storage
 from cloudrestic.repository.storage.layout import CONFIG_KEY, SETTINGS_KEY, FileType, Layout
 from cloudrestic.repository.storage.retention import RetentionPolicy
+from cloudrestic.repository.storage.retries import reliable
 from cloudrestic.repository.stored_settings import load_settings, save_settings
 from cloudrestic.runtime.job import Job
 

@@ -9,7 +9,7 @@ from cloudrestic.operations.mirror.copier import FileCopier
 from cloudrestic.operations.mirror.deletion import Listings, follow_deletes
 from cloudrestic.operations.mirror.endpoints import Endpoint
 from cloudrestic.operations.mirror.options import MirrorIncompleteError, MirrorOptions, MirrorResult
-from cloudrestic.repository.opening import Site
+from cloudrestic.repository.site import Site
 from cloudrestic.repository.snapshots import SnapshotList
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.executors import opened_executor

@@ -2,24 +2,22 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import TypeVar
 
 from cloudrestic.errors import (
     REPAIR_HINT,
     ArchivedError,
     DamageError,
-    Error,
-    InputError,
     MissingFileError,
     RepositoryExistsError,
-    RepositoryNotFoundError,
     StorageError,
 )
 from cloudrestic.format import limits
 from cloudrestic.format.ids import file_id
 from cloudrestic.repository.storage.cache import DIGESTS, Cache
 from cloudrestic.repository.storage.consistency import ConsistencyWindow
+from cloudrestic.repository.storage.errors import is_outage, store_errors
 from cloudrestic.repository.storage.layout import (
     CHECKPOINTS,
     CONFIG_KEY,
@@ -28,23 +26,14 @@ from cloudrestic.repository.storage.layout import (
     Layouts,
 )
 from cloudrestic.repository.storage.retention import RetentionPolicy, ask_keeper
-from cloudrestic.runtime.job import Job
-from cloudrestic_backends import ArchivedError as ColdError
 from cloudrestic_backends import (
     ConflictError,
-    LocationError,
-    NoBucketError,
     NotFoundError,
     ObjectInfo,
-    Store,
-    StoreError,
-    TransientError,
-    Transport,
     Unfinished,
 )
 from cloudrestic_backends.lifecycle import Lifecycle, WriteOptions
 from cloudrestic_backends.wrappers.reliable import ReliableStore
-from cloudrestic_backends.wrappers.retry import Retry
 
 T = TypeVar("T")
 
@@ -61,43 +50,6 @@ THAW_HINT = "run `cloudrestic thaw SNAPSHOT`, or `thaw --all`, and try again whe
 
 _FLEETING = (CHECKPOINTS, PRUNE_SEEN_KEY)
 _CACHED_WHOLE = (FileType.SNAPSHOT, FileType.INDEX)
-
-
-def is_outage(error: Error) -> bool:
-    """Whether the store did not answer for all our retries, rather than refuse."""
-    return isinstance(error.__cause__, TransientError)
-
-
-@contextmanager
-def store_errors() -> Iterator[None]:
-    """Turn the store's errors into the library's."""
-    try:
-        yield
-    except LocationError as error:
-        raise InputError(str(error), error.hint) from error
-    except NoBucketError as error:
-        raise RepositoryNotFoundError(str(error), error.hint) from error
-    except NotFoundError as error:
-        raise MissingFileError(str(error), REPAIR_HINT) from error
-    except ColdError as error:
-        raise ArchivedError(str(error), error.hint) from error
-    except StoreError as error:
-        raise StorageError(str(error), error.hint) from error
-
-
-def reliable(store: Store, job: Job, transport: Transport, *, reached: bool) -> ReliableStore:
-    """The store with retries that report to the job, and end soon after it has failed."""
-    return ReliableStore(store, retry_for(job, reached=reached), transport)
-
-
-def retry_for(job: Job, *, reached: bool) -> Retry:
-    return Retry(
-        on_retry=lambda error, delay: job.warn(f"{error}; trying again in {delay:.1f} s"),
-        in_a_hurry=job.stopping.is_set,
-        sleep=job.sleep,
-        now=lambda: job.clock.now_ns() / 1e9,
-        answered=reached,
-    )
 
 
 class Storage:

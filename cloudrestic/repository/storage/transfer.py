@@ -1,7 +1,8 @@
 """Copying a file of a repository as it is, on the server's side where that can be done."""
 
 from cloudrestic.errors import MissingFileError, StorageError
-from cloudrestic.repository.storage.files import Storage, is_outage, store_errors
+from cloudrestic.repository.storage.errors import is_outage, store_errors
+from cloudrestic.repository.storage.files import Storage
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic_backends import Copied
 

@@ -10,7 +10,7 @@ from cloudrestic.api.locations import Location, reach
 from cloudrestic.errors import InputError, RepositoryNotFoundError
 from cloudrestic.format.limits import MIB
 from cloudrestic.repository.settings import Settings
-from cloudrestic.repository.storage.files import store_errors
+from cloudrestic.repository.storage.errors import store_errors
 from cloudrestic.runtime.arguments import expect, expect_count
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
