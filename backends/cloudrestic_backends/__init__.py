@@ -1,6 +1,7 @@
-"""Bytes under keys, wherever they live. Nothing here knows of packs, snapshots or passwords.
+"""Stores objects under keys, in local folders, object stores and remote servers.
 
-The names below and `testing` are the public API; every other module is private.
+This package knows nothing of packs, snapshots or passwords. The names in `__all__` and the
+subpackage `testing` are the public API; every other module is private.
 """
 
 from cloudrestic_backends.base import (

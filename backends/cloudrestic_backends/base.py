@@ -1,4 +1,4 @@
-"""The contract that every store fulfils."""
+"""Defines `Store`, the interface that every store implements, and the values that it uses."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,154 +10,220 @@ from cloudrestic_backends.traffic import Traffic
 
 @dataclass(frozen=True, slots=True)
 class ObjectInfo:
+    """The size, time and version of one object in a store.
+
+    Attributes:
+        key: The object's key, relative to the store's location.
+        size: The size in bytes.
+        modified_ns: When the object was written, in nanoseconds since 1970 by the store's clock. It
+            is 0 if the store does not report it.
+        version: An opaque tag that changes when the content changes.
+        storage_class: The service's storage class, or "" if it reports none.
+    """
+
     key: str
     size: int
     modified_ns: int
-    """When the object was written, by the store's clock. 0 if the store does not tell."""
     version: str
-    """An opaque tag that changes when the content does."""
     storage_class: str = ""
 
 
 @dataclass(frozen=True, order=True)
 class Unfinished:
-    """An upload that is under way, or was given up without being aborted."""
+    """An upload that is still running, or that was abandoned without being aborted.
+
+    Attributes:
+        key: The key that the upload was writing, or "" if the store cannot tell.
+        id: The value by which `Store.abort_upload` finds the upload.
+    """
 
     key: str
-    """What it was to become. Empty if the store cannot tell."""
     id: str
 
 
 @dataclass(frozen=True)
 class Copied:
+    """The result of a server-side copy by `Store.copy_from`.
+
+    Attributes:
+        sha256: The SHA-256 digest of the copy, or None if the service did not compute it.
+    """
+
     sha256: bytes | None = None
-    """Of the copy, if the service has worked it out."""
 
 
 class Place(NamedTuple):
-    """Where objects lie, however the location was spelled."""
+    """Where a store's objects are, in a form that is the same for every spelling of its URL.
+
+    Attributes:
+        service: The endpoint or the protocol of the service.
+        bucket: The name of the bucket, or "" if the service has no buckets.
+        prefix: The common start of the keys. It is empty or ends in `/`.
+    """
 
     service: str
     bucket: str
     prefix: str
-    """Empty, or ending in `/`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Transport:
-    """Network settings that are not particular to one kind of store."""
+    """Network settings that apply to every kind of store.
+
+    Attributes:
+        ca_files: PEM files of the certificate authorities to trust instead of the default ones.
+        client_cert: A PEM file with a TLS client certificate and its unencrypted key.
+        insecure_tls: Do not verify the server's TLS certificate.
+        user_agent: The User-Agent header of HTTP requests. None keeps the store's default.
+        stuck_timeout: The seconds without progress after which a request is retried.
+        upload_limit: The maximum upload rate in bytes per second. 0 means no limit.
+        download_limit: The maximum download rate in bytes per second. 0 means no limit.
+        traffic: The counters of requests and bytes for all stores that share this transport.
+    """
 
     ca_files: Sequence[str] = ()
-    """PEM files of the certificate authorities to trust instead of the default ones."""
     client_cert: str | None = None
-    """A PEM file with a client certificate and its key."""
     insecure_tls: bool = False
     user_agent: str | None = None
     stuck_timeout: float = 300.0
-    """Seconds without progress after which a request is tried again."""
     upload_limit: int = 0
-    """Bytes a second; 0 is no limit."""
     download_limit: int = 0
     traffic: Traffic = field(default_factory=Traffic, compare=False, repr=False)
-    """It counts for all stores that share this transport."""
 
 
 @dataclass(frozen=True)
 class Location:
-    """Where a store is, and all that it needs to get there. Two locations share nothing."""
+    """The address, options and network settings from which a store is created.
+
+    A location holds everything that its store needs, so two locations share no credentials.
+
+    Attributes:
+        scheme: The part of the URL before the first colon, such as "s3".
+        address: The part of the URL after `scheme:`. It may contain a password.
+        options: The store options for this scheme, without their `scheme.` prefix.
+        transport: The network settings.
+    """
 
     scheme: str
     address: str = field(repr=False)
-    """The URL after `scheme:`. It may hold a password."""
     options: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """This scheme's options, without the `scheme.` prefix."""
     transport: Transport = field(default_factory=Transport)
 
 
 class Store(ABC):
-    """Objects under keys such as `data/3f/3fa1`, relative to the store's location.
+    """The interface of a store, which keeps objects under keys such as `data/3f/3fa1`.
 
-    A store is made by calling its class with a `Location`. It is safe to use from many threads,
-    raises only `StoreError`, and tries each request once: retries wrap it. So any method may be
-    called again after a `TransientError`, and must cope with the first call having succeeded.
+    Keys are relative to the store's location. A store is created by calling its class with a
+    `Location`, and is a context manager that closes itself. It must be thread-safe, raise only
+    `StoreError`, and try each request once, because a wrapper adds the retries. So any method may
+    be called again after a `TransientError`, and must cope with the first call having succeeded.
+
+    Attributes:
+        url: The location as it is shown to users. It must contain no secret.
+        connections: How many large transfers should run at once. A few small requests may run in
+            addition.
+        may_stripe: Whether one transfer may be split over up to four connections if that proves
+            faster.
+        counts_traffic: Whether the store counts its own requests in `Transport.traffic`. If not,
+            each call counts as one request.
+        directory: The folder on this machine that holds the objects, if there is one.
+        place: Where the objects are, if the same service can also be a backup's source or a
+            restore's target. It is used to keep those operations out of the repository.
+        takes_any_key: Whether every key can be stored. It is false for REST, which has only
+            `config` and, in fixed folders, files that are named by their SHA-256.
+        checksum: The name of the checksum that uploads carry for the server to verify, if any.
     """
 
     url: str
-    """The location as shown to users, with no secret in it."""
     connections: int = 5
-    """How many bulk transfers should run at once. A few small requests may come on top."""
     may_stripe: bool = False
-    """Whether a transfer may be spread over up to four connections where that proves quicker."""
     counts_traffic: bool = False
-    """Whether it counts its own requests. Otherwise each call counts as one."""
     directory: str | None = None
-    """The folder on this machine that holds the objects, if there is one."""
     place: Place | None = None
-    """For a store that can be a source or a target too, so that we keep out of our own way."""
     takes_any_key: bool = True
-    """False for REST, which has only `config` and files named by their SHA-256 in its folders."""
     checksum: str | None = None
-    """The checksum that uploads carry, for the server to verify."""
 
     @abstractmethod
     def put(
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
     ) -> None:
-        """Store an object durably. It appears whole or not at all.
+        """Store an object durably. The object appears complete or not at all.
 
-        A key that exists is replaced, unless the server is one that refuses to.
-        `sha256` is the digest of `data`, if the caller has it anyway. With `if_absent` an
-        existing object gives `ConflictError`; not every service can tell, so safety must not
-        rest on that alone.
+        An existing object is replaced, unless the server refuses to replace objects. `sha256` is
+        the digest of `data`, if the caller already has it. With `if_absent`, an existing object
+        raises `ConflictError`. Not every service can check that, so safety must not depend on it
+        alone.
         """
 
     @abstractmethod
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
-        """Read up to `length` bytes. The result is shorter only if the object ends sooner."""
+        """Read `length` bytes of an object from `offset`, or all the rest if `length` is None.
+
+        The result is shorter only if the object ends sooner. Raises `NotFoundError` if the object
+        does not exist.
+        """
 
     @abstractmethod
     def stat(self, key: str) -> ObjectInfo:
-        """Describe one object."""
+        """Return an object's size, time and version.
+
+        Raises `NotFoundError` if it does not exist.
+        """
 
     @abstractmethod
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
         """Lazily yield all objects below `prefix`, which is empty or ends in `/`.
 
-        The order is arbitrary and entries may repeat. A prefix with nothing below it is empty.
+        The order is arbitrary and entries may repeat. A prefix with no objects yields nothing. A
+        listing that cannot be finished must raise an error, and never just end early.
         """
 
     @abstractmethod
     def delete(self, keys: Sequence[str]) -> None:
-        """Remove objects. One that is already gone counts as removed."""
+        """Delete objects. An object that does not exist counts as deleted."""
 
     def create(self, folders: Sequence[str]) -> None:  # noqa: B027
-        """Make the location itself if it is missing, and these folders if it has folders."""
+        """Create the location if it is missing, and these folders if the store has folders."""
 
     def put_copy(self, key: str, data: bytes, sha256: bytes, version: str) -> None:
-        """Like `put`, for data that another store has under this version tag."""
+        """Store an object like `put`, given the `version` tag that it has in another store.
+
+        A store may derive its upload checksum from the tag instead of computing it.
+        """
         self.put(key, data, sha256=sha256)
 
     def can_copy_from(self, source: "Store") -> bool:
-        """Whether the two are on one service, so that `copy_from` is worth a try."""
+        """Return whether `source` is on the same service, so that `copy_from` may work."""
         return False
 
     def copy_from(self, source: "Store", source_key: str, key: str) -> Copied:
-        """Like `put`, with an object that the service reads by itself, under our credentials."""
+        """Copy the object `source_key` of `source` to `key` on the server, without downloading it.
+
+        The service reads the source with this store's credentials. The guarantees are those of
+        `put`. It is called only if `can_copy_from(source)` is true.
+        """
         raise NotImplementedError
 
     def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
-        """Those to keys below `prefix`, and those to unknown keys. Entries may repeat."""
+        """Yield the unfinished uploads to keys below `prefix`, and those whose key is unknown.
+
+        Entries may repeat.
+        """
         return iter(())
 
     def abort_upload(self, upload: Unfinished) -> None:  # noqa: B027
-        """Free that room. An upload that has ended already counts as aborted."""
+        """Free the space of an unfinished upload. One that has already ended counts as aborted."""
 
     def corrupt_uploads(self) -> Mapping[str, Callable[[str, bytes], object]]:
-        """For each checksum that the store can send: a `put` whose checksum is wrong on purpose."""
+        """Return functions that upload with a deliberately wrong checksum, by checksum name.
+
+        There is one for each checksum that the store can send, and it takes a key and the data.
+        `cloudrestic.doctor` calls them to find out whether the server verifies uploads.
+        """
         return {}
 
     def close(self) -> None:  # noqa: B027
-        """Release connections."""
+        """Close the store's connections."""
 
     def __enter__(self) -> Self:
         return self
@@ -167,32 +233,49 @@ class Store(ABC):
 
 
 class Upload(ABC):
-    """An object on its way up in parts. It stays invisible until `complete`."""
+    """A multipart upload. The object is invisible until `complete` is called.
+
+    Attributes:
+        version: The version tag of the completed object, if the store reports it.
+    """
 
     version = ""
-    """That of the completed object, if the store tells it."""
 
     @abstractmethod
     def put_part(self, number: int, data: bytes | memoryview) -> str:
-        """Send a part, counted from 1, and return its receipt. Sending it again replaces it."""
+        """Upload one part and return its receipt, which `complete` needs.
+
+        Parts are numbered from 1. Uploading the same number again replaces the part.
+        """
 
     @abstractmethod
     def complete(self, receipts: Sequence[str]) -> None:
-        """Join the parts. Gives `NotFoundError` if the upload has ended already."""
+        """Join the parts into the object, given their receipts in order.
+
+        Raises `NotFoundError` if the upload has already ended.
+        """
 
     @abstractmethod
     def abort(self) -> None:
-        """Discard the parts."""
+        """Cancel the upload and delete its parts."""
 
 
 class MultipartStore(Store):
-    """A store that takes large objects in parts."""
+    """A store that uploads large objects in parts.
+
+    Attributes:
+        multipart_threshold: The size in bytes from which an object is uploaded in parts.
+        part_size: The size of a part in bytes. It is raised if `max_parts` requires that.
+        max_parts: The most parts that one object can have.
+        stripe_size: The smallest part size in bytes for a smaller upload that is split over several
+            connections for speed. 0 means that such uploads are never split.
+    """
 
     multipart_threshold: int
     part_size: int
     max_parts: int = 10_000
     stripe_size: int = 0
-    """The parts of an upload that is spread over connections. 0 if that is not worth while."""
 
     @abstractmethod
-    def begin_upload(self, key: str) -> Upload: ...
+    def begin_upload(self, key: str) -> Upload:
+        """Start a multipart upload to `key`."""

@@ -1,6 +1,7 @@
-"""The contract for other people's objects, which are backed up and restored.
+"""Defines `Bucket`, the interface to the user's own objects, which are backed up and restored.
 
-Unlike a store's, their keys may be any text, they carry metadata, and they change under our hands.
+Unlike the objects of a store, these can have any text as their key, carry metadata, and may be
+changed by others while they are being read.
 """
 
 import pkgutil
@@ -15,7 +16,7 @@ from cloudrestic_backends.errors import LocationError, StoreError
 from cloudrestic_backends.registry import check_url, split_url
 
 Attributes = Mapping[str, str]
-"""Those of `HEADERS` that an object has, and its user metadata as `meta.NAME`."""
+"""An object's headers from `HEADERS`, and its user metadata under the names `meta.NAME`."""
 
 HEADERS = (
     "cache-control",
@@ -34,93 +35,114 @@ _OTHER = "cloudrestic_backends.fsspec.bucket:FsspecBucket"
 
 
 class ChangedError(StoreError):
-    """The object is no longer the version that was asked for."""
+    """The object no longer has the version that was requested."""
 
 
 @dataclass(frozen=True, slots=True)
 class Item:
+    """One object or folder in a bucket's listing."""
+
     key: str
-    """Relative to the location."""
+    """The key, relative to the bucket's location."""
     size: int = 0
     modified_ns: int = 0
     version: str = ""
     attributes: Attributes | None = None
-    """None if they come only with the content."""
+    """The attributes, or None if they are known only once the object is read."""
     may_be_archived: bool = False
-    """Whether its storage class is one in which objects can need thawing."""
+    """Whether objects of this storage class may have to be thawed before they can be read."""
     is_directory: bool = False
-    """It is no object, but shows that the listed folder exists although it is empty."""
+    """Whether this entry is not an object, but shows that the listed folder exists and is empty."""
 
 
 class Written(NamedTuple):
-    """An object as the server acknowledged it."""
+    """The server's acknowledgement of a written object."""
 
     version: str
     not_after_ns: int
-    """The server's time of the answer. The object's own time is no later."""
+    """The server's time of the response. The object's modification time is no later than this."""
 
 
 class Listing(NamedTuple):
+    """One page of a bucket's listing, and the cursor of the next page (None after the last)."""
+
     items: Sequence[Item]
     next: Hashable | None
 
 
 class Bucket(ABC):
-    """Like a `Store`, it is safe with threads, raises only `StoreError`, and tries just once."""
+    """A bucket that can be listed and read.
+
+    Like a `Store`, it is thread-safe, raises only `StoreError`, and tries each request once.
+    """
 
     url: str
-    """The same for every spelling of the location, and with no secret."""
+    """The URL, which is the same for every spelling of the location and contains no secret."""
     place: Place | None
     connections: int
     lists_all_at_once = False
-    """Whether only a deep listing of everything is reliable, and none of a single folder."""
+    """Whether only a recursive listing of everything is reliable, and no listing of one folder."""
 
     @abstractmethod
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
-        """One page of the keys that start with `prefix`, in any order.
+        """List one page of the keys that start with `prefix`, in any order.
 
-        Unless `deep`, one item whose key ends in `/` stands for all that lies in a folder.
+        Unless `deep` is true, each folder appears as a single item whose key ends in `/`.
         """
 
     @abstractmethod
     def describe(self, key: str) -> Item:
-        """With its attributes."""
+        """Return the item for one key, including its attributes."""
 
     @abstractmethod
     def peek(self, start: str) -> Sequence[Item]:
-        """The first few entries of a listing that is not deep. The key `start` is among them."""
+        """List the first few entries that start with `start`, without descending into folders.
+
+        If the key `start` exists, it is among them.
+        """
 
     @abstractmethod
     def read(self, item: Item, offset: int, length: int) -> tuple[bytes, Attributes]:
-        """Exactly these stored bytes of this version. Else `ChangedError` or `NotFoundError`."""
+        """Read exactly this range of this version as it is stored, and the object's attributes.
+
+        Raises `ChangedError` or `NotFoundError` if the object has changed or is gone.
+        """
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Close the bucket's connections."""
 
 
 class WritableBucket(Bucket):
+    """A bucket that can also be the target of a restore."""
+
     part_size: int
 
     @abstractmethod
-    def write(self, key: str, data: bytes, attributes: Attributes) -> Written: ...
+    def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
+        """Write an object in one request."""
 
     @abstractmethod
     def begin_parts(self, key: str, attributes: Attributes) -> str:
-        """The ID of a new upload, by which any process can go on with it."""
+        """Start a multipart upload and return its ID, with which any process can continue it."""
 
     @abstractmethod
     def parts_of(self, key: str, id: str, size: int, attributes: Attributes) -> Upload:
-        """Takes up to 10,000 parts, and sets the upload's `version` when it completes."""
+        """Return the multipart upload with this ID.
+
+        It takes up to 10,000 parts, and sets its `version` when it completes.
+        """
 
     @abstractmethod
-    def delete(self, keys: Sequence[str]) -> None: ...
+    def delete(self, keys: Sequence[str]) -> None:
+        """Delete objects. An object that does not exist counts as deleted."""
 
     def scratch_of(self, upload_ids: Iterable[str]) -> Sequence[str]:
-        """The prefixes under which the parts of these uploads show as objects."""
+        """Return the prefixes under which the parts of these uploads are visible as objects."""
         return ()
 
     def as_stored(self, attributes: Attributes) -> Attributes:
-        """What `describe` gives for an object that was written with these."""
+        """Return the attributes that `describe` reports for an object written with `attributes`."""
         return attributes
 
 
@@ -129,14 +151,15 @@ def is_bucket_url(text: str) -> bool:
 
 
 def open_bucket(url: str, options: Mapping[str, str], transport: Transport) -> Bucket:
-    """Sends no request. Options go by `name` or `scheme.name`."""
+    """Open the bucket at `url` without sending a request. Options are `name` or `scheme.name`."""
     check_url(url, "/")
     scheme, address = split_url(url)
     own = {}
     for key, value in options.items():
         if "." in (name := key.removeprefix(f"{scheme}.")):
             raise LocationError(
-                f"option {key} is not for a {scheme}:// location", f"write {scheme}.NAME=VALUE"
+                f"option {key} does not apply to {scheme}:// locations",
+                f"write {scheme}.NAME=VALUE",
             )
         own[name] = value
     factory = pkgutil.resolve_name(_CLASSES.get(scheme, _OTHER))
@@ -145,12 +168,16 @@ def open_bucket(url: str, options: Mapping[str, str], transport: Transport) -> B
 
 
 def split_bucket(address: str) -> tuple[str, str]:
-    """The bucket of `//bucket/prefix`, and the prefix as it is spelled: empty or ending in `/`."""
+    """Split `//bucket/prefix` into the bucket and the prefix, which is empty or ends in `/`.
+
+    The prefix is not normalised.
+    """
     match = re.fullmatch(r"//([\w.-]{1,255})(?:/([^\ud800-\udfff]*))?", address, re.ASCII)
     if match is None:
         raise LocationError(
             "the bucket's URL is not valid",
-            "write s3://bucket/prefix or gs://bucket/prefix; an endpoint and keys are options",
+            "write s3://bucket/prefix or gs://bucket/prefix; give the endpoint and the"
+            " credentials as options",
         )
     return match[1], match[2].removesuffix("/") + "/" if match[2] else ""
 

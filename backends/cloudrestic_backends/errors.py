@@ -1,8 +1,14 @@
-"""What can go wrong in a store, in terms that are the same for all of them."""
+"""Defines the errors that every store raises, whatever its service."""
 
 
 class StoreError(Exception):
-    """A request failed, and repeating it will not help. Messages hold no secret."""
+    """The base of all store errors. Only the subclass `TransientError` is worth retrying.
+
+    The message names the object and the cause, and must contain no secret.
+
+    Attributes:
+        hint: The next step for the user, or "" if there is none.
+    """
 
     def __init__(self, message: str, hint: str = "") -> None:
         super().__init__(message)
@@ -10,11 +16,11 @@ class StoreError(Exception):
 
 
 class LocationError(StoreError):
-    """The URL or an option is malformed."""
+    """The store's URL or one of its options is not valid."""
 
 
 class NotFoundError(StoreError):
-    """The store says that the object does not exist. A refusal to tell is `DeniedError`."""
+    """The service reports that the object does not exist. A refusal to say is a `DeniedError`."""
 
 
 class NoBucketError(NotFoundError):
@@ -22,7 +28,7 @@ class NoBucketError(NotFoundError):
 
 
 class DeniedError(StoreError):
-    """The credentials are missing or wrong, or lack a right."""
+    """The credentials are missing or wrong, or lack a permission."""
 
 
 class ArchivedError(StoreError):
@@ -34,8 +40,8 @@ class NoSpaceError(StoreError):
 
 
 class ConflictError(StoreError):
-    """An object that was to be created only if absent exists already."""
+    """An object already exists that was to be created only if absent."""
 
 
 class TransientError(StoreError):
-    """A passing fault. The request may or may not have taken effect, and may be repeated."""
+    """A temporary failure. The request may or may not have taken effect, and may be retried."""

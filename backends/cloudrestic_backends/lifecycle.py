@@ -1,4 +1,4 @@
-"""What the large clouds can do beyond holding bytes: cold classes, retention, and versions."""
+"""Defines the interface for storage classes, thawing, retention and object versions."""
 
 import copy
 from abc import abstractmethod
@@ -13,84 +13,99 @@ Tier = Literal["bulk", "standard", "expedited"]
 
 
 class Retention(NamedTuple):
+    """A lock that prevents an object from being deleted or replaced until `until_ns`."""
+
     mode: RetentionMode
     until_ns: int
 
 
 @dataclass(frozen=True)
 class WriteOptions:
-    """How new objects are to be kept."""
+    """The storage class and the retention to give to new objects."""
 
     is_bulk: bool = False
-    """They are seldom read, so they get the storage class and the tags that the options name."""
+    """Whether the objects are rarely read, and so get the class and tags of the store options."""
     retention: Retention | None = None
 
 
 class Availability(NamedTuple):
+    """Whether an object can be read now, is archived, or is being thawed."""
+
     state: Literal["ready", "archived", "thawing"]
     until_ns: int = 0
-    """When it goes back to being archived, if it will."""
+    """When a thawed object becomes archived again, or 0 if it does not."""
 
 
 class Version(NamedTuple):
-    """`info.version` names it. A key was deleted where `is_deletion`."""
+    """One version of an object, or a delete marker if `is_deletion`. Its ID is `info.version`."""
 
     info: ObjectInfo
     is_deletion: bool = False
     is_latest: bool = False
     ended_ns: int = 0
-    """When it was replaced or deleted, if the service tells that in place of deletions."""
+    """When the version was replaced or deleted, on services that have no delete markers."""
 
     @property
     def key(self) -> str:
-        """Unique in a listing."""
+        """A value that identifies this entry within a listing."""
         return f"{self.info.key}\0{self.info.version}\0{self.is_deletion}\0{self.ended_ns}"
 
 
 class Lifecycle(Store):
-    """Methods that return `Self` give a view, which shares the connections."""
+    """A store that supports storage classes, retention and object versions.
+
+    The methods that return `Self` return a view of the store, which shares its connections.
+    """
 
     provider: str
-    """Whose prices apply."""
+    """The name of the price list that applies."""
     bulk_class: str = ""
+    """The storage class of bulk data, or "" for the bucket's default."""
     treats_bulk_apart: bool = False
+    """Whether bulk data gets its own storage class or tags."""
     archive_classes: Sequence[str] = ()
-    """Those in which an object may have to be thawed."""
+    """The storage classes in which an object may have to be thawed."""
     drifting_classes: Sequence[str] = ()
-    """Those of them in which an object is archived only once it has long been unread."""
+    """The archive classes that archive an object only after it has not been read for long."""
     _care = WriteOptions()
     _version = ""
 
     def caring(self, care: WriteOptions) -> Self:
+        """Return a view that writes new objects with these options."""
         view = copy.copy(self)
         view._care = care
         return view
 
     def pinned(self, version: str) -> Self:
-        """For reading and thawing one version of a key."""
+        """Return a view that reads and thaws this version of a key."""
         view = copy.copy(self)
         view._version = version
         return view
 
     def availability(self, key: str) -> Availability:
+        """Return whether the object can be read now."""
         return Availability("ready")
 
     def thaw(self, key: str, tier: Tier, days: int) -> None:
-        """Returns at once. For an object that is thawed already, it sets the days anew."""
+        """Request a thaw and return at once. For a thawed object, this sets the days again."""
 
     @abstractmethod
     def prepare_retention(self) -> None:
-        """Creates the bucket if it is missing. Raises if it is known that it cannot retain."""
+        """Create the bucket if it is missing. Raise if it is known not to support retention."""
 
     @abstractmethod
-    def retention_of(self, key: str) -> Retention | None: ...
+    def retention_of(self, key: str) -> Retention | None:
+        """Return the object's retention, or None if it has none."""
 
     @abstractmethod
-    def retain(self, key: str, retention: Retention) -> None: ...
+    def retain(self, key: str, retention: Retention) -> None:
+        """Set the object's retention."""
 
     @abstractmethod
     def list_versions(
         self, prefix: str, cursor: Hashable | None
     ) -> tuple[Sequence[Version], Hashable | None]:
-        """A page, and the next one's cursor. The prefix is any start of a key. Of two versions
-        with the same time, the newer comes first."""
+        """Return one page of object versions, and the cursor of the next page.
+
+        The prefix need not end in `/`. Of two versions with the same time, the newer comes first.
+        """

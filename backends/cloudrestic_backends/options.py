@@ -1,4 +1,4 @@
-"""Typed reading of a location's `-o scheme.name=value` options."""
+"""Parses and validates the store options of a location, such as `s3.region`."""
 
 import re
 import shlex
@@ -10,18 +10,18 @@ from cloudrestic_backends.errors import LocationError
 _SIZE = re.compile(r"([0-9]{1,18}) ?(b|[kmgt](?:i?b)?)?", re.IGNORECASE | re.ASCII)
 _TRUTH = {"": True, "1": True, "t": True, "true": True, "0": False, "f": False, "false": False}
 _LACKING = {
-    "rclone.timeout": "--stuck-request-timeout covers rclone's start too",
-    "s3.retries": "a request that meets a passing fault is repeated for 15 minutes",
+    "rclone.timeout": "use `stuck_timeout`, which also covers the start of rclone",
+    "s3.retries": "leave it out: after a temporary failure, a request is retried for 15 minutes",
     **dict.fromkeys(
         ("s3.enable-restore", "s3.restore-days", "s3.restore-tier", "s3.restore-timeout"),
-        "use `restore --thaw` with --thaw-days and --thaw-tier, or `thaw`",
+        "run `cloudrestic restore --thaw --thaw-days DAYS --thaw-tier TIER`, or `cloudrestic thaw`",
     ),
 }
-"""restic's."""
+"""The store options of restic that cloudrestic lacks, each with a hint on what to do instead."""
 
 
 def parse_size(text: str) -> int:
-    """Bytes in `64`, `64k` or `64MiB`. Units are powers of 1024."""
+    """Parse a size such as `64`, `64k` or `64MiB` into bytes. Units are powers of 1024."""
     match = _SIZE.fullmatch(text)
     if not match:
         raise ValueError(f"{text!r} is not a size such as 500k, 64M or 2G")
@@ -29,7 +29,11 @@ def parse_size(text: str) -> int:
 
 
 class Options:
-    """Each getter claims a name, and `reject_unknown` fails on those that nobody claimed."""
+    """Reads the store options of a `Location` as typed values.
+
+    Read every option that the store supports, and then call `reject_unknown` to refuse all others.
+    Names have no `scheme.` prefix. A value that is not valid raises `LocationError`.
+    """
 
     def __init__(self, location: Location) -> None:
         self._scheme = location.scheme
@@ -37,23 +41,29 @@ class Options:
         self._known: set[str] = set()
 
     def text(self, name: str) -> str | None:
+        """Return the option's value, or None if it is not set."""
         self._known.add(name)
         return self._values.get(name)
 
     def choice(self, name: str, choices: Sequence[str]) -> str:
-        """The first choice is the default."""
+        """Return the option's value, which must be one of `choices`. The first is the default."""
         value = self.text(name) or choices[0]
         if value not in choices:
             raise self._invalid(name, "one of " + ", ".join(choices))
         return value
 
     def flag(self, name: str) -> bool:
+        """Return a boolean option, which is false if it is not set.
+
+        "true", "t", "1" and an empty value are true. "false", "f" and "0" are false.
+        """
         value = self.text(name)
         if value is not None and value.lower() not in _TRUTH:
             raise self._invalid(name, "true or false")
         return value is not None and _TRUTH[value.lower()]
 
     def connections(self, default: int) -> int:
+        """Return the option `connections`, from 1 to 999, or `default` if it is not set."""
         value = self.text("connections")
         if value is None:
             return default
@@ -62,9 +72,14 @@ class Options:
         return int(value)
 
     def has(self, name: str) -> bool:
+        """Return whether the option is set. This does not mark the option as read."""
         return name in self._values
 
     def size(self, name: str, default: int, *, least: int) -> int:
+        """Return a size such as "64M" in bytes, or `default` if the option is not set.
+
+        Units are powers of 1024. A size below `least` bytes is refused.
+        """
         value = self.text(name)
         if value is None:
             return default
@@ -73,7 +88,7 @@ class Options:
         return parse_size(value)
 
     def words(self, name: str) -> list[str] | None:
-        """Split as a shell would."""
+        """Return the option split into words as a shell would, or None if it is not set."""
         value = self.text(name)
         try:
             return None if value is None else shlex.split(value)
@@ -83,6 +98,7 @@ class Options:
             ) from None
 
     def reject_unknown(self) -> None:
+        """Raise `LocationError` if an option is set that has not been read."""
         if unknown := sorted(self._values.keys() - self._known):
             if advice := _LACKING.get(f"{self._scheme}.{unknown[0]}"):
                 raise LocationError(

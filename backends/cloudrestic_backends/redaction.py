@@ -1,9 +1,9 @@
-"""Keeping what URLs hold of passwords and tokens out of messages."""
+"""Removes passwords and tokens from the URLs in messages."""
 
 import re
 
 
 def without_secrets(text: str) -> str:
-    """For any text with URLs in it. A password may hold any character, `/` and `@` too."""
+    """Mask the password and query of each URL in `text`. A password may contain `/` and `@`."""
     text = re.sub(r"(://[^\s:/@]*):\S*@", r"\1:***@", text)
     return re.sub(r"(://[^\s?]*)\?\S+", r"\1?***", text)

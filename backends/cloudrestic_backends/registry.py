@@ -1,6 +1,6 @@
-"""From a URL to a store: a built-in one, one from an entry point, or else one of fsspec's.
+"""Opens the store for a URL: a built-in one, one from an entry point, or else one of fsspec.
 
-A store's module, and so its SDK, loads when it is first used.
+A store's module, and with it its SDK, is imported when the store is first used.
 """
 
 import pkgutil
@@ -29,14 +29,23 @@ _factories: dict[str, StoreFactory | str] = {
 
 
 def register(scheme: str, factory: StoreFactory | str) -> None:
-    """Serve `scheme:` URLs with a store class, or with the one named `module:Class`."""
+    """Make `open_store` use `factory` for URLs that start with `scheme:`.
+
+    `factory` is a store class, or any function that takes a `Location` and returns a `Store`. It
+    can also be a string `module:Class`, which is imported on first use. It replaces any earlier
+    factory for the scheme.
+    """
     _factories[scheme] = factory
 
 
 def open_store(
     url: str, options: Mapping[str, str] | None = None, transport: Transport | None = None
 ) -> Store:
-    """The store at `url`. Options are named `scheme.name`; those of other schemes are ignored."""
+    """Open the store at `url`, which is `scheme:address` or the path of a local folder.
+
+    Options are named `scheme.name`, and those of other schemes are ignored. The store tries each
+    request once. Raises `LocationError` if the URL or an option is not valid.
+    """
     check_url(url, "/.")
     scheme, address = split_url(url)
     own = {}
@@ -50,10 +59,10 @@ def open_store(
 
 
 def check_url(url: str, escape: str) -> None:
-    """Refuse characters that cannot be seen, which would silently name another place.
+    """Refuse invisible characters in a URL, which would silently name a different location.
 
-    They come from files with Windows line ends or a byte-order mark, and from pasted text. A
-    location that really has one can be given with `escape` at its end.
+    They come from files with Windows line ends or a byte-order mark, and from pasted text. If a
+    location really contains one, the user can append `escape` to it.
     """
     for position, character in enumerate(url[:1] if url.endswith(escape) else url):
         is_blank = unicodedata.category(character) in ("Cc", "Zl", "Zp", "Zs")
@@ -70,7 +79,7 @@ def check_url(url: str, escape: str) -> None:
 
 
 def split_url(url: str) -> tuple[str, str]:
-    """(scheme, address). A plain path has the scheme `local`."""
+    """Split a URL into its scheme and its address. A plain path has the scheme `local`."""
     match = re.match(r"([A-Za-z][A-Za-z0-9+_-]*):", url)
     return (match[1], url[match.end() :]) if match else ("local", url)
 

@@ -1,14 +1,20 @@
-"""Counting requests and bytes, which is what object stores charge for."""
+"""Counts requests and transferred bytes, which are what object stores charge for."""
 
 import threading
 from collections import Counter
 from typing import Literal
 
 Kind = Literal["get", "head", "list", "put", "copy", "delete", "thaw", "other"]
+"""The kinds of request that are counted separately."""
 
 
 class Traffic:
-    """Every try counts. Bytes are those of bodies. Safe to use from many threads."""
+    """Thread-safe counters of requests and bytes. Every retry counts as a request.
+
+    Attributes:
+        bytes_sent: The bytes in the bodies of all requests.
+        bytes_received: The bytes in the bodies of all responses.
+    """
 
     def __init__(self) -> None:
         self.bytes_sent = self.bytes_received = 0
@@ -17,18 +23,19 @@ class Traffic:
 
     @property
     def requests(self) -> dict[str, int]:
-        """By kind."""
+        """The number of requests of each kind, such as "get", "put" or "list"."""
         with self._mutex:
             return dict(sorted(self._requests.items()))
 
     def count(self, kind: Kind | None, *, sent: int = 0, received: int = 0) -> None:
-        """None adds bytes to a request that is counted already."""
+        """Count one request and its bytes. With `kind=None`, add only the bytes."""
         with self._mutex:
             self._requests.update([kind] if kind else [])
             self.bytes_sent += sent
             self.bytes_received += received
 
     def as_dict(self) -> dict[str, object]:
+        """Return `requests`, `bytes_sent` and `bytes_received` as a dict that fits JSON."""
         return {
             "requests": self.requests,
             "bytes_sent": self.bytes_sent,
@@ -36,10 +43,11 @@ class Traffic:
         }
 
     def reset(self) -> None:
+        """Set all counters to zero."""
         with self._mutex:
             self._requests.clear()
             self.bytes_sent = self.bytes_received = 0
 
     def __reduce__(self) -> tuple[type["Traffic"], tuple[()]]:
-        """Another process counts for itself."""
+        """Pickle as empty counters, because each process counts its own traffic."""
         return Traffic, ()

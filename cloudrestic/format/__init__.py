@@ -1,1 +1,1 @@
-"""The restic repository format: bytes to values and back, with no I/O."""
+"""Encodes and decodes the restic repository format. This package does no I/O."""

@@ -1,4 +1,4 @@
-"""Content-defined chunking, with restic's exact cuts."""
+"""Splits a stream into content-defined chunks, at exactly the same points as restic."""
 
 import mmap
 from collections.abc import Callable, Iterator
@@ -9,18 +9,22 @@ MIN_CHUNK = 512 << 10
 MAX_CHUNK = 8 << 20
 
 _READ_SIZE = 256 << 10
-"""Small enough to be scanned while it is still in the processor's cache."""
+"""A read is small enough to be scanned while it is still in the processor's cache."""
 
 
 class Chunker:
-    """Splits one stream at a time."""
+    """Splits streams into chunks, one stream at a time."""
 
     def __init__(self, polynomial: int) -> None:
         self._rabin = Rabin(polynomial)
-        self._buffer = memoryview(mmap.mmap(-1, MAX_CHUNK, mmap.MAP_PRIVATE))  # Real once touched.
+        # A page takes memory only once it is used.
+        self._buffer = memoryview(mmap.mmap(-1, MAX_CHUNK, mmap.MAP_PRIVATE))
 
     def split(self, read_into: Callable[[memoryview], int]) -> Iterator[bytes]:
-        """`read_into` fills some of a buffer and returns how much; 0 means the end."""
+        """Yield the chunks of a stream.
+
+        `read_into` fills part of a buffer and returns the number of bytes, or 0 at the end.
+        """
         buffer = self._buffer
         filled = 0
         scanned = MIN_CHUNK

@@ -1,4 +1,4 @@
-"""From plaintext to the bytes that are stored, and back."""
+"""Compresses and encrypts (seals) blobs and files for storage, and reverses that."""
 
 import hashlib
 import itertools
@@ -30,19 +30,25 @@ BLOB_LIMITS = {BlobType.DATA: limits.DATA_BLOB, BlobType.TREE: limits.TREE_BLOB}
 _COMPRESSED = b"\x02"
 _BATCH_BYTES = limits.MIB
 _HUGE = 8 * limits.MIB
-"""A larger blob is a vast directory, which is verified without a second copy in memory."""
+"""A larger blob is the tree of a huge directory, and is verified without a second copy in memory.
+"""
 
 
 class SealedBlob(msgspec.Struct, frozen=True, gc=False):
+    """A blob as it is stored: encrypted, and possibly compressed."""
+
     type: BlobType
     id: bytes
     data: bytes | memoryview
     uncompressed_length: int
-    """0 if it is not compressed."""
+    """The length of the plaintext, or 0 if the blob is not compressed."""
 
 
 class Codec:
-    """With `verify`, whatever is sealed is unsealed again and compared before it is returned."""
+    """Seals and opens the blobs and files of one repository.
+
+    With `verify`, everything that is sealed is opened again and compared before it is returned.
+    """
 
     def __init__(
         self, key: Key, config: Config, compression: Compression = "auto", verify: bool = True
@@ -59,7 +65,7 @@ class Codec:
     def seal_blobs(
         self, type: BlobType, blobs: Mapping[bytes, bytes | bytearray]
     ) -> list[SealedBlob]:
-        """From plaintexts by ID."""
+        """Compress and encrypt blobs, which are given as plaintexts by ID."""
         plaintexts = list(blobs.values())
         if (largest := max(map(len, plaintexts), default=0)) > BLOB_LIMITS[type]:
             raise Error(
@@ -84,7 +90,10 @@ class Codec:
         return sealed
 
     def open_blobs(self, blobs: Iterable[SealedBlob]) -> Iterator[bytes | DamageError]:
-        """Like `open_blob` for each, but small ones are decompressed together."""
+        """Yield each blob's plaintext, or its `DamageError`.
+
+        Small ones are decompressed together.
+        """
         for batch in _batches(blobs):
             unseal = self.key.unseal_briefly if len(batch) == 1 else self.key.unseal
             try:
@@ -95,13 +104,16 @@ class Codec:
                 yield from map(bytes, plaintexts)
 
     def open_blob(self, blob: SealedBlob) -> bytes:
-        """Authenticate, decrypt, decompress, and compare with the ID."""
+        """Authenticate, decrypt and decompress a blob, and verify its ID."""
         return bytes(self._open_together([blob], self.key.unseal)[0])
 
     def take_over(
         self, other: "Codec", blobs: Iterable[SealedBlob]
     ) -> Iterator[SealedBlob | DamageError]:
-        """Another repository's blobs, verified, and sealed under our key as they are compressed."""
+        """Verify another repository's blobs, and encrypt them with this repository's key.
+
+        They keep their compression if it suits this repository. A damaged blob yields its error.
+        """
         for batch in _batches(blobs):
             try:
                 yield from self._take_over(other, batch)
@@ -110,7 +122,7 @@ class Codec:
                     yield error if len(batch) == 1 else next(self.take_over(other, [blob]))
 
     def seal_file(self, document: bytes) -> bytes:
-        """For the JSON of an index, a snapshot or a lock."""
+        """Compress and encrypt the JSON of an index, a snapshot or a lock."""
         compresses = self._compresses_files
         sealed = self.key.seal(
             _COMPRESSED + compress(document, self._level) if compresses else document
@@ -123,6 +135,7 @@ class Codec:
         raise corrupted_in_memory("file")
 
     def open_file(self, sealed: bytes, limit: int) -> bytes:
+        """Decrypt a file from `seal_file`, and decompress it to at most `limit` bytes."""
         plaintext = self.key.unseal(sealed)
         if not self._compresses_files or plaintext.startswith((b"{", b"[")):
             return plaintext
@@ -172,7 +185,7 @@ class Codec:
 
 
 def _plaintexts(blobs: Sequence[SealedBlob], contents: Sequence[Bytes]) -> Sequence[Bytes]:
-    """Of one blob, or several small compressed ones, that are unsealed."""
+    """Decompress and verify decrypted blobs: a single one, or several small compressed ones."""
     plaintexts = contents
     if size := blobs[0].uncompressed_length:
         if size > (limit := BLOB_LIMITS[blobs[0].type]):
@@ -184,6 +197,7 @@ def _plaintexts(blobs: Sequence[SealedBlob], contents: Sequence[Bytes]) -> Seque
 
 
 def _batches(blobs: Iterable[SealedBlob]) -> Iterator[list[SealedBlob]]:
+    """Group small compressed blobs into batches. Every other blob is a batch by itself."""
     batch: list[SealedBlob] = []
     size = 0
     for blob in blobs:

@@ -1,4 +1,4 @@
-"""zstd, with a bound on everything that is decompressed."""
+"""Compresses and decompresses with zstd, with a size limit on all decompressed data."""
 
 import io
 import threading
@@ -14,13 +14,15 @@ from cloudrestic.format.pieces import Bytes
 Compression = Literal["auto", "off", "fastest", "better", "max"]
 
 LEVELS: dict[Compression, int] = {"auto": 3, "off": 3, "fastest": 1, "better": 7, "max": 11}
-"""`off` concerns file data alone: trees and indexes are compressed all the same."""
+"""The zstd level of each mode. `off` applies to file data only: metadata is still compressed."""
 
 _PIECE = 1 << 20
 _CAN_BATCH = "multi_decompress_to_buffer" in zstandard.backend_features
 
 
 class _Contexts(threading.local):
+    """The zstd contexts of one thread."""
+
     def __init__(self) -> None:
         self.compressors: dict[int, zstandard.ZstdCompressor] = {}
         self.decompressor = zstandard.ZstdDecompressor()
@@ -34,14 +36,14 @@ def compress(plaintext: bytes | bytearray, level: int) -> bytes:
 
 
 def compress_all(plaintexts: Sequence[bytes | bytearray], level: int) -> Sequence[Bytes]:
-    """Under one release of the GIL. None may be empty."""
+    """Compress many plaintexts with one release of the GIL. No plaintext may be empty."""
     if len(plaintexts) < 2 or not _CAN_BATCH:
         return [compress(plaintext, level) for plaintext in plaintexts]
     return _as_list(_compressor(level).multi_compress_to_buffer(list(plaintexts)))
 
 
 def decompress_all(frames: Sequence[Bytes], sizes: Sequence[int]) -> Sequence[Bytes]:
-    """Under one release of the GIL. One bad frame fails them all."""
+    """Decompress many frames with one release of the GIL. One bad frame fails them all."""
     if len(frames) < 2 or not _CAN_BATCH:
         return list(map(decompress, frames, sizes))
     try:
@@ -54,7 +56,7 @@ def decompress_all(frames: Sequence[Bytes], sizes: Sequence[int]) -> Sequence[By
 
 
 def decompress(frame: Bytes, size: int) -> bytes:
-    """Decompress to exactly `size` bytes. restic's small frames do not state theirs."""
+    """Decompress to exactly `size` bytes. restic's small frames do not state their size."""
     try:
         # The library allocates what a frame claims, whatever limit it is given.
         if zstandard.frame_content_size(frame) in (size, -1):

@@ -1,4 +1,4 @@
-"""The repository's `config` file."""
+"""Encodes and decodes the repository's `config` file."""
 
 import re
 import secrets
@@ -17,13 +17,15 @@ VERSIONS = (1, 2)
 
 @dataclass(frozen=True)
 class Config:
+    """A repository's format version, ID and chunker polynomial."""
+
     version: int
     id: str
     polynomial: int
     is_append_only: bool = field(default=False, compare=False)
-    """rustic's mark for a repository from which nothing may be deleted."""
+    """Whether rustic has marked the repository as one from which nothing may be deleted."""
     document: bytes = field(default=b"{}", repr=False, compare=False)
-    """The JSON as it is stored, with any fields that we do not know."""
+    """The JSON as it is stored, including unknown fields."""
 
     @classmethod
     def new(cls, version: int, polynomial: int | None = None) -> Self:
@@ -35,6 +37,8 @@ class Config:
 
 
 class _Stored(msgspec.Struct):
+    """The JSON fields of the `config` file."""
+
     version: int = 0
     id: str = ""
     chunker_polynomial: str = ""
@@ -55,7 +59,8 @@ def decode_config(document: bytes) -> Config:
     stored = decode(_decoder, document)
     if stored.version not in VERSIONS:
         raise Error(
-            f"the repository has format version {stored.version}, and we know only 1 and 2",
+            f"the repository has format version {stored.version}, but only versions 1 and 2 are"
+            " supported",
             "upgrade cloudrestic",
         )
     is_hex = re.fullmatch(r"[0-9a-fA-F]{1,16}", stored.chunker_polynomial)

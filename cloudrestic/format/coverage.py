@@ -1,4 +1,7 @@
-"""The record of what a snapshot lacks. docs/compatibility.md describes its stored form."""
+"""Records in a snapshot which paths its backup could not read or excluded.
+
+docs/compatibility.md describes the stored format.
+"""
 
 import bisect
 from collections import defaultdict
@@ -22,22 +25,27 @@ _LONGEST_CAUSE = 200
 
 @dataclass(frozen=True)
 class Gap:
-    """Something that a snapshot lacks."""
+    """A file, object or folder that is missing from a snapshot.
+
+    Attributes:
+        path: The path that it would have in the snapshot. For a bucket, that is `/` and the key.
+        cause: Why it is missing.
+        count: How many files, objects or folders this entry represents.
+        recursive: Whether the entry also covers paths below `path`.
+        damaged: Whether the snapshot may have a file here from which `cloudrestic repair snapshots`
+            has removed damaged parts.
+    """
 
     path: bytes
-    """Where it would be in the snapshot. For a bucket, that is `/` and the key."""
     cause: str = ""
     count: int = 1
-    """How many files, objects or folders it stands for."""
     recursive: bool = False
-    """Whether it stands for things below `path` too."""
     damaged: bool = False
-    """Whether the snapshot may have a file here of which `repair snapshots` has dropped parts."""
 
 
 @dataclass(frozen=True)
 class KeyRules:
-    """The exclusions of a bucket's backup, named as in `BackupOptions`."""
+    """The exclusion rules of a bucket backup. The fields are named as in `BackupOptions`."""
 
     exclude: tuple[str, ...] = ()
     exclude_unrecorded: tuple[str, ...] = ()
@@ -47,16 +55,18 @@ class KeyRules:
 
 @dataclass(frozen=True)
 class Coverage:
+    """What is missing from a snapshot: the paths that were unreadable, and those excluded."""
+
     unread: tuple[Gap, ...] = ()
     excluded: tuple[Gap, ...] = ()
-    """Except for what the patterns of `rules` match."""
+    """The excluded paths, other than those that the patterns in `rules` match."""
     rules: KeyRules | None = None
     is_exhaustive: bool = True
     """False if the snapshot has no record, or was derived from one that had none."""
 
 
 class GapList:
-    """Collects gaps in bounded memory. Past the bound, it names their common parents instead."""
+    """Collects gaps in bounded memory. Past the limit, it merges them into their parent folders."""
 
     def __init__(self, gaps: Iterable[Gap] = ()) -> None:
         self._gaps = {(gap.path, gap.recursive): gap for gap in gaps}
@@ -68,6 +78,7 @@ class GapList:
         return bool(self._gaps)
 
     def covers(self, path: bytes) -> bool:
+        """Return whether `path` is a gap, or lies below a recursive gap."""
         return (path, False) in self._gaps or self._around(path) is not None
 
     def add(self, gap: Gap) -> None:
@@ -81,7 +92,7 @@ class GapList:
             self._shorten(len(self._gaps) - limits.GAPS * 3 // 4)
 
     def include(self, gaps: Iterable[Gap]) -> None:
-        """Add the gaps of another look at the same source. Those known already count once."""
+        """Add the gaps from another scan of the same source, without counting any twice."""
         for gap in [gap for gap in gaps if gap.damaged or self._around(gap.path) is None]:
             self.add(gap)
 
@@ -90,6 +101,7 @@ class GapList:
         self._gaps.pop((path, False), None)
 
     def _around(self, path: bytes) -> Gap | None:
+        """Return the recursive gap at or above `path`, if there is one."""
         while self._gaps:
             if (gap := self._gaps.get((path, True))) or path == b"/":
                 return gap
@@ -123,6 +135,8 @@ class GapList:
 
 
 class _StoredGap(msgspec.Struct, omit_defaults=True):
+    """The JSON form of a `Gap`, with its path quoted."""
+
     path: str
     cause: str = ""
     count: Annotated[int, msgspec.Meta(ge=1)] = 1
@@ -134,6 +148,8 @@ _StoredGaps = Annotated[list[_StoredGap], msgspec.Meta(max_length=limits.GAPS)]
 
 
 class _Stored(msgspec.Struct, omit_defaults=True):
+    """The JSON form of a `Coverage`."""
+
     version: int
     unread: _StoredGaps = []
     excluded: _StoredGaps = []
@@ -142,19 +158,23 @@ class _Stored(msgspec.Struct, omit_defaults=True):
 
 
 class _Holder(msgspec.Struct):
+    """A snapshot's JSON, of which only the coverage record is decoded."""
+
     cloudrestic_coverage: _Stored | None = None
 
 
 _decoder = msgspec.json.Decoder(_Holder)
 _UNKNOWN = Coverage(is_exhaustive=False)
 _UNREADABLE = Coverage(
-    unread=(Gap(b"/", "this version cannot read the record of what it lacks", recursive=True),),
+    unread=(
+        Gap(b"/", "this version cannot read the snapshot's list of missing files", recursive=True),
+    ),
     is_exhaustive=False,
 )
 
 
 def coverage_in(document: bytes) -> Coverage:
-    """Read a snapshot's record. If it cannot be read, the snapshot may lack anything."""
+    """Return a snapshot's coverage. If its record is unreadable, anything may be missing."""
     try:
         stored = decode(_decoder, document).cloudrestic_coverage if _FIELD in document else None
         if stored is None or stored.version != VERSION:
@@ -175,6 +195,7 @@ def unread_in(document: bytes) -> tuple[Gap, ...]:
 
 
 def with_coverage(document: bytes, coverage: Coverage) -> bytes:
+    """Return the snapshot's JSON with this coverage record."""
     rules = _converted(coverage.rules, lambda pattern: quote(as_bytes(pattern)))
     unread, excluded = _stored(coverage.unread), _stored(coverage.excluded)
     record = _Stored(VERSION, unread, excluded, rules, coverage.is_exhaustive)

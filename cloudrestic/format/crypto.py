@@ -1,4 +1,7 @@
-"""Sealing: `IV || AES-256-CTR ciphertext || Poly1305-AES tag of the ciphertext`."""
+"""Encrypts and authenticates (seals) data as restic does, with AES-256-CTR and Poly1305-AES.
+
+Sealed data is `IV || ciphertext || tag of the ciphertext`.
+"""
 
 import os
 import threading
@@ -20,7 +23,7 @@ _SCRATCH_SIZE = 3 << 20
 
 
 class _Ciphers(threading.local):
-    """For small blobs a new cipher costs more than the encryption, so each thread keeps its own."""
+    """One thread's cipher contexts. For a small blob, a new one costs more than the encryption."""
 
     def __init__(self, encrypt: bytes, k: bytes) -> None:
         self.stream = Cipher(algorithms.AES(encrypt), modes.CTR(_ZERO_IV)).encryptor()
@@ -36,7 +39,7 @@ class _Ciphers(threading.local):
 
 
 class Key:
-    """Safe to use from many threads."""
+    """A key that seals and unseals data. It is thread-safe."""
 
     def __init__(self, encrypt: bytes, k: bytes, r: bytes) -> None:
         if (len(encrypt), len(k), len(r)) != (32, 16, 16):
@@ -52,7 +55,7 @@ class Key:
         return self.encrypt + self.k + self.r
 
     def seal(self, plaintext: Bytes, iv: bytes | None = None) -> bytes:
-        """`iv` must be 16 fresh random bytes, which is the default."""
+        """Encrypt and authenticate. If `iv` is given, it must be 16 fresh random bytes."""
         iv = iv or os.urandom(IV_SIZE)
         ciphers = self._ciphers
         ciphertext = ciphers.apply_stream(iv, plaintext)
@@ -60,10 +63,14 @@ class Key:
         return b"".join((iv, ciphertext, mac))
 
     def unseal(self, sealed: bytes | memoryview) -> bytes:
+        """Authenticate and decrypt. Raises `DamageError` if the data or the key is wrong."""
         return self._ciphers.apply_stream(*self._authenticate(sealed))
 
     def unseal_briefly(self, sealed: bytes | memoryview) -> Bytes:
-        """Saves an allocation and a copy, but the result lasts only to this thread's next call."""
+        """Unseal into a reused buffer, which saves an allocation and a copy.
+
+        The result is valid only until this thread's next call.
+        """
         if not SHORT_WORK.stop <= len(sealed) <= _SCRATCH_SIZE:
             return self.unseal(sealed)
         iv, ciphertext = self._authenticate(sealed)
@@ -74,7 +81,7 @@ class Key:
         return ciphers.scratch[: ciphers.stream.update_into(ciphertext, ciphers.scratch)]
 
     def _authenticate(self, sealed: bytes | memoryview) -> tuple[bytes, memoryview]:
-        """The IV and the ciphertext."""
+        """Verify the tag, and return the IV and the ciphertext."""
         if len(sealed) < OVERHEAD:
             raise DamageError("it is cut short")
         iv, mac = bytes(sealed[:IV_SIZE]), bytes(sealed[-MAC_SIZE:])

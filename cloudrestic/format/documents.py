@@ -1,4 +1,4 @@
-"""Reading and editing JSON that may be anything."""
+"""Decodes untrusted JSON, and edits JSON objects without touching their other fields."""
 
 from typing import Annotated, TypeVar
 
@@ -14,6 +14,7 @@ _object_decoder = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
 def decode(decoder: msgspec.json.Decoder[T], document: bytes | msgspec.Raw) -> T:
+    """Decode JSON, and raise `DamageError` if it is not valid."""
     try:
         return decoder.decode(document)
     except (msgspec.DecodeError, UnicodeError) as error:
@@ -23,6 +24,6 @@ def decode(decoder: msgspec.json.Decoder[T], document: bytes | msgspec.Raw) -> T
 
 
 def edit(document: bytes | msgspec.Raw, **changes: object) -> bytes:
-    """Set fields of an object, or drop them with None. All others stay as they are spelled."""
+    """Set fields of a JSON object; None removes a field. Other values keep their exact bytes."""
     fields = decode(_object_decoder, document) | changes
     return msgspec.json.encode({name: value for name, value in fields.items() if value is not None})

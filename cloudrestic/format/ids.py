@@ -1,4 +1,7 @@
-"""IDs are SHA-256 digests. Blobs, being many, use the 32 bytes; files use the hex of their name."""
+"""Computes and parses the IDs of blobs and files, which are SHA-256 digests.
+
+A blob's ID is the 32 raw bytes, since there are many blobs. A file's ID is its name, in hex.
+"""
 
 import hashlib
 import re
@@ -13,6 +16,8 @@ _FILE_ID = re.compile(r"[0-9a-f]{64}")
 
 
 class BlobType(StrEnum):
+    """The two kinds of blob: a chunk of a file's content, or a directory's tree."""
+
     DATA = "data"
     TREE = "tree"
 

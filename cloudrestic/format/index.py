@@ -1,4 +1,4 @@
-"""Index files: which blobs each pack holds."""
+"""Encodes and decodes index files, which list the blobs in each pack."""
 
 import struct
 from binascii import unhexlify
@@ -22,12 +22,14 @@ RECORD = struct.Struct("=32sIII")
 
 
 class IndexedPack(NamedTuple):
+    """A pack and its blobs, as an index file lists them."""
+
     id: str
     blobs: list[PackedBlob]
 
 
 class CompactPack(msgspec.Struct, array_like=True, gc=False):
-    """What an index says of a pack, in the form that the blob table takes."""
+    """A pack's index entry, with its blobs packed as the `RECORD`s that the blob table takes."""
 
     id: str
     size: int
@@ -37,16 +39,20 @@ class CompactPack(msgspec.Struct, array_like=True, gc=False):
 
 
 class Index(NamedTuple):
+    """A decoded index file."""
+
     packs: Iterator[IndexedPack]
-    """Lazy: a malformed entry raises when its turn comes."""
+    """The packs. They are decoded lazily, so a malformed entry raises when it is reached."""
     compact: Iterator[CompactPack]
-    """The same, for those who need no object for each blob."""
+    """The same packs, for callers that do not need an object for each blob."""
     condemned: list[str]
-    """Our addition, which restic ignores: packs that a prune has resolved to delete."""
+    """The packs that a prune has decided to delete. restic ignores this field."""
     is_legacy: bool
 
 
 class _Blob(msgspec.Struct, omit_defaults=True, gc=False):
+    """The JSON of a blob's entry, as it is written."""
+
     id: str
     type: BlobType
     offset: UInt32
@@ -55,6 +61,8 @@ class _Blob(msgspec.Struct, omit_defaults=True, gc=False):
 
 
 class _LenientBlob(msgspec.Struct, gc=False):
+    """The JSON of a blob's entry, as it is read: other programs may omit fields."""
+
     id: str
     type: BlobType
     offset: UInt32 = 0
@@ -63,11 +71,15 @@ class _LenientBlob(msgspec.Struct, gc=False):
 
 
 class _Pack(msgspec.Struct):
+    """The JSON of a pack's entry."""
+
     id: str
     blobs: list[_LenientBlob] | None = None
 
 
 class _Index(msgspec.Struct):
+    """The JSON of an index file, with its packs not yet decoded."""
+
     packs: list[msgspec.Raw] | None = None
     cloudrestic_condemned: list[str] | None = None
 
@@ -91,7 +103,7 @@ def encode_index(pack_entries: Iterable[bytes]) -> bytes:
 
 
 def encode_verdict(condemned: Iterable[str]) -> bytes:
-    """An index file that lists no pack, and condemns these."""
+    """Encode an index file that lists no packs, and marks these packs for deletion."""
     return msgspec.json.encode(_Index([], sorted(condemned))) + b"\n"
 
 
@@ -125,7 +137,7 @@ def _decode_pack(entry: msgspec.Raw, allow_compressed: bool) -> IndexedPack:
 
 
 def _decode_compact(entry: msgspec.Raw, allow_compressed: bool) -> CompactPack:
-    """Whatever is the least bit unusual takes the long way, which explains what is wrong."""
+    """Decode an entry on the fast path. Anything unusual takes the slow one, with its errors."""
     pack = decode(_pack_decoder, entry)
     blobs, limit = pack.blobs or [], min(BLOB_LIMITS.values())
     uncompressed_limit = limit if allow_compressed else 0
@@ -159,6 +171,6 @@ def check_lengths(blobs: Iterable[PackedBlob], *, allow_compressed: bool) -> Non
     for blob in blobs:
         limit = BLOB_LIMITS[blob.type]
         if not OVERHEAD <= blob.length <= 2 * limit or blob.uncompressed_length > limit:
-            raise DamageError(f"it gives blob {blob.id.hex()} a length beyond the limits")
+            raise DamageError(f"it gives blob {blob.id.hex()} a length that is out of range")
         if blob.uncompressed_length and not allow_compressed:
             raise DamageError("it lists compressed blobs, which version 1 does not have")

@@ -1,4 +1,7 @@
-"""Key files: the master key, sealed under a key that scrypt derives from a password."""
+"""Creates and opens key files, which hold the master key encrypted with a password.
+
+The key that encrypts the master key is derived from the password with scrypt.
+"""
 
 import os
 import time
@@ -15,19 +18,23 @@ from cloudrestic.format.times import UNSET, format_time, parse_time
 
 SALT_SIZE = 64
 _TARGET_SECONDS = 0.35
-"""What takes libsodium this long takes restic the half second that it aims for."""
+"""In this time libsodium does the work for which restic aims to take half a second."""
 
 
 @dataclass(frozen=True)
 class Cost:
-    """scrypt's parameters."""
+    """The cost parameters of scrypt."""
 
     n: int
     r: int
     p: int
 
     def derive(self, password: bytes, salt: bytes) -> Key:
-        """With libsodium, which takes two thirds of OpenSSL's time. Every command waits for it."""
+        """Derive a key from a password.
+
+        Every command waits for this, so it uses libsodium, which takes two thirds of OpenSSL's
+        time.
+        """
         material = nacl.hashlib.scrypt(
             password, salt, self.n, self.r, self.p, maxmem=2 * limits.SCRYPT_MEMORY, dklen=64
         )
@@ -35,6 +42,8 @@ class Cost:
 
 
 class _KeyFile(msgspec.Struct):
+    """The JSON of a key file."""
+
     created: str = ""
     username: str = ""
     hostname: str = ""
@@ -47,11 +56,15 @@ class _KeyFile(msgspec.Struct):
 
 
 class _Mac(msgspec.Struct):
+    """The JSON of the master key's Poly1305-AES part."""
+
     k: bytes
     r: bytes
 
 
 class _MasterKey(msgspec.Struct):
+    """The JSON of the master key."""
+
     mac: _Mac
     encrypt: bytes
 
@@ -61,9 +74,9 @@ _master_key_decoder = msgspec.json.Decoder(_MasterKey)
 
 
 def calibrate() -> Cost:
-    """restic's cost: 32 MiB, and as many rounds as fit into its time on this machine.
+    """Choose the scrypt cost as restic does: 32 MiB, and the rounds that fit its target time.
 
-    The trial counts processor time, so a busy machine does not get a weaker key.
+    The trial measures processor time, so a busy machine does not get a weaker key.
     """
     trial = Cost(32768, 8, 1)
     start = time.thread_time()
@@ -89,13 +102,13 @@ def encode_key_file(
 
 
 def describe(document: bytes) -> tuple[int, str, str]:
-    """When it was made, by which user and on which host."""
+    """Return a key file's creation time in nanoseconds, its user name and its host name."""
     file = decode(_key_file_decoder, document)
     return parse_time(file.created or UNSET)[0], file.username, file.hostname
 
 
 def open_key_file(document: bytes, password: bytes) -> Key | None:
-    """The master key, or None if the password is not this file's."""
+    """Return the master key, or None if the password does not open this key file."""
     file = decode(_key_file_decoder, document)
     if file.kdf != "scrypt" or len(file.salt) != SALT_SIZE:
         raise DamageError("it does not use scrypt with a 64-byte salt")

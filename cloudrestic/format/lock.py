@@ -1,4 +1,4 @@
-"""Lock files."""
+"""Encodes and decodes lock files."""
 
 import msgspec
 
@@ -7,6 +7,8 @@ from cloudrestic.format.times import UNSET, parse_time
 
 
 class Lock(msgspec.Struct, frozen=True, kw_only=True):
+    """The content of a lock file: who holds the lock, since when, and whether it is exclusive."""
+
     time: str = UNSET
     exclusive: bool = False
     hostname: str = ""
@@ -15,15 +17,15 @@ class Lock(msgspec.Struct, frozen=True, kw_only=True):
     uid: int = 0
     gid: int = 0
 
-    # Our additions, which restic ignores.
+    # The fields below are cloudrestic's own. restic ignores them.
     pid_scope: str = ""
-    """The boot and PID namespace in which `pid` counts."""
+    """Identifies the boot and the PID namespace in which `pid` is valid."""
     pruning: bool = False
-    """A shared lock whose holder will want an exclusive one."""
+    """Whether the holder of this shared lock will later need an exclusive lock."""
     turn: str = ""
-    """A shared lock that conflicts with others of the same turn."""
+    """If set, this shared lock conflicts with other locks that have the same value."""
     deadline: str = ""
-    """When the holder will be killed. After that it does not rely on this lock."""
+    """When the holder will be killed. After that time it does not rely on this lock."""
 
     @property
     def time_ns(self) -> int:

@@ -1,4 +1,4 @@
-"""Giving each node of a tree a name of its own. Other programs have repeated names."""
+"""Renames nodes whose name occurs twice in a tree, as other programs have written such trees."""
 
 import hashlib
 from collections.abc import Iterator
@@ -14,13 +14,17 @@ _STEM = 100
 
 
 def new_name(name: bytes, tree: bytes, number: int) -> bytes:
-    """A legal name that the tree cannot have, since it is made from the tree's own hash."""
+    """Return a valid name that the tree cannot contain, as it derives from the tree's own hash."""
     digest = hashlib.sha256(b"%b %d" % (tree, number)).hexdigest()[:12].encode()
     return b"%b.renamed-%b" % (name[:_STEM].replace(b"/", b"_").replace(b"\0", b"_"), digest)
 
 
 def with_distinct_names(tree: bytes, nodes: Iterator[Node]) -> Iterator[Node]:
-    """Of two with one name the first keeps it, unless the one right after it is a directory."""
+    """Yield the nodes, with duplicates renamed.
+
+    Of two nodes with the same name the first keeps it, unless the first is not a directory and is
+    directly followed by a directory of that name.
+    """
     names, renamed = set(), 0
     for node, following in _with_next(nodes):
         gives_way = following and following.name == node.name and following.type == "dir"

@@ -1,4 +1,7 @@
-"""Packs: `sealed blob || ... || sealed blob || sealed header || length of the sealed header`."""
+"""Encodes and decodes the header of a pack file, and computes pack sizes.
+
+A pack is `sealed blob || ... || sealed blob || sealed header || length of the sealed header`.
+"""
 
 import hashlib
 import struct
@@ -18,19 +21,19 @@ _TYPES = (BlobType.DATA, BlobType.TREE)
 
 
 class PackedBlob(msgspec.Struct, frozen=True, gc=False):
-    """A blob's place in its pack."""
+    """The position of a blob in its pack."""
 
     type: BlobType
     id: bytes
     offset: int
     length: int
-    """Sealed."""
+    """The length of the sealed blob."""
     uncompressed_length: int
-    """0 if the blob is not compressed."""
+    """The length of the plaintext, or 0 if the blob is not compressed."""
 
 
 def footprint(length: int, uncompressed_length: int) -> int:
-    """What a blob adds to the size of its pack."""
+    """Return the bytes that a blob adds to its pack, including its header entry."""
     return length + (_COMPRESSED.size if uncompressed_length else _PLAIN.size)
 
 
@@ -53,20 +56,20 @@ def encode_header(blobs: Iterable[PackedBlob]) -> bytes:
 
 
 def digest_listing(blobs: Iterable[PackedBlob]) -> bytes:
-    """Equal for two lists of what a pack holds if they agree, in whatever order they are."""
+    """Hash a pack's list of blobs, so that two lists can be compared whatever their order."""
     ordered = sorted(blobs, key=lambda blob: blob.offset)
     offsets = repr([blob.offset for blob in ordered]).encode()
     return hashlib.sha256(encode_header(ordered) + offsets).digest()
 
 
 def seal_trailer(key: Key, header: bytes) -> bytes:
-    """All that follows the blobs."""
+    """Return the end of a pack: the sealed header and its length."""
     sealed = key.seal(header)
     return sealed + _LENGTH.pack(len(sealed))
 
 
 def trailer_size(pack: bytes) -> int:
-    """From a pack or the end of one."""
+    """Return the size of the trailer, given a pack or its last bytes."""
     end = len(pack) - _LENGTH.size
     length: int = _LENGTH.unpack_from(pack, end)[0] if end >= 0 else 0
     if not OVERHEAD + _PLAIN.size <= length <= limits.PACK_HEADER:
@@ -75,7 +78,7 @@ def trailer_size(pack: bytes) -> int:
 
 
 def open_trailer(key: Key, pack: bytes) -> bytes:
-    """The header, from a pack or the end of one."""
+    """Return the decrypted header, given a pack or its last bytes."""
     if (size := trailer_size(pack)) > len(pack):
         raise DamageError("its length is not valid")
     return key.unseal(memoryview(pack)[-size : -_LENGTH.size])

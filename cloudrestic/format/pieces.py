@@ -1,14 +1,14 @@
-"""Keeping the GIL during work that is too short to be worth a hand-over.
+"""Splits small inputs into pieces, so that hashing and encrypting them keeps the GIL.
 
-hashlib and cryptography release the GIL for 2,048 bytes or more. Beside other busy threads,
-getting it back costs more than hashing or encrypting a small file does, so such a file is fed
-to them in smaller pieces. It is compressed in batches, and that is where threads overlap.
+hashlib and cryptography release the GIL for 2,048 bytes or more. While other threads are busy,
+getting it back costs more than hashing or encrypting a small file, so such a file is passed to them
+in smaller pieces. Small files are compressed in batches, and that is where threads overlap.
 """
 
 Bytes = bytes | bytearray | memoryview
 
 SHORT_WORK = range(2048, 48 << 10)
-"""The sizes for which that pays."""
+"""The input sizes for which splitting is faster."""
 
 _PIECE = 2032
 

@@ -1,4 +1,7 @@
-"""Polynomials over GF(2), as integers whose bit i is the coefficient of x^i."""
+"""Generates and tests the irreducible polynomials that the chunker uses.
+
+A polynomial over GF(2) is an integer whose bit i is the coefficient of x^i.
+"""
 
 import secrets
 
@@ -13,7 +16,7 @@ def random_polynomial() -> int:
 
 
 def is_irreducible(polynomial: int) -> bool:
-    """Ben-Or's test: x^(2^i) + x is the product of all irreducibles whose degree divides i."""
+    """Apply Ben-Or's test: x^(2^i) + x is the product of all irreducibles of degree dividing i."""
     power = 0b10
     for _ in range((polynomial.bit_length() - 1) // 2):
         power = _remainder(_square(power), polynomial)
@@ -23,7 +26,7 @@ def is_irreducible(polynomial: int) -> bool:
 
 
 def _square(a: int) -> int:
-    """The cross terms cancel, so squaring only spreads the bits apart."""
+    """Square a polynomial. The cross terms cancel, so this only spreads the bits apart."""
     return int(f"{a:b}", 4)
 
 

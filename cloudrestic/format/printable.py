@@ -1,7 +1,8 @@
-"""Which characters Go's `strconv.Quote` leaves alone: the space and categories L, M, N, P, S.
+"""Tells which Unicode characters Go's `strconv.Quote` treats as printable and does not escape.
 
-Pinned to Unicode 15.0, as in restic 0.19, because a name's escaping decides its tree's ID and
-Python's own tables change with its version.
+They are the space and the categories L, M, N, P and S. The table is pinned to Unicode 15.0, as in
+restic 0.19, because a name's escaping decides its tree's ID and Python's own tables change with its
+version.
 """
 
 from bisect import bisect_right

@@ -1,4 +1,4 @@
-"""Snapshots: a root tree, and when, where and how it was made."""
+"""Defines `Snapshot` and `Summary`, and encodes and decodes snapshot files."""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -20,7 +20,24 @@ REPAIRED_TAG = "repaired"
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """What a backup did. `data_added` counts plaintext, `data_added_packed` stored bytes."""
+    """The statistics of the backup that made a snapshot.
+
+    Attributes:
+        backup_start_ns: When the backup started, in nanoseconds since 1970.
+        backup_end_ns: When the backup ended, in nanoseconds since 1970.
+        files_new: The number of files that the parent snapshot does not have.
+        files_changed: The number of files that differ from the parent snapshot.
+        files_unmodified: The number of files that are the same as in the parent snapshot.
+        dirs_new: The number of directories that the parent snapshot does not have.
+        dirs_changed: The number of directories that differ from the parent snapshot.
+        dirs_unmodified: The number of directories that are the same as in the parent snapshot.
+        data_blobs: The number of data blobs that were added to the repository.
+        tree_blobs: The number of tree blobs that were added to the repository.
+        data_added: The bytes that were added, before compression and encryption.
+        data_added_packed: The bytes that were added, as they are stored.
+        total_files_processed: The number of files in the snapshot.
+        total_bytes_processed: The total size of those files in bytes.
+    """
 
     backup_start_ns: int = 0
     backup_end_ns: int = 0
@@ -40,10 +57,31 @@ class Summary:
 
 @dataclass(frozen=True, kw_only=True)
 class Snapshot:
+    """One backup in a repository: its root tree, and when, where and how it was made.
+
+    Attributes:
+        id: The snapshot's ID, as 64 hex digits.
+        time_ns: The time of the snapshot, in nanoseconds since 1970. `time` gives a `datetime`.
+        utc_offset: The time zone in which it was made, in seconds east of UTC.
+        tree: The ID of the root tree, in hex.
+        paths: The paths or the bucket URL that were backed up.
+        parent: The ID of the snapshot that the backup compared files with, if any.
+        hostname: The host name that was recorded.
+        username: The name of the user who made the backup.
+        uid: That user's numeric ID.
+        gid: The numeric ID of that user's group.
+        excludes: The exclude patterns that were recorded.
+        tags: The snapshot's tags.
+        original: The ID of the snapshot from which this one was derived, for example by a change of
+            tags, a rewrite or a copy.
+        program_version: The name and version of the program that made the backup.
+        summary: The statistics of the backup, or None if that program recorded none.
+        document: The JSON as it is stored, including unknown fields.
+    """
+
     id: str
     time_ns: int
     utc_offset: int
-    """Seconds east of UTC where the snapshot was made."""
     tree: str
     paths: tuple[str, ...] = ()
     parent: str | None = None
@@ -57,25 +95,28 @@ class Snapshot:
     program_version: str = ""
     summary: Summary | None = None
     document: bytes = field(default=b"", repr=False, compare=False)
-    """The JSON as it is stored, with any fields that we do not know."""
 
     @property
     def short_id(self) -> str:
+        """The first 8 hex digits of `id`."""
         return short(self.id)
 
     @property
     def unread(self) -> tuple[Gap, ...]:
-        """What the backup could not read. Past 1,000 entries it names their common folders."""
+        """The paths that the backup could not read.
+
+        Past 1,000 entries, their common folders are listed instead.
+        """
         return unread_in(self.document)
 
     @property
     def unread_count(self) -> int:
-        """How many things the backup could not read. The snapshot is incomplete if any."""
+        """The number of items that the backup could not read. If not 0, it is incomplete."""
         return sum(gap.count for gap in self.unread)
 
     @property
     def time(self) -> datetime:
-        """`time_ns` in UTC, cut to microseconds and to the years that `datetime` has."""
+        """The snapshot's time in UTC, cut to microseconds and clamped to the years 1 to 9999."""
         epoch = datetime.fromtimestamp(0, UTC)
         try:
             return epoch + timedelta(microseconds=self.time_ns // 1000)
@@ -88,6 +129,8 @@ _COUNTERS = [f.name for f in dataclasses.fields(Summary) if not f.name.endswith(
 
 
 class _Stored(msgspec.Struct):
+    """The JSON fields of a snapshot file."""
+
     tree: str
     time: str | None = None
     parent: str | None = None
@@ -107,13 +150,13 @@ _decoder = msgspec.json.Decoder(_Stored)
 
 
 def summary_fields(summary: Summary, utc_offset: int | None = None) -> dict[str, int | str]:
-    """Under the names that restic stores and prints."""
+    """Return the summary's fields under the names that restic stores and prints."""
     times = {name: format_time(getattr(summary, f"{name}_ns"), utc_offset) for name in _TIMES}
     return {**times, **{name: getattr(summary, name) for name in _COUNTERS}}
 
 
 def snapshot_fields(s: Snapshot) -> dict[str, object]:
-    """The fields that restic knows, in its order and without the empty ones."""
+    """Return the fields that restic knows, in restic's order and without the empty ones."""
     fields = {
         "time": format_time(s.time_ns, s.utc_offset),
         "parent": s.parent,
@@ -133,7 +176,7 @@ def snapshot_fields(s: Snapshot) -> dict[str, object]:
 
 
 def with_totals(snapshot: Snapshot, files: int, size: int) -> msgspec.Raw:
-    """Its summary with these totals, and all other fields as they are."""
+    """Return the JSON of the snapshot's summary with these totals, and the rest unchanged."""
     unset = dict.fromkeys(_TIMES, UNSET) | dict.fromkeys(_COUNTERS, 0)
     stored = decode(_decoder, snapshot.document).summary or unset
     totals = {"total_files_processed": files, "total_bytes_processed": size}
@@ -168,7 +211,7 @@ def decode_snapshot(id: str, document: bytes) -> Snapshot:
 
 
 def _decode_summary(stored: dict[str, Any]) -> Summary:
-    """Other programs write other fields here, so only what fits is taken."""
+    """Decode a summary, and skip invalid counters. Other programs write other fields here."""
     values = {
         name: value
         for name in _COUNTERS

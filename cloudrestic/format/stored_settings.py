@@ -1,4 +1,7 @@
-"""`cloudrestic/settings`: what all clients of a repository must agree on."""
+"""Encodes and decodes the settings that all clients of a repository share.
+
+They are stored in the file `cloudrestic/settings`.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -14,37 +17,47 @@ VERSION = 1
 
 @dataclass(frozen=True, kw_only=True)
 class StoredSettings:
-    """The settings that are kept in a repository, for every client."""
+    """The settings that are stored in a repository and apply to every client.
+
+    Attributes:
+        consistency_window: The longest time, in seconds, that the store may take to show a write or
+            a delete.
+        retention: For how many seconds the bucket must keep each new file. 0 means no retention.
+        retention_mode: With "governance", users with a special permission can lift the retention.
+            With "compliance", nobody can.
+    """
 
     consistency_window: float = 0.0
-    """The most seconds for which the store may hide a write or a delete."""
     retention: float = 0.0
-    """The seconds for which the bucket must keep each new file. 0 is no retention."""
     retention_mode: Literal["governance", "compliance"] = "governance"
-    """Those with a special right can lift the first. Nobody can lift the second."""
 
 
 class _Stored(msgspec.Struct):
+    """The JSON of the settings file."""
+
     version: int
     consistency_window: Annotated[float, msgspec.Meta(ge=0, le=limits.WINDOW_SECONDS)] = 0.0
     retention: Annotated[float, msgspec.Meta(ge=0, le=limits.RETENTION_SECONDS)] = 0.0
     retention_mode: Literal["governance", "compliance"] = "governance"
     retention_in: str = ""
-    """The bucket and prefix for which that holds. A copy elsewhere may not be able to retain."""
+    """The bucket and prefix where the retention applies. A copy elsewhere may not support it."""
 
 
 _decoder = msgspec.json.Decoder(_Stored)
 
 
 def encode_settings(settings: StoredSettings, place: str, earlier: bytes = b"{}") -> bytes:
-    """Fields of `earlier` that we do not know are kept."""
+    """Encode the settings, and keep the unknown fields of the `earlier` document."""
     return edit(earlier, version=VERSION, retention_in=place or None, **vars(settings))
 
 
 def decode_settings(document: bytes, place: str) -> StoredSettings:
+    """Decode the settings. The retention counts only if it was set for this `place`."""
     stored = decode(_decoder, document)
     if stored.version != VERSION:
-        raise DamageError(f"it has version {stored.version}, and we know only {VERSION}")
+        raise DamageError(
+            f"it has version {stored.version}, but only version {VERSION} is supported"
+        )
     return StoredSettings(
         consistency_window=stored.consistency_window,
         retention=stored.retention if place and stored.retention_in == place else 0.0,

@@ -1,4 +1,7 @@
-"""The two escapings of Go that decide a tree's bytes: `strconv.Quote`, and JSON strings."""
+"""Escapes file names and strings exactly as Go does, since the bytes decide a tree's ID.
+
+There are two escapings: that of `strconv.Quote`, and that of JSON strings.
+"""
 
 import re
 
@@ -24,14 +27,14 @@ def json_string(text: str) -> str:
 
 
 def encode_name(name: bytes) -> str:
-    """A file name as the JSON string that stands in a tree."""
+    """Encode a file name as the JSON string that a tree contains."""
     if _NEEDS_ANY_ESCAPE.search(name) is None:
         return f'"{name.decode()}"'
     return json_string(quote(name))
 
 
 def quote(raw: bytes) -> str:
-    """`strconv.Quote`, without the outer quotes."""
+    """Escape bytes like Go's `strconv.Quote`, without the outer quotes."""
     return _NOT_PLAIN_ASCII.sub(_go_escape, as_text(raw))
 
 
@@ -42,7 +45,7 @@ def unquote(quoted: str) -> bytes:
 
 
 def shown(name: bytes | str) -> str:
-    """A name as it is, or quoted if it holds anything that a terminal would not show as text."""
+    """Return a name for display: unchanged, or quoted if it has unprintable characters."""
     text = as_text(name) if isinstance(name, bytes) else name
     if text.isprintable() and not text.startswith('"'):
         return text

@@ -1,6 +1,6 @@
-"""Times as Go writes them, from and to integer nanoseconds since 1970.
+"""Converts between Go's timestamp strings and integer nanoseconds since 1970.
 
-`datetime` will not do: it has neither nanoseconds nor the year 0.
+`datetime` is not enough for this: it has neither nanoseconds nor the year 0.
 """
 
 import re
@@ -24,12 +24,12 @@ _TIME = re.compile(
 
 
 def nanoseconds(moment: datetime) -> int:
-    """A naive one is local time."""
+    """Convert a `datetime` to nanoseconds since 1970. A naive one is read as local time."""
     return int(moment.replace(microsecond=0).timestamp()) * _SECOND + moment.microsecond * 1000
 
 
 def local_offset(ns: int) -> int:
-    """Seconds east of UTC in the local zone at that instant."""
+    """Return the local zone's offset at that time, in seconds east of UTC."""
     try:
         return time.localtime(ns // _SECOND).tm_gmtoff
     except (OverflowError, OSError, ValueError):
@@ -37,7 +37,7 @@ def local_offset(ns: int) -> int:
 
 
 def year_month_day(days: int) -> tuple[int, int, int]:
-    """The date of a day, counted from 1970."""
+    """Convert a number of days since 1970 to a date."""
     # The calendar repeats every 400 years, which brings any day into the range of `date`.
     cycles, days = divmod(days - _DAYS_TO_2000, _DAYS_IN_400_YEARS)
     day = _YEAR_2000 + timedelta(days)
@@ -45,21 +45,21 @@ def year_month_day(days: int) -> tuple[int, int, int]:
 
 
 def day_number(year: int, month: int, day: int) -> int:
-    """The reverse. Raises `ValueError` if there is no such day."""
+    """Convert a date to days since 1970. Raises `ValueError` if there is no such date."""
     cycles, year = divmod(year - 2000, 400)
     days = (date(2000 + year, month, day) - _YEAR_2000).days
     return days + cycles * _DAYS_IN_400_YEARS + _DAYS_TO_2000
 
 
 def format_time(ns: int, offset: int | None = None) -> str:
-    """In the local zone unless `offset` is given. Years are clamped to 0000 to 9999."""
+    """Format a time in the local zone, or at `offset`. The year is clamped to 0000 to 9999."""
     seconds, fraction = divmod(ns, _SECOND)
     clock, zone = _format_seconds(seconds, offset, time.tzname, time.timezone)
     return f"{clock}.{fraction:09d}".rstrip("0") + zone if fraction else clock + zone
 
 
 def parse_time(text: str) -> tuple[int, int]:
-    """(nanoseconds since 1970, seconds east of UTC)."""
+    """Parse a time into nanoseconds since 1970 and its offset in seconds east of UTC."""
     match = _TIME.fullmatch(text)
     if match is None:
         raise DamageError(f"{text[:40]!r} is not a time")
@@ -70,7 +70,7 @@ def parse_time(text: str) -> tuple[int, int]:
 
 @lru_cache(maxsize=4096)
 def _format_seconds(seconds: int, offset: int | None, *local_zone: object) -> tuple[str, str]:
-    """`local_zone` is only here to be part of the cache's key."""
+    """Format the date and time, and the zone. `local_zone` only serves as part of the cache key."""
     if offset is None:
         offset = local_offset(seconds * _SECOND)
     days, rest = divmod(seconds + offset, DAY)

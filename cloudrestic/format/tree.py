@@ -1,6 +1,6 @@
-"""Trees: the nodes of a directory as JSON, to the byte as restic 0.19 writes it.
+"""Encodes and decodes trees (directory listings), byte for byte as restic 0.19 writes them.
 
-A tree's ID is the hash of these bytes, so any other spelling would defeat deduplication.
+A tree's ID is the hash of its JSON, so any other formatting would defeat deduplication.
 """
 
 from base64 import b64encode
@@ -22,7 +22,7 @@ _BEFORE_IDS = len(',"content":[')
 
 
 class TreeBuilder:
-    """Takes nodes in the order of their names, and keeps only their encoded form."""
+    """Builds a tree from nodes that are added in name order, and keeps only their JSON."""
 
     def __init__(self) -> None:
         self._encoded = bytearray(b'{"nodes":[')
@@ -45,7 +45,7 @@ class TreeBuilder:
 
     @classmethod
     def of(cls, entries: Sequence[msgspec.Raw]) -> "TreeBuilder":
-        """One that has these already."""
+        """Return a builder that already contains these encoded entries."""
         builder = cls()
         builder._encoded += b",".join(entries)
         builder.last_name = decode_node(entries[-1]).name if entries else None
@@ -69,13 +69,13 @@ def encode_tree(nodes: Iterable[Node]) -> bytes:
 
 
 def decode_tree(tree: bytes) -> Iterator[Node]:
-    """Lazily, so that a huge directory costs little more than its JSON."""
+    """Yield a tree's nodes lazily, so that a huge directory takes little more than its JSON."""
     for entry in split_entries(tree):
         yield decode_node(entry)
 
 
 def split_entries(tree: bytes) -> list[msgspec.Raw]:
-    """The JSON of each node, which may have fields that we do not know."""
+    """Return the JSON of each node, including unknown fields."""
     return decode(_tree_decoder, tree).nodes or []
 
 
@@ -88,7 +88,7 @@ def join_entries(entries: Iterable[bytes | msgspec.Raw]) -> bytes:
 
 
 def tree_references(tree: bytes) -> Iterator[tuple[BlobType, bytes]]:
-    """All that the nodes refer to, whatever their types and however odd their other fields."""
+    """Yield every blob that the nodes refer to, without validating their types or other fields."""
     for node in decode(_references_decoder, tree).nodes or ():
         for id in node.content or ():
             yield BlobType.DATA, parse_id(id)
@@ -97,7 +97,7 @@ def tree_references(tree: bytes) -> Iterator[tuple[BlobType, bytes]]:
 
 
 def content_if_same(entry: bytes, file: Node) -> bytes | None:
-    """The entry's content, if the file with that content would be encoded as just this entry."""
+    """Return the entry's blob IDs if all its other fields are encoded exactly as for `file`."""
     head = _encode_head(file).encode()
     if entry.startswith(head):
         tail = entry[len(head) :]
@@ -127,7 +127,7 @@ def _encode_content(content: bytes | None) -> str:
 
 
 def _encode_head(n: Node) -> str:
-    """All that comes before the content."""
+    """Encode the fields that come before `content`."""
     mtime, atime, ctime = _encode_times(n)
     mode = f',"mode":{n.mode}' if n.mode else ""
     text = (
@@ -185,11 +185,15 @@ def _encode_rare_fields(n: Node) -> Iterator[str]:
 
 
 class _StoredXattr(msgspec.Struct, gc=False):
+    """The JSON of an extended attribute."""
+
     name: str = ""
     value: bytes | None = None
 
 
 class _StoredNode(msgspec.Struct, gc=False):
+    """The JSON of a node."""
+
     name: str = ""
     type: str = ""
     mode: UInt32 | None = None
@@ -215,15 +219,21 @@ class _StoredNode(msgspec.Struct, gc=False):
 
 
 class _StoredTree(msgspec.Struct):
+    """The JSON of a tree, with its nodes not yet decoded."""
+
     nodes: list[msgspec.Raw] | None = None
 
 
 class _NodeReferences(msgspec.Struct, gc=False):
+    """The fields of a node that refer to blobs."""
+
     content: list[str] | None = None
     subtree: str | None = None
 
 
 class _TreeReferences(msgspec.Struct):
+    """A tree of which only the references to blobs are decoded."""
+
     nodes: list[_NodeReferences] | None = None
 
 

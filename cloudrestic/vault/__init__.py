@@ -1,1 +1,1 @@
-"""The early Kopia format: a private vault, and a repository of blocks that users can share."""
+"""Implements Kopia's early format: a private vault, and a block repository that users share."""

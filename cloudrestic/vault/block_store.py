@@ -1,4 +1,7 @@
-"""Named blocks on a store: in folders as on Kopia's disks, or flat as in its buckets."""
+"""Reads and writes named blocks in a store, in Kopia's sharded or flat layout.
+
+Kopia shards the blocks into folders on disks, and keeps them flat in buckets.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -16,10 +19,12 @@ _KEYS_LOOKED_AT = 2000
 
 
 class Arrangement(NamedTuple):
+    """The layout that maps the names of blocks to the keys of a store."""
+
     shards: tuple[int, ...] | None
-    """The lengths of the folders' names. None is flat."""
+    """The length of the folder name at each level, or None for a flat layout."""
     prefix: str = ""
-    """Of every name."""
+    """The text that is put in front of every name."""
 
     def key(self, name: str) -> str:
         name, folders = self.prefix + name, ""
@@ -35,7 +40,10 @@ def usual_shards(store: Store) -> tuple[int, ...] | None:
 
 
 def detect_shards(store: Store, otherwise: tuple[int, ...] | None) -> tuple[int, ...] | None:
-    """A repository does not record them, and may have been copied from another kind of store."""
+    """Detect the sharding from the existing keys, or return `otherwise` if there are no blocks.
+
+    A repository does not record its sharding, and may have been copied from another kind of store.
+    """
     with store_errors():
         for info in itertools.islice(store.list(), _KEYS_LOOKED_AT):
             *folders, last = info.key.removesuffix(_SUFFIX).split("/")
@@ -52,6 +60,8 @@ def _is_block_name(name: str) -> bool:
 
 
 class BlockStore:
+    """A store whose objects are addressed by the names of blocks or of vault items."""
+
     def __init__(self, store: Store, arrangement: Arrangement) -> None:
         self.store = store
         self._arrangement = arrangement
@@ -60,7 +70,7 @@ class BlockStore:
         return f"{self.store.url}/{self._arrangement.key(name)}"
 
     def get(self, name: str, limit: int) -> bytes | None:
-        """Up to a byte more than the limit."""
+        """Read a block, or return None if it is missing. At most `limit + 1` bytes are read."""
         try:
             with store_errors():
                 return self.store.get(self._arrangement.key(name), 0, limit + 1)
@@ -79,7 +89,7 @@ class BlockStore:
             self.store.put(self._arrangement.key(name), data, if_absent=if_absent)
 
     def names(self) -> Iterator[str]:
-        """Those with the prefix, and without it."""
+        """Yield the names that have the layout's prefix, with that prefix removed."""
         shards, prefix = self._arrangement
         # Only buckets can list by a part of a name.
         is_folder = bool(shards) and len(prefix) == (shards or SHARDS)[0]

@@ -1,4 +1,4 @@
-"""The five object formats: how a block is named and encrypted."""
+"""Names and encrypts the blocks of a vault's repository, in each of the five object formats."""
 
 import hmac
 from typing import NamedTuple
@@ -10,10 +10,12 @@ from cloudrestic.vault.ids import Block
 
 
 class ObjectFormat(NamedTuple):
+    """How an object format derives a block's name and key from the HMAC of its content."""
+
     hash: str
     digest_size: int
     has_object_keys: bool = False
-    """The rest of the HMAC is the block's own key."""
+    """Whether the rest of the HMAC, after the name, is the block's own key."""
     has_master_key: bool = False
 
 
@@ -27,10 +29,12 @@ FORMATS = {
 DEFAULT_FORMAT = "ENCRYPTED_HMAC_SHA512_AES256"
 
 _CONSTANT_IV = b"kopiakopiakopiak"
-"""Safe, because a key is made from the one plaintext that it encrypts."""
+"""A constant IV is safe here, because each key derives from the only plaintext that it encrypts."""
 
 
 class BlockCodec:
+    """Names, encrypts and verifies the blocks of one repository."""
+
     def __init__(self, name: str, secret: bytes, master_key: bytes) -> None:
         self.format = FORMATS[name]
         self._secret = secret
@@ -41,7 +45,7 @@ class BlockCodec:
         return Block(mac[:size].hex(), mac[size:] if self.format.has_object_keys else b"")
 
     def seal(self, block: Block, plaintext: bytes) -> bytes:
-        """It is its own inverse."""
+        """Encrypt a block. The same operation also decrypts it."""
         if self.format.has_object_keys:
             key, iv = block.key, _CONSTANT_IV
         elif self.format.has_master_key:

@@ -1,4 +1,4 @@
-"""The vault's `repo` item: where the repository is, and its format and secrets."""
+"""Defines the vault's `repo` item, which holds the repository's location, format and secrets."""
 
 import os
 import posixpath
@@ -18,6 +18,8 @@ _Shard = Annotated[int, msgspec.Meta(ge=1, le=16)]
 
 
 class RepositoryFormat(msgspec.Struct, rename="camel", kw_only=True):
+    """The object format, the secrets and the size limits of a vault's repository."""
+
     version: Literal[1]
     object_format: str
     secret: bytes = b""
@@ -27,7 +29,7 @@ class RepositoryFormat(msgspec.Struct, rename="camel", kw_only=True):
 
     @classmethod
     def new(cls, object_format: str) -> Self:
-        """With Kopia's sizes."""
+        """Return a format with new random secrets and Kopia's default sizes."""
         return cls(
             version=1,
             object_format=object_format,
@@ -45,6 +47,8 @@ class RepositoryFormat(msgspec.Struct, rename="camel", kw_only=True):
 
 
 class _StoredLocation(msgspec.Struct, rename="camel", omit_defaults=True):
+    """The JSON fields of a store's location. Each type of store uses some of them."""
+
     path: str = ""
     dir_shards: Annotated[list[_Shard], msgspec.Meta(max_length=8)] | None = None
     bucket: str = ""
@@ -53,7 +57,10 @@ class _StoredLocation(msgspec.Struct, rename="camel", omit_defaults=True):
 
 
 class StoreConfig(msgspec.Struct):
-    """Kopia's `filesystem` and `gcs`, and for all other stores a type of our own."""
+    """The recorded location of a repository.
+
+    Its `type` is Kopia's `filesystem` or `gcs`, or `cloudrestic` for all other stores.
+    """
 
     type: str
     config: _StoredLocation
@@ -73,7 +80,10 @@ class StoreConfig(msgspec.Struct):
 
     @property
     def url(self) -> str | None:
-        """None for a kind that could run a program, which a stored item must not bring about."""
+        """The store's URL, or None if that kind of store could run a program.
+
+        Data from a vault must never cause a program to run.
+        """
         place = self.config
         if self.type == "filesystem":
             return f"local:{place.path}"
@@ -89,13 +99,15 @@ class StoreConfig(msgspec.Struct):
 
     @property
     def name_prefix(self) -> str:
-        """Kopia's prefix on GCS need not end in a slash."""
+        """The part of the prefix after its last slash. Kopia's GCS prefix need not end in one."""
         return posixpath.basename(self.config.prefix)
 
 
 class VaultConfig(msgspec.Struct):
+    """The content of the vault's `repo` item."""
+
     connection: StoreConfig | None
-    """None if the repository shares the vault's store."""
+    """The repository's location, or None if it shares the vault's store."""
     format: RepositoryFormat
 
 

@@ -1,7 +1,7 @@
-"""Whether a store holds a vault's repository. Blocks that went elsewhere would never be found.
+"""Checks that a store holds this vault's repository, since blocks written elsewhere are lost.
 
-The format has no sign of that, so a new repository gets a block of known content, whose name
-follows from the secret. In one that Kopia made, the root of any snapshot serves.
+The format has no marker for that, so a new repository gets a block of known content, whose name
+derives from the secret. In a repository that Kopia made, the root of any snapshot serves instead.
 """
 
 from collections.abc import Iterable
@@ -16,12 +16,14 @@ _SIGN = b"cloudrestic: the blocks are here"
 
 
 def put_sign(blocks: BlockStore, format: RepositoryFormat) -> None:
+    """Write the marker block, unless it exists."""
     block = (codec := format.codec()).identify(_SIGN)
     if blocks.size(block.name) is None:
         blocks.put(block.name, codec.seal(block, _SIGN))
 
 
 def expect_own(blocks: BlockStore, format: RepositoryFormat, roots: Iterable[str]) -> None:
+    """Raise unless the store has the marker block, or the block of one of the snapshot `roots`."""
     if blocks.size(format.codec().identify(_SIGN).name) is not None:
         return
     for root in roots:
@@ -31,5 +33,6 @@ def expect_own(blocks: BlockStore, format: RepositoryFormat, roots: Iterable[str
                 return
     raise RepositoryNotFoundError(
         f"{blocks.store.url} is not this vault's repository: it has none of its blocks",
-        "check --store, and that it is mounted; if the repository is lost, make a new vault",
+        "check `store`, and that its disk is mounted; if the repository is lost, create a new"
+        " vault",
     )

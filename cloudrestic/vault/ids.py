@@ -1,4 +1,4 @@
-"""Object IDs. One may hold a key, so errors never quote it."""
+"""Parses and formats the object IDs of a vault. An ID may contain a key, so no error quotes it."""
 
 import base64
 import binascii
@@ -9,13 +9,15 @@ from cloudrestic.errors import DamageError
 
 _BLOCK = r"([A-Za-z]?[0-9a-f]{32,64})(?:\.((?:[0-9a-f]{2}){1,64}))?"
 _STORED = re.compile(rf"(?:D|I([1-9][0-9]?),|L([1-9])){_BLOCK}")
-"""`L1` is how Kopia's document spells `I1,`."""
+"""The ID of a stored object. Kopia's format document writes `L1` for `I1,`."""
 _SECTION = re.compile(r"S([0-9]{1,18}),([0-9]{1,18}),(.*)", re.DOTALL)
 _NOT_TEXT = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _ASCII = bytes(range(0x80))
 
 
 class Block(NamedTuple):
+    """The name of a block, and its own key if the object format has such keys."""
+
     name: str
     key: bytes = b""
 
@@ -24,7 +26,11 @@ class Block(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """At level 0 the content is the block. Above, it is what the level below lists."""
+    """The ID of an object that is stored in blocks.
+
+    At level 0 the block is the content. At a higher level, the same ID one level lower is a list of
+    the content's parts.
+    """
 
     block: Block
     level: int = 0
@@ -35,13 +41,15 @@ class Stored(NamedTuple):
 
 
 class Section(NamedTuple):
+    """The ID of a byte range of another object, whose ID is `of`."""
+
     start: int
     length: int
     of: str
 
 
 def parse_object_id(text: str) -> bytes | Stored | Section:
-    """Bytes are inline content."""
+    """Parse an object ID. If the ID contains the content inline, return that content as bytes."""
     if text.startswith("T"):
         return text[1:].encode(errors="replace")
     if re.fullmatch(r"B[\w-]*", text, re.ASCII):
@@ -58,7 +66,10 @@ def parse_object_id(text: str) -> bytes | Stored | Section:
 
 
 def inline_id(content: bytes) -> str:
-    """Text, if by Kopia's reckoning that makes for shorter JSON."""
+    """Return an ID that contains the content: as text if Kopia would, or else as base64.
+
+    Kopia chooses text if it estimates that the JSON will be shorter.
+    """
     encoded = base64.urlsafe_b64encode(content).rstrip(b"=")
     escaped = sum(map(content.count, b'\\"\t\n\r'))
     cost = len(content) + escaped + 5 * len(content.translate(None, _ASCII))
@@ -71,7 +82,7 @@ def inline_id(content: bytes) -> str:
 
 
 def typable(id: str) -> str:
-    """The same object, without the quotes and line feeds of inline text."""
+    """Return an equivalent ID with inline text in base64, so that it has no quotes or newlines."""
     if match := _SECTION.fullmatch(id):
         return id[: match.start(3)] + _as_base64(match[3])
     return _as_base64(id)

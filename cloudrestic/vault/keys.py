@@ -1,4 +1,4 @@
-"""The vault's `format` item, and the sealing of all its other items."""
+"""Derives a vault's key as its `format` item specifies, and encrypts all its other items."""
 
 import hashlib
 import hmac
@@ -20,6 +20,8 @@ _SCRYPT = Cost(65536, 8, 1)
 
 
 class VaultFormat(msgspec.Struct):
+    """The vault's unencrypted `format` item, which says how the other items are encrypted."""
+
     version: Literal["1"]
     unique_id: bytes = msgspec.field(name="uniqueID")
     key_algo: Literal["scrypt-65536-8-1", "pbkdf2-sha256-100000"] = msgspec.field(name="keyAlgo")
@@ -35,7 +37,7 @@ class VaultFormat(msgspec.Struct):
         return _SCRYPT.derive(password, self.unique_id).encrypt
 
     def handle_of(self, root: bytes) -> str:
-        """A short name for an object ID, given as a JSON string, that tells nothing of its key."""
+        """Return a short name for an object ID, given as a JSON string, that hides its key."""
         mac = hmac.digest(self.unique_id, root, "sha256")
         first, second, third, fourth = (int.from_bytes(mac[i : i + 8]) for i in range(0, 32, 8))
         return f"v{first ^ second ^ third ^ fourth:016x}"
@@ -49,6 +51,8 @@ def decode_format(document: bytes) -> VaultFormat:
 
 
 class ItemCodec:
+    """Encrypts and decrypts the items of a vault."""
+
     def __init__(self, format: VaultFormat, key: bytes) -> None:
         def derive(purpose: bytes) -> bytes:
             return HKDF(SHA256(), 32, format.unique_id, purpose).derive(key)

@@ -1,4 +1,4 @@
-"""Manifests: the vault's record of each snapshot."""
+"""Defines and decodes manifests, which are a vault's records of its snapshots."""
 
 import hashlib
 import os
@@ -12,10 +12,12 @@ from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.format.times import UNSET, parse_time
 
 NAME = re.compile(r"[BS][0-9a-f]{40}\.[0-9a-f]{16}\.[0-9a-f]+")
-"""In June 2017 they came to start with S."""
+"""The name of a manifest. Kopia changed its first letter from B to S in June 2017."""
 
 
 class ManifestSource(msgspec.Struct, rename="camel"):
+    """The host, user and path that a snapshot was made of."""
+
     host: str = ""
     user_name: str = ""
     path: str = ""
@@ -27,16 +29,20 @@ class ManifestSource(msgspec.Struct, rename="camel"):
 
 
 class ManifestStats(msgspec.Struct, rename="camel", kw_only=True):
+    """The statistics that a manifest records."""
+
     repo: dict[str, int] = {}
     dir_count: int = 0
     file_count: int = 0
-    """Without those in bundles."""
+    """The number of files, not counting those in bundles."""
     total_size: int = 0
     bundle_count: int = 0
     total_bundle_size: int = 0
 
 
 class Manifest(msgspec.Struct, rename="camel", kw_only=True):
+    """The JSON of one snapshot in a vault."""
+
     source: ManifestSource
     description: str = ""
     start_time: str
@@ -48,6 +54,7 @@ class Manifest(msgspec.Struct, rename="camel", kw_only=True):
 
     @property
     def is_of_file(self) -> bool:
+        """Whether the snapshot is of a single file rather than a directory."""
         return not self.stats.dir_count and self.hash_cache == "B"
 
     def new_name(self) -> str:
@@ -56,8 +63,13 @@ class Manifest(msgspec.Struct, rename="camel", kw_only=True):
 
 
 class Record(NamedTuple):
+    """A manifest together with its view as a `Snapshot`."""
+
     snapshot: Snapshot
-    """The manifest in the terms of the rest of the program. Its IDs are hashes that we make up."""
+    """The manifest as a `Snapshot`.
+
+    Its `id` and `tree` are hashes that the vault does not store.
+    """
     manifest: Manifest
 
 

@@ -1,4 +1,4 @@
-"""Writing objects. An ID is known at once, while its blocks go up in the background."""
+"""Writes objects to a vault's repository, and uploads their blocks in the background."""
 
 import threading
 from collections.abc import Iterable
@@ -15,7 +15,10 @@ from cloudrestic.vault.streams import encode_list
 
 
 class ObjectWriter:
-    """Safe to use from many threads. All is stored when its `with` block has ended well."""
+    """Writes objects from any thread, and returns their IDs before their blocks are uploaded.
+
+    All blocks are stored once the `with` block has ended without an error.
+    """
 
     def __init__(self, vault: VaultSession) -> None:
         self.blocks_added = self.bytes_added = 0
@@ -30,7 +33,7 @@ class ObjectWriter:
         self._uploads = Workers(vault.job, "upload", threads, vault.settings.budget.total // 2)
 
     def write(self, content: Iterable[bytes], *, may_inline: bool) -> tuple[str, int]:
-        """Its ID and its size."""
+        """Write an object, and return its ID and its size."""
         stored, size = self._write(content, may_inline)
         return str(stored), size
 
@@ -47,7 +50,7 @@ class ObjectWriter:
             while len(rest) > largest:
                 parts.append((largest, str(self._put(bytes(memoryview(rest)[:largest])))))
                 del rest[:largest]
-            if len(parts) > limits.PIECES // 2:  # Its lists are parts too.
+            if len(parts) > limits.PIECES // 2:  # The lists count as pieces too.
                 raise InputError("a file is too large for this vault's blocks", "exclude it")
         if not parts and may_inline and len(rest) < max(self._format.max_inline_content_length, 1):
             return inline_id(bytes(rest)), len(rest)
@@ -71,7 +74,10 @@ class ObjectWriter:
         return Stored(block)
 
     def _upload(self, block: Block, plaintext: bytes) -> None:
-        """A block that is there is compared, not trusted: another user may have written it."""
+        """Upload a block.
+
+        An existing one is compared first, as another user may have written it.
+        """
         sealed = self._codec.seal(block, plaintext)
         if (there := self._shelf.get(block.name, len(sealed))) == sealed:
             return

@@ -1,4 +1,4 @@
-"""Reading objects. Every block is verified against its ID."""
+"""Reads objects from a vault's repository, and verifies every block against its ID."""
 
 import bisect
 import itertools
@@ -16,20 +16,22 @@ from cloudrestic.vault.ids import Block, Section, Stored, parse_object_id
 from cloudrestic.vault.streams import VaultEntry, decode_directory, decode_list
 
 DAMAGE_HINT = (
-    "put the block back from another copy, or run `vault backup --force` where its file still is;"
-    " `vault check` finds all damage"
+    "restore the block from another copy, or run `cloudrestic vault backup --force` where its file"
+    " still exists; `cloudrestic vault check` finds all damage"
 )
 
 KEPT_BYTES = 48 << 20
 
 
 def hint_for(error: DamageError) -> str:
-    """A sound block may hold what makes no sense."""
-    return DAMAGE_HINT if error.hint == DAMAGE_HINT else "`vault restore` brings back all the rest"
+    """Return the hint for damage. A block can be intact and still have invalid content."""
+    if error.hint == DAMAGE_HINT:
+        return DAMAGE_HINT
+    return "`cloudrestic vault restore` restores everything else"
 
 
 class Piece(NamedTuple):
-    """A stretch of a block, or of inline content."""
+    """A byte range of a block or of inline content."""
 
     holder: Block | bytes
     holder_size: int
@@ -38,7 +40,7 @@ class Piece(NamedTuple):
 
 
 class Pieces:
-    """An object's content."""
+    """An object's content, as a sequence of pieces."""
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
         self.all = pieces
@@ -46,7 +48,7 @@ class Pieces:
         self.size = self._ends[-1] if pieces else 0
 
     def cut(self, start: int, length: int) -> list[Piece]:
-        """Short at the end."""
+        """Return the pieces of a byte range. The range is cut off at the end of the object."""
         found, end = [], min(start + length, self.size)
         for number in range(bisect.bisect_right(self._ends, start), len(self.all)):
             if start >= end:
@@ -59,7 +61,7 @@ class Pieces:
 
 
 class VaultObjectReader:
-    """Safe to use from many threads."""
+    """Reads objects and directories, and caches recent blocks. It is thread-safe."""
 
     def __init__(self, shelf: BlockStore, format: RepositoryFormat, job: Job) -> None:
         self.connections = shelf.store.connections
@@ -70,7 +72,11 @@ class VaultObjectReader:
         self._recent = BlobCache(KEPT_BYTES)
 
     def pieces(self, id: str, size: int | None = None) -> Pieces:
-        """It reads lists, and a block only if `size` does not tell how long it is."""
+        """Resolve an object ID into pieces.
+
+        This reads the object's lists. It reads a data block only if its length is not known from
+        `size` or a list.
+        """
         return self._resolve(parse_object_id(id), size, 0, itertools.count())
 
     def directory(self, id: str) -> list[VaultEntry]:
@@ -83,7 +89,7 @@ class VaultObjectReader:
         return map_ahead(load, pieces, 2) if len(pieces) > 1 else map(load, pieces)
 
     def load(self, piece: Piece, *, keep: bool = False) -> bytes:
-        """All of its holder."""
+        """Return the whole block or inline content that holds the piece."""
         if isinstance(holder := piece.holder, bytes):
             return holder
         data = self._block(holder, keep=keep)
@@ -92,7 +98,7 @@ class VaultObjectReader:
         return data
 
     def fault_of_presence(self, piece: Piece) -> DamageError | None:
-        """Without reading it."""
+        """Return an error if the piece's block is missing or has the wrong size. It is not read."""
         if isinstance(holder := piece.holder, bytes):
             return None
         self._job.check()
@@ -137,7 +143,7 @@ class VaultObjectReader:
             try:
                 data = self._fetch(block)
             except DamageError:
-                data = self._fetch(block)  # It may have been altered on the way.
+                data = self._fetch(block)  # It may have been corrupted in transit.
             if keep:
                 self._recent.put(key, data)
         return data

@@ -1,4 +1,4 @@
-"""Finding a vault, creating one, and opening it and its repository."""
+"""Finds, creates and opens a vault and its repository."""
 
 import os
 from collections.abc import Mapping
@@ -36,13 +36,15 @@ from cloudrestic_backends.local.store import LocalStore
 COLOCATED = "VLT"
 
 _ARRANGEMENTS = [Arrangement(s, prefix) for s in (SHARDS, None) for prefix in ("", COLOCATED)]
-_ANOTHER_COPY = "put it back from another copy of the vault"
+_ANOTHER_COPY = "restore it from another copy of the vault"
 
 
 class Secret(NamedTuple):
+    """The password or the raw key that opens a vault."""
+
     value: bytes
     is_key: bool
-    """It is the vault's key itself, and no password."""
+    """Whether `value` is the vault's key itself rather than a password."""
 
     def __repr__(self) -> str:
         return "<secret>"
@@ -50,6 +52,8 @@ class Secret(NamedTuple):
 
 @dataclass(frozen=True)
 class BlockLocation:
+    """A store, and the layout of the blocks or items in it."""
+
     site: Site
     arrangement: Arrangement
 
@@ -59,6 +63,8 @@ class BlockLocation:
 
 @dataclass(frozen=True)
 class OpenedVault:
+    """The locations, formats and keys of an open vault and its repository."""
+
     vault: BlockLocation
     repository: BlockLocation
     format: VaultFormat
@@ -71,7 +77,10 @@ class OpenedVault:
 
 
 def find_vault(site: Site, job: Job) -> tuple[BlockLocation, bytes] | None:
-    """And its `format` item. Raises for a repository of today's Kopia."""
+    """Return the vault's location and its `format` item, or None if there is no vault.
+
+    Raises `InputError` for a repository in Kopia's current format.
+    """
     if not site.store.takes_any_key:
         return None
     store = _reliable(site, job, reached=False)
@@ -83,7 +92,7 @@ def find_vault(site: Site, job: Job) -> tuple[BlockLocation, bytes] | None:
 
 
 def open_vault(site: Site, secret: Secret, store: str | None, job: Job) -> OpenedVault:
-    """`store` overrides where the repository is."""
+    """Open a vault and its repository. `store` overrides the repository's recorded location."""
     if (found := find_vault(site, job)) is None:
         raise RepositoryNotFoundError(
             f"there is no vault at {site.store.url}", _hint_for_no_vault(_reliable(site, job))
@@ -105,10 +114,12 @@ def open_vault(site: Site, secret: Secret, store: str | None, job: Job) -> Opene
 def create_vault(
     site: Site, secret: Secret, repository: BlockLocation | None, format: RepositoryFormat, job: Job
 ) -> OpenedVault:
-    """Without a place for the repository, it shares the vault's."""
+    """Create a vault. If `repository` is None, the repository shares the vault's store."""
     for each in [site, *([repository.site] if repository else [])]:
         if not each.store.takes_any_key:
-            raise InputError(f"{each.store.url} takes only restic's files", "choose another store")
+            raise InputError(
+                f"{each.store.url} can hold only a restic repository", "choose another store"
+            )
     shards = usual_shards(site.store)
     vault = BlockLocation(site, Arrangement(shards, "" if repository else COLOCATED))
     _expect_empty(site, job)
@@ -116,13 +127,13 @@ def create_vault(
     if repository:
         connection = StoreConfig.to(repository.site.store, *repository.arrangement)
         if any(name.endswith(".endpoint") for name in repository.site.options):
-            job.warn("the vault records no options: give the endpoint to every command")
+            job.warn("the vault does not record store options, so give the endpoint every time")
     own = VaultFormat.new()
     items = ItemCodec(own, secret.value if secret.is_key else own.key_from(secret.value))
     shelf = vault.shelf(job)
     repository = _shareable(repository or BlockLocation(site, Arrangement(shards)))
     identity.put_sign(repository.shelf(job), format)
-    # In this order and only if absent, so that of two at once, one fails before it can do harm.
+    # The order and `if_absent` make one of two concurrent calls fail before it can do harm.
     shelf.put(
         "repo", items.seal(msgspec.json.encode(VaultConfig(connection, format))), if_absent=True
     )
@@ -131,14 +142,14 @@ def create_vault(
 
 
 def new_repository(url: str, vault: Site, job: Job) -> BlockLocation | None:
-    """None if that is where the vault is to be."""
+    """Prepare an empty location for a new repository. Return None if it is the vault's own."""
     with ExitStack() as undo:
         site = find_site(url, vault.options, vault.settings)
         undo.callback(site.store.close)
         if _is_same(site.store, vault.store):
             return None
         if site.store.takes_any_key:
-            _expect_empty(site, job, "to share a repository, use --join with a vault that has it")
+            _expect_empty(site, job, "to share a repository, set `join` to a vault that uses it")
         undo.pop_all()
     return BlockLocation(site, Arrangement(usual_shards(site.store)))
 
@@ -146,13 +157,13 @@ def new_repository(url: str, vault: Site, job: Job) -> BlockLocation | None:
 def located(
     url: str, options: Mapping[str, str], vault: Site, job: Job, usual: Arrangement | None = None
 ) -> BlockLocation:
-    """A repository that exists."""
+    """Return the location of an existing repository, with its detected layout."""
     site = find_site(url, options, vault.settings)
     store = _reliable(site, job, reached=False)
     if store.directory and not os.path.isdir(store.directory):
         raise RepositoryNotFoundError(
             f"the vault's repository is not at {shown(store.url)}",
-            "name its place with --store, or in a copy with --from-store",
+            "give its location as `store`, or run `cloudrestic copy --from-store URL` when copying",
         )
     _refuse_modern_kopia(store)
     shards = detect_shards(store, usual.shards if usual else usual_shards(store))
@@ -161,9 +172,9 @@ def located(
 
 def _hint_for_no_vault(store: Store) -> str:
     if BlockStore(store, Arrangement(None)).size("config") is not None:
-        return "that is a restic repository: leave out `vault`"
+        return "that is a restic repository: open it as a repository, not as a vault"
     if store.takes_any_key and any(BlockStore(store, each).size("repo") for each in _ARRANGEMENTS):
-        return f"its item `format` is missing: {_ANOTHER_COPY}"
+        return f"its item 'format' is missing: {_ANOTHER_COPY}"
     return "check the location, or create one with `cloudrestic vault init`"
 
 
@@ -177,7 +188,7 @@ def _repository_of(
     if connection.url is None:
         raise InputError(
             f"the vault's repository is in a store of the kind {shown(connection.type[:40])}",
-            "name it with --store",
+            "give its location as `store`",
         )
     shards = None if connection.type == "gcs" else tuple(connection.config.dir_shards or SHARDS)
     usual = (
@@ -188,6 +199,7 @@ def _repository_of(
 
 
 def _shareable(place: BlockLocation) -> BlockLocation:
+    """Make new files of a local repository readable by the group if its folder is."""
     if isinstance(store := place.site.store, LocalStore):
         store.share_like = ""
     return place
@@ -202,7 +214,7 @@ def _load_config(shelf: BlockStore, items: ItemCodec, secret: Secret) -> VaultCo
         what = "key" if secret.is_key else "password"
         raise WrongPasswordError(
             f"wrong {what}: it does not open the vault at {shelf.store.url}",
-            f"check the {what}; if it is right, the vault's item `repo` is damaged",
+            f"check the {what}; if it is right, the vault's item 'repo' is damaged",
         ) from None
     try:
         return decode_config(document)
@@ -232,7 +244,7 @@ def _refuse_modern_kopia(store: Store) -> None:
         for s in (SHARDS, None)
     ):
         raise InputError(
-            f"{store.url} is a repository of today's Kopia, which is another format",
+            f"{store.url} is a repository in Kopia's current format, which is not supported",
             "only Kopia's vaults of 2016 and 2017 can be read; restore this one with kopia",
         )
 

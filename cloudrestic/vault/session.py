@@ -1,4 +1,4 @@
-"""An open vault, as one operation sees it."""
+"""Gives one operation access to an open vault: lists, finds and saves its snapshots."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -24,12 +24,12 @@ from cloudrestic.vault.opening import OpenedVault
 from cloudrestic.vault.streams import quoted
 
 _MARKS = "M"
-"""Items of our own, which Kopia passes over."""
+"""The name prefix of cloudrestic's own items, which Kopia ignores."""
 _string_decoder = msgspec.json.Decoder(str)
 
 
 class VaultSession:
-    """There are no locks: nothing is ever deleted."""
+    """One operation's access to a vault. It takes no lock, because nothing is ever deleted."""
 
     def __init__(self, access: OpenedVault, job: Job) -> None:
         self.job = job
@@ -49,7 +49,10 @@ class VaultSession:
         return map_ahead(self._record, self._names(), self._items.store.connections)
 
     def choose(self, filter: SnapshotFilter, *, must: bool) -> list[Record]:
-        """Oldest first. A damaged manifest is only a warning, unless all `must` be there."""
+        """Return the snapshots that match the filter, oldest first.
+
+        A damaged manifest raises `DamageError` if `must` is true, and is otherwise only a warning.
+        """
         found = []
         for record in self.records():
             if isinstance(record, Record):
@@ -61,7 +64,7 @@ class VaultSession:
         return sorted(found, key=lambda record: in_order(record.snapshot))
 
     def find(self, name: str, filter: SnapshotFilter) -> Record:
-        """By the start of its ID, or `latest`."""
+        """Find a snapshot by the start of its ID, or by the name `latest`."""
         if name == LATEST:
             if found := self.choose(filter, must=True):
                 return found[-1]
@@ -88,7 +91,7 @@ class VaultSession:
             raise DamageError(f"cannot read the handle {handle}: {error}") from None
 
     def marks_of(self, record: Record) -> bytes:
-        """What `save` was given with it, if it is still the last snapshot of its source."""
+        """Return the `marks` saved with this snapshot, if it is still its source's latest."""
         id = record.snapshot.id.encode()
         with suppress(DamageError):
             item = self._load(_MARKS + record.manifest.source.digest, limits.LISTING)
@@ -97,7 +100,7 @@ class VaultSession:
         return b""
 
     def save(self, manifest: Manifest, marks: bytes = b"") -> Record:
-        """All its blocks must be stored by now."""
+        """Save a snapshot's manifest. All its blocks must be stored already."""
         root, seal = quoted(manifest.root).encode(), self._access.items.seal
         manifest.handle = self._access.format.handle_of(root)
         try:
@@ -127,7 +130,7 @@ class VaultSession:
             return DamageError(
                 f"snapshot {short(manifests.snapshot_id(name))} in {self._items.url(name)}"
                 f" is damaged: {error}",
-                "put it back from another copy of the vault, or delete it",
+                "restore it from another copy of the vault, or delete it",
             )
 
     def _load(self, name: str, limit: int = limits.ITEM) -> bytes:

@@ -1,4 +1,7 @@
-"""Lists and directories, to the byte as Kopia writes them: their IDs are hashes of this text."""
+"""Encodes and decodes a vault's directories and part lists, byte for byte as Kopia does.
+
+Their IDs are hashes of this JSON, so the formatting must match exactly.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,13 +20,15 @@ _SHORT = {'"': '\\"', "\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"}
 _Size = (
     Annotated[int, msgspec.Meta(ge=0)] | Annotated[str, msgspec.Meta(pattern=r"\A[0-9]{1,18}\Z")]
 )
-"""Kopia's document quotes it."""
+"""A size. Kopia's format document writes it as a string."""
 
 
 class VaultEntry(msgspec.Struct, frozen=True, kw_only=True, gc=False):
+    """One entry of a directory in a vault."""
+
     name: str
     type: Literal["f", "d", "s", "b"]
-    """File, directory, symlink or bundle."""
+    """The kind of entry: file, directory, symlink, or bundle of small files."""
     permissions: int = 0
     size: int = 0
     mtime_ns: int = 0
@@ -34,6 +39,8 @@ class VaultEntry(msgspec.Struct, frozen=True, kw_only=True, gc=False):
 
 
 class _Entry(msgspec.Struct):
+    """The JSON of a directory entry."""
+
     name: str = ""
     type: Literal["f", "d", "s", "b"] = "f"
     mode: Annotated[str, msgspec.Meta(pattern=r"\A[0-7]{1,11}\Z")] = "0"
@@ -46,12 +53,16 @@ class _Entry(msgspec.Struct):
 
 
 class _Link(msgspec.Struct):
+    """The JSON of one part in a list: its object ID, its start and its length."""
+
     o: str
     start: _Size = msgspec.field(default=0, name="s")
     length: _Size = msgspec.field(default=0, name="l")
 
 
 class _Stream(msgspec.Struct, Generic[T]):
+    """The JSON that wraps the entries of a directory or a list."""
+
     stream: str
     entries: list[T]
 
@@ -66,7 +77,7 @@ def quoted(text: str) -> str:
 
 
 def encode_list(parts: Iterable[tuple[int, str]]) -> bytes:
-    """From the length and the ID of each."""
+    """Encode the list of an object's parts, from the length and the ID of each."""
     entries, start = [], 0
     for length, id in parts:
         entries.append("{" + f'"s":{start},' * bool(start) + f'"l":{length},"o":{quoted(id)}}}')
@@ -98,7 +109,7 @@ def _framed(kind: str, entries: Sequence[str]) -> bytes:
 
 def _entries(stream: _Stream[T], kind: str) -> list[T]:
     if stream.stream != f"kopia:{kind}":
-        raise DamageError(f"it is no kopia:{kind}")
+        raise DamageError(f"it is not a kopia:{kind}")
     return stream.entries
 
 

@@ -1,6 +1,6 @@
-"""A vault's snapshot as nodes and blobs, so that the walk and the restorer can read it.
+"""Presents a vault's snapshot as nodes and blobs, so that the usual walk and restore can read it.
 
-The IDs of these trees and blobs are no hashes, but numbers that hold for one reader.
+The IDs of these trees and blobs are not hashes, but numbers that are valid for one reader only.
 """
 
 import hashlib
@@ -26,12 +26,14 @@ from cloudrestic.vault.streams import VaultEntry
 T = TypeVar("T", bound=Hashable)
 
 _ID = struct.Struct("<QQQ8x")
-"""A number in a table, an offset and a length."""
+"""The form of an ID: an index into one of the reader's tables, an offset and a length."""
 _KINDS = {"f": stat.S_IFREG, "d": stat.S_IFDIR, "s": stat.S_IFLNK}
 _LONGEST_LINK = 4095
 
 
 class _Numbering(Generic[T]):
+    """A thread-safe table that gives each distinct item a number."""
+
     def __init__(self) -> None:
         self.items: list[T] = []
         self._numbers: dict[T, int] = {}
@@ -45,18 +47,20 @@ class _Numbering(Generic[T]):
 
 
 class VaultReader:
+    """Reads a vault's directories as trees, and its pieces as blobs."""
+
     is_local = False
-    """A bundle is read whole, so its files are best planned together."""
+    """This is false because a bundle is read whole, so its files are best planned together."""
 
     def __init__(self, objects: VaultObjectReader) -> None:
         self.connections = objects.connections
         self.objects = objects
         self._directories = _Numbering[str | VaultEntry]()
-        """By their object IDs. An entry stands for a directory with just that file."""
+        """The directories, by object ID. A `VaultEntry` means a directory with only that file."""
         self._holders = _Numbering[tuple[Block | bytes, int] | DamageError]()
 
     def root(self, record: Record) -> bytes:
-        """The snapshot of a file keeps neither its mode nor its time."""
+        """Return the root tree's ID. A snapshot of a single file records no mode or time for it."""
         manifest = record.manifest
         if not manifest.is_of_file:
             return self._tree(manifest.root)
@@ -72,11 +76,11 @@ class VaultReader:
         return self._tree(file)
 
     def nodes(self, tree_id: bytes) -> Iterator[Node]:
-        """In the order of their names."""
+        """Return the nodes of a tree, sorted by name."""
         return iter([node for node, _ in self.listing(tree_id)])
 
     def listing(self, tree_id: bytes) -> list[tuple[Node, str]]:
-        """Each with its object ID."""
+        """Return the nodes of a tree, sorted by name, each with its object ID."""
         directory = self._directories.items[_ID.unpack(tree_id)[0]]
         found = []
         for entry in (
@@ -93,7 +97,7 @@ class VaultReader:
         return list(map(self._piece, file.blob_ids()))
 
     def locate(self, type: BlobType, id: bytes) -> list[BlobLocation]:
-        """All blobs of a block have its whole length, so that they come in one span."""
+        """Locate a blob. Each blob claims its whole block, so that they are read as one span."""
         piece = self._piece(id)
         return [BlobLocation(_ID.unpack(id)[0], 0, min(piece.holder_size, MAX_SPAN), piece.length)]
 
@@ -109,7 +113,7 @@ class VaultReader:
         return _ID.pack(self._directories.number(directory), 0, 0)
 
     def _node(self, entry: VaultEntry, id: str, whole: Callable[[], Pieces], start: int) -> Node:
-        """A file's inode stands for its content, so that a copy can tell what is unchanged."""
+        """Make a node. A file's inode is a hash of its object ID, so a copy can detect changes."""
         type, mode = type_and_mode(_KINDS[entry.type] | entry.permissions)
         is_file = type == "file"
         return Node(
@@ -130,7 +134,11 @@ class VaultReader:
         )
 
     def _content(self, whole: Callable[[], Pieces], start: int, size: int) -> bytes:
-        """A file whose list is damaged gets a blob that says so, and spares its neighbours."""
+        """Return a file's blob IDs.
+
+        If its list is damaged, it gets one blob that fails when read, so other files are
+        unaffected.
+        """
         number = self._holders.number
         try:
             pieces = whole().cut(start, size)

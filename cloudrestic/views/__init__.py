@@ -1,1 +1,1 @@
-"""Front ends that show a store or a repository to other programs."""
+"""Exposes repositories to other programs, as a mount, an fsspec file system or a REST server."""

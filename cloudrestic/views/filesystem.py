@@ -1,4 +1,4 @@
-"""Snapshots through fsspec: `cloudrestic://latest/data/sales.csv`."""
+"""Reads snapshots through fsspec, with URLs such as `cloudrestic://latest/data/sales.csv`."""
 
 import errno
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,10 +23,11 @@ _LINE_BLOCK = 16 << 10
 
 
 class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
-    """Read-only. The first part of a path is `latest` or the start of a snapshot's ID.
+    """A read-only fsspec file system of a repository's snapshots.
 
-    `repository` is a URL, with `password`, `options` and `settings` as `cloudrestic.open` takes
-    them; or a `Repository` that is open. `hosts`, `tags` and `paths` choose among the snapshots.
+    The first part of a path is `latest` or the start of a snapshot's ID. `repository` is an open
+    `Repository`, or a URL with `password`, `options` and `settings` as for `cloudrestic.open`.
+    `hosts`, `tags` and `paths` filter the snapshots.
     """
 
     protocol = "cloudrestic"
@@ -48,7 +49,10 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
             "listings_expiry_time",
             "max_paths",
         }:
-            raise InputError(f"there is no storage option {min(unknown)}", "see docs/reading.md")
+            raise InputError(
+                f"there is no storage option {min(unknown)}",
+                "use repository, password, options, settings, hosts, tags or paths",
+            )
         super().__init__(**of_fsspec)
         self._filter = SnapshotFilter(hosts=hosts, tags=tags, paths=paths)
         if not isinstance(repository, Repository):
@@ -68,6 +72,7 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return stripped.lstrip("/") if isinstance(stripped, str) else stripped
 
     def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
+        """List a directory, as `info` dicts or as names. The root lists the snapshots."""
         if not (path := self._strip_protocol(path)):
             snapshots = self._browser.snapshots(self._filter)
             named = {s.short_id: s for s in snapshots} | (
@@ -86,6 +91,10 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return entries if detail else [entry["name"] for entry in entries]
 
     def info(self, path: str, **_: Any) -> dict[str, Any]:
+        """Return the name, size, type, mtime, mode and owner of a path, following symlinks.
+
+        Raises `FileNotFoundError` if the snapshot or the path does not exist.
+        """
         path = self._strip_protocol(path)
         if not path:
             return _details(path, folder(0))
@@ -94,13 +103,17 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return _details(path, node) | {"islink": entry.type == "symlink"}
 
     def exists(self, path: str, **_: Any) -> bool:
-        """fsspec's own would take damage, or a store that is down, for a no."""
+        """Return whether the path exists.
+
+        Unlike fsspec's default, this raises an error if the repository is damaged or unreachable.
+        """
         try:
             return bool(self.info(path))
         except OSError:
             return False
 
     def modified(self, path: str) -> datetime:
+        """Return the modification time of a path, in UTC."""
         return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
 
     def _open(self, path: str, mode: str = "rb", **_: Any) -> "_File":
@@ -111,12 +124,13 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return _File(self, path, node)
 
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Raise `OSError`, because snapshots are read-only."""
         raise OSError(errno.EROFS, "snapshots cannot be changed")
 
     mkdir = makedirs = rmdir = rm = rm_file = mv = cp_file = touch = _refuse
 
     def _look_up(self, path: str) -> tuple[Node, Node]:
-        """The snapshot's root, and the node. `latest` is looked up each time."""
+        """Return the snapshot's root and the path's node. `latest` is resolved on each call."""
         name, _, rest = path.partition("/")
         with _naming(path):
             try:
@@ -127,7 +141,10 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return root, self._browser.look_up(root, as_bytes(rest), follow=True)
 
     def _describe(self, root: Node, path: str, node: Node) -> dict[str, Any]:
-        """A symlink to a file passes for it. One to a directory does not, so that walks end."""
+        """Describe a node. A symlink to a file counts as that file.
+
+        A symlink to a directory does not count as a directory, so that a walk cannot loop.
+        """
         if node.type != "symlink":
             return _details(path, node)
         link = {"islink": True, "destination": as_text(node.link_target)}
@@ -139,6 +156,8 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
 
 class _File(AbstractBufferedFile):  # type: ignore[misc]
+    """An open file of a snapshot."""
+
     def __init__(self, fs: SnapshotFileSystem, path: str, node: Node) -> None:
         self._content = fs._browser.open(node)
         size = self._content.size
@@ -160,7 +179,7 @@ def _details(path: str, node: Node) -> dict[str, Any]:
         "uid": node.uid,
         "gid": node.gid,
         "islink": False,
-        # fsspec tells by a hash of all this whether a cached copy is still good.
+        # fsspec hashes these details to tell whether a cached copy is still valid.
         "content_id": blob_id(node.content or node.subtree or b"").hex(),
     }
 

@@ -78,7 +78,7 @@ def test_a_key_file_that_is_not_one_is_named_but_not_quoted(tmp_path):
 
 def test_an_upload_carries_its_checksum_and_is_withdrawn_if_the_server_has_another(mock):
     mock.intercept = lambda request: as_json({"name": "k", "crc32c": "AAAAAA=="})
-    with pytest.raises(TransientError, match="altered"):
+    with pytest.raises(TransientError, match="corrupted in transit"):
         open_store("gs://bucket").put("k", b"hello", if_absent=True)
     upload, removal = mock.requests
     assert base64.b64encode(google_crc32c.value(b"hello").to_bytes(4)) in upload.body

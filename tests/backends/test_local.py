@@ -64,7 +64,7 @@ def test_the_group_gets_new_files_only_if_it_may_read_config(store, tmp_path, co
 
 def test_no_key_leads_out_of_the_folder(store):
     for key in ("../x", "/x", "a/../../x"):
-        with pytest.raises(StoreError, match="leads out"):
+        with pytest.raises(StoreError, match="points outside"):
             store.put(key, b"")
 
 

@@ -134,7 +134,7 @@ def test_no_store_believes_a_range_that_is_misplaced_or_short(mock, monkeypatch,
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", mock.endpoint)
     store = open_store({"rest": f"rest:{mock.endpoint}", "s3": mock.url, "gs": "gs://b"}[scheme])
     mock.intercept = lambda request: Reply(body=b"0123456789")
-    with pytest.raises(StoreError, match="another range"):
+    with pytest.raises(StoreError, match="a different range"):
         store.get(KEY, 5, 20)
     mock.intercept = lambda r: Reply(
         206, b"0123456789", (("Content-Range", "bytes 0-99/100"),), cut_at=10

@@ -54,7 +54,7 @@ def test_over_tls_an_upload_has_no_framing_and_carries_its_md5(tmp_path):
     with running_mock_s3(context) as mock:
         with pytest.raises(StoreError) as raised:
             connect(mock).get("k")
-        assert "--cacert" in raised.value.hint
+        assert "`ca_files`" in raised.value.hint
         connect(mock, transport=Transport(ca_files=[certificate, certificate])).put("k", b"hello")
         assert connect(mock, transport=Transport(insecure_tls=True)).get("k") == b"hello"
     (put,) = mock.sent("PUT")
@@ -76,7 +76,7 @@ def test_a_server_that_alters_uploads_is_caught_at_the_first(mock):
         request.body = b"5\r\n%b\r\n0\r\n" % request.body
 
     mock.intercept = frame
-    with pytest.raises(StoreError, match="other bytes than were sent"):
+    with pytest.raises(StoreError, match="different bytes than were sent"):
         connect(mock).put("k", b"hello")
     assert mock.objects == {}
 
@@ -132,7 +132,7 @@ def test_retries_end_and_end_sooner_if_the_server_never_answered(mock):
 
 def test_a_server_that_ignores_ranges_is_not_believed(mock):
     mock.intercept = lambda request: Reply(body=b"0123456789")
-    with pytest.raises(StoreError, match="another range"):
+    with pytest.raises(StoreError, match="a different range"):
         connect(mock).get("k", 5, 2)
 
 
@@ -270,7 +270,7 @@ def test_a_repository_needs_no_right_on_the_bucket_but_listing(mock):
 def test_an_answer_that_is_not_s3s_is_no_success(mock, step):
     nonsense = Reply(body=b"<Welcome/>")
     mock.intercept = lambda r: r.method == "POST" and step in r.query and nonsense
-    with pytest.raises(StoreError, match="the answer has no"):
+    with pytest.raises(StoreError, match="the response has no"):
         connect(mock, PARTS).put("k", noise(6 * MIB))
 
 

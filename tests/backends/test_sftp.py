@@ -93,7 +93,7 @@ def test_no_refusal_is_lost(connect, tmp_path, refused):
 
 
 def test_a_server_that_refuses_chmod_works_and_one_that_refuses_folders_says_so(connect, tmp_path):
-    with pytest.raises(DeniedError, match="cannot be made"):
+    with pytest.raises(DeniedError, match="cannot be created"):
         connect(f"{SFTP_SERVER} -P mkdir").put("a/b/k", b"x")
     connect(f"{SFTP_SERVER} -P fsetstat,setstat").put("a/b/k", b"x")
     assert (tmp_path / "r/a/b/k").read_bytes() == b"x"

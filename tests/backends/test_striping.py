@@ -90,7 +90,7 @@ def test_parts_that_do_not_add_up_never_pass():
         lose_a_part(mock)
         store.put("a", DATA)
         assert mock.objects["a"] == DATA
-        with pytest.raises(StoreError, match="did not add up"):
+        with pytest.raises(StoreError, match="joined parts have the wrong size"):
             store.put("b", DATA * 3)
 
 

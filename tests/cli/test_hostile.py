@@ -58,7 +58,7 @@ def test_a_blob_that_claims_4_gib_is_refused(cli, repo):
         "uncompressed_length": 2**32 - 1,
     }
     plant_document(repo, "index", {"packs": [{"id": "b" * 64, "blobs": [blob]}]})
-    assert "beyond the limits" in capped("prune", code=1)
+    assert "a length that is out of range" in capped("prune", code=1)
 
 
 def test_1100_levels_make_the_round_trip(cli, source, out):

@@ -210,7 +210,7 @@ def test_an_fsspec_url_is_a_source(repo, source, out):
         ("backup s3://backups/x .", "by itself"),
         ("backup s3://key:hunter2@backups/x", "URL is not valid"),
         ("backup s3://backups/x --ignore-inode", "not for buckets"),
-        ("backup s3://backups/x --source-option gs.project=p", "not for a s3://"),
+        ("backup s3://backups/x --source-option gs.project=p", "does not apply to s3://"),
         ("backup s3://backups/x --source-option regoin=hunter2", "s3.regoin is not known"),
         ("backup . --source-option region=x", "is for a bucket"),
         ("backup nothing://x", "no store for"),

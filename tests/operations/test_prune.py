@@ -341,4 +341,4 @@ def test_snapshots_on_a_disk_that_is_not_mounted_are_not_taken_for_forgotten(
     path.rename(tmp_path / "elsewhere")
     path.symlink_to(tmp_path / "not mounted")
     for command in ("check", "prune"):
-        assert "is a symlink to something" in cli(*place.flags, command, code=1).err
+        assert "is a symlink whose target does not exist" in cli(*place.flags, command, code=1).err

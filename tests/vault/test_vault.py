@@ -306,10 +306,10 @@ def test_other_kinds_of_repository_and_bad_input_are_told_apart(
     write(tmp_path, {"new/kopia.repository.f": "{}", "key": "zz"})
     modern = tmp_path / "new"
     for line, code, complaint in [
-        (f"-r {modern} vault snapshots", 1, "today's Kopia"),
-        (f"-r {modern} vault init", 1, "today's Kopia"),
-        (f"vault snapshots --store {modern}", 1, "today's Kopia"),
-        (f"-r {repo.url} copy --from-repo {modern}", 1, "today's Kopia"),
+        (f"-r {modern} vault snapshots", 1, "Kopia's current format"),
+        (f"-r {modern} vault init", 1, "Kopia's current format"),
+        (f"vault snapshots --store {modern}", 1, "Kopia's current format"),
+        (f"-r {repo.url} copy --from-repo {modern}", 1, "Kopia's current format"),
         (f"-r {repo.url} vault check", 10, "restic repository"),
         ("vault init", 1, "not empty"),
         (f"vault ls --key-file {tmp_path}/key", 1, "hex"),
@@ -425,4 +425,4 @@ def test_the_main_commands_tell_a_vault_and_leave_it_alone(vault, cli):
     assert "put `vault` before" in cli("snapshots", code=10).err
     assert "Kopia vault" in cli("init", code=1).err
     Path(vault.url, "format.f").unlink()
-    assert "`format` is missing" in cli("vault", "snapshots", code=10).err
+    assert "'format' is missing" in cli("vault", "snapshots", code=10).err

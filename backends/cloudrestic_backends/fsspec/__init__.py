@@ -1,1 +1,1 @@
-"""The store and the bucket for any protocol that fsspec supports."""
+"""Adapts any protocol that fsspec supports, as a store or as the source of a backup."""

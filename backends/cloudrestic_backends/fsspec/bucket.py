@@ -1,4 +1,4 @@
-"""Any file system of fsspec as the source of a backup."""
+"""Reads any fsspec file system as the source of a backup."""
 
 import posixpath
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -15,21 +15,22 @@ from cloudrestic_backends.fsspec.store import OBJECT_STORES, FsspecStore, descri
 
 _NO_FILE = "no file"
 _MARKS = ("etag", "ETag", "generation", "ino", "created", "modify")
-"""What file systems tell besides size and time, and that changes with the content."""
+"""The details, besides size and time, that file systems report and that change with the content."""
 
 _Details = Mapping[str, Any]
 
 
 class FsspecBucket(FsspecStore, Bucket):
-    """It has no way to ask for a version, so that is compared after each read.
+    """An fsspec file system as a read-only bucket.
 
-    fsspec shows an object store as folders, and hides the keys that do not fit into any, such as
-    `a//b`. Only its flat listing has them all.
+    fsspec cannot request a particular version, so the version is compared after each read. It shows
+    an object store as folders, and hides keys that fit no folder, such as `a//b`. Only its flat
+    listing includes them.
     """
 
     def __init__(self, location: Location) -> None:
         super().__init__(location)
-        # The inherited one walks the folders, and skips those that it cannot list.
+        # The inherited `find` walks the folders, and skips those that it cannot list.
         has_own_find = getattr(type(self._fs), "_find", None) not in (None, AsyncFileSystem._find)
         self.lists_all_at_once = location.scheme in OBJECT_STORES and has_own_find
 
@@ -98,10 +99,13 @@ class FsspecBucket(FsspecStore, Bucket):
                 if not name.endswith("/"):
                     files |= self._with_and_without_slash(name, files.pop(name))
         if strays := [name for name in files if not f"{name}/".startswith(root)]:
-            raise StoreError(f"cannot list {self.url}/{prefix}: it gives the key {strays[0]!r}")
+            raise StoreError(
+                f"cannot list {self.url}/{prefix}: it returned the unrelated key {strays[0]!r}"
+            )
         return [_item(name[len(root) :], details) for name, details in files.items()]
 
     def _with_and_without_slash(self, name: str, listed: _Details) -> dict[str, _Details]:
+        """Find out which of `name` and `name/` exist, and return their details."""
         found = {}
         for spelling in (name, f"{name}/"):
             with suppress(FileNotFoundError):
@@ -112,7 +116,7 @@ class FsspecBucket(FsspecStore, Bucket):
         return found or {name: listed}
 
     def _exact_path(self, key: str) -> str:
-        """Refuse a key that the file system would take for another, or for a version of one."""
+        """Return the key's path, unless fsspec would read it as another key or as a version."""
         path = self._path(key)
         read_as = self._fs.split_path(path)[1] if hasattr(self._fs, "split_path") else path
         if not (key and read_as.endswith(key)):
@@ -130,7 +134,7 @@ class FsspecBucket(FsspecStore, Bucket):
             raise NoBucketError(str(error), "check the location") from error
 
     def _followed(self, details: _Details) -> _Details:
-        """A listing may describe a symlink, where `describe` tells of the file that is read."""
+        """Return the details of a symlink's target, which is what `describe` and `read` see."""
         if details.get("islink") or details["type"] == "link":
             with suppress(OSError):
                 target: _Details = self._fs.info(details["name"])
@@ -153,7 +157,8 @@ def _item(key: str, details: _Details) -> Item:
         return Item(key, version=_NO_FILE)
     info = describe(key, details)
     version = repr([details.get(mark) for mark in _MARKS])
-    is_marker = key.endswith("/") and not info.size  # It cannot be asked for, and need not be.
+    # A folder marker cannot be read, and has no content.
+    is_marker = key.endswith("/") and not info.size
     return Item(key, info.size, info.modified_ns, version, {} if is_marker else None)
 
 

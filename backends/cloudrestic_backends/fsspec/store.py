@@ -1,4 +1,4 @@
-"""Any protocol of fsspec as a store. Options go to its file system as keyword arguments."""
+"""Implements a store on any fsspec protocol. Its options become keyword arguments of fsspec."""
 
 import errno
 import json
@@ -25,7 +25,7 @@ from cloudrestic_backends.options import Options
 from cloudrestic_backends.redaction import without_secrets
 
 OBJECT_STORES = {"abfs", "abfss", "az", "gcs", "gs", "oci", "oss", "s3", "s3a"}
-"""Their uploads appear whole, and a rename would be a copy."""
+"""The protocols whose uploads are atomic, and where a rename would be a copy."""
 _PASSING_NAMES = (
     "Connect",
     "Timeout",
@@ -44,6 +44,11 @@ _RESTIC_SCHEMES = {
 
 
 class FsspecStore(DraftingStore):
+    """A store on an fsspec file system.
+
+    Except on object stores, it writes a draft and renames it.
+    """
+
     def __init__(self, location: Location) -> None:
         scheme, url = location.scheme, f"{location.scheme}:{location.address}"
         _check_protocol(scheme)
@@ -64,13 +69,14 @@ class FsspecStore(DraftingStore):
         except Exception as error:
             raise LocationError(
                 f"cannot use {self.url}: {self._words(error)}",
-                f"give what its file system needs as -o {scheme}.name=value",
+                "give the arguments of its file system as store options, as in"
+                f" {scheme}.name=value",
             ) from error
         self._writes_whole = scheme in OBJECT_STORES
         if getattr(self._fs, "local_file", False):
             self.directory = self._root
         self.place = Place(scheme, "", f"{self.url}/")
-        # Only those that are built on asyncio can be counted on to be safe with threads.
+        # Only the file systems that are built on asyncio are known to be thread-safe.
         self._turn: AbstractContextManager[object]
         self._turn = nullcontext() if self._fs.async_impl else threading.RLock()
 
@@ -101,7 +107,8 @@ class FsspecStore(DraftingStore):
                 raise
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
-        # File systems differ on a range past the end, and on whether they notice a cut download.
+        # File systems differ in how they treat a range past the end, and in whether they notice a
+        # truncated download.
         size = self.stat(key).size
         end = size if length is None else min(size, offset + length)
         with self._explaining("read", key):
@@ -120,7 +127,7 @@ class FsspecStore(DraftingStore):
             return describe(key, details)
 
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
-        """Not with `find`, which takes a folder that it cannot list for an empty one."""
+        """List folder by folder, because fsspec's `find` treats an unreadable folder as empty."""
         folders = [prefix]
         while folders:
             folder, entries = folders.pop(), []
@@ -140,7 +147,8 @@ class FsspecStore(DraftingStore):
                 try:
                     self._fs.rm_file(self._path(key))
                 except Exception:
-                    self._fs.info(self._path(key))  # Not all say so plainly if it is gone.
+                    # Not every file system reports a missing file clearly.
+                    self._fs.info(self._path(key))
                     raise
 
     def create(self, folders: Sequence[str]) -> None:
@@ -151,6 +159,7 @@ class FsspecStore(DraftingStore):
         return posixpath.join(str(self._root), self._inside(key)).rstrip("/")
 
     def _words(self, error: Exception) -> str:
+        """Return the first line of the error's message, without secrets."""
         words = without_secrets(str(error)).partition("\n")[0]
         for secret in self._secrets:
             words = words.replace(secret, "***")
@@ -158,6 +167,7 @@ class FsspecStore(DraftingStore):
 
     @contextmanager
     def _explaining(self, verb: str, key: str) -> Iterator[None]:
+        """Run a request with a fresh cache, and translate its exceptions into store errors."""
         try:
             with self._turn:
                 self._fs.invalidate_cache()
@@ -188,7 +198,7 @@ def _check_protocol(scheme: str) -> None:
 
 
 def _check_address(scheme: str, address: str) -> None:
-    """Without the two slashes, fsspec takes the whole location for the name of a local folder."""
+    """Require `//` after the scheme. Without it, fsspec reads the location as a local folder."""
     if not (address.startswith(("//", ":")) or scheme == "file"):
         raise LocationError(
             f"a location of {scheme} must start with {scheme}://",
@@ -198,7 +208,7 @@ def _check_address(scheme: str, address: str) -> None:
 
 
 def _typed(value: str) -> object:
-    """`true`, `21` and `{"a": 1}` are JSON, and all else is text. `"21"` is text too."""
+    """Parse an option's value as JSON (`true`, `21`, `{"a": 1}`, `"21"`), or else as text."""
     try:
         return json.loads(value)
     except ValueError:
@@ -206,7 +216,10 @@ def _typed(value: str) -> object:
 
 
 def _is_passing(error: BaseException | None) -> bool:
-    """By the causes too: FTP, for one, reports a busy server as a missing file."""
+    """Return whether the error or one of its causes is temporary.
+
+    The causes matter: FTP, for example, reports a busy server as a missing file.
+    """
     for _ in range(10):
         if error is None:
             break
@@ -229,6 +242,7 @@ def _status_of(error: Exception) -> int | None:
 
 
 def describe(key: str, details: Mapping[str, Any]) -> ObjectInfo:
+    """Convert the details that fsspec reports for a file into an `ObjectInfo`."""
     when = next(filter(None, map(details.get, ("mtime", "last_modified", "LastModified"))), 0)
     seconds = when.timestamp() if isinstance(when, datetime) else when
     modified_ns = int(seconds * 1e9) if isinstance(seconds, int | float) else 0

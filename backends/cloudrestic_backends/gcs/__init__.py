@@ -1,1 +1,1 @@
-"""Google Cloud Storage."""
+"""Implements the store and the bucket for Google Cloud Storage (GCS)."""

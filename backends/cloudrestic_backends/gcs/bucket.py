@@ -1,4 +1,4 @@
-"""A GCS bucket as the source of a backup, or the target of a restore."""
+"""Accesses a GCS bucket as the source of a backup or the target of a restore."""
 
 import os
 from collections.abc import Hashable, Iterable, Sequence
@@ -28,6 +28,8 @@ _FIELDS = (
 
 
 class GcsBucket(GcsStore, WritableBucket):
+    """The user's objects in a GCS bucket. An item's version is `generation/metageneration`."""
+
     _usual_connections = 16
 
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
@@ -92,7 +94,10 @@ class GcsBucket(GcsStore, WritableBucket):
 
 
 class _Parts(Upload):
-    """Parts are objects of their own. The server joins 32 at a time, and then those."""
+    """A multipart upload whose parts are temporary objects.
+
+    The server composes at most 32 objects at a time, so more parts are joined in several rounds.
+    """
 
     def __init__(
         self, bucket: GcsBucket, key: str, id: str, size: int, attributes: Attributes
@@ -105,7 +110,7 @@ class _Parts(Upload):
         self._is_composed = False
 
     def put_part(self, number: int, data: bytes | memoryview) -> str:
-        """Anyone can overwrite a part, so its receipt names its generation too."""
+        """Upload a part. Its receipt includes its generation, as anyone could overwrite it."""
         written = self._bucket.write(f"{self._folder}{number}", bytes(data), {})
         return f"{number} {written.version.partition('/')[0]}"
 
@@ -117,7 +122,7 @@ class _Parts(Upload):
             for number, _, generation in (receipt.partition(" ") for receipt in receipts):
                 parts.append(part := self._folder + number)
                 if part not in there or generation not in ("", there[part]):
-                    raise NotFoundError(f"cannot write {bucket.url}/{self._key}: a part has gone")
+                    raise NotFoundError(f"cannot write {bucket.url}/{self._key}: a part is missing")
             while len(parts) > most:
                 groups = {f"{parts[i]}+": parts[i : i + most] for i in range(0, len(parts), most)}
                 for name, group in groups.items():

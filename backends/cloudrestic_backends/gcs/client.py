@@ -1,4 +1,4 @@
-"""Setting up a client of google-cloud-storage."""
+"""Creates the google-cloud-storage client, with its credentials and its HTTP session."""
 
 import io
 import os
@@ -28,10 +28,12 @@ CREDENTIALS_HINT = (
     " or run `gcloud auth application-default login`"
 )
 _SCOPES = ["https://www.googleapis.com/auth/devstorage.full_control"]
-"""Setting a retention takes this one. What we may do is up to the account's roles."""
+"""Setting a retention needs this scope. The account's roles still limit what is allowed."""
 
 
 class _Adapter(requests.adapters.HTTPAdapter):
+    """The HTTP adapter that applies the transport settings, counts traffic and checks ranges."""
+
     def __init__(self, transport: Transport, connections: int, cleanup: ExitStack) -> None:
         super().__init__(pool_maxsize=(STRIPES + 1) * connections + 4)
         self._user_agent = transport.user_agent
@@ -45,7 +47,7 @@ class _Adapter(requests.adapters.HTTPAdapter):
         }
 
     def send(self, request: Any, *arguments: Any, **settings: Any) -> Any:
-        # Sent as one piece, a body would have to be through within the time allowed for a stall.
+        # As a stream, the timeout applies to each block. As bytes, it would limit the whole upload.
         if isinstance(request.body, bytes):
             request.body = io.BytesIO(request.body)
         if self._user_agent:
@@ -53,9 +55,9 @@ class _Adapter(requests.adapters.HTTPAdapter):
         self._traffic.count(_kind_of(request), sent=int(request.headers.get("Content-Length", 0)))
         response = super().send(request, *arguments, **settings | self._tls)
         self._traffic.count(None, received=response.raw.length_remaining or 0)
-        if response.status_code == 416:  # After this, fake-gcs-server hangs up unannounced.
+        if response.status_code == 416:  # After this status, fake-gcs-server disconnects silently.
             response.close()
-        # The library looks neither where a range starts, nor whether it is all there.
+        # The library checks neither where a range starts nor whether it is complete.
         wanted = re.match(r"bytes=(\d+)-", request.headers.get("Range", ""))
         if wanted and response.status_code in (200, 206):
             url = request.url.partition("?")[0]
@@ -68,7 +70,7 @@ class _Adapter(requests.adapters.HTTPAdapter):
 
 
 def _kind_of(request: Any) -> Kind | None:
-    """None for a request for a token."""
+    """Classify a request for the traffic counters. A request for a token gives None."""
     path, _, query = request.path_url.partition("?")
     if "/storage/v1/" not in path:
         return None
@@ -82,6 +84,7 @@ def _kind_of(request: Any) -> Kind | None:
 
 
 def connect(options: Options, transport: Transport, connections: int, cleanup: ExitStack) -> Any:
+    """Create a `storage.Client`. Its HTTP sessions are closed with `cleanup`."""
     endpoint = options.text("endpoint")
     project = options.text("project") or os.environ.get("GOOGLE_PROJECT_ID")
     is_emulator = not endpoint and bool(os.environ.get("STORAGE_EMULATOR_HOST"))
@@ -91,7 +94,7 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
     try:
         credentials, found_project = _credentials(key_file, token, is_anonymous)
     except (GoogleAuthError, ValueError, OSError, AttributeError) as error:
-        # The library's own words can quote the key file.
+        # The library's message is not shown, because it can quote the key file.
         source = key_file or os.environ.get("GOOGLE_APPLICATION_CREDENTIALS")
         cause = f"{source} is missing, or is not a key file" if source else "none were found"
         raise DeniedError(f"cannot load credentials for GCS: {cause}", CREDENTIALS_HINT) from error
@@ -103,7 +106,7 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
     for scheme in ("http://", "https://"):
         session.mount(scheme, adapter)
         for_tokens.mount(scheme, adapter)
-    # Or the library asks for the bucket's metadata, which we need no right to.
+    # Otherwise the library requests the bucket's metadata, which needs an extra permission.
     os.environ.setdefault("DISABLE_GCS_PYTHON_CLIENT_OTEL_BUCKET_METADATA", "true")
     return storage.Client(
         project=project or found_project,
@@ -114,7 +117,7 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
 
 
 def _credentials(key_file: str | None, token: str | None, is_anonymous: bool) -> tuple[Any, Any]:
-    """And the project that they belong to. A location's own options beat the environment."""
+    """Return the credentials and their project. Store options override the environment."""
     if key_file:
         account = service_account.Credentials.from_service_account_file(key_file, scopes=_SCOPES)
         return account, account.project_id

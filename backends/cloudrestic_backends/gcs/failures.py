@@ -1,4 +1,4 @@
-"""The exceptions of Google's libraries, translated into ours."""
+"""Translates the exceptions of Google's libraries into store errors."""
 
 import http.client
 
@@ -20,7 +20,7 @@ SDK_ERRORS = (
     DataCorruption,
     urllib3.exceptions.HTTPError,
     http.client.HTTPException,
-    OSError,  # Those of `requests` too.
+    OSError,  # This includes the exceptions of `requests`.
     KeyError,
     ValueError,
 )
@@ -35,18 +35,19 @@ def status_of(error: Exception) -> int:
 
 
 def is_lost_session(error: Exception) -> bool:
-    """Whether a resumable upload has to start anew."""
+    """Return whether the server has dropped a resumable upload, so that it must start again."""
     status = status_of(error)
     return status == 410 or (status == 404 and "upload_id=" in str(error))
 
 
 def translate(error: Exception, action: str, *, about_bucket: bool) -> StoreError:
+    """Return the store error for an exception. `action` completes the words "cannot ..."."""
     text = str(getattr(error, "message", None) or error).partition("\n")[0]
     message = f"cannot {action}: {without_secrets(text)[:300]}"
     if status := status_of(error):
         if status == 404 and (about_bucket or "bucket does not exist" in text):
             return NoBucketError(f"cannot {action}: the bucket does not exist", "check its name")
-        if status == 400 and "doesn't match" in text:  # The checksum.
+        if status == 400 and "doesn't match" in text:  # The upload's checksum is wrong.
             return TransientError(message, PASSING_HINT)
         return error_for_status(status, message, CREDENTIALS_HINT if status == 401 else _RIGHTS)
     if hint := tls.advice(error):
@@ -55,11 +56,11 @@ def translate(error: Exception, action: str, *, about_bucket: bool) -> StoreErro
         if error.retryable or isinstance(error, TransportError):
             return TransientError(message, PASSING_HINT)
         return DeniedError(
-            f"cannot {action}: the credentials are refused or have expired", CREDENTIALS_HINT
+            f"cannot {action}: the credentials were rejected or have expired", CREDENTIALS_HINT
         )
-    if isinstance(error, KeyError | ValueError):  # Its words could quote a token.
+    if isinstance(error, KeyError | ValueError):  # The message could quote a token.
         return StoreError(
-            f"cannot {action}: the request or its answer is malformed ({type(error).__name__})",
+            f"cannot {action}: the request or its response is malformed ({type(error).__name__})",
             "check the endpoint and the token",
         )
     return TransientError(message, PASSING_HINT)

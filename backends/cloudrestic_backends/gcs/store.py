@@ -1,4 +1,4 @@
-"""The GCS store. It needs rights on objects alone."""
+"""Implements the store on Google Cloud Storage. It needs permissions on objects only."""
 
 import base64
 import os
@@ -45,10 +45,12 @@ _ADDRESS = re.compile(r"//([\w.-]+)(?:/(.*))?|([\w.-]+):(.*)", re.ASCII)
 
 
 class GcsStore(MultipartStore, PagedStore, Lifecycle):
+    """A store under a prefix of a GCS bucket. An object's version is its generation."""
+
     provider = "gs"
     counts_traffic = True
     checksum = "crc32c"
-    max_parts = 32  # What one compose request takes.
+    max_parts = 32  # The limit of one compose request.
     _usual_connections = 5
 
     def __init__(self, location: Location) -> None:
@@ -72,7 +74,7 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
         try:
             self._bucket = self._client.bucket(name)
         except ValueError as error:
-            raise LocationError(f"{name!r} is not the name of a bucket", str(error)) from error
+            raise LocationError(f"{name!r} is not a valid bucket name", str(error)) from error
         self.place = Place(self._client.api_endpoint, name, self._prefix)
         self._once = {"timeout": location.transport.stuck_timeout, "retry": None}
 
@@ -119,7 +121,9 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
                     self._bucket, location=self._region, **features, **self._once
                 )
                 return
-            missing.hint = "check its name, or create it first: these credentials may not"
+            missing.hint = (
+                "check its name, or create it first: these credentials may not create buckets"
+            )
         raise missing
 
     def begin_upload(self, key: str) -> Upload:
@@ -135,7 +139,7 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
         assert isinstance(source, GcsStore)
         blob, token = self._new(key), None
         with self._explaining("copy to", key):
-            # Between locations or storage classes it takes several requests.
+            # A copy between locations or storage classes takes several requests.
             while token := blob.rewrite(source._blob(source_key), token, **self._once)[0]:
                 continue
         return Copied()
@@ -156,7 +160,11 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
         }
 
     def prepare_retention(self) -> None:
-        """Asking the bucket would take a right of its own. The first write will tell."""
+        """Create the bucket with object retention if it is missing.
+
+        An existing bucket is not checked, as that needs an extra permission. If it cannot retain
+        objects, the first write fails.
+        """
         try:
             self.list_page("keys/", None)
         except NoBucketError as missing:
@@ -181,7 +189,7 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
             except failures.SDK_ERRORS as error:
                 if retention.mode != "compliance" or failures.status_of(error) not in (400, 403):
                     raise
-                # Locking one that was unlocked takes this, and a right of its own.
+                # Locking an unlocked retention needs this flag, and an extra permission.
                 blob.patch(override_unlocked_retention=True, **self._once)
 
     def list_versions(
@@ -202,7 +210,11 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
         return self._bucket.blob(self._prefix + key, generation=int(self._version or 0) or None)
 
     def _new(self, key: str) -> Any:
-        """Beside a cold class, all else is standard even if the bucket's default is cold too."""
+        """Return a blob to write, with its storage class and retention.
+
+        If bulk data has its own class, all other objects are STANDARD, even if the bucket's default
+        class is a cold one.
+        """
         blob = self._blob(key)
         if self.bulk_class:
             blob.storage_class = self.bulk_class if self._care.is_bulk else "STANDARD"
@@ -221,7 +233,7 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
         delimiter: str | None = None,
         **more: str,
     ) -> tuple[Any, Hashable | None]:
-        """And the cursor of the next."""
+        """Return one page of a listing, and the cursor of the next page."""
         listing = self._client.list_blobs(
             self._bucket,
             prefix=start,
@@ -256,9 +268,9 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
     def _put(self, blob: Any, key: str, data: bytes, if_absent: bool = False) -> None:
         expected = _crc32c(data)
         if self._upload(blob, key, data, expected, if_absent).crc32c != expected:
-            # The server was given the checksum, but not every one looks at it.
+            # The server was given the checksum, but not every server verifies it.
             self.delete([key])
-            raise TransientError(f"cannot write {self.url}/{key}: it was altered on the way")
+            raise TransientError(f"cannot write {self.url}/{key}: it was corrupted in transit")
 
     def _upload(
         self, blob: Any, key: str, data: bytes, crc32c: str, if_absent: bool = False
@@ -275,7 +287,7 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
                 )
             except failures.SDK_ERRORS as error:
                 if failures.is_lost_session(error):
-                    raise ConnectionError("the server gave the upload up") from error
+                    raise ConnectionError("the server abandoned the upload") from error
                 raise
         return blob
 
@@ -285,10 +297,12 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
             blob.compose([self._blob(part) for part in parts], **self._once)
         if size not in (None, blob.size):
             self.delete([key])
-            raise TransientError(f"cannot write {self.url}/{key}: its parts did not add up")
+            raise TransientError(
+                f"cannot write {self.url}/{key}: its joined parts have the wrong size"
+            )
 
     def _describe(self, blob: Any) -> ObjectInfo:
-        """A change of its retention makes an object "updated", but no younger."""
+        """Describe a blob. Its creation time is used, as a new retention also changes `updated`."""
         modified_ns = _nanoseconds(blob.time_created or blob.updated)
         key = blob.name.removeprefix(self._prefix)
         return ObjectInfo(
@@ -305,14 +319,14 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
 
 
 class _Composition(Upload):
-    """Parts are objects of their own, which the server joins."""
+    """A multipart upload whose parts are temporary objects, which the server composes."""
 
     def __init__(self, store: GcsStore, key: str) -> None:
         self._store = store
         self._key = key
         self._folder = f"{PARTS_FOLDER}/{os.urandom(12).hex()}"
         self._parts: dict[str, int] = {}
-        """The sizes of those that may exist."""
+        """The sizes of the parts that may exist, by key."""
         self._is_composed = False
 
     def put_part(self, number: int, data: bytes | memoryview) -> str:
@@ -336,7 +350,7 @@ class _Composition(Upload):
 
 
 def parse_address(address: str) -> tuple[str, str]:
-    """The bucket, and a prefix that is empty or ends in `/`."""
+    """Split a GCS address into the bucket and a prefix that is empty or ends in `/`."""
     match = _ADDRESS.fullmatch(address)
     if match is None or not address.isprintable():
         raise LocationError(

@@ -1,1 +1,1 @@
-"""The store for a folder on this machine."""
+"""Implements the store for a folder on this machine."""

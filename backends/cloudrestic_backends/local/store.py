@@ -1,4 +1,4 @@
-"""A store in a folder. Writes are atomic, and on the disk before they return."""
+"""Stores objects as files in a local folder. Each write is atomic and synced to the disk."""
 
 import errno
 import fcntl
@@ -41,8 +41,10 @@ _MEANINGS: dict[int | None, tuple[type[StoreError], str]] = {
 
 
 class LocalStore(DraftingStore):
+    """A store in a folder on this machine. Each key is the relative path of a file."""
+
     share_like = "config"
-    """restic's convention: if the group may read this, it gets every new file too."""
+    """If the group may read this key, it may read every new file too. This follows restic."""
 
     def __init__(self, location: Location) -> None:
         options = Options(location)
@@ -82,7 +84,7 @@ class LocalStore(DraftingStore):
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
         with self._explaining("read", key):
-            # O_NONBLOCK: a fifo under this name must not hang us.
+            # O_NONBLOCK keeps a FIFO with this name from blocking the call.
             fd = os.open(self._path(key), os.O_RDONLY | os.O_NONBLOCK)
             try:
                 size = self._describe(key, os.fstat(fd)).size
@@ -165,7 +167,7 @@ class LocalStore(DraftingStore):
 
 
 def _missing_folders(path: str) -> list[str]:
-    """Outermost first."""
+    """Return the folders on this path that do not exist, outermost first."""
     missing = []
     path = path.rstrip("/")
     while path.strip("/") and not os.path.isdir(path):
@@ -209,7 +211,7 @@ def _link_if_absent(source: str, path: str) -> bool:
         os.link(source, path)
     except FileExistsError:
         return False
-    except OSError:  # No hard links here, so looking first is the best there is.
+    except OSError:  # Without hard links, checking first is the best that can be done.
         if os.path.lexists(path):
             return False
         os.rename(source, path)
@@ -219,7 +221,7 @@ def _link_if_absent(source: str, path: str) -> bool:
 def _sync_folder(path: str) -> None:
     try:
         fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    except PermissionError:  # A drop folder that we may write to but not read.
+    except PermissionError:  # The folder is writable but not readable.
         os.sync()
         return
     try:

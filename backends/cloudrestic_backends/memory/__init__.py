@@ -1,1 +1,1 @@
-"""The store that keeps objects in memory, for tests."""
+"""Implements the store that keeps objects in memory, for tests."""

@@ -1,4 +1,4 @@
-"""A store in this process's memory: `memory:name`. Equal names share their objects."""
+"""Stores objects in this process's memory, at the URL `memory:name`."""
 
 import itertools
 import threading
@@ -15,6 +15,8 @@ _mutex = threading.Lock()
 
 
 class MemoryStore(Store):
+    """A store in memory. Stores with the same name share their objects."""
+
     def __init__(self, location: Location) -> None:
         options = Options(location)
         self.connections = options.connections(2)

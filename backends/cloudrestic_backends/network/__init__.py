@@ -1,1 +1,1 @@
-"""HTTP, TLS and pipe code that several services share."""
+"""Holds the HTTP, TLS and pipe code that several stores share."""

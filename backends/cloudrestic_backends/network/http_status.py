@@ -1,4 +1,4 @@
-"""What an HTTP status means, where a service says no more than that."""
+"""Maps HTTP status codes to store errors, for responses that carry no more specific code."""
 
 from cloudrestic_backends.errors import (
     ConflictError,
@@ -13,7 +13,7 @@ PASSING_HINT = "check the endpoint and the network, then try again"
 
 
 def error_for_status(status: int, message: str, if_denied: str) -> StoreError:
-    """`if_denied` is the hint for a refusal."""
+    """Return the store error for an HTTP status. `if_denied` is the hint for 401 and 403."""
     if status in (401, 403):
         return DeniedError(message, if_denied)
     if status == 404:
@@ -21,9 +21,11 @@ def error_for_status(status: int, message: str, if_denied: str) -> StoreError:
     if status == 412:
         return ConflictError(message)
     if status == 413:
-        return StoreError(message, "raise the server's size limit, or lower --pack-size")
+        return StoreError(message, "raise the server's size limit, or lower `pack_size`")
     if status == 507:
-        return NoSpaceError(message, "free some space or raise the quota, then run it again")
+        return NoSpaceError(
+            message, "free some space or raise the quota, then run the command again"
+        )
     if status in (408, 429) or (status >= 500 and status != 501):
         return TransientError(message, PASSING_HINT)
     return StoreError(message, "check the location and its options")

@@ -1,4 +1,4 @@
-"""A child process, such as ssh, as a stream of bytes in which nothing waits forever."""
+"""Runs a child process, such as ssh, and exchanges bytes with it under a timeout."""
 
 import os
 import select
@@ -10,17 +10,20 @@ from contextlib import suppress
 
 from cloudrestic_backends.errors import LocationError
 
-# Ctrl-C reaches the whole process group, but we need the child until we have unlocked.
+# Ctrl-C reaches the whole process group, but the child is needed until the lock is released.
 _DEAF_TO_CTRL_C = ["/bin/sh", "-c", 'trap "" INT; exec "$@"', "sh"]
 
 
 class Pipes:
-    """One thread may send while another receives. Failures are `ConnectionError`s."""
+    """The standard input and output of a child process, with the methods of a socket.
+
+    One thread may send while another receives. A failure raises `ConnectionError`.
+    """
 
     def __init__(self, command: Sequence[str], timeout: float) -> None:
         if not command or shutil.which(command[0]) is None:
             raise LocationError(
-                f"there is no program {command[0] if command else ''!r}",
+                f"cannot find the program {command[0] if command else ''!r}",
                 "install it, or check the options that name it",
             )
         self._timeout = timeout
@@ -47,7 +50,7 @@ class Pipes:
         return len(data)
 
     def recv(self, size: int, *, may_idle: bool = False) -> bytes:
-        """At least one byte."""
+        """Receive from 1 to `size` bytes. With `may_idle`, wait without a timeout."""
         deadline = time.monotonic() + self._timeout
         try:
             while (data := self._out.read(size)) is None:
@@ -74,7 +77,7 @@ class Pipes:
         self._errors.close()
 
     def _hear(self) -> None:
-        """Keep the end of what it complains of, and its pipe from filling up."""
+        """Drain the child's standard error so that it cannot block, and keep the end of it."""
         with suppress(ValueError, OSError):
             while words := self._errors.read(1 << 16):
                 self._last_words = (self._last_words + words)[-2000:]

@@ -1,4 +1,4 @@
-"""Whether an HTTP answer is the range that was asked for, and all of it."""
+"""Checks that an HTTP response holds exactly the byte range that was requested."""
 
 import re
 
@@ -7,7 +7,10 @@ from cloudrestic_backends.network.http_status import PASSING_HINT
 
 
 def announced_length(content_range: str | None, offset: int, url: str) -> int | None:
-    """By the Content-Range header, if there is one. Raises unless the body starts at `offset`."""
+    """Return the length from a Content-Range header, or None if there is no such header.
+
+    Raises `StoreError` unless the body starts at `offset`.
+    """
     match = re.match(r"bytes (\d{1,19})-(\d{1,19})", content_range or "")
     if (int(match[1]) if match else 0) != offset:
         raise wrong_range(url)
@@ -16,7 +19,7 @@ def announced_length(content_range: str | None, offset: int, url: str) -> int | 
 
 def wrong_range(url: str) -> StoreError:
     return StoreError(
-        f"cannot read {url}: the server sent another range than asked",
+        f"cannot read {url}: the server sent a different range than was requested",
         "check for a proxy that drops the Range header",
     )
 

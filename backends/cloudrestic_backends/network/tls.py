@@ -1,4 +1,4 @@
-"""The TLS files of a `Transport`, checked and in the form that HTTP libraries take."""
+"""Validates the TLS files of a `Transport`, and prepares them for the HTTP libraries."""
 
 import ssl
 import tempfile
@@ -16,7 +16,10 @@ from cloudrestic_backends.errors import LocationError
 def trusted(
     transport: Transport, cleanup: ExitStack, also: Sequence[str] = ()
 ) -> bool | str | None:
-    """False for no verification, the path of a bundle, or None for the library's default."""
+    """Return the value for a library's `verify` argument.
+
+    It is False for no verification, the path of a CA bundle, or None for the library's default.
+    """
     if transport.insecure_tls:
         warnings.simplefilter("ignore", InsecureRequestWarning)
         return False
@@ -32,18 +35,19 @@ def trusted(
 
 
 def client_certificate(transport: Transport) -> str | None:
+    """Return the path of the client certificate, if there is one, after validating the file."""
     if transport.client_cert:
         _check(transport.client_cert, has_key=True)
     return transport.client_cert or None
 
 
 def advice(error: BaseException) -> str | None:
-    """The next step if a TLS error will not pass by itself."""
+    """Return a hint if the error is a TLS failure that a retry cannot fix, or else None."""
     text = str(error).upper()
     if "CERTIFICATE_VERIFY_FAILED" in text or "DOESN'T MATCH" in text:
-        return "name the server's certificate authority with --cacert"
+        return "name the server's certificate authority with `ca_files`"
     if "ALERT" in text and ("CERTIFICATE" in text or "UNKNOWN_CA" in text):
-        return "give the server a certificate that it accepts, with --tls-client-cert"
+        return "set `client_cert` to a certificate that the server accepts"
     if "WRONG_VERSION_NUMBER" in text or "RECORD_LAYER_FAILURE" in text:
         return "if the server speaks plain HTTP, write http:// in the location"
     return None

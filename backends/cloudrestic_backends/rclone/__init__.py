@@ -1,1 +1,1 @@
-"""The store for any remote that rclone supports."""
+"""Implements the store for any remote that rclone supports."""

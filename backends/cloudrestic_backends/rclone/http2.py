@@ -1,4 +1,4 @@
-"""HTTP/2 over a child's pipes, with many threads' requests on the one connection."""
+"""Speaks HTTP/2 over the pipes of a child process, with many requests on one connection."""
 
 import queue
 import threading
@@ -20,6 +20,8 @@ _WINDOW = 16 << 20
 
 @dataclass
 class _Stream:
+    """The response to one request, as far as it has been received."""
+
     headers: dict[str, str] = field(default_factory=dict)
     pieces: list[bytes] = field(default_factory=list)
     size: int = 0
@@ -28,7 +30,10 @@ class _Stream:
 
 
 class Http2:
-    """Pipes are read and written by threads of their own, so neither direction blocks the other."""
+    """An HTTP/2 client connection that many threads can share.
+
+    One thread reads the pipes and another writes them, so neither direction blocks the other.
+    """
 
     def __init__(self, pipes: Pipes, timeout: float) -> None:
         self.failure: OSError | None = None
@@ -65,7 +70,7 @@ class Http2:
             finally:
                 del self._streams[number]
                 with suppress(h2.exceptions.H2Error, KeyError):
-                    self._h2.reset_stream(number)  # Unless it is closed, as it normally is.
+                    self._h2.reset_stream(number)  # Normally the stream is closed already.
                 self._flush()
         return Answer(int(stream.headers[":status"]), stream.headers, b"".join(stream.pieces))
 
@@ -84,6 +89,7 @@ class Http2:
                 self._await_news(stream, lambda: self._h2.local_flow_control_window(number) > 0)
 
     def _await_news(self, stream: _Stream, is_ready: Callable[[], bool] = lambda: False) -> None:
+        """Wait until the stream makes progress or `is_ready()`. Raise on a failure or timeout."""
         self._flush()
         size = stream.size
         if not self._changed.wait_for(
@@ -98,7 +104,7 @@ class Http2:
         ):
             self.failure = TimeoutError("rclone does not answer")
         if not stream.has_ended and (self.failure or stream.was_reset):
-            raise self.failure or ConnectionError("rclone gave the request up")
+            raise self.failure or ConnectionError("rclone cancelled the request")
 
     def _flush(self) -> None:
         if data := self._h2.data_to_send():

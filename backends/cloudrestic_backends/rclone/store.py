@@ -1,4 +1,4 @@
-"""Any remote of rclone, through `rclone serve restic --stdio`."""
+"""Stores objects on any rclone remote, by running `rclone serve restic --stdio`."""
 
 import re
 import threading
@@ -17,6 +17,8 @@ _PARAMETERS = re.compile(r""",(?:"[^"]*"|'[^']*'|[^:"'])+""")
 
 
 class RcloneStore(RestProtocolStore):
+    """A store that speaks the REST protocol to a child process of rclone."""
+
     def __init__(self, location: Location) -> None:
         options = Options(location)
         connections = options.connections(5)
@@ -30,7 +32,7 @@ class RcloneStore(RestProtocolStore):
 
 
 class _RcloneChannel:
-    """Starts rclone at the first request, and again if it has ended."""
+    """The channel to rclone. It starts rclone at the first request, and again after a failure."""
 
     def __init__(self, command: Sequence[str], timeout: float) -> None:
         self._command = command
@@ -64,5 +66,5 @@ class _RcloneChannel:
 
 
 def _without_parameters(text: str) -> str:
-    """A remote can be given with its settings, secrets included: `:s3,secret_access_key=x:`."""
+    """Mask a remote's inline settings, which can be secret, as in `:s3,secret_access_key=x:`."""
     return _PARAMETERS.sub(lambda match: ",***" if "=" in match[0] else match[0], text)

@@ -1,4 +1,4 @@
-"""The channel to a REST server: HTTP/1.1 over TCP, TLS or a Unix socket."""
+"""Sends HTTP/1.1 requests to a REST server over TCP, TLS or a Unix socket."""
 
 import base64
 import errno
@@ -26,6 +26,8 @@ _PIECE = 256 << 10
 
 
 class _UnixConnection(HTTPConnection):
+    """An HTTP connection over a Unix socket."""
+
     def __init__(self, *arguments: Any, socket_path: str, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
         self._socket_path = socket_path
@@ -41,27 +43,36 @@ class _UnixConnection(HTTPConnection):
 
 
 class _TlsConnection(HTTPSConnection):
+    """An HTTPS connection that can still read the response if the server stops an upload."""
+
     def send(self, data: Any) -> None:
         try:
             super().send(data)
         except ssl.SSLEOFError as error:
-            # The server may have refused and hung up. After a broken pipe urllib3 reads why.
-            raise BrokenPipeError(errno.EPIPE, "the server hung up") from error
+            # The server may have refused the upload and disconnected. After a broken pipe, urllib3
+            # still reads the response, which gives the reason.
+            raise BrokenPipeError(errno.EPIPE, "the server closed the connection") from error
 
 
 class _TlsPool(urllib3.HTTPSConnectionPool):
+    """A pool of `_TlsConnection`s."""
+
     ConnectionCls = _TlsConnection
 
 
 class _UnixPool(urllib3.HTTPConnectionPool):
+    """A pool of `_UnixConnection`s."""
+
     ConnectionCls = _UnixConnection
 
 
 class HttpChannel:
+    """A `Channel` to a REST server, with a pool of connections and HTTP basic authentication."""
+
     def __init__(
         self, address: str, login: tuple[str, str], transport: Transport, connections: int
     ) -> None:
-        """`login` serves if the address has none."""
+        """Prepare the pool. `login` is the user and password to use if the address has none."""
         url = _parse(address)
         host = url.netloc.rpartition("@")[2]
         user = (
@@ -101,7 +112,7 @@ class HttpChannel:
     def request(
         self, method: str, path: str, headers: Mapping[str, str], body: bytes, limit: int
     ) -> Answer:
-        # In pieces, as the time allowed for a stall holds for each.
+        # The body is sent in pieces, so that the timeout applies to each and not to the whole.
         view = memoryview(body)
         pieces = (view[at : at + _PIECE] for at in range(0, len(body), _PIECE))
         length = {"Content-Length": str(len(body))} if method == "POST" else {}
@@ -157,7 +168,7 @@ def _parse(address: str) -> SplitResult:
     with suppress(ValueError):
         url = urlsplit(address)
         has_host = url.scheme in ("http", "https") and url.hostname and url.port != 0
-        # In `me:12/34@host`, the start of a password would pass for a port.
+        # In `me:12/34@host`, the start of the password would be read as a port.
         if "@" in url.path and url.username is None and ":" in url.netloc:
             has_host = False
         if (has_host or url.scheme == "http+unix") and not url.query and not url.fragment:

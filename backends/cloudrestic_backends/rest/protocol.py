@@ -1,4 +1,4 @@
-"""What clients and servers of the protocol agree on."""
+"""Defines the paths and media types of the REST protocol, for both client and server."""
 
 import re
 from collections.abc import Mapping
@@ -12,31 +12,36 @@ NAME = re.compile("[0-9a-f]{64}")
 
 
 class Answer(NamedTuple):
+    """An HTTP response."""
+
     status: int
     headers: Mapping[str, str]
-    """With names in lower case."""
+    """The headers, with names in lower case."""
     body: bytes
 
 
 class Channel(Protocol):
+    """A connection over which requests of the REST protocol are sent."""
+
     def request(
         self, method: str, path: str, headers: Mapping[str, str], body: bytes, limit: int
     ) -> Answer:
-        """`path` is relative to the repository. No more than `limit` bytes are received.
+        """Send a request, and receive at most `limit` bytes of the response's body.
 
-        Raises `OSError` if there is no whole answer, and `StoreError` if there never will be.
+        `path` is relative to the repository. Raises `OSError` if no complete response arrives, and
+        `StoreError` if a retry cannot help.
         """
 
     def close(self) -> None: ...
 
 
 def key_of(folder: str, name: str) -> str:
-    """The protocol has no fan-out below `data`, but the keys of every store do."""
+    """Return the store key of a file. Keys have subfolders below `data`; REST paths do not."""
     return f"data/{name[:2]}/{name}" if folder == "data" else f"{folder}/{name}"
 
 
 def path_of(key: str) -> str | None:
-    """None for a key that the protocol has no place for."""
+    """Return the REST path of a store key, or None if the protocol cannot store that key."""
     folder, name = key.partition("/")[0], key.rpartition("/")[2]
     if folder in FOLDERS and NAME.fullmatch(name) and key == key_of(folder, name):
         return f"{folder}/{name}"

@@ -1,4 +1,4 @@
-"""The store on a REST server, in version 2 of the protocol or else version 1."""
+"""Implements the store on a REST server, with version 2 of the protocol or else version 1."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
@@ -32,13 +32,15 @@ _IF_DENIED = (
 
 
 class _Listed(msgspec.Struct):
+    """One entry of a listing in version 2 of the protocol."""
+
     name: str
     size: int
 
 
 @dataclass(frozen=True, eq=False)
 class _Rest:
-    """What a listing has yet to ask for: folders, and in version 1 the size of each key."""
+    """A listing's cursor: the folders still to list and, in version 1, the keys still to stat."""
 
     work: Sequence[str]
     position: int = 0
@@ -46,6 +48,8 @@ class _Rest:
 
 
 class RestProtocolStore(PagedStore):
+    """A store that speaks the REST protocol over any `Channel`."""
+
     takes_any_key = False
     checksum = "name"
 
@@ -58,7 +62,9 @@ class RestProtocolStore(PagedStore):
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
     ) -> None:
         if path_of(key) is None:
-            raise StoreError(f"cannot write {self.url}/{key}: the REST protocol has no such place")
+            raise StoreError(
+                f"cannot write {self.url}/{key}: the REST protocol cannot store this key"
+            )
         if if_absent:
             with suppress(NotFoundError):
                 self.stat(key)
@@ -86,7 +92,7 @@ class RestProtocolStore(PagedStore):
     def stat(self, key: str) -> ObjectInfo:
         headers = self._send("read", "HEAD", self._path(key)).headers
         if not (size := headers.get("content-length", "")).isdecimal():
-            raise StoreError(f"cannot read {self.url}/{key}: the server does not tell its size")
+            raise StoreError(f"cannot read {self.url}/{key}: the server does not report its size")
         modified_ns = 0
         with suppress(ValueError):
             modified_ns = (
@@ -138,7 +144,7 @@ class RestProtocolStore(PagedStore):
     def _folder(self, path: str) -> dict[str, int | None]:
         answer = self._send("list", "GET", path, limit=_MAX_LISTING, also=(404,))
         if answer.status == 404:
-            # rclone lists a missing folder as empty, and says 404 when it cannot list at all.
+            # rclone lists a missing folder as empty, and returns 404 when it cannot list at all.
             if answer.headers.get("server", "").startswith("rclone/"):
                 raise NoBucketError(f"cannot list {self.url}/{path}: not found", "check the path")
             return {}
@@ -146,7 +152,7 @@ class RestProtocolStore(PagedStore):
             listed = msgspec.json.decode(answer.body, type=list[_Listed | str] | None) or []
         except msgspec.DecodeError as error:
             raise StoreError(
-                f"cannot list {self.url}/{path}: the answer is not a listing",
+                f"cannot list {self.url}/{path}: the response is not a listing",
                 "check that this is a server of restic's REST protocol",
             ) from error
         pairs = ((e, None) if isinstance(e, str) else (e.name, e.size) for e in listed)
@@ -179,6 +185,8 @@ class RestProtocolStore(PagedStore):
 
 
 class RestStore(RestProtocolStore):
+    """The store for `rest:` URLs, which reaches its server over HTTP."""
+
     def __init__(self, location: Location) -> None:
         options = Options(location)
         connections = options.connections(5)

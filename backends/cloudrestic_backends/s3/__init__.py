@@ -1,1 +1,1 @@
-"""Amazon S3 and the services that speak its protocol."""
+"""Implements the store and the bucket for Amazon S3 and S3-compatible services."""

@@ -1,4 +1,4 @@
-"""The spellings of an S3 location."""
+"""Parses the different forms of an S3 location into endpoint, bucket and prefix."""
 
 import posixpath
 import re
@@ -12,17 +12,19 @@ _FORMS = "write s3://bucket/prefix, s3:host/bucket/prefix or s3:http://host:port
 
 @dataclass(frozen=True)
 class S3Address:
+    """The parts of an S3 location."""
+
     endpoint: str | None
-    """None leaves the choice to boto3: its endpoint settings, or else AWS."""
+    """The endpoint's URL. With None, botocore uses its configured endpoint, or else AWS."""
     bucket: str
     prefix: str
-    """Empty, or ending in `/`."""
+    """The common start of the keys. It is empty or ends in `/`."""
     other_reading: str = ""
-    """A hint for when the location fails, if the user may have meant something else by it."""
+    """A hint to show if the location fails, when the user may have meant it differently."""
 
 
 def parse_address(address: str) -> S3Address:
-    """Parse what follows `s3:`."""
+    """Parse the part of a location that follows `s3:`."""
     if address.startswith(("http://", "https://")):
         scheme, _, rest = address.partition("://")
         host, _, path = rest.partition("/")
@@ -47,7 +49,7 @@ def _on_host(scheme: str, host: str, path: str, hint: str = "") -> S3Address:
     if not _is_host(host):
         raise LocationError("the S3 location has no valid host and port", _FORMS)
     bucket, _, prefix = path.partition("/")
-    hint = "" if "@" in path else hint  # It quotes the path.
+    hint = "" if "@" in path else hint  # The hint quotes the path, which may hold a secret.
     if not bucket:
         raise LocationError("the S3 location names no bucket", hint or _FORMS)
     could_be_bucket = ":" not in host and host not in ("localhost", "s3.amazonaws.com")
@@ -66,7 +68,7 @@ def _is_host(host: str) -> bool:
 
 def _bucket(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,255}", name):
-        raise LocationError(f"{name!r} is not the name of a bucket", _FORMS)
+        raise LocationError(f"{name!r} is not a valid bucket name", _FORMS)
     return name
 
 

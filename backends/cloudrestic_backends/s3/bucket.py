@@ -1,4 +1,4 @@
-"""An S3 bucket as the source of a backup, or the target of a restore."""
+"""Accesses an S3 bucket as the source of a backup or the target of a restore."""
 
 import base64
 import re
@@ -35,13 +35,16 @@ _PLAIN = re.compile(r"[ -~]*")
 
 
 class S3Bucket(S3Store, WritableBucket):
+    """The user's objects in an S3 bucket. An item's version is its ETag."""
+
     _usual_connections = 16
 
     def __init__(self, location: Location) -> None:
         super().__init__(location)
         if self.treats_bulk_apart:
             raise LocationError(
-                "storage-class and data-tags are for a repository", "give them with -o"
+                "storage-class and data-tags apply only to a repository",
+                "give them as store options of the repository",
             )
         self.url = f"s3://{self._address.bucket}/{self._address.prefix}".removesuffix("/")
 
@@ -66,7 +69,7 @@ class S3Bucket(S3Store, WritableBucket):
         with suppress(ConflictError), self._explaining("read", item.key):
             response = self._client.get_object(**request)
             with response["Body"]:
-                # Not every server looks at the condition.
+                # Not every server honours If-Match, so the version is compared here too.
                 total = response.get("ContentRange", "").partition("/")[2]
                 size = int(total) if total.isdigit() else response.get("ContentLength", item.size)
                 tag = response.get("ETag", item.version).strip('"')
@@ -91,7 +94,7 @@ class S3Bucket(S3Store, WritableBucket):
         return S3Upload(self, key, id)
 
     def as_stored(self, attributes: Attributes) -> Attributes:
-        """Headers are ASCII. RFC 2047 is the form in which S3 itself gives out other text."""
+        """Encode attributes as ASCII headers. Other text uses RFC 2047, as S3 itself does."""
         return {
             quote(name.lower(), "!#$%&'*+^`|"): value
             if _PLAIN.fullmatch(value)
@@ -125,7 +128,7 @@ def _item(
     key: str, size: int, details: Mapping[str, Any], attributes: Attributes | None = None
 ) -> Item:
     info = describe(key, size, details)
-    # A listing may tell fractions of a second, but a header cannot.
+    # A listing may report fractions of a second, but a header cannot.
     modified_ns = info.modified_ns // 10**9 * 10**9
     return Item(key, size, modified_ns, info.version, attributes, info.storage_class in MAY_ARCHIVE)
 

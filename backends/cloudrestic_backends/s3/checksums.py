@@ -1,4 +1,4 @@
-"""The headers with which the server verifies an upload."""
+"""Computes the checksum headers with which an S3 server verifies an upload."""
 
 import base64
 import hashlib
@@ -10,7 +10,10 @@ def md5_header(data: bytes | memoryview) -> str:
 
 
 def checksum_arguments(algorithm: str | None, data: bytes, sha256: bytes | None) -> dict[str, Any]:
-    """SHA-256 is free when the caller has it, but only Content-MD5 is honoured everywhere."""
+    """Return the checksum arguments of a PutObject request.
+
+    SHA-256 costs nothing if the caller already has it, but only Content-MD5 works everywhere.
+    """
     if algorithm == "md5":
         return {"ContentMD5": md5_header(data)}
     digest = sha256 or hashlib.sha256(data).digest()

@@ -1,4 +1,4 @@
-"""Setting up a client of botocore, the core of boto3, with all its credential sources."""
+"""Creates the botocore client for S3, with all of botocore's sources of credentials."""
 
 import re
 import threading
@@ -39,7 +39,7 @@ _REGIONAL_AWS = re.compile(
 
 
 class S3Connection:
-    """A client with a session of its own, so that two locations never share credentials."""
+    """An S3 client with its own botocore session, so that two locations never share credentials."""
 
     def __init__(
         self, endpoint: str | None, options: Options, transport: Transport, connections: int
@@ -54,7 +54,7 @@ class S3Connection:
         bundle = options.text("ca-bundle")
         self._arguments: dict[str, Any] = {
             "region_name": options.text("region") or (regional[1] if regional else None),
-            # botocore follows a bucket to its region only if it chose the endpoint itself.
+            # botocore follows a redirect to the bucket's region only if it chose the endpoint.
             "endpoint_url": None if endpoint == _GLOBAL_AWS else endpoint,
             "config": _config(options, transport, connections, has_endpoint=bool(endpoint)),
             "verify": tls.trusted(transport, self._cleanup, [bundle] if bundle else []),
@@ -70,9 +70,9 @@ class S3Connection:
             ) from error
 
     def renew(self, refused: "S3Client") -> bool:
-        """Look for credentials afresh, as another program may have put new ones into a file.
+        """Reload the credentials, because another program may have written new ones to a file.
 
-        True if there are others than those of the client that was refused.
+        Returns whether the current client has different credentials than the `refused` client.
         """
         with self._renewing, suppress(*SDK_ERRORS):
             if refused is self.client:
@@ -113,12 +113,14 @@ def _keys(options: Options) -> tuple[str, str, str | None] | None:
         return key, secret, token
     if key or secret or token:
         raise LocationError(
-            "the S3 credentials are not complete", "give s3.access-key-id and s3.secret-access-key"
+            "the S3 credentials are not complete",
+            "set the store options s3.access-key-id and s3.secret-access-key",
         )
     return None
 
 
 def _frozen(session: Session) -> object:
+    """Return the session's current credentials as a comparable value, or None."""
     with suppress(*SDK_ERRORS):
         credentials = session.get_credentials()
         return credentials and credentials.get_frozen_credentials()
@@ -139,7 +141,7 @@ def _config(
         response_checksum_validation="when_required",
         retries={"mode": "standard", "total_max_attempts": 1},
         max_pool_connections=(STRIPES + 1) * connections + 4,
-        connect_timeout=min(60.0, transport.stuck_timeout),  # It holds for sending, too.
+        connect_timeout=min(60.0, transport.stuck_timeout),  # It also applies to sending.
         read_timeout=transport.stuck_timeout,
         tcp_keepalive=True,
         client_cert=tls.client_certificate(transport),
@@ -151,12 +153,12 @@ def _config(
 
 
 def _add_content_md5(request: Any, **_: object) -> None:
-    """Older services insist on this header, and boto3 no longer sends it."""
+    """Add the Content-MD5 header, which older services require and botocore no longer sends."""
     if "Content-MD5" not in request.headers:
         request.headers["Content-MD5"] = md5_header(request.body)
 
 
 def _send_small_at_once(request: Any, **_: object) -> None:
-    """Asking first whether the body is welcome takes a round trip."""
+    """Remove `Expect: 100-continue` from a small upload, as it costs an extra round trip."""
     if (determine_content_length(request.body) or 0) < _SMALL_BODY:
         del request.headers["Expect"]

@@ -1,4 +1,4 @@
-"""Counting each request that a client of botocore sends, redirects included."""
+"""Counts the requests and bytes of a botocore client, including redirects."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,6 +20,8 @@ _KINDS: dict[str, Kind] = {
 
 
 def count_requests(client: Any, traffic: Traffic) -> None:
+    """Register event handlers that add the client's requests and bytes to `traffic`."""
+
     def sending(request: Any, event_name: str, **_: object) -> None:
         operation = event_name.rpartition(".")[2]
         kind = _KINDS.get(operation) or ("list" if operation.startswith("List") else "other")

@@ -1,4 +1,4 @@
-"""boto3's exceptions, translated into ours."""
+"""Translates botocore's exceptions and S3's error codes into store errors."""
 
 import http.client
 import time
@@ -30,13 +30,14 @@ SDK_ERRORS = (
     urllib3.exceptions.HTTPError,
     http.client.HTTPException,
     OSError,
-    # What botocore lets through for an answer that it cannot parse, or for expired credentials.
+    # botocore raises these for a response that it cannot parse, or for expired credentials.
     KeyError,
     ValueError,
     RuntimeError,
 )
 
 Meaning = tuple[type[StoreError], str]
+"""The class of store error to raise, and its hint."""
 
 _CREDENTIALS = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
 _RIGHTS = (
@@ -45,8 +46,8 @@ _RIGHTS = (
 )
 _PASSING: Meaning = TransientError, "check the endpoint and the network, then try again"
 _FULL: Meaning = NoSpaceError, "free some space or raise the quota, then run the command again"
-_REGION: Meaning = StoreError, "name the bucket's region with -o s3.region="
-_EXPIRED: Meaning = DeniedError, "renew the credentials; those from a profile or role renew alone"
+_REGION: Meaning = StoreError, "set the store option s3.region to the bucket's region"
+_EXPIRED: Meaning = DeniedError, "renew the credentials, or use a profile or role that renews them"
 
 _BY_CODE: dict[str, Meaning] = {
     "NoSuchBucket": (NoBucketError, "check the bucket's name and the endpoint"),
@@ -80,13 +81,17 @@ _BY_STATUS: dict[int, Meaning] = {
     408: _PASSING,
     412: (ConflictError, ""),
     429: _PASSING,
-    501: (StoreError, "this service lacks the feature; see the s3 options in docs/stores/s3.md"),
+    501: (
+        StoreError,
+        "this service lacks the feature; try the store options s3.checksum=md5 or"
+        " s3.list-objects-v1=true, and leave out s3.sse, s3.storage-class and s3.data-tags",
+    ),
     507: _FULL,
 }
 
 
 def translate(error: Exception, action: str) -> StoreError:
-    """`action` completes "cannot ..."."""
+    """Return the store error for an exception. `action` completes the words "cannot ..."."""
     if isinstance(error, boto.ClientError):
         details = error.response.get("Error", {})
         if error.operation_name == "AssumeRole":
@@ -99,7 +104,7 @@ def translate(error: Exception, action: str) -> StoreError:
 
 
 def refusal(action: str, status: int, code: str, message: str) -> StoreError:
-    """The error for an answer of the server."""
+    """Return the store error for an error response of the server."""
     fallback = _PASSING if status >= 500 else (StoreError, "check the endpoint and the s3 options")
     kind, hint = _BY_CODE.get(code) or _BY_STATUS.get(status) or fallback
     if status == 400 and "ObjectLockConfiguration" in message.replace(" ", ""):
@@ -111,7 +116,10 @@ def refusal(action: str, status: int, code: str, message: str) -> StoreError:
 
 
 def may_be_expiry(error: Exception) -> bool:
-    """The answer to a HEAD has only a status, and for an expired token that is 400."""
+    """Return whether the error may mean that the credentials have expired.
+
+    The response to a HEAD request has only a status, which is 400 for an expired token.
+    """
     return isinstance(error, boto.ClientError) and code_of(error) in (
         "ExpiredToken",
         "InvalidToken",
@@ -129,7 +137,10 @@ def code_of(error: boto.ClientError) -> str:
 
 
 def _skew(error: boto.ClientError, action: str) -> StoreError | None:
-    """Signatures hold the time, so a wrong clock looks like wrong credentials."""
+    """Return an error if this machine's clock is the cause, or else None.
+
+    Signatures include the time, so a wrong clock looks like wrong credentials.
+    """
     ahead = 0.0
     headers = error.response.get("ResponseMetadata", {}).get("HTTPHeaders", {})
     with suppress(ValueError):
@@ -171,9 +182,9 @@ def _cause(error: Exception) -> str:
     if isinstance(error, boto.EndpointConnectionError):
         reason = getattr(error.kwargs.get("error"), "__cause__", None)
         return f"no connection ({getattr(reason, 'strerror', None) or 'the host does not answer'})"
-    # Of a request that could not even be sent, the SDK quotes the headers, credentials included.
+    # If a request could not be sent, the SDK's message quotes its headers and their credentials.
     if type(error) is boto.HTTPClientError:
         return f"the request could not be sent ({type(error.kwargs.get('error')).__name__})"
     if isinstance(error, KeyError):
-        return f"the answer has no {error}"
+        return f"the response has no {error}"
     return without_secrets((str(error).splitlines() or [type(error).__name__])[0])[:300]

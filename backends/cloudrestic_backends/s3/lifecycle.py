@@ -1,4 +1,4 @@
-"""The requests that thaw, retain and list versions."""
+"""Sends the S3 requests that thaw objects, set their retention and list their versions."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -19,6 +19,8 @@ from cloudrestic_backends.s3.service import S3Service
 
 
 class S3Lifecycle(S3Service):
+    """The `Lifecycle` methods of the S3 store."""
+
     archive_classes = lifecycle_fields.MAY_ARCHIVE
     drifting_classes = lifecycle_fields.DRIFTING
 
@@ -36,7 +38,7 @@ class S3Lifecycle(S3Service):
                     return
                 if not self._client.head_object(**self._object(key)).get("ArchiveStatus"):
                     raise
-                del request["Days"]  # Intelligent-Tiering moves it back for good, and takes none.
+                del request["Days"]  # Intelligent-Tiering restores permanently, and rejects Days.
                 self._client.restore_object(RestoreRequest=request, **self._object(key))
 
     def prepare_retention(self) -> None:
@@ -46,7 +48,7 @@ class S3Lifecycle(S3Service):
         except NoBucketError:
             return self._create_bucket(ObjectLockEnabledForBucket=True)
         except DeniedError:
-            return None  # The first write will tell.
+            return None  # If Object Lock is off, the first write fails.
         except NotFoundError:
             pass
         else:
@@ -54,7 +56,8 @@ class S3Lifecycle(S3Service):
                 return None
         raise StoreError(
             f"the bucket {self._address.bucket} has no Object Lock",
-            "switch on its versioning and Object Lock, or let `init` create a new bucket",
+            "switch on its versioning and Object Lock, or let `cloudrestic init` create a new"
+            " bucket",
         )
 
     def retention_of(self, key: str) -> Retention | None:

@@ -1,4 +1,4 @@
-"""Storage classes, Object Lock and versions, in S3's terms."""
+"""Converts storage classes, tags, Object Lock and thaw status to and from S3's request fields."""
 
 import re
 from collections.abc import Mapping
@@ -18,7 +18,10 @@ MAY_ARCHIVE = (*ARCHIVES, *DRIFTING)
 
 
 def bulk_arguments(options: Options) -> dict[str, str]:
-    """Any class goes, as other providers have their own."""
+    """Return the request arguments for the storage class and the tags of bulk data.
+
+    Any class name is accepted, because other providers have their own.
+    """
     arguments = {}
     if name := options.text("storage-class"):
         if not re.fullmatch(r"\w+", name, re.ASCII):
@@ -37,6 +40,7 @@ def bulk_arguments(options: Options) -> dict[str, str]:
 
 
 def care_arguments(care: WriteOptions, bulk: Mapping[str, str]) -> dict[str, Any]:
+    """Return the request arguments that write an object with these options."""
     arguments: dict[str, Any] = dict(bulk) if care.is_bulk else {}
     if care.retention:
         arguments |= {f"ObjectLock{k}": v for k, v in retention_fields(care.retention).items()}
@@ -56,6 +60,7 @@ def retention_in(fields: Mapping[str, Any]) -> Retention | None:
 
 
 def availability_in(head: Mapping[str, Any]) -> Availability:
+    """Read from a HeadObject response whether the object is ready, archived or thawing."""
     if head.get("StorageClass") not in ARCHIVES and not head.get("ArchiveStatus"):
         return Availability("ready")
     restore = head.get("Restore") or ""

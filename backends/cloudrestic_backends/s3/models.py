@@ -1,4 +1,4 @@
-"""Loading botocore's description of the S3 API, and its times, with less effort than it does."""
+"""Creates botocore sessions that load the S3 API model and parse timestamps faster."""
 
 import gzip
 import json
@@ -13,7 +13,7 @@ from botocore.utils import parse_timestamp
 
 
 class _PlainDicts(JSONFileLoader):
-    """botocore asks for OrderedDicts, which take three times as long to build."""
+    """A model loader that builds plain dicts. botocore's OrderedDicts take three times as long."""
 
     def load_file(self, file_path: str) -> Any:
         for path, opener in ((f"{file_path}.json", open), (f"{file_path}.json.gz", gzip.open)):
@@ -24,15 +24,19 @@ class _PlainDicts(JSONFileLoader):
 
 
 class _AnyService(list[str]):
+    """A list of services that claims to contain every name."""
+
     def __contains__(self, name: object) -> bool:
         return True
 
 
 class _Loader(Loader):
+    """A botocore loader that does not scan its data folder for services."""
+
     FILE_LOADER_CLASS = _PlainDicts
 
     def list_available_services(self, type_name: str) -> list[str]:
-        """botocore would search 400 folders, twice, only to see whether S3 is among them."""
+        """Skip the scan: botocore would search 400 folders, twice, only to find S3 in them."""
         return _AnyService()
 
 
@@ -44,7 +48,7 @@ def new_session() -> botocore.session.Session:
 
 
 def _time(value: Any) -> datetime:
-    """botocore's own parser takes longer over the times than over all else in a listing."""
+    """Parse a timestamp. With botocore's parser, this takes most of the time of a listing."""
     try:
         moment = datetime.fromisoformat(value) if value.endswith("Z") else parsedate(value)
     except (ValueError, AttributeError):

@@ -1,4 +1,4 @@
-"""Reading what S3 answers."""
+"""Reads the body and the object details from S3 responses."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +8,7 @@ from cloudrestic_backends.network.ranges import announced_length, cut_short, wro
 
 
 def read_body(response: Mapping[str, Any], offset: int, length: int | None, url: str) -> bytes:
+    """Read the body of a GetObject response, and check that it is the whole requested range."""
     in_range = announced_length(response.get("ContentRange"), offset, url)
     sent = response.get("ContentLength")
     if length and max(in_range or 0, sent or 0) > length:

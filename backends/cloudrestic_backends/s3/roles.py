@@ -1,4 +1,4 @@
-"""Acting under an IAM role, whose short-lived credentials botocore renews by itself."""
+"""Assumes an IAM role, whose temporary credentials botocore then renews automatically."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -26,6 +26,8 @@ _REQUEST_FIELDS = {
 
 @dataclass(frozen=True)
 class Role:
+    """An IAM role to assume, from the store options `s3.assume-role-*`."""
+
     arn: str
     request: dict[str, str]
     region: str | None
@@ -39,11 +41,14 @@ class Role:
         request = {field: v for name, field in _REQUEST_FIELDS.items() if (v := option(name))}
         arn, region, endpoint = option("arn"), option("region"), option("sts-endpoint")
         if not arn and (request or region or endpoint):
-            raise LocationError("no role is named for the role's options", "set s3.assume-role-arn")
+            raise LocationError(
+                "options for a role are set, but no role is named",
+                "set the store option s3.assume-role-arn",
+            )
         return cls(arn, request, region, endpoint) if arn else None
 
     def assume(self, source: Session, region: str | None, verify: bool | str | None) -> Session:
-        """A session like `source`, with the role's credentials."""
+        """Return a session with the profile of `source` and the credentials of the role."""
 
         def sts_client(service: str, **credentials: Any) -> Any:
             return source.create_client(
@@ -71,6 +76,8 @@ class Role:
 
 
 class _Given(CredentialProvider):
+    """A credential provider that returns the credentials that it was created with."""
+
     def __init__(self, credentials: Credentials) -> None:
         super().__init__()
         self._credentials = credentials

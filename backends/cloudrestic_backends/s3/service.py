@@ -1,4 +1,4 @@
-"""The way to a bucket: its connection, and the errors of its requests."""
+"""Provides the base class of the S3 store: its connection and its error handling."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -27,17 +27,19 @@ if TYPE_CHECKING:
 
 @dataclass
 class _Learnt:
-    """Of the service, by all views of a store."""
+    """What has been found out about the service so far. All views of a store share it."""
 
     was_reached: bool = False
     writes_are_proven: bool = False
     asks_for_sha256: bool = True
     tags_are_md5: bool = True
     encodes_unasked: bool | None = None
-    """Whether it percent-encodes listed keys without saying so. None until that matters."""
+    """Whether it percent-encodes listed keys without saying so. None means not yet tested."""
 
 
 class S3Service(Lifecycle):
+    """The connection to one bucket, and the error handling that all its requests share."""
+
     provider = "s3"
     counts_traffic = True
     _usual_connections = 5
@@ -85,11 +87,13 @@ class S3Service(Lifecycle):
                         raise
         except DeniedError as error:
             raise NoBucketError(
-                f"the bucket {self._address.bucket} does not exist, and we may not create it",
+                f"the bucket {self._address.bucket} does not exist, and these credentials may not"
+                " create it",
                 "check its name, or create it first",
             ) from error
 
     def _further_rights(self, verb: str) -> Sequence[str]:
+        """Return the IAM permissions that this request needs beyond the basic ones."""
         needed = {
             "s3:PutObjectRetention": self._care.retention or verb.startswith("set the retention"),
             "s3:GetObjectRetention": verb.startswith("read the retention"),
@@ -102,6 +106,7 @@ class S3Service(Lifecycle):
 
     @contextmanager
     def _explaining(self, verb: str, key: str) -> Iterator[None]:
+        """Translate exceptions into store errors, and reload credentials that have expired."""
         client = self._client
         try:
             yield
@@ -110,7 +115,7 @@ class S3Service(Lifecycle):
             if failures.may_be_expiry(cause) and self._connection.renew(client):
                 raise TransientError(str(error), error.hint) from cause
             if isinstance(error, DeniedError) and (rights := self._further_rights(verb)):
-                error.hint += f"; here also {', '.join(rights)}"
+                error.hint += f"; this request also needs {', '.join(rights)}"
             wrong_place = isinstance(error, NoBucketError | TransientError)
             if wrong_place and not self._learnt.was_reached and self._address.other_reading:
                 error.hint += f"; {self._address.other_reading}"
@@ -121,6 +126,7 @@ class S3Service(Lifecycle):
 def _endpoint(address: S3Address, option: str | None) -> str | None:
     if option and (address.endpoint or not re.fullmatch(r"https?://[^/@\s]+/?", option)):
         raise LocationError(
-            "option s3.endpoint does not fit", "give http[s]://host[:port], with an s3://bucket URL"
+            "option s3.endpoint is not valid for this location",
+            "give http[s]://host[:port], with an s3://bucket URL",
         )
     return address.endpoint or option or None

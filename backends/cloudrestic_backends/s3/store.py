@@ -1,4 +1,7 @@
-"""The S3 store. It needs rights on objects and ListBucket, and nothing else on the bucket."""
+"""Implements the store on S3.
+
+It needs permissions on objects, and only ListBucket on the bucket.
+"""
 
 import base64
 import re
@@ -41,13 +44,17 @@ _READ_BACK = 64 << 10
 
 
 class S3Store(S3Lifecycle, MultipartStore, PagedStore):
+    """A store under a prefix of an S3 bucket. An object's version is its ETag."""
+
     def __init__(self, location: Location) -> None:
         options = Options(location)
         self.may_stripe = not options.has("connections")
         self.multipart_threshold = options.size("multipart-threshold", 32 * _MIB, least=5 * _MIB)
         self.part_size = options.size("part-size", 8 * _MIB, least=5 * _MIB)
         self._list_v1 = options.flag("list-objects-v1")
-        self.listing_hint = f"try -o s3.list-objects-v1={str(not self._list_v1).lower()}"
+        self.listing_hint = (
+            f"try the store option s3.list-objects-v1={str(not self._list_v1).lower()}"
+        )
         checksum = options.choice("checksum", ["auto", "sha256", "md5"])
         goes_whole = options.has("multipart-threshold") or checksum == "sha256"
         self.stripe_size = 0 if goes_whole else 5 * _MIB
@@ -69,8 +76,11 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
             self._read_back(key, data)
 
     def put_copy(self, key: str, data: bytes, sha256: bytes, version: str) -> None:
-        """An ETag is often the MD5, which takes longer to work out than all else. If it is not,
-        the server refuses the upload."""
+        """Upload with the source's ETag as Content-MD5, if the ETag looks like an MD5.
+
+        Computing the MD5 takes longer than the rest of the upload. If the ETag is not the MD5, the
+        server refuses the upload, and it is repeated with a computed checksum.
+        """
         could_be_md5 = self._learnt.tags_are_md5 and re.fullmatch("[0-9a-f]{32}", version)
         if could_be_md5 and self.checksum == "md5" and self._learnt.writes_are_proven:
             md5 = base64.b64encode(bytes.fromhex(version)).decode()
@@ -146,10 +156,10 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
             request["TaggingDirective"] = "REPLACE"
         with self._explaining("copy to", key):
             result = self._copy(request)["CopyObjectResult"]
-            if "ETag" not in result:  # Any other XML with status 200 would pass for success.
+            if "ETag" not in result:  # Otherwise any XML with status 200 would count as success.
                 raise KeyError("ETag")
             digest = result.get("ChecksumSHA256", "")
-            # With a dash, it is a digest of the digests of parts.
+            # A digest with a dash is a digest of the parts' digests.
             return Copied(base64.b64decode(digest) if digest and "-" not in digest else None)
 
     def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
@@ -185,7 +195,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
     def _page(
         self, prefix: str, cursor: Hashable | None, **request: Any
     ) -> tuple[Mapping[str, Any], Hashable | None]:
-        """And the cursor of the next."""
+        """Return one page of a listing, and the cursor of the next page."""
         request |= {"Bucket": self._address.bucket, "Prefix": self._address.prefix + prefix}
         if cursor is not None:
             request["Marker" if self._list_v1 else "ContinuationToken"] = cursor
@@ -208,7 +218,11 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
     def _encodes_unasked(
         self, send: Callable[..., Mapping[str, Any]], page: Mapping[str, Any]
     ) -> bool:
-        """It does if a listing of a decoded name gives the encoded one, which has another start."""
+        """Return whether the service percent-encodes listed keys without saying so.
+
+        The test lists the decoded form of a name. If that returns the encoded name, which does not
+        start with the requested prefix, then the service encodes.
+        """
         names = (holder[field] for holder, field in _listed_names(page))
         if self._learnt.encodes_unasked is None and (
             name := next((name for name in names if not name.startswith(unquote_plus(name))), None)
@@ -219,6 +233,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         return bool(self._learnt.encodes_unasked)
 
     def _new(self, key: str) -> dict[str, Any]:
+        """Return the request arguments for writing a new object."""
         return (
             self._object(key)
             | self._encryption
@@ -226,7 +241,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         )
 
     def _put_conditionally(self, request: Mapping[str, Any], data: bytes) -> bool:
-        """False if the service has no conditional writes."""
+        """Write only if the key is absent. Return False if the service does not support that."""
         try:
             self._client.put_object(Body=data, IfNoneMatch="*", **request)
         except ClientError as error:
@@ -236,6 +251,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         return True
 
     def _copy(self, request: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Copy on the server, and request the copy's SHA-256 if the service supports that."""
         if self._learnt.asks_for_sha256:
             try:
                 return self._client.copy_object(ChecksumAlgorithm="SHA256", **request)
@@ -247,16 +263,19 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         return answer
 
     def _read_back(self, key: str, data: bytes) -> None:
-        """Some services accept an upload and store something else, such as its HTTP framing."""
+        """Verify a write by reading its start back.
+
+        Some services accept an upload but store something else, such as its HTTP framing.
+        """
         try:
             stored = self.get(key, 0, _READ_BACK)
         except (NotFoundError, DeniedError, TransientError):
-            return  # No verdict: the next write is tried instead.
+            return  # This proves nothing, so the next write is checked instead.
         if stored != data[:_READ_BACK]:
             with suppress(StoreError):
                 self.delete([key])
             raise StoreError(
-                f"cannot write {self.url}/{key}: the server stored other bytes than were sent",
+                f"cannot write {self.url}/{key}: the server stored different bytes than were sent",
                 "this service, or a proxy in front of it, is not safe for backups",
             )
         self._learnt.writes_are_proven = True
@@ -278,7 +297,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
 
 
 def _listed_names(page: Any) -> Iterator[tuple[dict[str, str], str]]:
-    """Each place in a listing that holds a key: the mapping, and the field in it."""
+    """Yield the mapping and the field name of each key or prefix in a listing."""
     yield from ((item, "Key") for item in page.get("Contents", []))
     yield from ((folder, "Prefix") for folder in page.get("CommonPrefixes", []))
     if "NextMarker" in page:
@@ -286,7 +305,10 @@ def _listed_names(page: Any) -> Iterator[tuple[dict[str, str], str]]:
 
 
 def _encryption_arguments(options: Options) -> dict[str, Any]:
-    """The service's own encryption, on top of ours, for buckets whose policy demands it."""
+    """Return the arguments for server-side encryption, which some bucket policies require.
+
+    It is applied on top of the repository's own encryption.
+    """
     mode = options.choice("sse", ["none", "AES256", "aws:kms", "aws:kms:dsse"])
     if key := options.text("sse-kms-key-id"):
         if mode == "AES256":

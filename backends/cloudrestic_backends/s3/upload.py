@@ -1,4 +1,4 @@
-"""An upload in parts."""
+"""Uploads an object to S3 in parts (a multipart upload)."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,8 @@ from cloudrestic_backends.s3.service import S3Service
 
 
 class S3Upload(Upload):
+    """One S3 multipart upload. A part's receipt is its ETag."""
+
     def __init__(self, store: S3Service, key: str, id: str) -> None:
         self._explaining = partial(store._explaining, "write", key)
         self._connection = store._connection
@@ -33,7 +35,7 @@ class S3Upload(Upload):
                 },
                 **self._request,
             )
-            # Without an ETag, any other XML with status 200 would pass for success.
+            # Requiring the ETag keeps any other XML with status 200 from counting as success.
             self.version = answer["ETag"].strip('"')
 
     def abort(self) -> None:
@@ -42,7 +44,7 @@ class S3Upload(Upload):
 
 
 class _Part(io.BytesIO):
-    """A body that is a piece of a larger buffer, and not a copy of it."""
+    """A request body that reads from a slice of a larger buffer without copying it first."""
 
     def __init__(self, data: bytes | memoryview) -> None:
         self._data = memoryview(data)

@@ -1,4 +1,4 @@
-"""The spellings of an SFTP location."""
+"""Parses the two forms of an SFTP location into user, host, port and path."""
 
 import posixpath
 import re
@@ -16,11 +16,13 @@ _SCP_STYLE = re.compile(rf"{_HOST}:(?P<path>.+)")
 
 @dataclass(frozen=True)
 class SftpAddress:
+    """The parts of an SFTP location."""
+
     user: str | None
     host: str
     port: str | None
     path: str
-    """Absolute, or relative to the user's home."""
+    """The path, which is absolute or relative to the user's home directory."""
 
     def ssh_command(self, more: Sequence[str]) -> list[str]:
         port = ["-p", self.port] if self.port else []

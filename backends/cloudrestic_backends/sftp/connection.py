@@ -1,7 +1,7 @@
-"""One SFTP connection, on which requests are pipelined and every answer is looked at.
+"""Sends pipelined SFTP requests over one connection, and checks every response.
 
-paramiko's file objects can lose the error of a pipelined write or of a close, so this goes by its
-layer of single requests instead.
+paramiko's file objects can lose the error of a pipelined write or of a close, so this module sends
+single requests instead.
 """
 
 import errno
@@ -19,7 +19,7 @@ from paramiko import sftp as wire
 from cloudrestic_backends.network.pipes import Pipes
 
 _BLOCK = 32 << 10
-"""What every server must take in one request."""
+"""The request size that every server must accept."""
 _IN_FLIGHT = 128
 _ERRNOS = {
     wire.SFTP_NO_SUCH_FILE: errno.ENOENT,
@@ -29,16 +29,18 @@ _ERRNOS = {
 
 Request = tuple[Any, ...]
 Answer = Message | OSError | None
-"""None is success with nothing to tell, or the end of a file."""
+"""A response. None means success without data, or the end of a file."""
 
 
 class _Channel(Pipes):
+    """The pipes of ssh, in the form of a paramiko channel."""
+
     def get_name(self) -> str:
         return "ssh"
 
 
 class SftpConnection:
-    """For one thread at a time. After a `ConnectionError` it is of no more use."""
+    """One SFTP connection, for one thread at a time. It is unusable after a `ConnectionError`."""
 
     def __init__(self, command: Sequence[str], timeout: float) -> None:
         self._channel = _Channel(command, timeout)
@@ -82,13 +84,16 @@ class SftpConnection:
                 for (at, count), answer in zip(asked, _all_good(answers), strict=True):
                     pieces[at] = piece = answer.get_string()[:count] if answer else b""
                     if not piece:
-                        raise OSError(errno.EIO, "it ended before its size")
+                        raise OSError(errno.EIO, "the file is shorter than its reported size")
                     if len(piece) < count:
                         wanted.append((at + len(piece), count - len(piece)))
             return b"".join(pieces[at] for at in sorted(pieces))
 
     def write_new(self, path: str, data: bytes, mode: int) -> None:
-        """Returns once the server has it all, on its disk if it can be asked to."""
+        """Create and write a file, and return once the server has all of it.
+
+        The file is also synced to the server's disk, if the server supports that.
+        """
         flags = wire.SFTP_FLAG_WRITE | wire.SFTP_FLAG_CREATE | wire.SFTP_FLAG_EXCL
         with self._handle(wire.CMD_OPEN, path, flags, SFTPAttributes()) as handle:
             writes = (
@@ -124,10 +129,14 @@ class SftpConnection:
         _all_good([answer for answer in answers if not isinstance(answer, FileNotFoundError)])
 
     def make_folders(self, paths: Iterable[str], mode: int) -> None:
-        """One after the other. "Exists" has no code of its own, so the next use must tell."""
+        """Create the folders in order, and ignore errors.
+
+        SFTP has no code for "already exists", so a real failure shows when the folder is used.
+        """
         self._pipeline((wire.CMD_MKDIR, path, _with_mode(mode)) for path in paths)
 
     def free_bytes(self, path: str) -> int | None:
+        """Return the free space on the server, or None if the server does not report it."""
         (answer,) = self._pipeline([(wire.CMD_EXTENDED, "statvfs@openssh.com", path)])
         if not isinstance(answer, Message):
             return None
@@ -151,10 +160,11 @@ class SftpConnection:
 
     def _expect(self, *request: Any) -> Message:
         if (answer := self._ask(*request)) is None:
-            raise OSError(errno.EIO, "the server's answer is empty")
+            raise OSError(errno.EIO, "the server's response is empty")
         return answer
 
     def _pipeline(self, requests: Iterable[Request]) -> list[Answer]:
+        """Send the requests with many in flight, and return their responses in the same order."""
         answers = []
         waiting: deque[int] = deque()
         with _garbage_as_broken_connection():
@@ -168,7 +178,7 @@ class SftpConnection:
         return answers
 
     def _async_response(self, kind: int, message: Message, number: int) -> None:
-        """Called by paramiko."""
+        """Record a response. paramiko calls this method."""
         answer: Answer = message
         if kind == wire.CMD_STATUS:
             code, text = message.get_int(), message.get_string().decode(errors="replace")
@@ -178,6 +188,7 @@ class SftpConnection:
 
 
 def _all_good(answers: Sequence[Answer]) -> list[Message | None]:
+    """Return the responses, or raise the first error among them."""
     good = []
     for answer in answers:
         if isinstance(answer, OSError):
@@ -190,7 +201,7 @@ def _attributes(message: Message) -> SFTPAttributes:
     with suppress(UnicodeError, struct.error):
         attributes: SFTPAttributes = SFTPAttributes._from_msg(message)  # type: ignore[attr-defined]
         return attributes
-    raise OSError(errno.EIO, "the server's answer is malformed")
+    raise OSError(errno.EIO, "the server's response is malformed")
 
 
 def _with_mode(mode: int) -> SFTPAttributes:

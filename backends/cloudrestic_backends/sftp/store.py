@@ -1,4 +1,4 @@
-"""The SFTP store. It opens connections as they are needed, and replaces those that break."""
+"""Implements the store on an SFTP server. It connects on demand and replaces broken connections."""
 
 import errno
 import posixpath
@@ -34,6 +34,8 @@ _WILL_NOT_PASS = re.compile(
 
 
 class SftpStore(DraftingStore):
+    """A store in a folder on an SFTP server, with a pool of ssh connections."""
+
     def __init__(self, location: Location) -> None:
         address = parse_address(location.address)
         self.url = f"sftp:{location.address}".rstrip("/")
@@ -51,7 +53,7 @@ class SftpStore(DraftingStore):
         self._connecting = threading.Lock()  # So that ssh's prompts come one at a time.
         self._is_shared: bool | None = None
         self._litter: list[str] = []
-        """Temporary files whose connection broke."""
+        """Temporary files that were left when a connection broke. Later writes delete them."""
 
     def put(
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
@@ -61,7 +63,8 @@ class SftpStore(DraftingStore):
         with self._session("write", key) as session:
             try:
                 self._write(session, temporary, data)
-                # Some servers' plain rename replaces, though the protocol says it must not.
+                # On some servers a plain rename replaces the target, though the protocol forbids
+                # it.
                 if if_absent and _exists(session, path):
                     raise FileExistsError
                 session.rename(temporary, path, replace=not if_absent)
@@ -98,7 +101,7 @@ class SftpStore(DraftingStore):
                     elif stat.S_IFMT(attributes.st_mode or 0) in (0, stat.S_IFREG):
                         yield _describe(key, attributes)
         if folders:
-            raise StoreError(f"cannot list {self.url}/{prefix}: its folders have no end")
+            raise StoreError(f"cannot list {self.url}/{prefix}: its folders are nested too deeply")
 
     def delete(self, keys: Sequence[str]) -> None:
         with self._session("delete", keys[0] if len(keys) == 1 else "") as session:
@@ -108,7 +111,7 @@ class SftpStore(DraftingStore):
         with self._session("create", "") as session:
             self._make_folders(session, [self._root, *map(self._path, folders)])
             if not _exists(session, self._root):
-                raise PermissionError(errno.EACCES, "the folder cannot be made")
+                raise PermissionError(errno.EACCES, "the folder cannot be created")
 
     def close(self) -> None:
         with suppress(IndexError):
@@ -144,7 +147,7 @@ class SftpStore(DraftingStore):
             try:
                 session.write_new(path, data, mode)
             except FileNotFoundError:
-                raise PermissionError(errno.EACCES, "its folder cannot be made") from None
+                raise PermissionError(errno.EACCES, "its folder cannot be created") from None
 
     def _make_folders(self, session: SftpConnection, paths: Sequence[str]) -> None:
         levels: dict[int, dict[str, None]] = {}
@@ -156,7 +159,7 @@ class SftpStore(DraftingStore):
             session.make_folders(level, 0o770 if self._group_may_read(session) else 0o700)
 
     def _group_may_read(self, session: SftpConnection) -> bool:
-        """restic's convention: if the group may read `config`, it gets every new file too."""
+        """Return whether the group may read `config`, and so every new file, as in restic."""
         if self._is_shared is None:
             mode = 0
             with suppress(FileNotFoundError, PermissionError):
@@ -166,6 +169,7 @@ class SftpStore(DraftingStore):
 
     @contextmanager
     def _session(self, verb: str, key: str) -> Iterator[SftpConnection]:
+        """Lend a connection from the pool, and translate exceptions into store errors."""
         session = None
         with self._slots:
             try:
@@ -174,11 +178,11 @@ class SftpStore(DraftingStore):
             except ConnectionError as error:
                 if session:
                     session.close()
-                    self.close()  # The idle ones most likely went the same way.
+                    self.close()  # The idle connections are probably broken too.
                 elif _WILL_NOT_PASS.search(str(error)):
                     raise DeniedError(
                         f"cannot connect to {self.url}: {error}",
-                        "make plain `sftp` to that host work first, with a key",
+                        "check that `sftp HOST` can log in with an ssh key",
                     ) from error
                 session = None
                 raise _explain(error, f"{verb} {self.url}/{key}") from error

@@ -1,1 +1,1 @@
-"""For testing stores, those of third parties too: a conformance suite and a faulty proxy."""
+"""Provides a conformance suite and a fault-injecting proxy for testing any store."""

@@ -1,4 +1,4 @@
-"""An HTTP proxy on loopback that spoils some of the requests that pass through it."""
+"""Runs an HTTP proxy on loopback that injects faults into some of the requests."""
 
 import http.client
 import random
@@ -13,11 +13,21 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
 FAULTS = ("500", "503", "reset", "cut body", "stall", "lost reply")
+"""The names of the faults that the proxy can inject."""
 
 _HOP_BY_HOP = {"connection", "expect", "transfer-encoding", "content-length"}
 
 
 class Exchange(NamedTuple):
+    """One request that the proxy forwarded to the server.
+
+    Attributes:
+        method: The HTTP method.
+        path: The path, with its query.
+        bytes_sent: The size of the request's body.
+        bytes_received: The size of the body of the server's response.
+    """
+
     method: str
     path: str
     bytes_sent: int
@@ -26,22 +36,33 @@ class Exchange(NamedTuple):
 
 @dataclass
 class Proxy:
+    """The settings and the records of a running `faulty_proxy`. Settings may be changed.
+
+    Attributes:
+        upstream: The server's `host:port`.
+        share: The share of requests that get a fault, from 0 to 1.
+        faults: The faults to inject, from `FAULTS`.
+        chance: The random generator that picks the requests.
+        address: The proxy's own `host:port`, to which the client should connect.
+        counts: How often each fault was injected. "none" counts the other requests.
+        seen: The requests that reached the server.
+        refuses: A function of method and path. If it returns true, the response is 403.
+    """
+
     upstream: str
-    """`host:port`."""
     share: float
     faults: Sequence[str]
     chance: random.Random
     address: str = ""
-    """`host:port`."""
     counts: Counter[str] = field(default_factory=Counter)
-    """Of each fault, and of `none`."""
     seen: list[Exchange] = field(default_factory=list)
-    """The requests that reached the server."""
     refuses: Callable[[str, str], bool] = lambda method, path: False
-    """Those are answered with 403."""
 
     def draw(self) -> str:
-        """Faults take turns, so that even a short test meets them all."""
+        """Choose and count the fault for the next request, or "none".
+
+        The faults take turns, so that even a short test meets them all.
+        """
         is_hit = self.chance.random() < self.share
         fault = min(self.faults, key=self.counts.__getitem__) if is_hit else "none"
         self.counts[fault] += 1
@@ -49,6 +70,8 @@ class Proxy:
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """Forwards each request to the server, or injects a fault."""
+
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
     proxy: Proxy
@@ -120,7 +143,11 @@ class _Handler(BaseHTTPRequestHandler):
 def faulty_proxy(
     upstream: str, share: float = 0.2, faults: Sequence[str] = FAULTS, seed: int = 0
 ) -> Iterator[Proxy]:
-    """A stall lasts until the client hangs up, so give the client a short timeout."""
+    """Run a proxy to `upstream` (`host:port`) during a `with` block, and yield its `Proxy`.
+
+    It injects one of `faults` into the given `share` of the requests, chosen at random from `seed`.
+    A stall lasts until the client disconnects, so give the client a short timeout.
+    """
     proxy = Proxy(upstream, share, faults, random.Random(seed))
     handler = type("Handler", (_Handler,), {"proxy": proxy})
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:

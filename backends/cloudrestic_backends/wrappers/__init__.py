@@ -1,1 +1,1 @@
-"""Wrappers that add retries, throttling, parallel parts or an earlier time to any store."""
+"""Wraps any store to add retries, throttling, parallel transfers or a point-in-time view."""

@@ -1,4 +1,4 @@
-"""A versioned bucket as it was at one moment, past all later overwrites and deletes."""
+"""Reads a versioned bucket as it was at a given time, ignoring later writes and deletes."""
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -14,21 +14,26 @@ _SECOND = 10**9
 
 
 def as_of(store: Store, moment_ns: int) -> Store:
+    """Return a read-only view of `store` at that time. Close it and raise if it has no versions."""
     if not isinstance(store, Lifecycle):
         store.close()
         raise LocationError(
-            f"{store.url} keeps no earlier versions", "--as-of is for versioned S3 and GCS buckets"
+            f"{store.url} keeps no earlier versions",
+            "`as_of` works only with versioned S3 and GCS buckets",
         )
     return PastStore(store, moment_ns)
 
 
 def shows_history(store: Lifecycle, prefix: str) -> bool:
-    """Whether the first page of a listing has anything that was replaced or deleted."""
+    """Return whether the first page of versions has an object that was replaced or deleted."""
     return any(v.is_deletion or not v.is_latest for v in store.list_versions(prefix, None)[0])
 
 
 class PastStore(Lifecycle):
-    """Read-only. S3 tells times in whole seconds, so the moment is the start of its second."""
+    """A read-only view of a versioned store at an earlier time.
+
+    S3 reports times in whole seconds, so the time is rounded down to a whole second.
+    """
 
     counts_traffic = True
 
@@ -78,14 +83,17 @@ class PastStore(Lifecycle):
         self._store.close()
 
     def _refuse(self, *arguments: object, **options: object) -> NoReturn:
-        raise DeniedError(f"the past of {self.url} cannot be changed", "leave out --as-of")
+        raise DeniedError(
+            f"{self.url} is read-only when it is opened with `as_of`", "leave out `as_of`"
+        )
 
     put = delete = create = retain = prepare_retention = _refuse
 
     def _then(self, key: str) -> Lifecycle:
+        """Return a view of the store for the version that `key` had at the time."""
         return self._store.pinned(self.stat(key).version)
 
 
 def _rank(version: Version) -> tuple[int, bool, bool]:
-    """Where the order is unknown, a file too many does less harm than one too few."""
+    """Order the versions of a key. On a tie an object beats a delete marker, which is safer."""
     return version.info.modified_ns, version.is_latest, not version.is_deletion

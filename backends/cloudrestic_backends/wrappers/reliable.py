@@ -1,4 +1,4 @@
-"""The wrapper that gives any store retries, throttling and concurrent multipart uploads."""
+"""Wraps any store with retries, throttling and concurrent multipart uploads."""
 
 import copy
 import itertools
@@ -41,7 +41,10 @@ _ABORT_PATIENCE = 30.0
 
 
 class ReliableStore(Store):
-    """Raises `TransientError` only after giving up, and lists each key once."""
+    """A store with retries, throttling and parallel transfers around another store.
+
+    It raises `TransientError` only after the retries are used up, and lists each key once.
+    """
 
     def __init__(
         self, store: Store, retry: Retry | None = None, transport: Transport | None = None
@@ -54,7 +57,7 @@ class ReliableStore(Store):
         self.checksum = store.checksum
         self._store = store
         self.lifecycle = store if isinstance(store, Lifecycle) else None
-        """Its own methods are to be called through `retrying`."""
+        """The inner store, if it is a `Lifecycle`. Call its methods through `retrying`."""
         self._retry = retry = retry or Retry()
         transport = transport or Transport()
         self._traffic = Traffic() if store.counts_traffic else transport.traffic
@@ -67,6 +70,7 @@ class ReliableStore(Store):
         self._stripes_up = Striping() if self._stripes_down and has_parts else None
 
     def caring(self, care: WriteOptions) -> "ReliableStore":
+        """Return a view that writes new objects with these options, if the store has them."""
         if self.lifecycle is None or care == WriteOptions():
             return self
         view = copy.copy(self)
@@ -74,6 +78,8 @@ class ReliableStore(Store):
         return view
 
     def retrying(self, request: Callable[[], T], kind: Kind | None = None, count: int = 1) -> T:
+        """Call `request` with retries. Each try counts as `count` requests of `kind`, if given."""
+
         def counted() -> T:
             for _ in range(count if kind else 0):
                 self._traffic.count(kind)
@@ -159,7 +165,11 @@ class ReliableStore(Store):
         self._store.close()
 
     def _write(self, key: str, data: bytes, request: Callable[[], None]) -> None:
-        """If a reply is lost, the next try may be refused because the first one worked."""
+        """Run a write with retries.
+
+        If a response is lost, the retry may be refused because the first try succeeded. The write
+        then counts as done if the stored object equals `data`.
+        """
         unclear = False
 
         def attempt() -> None:
@@ -182,7 +192,10 @@ class ReliableStore(Store):
             striping.back_off()
 
     def _get_in_stripes(self, key: str, offset: int, length: int) -> bytes | None:
-        """None if that has failed. The plain way has the retries."""
+        """Download over several connections. On a failure, return None.
+
+        The caller then downloads over one connection, with retries.
+        """
         try:
             return gather(partial(self._store.get, key), offset, length)
         except (NotFoundError, ArchivedError):
@@ -192,7 +205,11 @@ class ReliableStore(Store):
             return None
 
     def _put_in_stripes(self, key: str, data: bytes) -> bool:
-        """Likewise False. Not every service or policy allows uploads in parts."""
+        """Upload over several connections. On a failure, return False.
+
+        The caller then uploads in one request: not every service or policy allows multipart
+        uploads.
+        """
         store, view = cast(MultipartStore, self._store), memoryview(data)
         step = max(store.stripe_size, -(-len(data) // STRIPES))
         parts = [view[start : start + step] for start in range(0, len(data), step)]
@@ -211,26 +228,34 @@ class ReliableStore(Store):
     def _assemble(
         self, upload: Upload, send: Callable[[Upload], Sequence[str]], key: str, data: bytes
     ) -> None:
-        """The server has a checksum for each part, but none for the whole."""
+        """Send the parts, complete the upload, and check the size of the object.
+
+        The server verifies a checksum for each part, but none for the whole object.
+        """
         try:
             receipts = send(upload)
             self._write(key, data, lambda: upload.complete(receipts))
         except BaseException:
             self._abort(upload)
             raise
-        with suppress(NotFoundError, DeniedError):  # No verdict.
+        with suppress(NotFoundError, DeniedError):  # Then the size cannot be checked.
             if self.stat(key).size != len(data):
                 raise StoreError(
-                    f"cannot write {self.url}/{key}: its parts did not add up",
-                    "this service is not safe for uploads in parts: raise its multipart-threshold",
+                    f"cannot write {self.url}/{key}: its joined parts have the wrong size",
+                    "multipart uploads are not safe on this service: raise the store option"
+                    " multipart-threshold",
                 )
 
     def _abort(self, upload: Upload) -> None:
-        """Abandoned parts are billed. But the first error is the one worth reporting."""
+        """Abort an upload, as abandoned parts are billed.
+
+        Its errors must not hide the first one.
+        """
         with suppress(StoreError):
             replace(self._retry, patience=_ABORT_PATIENCE).call(upload.abort)
 
     def _holds(self, key: str, data: bytes) -> bool:
+        """Return whether the stored object equals `data`."""
         step = _COMPARED_AT_ONCE
         try:
             return all(

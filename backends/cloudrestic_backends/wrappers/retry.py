@@ -1,4 +1,4 @@
-"""When to repeat a request that met a passing fault."""
+"""Retries requests after temporary failures, with exponential back-off."""
 
 import random
 import time
@@ -15,21 +15,22 @@ _LEAST_TRIES = 5
 
 @dataclass(kw_only=True)
 class Retry:
-    """Exponential back-off with jitter, for `TransientError` alone."""
+    """A retry policy: exponential back-off with jitter, for `TransientError` only."""
 
     patience: float = 900.0
-    """Seconds after its first failure for which a request is repeated."""
+    """For how many seconds after its first failure a request is retried."""
     first_contact: float = 4.0
-    """The same before the store has ever answered, when the likely cause is a typing error."""
+    """The shorter limit until the store has first responded, when a typo is the likely cause."""
     on_retry: Callable[[TransientError, float], None] = lambda error, delay: None
     in_a_hurry: Callable[[], bool] = lambda: False
-    """While this is true a request gets at most one more try."""
+    """While this returns true, a request is retried at most once."""
     sleep: Callable[[float], object] = time.sleep
     now: Callable[[], float] = time.monotonic
     jitter: Callable[[], float] = random.random
     answered: bool = False
 
     def call(self, request: Callable[[], T]) -> T:
+        """Call `request` until it succeeds, fails permanently, or the time for retries is up."""
         pauses = self.pauses()
         while True:
             try:
@@ -44,7 +45,7 @@ class Retry:
                 return result
 
     def iterate(self, request: Callable[[], Iterator[T]]) -> Iterator[T]:
-        """Start over after a fault, so items may repeat."""
+        """Yield the items of `request()`. After a failure it starts over, so items may repeat."""
         pauses = self.pauses()
         while True:
             try:
@@ -56,7 +57,10 @@ class Retry:
                 return
 
     def pauses(self) -> Callable[[TransientError], None]:
-        """For one request: a function that waits out each fault, or gives up by raising it."""
+        """Return a function to call after each failure of one request.
+
+        The function sleeps until the next try, or gives up by raising the error.
+        """
         failures: list[float] = []
 
         def pause(error: TransientError) -> None:

@@ -1,8 +1,8 @@
-"""Whether to spread each large transfer over several connections.
+"""Decides whether to split each large transfer over several connections (striping).
 
-Far from the server, one connection carries only so much, and more of them help. Where the line
-itself or the processors are the limit, they only cost requests. So it is tried out, and kept while
-it pays. Unlike more transfers at once, it takes little more memory.
+Far from the server, one connection has limited throughput, and more connections help. If the
+network link or the processors are the limit, they only add requests. So striping is tried, and kept
+while it is faster. It takes much less extra memory than running more transfers at once.
 """
 
 import io
@@ -17,21 +17,25 @@ from cloudrestic_backends.errors import TransientError
 
 STRIPES = 4
 SIZES = range(8 << 20, 32 << 20)
-"""Of the transfers that it is for."""
+"""The sizes in bytes of the transfers that may be striped."""
 
 _FAST = 60 << 20
-"""Bytes a second. A few connections like that are more than the processors can keep up with."""
+"""A rate in bytes per second. A few connections this fast already saturate the processors."""
 _FAR = 0.02
+"""The round-trip time in seconds above which downloads are striped from the start."""
 _SAMPLES = 2
 _TRIAL = 12
 _JUDGED = 7
-"""The last of a trial: the first ones ran beside whole transfers, and took their share."""
+"""How many of a trial's last transfers count. The first ones competed with unstriped ones."""
 _GAIN = 1.25
 _REST = 256
 
 
 def gather(get: Callable[[int, int], bytes], offset: int, length: int) -> bytes:
-    """Short only at the end of the object. Each stripe is let go once it is copied."""
+    """Download a range as parallel stripes. The result is short only if the object ends sooner.
+
+    Each stripe is freed as soon as it has been copied.
+    """
     step, end, whole = -(-length // STRIPES), offset + length, io.BytesIO()
     starts = range(offset, end, step)
     with ThreadPoolExecutor(STRIPES, "cloudrestic-stripe") as pool:
@@ -44,9 +48,10 @@ def gather(get: Callable[[int, int], bytes], offset: int, length: int) -> bytes:
 
 
 class Striping:
-    """For one direction. Safe to use from many threads.
+    """Chooses between striped and unstriped transfers in one direction. It is thread-safe.
 
-    It times some whole transfers, then a trial of striped ones, and then rests on its choice.
+    It times a few unstriped transfers, then a trial of striped ones, and then keeps its choice for
+    a while.
     """
 
     def __init__(self, now: Callable[[], float] = time.monotonic) -> None:
@@ -59,17 +64,20 @@ class Striping:
 
     @contextmanager
     def transfer(self, size: int) -> Iterator[bool]:
-        """Tells the block whether to use stripes, and times it."""
+        """Yield whether to stripe this transfer, and time the `with` block."""
         self._has_begun = True
         striped, rates, start = self._is_striped, self._rates, self._now()
         yield striped
         with self._mutex:
-            if rates is self._rates:  # Or it began in an earlier phase.
+            if rates is self._rates:  # Otherwise the transfer began in an earlier phase.
                 rates.append(size / max(self._now() - start, 1e-9))
                 self._decide()
 
     def note_round_trip(self, seconds: float) -> None:
-        """For downloads, whose requests cost next to nothing: they begin without a trial."""
+        """Record a small download's duration. If the server is far, stripe without a trial.
+
+        This is only for downloads, whose requests cost almost nothing.
+        """
         with self._mutex:
             if not self._has_begun:
                 self._round_trip = min(self._round_trip, seconds)
@@ -77,7 +85,7 @@ class Striping:
                 self._enter(striped=is_far, rest=_REST if is_far else 0)
 
     def back_off(self) -> None:
-        """The server asks us to slow down, or fails."""
+        """Stop striping for a while, because the server has failed or asked to slow down."""
         with self._mutex:
             self._enter(striped=False, rest=_REST)
 
@@ -95,6 +103,6 @@ class Striping:
             self._enter(striped=pays, rest=_REST)
 
     def _enter(self, *, striped: bool, rest: int) -> None:
-        """`rest` is for how many transfers nothing is tried."""
+        """Start a phase. `rest` is the number of transfers before the next trial."""
         self._is_striped, self._rest = striped, rest
         self._rates: list[float] = []

@@ -1,4 +1,4 @@
-"""Pacing of transfers to a number of bytes a second."""
+"""Limits the average transfer rate to a number of bytes per second."""
 
 import threading
 import time
@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 
 class Throttle:
-    """Keeps the average rate of all threads together. Each transfer still runs at full speed."""
+    """Limits the average rate of all threads together. Each transfer still runs at full speed."""
 
     def __init__(
         self,
@@ -21,7 +21,7 @@ class Throttle:
         self._mutex = threading.Lock()
 
     def pay(self, size: int) -> None:
-        """Wait as long as `size` bytes take at the rate, after those that were paid before."""
+        """Wait for as long as `size` bytes take at the rate, after all earlier transfers."""
         if not self._rate:
             return
         with self._mutex:

@@ -1,1 +1,1 @@
-"""Snapshots as a FUSE file system."""
+"""Mounts snapshots as a FUSE file system."""

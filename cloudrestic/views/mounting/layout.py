@@ -1,4 +1,4 @@
-"""The folders through which a mount leads to its snapshots."""
+"""Builds the folders of a mount that lead to the snapshots, from path and time templates."""
 
 import itertools
 import re
@@ -13,7 +13,7 @@ PATH_TEMPLATES = ("ids/%i", "snapshots/%T", "hosts/%h/%T", "tags/%t/%T")
 TIME_TEMPLATE = "2006-01-02T15:04:05Z07:00"
 
 Folder = dict[bytes, "Folder | Snapshot | bytes"]
-"""Bytes are the target of a symlink."""
+"""A folder's entries by name. A `bytes` value is the target of a symlink."""
 
 _STRFTIME = {
     "January": "%B",
@@ -42,7 +42,10 @@ _GO_PART = re.compile("|".join([r"[Z-]07(?::?00)?", r"[.,]0+(?!\d)", *_STRFTIME]
 
 
 def arrange(snapshots: Iterable[Snapshot], templates: Sequence[str], time_template: str) -> Folder:
-    """From the oldest on. Where a template ends in the time, `latest` leads to the newest."""
+    """Build the folders for snapshots that are given oldest first.
+
+    If a template ends in the time, a symlink `latest` points to the newest snapshot.
+    """
     root: Folder = {}
     for template in templates:
         _folder(root, _names(template.partition("%")[0].rpartition("/")[0]))
@@ -62,7 +65,10 @@ def arrange(snapshots: Iterable[Snapshot], templates: Sequence[str], time_templa
 
 
 def go_time(snapshot: Snapshot, layout: str) -> str:
-    """In the snapshot's own zone, by an example of how 2006-01-02 15:04:05 -0700 would look."""
+    """Format a snapshot's time in its own zone, with a Go time layout.
+
+    A layout shows how the time 2006-01-02 15:04:05 -0700 would be written.
+    """
     offset = snapshot.utc_offset if abs(snapshot.utc_offset) < 86400 else 0
     moment = snapshot.time
     if 1 < moment.year < 9999:
@@ -89,7 +95,7 @@ def _paths(template: str, snapshot: Snapshot, when: str) -> Iterator[str]:
 
 
 def _as_name(text: str) -> str:
-    """What a snapshot says must stay one name."""
+    """Turn a host, user or tag into a single valid file name."""
     return re.sub("[/\0]", "_", text) if text.strip(".") else "_" * max(len(text), 1)
 
 
@@ -98,7 +104,7 @@ def _names(path: str) -> list[bytes]:
 
 
 def _folder(root: Folder, names: Sequence[bytes]) -> Folder | None:
-    """None if a snapshot or a symlink is in the way."""
+    """Find or create a nested folder. Return None if a snapshot or a symlink is in the way."""
     for name in names:
         if not isinstance(below := root.setdefault(name, {}), dict):
             return None

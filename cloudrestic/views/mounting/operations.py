@@ -1,4 +1,4 @@
-"""The answers to the kernel's requests."""
+"""Implements the FUSE operations of a mount, such as getattr, readdir and read."""
 
 import errno
 import itertools
@@ -26,7 +26,7 @@ _LATEST_TIME = (1 << 63) - 1
 
 
 class Operations:
-    """In the form that mfusepy calls. A path is relative to the mount point."""
+    """The FUSE callbacks, as mfusepy calls them. Paths are relative to the mount point."""
 
     use_ns = True
 
@@ -121,7 +121,7 @@ class Operations:
 
     @contextmanager
     def _reporting(self, path: str) -> Iterator[None]:
-        """The reader learns no more than that its request failed."""
+        """Log an error as a warning, and give the reading program only EIO."""
         try:
             yield
         except Error as error:

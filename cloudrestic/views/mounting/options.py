@@ -1,4 +1,4 @@
-"""What a mount takes."""
+"""Defines the options of a mount."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Mounting and unmounting."""
+"""Mounts a repository's snapshots with FUSE, and unmounts them afterwards."""
 
 import os
 import subprocess
@@ -22,10 +22,14 @@ _UNMOUNT_SECONDS = 3.0
 def mount(
     repository: Repository, directory: AnyPath, options: MountOptions | None = None
 ) -> Iterator[threading.Event]:
-    """Show the snapshots in a directory for the length of a `with` block, under a shared lock.
+    """Mount the snapshots read-only at `directory` during a `with` block, under a shared lock.
 
-    The event is set if someone unmounts it sooner. Read it from other processes: a thread of this
-    one that holds the GIL while it waits for a file would wait for ever.
+    Yields an event that is set if someone unmounts the directory before the block ends. Read the
+    mount from other processes only: a thread of this process that holds the GIL while it waits for
+    a file would deadlock.
+
+    Raises `InputError` if the directory is unsuitable or mfusepy or libfuse is missing, and
+    `StorageError` if the mount fails.
     """
     from cloudrestic.operations.snapshot_files import Browser
     from cloudrestic.views.mounting.operations import Operations
@@ -47,7 +51,7 @@ def mount(
         try:
             fuse.FUSE(operations, path, foreground=True, ro=True, fsname="cloudrestic", **flags)
         except RuntimeError:
-            pass  # It has said why on standard error.
+            pass  # libfuse has printed the reason to standard error.
         finally:
             ended.set()
             settled.set()
@@ -62,8 +66,8 @@ def mount(
             if ended.is_set():
                 raise StorageError(
                     f"cannot mount on {shown(path)}",
-                    "it takes access to /dev/fuse, and for --allow-other user_allow_other in"
-                    " /etc/fuse.conf",
+                    "check that you may access /dev/fuse; `allow_other` also needs the line"
+                    " user_allow_other in /etc/fuse.conf",
                 )
             yield ended
         finally:
@@ -80,7 +84,7 @@ def _check_mount_point(path: str, repository: str | None) -> None:
         real,
     ):
         raise InputError(
-            "the mount would hide the repository, or lie in it", "name another directory"
+            "the mount would hide the repository, or be inside it", "name another directory"
         )
 
 
@@ -90,11 +94,11 @@ def _load_fuse() -> Any:
     except (ImportError, OSError) as error:
         raise InputError(
             f"mount is not available: {error}",
-            "install cloudrestic with its extra [mount], and the system's package fuse3",
+            "run `pip install mfusepy`, and install the system package fuse3",
         ) from None
     return mfusepy
 
 
 def _unmount(path: str) -> None:
-    """Lazily, as a shell may still be in there."""
+    """Unmount lazily, because a shell may still be inside the directory."""
     subprocess.run(system.unmount_command(path), check=False)

@@ -1,1 +1,1 @@
-"""restic's REST protocol in front of any store. It knows no repository password."""
+"""Serves any store over restic's REST protocol. The server needs no repository password."""

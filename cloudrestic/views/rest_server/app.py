@@ -1,4 +1,4 @@
-"""The protocol, as a WSGI application."""
+"""Handles the requests of restic's REST protocol, as a WSGI application."""
 
 import hashlib
 from collections.abc import Callable, Iterable
@@ -25,6 +25,8 @@ _MAX_LAYOUTS_KEPT = 10_000
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
+    """The server's access rules and its limit on the size of uploads."""
+
     users: "Users | None"
     private_repos: bool = False
     append_only: bool = False
@@ -32,6 +34,8 @@ class Rules:
 
 
 class _Request:
+    """One HTTP request, and how much of its body is still unread."""
+
     def __init__(self, environ: WSGIEnvironment) -> None:
         self.method: str = environ["REQUEST_METHOD"]
         self.path: str = environ.get("PATH_INFO", "")
@@ -40,7 +44,8 @@ class _Request:
         self._environ = environ
         length = environ.get("CONTENT_LENGTH") or ""
         self.length = int(length) if length.isdecimal() else None
-        # restic sends some empty bodies in chunks, whose end would pass for the next request.
+        # restic sends some empty bodies chunked. Left unread, their end would be parsed as the next
+        # request.
         self._unread = limits.MIB if self.header("transfer_encoding") else self.length or 0
 
     def header(self, name: str) -> str:
@@ -54,7 +59,7 @@ class _Request:
         return data
 
     def discard_body(self) -> None:
-        """Or the client would see a broken connection instead of the refusal, and try again."""
+        """Read the rest of the body, or the client would see a broken connection and retry."""
         while self._unread and (
             piece := self._environ["wsgi.input"].read(min(self._unread, 65536))
         ):
@@ -62,6 +67,8 @@ class _Request:
 
 
 class RestApp:
+    """The WSGI application that serves the repositories in one store."""
+
     def __init__(
         self, store: Store, rules: Rules, warn: Callable[[str], None], log: Callable[[str], None]
     ) -> None:
@@ -88,6 +95,7 @@ class RestApp:
         return () if request.method == "HEAD" else reply.body
 
     def _admit(self, request: _Request) -> RequestPath:
+        """Authenticate the request, parse its path, and check that the user may access it."""
         if users := self._rules.users:
             user = users.authenticate(request.header("authorization"))
             if user is None:
@@ -95,7 +103,7 @@ class RestApp:
             request.user = user
         route = parse_route(request.path)
         if route is None:
-            raise RefusedError(HTTPStatus.BAD_REQUEST, "that is no path of a repository")
+            raise RefusedError(HTTPStatus.BAD_REQUEST, "this is not a valid repository path")
         if self._rules.private_repos and route.repository.partition("/")[0] != request.user:
             raise RefusedError(HTTPStatus.FORBIDDEN, "the path must start with your user name")
         return route
@@ -138,7 +146,7 @@ class RestApp:
         digest = hashlib.sha256(data).digest()
         if route.id not in (None, digest.hex()):
             raise RefusedError(HTTPStatus.BAD_REQUEST, "the upload does not match its name")
-        # Not every store can create only if absent, so it is asked first.
+        # Not every store supports `if_absent`, so check first.
         if route.is_config or self._rules.append_only:
             with suppress(NotFoundError):
                 self._store.stat(key)
@@ -150,7 +158,8 @@ class RestApp:
         try:
             return self._list(repository, type)
         except NotFoundError as error:
-            # Clients take a 404 for an empty listing, which is true only if there is no repository.
+            # Clients treat a 404 as an empty listing, which is right only if there is no
+            # repository.
             self._store.stat(repository + CONFIG_KEY)
             raise TransientError(str(error)) from error
 
@@ -166,7 +175,10 @@ class RestApp:
         return route.repository + self._layout(route.repository).key(route.type, route.id)
 
     def _layout(self, repository: str, *, afresh: bool = False) -> Layout:
-        """Every client begins by listing the keys, so that is when a migration is noticed."""
+        """Return a repository's layout, which is cached unless `afresh`.
+
+        Every client starts by listing the keys, so that is when a migration is detected.
+        """
         layout = None if afresh else self._layouts.get(repository)
         if layout is None:
             if len(self._layouts) >= _MAX_LAYOUTS_KEPT:

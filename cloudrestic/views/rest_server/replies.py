@@ -1,4 +1,4 @@
-"""Answers to requests."""
+"""Builds the REST server's HTTP responses: listings, downloads and errors."""
 
 import json
 import re
@@ -21,7 +21,7 @@ from cloudrestic_backends import (
 from cloudrestic_backends.rest.protocol import V1, V2
 
 _PIECE = 24 << 20
-"""An ordinary pack is one request to the store. What is larger is streamed."""
+"""A pack of the usual size takes one request to the store. Larger files are streamed."""
 _BYTES = {"Content-Type": "application/octet-stream", "Accept-Ranges": "bytes"}
 _STATUSES: Mapping[type[StoreError], tuple[HTTPStatus, str]] = {
     NotFoundError: (HTTPStatus.NOT_FOUND, "it does not exist"),
@@ -35,6 +35,8 @@ _STATUSES: Mapping[type[StoreError], tuple[HTTPStatus, str]] = {
 
 @dataclass(frozen=True)
 class Reply:
+    """An HTTP response. Its body may be produced while it is sent."""
+
     status: HTTPStatus = HTTPStatus.OK
     length: int = 0
     body: Iterable[bytes] = ()
@@ -42,6 +44,8 @@ class Reply:
 
 
 class RefusedError(Exception):
+    """Ends a request with an error response."""
+
     def __init__(
         self, status: HTTPStatus, reason: str, headers: Mapping[str, str] | None = None
     ) -> None:
@@ -52,7 +56,7 @@ class RefusedError(Exception):
 
 
 def store_failure(error: StoreError) -> Reply:
-    """Without the error's own words, which name the bucket."""
+    """Return the response for a store error, without its message, which names the bucket."""
     known = (meaning for kind, meaning in _STATUSES.items() if isinstance(error, kind))
     fallback = HTTPStatus.INTERNAL_SERVER_ERROR, "the server's store failed; see its log"
     return RefusedError(*next(known, fallback)).reply
@@ -75,7 +79,7 @@ def description(info: ObjectInfo) -> Reply:
 
 
 def download(store: Store, key: str, range_header: str) -> Reply:
-    """A Range header of a form that we do not know is ignored, as HTTP allows."""
+    """Return a file or a range of it. An unknown form of Range is ignored, as HTTP allows."""
     wanted = re.fullmatch(r"bytes=(\d{1,18})-(\d{0,18})|bytes=-(\d{1,18})", range_header)
     start, end = 0, 1 << 62
     if wanted and wanted[3]:

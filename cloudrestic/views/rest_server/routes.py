@@ -1,4 +1,4 @@
-"""What a request's path names. Only names of these forms ever reach the store."""
+"""Parses and validates the paths of REST requests. No other names ever reach the store."""
 
 import re
 from typing import NamedTuple
@@ -7,15 +7,17 @@ from cloudrestic.repository.storage.layout import CONFIG_KEY, FileType, Layout
 
 _TYPES = {Layout.DEFAULT.folder(type): type for type in FileType}
 _RESERVED = {CONFIG_KEY, "cloudrestic", *(layout.folder(t) for layout in Layout for t in FileType)}
-"""A repository under such a name would lie among the files of the one above it."""
+"""Names that a repository cannot have, as it would mix with the files of the one above it."""
 _FOLDER = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.@+=-]{0,127}")
 _MAX_DEPTH = 4
 _TAIL = re.compile(rf"(.*?)/(?:(config)|({'|'.join(_TYPES)})/([0-9a-f]{{64}})?|)")
 
 
 class RequestPath(NamedTuple):
+    """The repository, and the file or folder in it, that a request's path names."""
+
     repository: str
-    """A prefix in the store: empty, or ending in `/`."""
+    """The repository's prefix in the store. It is empty or ends in `/`."""
     is_config: bool
     type: FileType | None
     id: str | None

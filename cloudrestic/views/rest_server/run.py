@@ -1,4 +1,4 @@
-"""Setting the REST server up."""
+"""Defines `serve`, which starts a REST server for a store, and its options."""
 
 import ipaddress
 from collections.abc import Iterator, Mapping
@@ -19,7 +19,7 @@ from cloudrestic_backends.wrappers.reliable import ReliableStore
 from cloudrestic_backends.wrappers.retry import Retry
 
 _PATIENCE = 20.0
-"""Clients retry too, so the server need not keep a thread waiting for long."""
+"""For how many seconds the server retries. Clients retry too, so it need not wait long."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,14 +64,22 @@ def serve(
     settings: Settings | None = None,
     progress: ProgressCallback | None = None,
 ) -> Iterator[str]:
-    """Serve a store over restic's REST protocol for the length of a `with` block. Gives its URL."""
+    """Serve the store at `url` over restic's REST protocol during a `with` block.
+
+    Yields the server's URL. The server runs in background threads, and needs no repository
+    password. `store_options` and `settings` apply to the store. `progress` receives the server's
+    log as `Notice` events.
+
+    Raises `InputError` if an option is not valid, the address cannot be used, or the packages
+    bcrypt and cheroot are missing, and `StorageError` if the store cannot be reached.
+    """
     try:
         from cloudrestic.views.rest_server.app import RestApp, Rules
         from cloudrestic.views.rest_server.server import listening, parse_listen
         from cloudrestic.views.rest_server.users import Users
     except ImportError as error:
         raise InputError(
-            f"serve needs the package {error.name}", "install cloudrestic with its extra [serve]"
+            f"serve needs the package {error.name}", "run `pip install bcrypt cheroot`"
         ) from error
     expect("the options argument", options, ServeOptions)
     job, address, file = Job(progress), parse_listen(options.listen), options.htpasswd_file
@@ -87,8 +95,9 @@ def serve(
         store = ReliableStore(site.store, retry, site.settings.transport)
         if store.lifecycle and store.lifecycle.treats_bulk_apart:
             raise InputError(
-                "a class or tags are for data packs alone, which a server cannot tell from trees",
-                "leave them out",
+                "a storage class or tags apply only to data packs, which the server cannot tell"
+                " from tree packs",
+                "leave out the store options storage-class and data-tags",
             )
         with suppress(RepositoryNotFoundError), store_errors():  # A client's `init` may create it.
             next(store.list("keys/"), None)
@@ -97,7 +106,7 @@ def serve(
             app, address, threads=options.threads, max_body=rules.max_body, tls=tls, warn=job.warn
         ) as served:
             if not tls and not _is_loopback(address[0]):
-                job.warn("without --tls-cert, passwords cross the network unprotected")
+                job.warn("without `tls_cert`, passwords cross the network unencrypted")
             job.info(f"serving {store.url} at {served}")
             yield served
 

@@ -1,4 +1,4 @@
-"""Running the application on cheroot, CherryPy's threaded HTTP server."""
+"""Runs the REST application on cheroot, CherryPy's threaded HTTP server."""
 
 import re
 import socket
@@ -27,17 +27,21 @@ def parse_listen(text: str) -> tuple[str, int]:
 
 
 class _Tls(BuiltinSSLAdapter):
+    """A TLS adapter that leaves the handshake to the worker thread."""
+
     def wrap(self, sock: socket.socket) -> tuple[ssl.SSLSocket, dict[str, str]]:
-        """cheroot would shake hands in the thread that accepts, where any client can stall it."""
+        """Defer the handshake. In the accepting thread, any client could stall the server."""
         wrapped = self.context.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
         return wrapped, {"wsgi.url_scheme": "https", "HTTPS": "on"}
 
 
 class _Server(wsgi.Server):
+    """A WSGI server on which silent connections do not occupy worker threads."""
+
     warn: Callable[[str], None]
 
     def process_conn(self, conn: Any) -> None:
-        """A new connection gets no thread until it has sent something."""
+        """Give a new connection a thread only once it has sent something."""
         if conn.last_used is None:
             self.put_conn(conn)
         else:
@@ -57,13 +61,13 @@ def listening(
     tls: tuple[str, str] | None,
     warn: Callable[[str], None],
 ) -> Iterator[str]:
-    """Gives the server's URL. `tls` is a certificate and its key."""
+    """Run the server during a `with` block, and yield its URL. `tls` is a certificate and key."""
     server = _Server(
         address, app, threads, "cloudrestic", request_queue_size=128, timeout=_IDLE_SECONDS
     )
     server.warn = warn
     server.max_request_header_size = 64 << 10
-    # Up to here a body that is too large is read and politely refused; past it, it is cut off.
+    # Up to this size, an oversized body is read and then refused. A larger one is cut off.
     server.max_request_body_size = max(2 * max_body, 256 << 20)
     server.keep_alive_conn_limit = 1000
     if tls:
@@ -78,10 +82,11 @@ def listening(
         server.prepare()
     except OSError as error:
         raise InputError(
-            f"cannot listen on {address[0]}:{address[1]}: {error}", "choose another with --listen"
+            f"cannot listen on {address[0]}:{address[1]}: {error}",
+            "set `listen` to another address",
         ) from error
 
-    # In a thread: a KeyboardInterrupt inside cheroot's queue can leave a worker asleep.
+    # Serve in a thread, as a KeyboardInterrupt inside cheroot's queue can leave a worker asleep.
     threading.Thread(target=server.serve, daemon=True).start()
     try:
         host = f"[{address[0]}]" if ":" in address[0] else address[0]

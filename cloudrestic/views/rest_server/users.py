@@ -1,4 +1,4 @@
-"""Users and their passwords, from an htpasswd file."""
+"""Authenticates the REST server's users against an htpasswd file."""
 
 import base64
 import hashlib
@@ -19,7 +19,10 @@ _REREAD_SECONDS = 2.0
 
 
 class Users:
-    """The file is read again as it changes. While it is broken, nobody gets in."""
+    """The users of an htpasswd file, which is reloaded every few seconds.
+
+    While the file is invalid or unreadable, every login is refused.
+    """
 
     def __init__(self, read: Callable[[], str], warn: Callable[[str], None]) -> None:
         self._read = read
@@ -27,12 +30,13 @@ class Users:
         self._hashes = _parse(read())
         self._read_at = time.monotonic()
         self._mutex = threading.Lock()
-        # bcrypt is slow on purpose, and clients send their password with every request.
+        # Verified passwords are cached as HMACs: bcrypt is slow on purpose, and clients send their
+        # password with every request.
         self._secret = os.urandom(32)
         self._proven: dict[str, bytes] = {}
 
     def authenticate(self, authorization: str) -> str | None:
-        """The user that an Authorization header proves, if any."""
+        """Return the user whom an Authorization header authenticates, or None."""
         scheme, _, encoded = authorization.partition(" ")
         try:
             name, _, password = base64.b64decode(encoded, validate=True).partition(b":")
@@ -58,7 +62,7 @@ class Users:
                 try:
                     self._hashes = _parse(self._read())
                 except InputError as error:
-                    self._warn(f"{error}; refusing everybody")
+                    self._warn(f"{error}; refusing all logins")
                     self._hashes = {}
             return self._hashes
 
@@ -84,6 +88,6 @@ def _matches(password: bytes, stored: str) -> bool:
         digest = b"{SHA}" + base64.b64encode(hashlib.sha1(password).digest())
         return hmac.compare_digest(digest, as_bytes(stored))
     try:
-        return bcrypt.checkpw(password[:72], stored.encode())  # As far as htpasswd reads it.
+        return bcrypt.checkpw(password[:72], stored.encode())  # htpasswd uses only 72 bytes.
     except ValueError:
         return False
