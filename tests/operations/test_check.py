@@ -28,7 +28,7 @@ def failure(repo, options=None):
 @pytest.mark.parametrize("at", [0, 0.3, 0.97, 0.995, 1])
 @pytest.mark.parametrize("piece", [1 << 30, 7000])
 def test_reading_finds_a_flipped_bit_anywhere_in_a_pack(repo, monkeypatch, at, piece):
-    monkeypatch.setattr(data_module, "_AT_ONCE", piece)
+    monkeypatch.setattr(data_module, "_MAX_READ", piece)
     assert repo.check(READ).packs_read == 2
     (pack,) = packs(repo, "data")
     damage(pack, at=at)

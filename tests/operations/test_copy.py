@@ -36,7 +36,7 @@ def test_restic_restores_the_copy_and_neither_of_us_copies_it_again(
         old = [repo.backup(".", BackupOptions(tags=["x"])).snapshot for _ in range(2)]
     cli("-r", target, "init", "--repository-version", versions[1])
     run = cli("-r", target, "copy", "--from-repo", origin, "--json")
-    assert "cut files differently" in run.err and run.documents[-1]["snapshots_copied"] == 2
+    assert "chunk files differently" in run.err and run.documents[-1]["snapshots_copied"] == 2
     restic.run(target, "copy", "--from-repo", origin)
     assert "2 were there already" in cli("-r", target, "copy", "--from-repo", origin).out
     new = cloudrestic.open(target, password=PASSWORD).snapshots()

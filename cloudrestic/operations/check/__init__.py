@@ -1,1 +1,1 @@
-"""Check: is everything that the snapshots need there, and is it intact?"""
+"""Checks that everything the snapshots need exists and is intact."""

@@ -1,4 +1,4 @@
-"""Reading packs in full: every blob, the header, and the hash of the whole file."""
+"""Downloads whole packs and verifies their blobs, header and hash, for `read_data`."""
 
 import hashlib
 import itertools
@@ -21,11 +21,13 @@ from cloudrestic.runtime.executors import Dispatcher
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import cpu_count
 
-_AT_ONCE = limits.PACK_HEADER + 8 * limits.MIB
-"""An ordinary pack is one request. A larger one is read in pieces, beginning with its header."""
+_MAX_READ = limits.PACK_HEADER + 8 * limits.MIB
+"""The most to read in one request. A larger pack is read in pieces, starting with its header."""
 
 
-class _Verdict(NamedTuple):
+class _PackOutcome(NamedTuple):
+    """The result of verifying one pack. `fault` describes the damage, if there is any."""
+
     fault: str | None
     is_missing: bool = False
     is_archived: bool = False
@@ -39,21 +41,21 @@ def check_data(
     executor: Executor | None,
     sound: set[str],
 ) -> None:
-    """Adds to `sound` what it has verified. It starts on no more packs when the time is up."""
+    """Verify the packs and add the intact ones to `sound`. No pack is started once time is up."""
     limit = repo.job.limit
     meter = Meter(repo.job, "read-data", len(ids), sum(expected[id].size for id in ids))
 
-    def take(id: str, verdict: _Verdict) -> None:
-        if verdict.is_archived:
+    def take(id: str, outcome: _PackOutcome) -> None:
+        if outcome.is_archived:
             findings.archived.add(id)
-        elif verdict.fault and verdict.is_missing:
-            repo.job.problem(verdict.fault)
-        elif verdict.fault:
+        elif outcome.fault and outcome.is_missing:
+            repo.job.problem(outcome.fault)
+        elif outcome.fault:
             url = repo.storage.url(FileType.PACK, id)
-            findings.broken(id, f"the pack file {url} is damaged: {verdict.fault}")
+            findings.broken(id, f"the pack file {url} is damaged: {outcome.fault}")
         else:
             sound.add(id)
-        if not verdict.is_archived:  # The next run has to ask for it again.
+        if not outcome.is_archived:  # An archived pack is not progress: the next run asks again.
             limit.note_progress(lasting=False)
         meter.advance(expected[id].size)
 
@@ -62,21 +64,22 @@ def check_data(
         for id in itertools.takewhile(lambda _: not limit.is_up, ids):
             findings.packs_read += 1
             task = partial(_check_pack, handle, id, expected[id])
-            dispatcher.submit(task, min(expected[id].size, 2 * _AT_ONCE), partial(take, id))
+            dispatcher.submit(task, min(expected[id].size, 2 * _MAX_READ), partial(take, id))
 
 
-def _check_pack(repo: Handle, id: str, expected: Expected) -> _Verdict:
+def _check_pack(repo: Handle, id: str, expected: Expected) -> _PackOutcome:
     try:
-        # A second reading tells damage in the store from damage on the way.
-        return _Verdict(_fault_of(repo, id, expected) and _fault_of(repo, id, expected))
+        # Read a damaged pack twice, to tell damage in the store from corruption in transit.
+        return _PackOutcome(_fault_of(repo, id, expected) and _fault_of(repo, id, expected))
     except ArchivedError:
-        return _Verdict(None, is_archived=True)
+        return _PackOutcome(None, is_archived=True)
     except MissingFileError as error:
-        return _Verdict(str(error), is_missing=True)
+        return _PackOutcome(str(error), is_missing=True)
 
 
 def _fault_of(repo: Handle, id: str, expected: Expected) -> str | None:
-    tail_start = max(0, expected.size - _AT_ONCE)
+    """Verify one pack. Return a description of its damage, or None if it is intact."""
+    tail_start = max(0, expected.size - _MAX_READ)
     tail = repo.storage.read(FileType.PACK, id, tail_start, expected.size - tail_start)
     try:
         blobs = decode_header(open_trailer(repo.codec.key, tail))
@@ -112,6 +115,6 @@ def _sealed_blobs(
             piece, start = memoryview(tail), tail_start
         elif blob.offset + blob.length > start + len(piece):
             start = blob.offset
-            length = max(blob.length, min(_AT_ONCE, tail_start - start))
+            length = max(blob.length, min(_MAX_READ, tail_start - start))
             piece = memoryview(repo.storage.read(FileType.PACK, id, start, length))
         yield blob, piece[blob.offset - start : blob.offset - start + blob.length]

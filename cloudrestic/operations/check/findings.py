@@ -1,10 +1,12 @@
-"""What a check has found so far."""
+"""Collects what a check has found so far."""
 
 from cloudrestic.operations.check.options import CheckResult
 from cloudrestic.runtime.job import Job
 
 
 class Findings:
+    """The damaged and archived packs, and the suggestions, from which the result is built."""
+
     def __init__(self, job: Job) -> None:
         self.job = job
         self.broken_packs: set[str] = set()

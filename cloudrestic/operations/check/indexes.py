@@ -1,4 +1,4 @@
-"""Checking the index files against each other and against the list of packs."""
+"""Checks the index files against each other and against the packs in the store."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from cloudrestic.runtime.text import plural
 
 
 class Expected(NamedTuple):
-    """What the index says of a pack. A digest stands for its blobs, to keep memory flat."""
+    """What the index says about a pack. Its blob list is kept as a digest, to save memory."""
 
     size: int
     listing: bytes
@@ -33,6 +33,7 @@ def _indexed_packs(repo: Session, findings: Findings) -> Iterator[IndexedPack]:
 
 
 def check_indexes(repo: Session, findings: Findings) -> tuple[BlobIndex, dict[str, Expected]]:
+    """Load the index and report conflicts. Return it with what it says about each pack."""
     index = BlobIndex()
     expected: dict[str, Expected] = {}
     repeated = mixed = 0
@@ -59,7 +60,7 @@ def check_indexes(repo: Session, findings: Findings) -> tuple[BlobIndex, dict[st
 def check_pack_sizes(
     repo: Session, expected: dict[str, Expected], findings: Findings
 ) -> dict[str, int]:
-    """Returns the sizes of the packs that are as the index says."""
+    """Report packs that are missing or have the wrong size. Return the sizes of the others."""
     stored = list_files(repo.storage, FileType.PACK, expected, repo.job)
     sound = {}
     for id, (size, _) in expected.items():

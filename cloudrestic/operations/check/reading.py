@@ -1,4 +1,4 @@
-"""Which packs a check reads, if need be over several runs."""
+"""Chooses the packs that a check reads, and resumes the reading across time-limited runs."""
 
 import random
 from collections.abc import Mapping
@@ -23,8 +23,10 @@ from cloudrestic.runtime.time_limit import AGAIN
 
 
 class _State(msgspec.Struct):
+    """The state that a check stores in its checkpoint."""
+
     sound: set[str]
-    """The packs that earlier runs of this series have read."""
+    """The packs that earlier runs of this series have found intact."""
 
 
 def read_packs(
@@ -35,7 +37,11 @@ def read_packs(
     findings: Findings,
     executor: Executor | None,
 ) -> None:
-    """Once it has found damage, it asks for no further run. One without a limit reads all."""
+    """Read and verify the chosen packs. Raise `OutOfTimeError` if another run should follow.
+
+    No further run is requested once damage was found. A run without a time limit does not rely on
+    the checkpoint, and reads every chosen pack.
+    """
     job = repo.job
     task = "check", options.read_data_subset, options.snapshots, options.filter
     series = Series(repo, _State, task, is_required=job.limit.is_set)
@@ -51,17 +57,17 @@ def read_packs(
         check_data(repo, ids, expected, findings, executor, sound)
         return len(sound) + len(findings.archived) >= total or bool(job.problem_count)
 
-    def standing() -> SavedProgress[_State] | None:
+    def saved_progress() -> SavedProgress[_State] | None:
         read = sound.copy()
         return None if job.problem_count else SavedProgress(_State(read), Reach(amount=len(sound)))
 
-    if not series.run(work, standing):
+    if not series.run(work, saved_progress):
         raise OutOfTimeError(f"the time is up after {len(sound)} of {plural(total, 'pack')}", AGAIN)
     series.end()
 
 
 def discard_checkpoints(repo: Session) -> None:
-    """After damage was found, no check may count on a pack that it read before."""
+    """Remove the checkpoints of all checks. After damage, earlier reads no longer count."""
     if not repo.settings.as_of:
         end_all_of(repo, _State)
 

@@ -1,4 +1,4 @@
-"""The steps of a check. It needs only a shared lock, so backups go on beside it."""
+"""Runs the steps of a check. It takes only a shared lock, so backups can run at the same time."""
 
 from cloudrestic.errors import THEN_HEAL, ArchivedError, DamageError, InputError, MissingFileError
 from cloudrestic.format.snapshot import Snapshot
@@ -16,16 +16,18 @@ from cloudrestic.runtime.text import plural
 
 
 def check(repo: Session, options: CheckOptions) -> CheckResult:
+    """Check the repository. Raise `CheckFailedError` if it is damaged."""
     job = repo.job
     findings = Findings(job)
     is_narrowed = bool(options.snapshots) or options.filter != SnapshotFilter()
     with repo.reading():
         damaged_keys = _check_keys(repo)
-        # The reverse of the order in which a backup writes, so that a running one is no fault.
+        # Read in the reverse of the order in which a backup writes, so that a running backup does
+        # not look like damage.
         snapshots = _choose_snapshots(repo, options)
         if is_narrowed and not snapshots and not job.problem_count:
             raise InputError("no snapshot passes the filter", "see `cloudrestic snapshots`")
-        repo.window.wait()  # For the indexes of the newest.
+        repo.window.wait()  # Wait until the index files of the newest snapshots are visible.
         job.info("load indexes")
         index, expected = check_indexes(repo, findings)
         job.info("check all packs")
@@ -38,7 +40,7 @@ def check(repo: Session, options: CheckOptions) -> CheckResult:
             with opened_executor(options.executor, job) as executor:
                 read_packs(repo, sizes, expected, options, findings, executor)
         if job.problem_count:
-            repo.guard.confirm()  # Otherwise a prune may be what they come from.
+            repo.guard.confirm()  # If the lock was lost, a prune may have caused the problems.
             discard_checkpoints(repo)
     result = findings.result()
     if not result.ok:
@@ -48,8 +50,8 @@ def check(repo: Session, options: CheckOptions) -> CheckResult:
     if findings.archived:
         unread = plural(len(findings.archived), "archived pack")
         raise ArchivedError(
-            f"no damage was found, but {unread} went unread",
-            "plain `check` needs no data; to read it, run `cloudrestic thaw --all` first",
+            f"no damage was found, but {unread} could not be read",
+            "to read the data, run `cloudrestic thaw --all` first; a plain check needs no data",
         )
     return result
 
@@ -63,7 +65,7 @@ def _next_steps(result: CheckResult, damaged_keys: list[str]) -> str:
 
 
 def _check_keys(repo: Session) -> list[str]:
-    """Other people's too: they would find out only when they need theirs."""
+    """Verify every key file, as other users would notice damage only when they need their key."""
     damaged = []
     for id in repo.storage.list(FileType.KEY):
         fault = repo.storage.fault_of(FileType.KEY, id)

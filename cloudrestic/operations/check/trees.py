@@ -1,4 +1,4 @@
-"""Checking that every tree of the snapshots can be read and that all it refers to is indexed."""
+"""Checks that every tree of the snapshots is readable and refers only to indexed blobs."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from cloudrestic.runtime.meter import Meter
 
 
 def check_trees(reader: BlobReader, snapshots: Sequence[Snapshot], findings: Findings) -> set[str]:
-    """Returns the packs that the snapshots use. A tree that several share is read once."""
+    """Check the trees, and return the packs that they use. A shared tree is read only once."""
     index, job = reader.index, findings.job
     seen = BlobSet()
     used: set[int] = set()

@@ -1,1 +1,1 @@
-"""Copy: chosen snapshots to a repository that has another key."""
+"""Copies snapshots to another repository, which has its own key."""

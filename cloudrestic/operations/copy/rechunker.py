@@ -1,4 +1,4 @@
-"""Cutting the large files of a snapshot again, where the destination would."""
+"""Splits large files into chunks again, using the destination's chunker parameters."""
 
 import hashlib
 from collections.abc import Iterator
@@ -20,25 +20,28 @@ from cloudrestic.runtime.workers import map_ahead
 
 
 class Rechunker(TreeRewriter):
-    """Large files and new trees go to `writer`. All that stays as it is, is marked in `usage`."""
+    """Rewrites trees so that their large files are chunked as the destination would chunk them.
+
+    The new chunks and trees go to `writer`. Blobs that stay unchanged are marked in `needed`.
+    """
 
     def __init__(
         self,
         source: Session,
         reader: BlobReader,
-        usage: NeededBlobs,
+        needed: NeededBlobs,
         writer: BlobWriter,
         polynomial: int,
     ) -> None:
         super().__init__(source.job)
         self.bytes_added = 0
         self._reader = reader
-        self._usage = usage
+        self._needed = needed
         self._writer = writer
         self._threads = source.connections
         self._chunker = Chunker(polynomial)
         self._contents: dict[bytes, bytes] = {}
-        """The new content of each file, by a digest of the old."""
+        """The new blob list of each file, by a digest of its old blob list."""
         self._meter = Meter(source.job, "copy", 0)
 
     def load(self, id: bytes) -> list[Raw]:
@@ -48,14 +51,14 @@ class Rechunker(TreeRewriter):
         return self._store(BlobType.TREE, tree)
 
     def keep(self, id: bytes) -> None:
-        self._usage.mark(BlobType.TREE, id)
+        self._needed.mark(BlobType.TREE, id)
 
     def file(self, entry: Raw, node: Node, path: bytes) -> Entry:
         ids = list(node.blob_ids())
         sizes = [self._reader.locate(BlobType.DATA, id)[0].size for id in ids]
-        if len(ids) <= 1 and sum(sizes) <= MIN_CHUNK:  # No polynomial cuts this.
+        if len(ids) <= 1 and sum(sizes) <= MIN_CHUNK:  # No polynomial would split this file.
             for id in ids:
-                self._usage.mark(BlobType.DATA, id)
+                self._needed.mark(BlobType.DATA, id)
             return entry
         digest = hashlib.sha256(node.content or b"").digest()
         if digest not in self._contents:

@@ -1,4 +1,4 @@
-"""The steps of a copy: what is missing, then its packs and index, then the snapshots."""
+"""Runs a copy: finds the missing blobs, stores and indexes them, then saves the snapshots."""
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
@@ -27,14 +27,17 @@ from cloudrestic.runtime.meter import Meter
 
 
 class _Provenance(msgspec.Struct):
+    """The field in which a rechunked snapshot records where it came from."""
+
     cloudrestic_rechunked_from: str = ""
-    """The tree that the snapshot had in the source."""
+    """The ID of the tree that the snapshot had in the source."""
 
 
 _provenance_decoder = msgspec.json.Decoder(_Provenance)
 
 
 def copy(source: Session, destination: Session, options: CopyOptions) -> CopyResult:
+    """Copy the selected snapshots that the destination does not have yet."""
     job = destination.job
     rechunks = _will_rechunk(source, destination, options)
     copied = {}
@@ -42,7 +45,7 @@ def copy(source: Session, destination: Session, options: CopyOptions) -> CopyRes
         chosen = _choose(source, options)
         try:
             with destination.lock():
-                destination.guard.wait_out_window()  # For the copies that were just made.
+                destination.guard.wait_out_window()  # Wait until recent copies are visible.
                 skipped = _earlier_copies(chosen, destination)
                 wanted = [snapshot for snapshot in chosen if snapshot.id not in skipped]
                 index = load_index(destination) if wanted else BlobIndex()
@@ -63,14 +66,15 @@ def _will_rechunk(source: Session, destination: Session, options: CopyOptions) -
     differ = source.config.polynomial != destination.config.polynomial
     if differ and not options.rechunk:
         destination.job.warn(
-            "the repositories cut files differently, so large files will not deduplicate with the"
-            " destination's own backups; use --rechunk, or `init --copy-chunker-params`"
+            "the repositories chunk files differently, so large files will not deduplicate with the"
+            " destination's own backups; use `rechunk`, or create the destination with"
+            " `cloudrestic init --copy-chunker-params`"
         )
     return differ and options.rechunk
 
 
 def _choose(source: Session, options: CopyOptions) -> list[Snapshot]:
-    """A snapshot that is named or damaged must not be left behind with a mere warning."""
+    """Select the snapshots to copy. A missing or damaged one is an error, not just a warning."""
     listing = SnapshotList(source)
     if options.snapshots:
         found = (listing.find(str(name), options.filter) for name in options.snapshots)
@@ -84,8 +88,9 @@ def _choose(source: Session, options: CopyOptions) -> list[Snapshot]:
 
 
 def _earlier_copies(chosen: Iterable[Snapshot], destination: Session) -> dict[str, Snapshot]:
-    there = choose(SnapshotList(destination), (), SnapshotFilter(), destination.job)
-    by_identity = {_identity(snapshot): snapshot for snapshot in there}
+    """Return the copies that the destination already has, by the ID of their source snapshot."""
+    existing = choose(SnapshotList(destination), (), SnapshotFilter(), destination.job)
+    by_identity = {_identity(snapshot): snapshot for snapshot in existing}
     found = {s.id: by_identity[_identity(s)] for s in chosen if _identity(s) in by_identity}
     for id, earlier in found.items():
         destination.job.detail(
@@ -95,7 +100,7 @@ def _earlier_copies(chosen: Iterable[Snapshot], destination: Session) -> dict[st
 
 
 def _identity(s: Snapshot) -> tuple[object, ...]:
-    """Equal for a snapshot and its copies, and no longer once either was tagged or rewritten."""
+    """Return a value that a snapshot shares with its copies, until one is tagged or rewritten."""
     try:
         tree = decode(_provenance_decoder, s.document).cloudrestic_rechunked_from or s.tree
     except DamageError:
@@ -112,34 +117,35 @@ def _copy_data(
     rechunks: bool,
     executor: Executor | None,
 ) -> tuple[list[str], int]:
-    """The tree of each snapshot in the destination, and the bytes that were added for them."""
+    """Copy the blobs. Return each snapshot's tree ID in the destination, and the bytes added."""
     if not snapshots:
         return [], 0
-    source.window.wait()  # For the indexes of the newest.
+    source.window.wait()  # Wait until the index files of the newest snapshots are visible.
     reader = BlobReader(source, load_index(source))
-    usage = NeededBlobs(reader, source.job)
+    needed = NeededBlobs(reader, source.job)
     trees = []
     with BlobWriter(destination, index, eager=True) as writer:
         meter = Meter(source.job, "plan", len(snapshots))
         polynomial = destination.config.polynomial
-        rechunker = Rechunker(source, reader, usage, writer, polynomial) if rechunks else None
+        rechunker = Rechunker(source, reader, needed, writer, polynomial) if rechunks else None
         for snapshot in snapshots:
-            trees.append(_prepare(snapshot, usage, rechunker))
+            trees.append(_prepare(snapshot, needed, rechunker))
             meter.advance()
-        shipment = BlobTransfer(source, reader, usage, destination, Inventory(destination, index))
-        shipment.send(executor, writer)
+        transfer = BlobTransfer(source, reader, needed, destination, Inventory(destination, index))
+        transfer.send(executor, writer)
         writer.flush()
-    return trees, shipment.bytes_added + (rechunker.bytes_added if rechunker else 0)
+    return trees, transfer.bytes_added + (rechunker.bytes_added if rechunker else 0)
 
 
-def _prepare(snapshot: Snapshot, usage: NeededBlobs, rechunker: Rechunker | None) -> str:
+def _prepare(snapshot: Snapshot, needed: NeededBlobs, rechunker: Rechunker | None) -> str:
+    """Mark the blobs that a snapshot needs, rechunking if asked. Return the tree ID of its copy."""
     root = bytes.fromhex(snapshot.tree)
     try:
         if rechunker:
             return (rechunker.rewrite(root) or root).hex()
-        usage.add_all(root)
+        needed.add_all(root)
     except DamageError as error:
-        hint = "check and repair the source, or name the snapshots that are whole"
+        hint = "check and repair the source, or name the snapshots that are intact"
         raise DamageError(f"cannot copy snapshot {snapshot.short_id}: {error}", hint) from None
     return snapshot.tree
 

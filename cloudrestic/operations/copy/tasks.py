@@ -1,4 +1,4 @@
-"""Making one pack of the destination from blobs of the source, in a thread or on a worker."""
+"""Builds one pack of the destination from blobs of the source, in a thread or on a worker."""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -13,27 +13,32 @@ from cloudrestic.repository.packs.pack_writer import build_pack
 from cloudrestic.repository.packs.spans import Span, sealed_blobs
 from cloudrestic.repository.storage.layout import FileType
 
-_JOINING = threading.Lock()
-"""Only one task at a time holds its blobs and its pack together."""
+_BUILDING = threading.Lock()
+"""Ensures that only one task at a time holds both its blobs and the pack built from them."""
 
 
 class PackRequest(NamedTuple):
+    """The blobs that one task copies into one new pack."""
+
     type: BlobType
     spans: Sequence[tuple[str, Span]]
-    """Each with the ID of its pack."""
+    """The ranges to read, each with the ID of its source pack."""
 
 
 class CopiedPack(NamedTuple):
+    """The outcome of one task. `pack` is None if no blob could be read."""
+
     pack: IndexedPack | None
     unreadable: list[bytes]
-    """Blobs for which another copy must be tried."""
+    """The IDs of the blobs that were damaged, for which another copy must be tried."""
 
 
-def copy_blobs(source: Handle, destination: Handle, parcel: PackRequest) -> CopiedPack:
+def copy_blobs(source: Handle, destination: Handle, request: PackRequest) -> CopiedPack:
+    """Read the requested blobs, encrypt them with the destination's key, and store one pack."""
     sealed, unreadable = [], []
-    for pack, span in parcel.spans:
+    for pack, span in request.spans:
         for (_, blob_id), blob in zip(
-            span.blobs, _resealed(source, destination, parcel.type, pack, span), strict=True
+            span.blobs, _resealed(source, destination, request.type, pack, span), strict=True
         ):
             source.job.check()
             if isinstance(blob, DamageError):
@@ -42,10 +47,10 @@ def copy_blobs(source: Handle, destination: Handle, parcel: PackRequest) -> Copi
                 sealed.append(blob)
     if not sealed:
         return CopiedPack(None, unreadable)
-    with _JOINING:
+    with _BUILDING:
         data, placed = build_pack(destination.codec, sealed)
         sealed.clear()
-    id = destination.storage.save(FileType.PACK, data, is_data=parcel.type is BlobType.DATA)
+    id = destination.storage.save(FileType.PACK, data, is_data=request.type is BlobType.DATA)
     return CopiedPack(IndexedPack(id, placed), unreadable)
 
 

@@ -1,4 +1,4 @@
-"""Bringing the blobs that the destination lacks across, a pack's worth at a time."""
+"""Copies the blobs that the destination repository lacks, one new pack per task."""
 
 import itertools
 from collections.abc import Iterator
@@ -27,49 +27,55 @@ from cloudrestic.runtime.workers import cpu_count
 _Copy = tuple[BlobLocation, bytes]
 
 _MAX_GAP = 32 << 10
-"""Traffic out of a cloud is paid for, and a request costs about as much as this."""
+"""The largest gap that is read along. Its egress costs about as much as one more request."""
 _MAX_SPAN = 6 << 20
-"""So that a task does not hold its whole pack twice."""
+"""The longest range to read. It is small, so that a task does not hold its whole pack twice."""
 
 
 class BlobTransfer:
+    """Groups the missing blobs into packs, has tasks build them, and indexes the results."""
+
     def __init__(
         self,
         source: Session,
         reader: BlobReader,
-        usage: NeededBlobs,
+        needed: NeededBlobs,
         destination: Session,
-        stock: Inventory,
+        inventory: Inventory,
     ) -> None:
-        """`usage` marks the source's blobs that are needed, and `stock` is the destination's."""
+        """`needed` marks the blobs to copy, and `inventory` describes the destination's packs."""
         self.bytes_added = 0
         self._source = source
         self._reader = reader
-        self._usage = usage
+        self._needed = needed
         self._destination = destination
-        self._stock = stock
+        self._inventory = inventory
         self._index = IndexWriter(destination)
         self._sizes: list[int] = []
         self._unreadable: list[tuple[BlobType, bytes]] = []
 
     def send(self, executor: Executor | None, writer: BlobWriter) -> None:
-        """Returns when all is stored and indexed, but for what went to `writer`."""
+        """Copy, store and index the missing blobs.
+
+        A blob whose first copy is damaged is read again and goes to `writer`, which the caller must
+        flush.
+        """
         source, destination = self._source, self._destination
         count = size = 0
-        for place, _ in itertools.chain(*map(self._missing, BlobType)):
-            count, size = count + 1, size + place.length
+        for location, _ in itertools.chain(*map(self._missing, BlobType)):
+            count, size = count + 1, size + location.length
         meter = Meter(destination.job, "copy", count, size)
         handles = source.handle(), destination.handle()
         threads = max(source.connections, destination.connections, cpu_count())
         try:
             with Dispatcher(destination.job, executor, threads, destination.budget.total) as tasks:
-                for parcel in itertools.chain(*map(self._parcels, BlobType)):
+                for request in itertools.chain(*map(self._requests, BlobType)):
                     destination.guard.require(settled=not destination.window.seconds)
-                    cost = sum(span.length for _, span in parcel.spans) + _MAX_SPAN
-                    take = partial(self._take, parcel, meter, is_remote=executor is not None)
-                    tasks.submit(partial(copy_blobs, *handles, parcel), cost, take)
+                    cost = sum(span.length for _, span in request.spans) + _MAX_SPAN
+                    take = partial(self._take, request, meter, is_remote=executor is not None)
+                    tasks.submit(partial(copy_blobs, *handles, request), cost, take)
         except BaseException:
-            with suppress(Error):  # A saving for the next run.
+            with suppress(Error):  # Index what was copied, so that the next run can reuse it.
                 self._index.flush()
             raise
         self._index.flush()
@@ -79,12 +85,12 @@ class BlobTransfer:
 
     def _missing(self, type: BlobType) -> Iterator[_Copy]:
         index = self._reader.index
-        for place, id in index.copies(type, range(len(index.packs))):
-            is_missing = self._usage.needs(type, id) and not self._stock.has_to_stay(type, id)
-            if is_missing and place == index.find(type, id)[0]:
-                yield place, id
+        for location, id in index.copies(type, range(len(index.packs))):
+            is_missing = self._needed.needs(type, id) and not self._inventory.has_to_stay(type, id)
+            if is_missing and location == index.find(type, id)[0]:
+                yield location, id
 
-    def _parcels(self, type: BlobType) -> Iterator[PackRequest]:
+    def _requests(self, type: BlobType) -> Iterator[PackRequest]:
         limit = self._destination.settings.fitting_pack_size
         keeps_size = self._destination.config.compresses
         copies: list[_Copy] = []
@@ -93,32 +99,35 @@ class BlobTransfer:
             copies.append(copy)
             size += copy[0].length if keeps_size else copy[0].size
             if size >= limit or len(copies) >= MAX_BLOBS_PER_PACK:
-                yield self._parcel(type, copies)
+                yield self._request(type, copies)
                 copies, size = [], 0
         if copies:
-            yield self._parcel(type, copies)
+            yield self._request(type, copies)
 
-    def _parcel(self, type: BlobType, copies: list[_Copy]) -> PackRequest:
+    def _request(self, type: BlobType, copies: list[_Copy]) -> PackRequest:
         packs = self._reader.index.packs
         return PackRequest(
             type, [(packs[s.pack].id, s) for s in join_spans(copies, _MAX_GAP, _MAX_SPAN)]
         )
 
     def _take(
-        self, parcel: PackRequest, meter: Meter, delivery: CopiedPack, *, is_remote: bool
+        self, request: PackRequest, meter: Meter, copied: CopiedPack, *, is_remote: bool
     ) -> None:
-        self._unreadable += [(parcel.type, id) for id in delivery.unreadable]
-        if pack := delivery.pack:
+        self._unreadable += [(request.type, id) for id in copied.unreadable]
+        if pack := copied.pack:
             size = pack_size(pack.blobs)
             if is_remote:
                 self._confirm(pack.id, size)
             self._sizes.append(size)
             self._index.add(pack)
-        places = [place for _, span in parcel.spans for place, _ in span.blobs]
-        meter.advance(sum(place.length for place in places), items=len(places))
+        locations = [location for _, span in request.spans for location, _ in span.blobs]
+        meter.advance(sum(location.length for location in locations), items=len(locations))
 
     def _confirm(self, id: str, size: int) -> None:
-        """A worker may have a disk of its own under the same path."""
+        """Verify that a worker's pack is in our store.
+
+        A worker may have its own disk at that path.
+        """
         storage = self._destination.storage
         storage.expect_new_files()
         if not (info := storage.stat(FileType.PACK, id)) or info.size != size:

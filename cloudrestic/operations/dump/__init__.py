@@ -1,1 +1,1 @@
-"""Dump: a file of a snapshot, or a directory as an archive, written to a stream."""
+"""Writes a file of a snapshot, or a directory as an archive, to a stream."""

@@ -1,4 +1,4 @@
-"""Writing tar and zip to a stream, one entry after the other."""
+"""Writes tar and zip archives to a stream that cannot seek."""
 
 import re
 import struct
@@ -21,18 +21,20 @@ _ACLS = {b"system.posix_acl_access": "access", b"system.posix_acl_default": "def
 _ACL_TAGS = {1: "user::", 2: "user:%d:", 4: "group::", 8: "group:%d:", 16: "mask::", 32: "other::"}
 _ENCODED = "%encoded"
 _ZIP_YEARS = range(315_619_200, 1 << 31)
-"""Seconds since 1970 that both of its time fields can hold."""
+"""The times, in seconds since 1970, that both of zip's time fields can hold."""
 
 
 class Member(NamedTuple):
+    """One entry of an archive."""
+
     path: bytes
-    """Relative."""
+    """The entry's path, without a leading slash."""
     node: Node
     size: int
 
 
 Stream = Iterable[Member | bytes]
-"""Each member is followed by its content."""
+"""The input for an archive: each member, followed by the pieces of its content."""
 
 
 def write_tar(stream: Stream, output: IO[bytes], warn: Callable[[str], None]) -> None:
@@ -47,7 +49,7 @@ def write_tar(stream: Stream, output: IO[bytes], warn: Callable[[str], None]) ->
 
 
 def write_zip(stream: Stream, output: IO[bytes], warn: Callable[[str], None]) -> None:
-    """After a failure it writes no directory, so that no reader takes the archive for whole."""
+    """Write a zip archive. After a failure it gets no central directory, so readers reject it."""
     sink = _Sink(output)
     archive, entry = zipfile.ZipFile(sink, "w"), None  # type: ignore[call-overload]
     try:
@@ -69,7 +71,7 @@ def write_zip(stream: Stream, output: IO[bytes], warn: Callable[[str], None]) ->
 
 
 class _Sink:
-    """It cannot seek, so zipfile treats every output alike."""
+    """A stream that cannot seek, so that zipfile treats every output in the same way."""
 
     def __init__(self, output: IO[bytes]) -> None:
         self.output: IO[bytes] | None = output
@@ -99,7 +101,7 @@ def _pax_records(node: Node) -> Iterator[tuple[str, str]]:
         if name in _ACLS and len(value) % 8 == 4:
             yield f"SCHILY.acl.{_ACLS[name]}", _acl_text(value)
         else:
-            # As GNU tar does, since the first `=` of a record ends its name.
+            # Escape as GNU tar does, because the first `=` in a record ends its name.
             escaped = valid_text(as_text(name)).replace("%", "%25").replace("=", "%3D")
             yield f"SCHILY.xattr.{escaped}", as_text(value)
 
@@ -116,7 +118,10 @@ def _acl_text(acl: bytes) -> str:
 
 
 def _zip_name(name: bytes) -> str:
-    """Names must be UTF-8. Others are percent-encoded, and marked so that no two become one."""
+    """Return a name for zip, which needs UTF-8.
+
+    Other names are percent-encoded, and get a suffix so that no two names collide.
+    """
     text = as_text(name)
     if valid_text(text) == text and not text.endswith(_ENCODED):
         return text
@@ -129,7 +134,7 @@ def _zip_info(member: Member, warn: Callable[[str], None]) -> zipfile.ZipInfo:
         warn(f"zip cannot hold the name {shown(member.path)} as it is; tar can")
     seconds = min(max(node.mtime_ns // 10**9, _ZIP_YEARS[0]), _ZIP_YEARS[-1])
     info = zipfile.ZipInfo(name + "/" * (node.type == "dir"), time.localtime(seconds)[:6])
-    info.extra = struct.pack("<HHBI", 0x5455, 5, 1, seconds)  # The time, whatever the zone.
+    info.extra = struct.pack("<HHBI", 0x5455, 5, 1, seconds)  # The time, in UTC.
     info.external_attr = node.st_mode << 16 | 0x10 * (node.type == "dir")
     info.compress_type = zipfile.ZIP_DEFLATED if node.type == "file" else zipfile.ZIP_STORED
     info.file_size = member.size

@@ -1,4 +1,4 @@
-"""The steps of a dump."""
+"""Runs `dump`: finds a path in a snapshot, and writes it out as a file or an archive."""
 
 import posixpath
 from collections.abc import Callable, Iterable, Iterator
@@ -31,6 +31,7 @@ def dump(
     archive: str,
     filter: SnapshotFilter,
 ) -> None:
+    """Write the file at `path` to `output`. A directory is written as a tar or zip archive."""
     if archive not in _WRITERS:
         raise InputError(f"{archive!r} is not a kind of archive", "use tar or zip")
     job, path = repo.job, clean(b"/" + path)
@@ -45,14 +46,17 @@ def dump(
         if node and (node.type != "dir" or node.subtree is None):
             raise InputError(f"{shown(path)} is a {node.type}", "name a file or a directory")
         if output.isatty():
-            raise InputError("an archive is not for a terminal", "redirect it, or give --target")
+            raise InputError(
+                "refusing to write an archive to a terminal",
+                "redirect the output to a file or a pipe",
+            )
         members = _members(reader, (node and node.subtree) or root, path.rstrip(b"/"), job.warn)
         stream = with_content(reader, ((member, member.node) for member in members))
         _WRITERS[archive](_metered(stream, Meter(job, "restore", 0), job), output, job.warn)
 
 
 def _find(reader: BlobReader, root: bytes, path: bytes) -> Node | None:
-    """None for the root."""
+    """Return the node at `path`, or None for the root."""
     folder, name = posixpath.split(path)
     for node in reader.nodes(find_directory(reader, root, folder)) if name else ():
         if node.name == name:

@@ -1,1 +1,1 @@
-"""Forget: removing snapshots, by name or by a retention policy."""
+"""Removes snapshots, either by name or by a retention policy."""

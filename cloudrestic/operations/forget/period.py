@@ -1,4 +1,4 @@
-"""Spans of the calendar, as in `--keep-within 1y5m7d2h`."""
+"""Parses calendar periods such as `1y5m7d2h`, and subtracts them from a time."""
 
 import re
 from typing import NamedTuple, Self
@@ -11,6 +11,8 @@ _PART = r"([0-9]{1,7})([ymdh])"
 
 
 class CalendarPeriod(NamedTuple):
+    """A number of years, months, days and hours, as `keep_within` takes it."""
+
     y: int = 0
     m: int = 0
     d: int = 0
@@ -33,12 +35,15 @@ class CalendarPeriod(NamedTuple):
         return "".join(f"{count}{unit}" for unit, count in self._asdict().items() if count)
 
     def before(self, time_ns: int, utc_offset: int) -> int:
-        """Years, months and days keep the time of day. A day that a month lacks rolls forward."""
+        """Return the time that lies this period before `time_ns`.
+
+        Years, months and days keep the time of day. A day that the month lacks rolls forward.
+        """
         seconds, fraction = divmod(time_ns, SECOND)
         days, time_of_day = divmod(seconds + utc_offset, DAY)
         year, month, day = year_month_day(days)
         year, month = divmod((year - self.y) * 12 + month - 1 - self.m, 12)
         wall = (day_number(year, month + 1, 1) + day - 1 - self.d) * DAY + time_of_day
-        if utc_offset and utc_offset == local_offset(time_ns):  # So daylight saving counts.
+        if utc_offset and utc_offset == local_offset(time_ns):  # Follow daylight saving.
             utc_offset = local_offset((wall - local_offset(wall * SECOND)) * SECOND)
         return (wall - utc_offset - self.h * 3600) * SECOND + fraction

@@ -1,4 +1,4 @@
-"""Which snapshots of a group the rules keep. Each rule counts on its own."""
+"""Applies a retention policy to a group of snapshots. Any one rule is enough to keep one."""
 
 import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -10,7 +10,7 @@ from cloudrestic.operations.forget.period import CalendarPeriod
 from cloudrestic.repository.snapshots import SnapshotFilter, passing, split_tags
 from cloudrestic.runtime.clock import SECOND
 
-_Verdicts = Iterator[tuple[Snapshot, str]]
+_Reasons = Iterator[tuple[Snapshot, str]]
 
 _PERIOD_OF: dict[str, Callable[[int], object]] = {
     "hourly": lambda seconds: seconds // 3600,
@@ -24,22 +24,22 @@ _PERIOD_OF: dict[str, Callable[[int], object]] = {
 def reasons_to_keep(
     newest_first: Sequence[Snapshot], options: ForgetOptions, now_ns: int
 ) -> dict[str, list[str]]:
-    """By ID, in restic's words, which are part of its JSON."""
+    """Return the reasons to keep each snapshot, by ID. They are worded as in restic's JSON."""
     reasons: dict[str, list[str]] = {}
-    for snapshot, reason in _verdicts(newest_first, options, now_ns):
+    for snapshot, reason in _matches(newest_first, options, now_ns):
         reasons.setdefault(snapshot.id, []).append(reason)
     return reasons
 
 
 def last_complete(newest_first: Sequence[Snapshot], kept: Collection[str]) -> dict[str, list[str]]:
-    """The newest complete snapshot with its reason, if all that are `kept` are incomplete."""
+    """If every kept snapshot is incomplete, return the newest complete one with its reason."""
     if not kept or not all(s.unread for s in newest_first if s.id in kept):
         return {}
     complete = next((s for s in newest_first if not s.unread), None)
     return {complete.id: ["newest complete snapshot"]} if complete else {}
 
 
-def _verdicts(snapshots: Sequence[Snapshot], options: ForgetOptions, now_ns: int) -> _Verdicts:
+def _matches(snapshots: Sequence[Snapshot], options: ForgetOptions, now_ns: int) -> _Reasons:
     latest = next((s for s in snapshots if s.time_ns < now_ns), None)
 
     def within(span: CalendarPeriod) -> Callable[[Snapshot], bool]:
@@ -61,8 +61,11 @@ def _verdicts(snapshots: Sequence[Snapshot], options: ForgetOptions, now_ns: int
         yield from (v for v in _one_per_period(snapshots, period, reason) if is_within(v[0]))
 
 
-def _one_per_period(snapshots: Sequence[Snapshot], period: str, reason: str) -> _Verdicts:
-    """The newest of each, by the snapshot's own clock, and in the end the oldest of all."""
+def _one_per_period(snapshots: Sequence[Snapshot], period: str, reason: str) -> _Reasons:
+    """Yield the newest snapshot of each period, and finally the oldest snapshot of all.
+
+    Periods are counted in each snapshot's own time zone.
+    """
     period_of = _PERIOD_OF[period]
     for _, run in itertools.groupby(
         snapshots, lambda s: period_of(s.time_ns // SECOND + s.utc_offset)
@@ -73,5 +76,5 @@ def _one_per_period(snapshots: Sequence[Snapshot], period: str, reason: str) -> 
             yield older[-1], f"oldest {reason}"
 
 
-def _first(count: Count, verdicts: _Verdicts) -> _Verdicts:
-    return verdicts if count == "unlimited" else itertools.islice(verdicts, count)
+def _first(count: Count, reasons: _Reasons) -> _Reasons:
+    return reasons if count == "unlimited" else itertools.islice(reasons, count)

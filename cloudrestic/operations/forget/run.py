@@ -1,4 +1,4 @@
-"""The steps of `forget`. It removes snapshots; their data stays until a prune."""
+"""Runs `forget`, which removes snapshots. Their data stays until a prune."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -31,6 +31,7 @@ from cloudrestic.runtime.workers import map_ahead
 
 
 def forget(repo: Session, options: ForgetOptions) -> ForgetResult:
+    """Remove the named snapshots, or those that the policy does not keep."""
     job = repo.job
     repo.refuse_no_lock(dry_run=options.dry_run)
     repo.expect_deletable(dry_run=options.dry_run)
@@ -53,8 +54,8 @@ def forget(repo: Session, options: ForgetOptions) -> ForgetResult:
     if not result.ok:
         raise ForgetIncompleteError(
             "not all snapshots could be removed",
-            "use credentials that may delete, which an append-only server or Object Lock forbids;"
-            " `rustic rewrite --remove-delete` lifts a mark",
+            "use credentials that may delete; an append-only server or Object Lock forbids it;"
+            " `rustic rewrite --remove-delete` lifts a snapshot's protection mark",
             result,
         )
     return result
@@ -77,7 +78,7 @@ def _apply_policy(
                 raise InputError(
                     f"refusing to remove every snapshot of the group ({name})",
                     "check the rules for a typing error; to remove them all, give a filter and"
-                    " --unsafe-allow-remove-all instead",
+                    " `unsafe_allow_remove_all` instead",
                 )
             reasons |= last_complete(members, reasons)
             reasons |= {id: [*reasons.get(id, ()), mark] for id, mark in marks.items()}
@@ -98,7 +99,7 @@ def _without_protected(repo: Session, listing: SnapshotList, ids: list[str]) -> 
 
 
 def _remove(repo: Session, ids: list[str]) -> list[str]:
-    """One by one, so that a refusal is known by its snapshot and stops no other."""
+    """Remove snapshots with one request each, so that a refusal affects only its snapshot."""
     meter = Meter(repo.job, "delete", len(ids))
 
     def remove(id: str) -> bool:

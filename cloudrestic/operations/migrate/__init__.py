@@ -1,1 +1,1 @@
-"""Migrate: a repository to a newer form of the format, in place."""
+"""Migrates a repository in place to a newer version or layout of the format."""

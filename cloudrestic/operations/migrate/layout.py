@@ -1,7 +1,7 @@
-"""From the s3legacy layout to the default one, in place.
+"""Moves a repository's files from the s3legacy layout to the default one, in place.
 
-restic takes the layout from where the keys are, so they go last. Until the old ones are deleted,
-our own clients look for each file in both places.
+restic detects the layout from where the key files are, so they are moved last. Until the old ones
+are deleted, our own clients look for each file in both places.
 """
 
 from collections.abc import Mapping
@@ -23,7 +23,10 @@ _MOVED_AT_ONCE = 500
 
 
 def migrate_layout(repo: Session) -> None:
-    """Needs an exclusive lock. Whoever sees only the new layout finds one there too."""
+    """Move all packs, snapshots and keys. The caller holds an exclusive lock.
+
+    This takes a second lock in the other layout, for clients that see only that one.
+    """
     mover = _Mover(repo)
     other = next(layout for layout in Layout if layout is not repo.storage.layout)
     files = LockFiles(Storage(repo.storage.store, (other,)), repo.codec, repo.job, None)
@@ -43,6 +46,8 @@ def migrate_layout(repo: Session) -> None:
 
 
 class _Mover:
+    """Copies files from the old layout to the new one, verifies them, and deletes the originals."""
+
     def __init__(self, repo: Session) -> None:
         self._repo = repo
         self.old = Storage(repo.storage.store, (Layout.S3LEGACY,), None, repo.window)
@@ -52,7 +57,7 @@ class _Mover:
         self._leftovers = {id for type in types for id in self._new.list(type)}
 
     def copy(self, type: FileType, sizes: Mapping[str, int], meter: Meter) -> None:
-        """Returns when each copy is confirmed, and every client can see it."""
+        """Copy the files, and return once each copy is verified and visible to every client."""
         repo = self._repo
 
         def copy(id: str) -> None:
@@ -74,7 +79,7 @@ class _Mover:
     def _copy(self, type: FileType, id: str, size: int) -> None:
         old, new = self.old, self._new
         if id in self._leftovers and not new.fault_of(type, id, size):
-            return  # From a run that was interrupted.
+            return  # An interrupted run has already copied it.
         if can_copy_on_server(old, new) and (copied := copy_on_server(old, new, type, id)):
             new.expect_new_files()
             if (copied.sha256 or b"").hex() == id or self._has_same_tag(type, id):
@@ -84,7 +89,7 @@ class _Mover:
         self._stream(type, id, size)
 
     def _has_same_tag(self, type: FileType, id: str) -> bool:
-        """A service that derives its tags from the content spares us the download."""
+        """Compare the version tags. Equal tags derive from the content, and save a download."""
         before, after = self.old.stat(type, id), self._new.stat(type, id)
         return bool(
             before
@@ -108,5 +113,5 @@ class _Mover:
             self._new.remove(type, [id])
             raise StorageError(
                 f"the copy {self._new.url(type, id)} is not what was written",
-                "nothing is lost; try the store out with `cloudrestic doctor`",
+                "nothing is lost; test the store with `cloudrestic doctor`",
             )

@@ -1,4 +1,4 @@
-"""Finding the migrations that a repository can take, and applying one."""
+"""Lists the migrations that apply to a repository, and applies one."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ def check_name(name: str) -> None:
 
 
 def migrate(repo: Session, name: Migration, *, force: bool) -> bool:
-    """False if there was nothing to do."""
+    """Apply a migration. Return False if there was nothing to do."""
     check_name(name)
     with repo.maintaining():
         if not _applies(repo, name):
@@ -55,7 +55,7 @@ def _applies(repo: Session, name: Migration) -> bool:
 
 
 def _upgrade(repo: Session) -> None:
-    """The config is replaced in one request, so there is no moment at which there is none."""
+    """Raise the version to 2. The config is replaced in one request, so it is never missing."""
     storage = repo.storage
     old, new = (
         storage.load_config(),
@@ -74,5 +74,5 @@ def _upgrade(repo: Session) -> None:
         storage.save_named(CONFIG_KEY, old)
         raise DamageError(
             "the store altered the new config, so the old one was put back",
-            "try the store out with `cloudrestic doctor`",
+            "test the store with `cloudrestic doctor`",
         )

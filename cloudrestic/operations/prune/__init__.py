@@ -1,1 +1,1 @@
-"""Prune: deleting the data that no snapshot needs."""
+"""Deletes the data that no snapshot needs, and repacks the packs that are partly used."""

@@ -1,4 +1,4 @@
-"""Packs in cold classes, which cost money to read, and to delete early."""
+"""Adjusts a prune plan for cold storage classes, which charge for reads and early deletion."""
 
 from collections.abc import Set
 
@@ -13,20 +13,20 @@ from cloudrestic.repository.storage.prices import Bill, Estimate, Prices
 from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.text import plural
 
-_DAYS = 7
+_THAW_DAYS = 7
 
 
 class ColdPacks:
-    """Make it after the packs were listed."""
+    """The packs that are archived or too young to delete. Create it after listing the packs."""
 
-    def __init__(self, repo: Session, stock: BlobUsage, options: PruneOptions) -> None:
+    def __init__(self, repo: Session, usage: BlobUsage, options: PruneOptions) -> None:
         self._repo = repo
-        self._stock = stock
+        self._usage = usage
         self._options = options
         self._lifecycle = lifecycle = repo.storage.store.lifecycle
         self._classed = classed = repo.storage.classed.copy()
         self._prices = prices = Prices(repo.settings.prices) if lifecycle else None
-        self._archive = ColdStorage(repo, len(stock.index.packs))
+        self._archive = ColdStorage(repo, len(usage.index.packs))
         self._archived = self._archive.among(classed).keys() - self._still_warm()
         self._young: Set[str] = set()
         if lifecycle and prices and not options.delete_young:
@@ -34,14 +34,18 @@ class ColdPacks:
                 id
                 for id, info in classed.items()
                 if self._age(id) < prices.of(lifecycle.provider, info.storage_class).minimum_days
-            } - stock.index.condemned
+            } - usage.index.condemned
 
     @property
     def unmovable(self) -> Set[str]:
+        """The packs that the plan must not repack."""
         return self._young | (set() if self._options.repack_archived else self._archived)
 
     def amend(self, plan: Plan) -> Plan:
-        """Spares what is too young, and what could go only if an archived pack were read."""
+        """Spare the packs that are too young, or that could go only after reading archived data.
+
+        Archived packs that the plan wants to repack are requested, so that a later prune can do it.
+        """
         job = self._repo.job
         if young := len(self._young & plan.obsolete):
             job.info(f"sparing {plural(young, 'pack')} within the minimum duration of their class")
@@ -50,12 +54,13 @@ class ColdPacks:
         if not self._options.dry_run:
             cold = self._archive.survey(self._archived & {use.pack.id for use in plan.repacked})
             if waiting := {pack.id for pack in cold if not pack.is_ready}:
-                self._archive.request(cold, "bulk", _DAYS)
+                self._archive.request(cold, "bulk", _THAW_DAYS)
                 job.warn(f"thawing {plural(len(waiting), 'pack')} to repack; prune again in 2 days")
                 plan = plan.sparing(waiting)
-        return plan.sparing(self._twins_of_unreadable(plan))
+        return plan.sparing(self._duplicates_of_archived(plan))
 
     def cost(self, plan: Plan) -> Estimate | None:
+        """Estimate what the plan costs, or return None if the store has no prices."""
         if not (self._lifecycle and self._prices):
             return None
         bill = Bill(self._prices, self._lifecycle.provider)
@@ -63,16 +68,16 @@ class ColdPacks:
         for id, size in (sizes | dict(plan.strays)).items():
             bill.delete(self._class_of(id), size, self._age(id))
         for use in plan.repacked:
-            bill.thaw(self._class_of(use.pack.id), use.pack.size, "bulk", _DAYS)
+            bill.thaw(self._class_of(use.pack.id), use.pack.size, "bulk", _THAW_DAYS)
             bill.read(self._class_of(use.pack.id), use.used_size)
             bill.write("" if use.pack.holds_trees else self._lifecycle.bulk_class, use.used_size)
         return bill.estimate()
 
     def _still_warm(self) -> set[str]:
-        """Of those with waste whose class does not tell."""
+        """Find the partly unused packs that are readable, where their class does not show that."""
         classes = self._lifecycle.drifting_classes if self._lifecycle else ()
         unclear = {id for id, info in self._classed.items() if info.storage_class in classes}
-        uses = self._stock.uses() if unclear else ()
+        uses = self._usage.uses() if unclear else ()
         wasteful = {use.pack.id for use in uses if use.used_blobs and use.unused_size}
         return {pack.id for pack in self._archive.survey(unclear & wasteful) if pack.is_ready}
 
@@ -80,28 +85,31 @@ class ColdPacks:
         job = self._repo.job
         wasteful = {use.pack.id for use in plan.kept if use.used_blobs and use.unused_size}
         if held := len(wasteful & self.unmovable):
-            flag = "--delete-young" if wasteful & self._young else "--repack-archived"
-            job.info(f"not repacking {plural(held, 'cold pack')} with unused data; see {flag}")
+            option = "`delete_young`" if wasteful & self._young else "`repack_archived`"
+            job.info(f"not repacking {plural(held, 'cold pack')} with unused data; see {option}")
         moved = {self._class_of(use.pack.id) for use in plan.repacked if use.pack.holds_data}
         if self._lifecycle and not self._lifecycle.bulk_class and (classes := moved - {""}):
-            option = f"-o {self._lifecycle.provider}.storage-class={min(classes)}"
-            job.warn(f"repacked data leaves its storage class unless you give {option}")
+            option = f"the store option {self._lifecycle.provider}.storage-class={min(classes)}"
+            job.warn(f"repacked data leaves its storage class unless you set {option}")
 
-    def _twins_of_unreadable(self, plan: Plan) -> set[str]:
-        """A copy of a blob goes only if the one that stays can be verified."""
-        stock, index = self._stock, self._stock.index
+    def _duplicates_of_archived(self, plan: Plan) -> set[str]:
+        """Return the packs to spare because the kept copy of one of their blobs is archived.
+
+        A duplicate may be deleted only if the copy that stays can be verified.
+        """
+        usage, index = self._usage, self._usage.index
         staying = {index.number(use.pack.id) for use in plan.kept if use.pack.id in self._archived}
         return {
-            index.packs[twin.pack].id
+            index.packs[copy.pack].id
             for type in BlobType
-            for _, id in stock.keepers(type, staying & stock.with_twins)
-            for twin in index.find(type, id)
+            for _, id in usage.copies_to_keep(type, staying & usage.with_duplicates)
+            for copy in index.find(type, id)
         }
 
     def _class_of(self, id: str) -> str:
         return info.storage_class if (info := self._classed.get(id)) else ""
 
     def _age(self, id: str) -> float:
-        """In days."""
+        """Return a pack's age in days."""
         written_ns = info.modified_ns if (info := self._classed.get(id)) else 0
         return (self._repo.job.clock.now_ns() - written_ns) / SECOND / DAY

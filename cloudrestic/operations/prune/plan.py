@@ -1,4 +1,4 @@
-"""Deciding which packs to keep, to repack and to delete. Nothing here touches a store."""
+"""Decides which packs a prune keeps, repacks and deletes. Nothing here touches a store."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
@@ -12,12 +12,14 @@ from cloudrestic.repository.index.blob_index import PackInfo
 from cloudrestic.repository.packs.pack_writer import MAX_BLOBS_PER_PACK
 from cloudrestic.runtime.text import byte_size, plural
 
-_LEAST_PACK = 4 * MIB
+_MIN_PACK_SIZE = 4 * MIB
 _SMALL_PACKS_WORTH_JOINING = 10
-_FRAME = pack_size([])
+_PACK_OVERHEAD = pack_size([])
 
 
 class PackUse(NamedTuple):
+    """How many blobs and bytes of one pack are needed, and whether a prune has condemned it."""
+
     pack: PackInfo
     used_blobs: int
     used_size: int
@@ -25,22 +27,28 @@ class PackUse(NamedTuple):
 
     @property
     def unused_size(self) -> int:
-        return self.pack.size - _FRAME - self.used_size if self.used_blobs else self.pack.size
+        return (
+            self.pack.size - _PACK_OVERHEAD - self.used_size if self.used_blobs else self.pack.size
+        )
 
 
 @dataclass(frozen=True)
 class Plan:
+    """What a prune will do with each pack."""
+
     kept: Sequence[PackUse]
     repacked: Sequence[PackUse]
     unused: Sequence[PackUse]
     strays: Mapping[str, int]
-    """The sizes of the packs that are in no index."""
+    """The sizes of the packs that no index lists, by pack ID."""
 
     @property
     def obsolete(self) -> set[str]:
+        """The IDs of all packs that will be deleted, including those that are repacked first."""
         return {use.pack.id for use in (*self.repacked, *self.unused)} | self.strays.keys()
 
     def sparing(self, ids: Set[str]) -> "Plan":
+        """Return a plan that leaves these packs as they are."""
         spared = [use for use in (*self.repacked, *self.unused) if use.pack.id in ids]
         return replace(
             self,
@@ -84,14 +92,17 @@ def make_plan(
     compresses: bool,
     unmovable: Set[str] = frozenset(),
 ) -> Plan:
-    """`compresses` tells whether the repository's version has compression."""
+    """Choose the packs to repack, within the limits that the options set.
+
+    `compresses` says whether the repository's version supports compression.
+    """
     in_use = [use for use in packs if use.used_blobs]
-    in_play = [use for use in in_use if use.pack.id not in unmovable]
-    movable = [u for u in in_play if u.pack.holds_trees or not options.repack_cacheable_only]
+    candidates = [use for use in in_use if use.pack.id not in unmovable]
+    movable = [u for u in candidates if u.pack.holds_trees or not options.repack_cacheable_only]
     small = _small_packs(movable, options.repack_smaller_than or _usual_size(packs))
 
     def is_urgent(use: PackUse) -> bool:
-        """Trees with waste fill every client's cache, and mixed packs cannot be cached at all."""
+        """Unused trees fill every client's cache, and mixed packs cannot be cached at all."""
         pack = use.pack
         to_compress = compresses and (pack.holds_trees or options.repack_uncompressed)
         return (
@@ -103,7 +114,7 @@ def make_plan(
     room = math.inf if options.max_repack_size is None else options.max_repack_size
     if options.unsafe_recover_no_free_space:
         room = 0
-    excess = _waste(in_play) - tolerance(options.max_unused)(sum(u.used_size for u in in_use))
+    excess = _waste(candidates) - tolerance(options.max_unused)(sum(u.used_size for u in in_use))
     repacked = {}
     for use in sorted(
         movable,
@@ -123,13 +134,16 @@ def make_plan(
 
 
 def _usual_size(packs: Sequence[PackUse]) -> int:
-    """A little below that of nearly all packs, so that a change of --pack-size moves nothing."""
+    """Return a size a little below that of nearly all packs; smaller packs count as small.
+
+    It does not depend on `pack_size`, so changing that setting causes no repacking.
+    """
     sizes = sorted(use.pack.size for use in packs) or [0]
-    return max(_LEAST_PACK, sizes[len(sizes) * 3 // 100]) * 4 // 5
+    return max(_MIN_PACK_SIZE, sizes[len(sizes) * 3 // 100]) * 4 // 5
 
 
 def _small_packs(packs: Iterable[PackUse], below: int) -> set[str]:
-    """Those with waste, and the others if there are enough to make fewer of them."""
+    """Choose the small packs with unused data, and the others if there are enough to join."""
     small = [use for use in packs if use.pack.size < below]
     whole = [u for u in small if not u.unused_size and u.pack.blobs < MAX_BLOBS_PER_PACK]
     chosen = [use for use in small if use.unused_size]

@@ -1,4 +1,4 @@
-"""Making sure that every needed blob has a good copy outside the packs that are to go."""
+"""Copies the needed blobs out of the packs that a prune will delete."""
 
 from collections.abc import Iterator
 
@@ -17,12 +17,15 @@ from cloudrestic.runtime.meter import Meter
 _BATCH_BYTES = 1 << 20
 
 
-def repack(repo: Session, stock: BlobUsage, plan: Plan, options: PruneOptions) -> set[str]:
-    """Returns the new packs, which are stored and indexed."""
-    with BlobMover(repo, stock.reader) as mover:
-        repacker = _Repacker(repo, stock, plan, options, mover)
+def repack(repo: Session, usage: BlobUsage, plan: Plan, options: PruneOptions) -> set[str]:
+    """Make sure that every needed blob has an intact copy in a pack that stays.
+
+    Return the IDs of the new packs, which are stored and indexed by then.
+    """
+    with BlobMover(repo, usage.reader) as mover:
+        repacker = _Repacker(repo, usage, plan, options, mover)
         for type in BlobType:
-            mover.read(type, stock.keepers(type, repacker.moved), repacker.take)
+            mover.read(type, usage.copies_to_keep(type, repacker.moved), repacker.take)
             mover.read(type, repacker.survivors(type), repacker.take)
         mover.flush()
     repo.job.status = None
@@ -30,14 +33,16 @@ def repack(repo: Session, stock: BlobUsage, plan: Plan, options: PruneOptions) -
 
 
 class _Repacker:
+    """Verifies the blobs that a `BlobMover` reads, and adds those that must move to new packs."""
+
     def __init__(
-        self, repo: Session, stock: BlobUsage, plan: Plan, options: PruneOptions, mover: BlobMover
+        self, repo: Session, usage: BlobUsage, plan: Plan, options: PruneOptions, mover: BlobMover
     ) -> None:
         self._repo = repo
-        self._stock = stock
+        self._usage = usage
         self._mover = mover
         self._compresses = {BlobType.TREE: True, BlobType.DATA: options.repack_uncompressed}
-        number = stock.index.number
+        number = usage.index.number
         self.moved = {number(use.pack.id) for use in plan.repacked}
         self._leaving = self.moved | {number(use.pack.id) for use in plan.unused}
         self._staying = {number(use.pack.id) for use in plan.kept}
@@ -46,15 +51,21 @@ class _Repacker:
         self._meter = Meter(repo.job, "repack", blobs, sum(u.used_size for u in plan.repacked))
 
     def survivors(self, type: BlobType) -> Iterator[tuple[BlobLocation, bytes]]:
-        """The copies that stay while another of the same blob goes, which may be the good one."""
-        index = self._stock.index
+        """Yield the kept copies whose duplicate will be deleted, so that they can be verified.
+
+        The duplicate may be the only intact copy.
+        """
+        index = self._usage.index
         if self._leaving:
-            for place, id in self._stock.keepers(type, self._staying & self._stock.with_twins):
-                if any(twin.pack in self._leaving for twin in index.find(type, id)):
+            for place, id in self._usage.copies_to_keep(
+                type, self._staying & self._usage.with_duplicates
+            ):
+                if any(copy.pack in self._leaving for copy in index.find(type, id)):
                     yield place, id
 
     def take(self, type: BlobType, span: Span, copies: Iterator[Copy | DamageError]) -> None:
-        pack, is_moved = self._stock.index.packs[span.pack].id, span.pack in self.moved
+        """Handle the blobs read from one span: add those that move or replace a damaged copy."""
+        pack, is_moved = self._usage.index.packs[span.pack].id, span.pack in self.moved
         batch: list[SealedBlob] = []
         size = 0
         for (place, _), copy in zip(span.blobs, copies, strict=True):

@@ -1,4 +1,4 @@
-"""The steps of a prune, in the order that keeps the repository safe."""
+"""Runs the steps of a prune, in the order that keeps the repository safe."""
 
 from collections.abc import Set
 from contextlib import suppress
@@ -20,7 +20,7 @@ from cloudrestic.runtime.text import byte_size, plural
 from cloudrestic_backends import Unfinished
 
 PATIENCE_WITH_LATECOMERS = 30 * 60.0
-"""Seconds to wait for clients that started during the prune, unless --retry-lock says more."""
+"""Seconds to wait for clients that started during the prune, unless `retry_lock` is longer."""
 
 
 def prune(repo: Session, options: PruneOptions) -> PruneResult:
@@ -29,29 +29,30 @@ def prune(repo: Session, options: PruneOptions) -> PruneResult:
     repo.expect_deletable(dry_run=options.dry_run)
     check_fit(options, repo.config.id, repo.config.version, repo.settings)
     with repo.maintaining(Mode.PRUNING, dry_run=options.dry_run):
-        # What a client with no lock has left is abandoned only if it was there before our own
-        # exclusive lock: a backup uploads for a window before it can be sure to see that.
+        # List the unfinished uploads now. One counts as abandoned only if it existed before our
+        # exclusive lock, because a backup uploads for one consistency window before it is sure to
+        # see that lock.
         uploads = _unfinished_uploads(repo)
-        stock = BlobUsage(repo, options.as_if_forgotten)
-        cold = ColdPacks(repo, stock, options)
-        plan = _plan(repo, stock, cold, options)
+        usage = BlobUsage(repo, options.as_if_forgotten)
+        cold = ColdPacks(repo, usage, options)
+        plan = _plan(repo, usage, cold, options)
         if options.dry_run:
             if cost := cold.cost(plan):
                 repo.job.info(str(cost))
             return replace(plan.result(len(uploads)), cost=cost)
-        if not (plan.obsolete or uploads or stock.index.verdicts):
+        if not (plan.obsolete or uploads or usage.index.verdicts):
             return plan.result(len(uploads))
-        new_packs = repack(repo, stock, plan, options)
+        new_packs = repack(repo, usage, plan, options)
         with repo.guard.holding(
             Mode.EXCLUSIVE, max(repo.settings.retry_lock, PATIENCE_WITH_LATECOMERS)
         ):
-            plan = _bring_up_to_date(repo, stock, plan, new_packs)
+            plan = _bring_up_to_date(repo, usage, plan, new_packs)
             aborted = _abort_uploads(repo, uploads)
-            doomed = sorted(plan.obsolete & stock.inventory.sizes.keys())
+            doomed = sorted(plan.obsolete & usage.inventory.sizes.keys())
             verdicts = _make_room(repo, doomed) if options.unsafe_recover_no_free_space else []
-            condemn(repo, stock.index.condemned & stock.inventory.sizes.keys() - plan.obsolete)
+            condemn(repo, usage.index.condemned & usage.inventory.sizes.keys() - plan.obsolete)
             verdicts += condemn(repo, doomed)
-            drop_packs(repo, stock.index, plan.obsolete)
+            drop_packs(repo, usage.index, plan.obsolete)
             _confirm_verdict(repo)
         repo.job.info(f"removing {plural(len(doomed), 'old pack')}")
         repo.remove_many(FileType.PACK, doomed)
@@ -61,17 +62,17 @@ def prune(repo: Session, options: PruneOptions) -> PruneResult:
     return result
 
 
-def _plan(repo: Session, stock: BlobUsage, cold: ColdPacks, options: PruneOptions) -> Plan:
+def _plan(repo: Session, usage: BlobUsage, cold: ColdPacks, options: PruneOptions) -> Plan:
     job = repo.job
     compresses = repo.config.compresses
     plan = make_plan(
-        stock.uses(),
-        stock.inventory.strays,
+        usage.uses(),
+        usage.inventory.strays,
         options,
         compresses=compresses,
         unmovable=cold.unmovable,
     )
-    plan = cold.amend(_sparing_checkpoints(repo, stock, plan, options))
+    plan = cold.amend(_sparing_checkpoints(repo, usage, plan, options))
     if options.dry_run:
         job.info("would make these changes:")
     for line in plan.describe():
@@ -83,31 +84,34 @@ def _plan(repo: Session, stock: BlobUsage, cold: ColdPacks, options: PruneOption
 
 
 def _sparing_checkpoints(
-    repo: Session, stock: BlobUsage, plan: Plan, options: PruneOptions
+    repo: Session, usage: BlobUsage, plan: Plan, options: PruneOptions
 ) -> Plan:
-    """Or a backup that takes days would lose its work to each daily prune."""
-    index, is_full = stock.index, bool(options.unsafe_recover_no_free_space)
+    """Spare the packs of unfinished backups, which would otherwise lose work to each prune."""
+    index, is_full = usage.index, bool(options.unsafe_recover_no_free_space)
     awaited = set() if is_full else survey_checkpoints(repo, tidy=not options.dry_run)
     indexed = (id for id in awaited & plan.obsolete - index.condemned if id in index)
-    spared = {id for id in indexed if stock.inventory.is_sound(index.number(id))}
+    spared = {id for id in indexed if usage.inventory.is_sound(index.number(id))}
     if spared:
         repo.job.info(f"sparing {plural(len(spared), 'pack')} for unfinished backups")
     return plan.sparing(spared)
 
 
-def _bring_up_to_date(repo: Session, stock: BlobUsage, plan: Plan, new_packs: Set[str]) -> Plan:
-    """Backups that ran meanwhile may have reused what the plan gave up, or indexed its strays."""
-    spared = stock.packs_of_newer_snapshots() | {id for id in plan.strays if id in stock.index}
+def _bring_up_to_date(repo: Session, usage: BlobUsage, plan: Plan, new_packs: Set[str]) -> Plan:
+    """Spare the packs that backups have reused or indexed since the plan was made."""
+    spared = usage.packs_of_newer_snapshots() | {id for id in plan.strays if id in usage.index}
     for id in sorted(new_packs | {use.pack.id for use in plan.kept}):
-        if id not in stock.index or not stock.inventory.is_sound(stock.index.number(id)):
-            raise refusal(f"pack {short(id)} has gone missing meanwhile")
+        if id not in usage.index or not usage.inventory.is_sound(usage.index.number(id)):
+            raise refusal(f"pack {short(id)} has gone missing during the prune")
     if count := len(spared & plan.obsolete):
         repo.job.info(f"sparing {plural(count, 'pack')} for the backups that ran meanwhile")
     return plan.sparing(spared)
 
 
 def _make_room(repo: Session, doomed: list[str]) -> list[str]:
-    """Deletes the packs while the index still names them. Returns the verdict, if that fitted."""
+    """Delete the packs while the index still names them, to free space for the new index.
+
+    Return the verdict files that condemn them, if there was room to write those.
+    """
     verdicts = []
     with suppress(StorageError):
         verdicts = condemn(repo, doomed)
@@ -116,7 +120,7 @@ def _make_room(repo: Session, doomed: list[str]) -> list[str]:
 
 
 def _confirm_verdict(repo: Session) -> None:
-    """Written after the exclusive lock was cleared, it may have come too late for a backup."""
+    """Confirm the lock: a verdict written after it was cleared may be too late for a backup."""
     repo.guard.confirm()
 
 
@@ -129,6 +133,7 @@ def _unfinished_uploads(repo: Session) -> set[Unfinished]:
 
 
 def _abort_uploads(repo: Session, seen_earlier: Set[Unfinished]) -> int:
+    """Abort the uploads that were seen earlier and are still unfinished. Return their number."""
     aborted = 0
     for upload in sorted(seen_earlier and seen_earlier & _unfinished_uploads(repo)):
         try:

@@ -1,1 +1,1 @@
-"""Repair: making a damaged repository consistent again, with all that can be saved."""
+"""Repairs a damaged repository, saving as much of its data as possible."""

@@ -1,4 +1,4 @@
-"""What a repaired snapshot lacks, for its record."""
+"""Records in a repaired snapshot which of its files and directories lost data."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,14 +11,14 @@ from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.runtime.text import as_bytes
 
 _CAUSE = "the repository has lost it, or a part of it"
-_MOST_TREES = 100_000
+_MAX_TREES = 100_000
 
 
-def with_losses(reader: BlobReader, old: Snapshot, mended: bytes) -> bytes:
-    """The document of `old`, with a record of all that the `mended` tree has less."""
+def with_losses(reader: BlobReader, old: Snapshot, repaired: bytes) -> bytes:
+    """Return the document of `old`, extended by a record of what the `repaired` tree lacks."""
     coverage = coverage_in(old.document)
     unread = GapList(coverage.unread)
-    for gap in _losses(reader, bytes.fromhex(old.tree), mended):
+    for gap in _losses(reader, bytes.fromhex(old.tree), repaired):
         unread.add(gap)
     if tuple(unread) == coverage.unread:
         return old.document
@@ -26,13 +26,17 @@ def with_losses(reader: BlobReader, old: Snapshot, mended: bytes) -> bytes:
 
 
 def _losses(reader: BlobReader, old: bytes, new: bytes) -> Iterator[Gap]:
+    """Compare two trees and yield the losses.
+
+    A directory that cannot be compared counts as lost.
+    """
     stack: list[tuple[bytes, bytes | None, bytes | None]] = [(b"", old, new)] * (old != new)
     count = 0
     while stack:
         folder, before, after = stack.pop()
         count += 1
         try:
-            if not (before and after) or count > _MOST_TREES:
+            if not (before and after) or count > _MAX_TREES:
                 raise DamageError(_CAUSE)
             kept = {node.name: node for node in reader.nodes(after)}
             for node in reader.nodes(before):

@@ -1,4 +1,4 @@
-"""Putting a damaged file back from a good copy, which loses nothing."""
+"""Replaces a damaged repository file with an intact local copy, so that nothing is lost."""
 
 from collections.abc import Iterable
 
@@ -9,12 +9,16 @@ from cloudrestic.repository.storage.layout import FileType
 
 
 def cached_copy(repo: Session, type: FileType, id: str) -> bytes | None:
+    """Return the cache's copy of a file, if there is one and its hash matches the ID."""
     data = repo.cache.read(type, id, 0, SIZE_LIMITS[type]) if repo.cache else None
     return data if data and file_id(data) == id else None
 
 
 def put_back(repo: Session, type: FileType, id: str, others: Iterable[bytes] = ()) -> bool:
-    """From the cache, which has snapshots and packs of trees, or else from one of `others`."""
+    """Replace a file with an intact copy, and return whether there was one.
+
+    The cache is tried first, which holds snapshots and packs of trees. Then `others` are tried.
+    """
     for data in (cached_copy(repo, type, id), *others):
         if data is not None and file_id(data) == id:
             with repo.guard.changing():

@@ -1,4 +1,4 @@
-"""Making the index say what the packs hold."""
+"""Rebuilds the index from the headers of the packs, for `repair index`."""
 
 from collections.abc import Iterable, Iterator
 
@@ -19,13 +19,17 @@ from cloudrestic.runtime.text import plural
 
 
 def repair_index(repo: Session, *, read_all_packs: bool) -> RepairResult:
+    """Rebuild the index under an exclusive lock."""
     repo.expect_deletable()
     with repo.maintaining():
         return rebuild_index(repo, read_all_packs=read_all_packs)
 
 
 def rebuild_index(repo: Session, *, read_all_packs: bool = False) -> RepairResult:
-    """Deletes no pack, and no index file before all that replaces it is written."""
+    """Make the index match the packs in the store. The caller holds an exclusive lock.
+
+    This deletes no pack, and it deletes an index file only after its replacement is written.
+    """
     old = _OldIndex(repo)
     index = old.index
     inventory = Inventory(repo, index)
@@ -34,7 +38,7 @@ def rebuild_index(repo: Session, *, read_all_packs: bool = False) -> RepairResul
         inventory = Inventory(repo, index)
     missing = {pack.id for pack in index.packs} - inventory.sizes.keys()
     for id in sorted(missing):
-        repo.job.info(f"pack {id} is missing, and leaves the index")
+        repo.job.info(f"pack {id} is missing, so it is removed from the index")
     doubted = {
         id: size
         for id, size in inventory.sizes.items()
@@ -55,7 +59,7 @@ def rebuild_index(repo: Session, *, read_all_packs: bool = False) -> RepairResul
 
 
 class _OldIndex:
-    """All that the index files claim, be they damaged or at odds."""
+    """Everything that the existing index files claim, even if they are damaged or disagree."""
 
     def __init__(self, repo: Session) -> None:
         self.index = BlobIndex()
@@ -73,6 +77,7 @@ class _OldIndex:
         self._in_intact_files = {n for numbers in self.index.files.values() for n in numbers}
 
     def is_sure_of(self, id: str) -> bool:
+        """Tell whether an intact index file lists this pack, and no file lists it differently."""
         return len(self.claims.get(id, ())) == 1 and self.index.number(id) in self._in_intact_files
 
     def _noting(self, packs: Iterable[IndexedPack]) -> Iterator[IndexedPack]:
@@ -84,7 +89,11 @@ class _OldIndex:
 def _index_by_headers(
     repo: Session, old: _OldIndex, sizes: dict[str, int]
 ) -> tuple[int, list[str]]:
-    """How many packs the old index lacked or had wrong, and those that only it can tell about."""
+    """Index these packs from their headers.
+
+    Return how many of them the old index lacked or had wrong, and the packs whose header is damaged
+    but which the old index describes.
+    """
     writer = IndexWriter(repo)
     corrected, broken = 0, []
     for id, header in read_headers(repo, sizes):

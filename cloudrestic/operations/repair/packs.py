@@ -1,4 +1,4 @@
-"""Replacing damaged packs with what is intact of them."""
+"""Replaces damaged packs with new ones that hold their intact blobs, for `repair packs`."""
 
 import filecmp
 import itertools
@@ -24,14 +24,15 @@ _PIECE = 16 * MIB
 
 
 def repair_packs(repo: Session, ids: Sequence[str], keep_in: Path) -> RepairResult:
-    """A copy of each goes to `keep_in` first, for whoever can get more out of it."""
+    """Repair these packs. A copy of each is first saved in `keep_in`, for further recovery."""
     _check_ids(ids)
     repo.expect_deletable()
     with repo.maintaining():
         index = load_index(repo)
         for id in ids:
             if not (id in index or repo.storage.stat(FileType.PACK, id) or _copies(keep_in, id)):
-                raise InputError(f"there is no pack {id}", "give the IDs that `check` has named")
+                hint = "give the IDs that `cloudrestic check` has named"
+                raise InputError(f"there is no pack {id}", hint)
         ids = [id for id in ids if not (id in index and _put_back(repo, id, keep_in))]
         stored = {id: info.size for id in ids if (info := repo.storage.stat(FileType.PACK, id))}
         for id, size in stored.items():
@@ -39,7 +40,7 @@ def repair_packs(repo: Session, ids: Sequence[str], keep_in: Path) -> RepairResu
         dropped = {id for id in ids if id in index or id in stored}
         for _, header in read_headers(repo, stored):
             if isinstance(header, IndexedPack):
-                index.add(header)  # It may know of blobs that the index has wrong.
+                index.add(header)  # The header may list blobs that the index has wrong.
         salvaged = salvage(repo, index, [id for id in stored if id in index])
         others = sorted(index.condemned - dropped)
         condemn(repo, [id for id in others if repo.storage.stat(FileType.PACK, id)])
@@ -54,20 +55,25 @@ def repair_packs(repo: Session, ids: Sequence[str], keep_in: Path) -> RepairResu
 
 def _check_ids(ids: Sequence[str]) -> None:
     if not ids:
-        raise InputError("no pack was named", "give the IDs that `check --read-data` has named")
+        raise InputError(
+            "no pack was named", "give the IDs that `cloudrestic check --read-data` has named"
+        )
     for id in ids:
         if not is_file_id(id):
             raise InputError(f"{id!r} is not the ID of a pack", "give all 64 hex digits")
 
 
 def _copies(folder: Path, id: str) -> list[Path]:
-    """What earlier runs have kept, or the user has put there."""
+    """Return the local copies of a pack, which earlier runs or the user have put in `folder`."""
     names = (folder / f"pack-{id}{f'.{n}' if n else ''}" for n in itertools.count())
     return list(itertools.takewhile(os.path.lexists, names))
 
 
 def _put_back(repo: Session, id: str, folder: Path) -> bool:
-    """Only in place of a file that does not match its name: one that does is to be salvaged."""
+    """Replace a pack with a good local copy, but only if its hash does not match its name.
+
+    A pack whose hash matches has to be salvaged instead.
+    """
     if not repo.storage.fault_of(FileType.PACK, id):
         return False
     try:
@@ -78,7 +84,7 @@ def _put_back(repo: Session, id: str, folder: Path) -> bool:
 
 
 def _keep_copy(repo: Session, id: str, size: int, folder: Path) -> None:
-    """Replaces no file."""
+    """Download a pack to a new file in `folder`, unless an equal copy is already there."""
     earlier = _copies(folder, id)
     path = folder / f"pack-{id}{f'.{len(earlier)}' if earlier else ''}"
     draft = folder / f"pack-{id}.{os.urandom(4).hex()}.partial"

@@ -1,4 +1,4 @@
-"""Getting what can be got out of packs that the index does not describe, or that are damaged."""
+"""Reads pack headers directly, and copies the intact blobs out of damaged packs."""
 
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
@@ -21,25 +21,27 @@ _FIRST_GUESS = 16 * KIB
 
 
 class Salvaged(NamedTuple):
+    """The numbers of blobs that were saved and lost."""
+
     saved: int
     lost: int
 
 
 def unreadable(error: MissingFileError) -> StorageError:
-    """A pack that the store withholds is not lost, and must not be repaired away."""
+    """Build the error for a pack that the store withholds. It is not lost, so it must stay."""
     return StorageError(str(error), "make it readable, or move it out of the repository")
 
 
 def read_headers(
     repo: Session, sizes: Mapping[str, int]
 ) -> Iterator[tuple[str, IndexedPack | DamageError]]:
-    """What each of these packs says that it holds."""
+    """Yield each pack's ID with the blobs that its header lists, or with the damage found."""
     meter = Meter(repo.job, "repair", len(sizes))
 
     def read(id: str) -> tuple[str, IndexedPack | DamageError]:
         repo.job.check()
         header = _read_header(repo, id, sizes[id])
-        if isinstance(header, DamageError):  # It may have been altered on the way.
+        if isinstance(header, DamageError):  # Try again, as it may have been corrupted in transit.
             header = _read_header(repo, id, sizes[id])
         meter.advance()
         return id, header
@@ -48,7 +50,7 @@ def read_headers(
 
 
 def salvage(repo: Session, index: BlobIndex, packs: Collection[str]) -> Salvaged:
-    """Copy every blob of these packs that is intact to new packs, and index those."""
+    """Copy every intact blob of these packs into new packs, and index the new packs."""
     numbers = {index.number(id) for id in packs}
     saved = {type: BlobSet() for type in BlobType}
     lost = {type: BlobSet() for type in BlobType}

@@ -1,4 +1,4 @@
-"""Replacing damaged snapshots with what can still be restored of them."""
+"""Replaces damaged snapshots with copies that hold what can still be restored."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -23,6 +23,7 @@ from cloudrestic.runtime.meter import Meter
 
 
 def repair_snapshots(repo: Session, options: RepairSnapshotsOptions) -> RepairResult:
+    """Repair the selected snapshots. With `forget`, also remove the damaged originals."""
     job = repo.job
     if options.forget:
         repo.expect_deletable(dry_run=options.dry_run)
@@ -36,9 +37,9 @@ def repair_snapshots(repo: Session, options: RepairSnapshotsOptions) -> RepairRe
             snapshot, is_damaged = _rescue(repo, id, loaded[id], dry_run=options.dry_run)
             snapshots += [snapshot] if snapshot else []
             outcome |= {id: None} if is_damaged else {}
-        mended = _mend(repo, sorted(snapshots, key=in_order), options.dry_run)
+        repaired_trees = _repair_trees(repo, sorted(snapshots, key=in_order), options.dry_run)
         reader = cache(partial(_new_reader, repo))
-        for snapshot, tree in mended:
+        for snapshot, tree in repaired_trees:
             if snapshot.id in outcome or tree is None or tree.hex() != snapshot.tree:
                 outcome[snapshot.id] = None
                 if tree and not options.dry_run:
@@ -59,13 +60,13 @@ def repair_snapshots(repo: Session, options: RepairSnapshotsOptions) -> RepairRe
 def _rescue(
     repo: Session, id: str, loaded: Snapshot | DamageError, *, dry_run: bool
 ) -> tuple[Snapshot | None, bool]:
-    """What can be read of a snapshot file, and whether the file is still damaged."""
+    """Return what can be read of a snapshot file, and whether the file is still damaged."""
     if isinstance(loaded, Snapshot):
         return loaded, False
     if isinstance(loaded, MissingFileError):
         raise loaded
     repo.job.warn(str(loaded))
-    # Its content may be authentic, and only its name wrong.
+    # The content may be authentic, and only the file's name wrong.
     sealed = repo.storage.read(FileType.SNAPSHOT, id, 0, limits.SNAPSHOT)
     snapshot = _open(repo, id, sealed)
     if snapshot or dry_run or file_id(sealed) == id or not put_back(repo, FileType.SNAPSHOT, id):
@@ -84,7 +85,7 @@ def _open(repo: Session, id: str, sealed: bytes) -> Snapshot | None:
 def _choose(
     repo: Session, listing: SnapshotList, intact: Iterable[Snapshot], o: RepairSnapshotsOptions
 ) -> dict[str, None]:
-    """A file that cannot be read passes no filter."""
+    """Return the IDs of the snapshots to repair. An unreadable snapshot passes no filter."""
     if o.snapshots:
         return dict.fromkeys(choose_ids(listing, o.snapshots, o.filter, repo.job))
     if o.filter == SnapshotFilter():
@@ -92,34 +93,35 @@ def _choose(
     return dict.fromkeys(s.id for s in passing(intact, o.filter))
 
 
-def _mend(
+def _repair_trees(
     repo: Session, snapshots: Sequence[Snapshot], dry_run: bool
 ) -> list[tuple[Snapshot, bytes | None]]:
-    """Each with the tree that it should have, which is stored and indexed."""
+    """Return each snapshot with its repaired tree, which is stored and indexed by then."""
     index = load_index(repo)
-    mended = []
+    repaired_trees = []
     with BlobWriter(repo, index, dry_run=dry_run, eager=True) as writer:
-        mender = TreeRepair(repo, index, writer, lambda line: repo.job.info(f"  {line}"))
+        repair = TreeRepair(repo, index, writer, lambda line: repo.job.info(f"  {line}"))
         meter = Meter(repo.job, "repair", len(snapshots))
         for snapshot in snapshots:
             repo.job.info(describe_snapshot(snapshot))
-            tree = mender.rewrite(bytes.fromhex(snapshot.tree))
+            tree = repair.rewrite(bytes.fromhex(snapshot.tree))
             if tree is None:
                 repo.job.info("  dir /: not readable")
-            mended.append((snapshot, tree))
+            repaired_trees.append((snapshot, tree))
             meter.advance()
         writer.flush()
-    return mended
+    return repaired_trees
 
 
 def _new_reader(repo: Session) -> BlobReader:
-    repo.window.wait()  # For the index of the mended trees.
+    repo.window.wait()  # Wait until the index of the repaired trees is visible.
     return BlobReader(repo, load_index(repo))
 
 
 def _save(
     repo: Session, old: Snapshot, tree: bytes, others: Iterable[Snapshot], replaces: bool
 ) -> Snapshot:
+    """Save the repaired snapshot, unless an earlier run has already saved the same one."""
     for earlier in others:
         if (earlier.original, earlier.tree) == (old.id, tree.hex()):
             return earlier

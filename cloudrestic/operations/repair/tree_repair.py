@@ -1,4 +1,4 @@
-"""Rewriting trees without what the repository has lost."""
+"""Rewrites trees so that they no longer refer to data that the repository has lost."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -28,7 +28,10 @@ from cloudrestic.repository.trees.walk import is_safe_name
 
 
 class TreeRepair(TreeRewriter):
-    """Refuses where the index is out of date: a blob that it lacks may well be there."""
+    """A tree rewriter that removes lost content and fixes invalid entries.
+
+    It raises if the index is out of date, because a blob that the index lacks may still exist.
+    """
 
     def __init__(
         self, repo: Session, index: BlobIndex, writer: BlobWriter, report: Callable[[str], None]
@@ -41,7 +44,7 @@ class TreeRepair(TreeRewriter):
         self._report = report
 
     def load(self, id: bytes) -> list[Raw] | None:
-        if place := self._place(BlobType.TREE, id):
+        if location := self._locate(BlobType.TREE, id):
             try:
                 return self._with_legal_names(
                     id, split_entries(self._reader.load(BlobType.TREE, id))
@@ -49,7 +52,7 @@ class TreeRepair(TreeRewriter):
             except MissingFileError as error:
                 raise unreadable(error) from None
             except DamageError as error:
-                self._expect_no_spare(self._reader.index.packs[place.pack].id, error)
+                self._expect_no_cached_copy(self._reader.index.packs[location.pack].id, error)
                 self._writer.distrust(BlobType.TREE, id)
         return None
 
@@ -72,8 +75,12 @@ class TreeRepair(TreeRewriter):
         return self.save(join_entries([]))
 
     def file(self, entry: Raw, node: Node, path: bytes) -> Entry:
-        found = [(id, place) for id in node.blob_ids() if (place := self._place(BlobType.DATA, id))]
-        size = sum(place.size for _, place in found)
+        found = [
+            (id, location)
+            for id in node.blob_ids()
+            if (location := self._locate(BlobType.DATA, id))
+        ]
+        size = sum(location.size for _, location in found)
         if len(found) < node.blob_count:
             self._report(f"file {shown(path)}: removed missing content")
         elif size != node.size or node.content is None:
@@ -83,10 +90,10 @@ class TreeRepair(TreeRewriter):
         return edit(entry, size=size or None, content=[id.hex() for id, _ in found])
 
     def _with_legal_names(self, tree: bytes, entries: list[Raw]) -> list[Raw]:
-        """Rename what no reader can reach: a second node of one name, or one named like `..`."""
+        """Rename the entries that no reader can reach: duplicate names, and names such as `..`."""
         readable = []
         for entry in entries:
-            with suppress(DamageError):  # `node` reports it.
+            with suppress(DamageError):  # The `node` method reports this.
                 readable.append((entry, decode_node(entry)))
         distinct = with_distinct_names(tree, (node for _, node in readable))
         named = []
@@ -100,18 +107,23 @@ class TreeRepair(TreeRewriter):
             return entries
         return [entry for _, entry in sorted(named, key=lambda pair: pair[0])]
 
-    def _expect_no_spare(self, pack: str, error: DamageError) -> None:
+    def _expect_no_cached_copy(self, pack: str, error: DamageError) -> None:
+        """Raise if the cache has a good copy of the damaged pack, since then nothing need be lost."""
         if cached_copy(self._repo, FileType.PACK, pack) and self._repo.storage.fault_of(
             FileType.PACK, pack
         ):
             hint = f"the cache has a good copy: run `cloudrestic repair packs {pack}` first"
             raise DamageError(str(error), hint)
 
-    def _place(self, type: BlobType, id: bytes) -> BlobLocation | None:
+    def _locate(self, type: BlobType, id: bytes) -> BlobLocation | None:
+        """Find an intact copy of a blob, or return None if it is lost.
+
+        Raise if the index is wrong.
+        """
         hint = "run `cloudrestic repair index` first"
-        if places := self._reader.find(type, id):
+        if locations := self._reader.find(type, id):
             try:
-                return self._inventory.sound(places)[0]
+                return self._inventory.sound(locations)[0]
             except DamageError as error:
                 raise DamageError(str(error), f"put it back from another copy, or {hint}") from None
         if self._strays.find(type, id):
@@ -120,6 +132,7 @@ class TreeRepair(TreeRewriter):
 
     @cached_property
     def _strays(self) -> BlobIndex:
+        """An index of the packs that no index file lists, read from their headers."""
         index = BlobIndex()
         for _, header in read_headers(self._repo, self._inventory.strays):
             if isinstance(header, IndexedPack):
