@@ -507,7 +507,7 @@ def test_the_parents_totals_stand_in_for_a_scan_until_much_is_new(repo, source, 
 
 
 def test_the_parent_of_a_vast_directory_is_compared_piece_by_piece(repo, source, monkeypatch):
-    monkeypatch.setattr("cloudrestic.operations.backup.parent._VAST", 5)
+    monkeypatch.setattr("cloudrestic.operations.backup.parent._HUGE_DIRECTORY", 5)
     monkeypatch.setattr("cloudrestic.operations.backup.parent._AT_A_TIME", 3)
     write(source, {f"{number:02}": "old" for number in range(20)})
     repo.backup(".")

@@ -206,7 +206,7 @@ def test_a_move_into_an_archive_keeps_the_trees_out_of_it(repo, moto, source, cl
     repo.backup(".")
     url = f"s3:http://{moto[0]}/backups/{uuid.uuid4().hex}"
     if verb == "mirror":
-        with pytest.raises(InputError, match="only the index tells"):
+        with pytest.raises(InputError, match="only the index identifies"):
             cloudrestic.mirror(repo.url, url, destination_options=DEEP)
         cloudrestic.mirror(repo.url, url, destination_options=DEEP, password=PASSWORD)
     with cloudrestic.init(url, password=PASSWORD, options=DEEP, exist_ok=True) as there:

@@ -106,7 +106,7 @@ def test_another_repository_is_refused(repo, there, password, has_config):
 
 
 def test_ends_that_are_mixed_up_change_nothing(cli, repo, there):
-    assert "--from-repo the source" in cli("mirror", "--from-repo", there, "--delete", code=10).err
+    assert "--from-repo SOURCE" in cli("mirror", "--from-repo", there, "--delete", code=10).err
     cli("-r", there, "mirror", code=1)
     cli("-r", there, "mirror", "--from-repo", repo.url, "--executor", "spark", code=1)
     assert not there.exists()

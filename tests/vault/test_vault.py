@@ -192,7 +192,7 @@ def test_what_the_format_cannot_hold_is_warned_about(vault, cli, source):
     said = cli("vault", "backup", ".", code=3).err
     assert all(
         word in said
-        for word in ("hard links", "fifos", "extended", "setuid", "U+FFFD", "another has its name")
+        for word in ("hard links", "fifos", "extended", "setuid", "U+FFFD", "clashes in UTF-8")
     )
     assert "sockets are left out: 2 in all" in said
     assert [path.decode() for path, *_ in vault.ls()] == ["/caf\ufffd", "/f", "/g"]

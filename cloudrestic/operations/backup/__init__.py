@@ -1,1 +1,1 @@
-"""Backup: source -> chunks -> blobs -> packs -> index -> snapshot."""
+"""Backs up a source: files become chunks, blobs and packs, followed by an index and a snapshot."""

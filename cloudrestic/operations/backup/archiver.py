@@ -1,7 +1,7 @@
-"""Walking a source beside its parent snapshot, and turning it into trees.
+"""Walks a backup's source alongside its parent snapshot, and turns it into trees.
 
-The walk runs ahead and sends files off to be read. What it meets is queued, and taken into trees
-in the same order as soon as it is ready, so trees need no recursion.
+The walk runs ahead and hands files to the readers. Each entry is queued, and is added to its tree
+in the same order once it is ready, so building the trees needs no recursion.
 """
 
 import threading
@@ -17,7 +17,7 @@ from cloudrestic.format.node import Node
 from cloudrestic.operations.backup.assembly import Assembly
 from cloudrestic.operations.backup.contents import Content, ContentSaver
 from cloudrestic.operations.backup.counts import BackupCounts
-from cloudrestic.operations.backup.parent import Counterparts
+from cloudrestic.operations.backup.parent import EarlierEntries
 from cloudrestic.operations.backup.reuse import Reuse
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
@@ -27,13 +27,17 @@ _ASSEMBLE_EVERY = 32
 
 
 class _Level(NamedTuple):
+    """A directory that the walk is in: its remaining entries, and the old trees to compare with."""
+
     entries: Iterator[Entry]
-    parent: Counterparts | None
-    others: list[Counterparts]
+    parent: EarlierEntries | None
+    others: list[EarlierEntries]
     on_leave: Callable[[], None] | None
 
 
 class Archiver:
+    """Decides for each entry of the source whether to reuse or read it, and queues the result."""
+
     def __init__(
         self,
         assembly: Assembly,
@@ -54,7 +58,7 @@ class Archiver:
         self._assemble_at = 0
 
     def archive(self, entries: ListEntries, parent: bytes | None, others: Sequence[bytes]) -> bytes:
-        """Save all blobs and trees, and return the root's ID.
+        """Save all blobs and trees, and return the ID of the root tree.
 
         A file is not read if the tree `parent`, or one of the trees `others`, has it unchanged.
         """
@@ -77,17 +81,21 @@ class Archiver:
             return self.assembly.finish()
 
     def settle(self) -> None:
-        """Wait for pending reads and add the finished files to the tree, after an early end."""
+        """Wait for pending reads and add the finished files to the tree.
+
+        Call this after `archive` has stopped early.
+        """
         self._saver.drain()
         self._take_ready()
 
     @contextmanager
-    def holding_still(self) -> Iterator[list[Content]]:
-        """Keep the assembly as it is for the block, which gets the files that are not yet in it."""
+    def paused(self) -> Iterator[list[Content]]:
+        """Freeze the assembly during the block, and yield the files that are not in it yet."""
         with self._assembling:
             yield [content for _, content in self._queue.copy() if content]
 
     def _visit(self, entry: Entry, level: _Level, entries: ListEntries) -> _Level | None:
+        """Queue one entry. If it is a directory, return the level with which the walk continues."""
         node = entry.node
         if entry.encoded:
             self._queue.append((partial(self.assembly.add_encoded, entry.encoded), None))
@@ -99,7 +107,7 @@ class Archiver:
             level.parent
             and node.type == "file"
             and not entry.lacks_metadata
-            and (same := self._reuse.as_it_was(node, level.parent))
+            and (same := self._reuse.same_entry(node, level.parent))
         ):
             self._queue_reused(partial(self.assembly.add_same, node, same), node)
             return None
@@ -111,7 +119,7 @@ class Archiver:
         return None
 
     def _assemble(self, keep: int) -> None:
-        """Take what is ready off the queue, and wait for more until only `keep` are left."""
+        """Add the finished entries to their trees, waiting until at most `keep` are queued."""
         self._job.check()
         while (awaited := self._take_ready()) and len(self._queue) > keep:
             self._saver.wait(awaited)
@@ -120,7 +128,7 @@ class Archiver:
         self._assemble_at = len(self._queue) + _ASSEMBLE_EVERY
 
     def _take_ready(self) -> Content | None:
-        """Returns what the rest waits for."""
+        """Add the finished entries at the front of the queue. Return the file that blocks it."""
         queue = self._queue
         with self._assembling:
             while queue:
@@ -157,7 +165,7 @@ class Archiver:
             self._omissions.unlisted(entry, error)
             return None
         marker = None
-        if entry.lacks_metadata and not self._reuse.complete_sketch(entry, [before, *others]):
+        if entry.lacks_metadata and not self._reuse.reuse_metadata(entry, [before, *others]):
             marker = self._saver.save(entry, None)
         self._queue.append((partial(self.assembly.enter, entry, marker), marker))
         tree = before.subtree if before is not None and before.type == "dir" else None
@@ -173,5 +181,5 @@ class Archiver:
         others: Sequence[bytes],
         on_leave: Callable[[], None] | None,
     ) -> _Level:
-        counterparts = self._reuse.in_parent(parent, location)
-        return _Level(entries, counterparts, list(map(self._reuse.in_other, others)), on_leave)
+        earlier = self._reuse.in_parent(parent, location)
+        return _Level(entries, earlier, list(map(self._reuse.in_other, others)), on_leave)

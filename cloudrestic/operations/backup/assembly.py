@@ -1,4 +1,4 @@
-"""Putting finished nodes together into trees, in the order in which the source was walked."""
+"""Assembles finished nodes into trees, in the order in which the source was walked."""
 
 import time
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ from cloudrestic.runtime.events import Action, ItemDone
 from cloudrestic.runtime.job import Job
 
 Position = list[tuple[bytes, bool]]
-"""The names that lead to a place in the walk, each with whether it is finished. They sort."""
+"""A position in the walk: the names that lead to it, each with whether it is finished.
+
+Positions compare in the order of the walk.
+"""
 
 _BATCH_BYTES = 512 << 10
 _NOTHING = Added()
@@ -28,6 +31,8 @@ _NOTHING = Added()
 
 @dataclass
 class _Directory:
+    """A directory whose tree is still being built."""
+
     path: bytes
     entry: Entry | None = None
     tree: TreeBuilder = field(default_factory=TreeBuilder)
@@ -36,7 +41,10 @@ class _Directory:
 
 
 class Assembly:
-    """`before` is always the node of the same path in the parent snapshot, if there is one."""
+    """Builds and stores the trees of a backup, and counts their entries.
+
+    In every method, `before` is the node at the same path in the parent snapshot, if there is one.
+    """
 
     def __init__(
         self,
@@ -57,16 +65,18 @@ class Assembly:
         self._tree_bytes = 0
 
     def enter(self, entry: Entry, marker: Content | None) -> None:
-        """`marker` is the reading of a directory that is a sketch."""
+        """Begin a directory. `marker` is the read that fetched its metadata, if it needed one."""
         if marker and marker.error:
             self._omissions.unread_entry(marker.entry, marker.error)
             if isinstance(marker.error, FileNotFoundError):
                 entry.node, entry.is_implied = describing(entry.node, None), True
             else:
-                entry.node = replace(entry.node, inode=0, mtime_ns=0)  # So that it is tried again.
+                # The next backup then tries it again.
+                entry.node = replace(entry.node, inode=0, mtime_ns=0)
         self._open.append(_Directory(self._open[-1].path + entry.node.name + b"/", entry))
 
     def leave(self, entry: Entry, before: Node | None) -> None:
+        """Finish the current directory, and add it to its parent."""
         directory = self._open.pop()
         if entry.is_implied and directory.tree.is_empty:
             return
@@ -87,12 +97,12 @@ class Assembly:
         self._add_file(node, "unchanged", 0.0, _NOTHING)
 
     def add_same(self, node: Node, entry: bytes) -> None:
-        """An unchanged file that is encoded already."""
+        """Add an unchanged file, reusing its encoded entry."""
         self._open[-1].tree.add_entry(node.name, entry)
         self._count_file(node, "unchanged", 0.0, _NOTHING)
 
     def add_known(self, node: Node, before: Node | None) -> None:
-        """A file whose content another tree than the parent's has."""
+        """Add a file whose content comes from a tree other than the parent snapshot's."""
         self._add_file(node, _action(node, before), 0.0, _NOTHING)
 
     def add_encoded(self, entries: Sequence[Raw]) -> None:
@@ -100,6 +110,7 @@ class Assembly:
         self._open[-1].tree = TreeBuilder.of(entries)
 
     def add_read(self, content: Content, before: Node | None) -> None:
+        """Add a file that was read, or report why it could not be read."""
         self._counts.data.include(content.added)
         if content.error is None:
             node = replace(content.entry.node, content=bytes(content.ids), size=content.size)
@@ -108,14 +119,15 @@ class Assembly:
             self._omissions.unread_entry(content.entry, content.error)
 
     def finish(self) -> bytes:
-        """The ID of the root tree."""
+        """Store the remaining trees, and return the ID of the root tree."""
         return self._save_tree(self._open.pop())[0]
 
     def open_directories(self) -> list[Entry | None]:
-        """From the root on."""
+        """Return the unfinished directories, starting with None for the root."""
         return [directory.entry for directory in self._open]
 
     def position(self) -> Position:
+        """Return the position of the last entry that was added."""
         if not self._open:
             return []
         names = [(directory.entry.node.name, False) for directory in self._open if directory.entry]
@@ -123,7 +135,7 @@ class Assembly:
         return names if last is None else [*names, (last, True)]
 
     def store_unfinished(self) -> bytes | None:
-        """Store the trees as they are now, and return the root's ID. None once that is finished."""
+        """Store the trees as they are now. Return the root's ID, or None if it is finished."""
         if not self._open:
             return None
         if self._trees:
@@ -151,7 +163,10 @@ class Assembly:
             self._report(action, directory.path + node.name, node.size, seconds, data, _NOTHING)
 
     def _save_tree(self, directory: _Directory) -> tuple[bytes, Added]:
-        """Trees are stored in batches, unless the report on each needs to know what it added."""
+        """Queue a tree for the next batch.
+
+        Store it at once if its report must say what it added.
+        """
         tree = directory.tree.finish()
         id = blob_id(tree)
         if not self._writer.has(BlobType.TREE, id):

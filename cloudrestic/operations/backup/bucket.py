@@ -221,7 +221,7 @@ class _BucketBackup(Backup):
             base_id, base = self._latest.id if self._latest else None, tree_of(self._latest)
         if resumption.may_adopt:
             whole = resumption.stretch(tree, END)
-            resumption.series.save(resumption.standing(whole, (), self.counts.data))
+            resumption.series.save(resumption.saved_progress(whole, (), self.counts.data))
         self._take_turn()
         self._latest = latest = self._find_latest()
         keys = set(self._keys or ())

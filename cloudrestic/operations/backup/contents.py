@@ -1,7 +1,8 @@
-"""The content of files, turned into stored blobs by two pools of threads.
+"""Reads the content of files and stores it as blobs, using two pools of threads.
 
-Readers read and cut; sealers hash, compress and encrypt. So one large file uses every core.
-Small files travel in batches, because a hand-over between threads costs more than such a file.
+Readers read files and split them into chunks. Sealers hash, compress and encrypt the chunks, so one
+large file can use every core. Small files travel in batches, because passing one between threads
+costs more than processing it.
 """
 
 import threading
@@ -26,12 +27,12 @@ from cloudrestic.runtime.workers import Workers, cpu_count
 
 _BATCH_FILES = 256
 _BATCH_BYTES = 2 << 20
-_READINGS = 3
+_MAX_READ_ATTEMPTS = 3
 _PENDING = bytes(ID_SIZE)
 
 
 class Content:
-    """A file's blobs. The fields are final once `ContentSaver.wait` has returned."""
+    """The blobs of one file. The fields are final once `ContentSaver.wait` has returned."""
 
     __slots__ = ("added", "batch", "entry", "error", "ids", "is_cut", "size", "version")
 
@@ -40,29 +41,31 @@ class Content:
         self.batch = batch
         self.ids = bytearray()
         self.version = _version(entry.node)
-        """Of what `ids` belongs to. The entry runs ahead of it when the file is replaced."""
+        """The file version that `ids` belongs to. `entry` changes first if a file is replaced."""
         self.size = 0
         self.added = Added()
         self.error: OSError | None = None
         self.is_cut = False
-        """The time was up before all of it was read."""
+        """Whether the time ran out before the whole file was read."""
 
 
 class _Batch:
+    """Files that are read by one task, and that are finished together."""
+
     def __init__(self) -> None:
         self.tasks = 1
-        """Its reader, and the sealing tasks that the reader has handed on."""
+        """The number of unfinished tasks: the reader, and the sealing tasks that it submitted."""
         self.done = threading.Event()
         self.seconds = 0.0
         self.started = 0.0
 
 
 _Chunk = tuple[Content, bytearray, int, bytes]
-"""A file, its `ids` at this reading of it, the offset of this chunk's ID there, and the chunk."""
+"""A file, its `ids` in this read attempt, the offset of the chunk's ID in those, and the chunk."""
 
 
 class ContentSaver:
-    """`save` and `wait` are for one thread."""
+    """Runs the readers and sealers. Call `save` and `wait` from one thread only."""
 
     def __init__(
         self, repo: Session, writer: BlobWriter, source: Source, counts: BackupCounts, readers: int
@@ -83,6 +86,7 @@ class ContentSaver:
         self._readers = self._pools.enter_context(Workers(repo.job, "read", readers, 4 * readers))
 
     def save(self, file: Entry, beginning: Beginning | None) -> Content:
+        """Start to store a file, continuing after `beginning` if that is given. Do not wait."""
         if beginning or file.node.size > MIN_CHUNK or self._source.is_stream:
             content = Content(file, _Batch())
             if beginning:
@@ -102,7 +106,7 @@ class ContentSaver:
         return content
 
     def send_small(self) -> None:
-        """Send the batch of small files off, full or not."""
+        """Submit the batch of small files, even if it is not full."""
         if self._small:
             self._readers.submit(partial(self._read, self._small, small=True))
             self._small, self._small_bytes = [], 0
@@ -118,7 +122,10 @@ class ContentSaver:
         self._sealers.wait()
 
     def beginnings(self, files: Iterable[Content]) -> list[tuple[bytes, Node]]:
-        """The location of each that has any, and its node with the blobs that are sealed so far."""
+        """Return the location and node of each file, listing the leading blobs stored so far.
+
+        Files without any such blob are left out, except for empty files that are finished.
+        """
         found = []
         with self._mutex:
             for file in files:
@@ -151,17 +158,18 @@ class ContentSaver:
                 self._read_in_chunks(file)
             elif whole:
                 chunks.append(_next_chunk(file, whole))
-        self._hand_on(batch, chunks)
+        self._submit_chunks(batch, chunks)
         with self._mutex:
             self._counts.files_read += len(files)
             _task_done(batch)
 
     def _read_in_chunks(self, file: Content) -> None:
+        """Read a file chunk by chunk, starting again if it is replaced meanwhile."""
         with self._mutex:
             chunker = self._chunkers.pop() if self._chunkers else Chunker(self._polynomial)
         self._counts.reading.add(file.entry.location)
         try:
-            for _ in range(_READINGS - 1):
+            for _ in range(_MAX_READ_ATTEMPTS - 1):
                 with suppress(ReplacedError):
                     return self._split(file, chunker)
                 with self._mutex:
@@ -180,11 +188,11 @@ class ContentSaver:
         self._job.limit.check()
         with self._source.open(file.entry, file.size) as read_into:
             for chunk in chunker.split(read_into):
-                self._hand_on(file.batch, [_next_chunk(file, chunk)])
+                self._submit_chunks(file.batch, [_next_chunk(file, chunk)])
                 if self._job.limit.is_pressing:
                     raise TimeIsUpError
 
-    def _hand_on(self, batch: _Batch, chunks: list[_Chunk]) -> None:
+    def _submit_chunks(self, batch: _Batch, chunks: list[_Chunk]) -> None:
         if chunks:
             with self._mutex:
                 batch.tasks += 1

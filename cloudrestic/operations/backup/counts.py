@@ -1,4 +1,4 @@
-"""The counts of a running backup."""
+"""Counts the files and bytes of a running backup, for its progress and its summary."""
 
 import time
 from collections import Counter
@@ -11,13 +11,14 @@ from cloudrestic.runtime.events import Progress
 
 @dataclass(slots=True)
 class Added:
-    """New blobs of one type."""
+    """The number and size of the new blobs of one type. It is stored in checkpoints."""
 
     blobs: int = 0
     size: int = 0
     packed_size: int = 0
 
     def count(self, size: int, packed_size: int) -> None:
+        """Count one blob. A `packed_size` of 0 means that it already existed."""
         if packed_size:
             self.blobs += 1
             self.size += size
@@ -31,7 +32,7 @@ class Added:
 
 @dataclass
 class BackupCounts:
-    """Each field has one writer, or one lock among its writers."""
+    """The counters of one backup. Each field has one writer, or its writers share a lock."""
 
     started: float = field(default_factory=time.monotonic)
     files: Counter[str] = field(default_factory=Counter)
@@ -46,18 +47,18 @@ class BackupCounts:
     bytes_reused: int = 0
     reading: set[bytes] = field(default_factory=set)
     scanned: tuple[int, int] = (0, 0)
-    """Files and bytes in all, by the scan or by an earlier backup."""
+    """The total files and bytes, from the scan or from an earlier backup."""
     unsent: Callable[[], int] = lambda: 0
-    """Bytes that were read but wait for their upload. On a slow link they are most of the work."""
+    """Returns the bytes that were read but not uploaded yet: most of the work on a slow link."""
     _bytes_shown: int = 0
 
     def start_over(self) -> None:
-        """For a second pass over the source. What the first one stored still counts as added."""
+        """Reset the counts for a second pass. What the first pass stored still counts as added."""
         self.files, self.dirs = Counter(), Counter()
         self.size = self.files_read = self.bytes_read = self.files_reused = self.bytes_reused = 0
 
     def take_back(self, files: int, size: int) -> None:
-        """These were counted with an earlier tree, and have been replaced or deleted since."""
+        """Subtract files that were counted with an earlier tree but are now replaced or deleted."""
         for action in ("unchanged", "new", "modified"):
             count = min(files, self.files[action])
             self.files[action] -= count

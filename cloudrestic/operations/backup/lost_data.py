@@ -1,4 +1,4 @@
-"""Telling the user when a backup finds that the repository has lost data."""
+"""Reports that a backup has found data missing from the repository."""
 
 from functools import cached_property
 
@@ -8,12 +8,14 @@ from cloudrestic.repository.session import Session
 
 
 class LostDataReport:
+    """Reports lost data, unless a concurrent prune explains why it is not where it was."""
+
     def __init__(self, repo: Session, index: BlobIndex) -> None:
         self._repo = repo
         self._index = index
 
     def report(self, message: str, path: bytes = b"") -> None:
-        """Unless a prune has moved the data since the index was read. It is stored again anyway."""
+        """Report a loss, unless the index is outdated. The caller stores the data again anyway."""
         if self._is_index_current:
             self._repo.job.problem(message, path)
 

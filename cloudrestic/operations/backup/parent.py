@@ -1,4 +1,4 @@
-"""The previous snapshot, by which unchanged files are known without reading them."""
+"""Finds a backup's parent snapshot and reads its trees, to detect unchanged files."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,13 +17,14 @@ from cloudrestic.repository.snapshots import LATEST, SnapshotFilter, SnapshotLis
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.text import as_text
 
-_VAST = 50_000
+_HUGE_DIRECTORY = 50_000
 _AT_A_TIME = 4096
 
 
 def find_parent(
     repo: Session, paths: Sequence[bytes], host: str, time_ns: int, options: BackupOptions
 ) -> Snapshot | None:
+    """Return the snapshot that the options name, or else the latest one of the same group."""
     if options.force:
         return None
     snapshots = SnapshotList(repo)
@@ -38,7 +39,7 @@ def find_parent(
     )
     parent = snapshots.latest(group, not_after_ns=time_ns)
     if options.parent and parent is None:
-        raise InputError("there is no earlier snapshot of this group", "leave out --parent")
+        raise InputError("there is no earlier snapshot of this group", "leave out `parent`")
     return parent
 
 
@@ -51,7 +52,7 @@ def announce_parent(job: Job, parent: Snapshot | None) -> None:
 
 
 def is_unchanged(now: Node, before: Node, options: BackupOptions) -> bool:
-    """Whether a file's content can be taken from the parent."""
+    """Tell whether a file is unchanged, so that its content can be taken from the parent."""
     return (
         before.type == "file"
         and before.content is not None
@@ -62,8 +63,8 @@ def is_unchanged(now: Node, before: Node, options: BackupOptions) -> bool:
     )
 
 
-class Counterparts:
-    """The nodes of a directory in the parent, looked up by ascending names."""
+class EarlierEntries:
+    """The entries of one directory in an earlier tree. Look names up in ascending order."""
 
     def __init__(
         self, reader: BlobReader, tree: bytes, on_damage: Callable[[DamageError], None]
@@ -71,24 +72,24 @@ class Counterparts:
         self._tree = tree
         self._on_damage = on_damage
         self._entries: list[Raw] = []
-        """The next is the last."""
+        """The remaining entries in reverse order, so that the next one is at the end."""
         self._next: Node | None = None
         self._later: list[bytes] = []
-        """The rest of a vast directory, compressed, as its new tree will be in memory too."""
+        """The rest of a huge directory. It is compressed, as the new tree needs memory too."""
         try:
             entries = reader.entries(tree)
         except DamageError as error:
             on_damage(error)
             return
-        if len(entries) > _VAST:
+        if len(entries) > _HUGE_DIRECTORY:
             starts = reversed(range(0, len(entries), _AT_A_TIME))
-            self._later = [_shrunk(entries[start : start + _AT_A_TIME]) for start in starts]
+            self._later = [_compressed(entries[start : start + _AT_A_TIME]) for start in starts]
             self._refill()
         else:
             self._entries = entries[::-1]
 
     def upcoming(self) -> bytes:
-        """The entry that is next, not decoded. Most are only compared, and then passed."""
+        """Return the next entry without decoding it. Most entries are only compared as bytes."""
         return bytes(self._entries[-1]) if self._entries else b""
 
     def advance(self) -> None:
@@ -98,6 +99,7 @@ class Counterparts:
             self._refill()
 
     def find(self, name: bytes) -> Node | None:
+        """Return the node with this name, if any, and skip all entries up to it."""
         while self._entries:
             try:
                 node = self._next = self._next or decode_node(self._entries[-1])
@@ -116,6 +118,6 @@ class Counterparts:
         self._entries = split_entries(decompress_up_to(self._later.pop(), limits.TREE_BLOB))[::-1]
 
 
-def _shrunk(entries: Sequence[Raw]) -> bytes:
-    """A copy, because zstandard's result keeps the room that it might have needed."""
+def _compressed(entries: Sequence[Raw]) -> bytes:
+    """Compress entries. The result is copied, since zstandard returns an oversized buffer."""
     return bytes(memoryview(compress(join_entries(entries), 1)))

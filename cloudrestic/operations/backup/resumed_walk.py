@@ -1,4 +1,4 @@
-"""The two wrappers around a source's listings by which a backup carries on and stops in time."""
+"""Wraps the listing of a source, so that a backup resumes from a checkpoint and stops in time."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -11,58 +11,60 @@ from cloudrestic.format.tree import decode_node
 from cloudrestic.operations.backup.assembly import Position
 from cloudrestic.runtime.time_limit import TimeLimit
 
-_LOOK_EVERY = 32
+_CHECK_EVERY = 32
 _SHARE_FOR_FINISHED = 0.25
 _QUICK_ENOUGH = 0.5
-"""Going through the finished part may take that share of the time left, or these seconds."""
+"""Rechecking the finished part may take the share above of the time left, or this many seconds."""
 
 
 class TooSlowError(Exception):
-    """The walk should begin anew, and adopt what earlier runs have finished."""
+    """Rechecking the finished part takes too long, so the walk should restart and adopt it."""
 
 
-class Trail(NamedTuple):
-    """What leads from a directory to the place where an earlier run stopped."""
+class ResumePoint(NamedTuple):
+    """Where an earlier run stopped, as seen from one directory, with that directory's tree."""
 
     tree: bytes
     end: Position
     memos: Sequence[bytes]
 
 
-class Adopting:
-    """Lists what an earlier run has finished from its trees, and only the rest from the source."""
+class AdoptingListing:
+    """Lists an earlier run's finished part from its trees, and only the rest from the source."""
 
-    def __init__(self, source: Source, trail: Trail, load: Callable[[bytes], list[Raw]]) -> None:
+    def __init__(
+        self, source: Source, point: ResumePoint, load: Callable[[bytes], list[Raw]]
+    ) -> None:
         self._source = source
         self._load = load
-        self._unfinished: tuple[Entry | None, Trail] = None, trail
-        """The next directory on the trail."""
+        self._unfinished: tuple[Entry | None, ResumePoint] = None, point
+        """The next directory on the way to the resume point, with that point as seen from it."""
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
-        source, (awaited, trail) = self._source, self._unfinished
+        source, (awaited, point) = self._source, self._unfinished
         if directory is not awaited:
             return source.entries(directory)
-        if trail.memos and trail.memos[0] and isinstance(source, SlowSource):
-            entries = source.recall(directory, trail.memos[0])
+        if point.memos and point.memos[0] and isinstance(source, SlowSource):
+            entries = source.recall(directory, point.memos[0])
         else:
             entries = source.entries(directory)
-        return self._continuing(entries, trail) if trail.end else entries
+        return self._continuing(entries, point) if point.end else entries
 
-    def _continuing(self, entries: Iterator[Entry], trail: Trail) -> Iterator[Entry]:
-        (name, is_finished), *below = trail.end
-        finished = self._load(trail.tree)
+    def _continuing(self, entries: Iterator[Entry], point: ResumePoint) -> Iterator[Entry]:
+        (name, is_finished), *below = point.end
+        finished = self._load(point.tree)
         subtree = None if is_finished else decode_node(finished.pop()).subtree
         if finished:
             yield Entry(decode_node(finished[-1]), b"", is_final=True, encoded=finished)
         start = name + b"\0" * is_finished
         for entry in itertools.dropwhile(lambda entry: entry.node.name < start, entries):
             if subtree and entry.node.name == name:
-                self._unfinished = entry, Trail(subtree, below, trail.memos[1:])
+                self._unfinished = entry, ResumePoint(subtree, below, point.memos[1:])
             yield entry
 
 
-class Timed:
-    """Lists until the time is up, and then raises `TimeIsUpError` or `TooSlowError`."""
+class TimedListing:
+    """Passes a listing through, but raises `TimeIsUpError` or `TooSlowError` when time is short."""
 
     def __init__(
         self,
@@ -71,7 +73,7 @@ class Timed:
         is_past_earlier_runs: Callable[[], bool],
         to_pass: Position,
     ) -> None:
-        """The walk must get to `to_pass` quickly, or else it is too slow."""
+        """Wrap `entries`. `TooSlowError` is raised unless the walk reaches `to_pass` quickly."""
         self._entries = entries
         self._limit = limit
         self._is_past_earlier_runs = is_past_earlier_runs
@@ -81,20 +83,20 @@ class Timed:
         self._count = 0
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
-        if directory:  # Listing one can take as long as many files.
-            self._mind_the_time(directory)
+        if directory:  # Listing a directory can take as long as many files.
+            self._check_time(directory)
         return self._timed(self._entries(directory), directory)
 
     def _timed(self, entries: Iterator[Entry], directory: Entry | None) -> Iterator[Entry]:
         self._folders += [(directory.node.name, False)] if directory else []
         for entry in entries:
-            if not self._count % _LOOK_EVERY:
-                self._mind_the_time(entry)
+            if not self._count % _CHECK_EVERY:
+                self._check_time(entry)
             self._count += 1
             yield entry
         del self._folders[-1:]
 
-    def _mind_the_time(self, entry: Entry) -> None:
+    def _check_time(self, entry: Entry) -> None:
         limit = self._limit
         if self._to_pass:
             spent = self._left_at_first - limit.seconds_left

@@ -1,10 +1,11 @@
-"""What a backup's checkpoints hold, and what the next run takes from them.
+"""Defines what a backup's checkpoint holds, and resumes the next run from it.
 
-A checkpoint is treated like a parent snapshot: a file is compared with its entry, and every blob is
-looked for in the index. So a prune in between, or a change in the source, only costs time. But if
-that comparing took all of a run's time, none would get further. Then the finished part is adopted:
-its blobs are still looked for, but the source is not looked at again. The snapshot then takes the
-time at which that part was seen, and the record of what it lacks.
+A checkpoint is treated like a parent snapshot: each file is compared with its entry, and each blob
+is looked up in the index. So a prune or a change in the source between runs only costs time.
+
+If that comparison used up a whole run, no run would get any further. In that case the finished part
+is adopted: its blobs are still looked up, but the source is not examined again. The snapshot then
+takes the time at which that part was seen, and the record of what that part lacks.
 """
 
 from collections import Counter
@@ -33,7 +34,10 @@ END: Position = [(b"\xff" * 256, True)]
 
 
 class Stretch(msgspec.Struct):
-    """The tree of all up to some place. The last entry of a tree may be unfinished."""
+    """The part of the source that one run has backed up, from the start to the position `end`.
+
+    The last entry of each of its trees may be unfinished.
+    """
 
     tree: bytes
     end: Position
@@ -41,31 +45,35 @@ class Stretch(msgspec.Struct):
     dirs: dict[str, int]
     size: int
     memos: list[bytes] = []
-    """For the root and each unfinished directory: what a `Costly` source has yet to give of it."""
+    """For the root and each unfinished directory, the rest of its listing from a `SlowSource`."""
     seen_ns: int = 0
-    """When the run began that saw its oldest part."""
+    """When the run began that saw the oldest part of the stretch."""
     coverage: Coverage | None = None
-    """What it lacks. If that is not known, it is good for comparing but cannot be adopted."""
+    """What the stretch lacks. If that is unknown, it can be compared with but not adopted."""
 
 
 class BackupState(msgspec.Struct, kw_only=True):
+    """The state that a backup stores in its checkpoint."""
+
     since_ns: int
     """When the first run began."""
     base_id: str | None = None
     base: bytes | None = None
-    """The latest snapshot then, and its tree."""
+    """`base_id` and `base` are the latest snapshot when the first run began, and its tree."""
     stretches: list[Stretch] = []
-    """Newest first. An older one is kept while it reaches further."""
+    """The stretches, newest first. An older one is kept as long as it reaches further."""
     files: list[tuple[bytes, bytes]] = []
-    """Those past the stretch that are read in part or in full: location, and a tree of one node."""
+    """The files beyond the stretch that are partly or fully read: location, and a one-node tree."""
     problems: list[Problem] | None = []
     is_hurried: bool = False
-    """A run has spent too much of its time on going through the stretch again."""
+    """Whether a run has spent too much of its time on checking the stretch again."""
     data: Added = msgspec.field(default_factory=Added)
     trees: Added = msgspec.field(default_factory=Added)
 
 
 class Resumption:
+    """Gives a run what earlier runs have saved, and builds the state for the next checkpoint."""
+
     def __init__(
         self,
         series: Series[BackupState],
@@ -75,11 +83,14 @@ class Resumption:
         counts: BackupCounts,
         job: Job,
     ) -> None:
-        """A whole backup that ended at `superseded_ns` outdates all that was seen before."""
+        """Load the checkpoint. A complete backup that ended at `superseded_ns` outdates it.
+
+        Of a series that began before that time, only the partly read files are used.
+        """
         self.series = series
         self.omissions = omissions
         self.may_adopt = job.limit.is_set and series.can_save
-        """Whether a stretch may be taken as it is, when time is short."""
+        """Whether a stretch may be taken without looking at the source, when time is short."""
         self.adopted: Stretch | None = None
         self._counts = counts
         self._job = job
@@ -98,17 +109,17 @@ class Resumption:
 
     @property
     def frontier(self) -> Position:
-        """How far earlier runs have got, by the stretches that could be adopted."""
+        """The furthest position that earlier runs have reached in a stretch that can be adopted."""
         return max((s.end for s in self.state.stretches if s.coverage), default=[])
 
     @property
     def other_trees(self) -> list[bytes]:
-        """Those to compare files with."""
+        """The trees of the stretches with which files should still be compared."""
         start = self.adopted.end if self.adopted else []
         return [stretch.tree for stretch in self.state.stretches if stretch.end > start]
 
     def take_file(self, location: bytes) -> Node | None:
-        """Its content may be only the beginning."""
+        """Remove and return a file's node from the checkpoint. It may list only the first blobs."""
         try:
             tree = self._files.pop(location, None) if self._files else None
             return next(decode_tree(tree), None) if tree else None
@@ -116,7 +127,7 @@ class Resumption:
             return None
 
     def adopt(self, is_whole: Callable[[bytes], bool]) -> Stretch | None:
-        """The stretch to go on from, if the run is in a hurry."""
+        """Adopt the furthest stretch and return it, if time is short and all its blobs exist."""
         state, counts, self.adopted = self.state, self._counts, None
         stretch = next((s for s in state.stretches if s.coverage and s.end == self.frontier), None)
         if not (stretch and stretch.coverage and state.is_hurried and self.may_adopt):
@@ -129,7 +140,7 @@ class Resumption:
         self.adopted = stretch
         self.omissions.include(stretch.coverage)
         reported = set(self._job.problems)
-        for problem in state.problems or ():  # What went wrong there is still wrong.
+        for problem in state.problems or ():  # The problems of that stretch still apply.
             if problem not in reported:
                 self._job.problem(problem.message, problem.path)
         counts.files, counts.dirs = Counter(stretch.files), Counter(stretch.dirs)
@@ -138,15 +149,15 @@ class Resumption:
         return stretch
 
     def stretch(self, tree: bytes, end: Position) -> Stretch:
-        """Describe what this run has of the source. Call it while the counts hold still."""
+        """Describe what this run has backed up so far. The counts must not change meanwhile."""
         counts = self._counts
         seen_ns = self.adopted.seen_ns if self.adopted else self.series.started_ns
         return Stretch(tree, end, dict(counts.files), dict(counts.dirs), counts.size, [], seen_ns)
 
-    def standing(
+    def saved_progress(
         self, stretch: Stretch | None, files: Iterable[tuple[bytes, Node]], data: Added
     ) -> SavedProgress[BackupState]:
-        """Without a `stretch`, the earlier ones stay and only the `files` are new."""
+        """Build a checkpoint. Without `stretch`, the old stretches stay and only `files` is new."""
         earlier, begun = self.state, dict(files)
         stretches = earlier.stretches
         if stretch:

@@ -1,4 +1,4 @@
-"""What need not be read, because the parent snapshot or a checkpoint has it."""
+"""Finds the files that a backup need not read, because the parent or a checkpoint has them."""
 
 from collections.abc import Callable, Sequence
 from itertools import filterfalse, takewhile
@@ -15,7 +15,7 @@ from cloudrestic.format.strings import shown
 from cloudrestic.format.tree import content_if_same
 from cloudrestic.operations.backup.lost_data import LostDataReport
 from cloudrestic.operations.backup.options import BackupOptions
-from cloudrestic.operations.backup.parent import Counterparts, is_unchanged
+from cloudrestic.operations.backup.parent import EarlierEntries, is_unchanged
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.trees.needed_blobs import NeededBlobs
@@ -23,13 +23,18 @@ from cloudrestic.runtime.job import Job
 
 
 class Beginning(NamedTuple):
-    """Of a file, up to a cut. Chunking goes on from there as if it had never stopped."""
+    """The part of a file that is already stored. It ends at a chunk boundary.
+
+    Chunking continues from there as if it had never stopped.
+    """
 
     ids: bytes
     size: int
 
 
 class Reuse:
+    """Takes the content of unchanged files from earlier trees, if their blobs still exist."""
+
     def __init__(
         self,
         reader: BlobReader,
@@ -39,9 +44,9 @@ class Reuse:
         job: Job,
         take_begun: Callable[[bytes], Node | None],
     ) -> None:
-        """`take_begun` gives, by its location, the node of a file that was read in part."""
+        """`take_begun` returns the node of a partly read file, given its location."""
         self.restarted = b""
-        """The first file that was read in part, and has changed since."""
+        """The location of the first partly read file that has changed since."""
         self._take_begun = take_begun
         self._reader = reader
         self._writer = writer
@@ -49,26 +54,30 @@ class Reuse:
         self._options = options
         self._job = job
 
-    def in_parent(self, tree: bytes | None, location: bytes) -> Counterparts | None:
+    def in_parent(self, tree: bytes | None, location: bytes) -> EarlierEntries | None:
+        """Open a tree of the parent snapshot for comparison. Damage in it is reported."""
         if tree is None:
             return None
 
         def on_damage(error: DamageError) -> None:
             # Otherwise the new snapshot would deduplicate against the very tree that is damaged.
             self._writer.distrust(BlobType.TREE, tree)
-            message = f"reading all of {shown(location)} again, as in the parent snapshot {error}"
+            message = f"reading all of {shown(location)} again: in the parent snapshot, {error}"
             self._losses.report(message, location)
 
-        return Counterparts(self._reader, tree, on_damage)
+        return EarlierEntries(self._reader, tree, on_damage)
 
-    def in_other(self, tree: bytes) -> Counterparts:
-        """A tree that no snapshot needs. A prune may have removed it, which is no loss."""
-        return Counterparts(
+    def in_other(self, tree: bytes) -> EarlierEntries:
+        """Open a tree that no snapshot needs. A prune may have removed it, which is no loss."""
+        return EarlierEntries(
             self._reader, tree, lambda _: self._writer.distrust(BlobType.TREE, tree)
         )
 
-    def as_it_was(self, file: Node, parent: Counterparts) -> bytes | None:
-        """The parent's entry, if nothing at all has changed. That is far quicker to tell."""
+    def same_entry(self, file: Node, parent: EarlierEntries) -> bytes | None:
+        """Return the parent's encoded entry if nothing at all has changed.
+
+        This is the fast path.
+        """
         entry = parent.upcoming()
         content = content_if_same(entry, file)
         if content is None or bool(content) != bool(file.size):
@@ -80,7 +89,7 @@ class Reuse:
         return entry
 
     def of_parent(self, entry: Entry, before: Node | None) -> Node | None:
-        """The file's finished node."""
+        """Return the file's finished node if the parent has it unchanged, with all its blobs."""
         if before is None or not is_unchanged(entry.node, before, self._options):
             return None
         lacking = next(filterfalse(self._has, before.blob_ids()), None)
@@ -93,6 +102,7 @@ class Reuse:
         return None
 
     def of_others(self, entry: Entry, earlier: Sequence[Node]) -> Node | None:
+        """Return the file's finished node if one of `earlier` is unchanged and complete."""
         for node in earlier:
             if is_unchanged(entry.node, node, self._options) and all(
                 map(self._has, node.blob_ids())
@@ -101,8 +111,9 @@ class Reuse:
         return None
 
     def beginning(self, entry: Entry) -> Beginning | None:
+        """Return the part of this file that an earlier run has stored, if the file is unchanged."""
         begun = self._take_begun(entry.location)
-        # An object's name changes when a folder comes or goes beside it, and its attributes too.
+        # An object's name and attributes change when a folder of that name appears or disappears.
         if begun is None or begun.name != entry.node.name:
             return None
         if not is_unchanged(entry.node, begun, self._options):
@@ -115,7 +126,11 @@ class Reuse:
         entry.node = replace(_finished(entry, begun), content=None)
         return Beginning(b"".join(ids), size)
 
-    def complete_sketch(self, directory: Entry, known: Sequence[Node | None]) -> bool:
+    def reuse_metadata(self, directory: Entry, known: Sequence[Node | None]) -> bool:
+        """Copy a directory's attributes from an unchanged earlier node.
+
+        Return whether one exists.
+        """
         now = directory.node
         for node in filter(None, known):
             if (node.type, node.inode, node.mtime_ns) == (now.type, now.inode, now.mtime_ns):
@@ -124,7 +139,7 @@ class Reuse:
         return False
 
     def is_whole(self, root: bytes) -> bool:
-        """Whether the repository has all that a tree leads to."""
+        """Tell whether the repository has every blob that a tree needs."""
         has = self._writer.has
         try:
             return all(has(*blob) for blob in NeededBlobs(self._reader, self._job).add(root))
@@ -135,7 +150,7 @@ class Reuse:
         return self._reader.entries(tree)
 
     def _has(self, id: bytes) -> bool:
-        """A look-up by the reader waits for index files that are slow to show."""
+        """Tell whether a data blob exists. The reader's look-up waits for late index files."""
         has = self._writer.has
         return has(BlobType.DATA, id) or (
             bool(self._reader.find(BlobType.DATA, id)) and has(BlobType.DATA, id)

@@ -1,4 +1,4 @@
-"""Counting what a backup will process, beside it, for the sake of an ETA."""
+"""Counts the source's files and bytes in the background, so that a backup can show an ETA."""
 
 import threading
 import time
@@ -12,7 +12,7 @@ from cloudrestic.operations.backup.counts import BackupCounts
 from cloudrestic.runtime.events import ScanDone
 from cloudrestic.runtime.job import POLL_SECONDS, Job
 
-_MUCH = 64 << 20
+_MANY_NEW_BYTES = 64 << 20
 _SLACK = 1.02
 
 
@@ -20,24 +20,27 @@ _SLACK = 1.02
 def scanning(
     source: Source, counts: BackupCounts, job: Job, earlier: Summary | None
 ) -> Iterator[None]:
-    """The totals of an earlier backup stand in until much has proved to be new. As a rule little
-    is, and a second walk would be a third of the work."""
-    overtaken = threading.Event()
+    """Scan the source in a thread while the block runs.
+
+    The totals of an `earlier` backup are used until much of the source turns out to be new. Usually
+    little is new, and a second walk would be a third of the work.
+    """
+    stopped = threading.Event()
 
     def is_as_earlier() -> bool:
         has_more = counts.files_read + counts.files_reused > counts.scanned[0] * _SLACK
-        return not has_more and counts.bytes_read < _MUCH
+        return not has_more and counts.bytes_read < _MANY_NEW_BYTES
 
     def scan() -> None:
         if earlier:
             counts.scanned = earlier.total_files_processed, earlier.total_bytes_processed
             while is_as_earlier():
-                if overtaken.wait(POLL_SECONDS):
+                if stopped.wait(POLL_SECONDS):
                     return
         files = size = 0
-        with suppress(OSError, Error):  # The backup itself meets these too, and reports them.
+        with suppress(OSError, Error):  # The backup itself meets and reports these errors too.
             for file_size in source.measure():
-                if overtaken.is_set():
+                if stopped.is_set():
                     return
                 files += 1
                 size += file_size
@@ -49,7 +52,7 @@ def scanning(
     try:
         yield
     finally:
-        overtaken.set()
+        stopped.set()
         thread.join(1)
         counts.scanned = (
             counts.files_read + counts.files_reused,

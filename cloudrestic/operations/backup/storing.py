@@ -1,4 +1,4 @@
-"""Storing the tree of a source, with checkpoints on the way."""
+"""Stores the files and trees of a backup's source, saving checkpoints on the way."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -15,7 +15,12 @@ from cloudrestic.operations.backup.contents import ContentSaver
 from cloudrestic.operations.backup.counts import BackupCounts
 from cloudrestic.operations.backup.lost_data import LostDataReport
 from cloudrestic.operations.backup.options import BackupOptions
-from cloudrestic.operations.backup.resumed_walk import Adopting, Timed, TooSlowError, Trail
+from cloudrestic.operations.backup.resumed_walk import (
+    AdoptingListing,
+    ResumePoint,
+    TimedListing,
+    TooSlowError,
+)
 from cloudrestic.operations.backup.resumption import BackupState, Resumption
 from cloudrestic.operations.backup.reuse import Reuse
 from cloudrestic.operations.series import RepeatedWorkError, SavedProgress
@@ -29,6 +34,8 @@ from cloudrestic.runtime.time_limit import TimeIsUpError
 
 
 class TreeStorer:
+    """Runs the `Archiver` over a source, and handles time limits, checkpoints and restarts."""
+
     def __init__(
         self,
         repo: Session,
@@ -56,9 +63,10 @@ class TreeStorer:
         self._last: SavedProgress[BackupState] | None = None
 
     def store(self, parent: bytes | None) -> bytes | None:
-        """Returns when every blob that the tree needs is indexed, and its pack is known to exist.
+        """Store the source and return the root tree's ID, or None if time ran out.
 
-        None if the time was up, and a checkpoint was saved.
+        When it returns an ID, every blob that the tree needs is indexed, and its pack is known to
+        exist. When it returns None, a checkpoint was saved.
         """
         series, writer = self._resumption.series, self._writer
         if not series.can_save:
@@ -95,13 +103,14 @@ class TreeStorer:
                         self._root = self._archiver.archive(entries, parent, resumption.other_trees)
                 except TimeIsUpError:
                     self._archiver.settle()
-                    self._last = self._standing()
+                    self._last = self._checkpoint()
                     return False
                 except TooSlowError:
                     self._saver.send_small()
                     self._archiver.settle()
                     resumption.state.is_hurried = True
-                    self._job.limit.note_progress(lasting=False)  # The next run knows at once.
+                    # The next run then adopts at once.
+                    self._job.limit.note_progress(lasting=False)
                 else:
                     writer.flush()
                     if writer.confirm_reuse():
@@ -116,29 +125,35 @@ class TreeStorer:
         return Archiver(assembly, self._saver, self._reuse, omissions, counts, job)
 
     def _entries(self) -> ListEntries:
+        """Return the source's listing, wrapped to adopt earlier work and to obey the time limit."""
         resumption, limit, assembly = self._resumption, self._job.limit, self._archiver.assembly
         entries: ListEntries = self._source.entries
         if stretch := resumption.adopt(self._reuse.is_whole):
-            trail = Trail(stretch.tree, stretch.end, stretch.memos)
-            entries = Adopting(self._source, trail, self._reuse.entries_of).entries
+            trail = ResumePoint(stretch.tree, stretch.end, stretch.memos)
+            entries = AdoptingListing(self._source, trail, self._reuse.entries_of).entries
         if limit.is_set:
             frontier = resumption.frontier
             to_pass = frontier if resumption.may_adopt and not stretch else []
-            entries = Timed(entries, limit, lambda: assembly.position() > frontier, to_pass).entries
+            entries = TimedListing(
+                entries, limit, lambda: assembly.position() > frontier, to_pass
+            ).entries
         return entries
 
     def _save_checkpoint(self) -> None:
-        """From another thread, while the work goes on."""
-        if standing := self._standing():
+        """Save a periodic checkpoint. This runs in another thread while the backup goes on."""
+        if saved_progress := self._checkpoint():
             try:
-                self._resumption.series.save(standing)
+                self._resumption.series.save(saved_progress)
             except StorageError as error:
                 self._job.warn(f"cannot save a checkpoint: {error}")
 
-    def _standing(self) -> SavedProgress[BackupState] | None:
-        """Store the trees as they are, and all that was read. None once the root is finished."""
+    def _checkpoint(self) -> SavedProgress[BackupState] | None:
+        """Store the unfinished trees and all data read so far, and return the checkpoint.
+
+        Return None once the root tree is finished.
+        """
         assembly = self._archiver.assembly
-        with self._archiver.holding_still() as contents:
+        with self._archiver.paused() as contents:
             if (tree := assembly.store_unfinished()) is None:
                 return None
             stretch = self._resumption.stretch(tree, assembly.position())
@@ -152,21 +167,24 @@ class TreeStorer:
         self._writer.flush()
         self._source.confirm()
         self._resumption.note_packs(self._writer.stored_packs)
-        return self._resumption.standing(stretch, files, data)
+        return self._resumption.saved_progress(stretch, files, data)
 
     def _salvage(self) -> SavedProgress[BackupState] | None:
-        """What can be saved when the run was cut off, and no more trees can be stored."""
+        """Return what can still be saved after the run was cut off and can store no more trees."""
         if not self._repo.saved_indexes:
             return None
-        with self._archiver.holding_still() as contents:
+        with self._archiver.paused() as contents:
             files = self._saver.beginnings(contents)
         self._resumption.note_packs(self._writer.stored_packs)
-        return self._resumption.standing(None, files, copy(self._counts.data))
+        return self._resumption.saved_progress(None, files, copy(self._counts.data))
 
 
 @contextmanager
 def _repeating(save_checkpoint: Callable[[], None], seconds: float, job: Job) -> Iterator[None]:
-    """It is over when the block is left: an index that it writes must come before the snapshot."""
+    """Save a checkpoint every `seconds` during the block.
+
+    Leaving the block waits for a save in progress, because its index must precede the snapshot.
+    """
     done, ended = threading.Event(), threading.Event()
 
     def repeat() -> None:

@@ -1,1 +1,1 @@
-"""Mirror: a repository to another store, byte for byte."""
+"""Mirrors a repository to another store, byte for byte."""

@@ -1,4 +1,4 @@
-"""With the password: making sure that the source has lost nothing that its snapshots need."""
+"""Verifies that a mirror's source has all data that its snapshots need. This takes the password."""
 
 from collections.abc import Collection
 
@@ -15,20 +15,20 @@ from cloudrestic.runtime.meter import Meter
 def audit(
     repo: Session, listing: SnapshotList, snapshots: Collection[str], data_packs: set[str]
 ) -> None:
-    """Raises `DamageError` if the index names a pack that is not there, or lacks a blob.
+    """Raise `DamageError` if the index names a missing pack, or lacks a blob of these snapshots.
 
-    It adds the packs without trees to `data_packs`.
+    The packs that hold no trees are added to `data_packs`.
     """
     index = load_index(repo)
     data_packs.update(pack.id for pack in index.packs if not pack.holds_trees)
     Inventory(repo, index).expect_all_sound()
-    usage = NeededBlobs(BlobReader(repo, index), repo.job)
+    needed = NeededBlobs(BlobReader(repo, index), repo.job)
     meter = Meter(repo.job, "check", len(snapshots))
     for _, snapshot in listing.load(snapshots):
         if isinstance(snapshot, DamageError):
             raise snapshot
         try:
-            usage.add_all(bytes.fromhex(snapshot.tree))
+            needed.add_all(bytes.fromhex(snapshot.tree))
         except DamageError as error:
             raise DamageError(f"snapshot {snapshot.short_id} cannot be restored: {error}") from None
         meter.advance()

@@ -1,4 +1,4 @@
-"""Bringing lists of files across, and keeping count."""
+"""Copies files from the source of a mirror to its destination."""
 
 import itertools
 import threading
@@ -30,6 +30,8 @@ from cloudrestic.runtime.time_limit import AGAIN
 
 
 class FileCopier:
+    """Copies and verifies repository files in parallel, and counts them."""
+
     def __init__(
         self,
         source: Endpoint,
@@ -38,7 +40,7 @@ class FileCopier:
         executor: Executor | None,
     ) -> None:
         self.counts: Counter[str] = Counter()
-        """The fields of a `MirrorResult`."""
+        """The counts for the `MirrorResult`, by field name."""
         self._source = source
         self._destination = destination
         self._options = options
@@ -49,25 +51,25 @@ class FileCopier:
         self._route: Route = "stream"
         if can_copy_on_server(source.storage, destination.storage):
             self._route = "server" if destination.site.settings.extra_verify else "server, unread"
-        keepers = (end.storage.store.lifecycle for end in (source, destination))
-        self._providers = [lifecycle.provider if lifecycle else "" for lifecycle in keepers]
+        lifecycles = (end.storage.store.lifecycle for end in (source, destination))
+        self._providers = [lifecycle.provider if lifecycle else "" for lifecycle in lifecycles]
         self.bill: Bill | None = None
         if options.dry_run and any(self._providers):
             self.bill = Bill(Prices(source.site.settings.prices), max(self._providers))
 
-    def deliver(self, type: FileType, sizes: Mapping[str, int]) -> set[str]:
-        """Returns when the destination has all of these but the damaged, and those that vanished.
+    def copy_missing(self, type: FileType, sizes: Mapping[str, int]) -> set[str]:
+        """Copy the files that the destination lacks. Return those that vanished from the source.
 
-        Those are returned.
+        Afterwards the destination has every other file, except those that are reported as damaged.
         """
         sizes = {id: size for id, size in sizes.items() if id not in self._handled[type]}
-        there = self._destination.list(type) if sizes else {}
+        existing = self._destination.list(type) if sizes else {}
         data = self._source.data_packs
         files = [
-            MirroredFile(type, id, size, id in there, id in data)
+            MirroredFile(type, id, size, id in existing, id in data)
             for id, size in sorted(sizes.items())
         ]
-        wanted = [file for file in files if there.get(file.id) != file.size]
+        wanted = [file for file in files if existing.get(file.id) != file.size]
         self.counts["files_skipped"] += len(files) - len(wanted)
         if self._options.dry_run:
             for file in wanted:
@@ -96,19 +98,23 @@ class FileCopier:
         self._destination.require_lock()
         with self._dispatcher() as dispatcher:
             for file in itertools.takewhile(lambda _: not self._job.limit.is_up, files):
-                # Small files are read anyway, which is the surest way to verify them.
+                # Only packs are copied on the server. The other files are small, and reading them
+                # is the surest way to verify them.
                 route = self._route if file.type is FileType.PACK else "stream"
                 task = partial(copy_file, source, destination, file, route)
                 dispatcher.submit(task, file.size, partial(take, file))
                 if route == "server" and file is files[0]:
-                    dispatcher.wait()  # To learn what the service can do.
+                    dispatcher.wait()  # Learn from the first file what the service can do.
         if len(outcomes) < len(files):
             self._stop(len(files) - len(outcomes))
         self._confirm([file for file in files if "copied" in outcomes[file.id].state])
         return outcomes
 
     def _stop(self, left: int) -> NoReturn:
-        """What was copied stays, and the destination is sound at every step."""
+        """Raise because the time is up.
+
+        The copied files stay, and the destination is consistent.
+        """
         if self._job.problems:
             raise DamageError(self._job.problems[0].message, "check and repair the source")
         copied = plural(self.counts["files_copied"], "file")
@@ -125,8 +131,8 @@ class FileCopier:
             self._job.info(
                 "the service will not copy with these credentials, so the data passes through here"
                 if self._route == "stream"
-                else "the service tells no SHA-256 of its copies, so each pack is read to verify"
-                " it; --no-extra-verify saves that traffic"
+                else "the service reports no SHA-256 of its copies, so each pack is read to verify"
+                " it; `extra_verify=False` saves that traffic"
             )
 
     def _count(self, file: MirroredFile, verb: str) -> None:
@@ -150,18 +156,18 @@ class FileCopier:
             self.bill.at(lifecycle.provider).write(lifecycle.bulk_class * file.is_data, file.size)
 
     def _confirm(self, files: Sequence[MirroredFile]) -> None:
-        """A worker's word is not enough: it may have a disk of its own under the same path."""
+        """Check that the copies exist. A worker may have written to its own disk at that path."""
         if files:
             storage, type = self._destination.storage, files[0].type
-            there = list_files(storage, type, [file.id for file in files], self._job)
-            if lacking := [file for file in files if there.get(file.id) != file.size]:
+            existing = list_files(storage, type, [file.id for file in files], self._job)
+            if lacking := [file for file in files if existing.get(file.id) != file.size]:
                 raise StorageError(
-                    f"{storage.url(type, lacking[0].id)} was written, but is not there in full",
+                    f"{storage.url(type, lacking[0].id)} was written, but is missing or incomplete",
                     "check that all workers reach the same store, and run the command again",
                 )
 
     def _verify(self, files: Sequence[MirroredFile]) -> set[str]:
-        """Returns those that are damaged and could not be replaced."""
+        """Verify the destination's files and copy damaged ones again. Return those that fail."""
         faults = self._faults(files)
         self.counts["files_verified"] += len(files)
         for fault in faults.values():

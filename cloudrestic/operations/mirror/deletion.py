@@ -1,4 +1,7 @@
-"""Following the source's deletes: snapshots, then indexes, then packs, then keys."""
+"""Deletes from a mirror's destination the files that its source no longer has.
+
+Snapshots are deleted first, then index files, then packs, then keys.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -13,17 +16,21 @@ _ORDER = (FileType.SNAPSHOT, FileType.INDEX, FileType.PACK, FileType.KEY)
 
 
 def follow_deletes(
-    whole: Listings, source: Endpoint, destination: Endpoint, *, dry_run: bool
+    complete: Listings, source: Endpoint, destination: Endpoint, *, dry_run: bool
 ) -> Counter[str]:
-    """`whole` is what the destination has been given, and makes a repository."""
+    """Delete the surplus files and return the counts.
+
+    `complete` lists the files that the destination now has, which form a complete repository.
+    """
     job = destination.job
     surplus = {}
     for type in _ORDER:
         sizes = destination.list(type)
-        # A second look, in case a listing fell short, or the two are one place by two names.
-        kept = whole[type].keys() | source.list(type).keys()
+        # List the source again, in case a listing was incomplete, or both locations are the same
+        # place under two names.
+        kept = complete[type].keys() | source.list(type).keys()
         surplus[type] = {id: size for id, size in sizes.items() if id not in kept}
-    if surplus[FileType.SNAPSHOT] and not whole[FileType.SNAPSHOT]:
+    if surplus[FileType.SNAPSHOT] and not complete[FileType.SNAPSHOT]:
         job.problem("the source has no snapshot left, so nothing is deleted")
         return Counter()
     if source.repo is None and not _looks_like_a_prune(surplus, source, destination):
@@ -49,8 +56,10 @@ def follow_deletes(
 
 
 def _looks_like_a_prune(surplus: Listings, source: Endpoint, destination: Endpoint) -> bool:
-    """It takes index files and packs together, as does repairing a loss. But it also follows the
-    removal of snapshots, or leaves packs that are newer than any snapshot.
+    """Guess, without the password, whether a prune removed the missing index files and packs.
+
+    A prune removes index files and packs together, but so does the repair of a loss. A prune also
+    follows the removal of snapshots, or leaves packs that are newer than any snapshot.
     """
     snapshots, indexes, packs = (len(surplus[type]) for type in _ORDER[:3])
     if not (indexes or packs) or (packs and _was_interrupted(destination)):
@@ -61,11 +70,12 @@ def _looks_like_a_prune(surplus: Listings, source: Endpoint, destination: Endpoi
     what = plural(packs, "pack") if packs else plural(indexes, "index file")
     destination.job.problem(
         f"the source lacks {what} that no prune seems to have removed; not deleting what may be"
-        " the last copy. With the password, mirror can tell"
+        " the last copy. With the password, mirror can verify this"
     )
     return False
 
 
 def _was_interrupted(destination: Endpoint) -> bool:
+    """Tell whether an earlier run had begun to delete packs and did not finish."""
     storage = destination.storage
     return storage.store.takes_any_key and storage.load_named(PRUNE_SEEN_KEY) is not None

@@ -1,4 +1,4 @@
-"""The two ends of a mirror: that they are one repository, and their locks."""
+"""Opens, checks and locks the source and the destination of a mirror."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -33,18 +33,20 @@ _OTHER_PLACE = "choose an empty location; to merge two repositories, use `cloudr
 
 @dataclass
 class Endpoint:
+    """The source or the destination of a mirror."""
+
     site: Site
     storage: Storage
     window: ConsistencyWindow
     config: bytes | None
-    """Sealed."""
+    """The encrypted content of the config file, or None if there is none."""
     job: Job
     repo: Session | None = None
-    """With a password, and while it is locked."""
+    """The session, which exists only with a password and while the repository is locked."""
     exists: bool = True
-    """False if there is not even a bucket."""
+    """False if not even the bucket exists."""
     data_packs: set[str] = field(default_factory=set)
-    """Those that are known to hold no trees. It takes the password to tell."""
+    """The packs that are known to hold no trees. Only the password can reveal them."""
 
     @property
     def url(self) -> str:
@@ -52,7 +54,7 @@ class Endpoint:
 
     @property
     def archives(self) -> bool:
-        """Whether the data packs that it gets may be unreadable."""
+        """Whether new data packs go to an archive class here, and so may be unreadable."""
         lifecycle = self.storage.store.lifecycle
         return lifecycle is not None and lifecycle.bulk_class in lifecycle.archive_classes
 
@@ -62,8 +64,8 @@ class Endpoint:
     def handle(self) -> Handle:
         return Handle.of(self.site, self.storage, self.job)
 
-    def open_as(self, access: OpenedRepository) -> Session:
-        self.repo = Session(access, self.job)
+    def open_as(self, opened: OpenedRepository) -> Session:
+        self.repo = Session(opened, self.job)
         self.repo.storage.policy = self.storage.policy
         self.storage, self.window = self.repo.storage.without_cache(), self.repo.window
         return self.repo
@@ -80,7 +82,7 @@ class Endpoint:
 
 
 def expect_apart(origin: Site, target: Site) -> None:
-    """As far as the names tell. A mirror onto itself would pass for a second copy."""
+    """Raise if the names show that both are one location, which would pass for a second copy."""
     first, second = (
         os.path.realpath(site.store.directory) if site.store.directory else site.store.url
         for site in (origin, target)
@@ -93,7 +95,8 @@ def expect_apart(origin: Site, target: Site) -> None:
             )
 
 
-def reach(site: Site, job: Job, *, must_exist: bool) -> Endpoint:
+def connect(site: Site, job: Job, *, must_exist: bool) -> Endpoint:
+    """Read a location's layout and config file, without a password."""
     try:
         found, config = survey_site(site, job)
         layouts, exists = found.layouts, True
@@ -104,7 +107,7 @@ def reach(site: Site, job: Job, *, must_exist: bool) -> Endpoint:
     if must_exist and config is None:
         raise RepositoryNotFoundError(
             f"there is no repository at {site.store.url}: it has no config file",
-            "check the location; -r is the destination, and --from-repo the source",
+            "check the location, as in `cloudrestic mirror -r DESTINATION --from-repo SOURCE`",
         )
     window = ConsistencyWindow(job, SeenLag(), site.settings.consistency_window or 0)
     store = reliable(site.store, job, site.settings.transport, reached=True)
@@ -112,20 +115,22 @@ def reach(site: Site, job: Job, *, must_exist: bool) -> Endpoint:
 
 
 def expect_fit_for_class(destination: Endpoint, *, has_password: bool, verify: bool) -> None:
+    """Raise if the destination's storage class needs the password, or rules out `verify`."""
     lifecycle = destination.storage.store.lifecycle
     if lifecycle and lifecycle.treats_bulk_apart and not has_password:
         raise InputError(
-            "a class or tags are for data packs alone, and only the index tells which they are",
+            "a storage class or tags apply only to data packs, which only the index identifies",
             "give the password",
         )
     if verify and destination.archives:
-        raise InputError("archived packs cannot be read back", "leave out --verify")
+        raise InputError("archived packs cannot be read back", "leave out `verify`")
 
 
 def open_source(source: Endpoint, password: bytes | None, key_hint: str) -> OpenedRepository | None:
+    """Open the source with the password. Without one, only check its config and return None."""
     if password is not None:
         return open_repository(source.site, password, key_hint, source.job)
-    # It is the one file that its name does not vouch for.
+    # The config is the only file whose name is not its hash, so read it twice and compare.
     if len(source.config or b"") <= OVERHEAD or source.storage.load_config() != source.config:
         raise DamageError(
             f"the file {source.url}/config is damaged, or was altered on the way",
@@ -134,8 +139,11 @@ def open_source(source: Endpoint, password: bytes | None, key_hint: str) -> Open
     return None
 
 
-def needs_config(source: Endpoint, destination: Endpoint, access: OpenedRepository | None) -> bool:
-    """Raises unless the destination is empty, or is an earlier mirror of the source."""
+def needs_config(source: Endpoint, destination: Endpoint, opened: OpenedRepository | None) -> bool:
+    """Tell whether the config must be copied.
+
+    Raise unless the destination is empty, or is an earlier mirror of the source.
+    """
     if destination.config is None:
         for type in (FileType.KEY, FileType.SNAPSHOT, FileType.INDEX, FileType.PACK):
             if (found := destination.list(type)) and found.keys() - source.list(type).keys():
@@ -146,14 +154,14 @@ def needs_config(source: Endpoint, destination: Endpoint, access: OpenedReposito
         return False
     config = None
     with suppress(DamageError):
-        config = access and decode_config(access.key.unseal(destination.config))
-    if access and config and replace(config, version=access.config.version) == access.config:
-        return config.version < access.config.version
+        config = opened and decode_config(opened.key.unseal(destination.config))
+    if opened and config and replace(config, version=opened.config.version) == opened.config:
+        return config.version < opened.config.version
     if not config and destination.list(FileType.KEY).keys() & source.list(FileType.KEY).keys():
         raise InputError(
             f"{destination.url} has a key of the source, but another config",
-            "it is damaged: replace the file `config` with the source's"
-            if access
+            "it is damaged: replace its config file with the source's"
+            if opened
             else "if one of the two was upgraded, run the command once with the password",
         )
     raise InputError(f"{destination.url} holds a different repository", _OTHER_PLACE)
@@ -173,53 +181,61 @@ def copy_config(source: Endpoint, destination: Endpoint) -> None:
         )
 
 
-def adopt_retention(destination: Endpoint, access: OpenedRepository | None) -> None:
-    """Before its lock, as keys are copied first. The lock warns of settings that are damaged."""
-    if access and destination.config is not None:
+def adopt_retention(destination: Endpoint, opened: OpenedRepository | None) -> None:
+    """Apply the destination's retention before it is locked, since keys are copied first.
+
+    Damaged settings are ignored here, because taking the lock warns about them.
+    """
+    if opened and destination.config is not None:
         with suppress(DamageError):
-            stored = load_settings(destination.storage, Codec(access.key, access.config))
+            stored = load_settings(destination.storage, Codec(opened.key, opened.config))
             destination.storage.policy = RetentionPolicy.of(stored)
 
 
-def copy_settings(source: Endpoint, destination: Endpoint, access: OpenedRepository | None) -> None:
-    """Unless the destination has its own: they describe a store, and this is another."""
-    there = destination.storage
-    if not (source.storage.store.takes_any_key and there.store.takes_any_key):
+def copy_settings(source: Endpoint, destination: Endpoint, opened: OpenedRepository | None) -> None:
+    """Copy the stored settings, unless the destination has its own, which describe its store."""
+    target = destination.storage
+    if not (source.storage.store.takes_any_key and target.store.takes_any_key):
         return
     sealed = source.storage.load_named(SETTINGS_KEY)
-    if sealed and there.load_named(SETTINGS_KEY) is None:
-        there.save_named(SETTINGS_KEY, sealed)
-        if access:  # A bucket of the same name at another service would inherit the retention.
+    if sealed and target.load_named(SETTINGS_KEY) is None:
+        target.save_named(SETTINGS_KEY, sealed)
+        # Drop the retention, or a bucket of the same name at another service inherits it.
+        if opened:
             with suppress(DamageError):
-                stored = load_settings(source.storage, codec := Codec(access.key, access.config))
+                stored = load_settings(source.storage, codec := Codec(opened.key, opened.config))
                 if stored.retention:
-                    save_settings(there, codec, replace(stored, retention=0))
+                    save_settings(target, codec, replace(stored, retention=0))
 
 
 @contextmanager
 def locked(
-    source: Endpoint, destination: Endpoint, access: OpenedRepository | None, *, dry_run: bool
+    source: Endpoint, destination: Endpoint, opened: OpenedRepository | None, *, dry_run: bool
 ) -> Iterator[None]:
+    """Hold shared locks on both repositories during the block, if there is a password."""
     with ExitStack() as locks:
-        if access:
-            locks.enter_context(source.open_as(access).reading())
+        if opened:
+            locks.enter_context(source.open_as(opened).reading())
             if not dry_run:
-                there = replace(
-                    access,
+                target = replace(
+                    opened,
                     site=destination.site,
                     layouts=destination.storage.layouts,
-                    config=decode_config(access.key.unseal(destination.config or b"")),
-                    cache=None,  # The two have one ID, and would evict each other's files.
+                    config=decode_config(opened.key.unseal(destination.config or b"")),
+                    cache=None,  # Both have the same ID, and would evict each other's files.
                     seen_lag=SeenLag(),
                 )
-                locks.enter_context(destination.open_as(there).lock())
+                locks.enter_context(destination.open_as(target).lock())
                 destination.require_lock()
         yield
 
 
 @contextmanager
-def alone_at(destination: Endpoint) -> Iterator[None]:
-    """Without a password we can write no lock, nor read one, but we can see that there is one."""
+def exclusive(destination: Endpoint) -> Iterator[None]:
+    """Hold an exclusive lock on the destination during the block.
+
+    Without a password, locks can be neither written nor read, so this only checks that none exists.
+    """
     repo = destination.repo
     if repo is None and any(destination.list(FileType.LOCK).values()):
         raise LockedError(

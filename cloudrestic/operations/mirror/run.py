@@ -1,4 +1,4 @@
-"""The steps of a mirror, in the order that keeps the destination a valid repository."""
+"""Runs the steps of a mirror, in the order that keeps the destination a valid repository."""
 
 from contextlib import nullcontext
 
@@ -17,7 +17,7 @@ from cloudrestic.runtime.job import Job
 
 _MAX_ROUNDS = 10
 _HINT = (
-    "check and repair the source, or mirror the other way with --verify if the destination has"
+    "check and repair the source, or mirror the other way with `verify` if the destination has"
     " what is lost; then run the command again"
 )
 _PAST_HINT = (
@@ -34,58 +34,59 @@ def mirror(
     key_hint: str,
     job: Job,
 ) -> MirrorResult:
+    """Make `target` a copy of `origin`. Without a password, it can neither lock nor audit them."""
     endpoints.expect_apart(origin, target)
-    source = endpoints.reach(origin, job, must_exist=True)
-    access = endpoints.open_source(source, password, key_hint)
-    destination = endpoints.reach(target, job, must_exist=False)
-    endpoints.expect_fit_for_class(destination, has_password=bool(access), verify=options.verify)
-    needs_config = endpoints.needs_config(source, destination, access)
-    endpoints.adopt_retention(destination, access)
+    source = endpoints.connect(origin, job, must_exist=True)
+    opened = endpoints.open_source(source, password, key_hint)
+    destination = endpoints.connect(target, job, must_exist=False)
+    endpoints.expect_fit_for_class(destination, has_password=bool(opened), verify=options.verify)
+    needs_config = endpoints.needs_config(source, destination, opened)
+    endpoints.adopt_retention(destination, opened)
     dry_run = options.dry_run
     with opened_executor(None if dry_run else options.executor, job) as executor:
-        courier = FileCopier(source, destination, options, executor)
-        _found_repository(source, destination, courier, needs_config=needs_config, dry_run=dry_run)
+        copier = FileCopier(source, destination, options, executor)
+        _create_repository(source, destination, copier, needs_config=needs_config, dry_run=dry_run)
         if not job.problem_count:
             if not dry_run:
-                endpoints.copy_settings(source, destination, access)
-            with endpoints.locked(source, destination, access, dry_run=dry_run):
-                whole = _copy_until_stable(source, destination, courier, options)
-                if whole and options.delete:
-                    with nullcontext() if dry_run else endpoints.alone_at(destination):
-                        courier.counts += follow_deletes(
-                            whole, source, destination, dry_run=dry_run
+                endpoints.copy_settings(source, destination, opened)
+            with endpoints.locked(source, destination, opened, dry_run=dry_run):
+                complete = _copy_until_stable(source, destination, copier, options)
+                if complete and options.delete:
+                    with nullcontext() if dry_run else endpoints.exclusive(destination):
+                        copier.counts += follow_deletes(
+                            complete, source, destination, dry_run=dry_run
                         )
-    if access is None:
+    if opened is None:
         job.info("without the password, the config and the source's completeness go unchecked")
-    return _result(courier, job, is_of_past=bool(origin.settings.as_of))
+    return _result(copier, job, is_of_past=bool(origin.settings.as_of))
 
 
-def _found_repository(
+def _create_repository(
     source: Endpoint,
     destination: Endpoint,
-    courier: FileCopier,
+    copier: FileCopier,
     *,
     needs_config: bool,
     dry_run: bool,
 ) -> None:
-    """Keys before the config, which is what makes a location a repository."""
+    """Copy the keys and then the config, since the config makes a location a repository."""
     if destination.config is None and not dry_run:
         destination.storage.create()
         destination.exists = True
-    _copy_keys(source, courier)
+    _copy_keys(source, copier)
     if source.job.problem_count:
         return
     if needs_config:
-        courier.counts.update(files_copied=1, bytes_copied=len(source.config or b""))
+        copier.counts.update(files_copied=1, bytes_copied=len(source.config or b""))
         if not dry_run:
             endpoints.copy_config(source, destination)
 
 
-def _copy_keys(source: Endpoint, courier: FileCopier) -> dict[str, int]:
-    """One that vanishes may have been replaced by a change of password."""
+def _copy_keys(source: Endpoint, copier: FileCopier) -> dict[str, int]:
+    """Copy the key files. List again if one vanishes, as it does when a password is changed."""
     for _ in range(_MAX_ROUNDS):
         keys = source.list(FileType.KEY)
-        if keys and not courier.deliver(FileType.KEY, keys):
+        if keys and not copier.copy_missing(FileType.KEY, keys):
             return keys
     raise DamageError(
         f"the repository at {source.url} has no key", "put one back from another copy"
@@ -93,13 +94,15 @@ def _copy_keys(source: Endpoint, courier: FileCopier) -> dict[str, int]:
 
 
 def _copy_until_stable(
-    source: Endpoint, destination: Endpoint, courier: FileCopier, options: MirrorOptions
+    source: Endpoint, destination: Endpoint, copier: FileCopier, options: MirrorOptions
 ) -> Listings | None:
-    """What the source had at one moment, all of which the destination has now. None after damage.
+    """Copy until the destination has all that the source had at one moment, and list those files.
 
-    Without a lock, a prune may run at the source. It deletes index files before the packs that
-    they name, so if they are all still there after the packs were copied, no such pack was missed.
-    And a snapshot that is still there after that needs nothing else.
+    Return None if damage was found.
+
+    Without a lock, a prune may run at the source. It deletes index files before the packs that they
+    name. So if all index files still exist after the packs were copied, none of their packs was
+    missed. A snapshot that still exists after that needs nothing else.
     """
     job = source.job
     for _ in range(_MAX_ROUNDS):
@@ -107,29 +110,29 @@ def _copy_until_stable(
         indexes = _list_indexes(source)
         source.window.wait()
         packs = source.list(FileType.PACK)
-        vanished = courier.deliver(FileType.PACK, packs)
+        vanished = copier.copy_missing(FileType.PACK, packs)
         source.window.wait()
         if indexes.keys() - source.list(FileType.INDEX).keys():
             job.info("the source is being pruned; looking again")
             continue
         if job.problem_count:
             return None
-        if courier.deliver(FileType.INDEX, indexes):
+        if copier.copy_missing(FileType.INDEX, indexes):
             continue
         if job.problem_count:
             return None
-        if courier.deliver(FileType.SNAPSHOT, snapshots):
+        if copier.copy_missing(FileType.SNAPSHOT, snapshots):
             continue
         destination.require_lock()
         source.window.wait()
         if snapshots.keys() <= source.list(FileType.SNAPSHOT).keys():
-            whole = {
+            complete = {
                 FileType.SNAPSHOT: snapshots,
                 FileType.INDEX: indexes,
                 FileType.PACK: {id: size for id, size in packs.items() if id not in vanished},
-                FileType.KEY: _copy_keys(source, courier),
+                FileType.KEY: _copy_keys(source, copier),
             }
-            return None if job.problem_count else whole
+            return None if job.problem_count else complete
     raise LockedError(
         f"files keep vanishing from {source.url}", "run the command again, with the password"
     )
@@ -138,6 +141,7 @@ def _copy_until_stable(
 def _list_snapshots(
     source: Endpoint, destination: Endpoint, options: MirrorOptions
 ) -> dict[str, int]:
+    """List the source's snapshots. With the password, also check that they can be restored."""
     if source.repo is None:
         sizes = source.list(FileType.SNAPSHOT)
         source.window.wait()
@@ -155,7 +159,10 @@ def _list_snapshots(
 
 
 def _list_indexes(source: Endpoint) -> dict[str, int]:
-    """A listing that a prune comes across can miss both an old file and the one to replace it."""
+    """List the index files until none has vanished between two listings.
+
+    A listing during a prune can miss both an old file and its replacement.
+    """
     earlier = source.list(FileType.INDEX)
     for _ in range(_MAX_ROUNDS):
         source.window.wait()
@@ -166,15 +173,15 @@ def _list_indexes(source: Endpoint) -> dict[str, int]:
     raise LockedError(f"the index of {source.url} keeps changing", "run the command again")
 
 
-def _result(courier: FileCopier, job: Job, *, is_of_past: bool) -> MirrorResult:
-    if cost := courier.bill.estimate() if courier.bill else None:
+def _result(copier: FileCopier, job: Job, *, is_of_past: bool) -> MirrorResult:
+    if cost := copier.bill.estimate() if copier.bill else None:
         job.info(str(cost))
     result = MirrorResult(
-        **courier.counts, cost=cost, problems=tuple(job.problems), problem_count=job.problem_count
+        **copier.counts, cost=cost, problems=tuple(job.problems), problem_count=job.problem_count
     )
     if not result.ok:
         raise MirrorIncompleteError(
-            "the mirror is not complete, and holds back what would make it unsound",
+            "the mirror is not complete: files that would make it inconsistent were not copied",
             _PAST_HINT if is_of_past else _HINT,
             result,
         )

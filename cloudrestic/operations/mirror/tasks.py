@@ -1,4 +1,4 @@
-"""What is done with one file, in a thread or on a worker."""
+"""Copies or verifies one file of a mirror, in a thread or on a worker."""
 
 from typing import Literal, NamedTuple
 
@@ -8,26 +8,34 @@ from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.repository.storage.transfer import copy_on_server
 
 Route = Literal["stream", "server", "read, then server", "server, unread"]
-"""`server` expects the service to tell the copy's SHA-256, and reads the copy if it does not."""
+"""How a file is copied: through this process (`stream`) or by the service itself.
+
+`server` expects the service to report the copy's SHA-256, and reads the copy if it does not. `read,
+then server` verifies the source first, and `server, unread` reads neither.
+"""
 
 _WORTH_A_REQUEST = 4 << 20
-"""From this size up, asking the source for a file's MD5 is quicker than working it out."""
+"""From this size on, asking the source for a file's MD5 is quicker than computing it."""
 
 
 class MirroredFile(NamedTuple):
+    """A repository file that is to be copied."""
+
     type: FileType
     id: str
     size: int
     replaces: bool = False
-    """The destination has a damaged file of this name."""
+    """Whether the destination has a damaged file of this name."""
     is_data: bool = False
 
 
 class FileStatus(NamedTuple):
+    """The outcome of copying one file."""
+
     state: Literal["copied", "copied on server", "vanished", "damaged"]
     message: str = ""
     better_route: Route | None = None
-    """What has been learnt about the service."""
+    """The route to use from now on, if this copy showed what the service can do."""
 
 
 def copy_file(source: Handle, destination: Handle, file: MirroredFile, route: Route) -> FileStatus:
@@ -43,7 +51,7 @@ def copy_file(source: Handle, destination: Handle, file: MirroredFile, route: Ro
 
 
 def verify_file(destination: Handle, file: MirroredFile) -> str | None:
-    """What is wrong with it."""
+    """Return what is wrong with the destination's file, or None if it is intact."""
     fault = destination.storage.fault_of(file.type, file.id, file.size)
     return str(fault) if fault else None
 
@@ -79,5 +87,5 @@ def _on_server(source: Handle, destination: Handle, file: MirroredFile, route: R
         is_bad = copied.sha256 not in (None, bytes.fromhex(id))
     if is_bad:
         destination.storage.remove(type, [id])
-        return _stream(source, destination, file)  # Which tells whether the source is to blame.
+        return _stream(source, destination, file)  # Streaming shows whether the source is at fault.
     return FileStatus("copied on server", better_route="read, then server" if must_read else None)

@@ -108,7 +108,7 @@ class TreeRepair(TreeRewriter):
         return [entry for _, entry in sorted(named, key=lambda pair: pair[0])]
 
     def _expect_no_cached_copy(self, pack: str, error: DamageError) -> None:
-        """Raise if the cache has a good copy of the damaged pack, since then nothing need be lost."""
+        """Raise if the cache has a good copy of the damaged pack, so nothing need be lost."""
         if cached_copy(self._repo, FileType.PACK, pack) and self._repo.storage.fault_of(
             FileType.PACK, pack
         ):

@@ -1,1 +1,1 @@
-"""The verbs for a vault."""
+"""Implements backup, restore, check, browsing and import for vaults."""

@@ -1,4 +1,4 @@
-"""The steps of a backup into a vault: blocks first, and then the manifest."""
+"""Backs up a directory or a file into a vault: first the blocks, then the manifest."""
 
 import os
 from collections.abc import Iterator
@@ -39,6 +39,7 @@ _READERS = 3
 
 
 def backup(vault: VaultSession, path: bytes, options: VaultBackupOptions) -> BackupResult:
+    """Back up `path`. Raise `BackupIncompleteError` if some files could not be stored."""
     job, start_ns, path = vault.job, vault.job.clock.now_ns(), os.path.realpath(path)
     origin = manifests.ManifestSource(
         valid_text(options.host or identity.hostname()),
@@ -50,19 +51,21 @@ def backup(vault: VaultSession, path: bytes, options: VaultBackupOptions) -> Bac
     (top,) = Relocated(disk, b"/" + (os.path.basename(path) or b"root")).entries(None)
     source = Relocated(disk, b"/")
     parent = None if options.force else _parent(vault, origin, start_ns)
-    counts, losses, trust = BackupCounts(), DroppedMetadata(job), ChangeDetector(vault, parent)
+    counts, dropped, changes = BackupCounts(), DroppedMetadata(job), ChangeDetector(vault, parent)
     job.status = lambda: counts.progress(job.problem_count)
-    losses.note(top)
+    dropped.note(top)
     with ObjectWriter(vault) as writer:
-        builder = _Builder(Contents(vault, source, writer, counts, trust), writer, counts)
+        builder = _Builder(Contents(vault, source, writer, counts, changes), writer, counts)
         if top.node.type == "dir":
-            trust.enter(Entry(top.node, path, None))
+            changes.enter(Entry(top.node, path, None))
             earlier = parent.manifest.root if parent and not parent.manifest.is_of_file else None
-            root = builder.tree(Planner(source, vault.objects, losses, trust, job).steps(earlier))
+            root = builder.tree(
+                Planner(source, vault.objects, dropped, changes, job).steps(earlier)
+            )
         else:
             root = builder.file(top)
     source.confirm()
-    losses.sum_up()
+    dropped.sum_up()
     counts.data = Added(writer.blocks_added, writer.bytes_added, writer.bytes_added)
     builder.stats.repo = {"writtenBytes": writer.bytes_added, "writtenBlocks": writer.blocks_added}
     end_ns = job.clock.now_ns()
@@ -74,7 +77,7 @@ def backup(vault: VaultSession, path: bytes, options: VaultBackupOptions) -> Bac
         root=root,
         stats=builder.stats,
     )
-    snapshot = vault.save(manifest, bytes(trust.marks)).snapshot
+    snapshot = vault.save(manifest, bytes(changes.marks)).snapshot
     result = BackupResult(
         snapshot=snapshot,
         parent=parent.snapshot if parent else None,
@@ -83,8 +86,8 @@ def backup(vault: VaultSession, path: bytes, options: VaultBackupOptions) -> Bac
         problem_count=job.problem_count,
     )
     if not result.ok:
-        verdict = f"snapshot {snapshot.short_id} was saved, but not all went well"
-        raise BackupIncompleteError(verdict, "fix or exclude what could not be read", result)
+        message = f"snapshot {snapshot.short_id} was saved, but is incomplete"
+        raise BackupIncompleteError(message, "fix or exclude what could not be read", result)
     return result
 
 
@@ -97,7 +100,7 @@ def _disk(vault: VaultSession, path: bytes, options: VaultBackupOptions) -> Disk
     disk = DiskSource(
         [path], exclusions, vault.job, with_atime=False, all_device_ids=False, report_items=False
     )
-    disk.lists_sockets = True  # To warn of them.
+    disk.lists_sockets = True  # So that the backup can warn about them.
     return disk
 
 
@@ -111,13 +114,15 @@ def _parent(vault: VaultSession, origin: manifests.ManifestSource, now_ns: int) 
 
 
 class _Directory:
+    """The entries of a directory whose listing is being built."""
+
     def __init__(self) -> None:
         self._entries: list[streams.VaultEntry] = []
         self._size_of_ids = 0
 
     @property
     def has_room(self) -> bool:
-        """For another subdirectory inside its own text."""
+        """Whether another subdirectory may be stored inline in this directory's listing."""
         return self._size_of_ids < limits.LISTING // 8
 
     def add(self, entry: streams.VaultEntry) -> None:
@@ -125,7 +130,7 @@ class _Directory:
         self._size_of_ids += len(entry.object)
 
     def text(self, source: Entry | None) -> bytes:
-        """Never one that could not be read back."""
+        """Encode the listing. Raise if it would be too large to read back."""
         if len(text := streams.encode_directory(self._entries)) > limits.LISTING:
             name = shown(source.location) if source else "the directory"
             raise InputError(f"{name} has too many entries for a vault", "exclude it, or split it")
@@ -133,6 +138,8 @@ class _Directory:
 
 
 class _Builder:
+    """Stores what the `Planner` yields, builds the directories, and keeps the statistics."""
+
     def __init__(self, contents: Contents, writer: ObjectWriter, counts: BackupCounts) -> None:
         self.stats = manifests.ManifestStats()
         self._contents = contents
@@ -152,7 +159,7 @@ class _Builder:
         return stored.object
 
     def tree(self, steps: Iterator[Step]) -> str:
-        """Files are stored side by side, and gathered into directories in order."""
+        """Store the files in parallel, build their directories in order, and return the root ID."""
         unfinished: list[_Directory] = []
         for step, stored in map_ahead(self._store, steps, _READERS):
             if isinstance(step, EnterDirectory):

@@ -1,4 +1,4 @@
-"""Looking into a vault's snapshots and objects."""
+"""Lists the snapshots of a vault, and shows the content of its objects."""
 
 import re
 from collections.abc import Iterator
@@ -22,13 +22,14 @@ from cloudrestic.vault.trees import VaultReader
 def open_snapshot(
     vault: VaultSession, name: str, filter: SnapshotFilter
 ) -> tuple[Snapshot, VaultReader, bytes]:
-    """With the tree of the snapshot, or of the `:subfolder` that was named."""
+    """Find a snapshot. Return it with a reader, and its root tree or the named `:subfolder`."""
     name, folder = split_subfolder(name)
     record, reader = vault.find(name, filter), VaultReader(vault.objects)
     return record.snapshot, reader, find_directory(reader, reader.root(record), folder)
 
 
 def ls(vault: VaultSession, name: str, filter: SnapshotFilter) -> Iterator[tuple[bytes, Node, str]]:
+    """Yield the path, node and object ID of every entry in a snapshot."""
     _, reader, root = open_snapshot(vault, name, filter)
     trees = [root]
 
@@ -52,7 +53,7 @@ def ls(vault: VaultSession, name: str, filter: SnapshotFilter) -> Iterator[tuple
 
 
 def show(vault: VaultSession, id: str, output: IO[bytes]) -> None:
-    """`id` may be a snapshot's handle too."""
+    """Write an object's content to `output`. `id` may also be a snapshot's handle."""
     try:
         if re.fullmatch("v[0-9a-f]{16}", id):
             id = vault.object_of(id)

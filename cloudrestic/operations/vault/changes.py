@@ -1,7 +1,8 @@
-"""Which files are still those that the parent snapshot saw. The format has no ctime and no inode.
+"""Detects which files are unchanged since a vault's parent snapshot.
 
-A file that was changed or moved has a newer ctime than the snapshot. One in a directory that was
-moved has not, so the vault keeps a mark of each directory's path and inode beside the snapshot.
+The vault format stores neither ctime nor inode. A file that was changed or moved has a ctime newer
+than the snapshot. A file in a moved directory does not, so the vault keeps a mark of each
+directory's path and inode beside the snapshot.
 """
 
 import hashlib
@@ -13,14 +14,16 @@ from cloudrestic.vault.manifests import Record
 from cloudrestic.vault.session import VaultSession
 
 _COARSEST_CLOCK = 2 * SECOND
-"""Of a file system."""
+"""The coarsest timestamp resolution of any file system."""
 _MARK_SIZE = 8
 
 
 class ChangeDetector:
+    """Tells whether a file was left untouched, from its ctime and its directory's mark."""
+
     def __init__(self, vault: VaultSession, parent: Record | None) -> None:
         self.marks = bytearray()
-        """For the next backup."""
+        """The marks of the directories seen so far, to be saved for the next backup."""
         earlier = vault.marks_of(parent) if parent else b""
         self._earlier = {earlier[at : at + _MARK_SIZE] for at in range(0, len(earlier), _MARK_SIZE)}
         self._before_ns = parent.snapshot.time_ns - _COARSEST_CLOCK if parent else 0

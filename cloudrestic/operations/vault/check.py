@@ -1,4 +1,4 @@
-"""Checking that all that a vault's snapshots need is there and intact."""
+"""Checks that everything a vault's snapshots need exists and is intact."""
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.strings import shown
@@ -14,7 +14,10 @@ from cloudrestic.vault.trees import VaultReader
 
 
 def check(vault: VaultSession, *, quick: bool) -> VaultCheckResult:
-    """Other users' blocks are theirs to check: we may not even have the keys."""
+    """Check our own snapshots. With `quick`, only check that their blocks are present.
+
+    Other users' blocks are not checked, because we may not have their keys.
+    """
     job, survey, count = vault.job, _Survey(vault), 0
     for record in list(vault.records()):
         if isinstance(record, DamageError):
@@ -51,11 +54,11 @@ def check(vault: VaultSession, *, quick: bool) -> VaultCheckResult:
 
 
 class _Survey:
-    """A directory that several snapshots share is read once."""
+    """Collects the blocks that snapshots need. A directory that they share is read only once."""
 
     def __init__(self, vault: VaultSession) -> None:
         self.blocks: dict[Piece, str] = {}
-        """With the first file that needs each."""
+        """The needed blocks, each with the name of the first file that needs it."""
         self._job = vault.job
         self._reader = VaultReader(vault.objects)
         self._seen: set[bytes | None] = set()

@@ -1,4 +1,4 @@
-"""Storing files and bundles in a vault's repository, unless the parent snapshot has them."""
+"""Stores files and bundles in a vault's repository, unless the parent snapshot has them."""
 
 import errno
 from collections.abc import Iterator, Sequence
@@ -17,11 +17,12 @@ from cloudrestic.vault.object_writer import ObjectWriter
 from cloudrestic.vault.session import VaultSession
 
 _READ_TOGETHER = 256
-_MOST_IN_BUNDLE = 16 * MIB
-"""For a file that has grown since it was listed."""
+_MAX_BUNDLED_SIZE = 16 * MIB
+"""The limit for a bundled file that has grown since it was listed."""
 
 
 def describe(entry: Entry, object: str = "B", size: int = 0) -> streams.VaultEntry:
+    """Make the vault's directory entry for a source entry whose content is `object`."""
     node = entry.node
     return streams.VaultEntry(
         name=name_of(entry),
@@ -36,7 +37,7 @@ def describe(entry: Entry, object: str = "B", size: int = 0) -> streams.VaultEnt
 
 
 class Contents:
-    """Safe to use from many threads. A method gives None for what could not be read."""
+    """Stores file content from any thread. A method returns None if nothing could be read."""
 
     def __init__(
         self,
@@ -44,7 +45,7 @@ class Contents:
         source: Source,
         writer: ObjectWriter,
         counts: BackupCounts,
-        trust: ChangeDetector,
+        changes: ChangeDetector,
     ) -> None:
         self._job = vault.job
         self._omissions = Omissions(vault.job)
@@ -52,7 +53,7 @@ class Contents:
         self._source = source
         self._writer = writer
         self._counts = counts
-        self._trust = trust
+        self._changes = changes
 
     def single(self, step: Single, *, may_inline: bool = True) -> streams.VaultEntry | None:
         entry, before = step
@@ -95,7 +96,7 @@ class Contents:
             before.size,
             before.mtime_ns,
         )
-        return is_same and before.type == "f" and self._trust.is_untouched(entry)
+        return is_same and before.type == "f" and self._changes.is_untouched(entry)
 
     def _is_whole(self, before: streams.VaultEntry) -> bool:
         try:
@@ -118,7 +119,7 @@ class Contents:
     def _read_all(
         self, files: Sequence[Entry], members: list[streams.VaultEntry]
     ) -> Iterator[bytes]:
-        """Adds to `members` those that it could read."""
+        """Yield the content of each readable file, and add its entry to `members`."""
         for start in range(0, len(files), _READ_TOGETHER):
             self._job.check()
             batch = files[start : start + _READ_TOGETHER]
@@ -136,6 +137,6 @@ class Contents:
         content = bytearray()
         for piece in self._read(file):
             content += piece
-            if len(content) > _MOST_IN_BUNDLE:
+            if len(content) > _MAX_BUNDLED_SIZE:
                 raise OSError(errno.EBUSY, "it is growing fast")
         return bytes(content)

@@ -1,4 +1,4 @@
-"""What a vault's format cannot hold, and so is warned about."""
+"""Warns about the file types and metadata that the vault format cannot store."""
 
 import hashlib
 from collections import Counter
@@ -14,12 +14,14 @@ _LONGEST_NAME = 255
 
 
 class DroppedMetadata:
+    """Counts each kind of loss during a vault backup, and reports it."""
+
     def __init__(self, job: Job) -> None:
         self._job = job
         self._counts: Counter[str] = Counter()
 
     def note(self, entry: Entry) -> None:
-        """The first of each kind is a warning, and the others are details."""
+        """Report what an entry loses: as a warning for the first of a kind, then as a detail."""
         node = entry.node
         losses = {
             "devices, fifos and sockets are left out": node.type not in STORABLE,
@@ -37,11 +39,14 @@ class DroppedMetadata:
     def sum_up(self) -> None:
         for loss, count in self._counts.items():
             if count > 1:
-                self._job.warn(f"in a vault, {loss}: {count} in all, which -v names")
+                self._job.warn(f"in a vault, {loss}: {count} in all; verbose output names them")
 
 
 def name_of(entry: Entry) -> str:
-    """U+FFFD takes three bytes, and a name that grew too long could not be restored."""
+    """Return an entry's name as valid UTF-8, shortened if the conversion made it too long.
+
+    U+FFFD takes three bytes, and a name that has grown past the limit could not be restored.
+    """
     name, raw = valid_text(as_text(entry.node.name)), entry.node.name
     if len(grown := name.encode()) <= max(_LONGEST_NAME, len(raw)):
         return name

@@ -1,4 +1,4 @@
-"""The order of a vault's backup, and which files share a bundle. Both decide the IDs."""
+"""Plans the order of a vault backup, and which files share a bundle. Both affect the IDs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -18,25 +18,31 @@ _BUNDLED_BELOW = 65536
 _ONE_BUNDLE_BELOW = 1_000_000
 
 Earlier = Mapping[tuple[str, bool], streams.VaultEntry]
-"""A directory of the parent snapshot, by name and by whether that is a bundle's."""
+"""The entries of a directory in the parent snapshot, keyed by (name, is_bundle)."""
 
 
 class Single(NamedTuple):
+    """An entry that is stored on its own. `before` is its entry in the parent snapshot."""
+
     entry: Entry
     before: streams.VaultEntry | None
 
 
 class Bundle(NamedTuple):
+    """Small files that are stored together as one object."""
+
     name: str
     files: list[Entry]
     before: streams.VaultEntry | None
 
 
 class EnterDirectory(NamedTuple):
-    """The steps up to the matching `LeaveDirectory` are a directory's."""
+    """Begins a directory. The steps up to the matching `LeaveDirectory` belong to it."""
 
 
 class LeaveDirectory(NamedTuple):
+    """Ends a directory. `entry` is None for the root."""
+
     entry: Entry | None
     before: streams.VaultEntry | None
 
@@ -45,7 +51,7 @@ Step = Single | Bundle | EnterDirectory | LeaveDirectory
 
 
 def arrange(entries: Sequence[Entry], earlier: Earlier) -> list[Single | Bundle]:
-    """A bundle stands where its first file would."""
+    """Group a directory's small files into bundles. Each takes the position of its first file."""
 
     def is_small(entry: Entry) -> bool:
         return entry.node.type == "file" and entry.node.size < _BUNDLED_BELOW
@@ -66,18 +72,20 @@ def arrange(entries: Sequence[Entry], earlier: Earlier) -> list[Single | Bundle]
 
 
 class Planner:
+    """Walks the source, and yields the steps of a vault backup in order."""
+
     def __init__(
         self,
         source: Source,
         objects: VaultObjectReader,
-        losses: DroppedMetadata,
-        trust: ChangeDetector,
+        dropped: DroppedMetadata,
+        changes: ChangeDetector,
         job: Job,
     ) -> None:
         self._source = source
         self._objects = objects
-        self._losses = losses
-        self._trust = trust
+        self._dropped = dropped
+        self._changes = changes
         self._job = job
         self._omissions = Omissions(job)
 
@@ -96,7 +104,7 @@ class Planner:
                 except OSError as error:
                     self._omissions.unlisted(step.entry, error)
                     continue
-                self._trust.enter(step.entry)
+                self._changes.enter(step.entry)
                 yield EnterDirectory()
                 break
             else:
@@ -107,9 +115,9 @@ class Planner:
     ) -> Iterator[Single | Bundle]:
         named: dict[str, Entry] = {}
         for entry in self._source.entries(directory):
-            self._losses.note(entry)
+            self._dropped.note(entry)
             if entry.node.type in STORABLE and named.setdefault(name_of(entry), entry) is not entry:
-                message = f"cannot store {shown(entry.location)}: as UTF-8, another has its name"
+                message = f"cannot store {shown(entry.location)}: its name clashes in UTF-8"
                 self._job.problem(message, entry.location)
         return iter(arrange([named[name] for name in sorted(named)], self._earlier(before)))
 
@@ -121,6 +129,6 @@ class Planner:
                 else []
             )
         except DamageError as error:
-            self._job.warn(f"reading a directory again, as in the parent snapshot {error}")
+            self._job.warn(f"reading a directory again: in the parent snapshot, {error}")
             return {}
         return {(entry.name, entry.type == "b"): entry for entry in entries}

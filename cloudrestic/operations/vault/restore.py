@@ -1,4 +1,4 @@
-"""Restoring a vault's snapshot, with the restorer that restic's use."""
+"""Restores a vault's snapshot to a directory, with the same restorer as for a repository."""
 
 import os
 
@@ -26,8 +26,8 @@ def restore(vault: VaultSession, name: str, path: bytes, options: RestoreOptions
     job = vault.job
     if options.verify or options.thaw or options.max_duration or is_bucket_url(os.fsdecode(path)):
         raise InputError(
-            "a vault is restored to a directory, without verify, thaw or a time limit",
-            "for those, import it with `cloudrestic copy`",
+            "a vault is restored to a directory, without `verify`, `thaw` or `max_duration`",
+            "to use those, first import it with `cloudrestic copy`",
         )
 
     def is_taken(target: bytes) -> bool:
@@ -37,18 +37,18 @@ def restore(vault: VaultSession, name: str, path: bytes, options: RestoreOptions
     path = real_target(path, options, is_taken)
     snapshot, reader, root = open_snapshot(vault, name, options.filter)
     job.info(f"restoring {describe_snapshot(snapshot)} to {shown(path)}")
-    ledger = RestoreCounts(job, report_items=options.report_items, expected_bytes=0)
-    job.status = ledger.progress
+    counts = RestoreCounts(job, report_items=options.report_items, expected_bytes=0)
+    job.status = counts.progress
     target, is_new = open_target(
         path, bytes.fromhex(snapshot.tree), options, vault.directories, job
     )
     threads = max(reader.connections, cpu_count())
     with Workers(job, "restore", threads, vault.settings.budget.total // 2) as workers:
-        rule, none = TargetRule(options), TargetRecord(None, job.limit)
-        restorer = Restorer(target, reader, root, options, rule, none, ledger, workers, job)
+        rule, no_record = TargetRule(options), TargetRecord(None, job.limit)
+        restorer = Restorer(target, reader, root, options, rule, no_record, counts, workers, job)
         restorer.run(target_is_new=is_new)
-    result = ledger.result(snapshot)
+    result = counts.result(snapshot)
     if not result.ok:
-        hint = DAMAGE_HINT if ledger.met_damage else "clear up what is reported, and run it again"
+        hint = DAMAGE_HINT if counts.met_damage else "fix the reported problems, and try again"
         raise RestoreIncompleteError("the restore is incomplete", hint, result)
     return result

@@ -1,6 +1,6 @@
-"""The bundles of a large directory, put aside so that each is fetched once.
+"""Keeps the bundles of a large directory in a temporary file, so each is fetched only once.
 
-An import reads files by name, and so goes round and round the bundles of all months.
+An import reads files in name order, and so keeps switching between the bundles of all months.
 """
 
 import os
@@ -19,7 +19,7 @@ from cloudrestic.vault.objects import Piece, VaultObjectReader
 
 
 class Spool:
-    """A temporary file, under a key of its own. It only saves requests: what fails is fetched."""
+    """A temporary file, encrypted with a throwaway key. If it fails, pieces are fetched again."""
 
     def __init__(self, objects: VaultObjectReader, pieces: Iterable[Piece]) -> None:
         self._objects = objects

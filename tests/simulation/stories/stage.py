@@ -23,7 +23,7 @@ _SCALE = {
     "operations.backup.archiver._MAX_QUEUED": 6,
     "operations.backup.contents.MIN_CHUNK": _CHUNK,
     "operations.backup.contents._BATCH_FILES": 3,
-    "operations.backup.resumed_walk._LOOK_EVERY": 2,
+    "operations.backup.resumed_walk._CHECK_EVERY": 2,
     "operations.restore.bucket.run._COMPARED_TOGETHER": 4,
     "operations.restore.bucket.comparison.RANGE": _CHUNK,
     "operations.restore.disk.run.cpu_count": lambda: 2,
