@@ -1,14 +1,18 @@
 import os
+import shlex
 import signal
+import struct
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from paramiko import Message
 
 from cloudrestic_backends import DeniedError, NoSpaceError, StoreError, Transport, open_store
 from cloudrestic_backends.sftp.address import parse_address
 from cloudrestic_backends.sftp.connection import SftpConnection
+from cloudrestic_backends.sftp.packets import read_attributes
 from cloudrestic_backends.wrappers.reliable import ReliableStore
 from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.servers import SFTP_SERVER, program
@@ -142,3 +146,29 @@ def test_sshs_own_refusal_is_passed_on_at_once(cli, new_place, spoil, complaint)
     )
     assert complaint in run.err
     assert "trying again" not in run.err
+
+
+@pytest.mark.parametrize(
+    ("greeting", "complaint"),
+    [("Welcome!", "not a packet"), (r"\0\0\0\5\145\0\0\0\3", "did not send its version")],
+)
+def test_a_program_that_does_not_speak_sftp_is_refused_at_once(connect, greeting, complaint):
+    with pytest.raises(DeniedError, match=f"does not speak SFTP: .*{complaint}"):
+        connect(shlex.join(["sh", "-c", f"printf '{greeting}'; cat >/dev/null"])).get("k")
+
+
+def test_a_read_starts_beyond_4_gib(connect, tmp_path):
+    (tmp_path / "r").mkdir()
+    with open(tmp_path / "r/k", "wb") as file:
+        file.seek(5 << 30)
+        file.write(b"end")
+    store = connect(SFTP_SERVER)
+    assert (store.stat("k").size, store.get("k", 5 << 30)) == ((5 << 30) + 3, b"end")
+
+
+def test_every_kind_of_attribute_is_read_up_to_the_next_field():
+    fields = struct.pack(">IQ5II", 0x8000_000F, 1 << 40, 1, 2, 0o100644, 3, 4, 1)
+    message = Message(fields + b"\0\0\0\4name\0\0\0\5value" + b"next")
+    found = read_attributes(message)
+    assert (found.st_size, found.st_mode, found.st_mtime) == (1 << 40, 0o100644, 4)
+    assert message.get_remainder() == b"next"

@@ -1,30 +1,37 @@
 """Sends pipelined SFTP requests over one connection, and checks every response.
 
-paramiko's file objects can lose the error of a pipelined write or of a close, so this module sends
-single requests instead.
+paramiko's SFTP client is not used: its file objects can lose the error of a pipelined write or of a
+close, and it has no public way to pipeline single requests.
 """
 
 import errno
 import itertools
 import stat
-import struct
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-from paramiko import Message, SFTPAttributes, SFTPClient, SFTPError, SSHException
-from paramiko import sftp as wire
+from paramiko import Message, SFTPAttributes
 
 from cloudrestic_backends.network.pipes import Pipes
+from cloudrestic_backends.sftp import packets
+from cloudrestic_backends.sftp.packets import (
+    NO_ATTRIBUTES,
+    Offset,
+    Packet,
+    Status,
+    read_attributes,
+    with_mode,
+)
 
 _BLOCK = 32 << 10
 """The request size that every server must accept."""
 _IN_FLIGHT = 128
-_ERRNOS = {
-    wire.SFTP_NO_SUCH_FILE: errno.ENOENT,
-    wire.SFTP_PERMISSION_DENIED: errno.EACCES,
-    wire.SFTP_OP_UNSUPPORTED: errno.ENOTSUP,
+_ERRNOS: dict[int, int] = {
+    Status.NO_SUCH_FILE: errno.ENOENT,
+    Status.PERMISSION_DENIED: errno.EACCES,
+    Status.UNSUPPORTED: errno.ENOTSUP,
 }
 
 Request = tuple[Any, ...]
@@ -32,22 +39,15 @@ Answer = Message | OSError | None
 """A response. None means success without data, or the end of a file."""
 
 
-class _Channel(Pipes):
-    """The pipes of ssh, in the form of a paramiko channel."""
-
-    def get_name(self) -> str:
-        return "ssh"
-
-
 class SftpConnection:
     """One SFTP connection, for one thread at a time. It is unusable after a `ConnectionError`."""
 
     def __init__(self, command: Sequence[str], timeout: float) -> None:
-        self._channel = _Channel(command, timeout)
+        self._channel = Pipes(command, timeout)
         self._answers: dict[int, Answer] = {}
+        self._numbers = itertools.count(1)
         try:
-            with _garbage_as_broken_connection():
-                self._client: Any = SFTPClient(self._channel)  # type: ignore[arg-type]
+            packets.shake_hands(self._channel)
         except BaseException:
             self.close()
             raise
@@ -56,31 +56,29 @@ class SftpConnection:
         self._channel.close()
 
     def stat(self, path: str) -> SFTPAttributes:
-        return _attributes(self._expect(wire.CMD_STAT, path))
+        return read_attributes(self._expect(Packet.STAT, path))
 
     def is_link(self, path: str) -> bool:
-        return stat.S_ISLNK(_attributes(self._expect(wire.CMD_LSTAT, path)).st_mode or 0)
+        return stat.S_ISLNK(read_attributes(self._expect(Packet.LSTAT, path)).st_mode or 0)
 
     def entries(self, path: str) -> list[tuple[str, SFTPAttributes]]:
         found = []
-        with self._handle(wire.CMD_OPENDIR, path) as handle:
-            while batch := self._ask(wire.CMD_READDIR, handle):
+        with self._handle(Packet.OPENDIR, path) as handle:
+            while batch := self._ask(Packet.READDIR, handle):
                 for _ in range(min(batch.get_int(), len(batch.asbytes()))):
                     name, _ = batch.get_string(), batch.get_string()
-                    found.append((name.decode(errors="replace"), _attributes(batch)))
+                    found.append((name.decode(errors="replace"), read_attributes(batch)))
         return [entry for entry in found if entry[0] not in (".", "..") and "/" not in entry[0]]
 
     def read(self, path: str, offset: int, length: int | None) -> bytes:
-        with self._handle(wire.CMD_OPEN, path, wire.SFTP_FLAG_READ, SFTPAttributes()) as handle:
-            size = _attributes(self._expect(wire.CMD_FSTAT, handle)).st_size or 0
+        with self._handle(Packet.OPEN, path, packets.OPEN_READ, *NO_ATTRIBUTES) as handle:
+            size = read_attributes(self._expect(Packet.FSTAT, handle)).st_size or 0
             end = size if length is None else min(size, offset + length)
             pieces: dict[int, bytes] = {}
             wanted = [(at, min(_BLOCK, end - at)) for at in range(offset, end, _BLOCK)]
             while wanted:  # A server may send less than was asked for.
                 asked, wanted = wanted, []
-                answers = self._pipeline(
-                    (wire.CMD_READ, handle, wire.int64(a), n) for a, n in asked
-                )
+                answers = self._pipeline((Packet.READ, handle, Offset(a), n) for a, n in asked)
                 for (at, count), answer in zip(asked, _all_good(answers), strict=True):
                     pieces[at] = piece = answer.get_string()[:count] if answer else b""
                     if not piece:
@@ -94,38 +92,38 @@ class SftpConnection:
 
         The file is also synced to the server's disk, if the server supports that.
         """
-        flags = wire.SFTP_FLAG_WRITE | wire.SFTP_FLAG_CREATE | wire.SFTP_FLAG_EXCL
-        with self._handle(wire.CMD_OPEN, path, flags, SFTPAttributes()) as handle:
+        flags = packets.OPEN_WRITE | packets.OPEN_CREATE | packets.OPEN_EXCLUSIVE
+        with self._handle(Packet.OPEN, path, flags, *NO_ATTRIBUTES) as handle:
             writes = (
-                (wire.CMD_WRITE, handle, wire.int64(at), data[at : at + _BLOCK])
+                (Packet.WRITE, handle, Offset(at), data[at : at + _BLOCK])
                 for at in range(0, len(data), _BLOCK)
             )
             _all_good(self._pipeline(writes))
             _, synced, status = self._pipeline(
                 [
-                    (wire.CMD_FSETSTAT, handle, _with_mode(mode)),  # Not every server has modes.
-                    (wire.CMD_EXTENDED, "fsync@openssh.com", handle),
-                    (wire.CMD_FSTAT, handle),
+                    (Packet.FSETSTAT, handle, *with_mode(mode)),  # Not every server has modes.
+                    (Packet.EXTENDED, "fsync@openssh.com", handle),
+                    (Packet.FSTAT, handle),
                 ]
             )
             if isinstance(synced, OSError) and synced.errno != errno.ENOTSUP:
                 raise synced
-        stored = _attributes(status) if isinstance(status, Message) else self.stat(path)
+        stored = read_attributes(status) if isinstance(status, Message) else self.stat(path)
         if stored.st_size != len(data):
             raise OSError(errno.EIO, f"the server stored {stored.st_size} of {len(data)} bytes")
 
     def rename(self, old: str, new: str, *, replace: bool) -> None:
         if replace:
             try:
-                self._ask(wire.CMD_EXTENDED, "posix-rename@openssh.com", old, new)
+                self._ask(Packet.EXTENDED, "posix-rename@openssh.com", old, new)
                 return
             except OSError as error:
                 if error.errno != errno.ENOTSUP:
                     raise
-        self._ask(wire.CMD_RENAME, old, new)
+        self._ask(Packet.RENAME, old, new)
 
     def remove(self, paths: Iterable[str]) -> None:
-        answers = self._pipeline((wire.CMD_REMOVE, path) for path in paths)
+        answers = self._pipeline((Packet.REMOVE, path) for path in paths)
         _all_good([answer for answer in answers if not isinstance(answer, FileNotFoundError)])
 
     def make_folders(self, paths: Iterable[str], mode: int) -> None:
@@ -133,11 +131,11 @@ class SftpConnection:
 
         SFTP has no code for "already exists", so a real failure shows when the folder is used.
         """
-        self._pipeline((wire.CMD_MKDIR, path, _with_mode(mode)) for path in paths)
+        self._pipeline((Packet.MKDIR, path, *with_mode(mode)) for path in paths)
 
     def free_bytes(self, path: str) -> int | None:
         """Return the free space on the server, or None if the server does not report it."""
-        (answer,) = self._pipeline([(wire.CMD_EXTENDED, "statvfs@openssh.com", path)])
+        (answer,) = self._pipeline([(Packet.EXTENDED, "statvfs@openssh.com", path)])
         if not isinstance(answer, Message):
             return None
         _, fragment, _, _, available = (answer.get_int64() for _ in range(5))
@@ -151,9 +149,9 @@ class SftpConnection:
         except ConnectionError:
             raise
         except OSError:
-            self._pipeline([(wire.CMD_CLOSE, handle)])
+            self._pipeline([(Packet.CLOSE, handle)])
             raise
-        self._ask(wire.CMD_CLOSE, handle)
+        self._ask(Packet.CLOSE, handle)
 
     def _ask(self, *request: Any) -> Message | None:
         return _all_good(self._pipeline([request]))[0]
@@ -167,24 +165,26 @@ class SftpConnection:
         """Send the requests with many in flight, and return their responses in the same order."""
         answers = []
         waiting: deque[int] = deque()
-        with _garbage_as_broken_connection():
-            for request in itertools.chain(requests, [None]):
-                while waiting and (request is None or len(waiting) >= _IN_FLIGHT):
-                    while waiting[0] not in self._answers:
-                        self._client._read_response()
-                    answers.append(self._answers.pop(waiting.popleft()))
-                if request is not None:
-                    waiting.append(self._client._async_request(self, *request))
+        for request in itertools.chain(requests, [None]):
+            while waiting and (request is None or len(waiting) >= _IN_FLIGHT):
+                while waiting[0] not in self._answers:
+                    self._receive(waiting)
+                answers.append(self._answers.pop(waiting.popleft()))
+            if request is not None:
+                waiting.append(number := next(self._numbers) & 0xFFFF_FFFF)
+                packets.send(self._channel, request[0], number, *request[1:])
         return answers
 
-    def _async_response(self, kind: int, message: Message, number: int) -> None:
-        """Record a response. paramiko calls this method."""
+    def _receive(self, waiting: Container[int]) -> None:
+        """Receive one response, and keep it if its request is among the `waiting` ones."""
+        kind, number, message = packets.receive(self._channel)
         answer: Answer = message
-        if kind == wire.CMD_STATUS:
+        if kind == Packet.STATUS:
             code, text = message.get_int(), message.get_string().decode(errors="replace")
-            is_fine = code in (wire.SFTP_OK, wire.SFTP_EOF)
+            is_fine = code in (Status.OK, Status.EOF)
             answer = None if is_fine else OSError(_ERRNOS.get(code, errno.EIO), text[:200])
-        self._answers[number] = answer
+        if number in waiting:
+            self._answers[number] = answer
 
 
 def _all_good(answers: Sequence[Answer]) -> list[Message | None]:
@@ -195,24 +195,3 @@ def _all_good(answers: Sequence[Answer]) -> list[Message | None]:
             raise answer
         good.append(answer)
     return good
-
-
-def _attributes(message: Message) -> SFTPAttributes:
-    with suppress(UnicodeError, struct.error):
-        attributes: SFTPAttributes = SFTPAttributes._from_msg(message)  # type: ignore[attr-defined]
-        return attributes
-    raise OSError(errno.EIO, "the server's response is malformed")
-
-
-def _with_mode(mode: int) -> SFTPAttributes:
-    attributes = SFTPAttributes()
-    attributes.st_mode = mode
-    return attributes
-
-
-@contextmanager
-def _garbage_as_broken_connection() -> Iterator[None]:
-    try:
-        yield
-    except (SFTPError, SSHException, EOFError, struct.error) as error:
-        raise ConnectionError(f"the other end does not speak SFTP: {error}") from error
