@@ -66,6 +66,7 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
             )
         self._browser = Browser(repository._for_browsing())
 
+    # `_strip_protocol`, `_open` and `_fetch_range` are fsspec's documented hooks for subclasses.
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
         stripped = super()._strip_protocol(path)

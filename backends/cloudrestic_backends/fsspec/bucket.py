@@ -31,6 +31,7 @@ class FsspecBucket(FsspecStore, Bucket):
     def __init__(self, location: Location) -> None:
         super().__init__(location)
         # The inherited `find` walks the folders, and skips those that it cannot list.
+        # `_find` is not private: fsspec names the coroutines of its file systems that way.
         has_own_find = getattr(type(self._fs), "_find", None) not in (None, AsyncFileSystem._find)
         self.lists_all_at_once = location.scheme in OBJECT_STORES and has_own_find
 

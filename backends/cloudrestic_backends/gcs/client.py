@@ -65,6 +65,8 @@ class _Adapter(requests.adapters.HTTPAdapter):
             if length is not None and not response.raw.chunked:
                 if response.raw.length_remaining not in (None, length):
                     raise cut_short(url)
+                # urllib3 raises if the body ends short of this undocumented attribute. Nothing
+                # else can check a body without Content-Length, as the library reads it later.
                 response.raw.length_remaining = length
         return response
 
@@ -107,10 +109,12 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
         session.mount(scheme, adapter)
         for_tokens.mount(scheme, adapter)
     # Otherwise the library requests the bucket's metadata, which needs an extra permission.
+    # The client has no argument for this.
     os.environ.setdefault("DISABLE_GCS_PYTHON_CLIENT_OTEL_BUCKET_METADATA", "true")
     return storage.Client(
         project=project or found_project,
         credentials=credentials,
+        # This argument is private, but no other one sets the pool size, TLS files or an adapter.
         _http=session,
         client_options={"api_endpoint": endpoint} if endpoint else None,
     )

@@ -32,14 +32,14 @@ class _UnixConnection(HTTPConnection):
         super().__init__(*arguments, **settings)
         self._socket_path = socket_path
 
-    def _new_conn(self) -> socket.socket:
+    def connect(self) -> None:
         connection = socket.socket(socket.AF_UNIX)
         try:
             connection.connect(self._socket_path)
         except OSError:
             connection.close()
             raise
-        return connection
+        self.sock = connection
 
 
 class _TlsConnection(HTTPSConnection):
@@ -103,6 +103,7 @@ class HttpChannel:
         else:
             self._pool = self._manager(url.scheme, url.hostname or "", transport, settings)
             self._base = f"{url.scheme}://{host}{_quoted(url.path)}"
+            # urllib3 documents no way to choose the connection class of a manager's pools.
             self._pool.pool_classes_by_scheme = {
                 "http": urllib3.HTTPConnectionPool,
                 "https": _TlsPool,

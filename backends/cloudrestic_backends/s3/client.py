@@ -9,7 +9,6 @@ from botocore import UNSIGNED
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError
 from botocore.session import Session
-from botocore.utils import determine_content_length
 
 from cloudrestic_backends.base import Transport
 from cloudrestic_backends.errors import LocationError
@@ -101,9 +100,10 @@ class S3Connection:
         client: Any = session.create_client("s3", **self._arguments)
         self._cleanup.callback(client.close)
         count_requests(client, self._traffic)
+        # Handlers for one operation run before the signer, which is registered for all of S3.
         for operation in ("DeleteObjects", "PutObjectRetention"):
-            client.meta.events.register(f"before-sign.s3.{operation}", _add_content_md5)
-        client.meta.events.register("before-sign.s3.PutObject", _send_small_at_once)
+            client.meta.events.register(f"request-created.s3.{operation}", _add_content_md5)
+        client.meta.events.register("before-send.s3.PutObject", _send_small_at_once)
         return cast("S3Client", client)
 
 
@@ -160,5 +160,5 @@ def _add_content_md5(request: Any, **_: object) -> None:
 
 def _send_small_at_once(request: Any, **_: object) -> None:
     """Remove `Expect: 100-continue` from a small upload, as it costs an extra round trip."""
-    if (determine_content_length(request.body) or 0) < _SMALL_BODY:
-        del request.headers["Expect"]
+    if int(request.headers.get("Content-Length", 0)) < _SMALL_BODY:
+        request.headers.pop("Expect", None)  # This header is never signed.

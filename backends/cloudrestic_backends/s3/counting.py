@@ -1,9 +1,6 @@
 """Counts the requests and bytes of a botocore client, including redirects."""
 
-from collections.abc import Mapping
 from typing import Any
-
-from botocore.utils import determine_content_length
 
 from cloudrestic_backends.traffic import Kind, Traffic
 
@@ -25,13 +22,18 @@ def count_requests(client: Any, traffic: Traffic) -> None:
     def sending(request: Any, event_name: str, **_: object) -> None:
         operation = event_name.rpartition(".")[2]
         kind = _KINDS.get(operation) or ("list" if operation.startswith("List") else "other")
-        traffic.count(kind, sent=determine_content_length(request.body) or 0)
+        traffic.count(kind, sent=int(request.headers.get("Content-Length", 0)))
 
-    def received(response_dict: Mapping[str, Any] | None, **_: object) -> None:
-        if response_dict:
-            body, length = response_dict["body"], response_dict["headers"].get("content-length", "")
-            size = len(body) if isinstance(body, bytes) else int(length) if length.isdigit() else 0
-            traffic.count(None, received=size)
+    def received(response: tuple[Any, object] | None, operation: Any, **_: object) -> None:
+        """Count a response's body. botocore calls this after every try, even a successful one."""
+        if response is None:
+            return
+        http = response[0]
+        if operation.has_streaming_output and http.status_code < 300:  # The body is still unread.
+            length = http.headers.get("content-length", "")
+            traffic.count(None, received=int(length) if length.isdigit() else 0)
+        else:
+            traffic.count(None, received=len(http.content))
 
     client.meta.events.register("before-send.s3", sending)
-    client.meta.events.register("response-received.s3", received)
+    client.meta.events.register("needs-retry.s3", received)

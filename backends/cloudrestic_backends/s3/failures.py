@@ -179,6 +179,7 @@ def _meaning(error: Exception) -> Meaning:
 
 
 def _cause(error: Exception) -> str:
+    """Describe an error without secrets. Only the undocumented `kwargs` holds the original one."""
     if isinstance(error, boto.EndpointConnectionError):
         reason = getattr(error.kwargs.get("error"), "__cause__", None)
         return f"no connection ({getattr(reason, 'strerror', None) or 'the host does not answer'})"

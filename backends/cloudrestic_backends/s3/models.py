@@ -1,4 +1,8 @@
-"""Creates botocore sessions that load the S3 API model and parse timestamps faster."""
+"""Creates botocore sessions that load the S3 API model and parse timestamps faster.
+
+botocore has no setting for either, so this module replaces two of a session's components, whose
+names and methods it does not document. pyproject.toml bounds botocore's version for that reason.
+"""
 
 import gzip
 import json
@@ -33,8 +37,6 @@ class _AnyService(list[str]):
 class _Loader(Loader):
     """A botocore loader that does not scan its data folder for services."""
 
-    FILE_LOADER_CLASS = _PlainDicts
-
     def list_available_services(self, type_name: str) -> list[str]:
         """Skip the scan: botocore would search 400 folders, twice, only to find S3 in them."""
         return _AnyService()
@@ -42,7 +44,7 @@ class _Loader(Loader):
 
 def new_session() -> botocore.session.Session:
     session = botocore.session.Session()
-    session.register_component("data_loader", _Loader())
+    session.register_component("data_loader", _Loader(file_loader=_PlainDicts()))
     session.get_component("response_parser_factory").set_parser_defaults(timestamp_parser=_time)
     return session
 

@@ -1,4 +1,8 @@
-"""Assumes an IAM role, whose temporary credentials botocore then renews automatically."""
+"""Assumes an IAM role, whose temporary credentials botocore then renews automatically.
+
+botocore documents only one way to do that: a profile in the user's configuration file. To take the
+role from store options, this module uses the undocumented classes behind such a profile.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self

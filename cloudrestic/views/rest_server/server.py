@@ -1,4 +1,8 @@
-"""Runs the REST application on cheroot, CherryPy's threaded HTTP server."""
+"""Runs the REST application on cheroot, CherryPy's threaded HTTP server.
+
+cheroot has no setting that keeps silent clients from stalling it, so two classes here override its
+internals. pyproject.toml bounds cheroot's version for that reason.
+"""
 
 import re
 import socket
