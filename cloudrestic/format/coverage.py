@@ -6,7 +6,6 @@ docs/compatibility.md describes the stored format.
 import bisect
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -164,34 +163,27 @@ class _Holder(msgspec.Struct):
 
 
 _decoder = msgspec.json.Decoder(_Holder)
-_UNKNOWN = Coverage(is_exhaustive=False)
-_UNREADABLE = Coverage(
-    unread=(
-        Gap(b"/", "this version cannot read the snapshot's list of missing files", recursive=True),
-    ),
-    is_exhaustive=False,
+_NO_RECORD = _Stored(VERSION, exhaustive=False)
+_UNREADABLE = _Stored(
+    VERSION,
+    [
+        _StoredGap(
+            "/", "this version cannot read the snapshot's list of missing files", recursive=True
+        )
+    ],
+    exhaustive=False,
 )
 
 
 def coverage_in(document: bytes) -> Coverage:
     """Return a snapshot's coverage. If its record is unreadable, anything may be missing."""
-    try:
-        stored = decode(_decoder, document).cloudrestic_coverage if _FIELD in document else None
-        if stored is None or stored.version != VERSION:
-            return _UNREADABLE if stored else _UNKNOWN
-        rules = _converted(stored.rules, lambda pattern: as_text(unquote(pattern)))
-        return Coverage(_loaded(stored.unread), _loaded(stored.excluded), rules, stored.exhaustive)
-    except DamageError:
-        return _UNREADABLE
+    return _coverage_of(_record_in(document))
 
 
 def unread_in(document: bytes) -> tuple[Gap, ...]:
-    """The same as `coverage_in(document).unread`, but quicker for a complete snapshot."""
-    with suppress(DamageError):
-        stored = decode(_decoder, document).cloudrestic_coverage if _FIELD in document else None
-        if stored is None or (stored.version == VERSION and not stored.unread):
-            return ()
-    return coverage_in(document).unread
+    """Return `coverage_in(document).unread`. For a complete snapshot this is faster."""
+    record = _record_in(document)
+    return _coverage_of(record).unread if record.unread else ()
 
 
 def with_coverage(document: bytes, coverage: Coverage) -> bytes:
@@ -200,6 +192,24 @@ def with_coverage(document: bytes, coverage: Coverage) -> bytes:
     unread, excluded = _stored(coverage.unread), _stored(coverage.excluded)
     record = _Stored(VERSION, unread, excluded, rules, coverage.is_exhaustive)
     return edit(document, cloudrestic_coverage=record)
+
+
+def _record_in(document: bytes) -> _Stored:
+    try:
+        record = decode(_decoder, document).cloudrestic_coverage if _FIELD in document else None
+    except DamageError:
+        return _UNREADABLE
+    if record is None:
+        return _NO_RECORD
+    return record if record.version == VERSION else _UNREADABLE
+
+
+def _coverage_of(record: _Stored) -> Coverage:
+    try:
+        rules = _converted(record.rules, lambda pattern: as_text(unquote(pattern)))
+        return Coverage(_loaded(record.unread), _loaded(record.excluded), rules, record.exhaustive)
+    except DamageError:
+        return _coverage_of(_UNREADABLE)
 
 
 def _stored(gaps: Iterable[Gap]) -> list[_StoredGap]:

@@ -15,7 +15,7 @@ from cloudrestic.format.codec import BLOB_LIMITS
 from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.documents import UInt32, decode
 from cloudrestic.format.ids import ID_SIZE, BlobType, parse_id
-from cloudrestic.format.pack import PackedBlob, pack_size_of
+from cloudrestic.format.pack import PackedBlob, pack_size_from_totals
 
 BLOBS_PER_FILE = 50_000
 RECORD = struct.Struct("=32sIII")
@@ -159,7 +159,7 @@ def _compact(id: str, blobs: Sequence[PackedBlob | _LenientBlob], ids: list[byte
     is_tree = [b.type is tree for b in blobs]
     return CompactPack(
         id,
-        pack_size_of(sum(lengths), len(blobs), compressed=len(blobs) - sizes.count(0)),
+        pack_size_from_totals(sum(lengths), len(blobs), compressed=len(blobs) - sizes.count(0)),
         # An empty blob cannot be compressed.
         max(compress(lengths, map(not_, sizes)), default=0) > OVERHEAD,
         memoryview(b"".join(compress(records, map(not_, is_tree)))),

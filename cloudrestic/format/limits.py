@@ -3,6 +3,8 @@
 Writers keep to the same limits. docs/architecture.md lists them for users.
 """
 
+from cloudrestic.format.times import DAY
+
 KIB = 1 << 10
 MIB = 1 << 20
 
@@ -22,7 +24,7 @@ GAPS = 1000
 """The entries in each of a snapshot's two lists of missing paths."""
 WINDOW_SECONDS = 300
 """The consistency window. Renewing a lock takes two windows, and must end before it expires."""
-RETENTION_SECONDS = 100 * 365 * 86400
+RETENTION_SECONDS = 100 * 365 * DAY
 
 SCRYPT_MEMORY = 1024 * MIB
 SCRYPT_WORK = 1 << 26

@@ -5,7 +5,7 @@ A pack is `sealed blob || ... || sealed blob || sealed header || length of the s
 
 import hashlib
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import msgspec
 
@@ -37,11 +37,14 @@ def footprint(length: int, uncompressed_length: int) -> int:
     return length + (_COMPRESSED.size if uncompressed_length else _PLAIN.size)
 
 
-def pack_size(blobs: Iterable[PackedBlob]) -> int:
-    return OVERHEAD + _LENGTH.size + sum(footprint(b.length, b.uncompressed_length) for b in blobs)
+def pack_size(blobs: Sequence[PackedBlob]) -> int:
+    """Return the size of the pack that holds these blobs."""
+    compressed = sum(blob.uncompressed_length > 0 for blob in blobs)
+    return pack_size_from_totals(sum(b.length for b in blobs), len(blobs), compressed=compressed)
 
 
-def pack_size_of(sealed_bytes: int, count: int, *, compressed: int) -> int:
+def pack_size_from_totals(sealed_bytes: int, count: int, *, compressed: int) -> int:
+    """Return the size of a pack of `count` blobs, of which `compressed` are compressed."""
     header = compressed * _COMPRESSED.size + (count - compressed) * _PLAIN.size
     return sealed_bytes + header + OVERHEAD + _LENGTH.size
 

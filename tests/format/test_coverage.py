@@ -2,8 +2,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cloudrestic.format import coverage as coverage_module
 from cloudrestic.format import limits
-from cloudrestic.format.coverage import Coverage, Gap, GapList, KeyRules, coverage_in, with_coverage
+from cloudrestic.format.coverage import (
+    Coverage,
+    Gap,
+    GapList,
+    KeyRules,
+    coverage_in,
+    unread_in,
+    with_coverage,
+)
 
 PATHS = st.lists(
     st.sampled_from([b"/a", b"/b", b"/ab", b"/", b"/\xff"]), min_size=1, max_size=5
@@ -33,3 +42,22 @@ def test_the_record_is_read_as_it_was_written(path, pattern, flag):
     gap = Gap(path, "cause", 3, flag)
     coverage = Coverage((gap,), (gap,), KeyRules((pattern,), ("\udcff",), (), 0), flag)
     assert coverage_in(with_coverage(b"{}", coverage)) == coverage
+
+
+@pytest.mark.parametrize(
+    ("record", "unread"),
+    [
+        (b"null", []),
+        (b'{"version":1,"excluded":[{"path":"/x"}]}', []),
+        (b'{"version":1,"unread":[{"path":"/a"}]}', [(b"/a", False)]),
+        (b'{"version":2}', [(b"/", True)]),
+        (b'"nonsense"', [(b"/", True)]),
+        (rb'{"version":1,"unread":[{"path":"\\q"}]}', [(b"/", True)]),
+    ],
+)
+def test_unread_paths_take_one_decoding_and_a_bad_record_covers_all(monkeypatch, record, unread):
+    document = b'{"cloudrestic_coverage":%b}' % record
+    expected, calls, decode = coverage_in(document).unread, [], coverage_module.decode
+    monkeypatch.setattr(coverage_module, "decode", lambda *a: calls.append(a) or decode(*a))
+    assert unread_in(document) == expected
+    assert ([(gap.path, gap.recursive) for gap in expected], len(calls)) == (unread, 1)

@@ -11,16 +11,14 @@ from botocore.parsers import ResponseParserError
 
 from cloudrestic_backends.errors import (
     ArchivedError,
-    ConflictError,
     DeniedError,
     LocationError,
     NoBucketError,
-    NoSpaceError,
-    NotFoundError,
     StoreError,
     TransientError,
 )
 from cloudrestic_backends.network import tls
+from cloudrestic_backends.network.http_status import FULL, TRANSIENT, Meaning, meaning_of_status
 from cloudrestic_backends.redaction import without_secrets
 
 SDK_ERRORS = (
@@ -36,16 +34,11 @@ SDK_ERRORS = (
     RuntimeError,
 )
 
-Meaning = tuple[type[StoreError], str]
-"""The class of store error to raise, and its hint."""
-
 _CREDENTIALS = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
 _RIGHTS = (
     "check the credentials; they need s3:ListBucket on the bucket, and s3:GetObject,"
     " s3:PutObject and s3:DeleteObject on its objects"
 )
-_PASSING: Meaning = TransientError, "check the endpoint and the network, then try again"
-_FULL: Meaning = NoSpaceError, "free some space or raise the quota, then run the command again"
 _REGION: Meaning = StoreError, "set the store option s3.region to the bucket's region"
 _EXPIRED: Meaning = DeniedError, "renew the credentials, or use a profile or role that renews them"
 
@@ -61,33 +54,28 @@ _BY_CODE: dict[str, Meaning] = {
     "InvalidToken": _EXPIRED,
     "AuthorizationHeaderMalformed": _REGION,
     "PermanentRedirect": _REGION,
-    "QuotaExceeded": _FULL,
-    "XMinioStorageFull": _FULL,
-    "BadDigest": _PASSING,
-    "XAmzContentChecksumMismatch": _PASSING,
-    "ConditionalRequestConflict": _PASSING,
-    "IncompleteBody": _PASSING,
-    "InternalError": _PASSING,
-    "OperationAborted": _PASSING,
-    "RequestTimeout": _PASSING,
-    "SlowDown": _PASSING,
+    "QuotaExceeded": FULL,
+    "XMinioStorageFull": FULL,
+    "BadDigest": TRANSIENT,
+    "XAmzContentChecksumMismatch": TRANSIENT,
+    "ConditionalRequestConflict": TRANSIENT,
+    "IncompleteBody": TRANSIENT,
+    "InternalError": TRANSIENT,
+    "OperationAborted": TRANSIENT,
+    "RequestTimeout": TRANSIENT,
+    "SlowDown": TRANSIENT,
     "AccessDenied": (DeniedError, _RIGHTS),
 }
 _BY_STATUS: dict[int, Meaning] = {
     301: _REGION,
     401: (DeniedError, _CREDENTIALS),
-    403: (DeniedError, _RIGHTS),
-    404: (NotFoundError, ""),
-    408: _PASSING,
-    412: (ConflictError, ""),
-    429: _PASSING,
     501: (
         StoreError,
         "this service lacks the feature; try the store options s3.checksum=md5 or"
         " s3.list-objects-v1=true, and leave out s3.sse, s3.storage-class and s3.data-tags",
     ),
-    507: _FULL,
 }
+"""The statuses for which S3 has a more specific hint than other services."""
 
 
 def translate(error: Exception, action: str) -> StoreError:
@@ -105,8 +93,8 @@ def translate(error: Exception, action: str) -> StoreError:
 
 def refusal(action: str, status: int, code: str, message: str) -> StoreError:
     """Return the store error for an error response of the server."""
-    fallback = _PASSING if status >= 500 else (StoreError, "check the endpoint and the s3 options")
-    kind, hint = _BY_CODE.get(code) or _BY_STATUS.get(status) or fallback
+    general = meaning_of_status(status, _RIGHTS, "check the endpoint and the s3 options")
+    kind, hint = _BY_CODE.get(code) or _BY_STATUS.get(status) or general
     if status == 400 and "ObjectLockConfiguration" in message.replace(" ", ""):
         hint = "switch on the bucket's Object Lock, or run `cloudrestic settings --retention 0`"
     if kind is ArchivedError:
@@ -174,7 +162,7 @@ def _meaning(error: Exception) -> Meaning:
     if isinstance(
         error, boto.ConnectionError | boto.HTTPClientError | boto.IncompleteReadError
     ) or not isinstance(error, boto.BotoCoreError):
-        return _PASSING
+        return TRANSIENT
     return LocationError, "check the location, and the AWS settings in the environment and ~/.aws"
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import timedelta, timezone
 
 from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.format.times import DAY
 from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic.runtime.text import as_bytes
 
@@ -69,7 +70,7 @@ def go_time(snapshot: Snapshot, layout: str) -> str:
 
     A layout shows how the time 2006-01-02 15:04:05 -0700 would be written.
     """
-    offset = snapshot.utc_offset if abs(snapshot.utc_offset) < 86400 else 0
+    offset = snapshot.utc_offset if abs(snapshot.utc_offset) < DAY else 0
     moment = snapshot.time
     if 1 < moment.year < 9999:
         moment = moment.astimezone(timezone(timedelta(seconds=offset)))
