@@ -9,6 +9,7 @@ from cloudrestic_backends.base import (
     Location,
     MultipartStore,
     ObjectInfo,
+    Place,
     Store,
     Transport,
     Unfinished,
@@ -27,8 +28,8 @@ from cloudrestic_backends.errors import (
 )
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
-from cloudrestic_backends.registry import open_store, register
-from cloudrestic_backends.traffic import Traffic
+from cloudrestic_backends.registry import StoreFactory, open_store, register
+from cloudrestic_backends.traffic import RequestKind, Traffic
 
 __all__ = [
     "ArchivedError",
@@ -45,8 +46,11 @@ __all__ = [
     "Options",
     "Page",
     "PagedStore",
+    "Place",
+    "RequestKind",
     "Store",
     "StoreError",
+    "StoreFactory",
     "Traffic",
     "TransientError",
     "Transport",

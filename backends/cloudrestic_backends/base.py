@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from datetime import timedelta
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from cloudrestic_backends.traffic import Traffic
 
@@ -75,7 +76,8 @@ class Transport:
         client_cert: A PEM file with a TLS client certificate and its unencrypted key.
         insecure_tls: Do not verify the server's TLS certificate.
         user_agent: The User-Agent header of HTTP requests. None keeps the store's default.
-        stuck_timeout: The seconds without progress after which a request is retried.
+        stuck_timeout: The seconds without progress after which a request is retried. A
+            `datetime.timedelta` is accepted too, and is stored as seconds.
         upload_limit: The maximum upload rate in bytes per second. 0 means no limit.
         download_limit: The maximum download rate in bytes per second. 0 means no limit.
         traffic: The counters of requests and bytes for all stores that share this transport.
@@ -89,6 +91,26 @@ class Transport:
     upload_limit: int = 0
     download_limit: int = 0
     traffic: Traffic = field(default_factory=Traffic, compare=False, repr=False)
+
+    if TYPE_CHECKING:  # The generated method, but for the wider type of `stuck_timeout`.
+
+        def __init__(
+            self,
+            *,
+            ca_files: Sequence[str] = ...,
+            client_cert: str | None = ...,
+            insecure_tls: bool = ...,
+            user_agent: str | None = ...,
+            stuck_timeout: float | timedelta = ...,
+            upload_limit: int = ...,
+            download_limit: int = ...,
+            traffic: Traffic = ...,
+        ) -> None: ...
+
+    def __post_init__(self) -> None:
+        timeout: object = self.stuck_timeout
+        if isinstance(timeout, timedelta):
+            object.__setattr__(self, "stuck_timeout", timeout.total_seconds())
 
 
 @dataclass(frozen=True)

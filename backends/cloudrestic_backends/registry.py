@@ -12,6 +12,7 @@ from cloudrestic_backends.base import Location, Store, Transport
 from cloudrestic_backends.errors import LocationError
 
 StoreFactory = Callable[[Location], Store]
+"""A store class, or any function that creates a store from a location."""
 
 ENTRY_POINT_GROUP = "cloudrestic.stores"
 

@@ -4,7 +4,7 @@ import threading
 from collections import Counter
 from typing import Literal
 
-Kind = Literal["get", "head", "list", "put", "copy", "delete", "thaw", "other"]
+RequestKind = Literal["get", "head", "list", "put", "copy", "delete", "thaw", "other"]
 """The kinds of request that are counted separately."""
 
 
@@ -27,7 +27,7 @@ class Traffic:
         with self._mutex:
             return dict(sorted(self._requests.items()))
 
-    def count(self, kind: Kind | None, *, sent: int = 0, received: int = 0) -> None:
+    def count(self, kind: RequestKind | None, *, sent: int = 0, received: int = 0) -> None:
         """Count one request and its bytes. With `kind=None`, add only the bytes."""
         with self._mutex:
             self._requests.update([kind] if kind else [])

@@ -1,6 +1,7 @@
 """Defines `Snapshot` and `Summary`, and encodes and decodes snapshot files."""
 
 import dataclasses
+import reprlib
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -11,6 +12,10 @@ from cloudrestic.format.coverage import Gap, unread_in
 from cloudrestic.format.documents import UInt32, decode
 from cloudrestic.format.ids import parse_id, short
 from cloudrestic.format.times import UNSET, format_time, parse_time
+
+_brief = reprlib.Repr()
+"""Shortens a snapshot's paths, of which there can be millions."""
+_brief.maxtuple, _brief.maxstring = 3, 80
 
 REWRITE_TAG = "rewrite"
 """Marks the copy that `rewrite` saves when it keeps the original."""
@@ -95,6 +100,11 @@ class Snapshot:
     program_version: str = ""
     summary: Summary | None = None
     document: bytes = field(default=b"", repr=False, compare=False)
+
+    def __repr__(self) -> str:
+        when = format_time(self.time_ns - self.time_ns % 10**9, self.utc_offset)
+        paths = _brief.repr(self.paths)
+        return f"<Snapshot {self.short_id} {when} hostname={self.hostname!r} paths={paths}>"
 
     @property
     def short_id(self) -> str:

@@ -16,7 +16,7 @@ from cloudrestic.format.pack import (
     pack_size,
     seal_trailer,
 )
-from cloudrestic.format.snapshot import decode_snapshot
+from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 
 KEY = Key.from_bytes(bytes(range(64)))
 BLOBS = [
@@ -81,3 +81,19 @@ def test_a_snapshot_of_another_program_is_read_and_kept_whole():
     assert snapshot.document == document
     with pytest.raises(DamageError):
         decode_snapshot("b" * 64, b'{"time":"2020-01-01T00:00:00Z","tree":null}')
+
+
+def test_a_snapshots_repr_is_short_however_many_paths_it_has():
+    snapshot = Snapshot(
+        id="3fa1c2d9" + "0" * 56,
+        time_ns=1_500_000_000,
+        utc_offset=3600,
+        tree="1" * 64,
+        hostname="laptop",
+        paths=tuple(f"/{n}" for n in range(1000)),
+        document=b"{}",
+    )
+    assert repr(snapshot) == (
+        "<Snapshot 3fa1c2d9 1970-01-01T01:00:01+01:00"
+        " hostname='laptop' paths=('/0', '/1', '/2', ...)>"
+    )

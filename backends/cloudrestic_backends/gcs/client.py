@@ -20,7 +20,7 @@ from cloudrestic_backends.errors import DeniedError
 from cloudrestic_backends.network import tls
 from cloudrestic_backends.network.ranges import announced_length, cut_short
 from cloudrestic_backends.options import Options
-from cloudrestic_backends.traffic import Kind
+from cloudrestic_backends.traffic import RequestKind
 from cloudrestic_backends.wrappers.striping import STRIPES
 
 CREDENTIALS_HINT = (
@@ -71,7 +71,7 @@ class _Adapter(requests.adapters.HTTPAdapter):
         return response
 
 
-def _kind_of(request: Any) -> Kind | None:
+def _kind_of(request: Any) -> RequestKind | None:
     """Classify a request for the traffic counters. A request for a token gives None."""
     path, _, query = request.path_url.partition("?")
     if "/storage/v1/" not in path:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from cloudrestic_backends.traffic import Kind, Traffic
+from cloudrestic_backends.traffic import RequestKind, Traffic
 
-_KINDS: dict[str, Kind] = {
+_KINDS: dict[str, RequestKind] = {
     "GetObject": "get",
     "HeadObject": "head",
     "CopyObject": "copy",

@@ -29,7 +29,7 @@ from cloudrestic_backends.errors import (
 )
 from cloudrestic_backends.lifecycle import Lifecycle, WriteOptions
 from cloudrestic_backends.paging import PagedStore
-from cloudrestic_backends.traffic import Kind, Traffic
+from cloudrestic_backends.traffic import RequestKind, Traffic
 from cloudrestic_backends.wrappers.retry import Retry
 from cloudrestic_backends.wrappers.striping import SIZES, STRIPES, Striping, gather
 from cloudrestic_backends.wrappers.throttle import Throttle
@@ -77,7 +77,9 @@ class ReliableStore(Store):
         view._store = self.lifecycle.caring(care)
         return view
 
-    def retrying(self, request: Callable[[], T], kind: Kind | None = None, count: int = 1) -> T:
+    def retrying(
+        self, request: Callable[[], T], kind: RequestKind | None = None, count: int = 1
+    ) -> T:
         """Call `request` with retries. Each try counts as `count` requests of `kind`, if given."""
 
         def counted() -> T:
