@@ -38,8 +38,7 @@ def pieces(reader: Reader, node: Node) -> Iterator[tuple[int, BlobLocation, byte
 
 def size_of(reader: Reader, node: Node) -> int:
     """By its blobs. Old restic kept the size from before a file grew."""
-    if node.size and not node.content:
-        raise DamageError("the snapshot does not list its content")
+    _expect_content(node)
     return sum(place.size for _, place, _ in pieces(reader, node))
 
 
@@ -110,9 +109,13 @@ class FileContent:
     """It fetches the blobs that a read needs, and more only while it is read from end to end."""
 
     def __init__(self, reader: Reader, node: Node, cache: BlobCache) -> None:
-        self.size = size_of(reader, node)
+        _expect_content(node)
         self._ids = list(node.blob_ids())
-        self._starts = array("Q", (offset for offset, _, _ in pieces(reader, node)))
+        self._starts = array("Q")
+        self.size = 0
+        for offset, place, _ in pieces(reader, node):
+            self._starts.append(offset)
+            self.size += place.size
         self._cache = cache
         self._run_start = self._run_end = 0
 
@@ -143,6 +146,11 @@ class FileContent:
             for id, start in zip(ids, self._starts[first : first + len(ids)], strict=True)
         )
         return b"".join(views)
+
+
+def _expect_content(node: Node) -> None:
+    if node.size and not node.content:
+        raise DamageError("the snapshot does not list its content")
 
 
 def _intact(blob: bytes | DamageError) -> bytes:
