@@ -1,5 +1,6 @@
 """Retries requests after temporary failures, with exponential back-off."""
 
+import math
 import random
 import time
 from collections.abc import Callable, Iterator
@@ -29,9 +30,12 @@ class Retry:
     jitter: Callable[[], float] = random.random
     answered: bool = False
 
-    def call(self, request: Callable[[], T]) -> T:
-        """Call `request` until it succeeds, fails permanently, or the time for retries is up."""
-        pauses = self.pauses()
+    def call(self, request: Callable[[], T], *, at_most: float = math.inf) -> T:
+        """Call `request` until it succeeds, fails permanently, or the time for retries is up.
+
+        `at_most` shortens `patience` for this one request.
+        """
+        pauses = self.pauses(at_most)
         while True:
             try:
                 result = request()
@@ -56,7 +60,7 @@ class Retry:
                 self.answered = True
                 return
 
-    def pauses(self) -> Callable[[TransientError], None]:
+    def pauses(self, at_most: float = math.inf) -> Callable[[TransientError], None]:
         """Return a function to call after each failure of one request.
 
         The function sleeps until the next try, or gives up by raising the error.
@@ -66,7 +70,7 @@ class Retry:
         def pause(error: TransientError) -> None:
             failures.append(self.now())
             delay = min(0.25 * 2 ** min(len(failures) - 1, 8), 30) * (0.5 + self.jitter())
-            limit = self.patience if self.answered else self.first_contact
+            limit = min(self.patience, at_most) if self.answered else self.first_contact
             spent = failures[-1] - failures[0]
             is_hopeless = len(failures) >= _LEAST_TRIES and spent + delay > limit
             if is_hopeless or (len(failures) > 1 and self.in_a_hurry()):

@@ -44,11 +44,9 @@ class BucketClient(Generic[B]):
         if key in self._failing:
             raise StoreError(self._failing[key])
         self.job.check()
-        patience = min(self._retry.patience, self.job.limit.seconds_left * _SHARE_FOR_ONE)
+        seconds = self.job.limit.seconds_left * _SHARE_FOR_ONE
         with suppress(TransientError):
-            result = replace(self._retry, patience=patience).call(request)
-            self._retry.answered = True
-            return result
+            return self._retry.call(request, at_most=seconds)
         self.peek(key)  # This waits an outage out, or reports it.
         try:
             return request()
