@@ -1,1 +1,1 @@
-"""The user's side: sources to read, targets to write, and the patterns that select files."""
+"""Reads the files and objects that a backup saves, and writes those that a restore brings back."""

@@ -1,4 +1,4 @@
-"""What a backup leaves out: it is reported to the user, and recorded with the snapshot."""
+"""Reports what a backup leaves out, and collects it to be recorded in the snapshot."""
 
 import threading
 from collections import defaultdict
@@ -11,9 +11,10 @@ from cloudrestic.runtime.job import Job
 
 
 class Omissions:
-    """Takes locations in the source, and records the paths that they would have in the snapshot.
+    """The entries that one backup excluded or could not read. It is thread-safe.
 
-    It is safe to use from many threads.
+    The methods take locations in the source, and record the paths that these would have in the
+    snapshot. With `recursive`, a record also covers everything below its path.
     """
 
     def __init__(self, job: Job) -> None:
@@ -24,15 +25,16 @@ class Omissions:
         self._mutex = threading.Lock()
 
     def locate(self, location: bytes, path: bytes) -> None:
-        """Declare that what lies at `location` is stored at `path`."""
+        """Declare that `location` in the source is stored at `path` in the snapshot."""
         self._roots[location.rstrip(b"/")].append(path.rstrip(b"/"))
 
     def relocate(self, location: bytes, path: bytes) -> None:
-        """Like `locate`, but in place of all earlier declarations."""
+        """Do as `locate`, and drop all earlier declarations."""
         self._roots.clear()
         self.locate(location, path)
 
     def problem(self, message: str, location: bytes, cause: str, *, recursive: bool) -> None:
+        """Report `message` as a problem of the job, and record the location as unread."""
         self._job.problem(message, location)
         with self._mutex:
             for path in self._paths_of(location):
@@ -43,11 +45,12 @@ class Omissions:
         self.problem(message, location, str(error.strerror), recursive=recursive)
 
     def unread_entry(self, entry: Entry, error: OSError) -> None:
-        """Report a file, or a folder's marker. One that has vanished is left out quietly."""
+        """Report a file or a folder's marker that cannot be read, unless it has vanished."""
         if not isinstance(error, FileNotFoundError):
             self.unread(entry.location + b"/" * (entry.node.type == "dir"), error)
 
     def unlisted(self, directory: Entry, error: OSError) -> None:
+        """Report a directory that cannot be listed, unless it has vanished."""
         if not isinstance(error, FileNotFoundError):
             message = f"cannot list {shown(directory.location)}: {error.strerror}"
             self.problem(message, directory.location, str(error.strerror), recursive=True)
@@ -58,14 +61,14 @@ class Omissions:
                 self._excluded.add(Gap(path, recursive=recursive))
 
     def include(self, earlier: Coverage, but: Collection[bytes] = ()) -> None:
-        """Take over what an earlier run or snapshot lacked, `but` for files that were seen anew."""
+        """Take over the gaps of an earlier run or snapshot, except for the files in `but`."""
         lists = (self._unread, earlier.unread), (self._excluded, earlier.excluded)
         with self._mutex:
             for ours, theirs in lists:
                 ours.include(gap for gap in theirs if gap.recursive or gap.path not in but)
 
     def withdraw(self, paths: Collection[bytes]) -> None:
-        """Drop the gaps of files or objects that are about to be looked at again."""
+        """Drop the gaps of files or objects that are about to be read again."""
         with self._mutex:
             for path in paths:
                 self._unread.discard(path)
@@ -76,7 +79,10 @@ class Omissions:
             return Coverage(tuple(self._unread), tuple(self._excluded))
 
     def _paths_of(self, location: bytes) -> list[bytes]:
-        """A file can be stored twice, if it was named in two ways. An unknown place is `/`."""
+        """Return the snapshot paths of a location, or `/` if the location is unknown.
+
+        A file has two paths if the user named it in two ways.
+        """
         paths, end = [], len(location)
         while end >= 0:
             paths += [root + location[end:] or b"/" for root in self._roots.get(location[:end], ())]

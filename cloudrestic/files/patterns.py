@@ -1,7 +1,7 @@
-"""restic's include and exclude patterns.
+"""Matches paths against restic's include and exclude patterns.
 
-A pattern matches a run of whole components of a path, and so also everything below them.
-`fnmatch` is no help: its `*` crosses `/`, and it has another syntax for negated classes.
+A pattern matches a sequence of whole components of a path, and so also everything below them.
+`fnmatch` cannot be used: its `*` crosses `/`, and it has another syntax for negated classes.
 """
 
 import itertools
@@ -13,7 +13,7 @@ from cloudrestic.runtime.paths import clean
 from cloudrestic.runtime.text import as_bytes, as_text
 
 PATTERN_FLAGS = ("include", "iinclude", "exclude", "iexclude")
-"""As the options of a restore, a thaw and a rewrite name their lists."""
+"""The names of the pattern lists in the options of restore, thaw and rewrite."""
 
 _MEMBER = r"(?:\\.|[^\\\]-])"
 _TOKEN = re.compile(
@@ -26,18 +26,18 @@ _END = r"(?=/|\Z)"
 
 
 def compile_name(pattern: str) -> re.Pattern[str]:
-    """A pattern for one file name, to be used with `fullmatch`."""
+    """Compile a pattern for a single file name. Use the result with `fullmatch`."""
     return re.compile(_component(pattern, pattern))
 
 
 class Patterns:
-    """An ordered list. The last pattern that matches decides, and `!pattern` says no."""
+    """An ordered list of patterns. The last one that matches decides, and `!pattern` negates."""
 
     def __init__(self, patterns: Iterable[str], *, ignore_case: bool = False) -> None:
         self._ignore_case = ignore_case
         parsed = [_Pattern(self._fold(as_bytes(p))) for p in patterns if p]
         self._patterns = parsed
-        # Neighbours of one sign are tried as one expression, the last first.
+        # Adjacent patterns with the same sign form one expression. The last group is tried first.
         self._runs = [
             (negated, re.compile("|".join(pattern.expression for pattern in run)))
             for negated, run in itertools.groupby(reversed(parsed), lambda p: p.negated)
@@ -47,7 +47,7 @@ class Patterns:
         return bool(self._runs)
 
     def match(self, path: bytes) -> bool:
-        """`path` is absolute."""
+        """Return whether an absolute path matches."""
         text = self._fold(path)
         for negated, expression in self._runs:
             if expression.match(text):
@@ -55,6 +55,7 @@ class Patterns:
         return False
 
     def may_match_below(self, directory: bytes) -> bool:
+        """Return False if nothing in the directory can match."""
         names = self._fold(directory).split("/")[1:]
         return any(not p.negated and p.may_match_below(names) for p in self._patterns)
 
@@ -64,7 +65,7 @@ class Patterns:
 
 
 class PathFilter:
-    """A list that minds case and one that does not. A path matches if it matches either."""
+    """A case-sensitive and a case-insensitive list of patterns. A path may match either."""
 
     def __init__(self, exact: Iterable[str], any_case: Iterable[str]) -> None:
         self._lists = [p for p in (Patterns(exact), Patterns(any_case, ignore_case=True)) if p]
@@ -80,12 +81,17 @@ class PathFilter:
 
 
 def refuse_empty_include(*lists: Sequence[str]) -> None:
-    """Empty patterns are dropped, so a list of nothing else would include everything."""
+    """Raise `InputError` for a list of include patterns that are all empty.
+
+    Empty patterns are dropped, so such a list would include everything.
+    """
     if any(patterns and not any(patterns) for patterns in lists):
-        raise InputError("the pattern to include is empty", "is a variable not set?")
+        raise InputError("the pattern to include is empty", "check for a variable that is not set")
 
 
 class _Pattern:
+    """One pattern, translated into a regular expression."""
+
     def __init__(self, text: str) -> None:
         self.negated = text.startswith("!")
         cleaned = as_text(clean(as_bytes(text.removeprefix("!"))))
@@ -100,7 +106,7 @@ class _Pattern:
                 runs[-1].append(_component(name, text))
         self._leading = runs[0]
         first, *rest = ("".join(f"/{name}{_END}" for name in run) for run in runs)
-        # The earliest place for each run is never wrong, so atomic groups keep this linear.
+        # The earliest match of each run is always right, so atomic groups keep the time linear.
         self.expression = first + "".join(f"(?>(?s:.*?){run})" for run in rest if run)
 
     def may_match_below(self, names: list[str]) -> bool:
@@ -108,6 +114,7 @@ class _Pattern:
 
 
 def _component(name: str, pattern: str) -> str:
+    """Translate the part of a pattern between two slashes into a regular expression."""
     pieces = [""]
     for token in _tokens(name, pattern):
         if token["star"]:

@@ -1,4 +1,4 @@
-"""The contract for whatever is backed up."""
+"""Defines the interface that every source of a backup implements."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -9,6 +9,7 @@ import msgspec
 from cloudrestic.format.node import Node
 
 ReadInto = Callable[[memoryview], int]
+"""Fills a buffer with the next bytes of a file, and returns their count: 0 at the end."""
 
 NOT_FOUND = "it is listed, but cannot be found"
 
@@ -18,24 +19,27 @@ class ReplacedError(OSError):
 
 
 class Entry(msgspec.Struct, gc=False):
-    """The source may bring it up to date when it is listed or read."""
+    """A file, directory or other entry of a source.
+
+    The source may update the entry when it lists or reads it.
+    """
 
     node: Node
-    """All but `content` and `subtree`. A file's `size` is what reading it is expected to give."""
+    """The node without `content` and `subtree`. A file's `size` is the expected size."""
     location: bytes
-    """Where it is in the source, for messages."""
+    """Where the entry is in the source, for messages."""
     handle: object = None
-    """Whatever the source needs to find it again."""
+    """Whatever the source needs to find the entry again."""
     listing: object = None
-    """Of a directory, for a source that is `SlowSource`."""
+    """A directory's listing, which a `SlowSource` keeps here."""
     lacks_metadata: bool = False
-    """The node gets its extended attributes only when it is read, be it even a directory."""
+    """Whether the node gets its extended attributes only when it is read, even as a directory."""
     is_implied: bool = False
-    """A directory that exists only by what it holds."""
+    """Whether this is a directory that exists only because something lies below it."""
     is_final: bool = False
-    """The node is one of an earlier snapshot, complete and not to be looked into."""
+    """Whether the node comes complete from an earlier snapshot, and must not be read or listed."""
     encoded: Sequence[msgspec.Raw] = ()
-    """If set, the entry stands for these finished ones, with which its directory begins."""
+    """If set, the entry stands for these finished nodes, which are the first in its directory."""
 
 
 ListEntries = Callable[[Entry | None], Iterator[Entry]]
@@ -43,42 +47,52 @@ ListEntries = Callable[[Entry | None], Iterator[Entry]]
 
 
 class Source(Protocol):
-    """An `OSError` from a method leaves that entry out of the snapshot, as a problem.
+    """Something that can be backed up, such as local files, a bucket or a stream.
 
-    `FileNotFoundError` does so quietly, and may be raised only after a second look has confirmed
-    that the entry is gone. A `SourceError` ends the backup with no snapshot.
+    An `OSError` from a method leaves that entry out of the snapshot, and counts as a problem. A
+    `FileNotFoundError` leaves it out quietly, so it may be raised only after a second check has
+    confirmed that the entry is gone. A `SourceError` ends the backup without a snapshot.
     """
 
     paths: Sequence[bytes]
-    """What the snapshot says that it holds."""
+    """The paths that the snapshot lists as backed up."""
     is_stream: bool
-    """A stream can be read only once, and its metadata says nothing about its content."""
+    """Whether the source can be read only once.
+
+    Its metadata then says nothing about its content.
+    """
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
-        """A directory's children, or the root's, in strictly ascending order of name.
+        """Return the children of a directory, or of the root, in strictly ascending order of name.
 
-        The call itself raises if the directory cannot be listed.
+        If the directory cannot be listed, the call itself raises, not the iterator.
         """
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
-        """The content of several small files. None sends a file through `open` instead."""
+        """Return the content of several small files, or None for each that needs `open`."""
 
     def open(self, file: Entry, offset: int) -> AbstractContextManager[ReadInto]:
-        """Reading raises `TimeIsUpError` when it should stop for the job's time limit."""
+        """Open a file at an offset. A read raises `TimeIsUpError` to keep the job's time limit."""
 
     def confirm(self) -> None:
-        """Report it if entries vanished because the source itself did. It may be called often."""
+        """Report a problem if entries vanished because the source itself went away.
+
+        This may be called many times.
+        """
 
     def measure(self) -> Iterator[int]:
-        """The size of every file, for progress. It runs beside the backup and reports nothing."""
+        """Yield the size of every file, for the progress display.
+
+        This runs at the same time as the backup, and reports no errors.
+        """
 
 
 @runtime_checkable
 class SlowSource(Protocol):
-    """A source whose listings are worth keeping in a checkpoint."""
+    """A source whose listings are slow enough to be worth saving in a checkpoint."""
 
     def memo(self, directory: Entry | None, start: bytes) -> bytes:
-        """What a directory that is being walked has from this name on. It may be empty."""
+        """Encode the listing of an open directory, from the name `start` on. It may be empty."""
 
     def recall(self, directory: Entry | None, memo: bytes) -> Iterator[Entry]:
-        """In place of `entries`."""
+        """Return a directory's children as `entries` does, but from a saved listing."""

@@ -1,4 +1,4 @@
-"""A stream, or the output of a command, as the source of a backup of one file."""
+"""Backs up a stream, or the output of a command, as a snapshot with one file."""
 
 import io
 import os
@@ -21,12 +21,14 @@ _NO_SNAPSHOT = "no snapshot was saved"
 
 
 class StreamSource:
+    """A source with one file, whose content is a stream."""
+
     is_stream = True
 
     def __init__(self, opener: Opener, filename: bytes, time_ns: int) -> None:
         path = clean(b"/" + filename)
         if path == b"/" or b"\0" in path:
-            raise InputError(f"{shown(filename)!r} is not a file name", "give one, like dump.sql")
+            raise InputError(f"{shown(filename)!r} is not a file name", "use one like dump.sql")
         self.paths: Sequence[bytes] = [path]
         self._names = path.split(b"/")[1:]
         self._opener = opener
@@ -66,10 +68,12 @@ class StreamSource:
         except OSError as error:
             raise SourceError(f"cannot read the input: {error}", _NO_SNAPSHOT) from error
         if not total:
-            raise SourceError("the input is empty", f"{_NO_SNAPSHOT}; check what produces it")
+            raise SourceError(
+                "the input is empty", f"{_NO_SNAPSHOT}; check the program that writes it"
+            )
 
     def confirm(self) -> None:
-        """`open` has seen to it that the stream ended well."""
+        """Do nothing: `open` has already checked that the stream ended without an error."""
 
     def measure(self) -> Iterator[int]:
         return iter(())
@@ -77,8 +81,9 @@ class StreamSource:
 
 @contextmanager
 def reading_stream(stream: IO[bytes], job: Job) -> Iterator[ReadInto]:
+    """Read from a binary file object."""
     if isinstance(stream, io.TextIOBase):
-        raise InputError("the stream gives text", "open it in binary mode, or use its .buffer")
+        raise InputError("the stream is in text mode", "open it in binary mode, or use its .buffer")
     if not hasattr(stream, "read"):
         raise InputError(f"a {type(stream).__name__} is not a stream", "wrap it in io.BytesIO")
     if isinstance(stream, io.FileIO):
@@ -87,7 +92,7 @@ def reading_stream(stream: IO[bytes], job: Job) -> Iterator[ReadInto]:
 
     def read_into(buffer: memoryview) -> int:
         data = stream.read(len(buffer))
-        if data is None:  # Taking this for the end would save half a stream as the whole.
+        if data is None:  # Treating this as the end would save only part of the stream.
             raise SourceError("the stream is non-blocking", "make it blocking")
         buffer[: len(data)] = data
         return len(data)
@@ -97,12 +102,15 @@ def reading_stream(stream: IO[bytes], job: Job) -> Iterator[ReadInto]:
 
 @contextmanager
 def reading_command(command: Sequence[str], job: Job) -> Iterator[ReadInto]:
-    """The command's output. It must succeed, and is stopped if the backup does not."""
+    """Run a command and read its output.
+
+    A command that fails raises `SourceError`. If the backup fails, the command is stopped.
+    """
     name = shown(command[0])
     try:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
     except OSError as error:
-        raise SourceError(f"cannot run {name}: {error.strerror}", "check its name") from error
+        raise SourceError(f"cannot run {name}: {error.strerror}", "check the command") from error
     with process:
         assert process.stdout is not None
         try:
@@ -123,6 +131,7 @@ def reading_command(command: Sequence[str], job: Job) -> Iterator[ReadInto]:
 
 
 def _interruptible(fd: int, job: Job) -> ReadInto:
+    """Return a reader that notices a stopped job while it waits for data."""
     poller = select.poll()
     poller.register(fd, select.POLLIN)
 

@@ -1,4 +1,4 @@
-"""The few loops that Python cannot run fast enough. `_native.pyi` documents them."""
+"""Exposes the C code for the loops that are too slow in Python. `_native.pyi` documents it."""
 
 from cloudrestic.native._native import (
     BlobTable,

@@ -1,41 +1,54 @@
+"""Declares the types of the C extension, and documents its classes and functions."""
+
 from typing import Final, final
 
 from _typeshed import ReadableBuffer
 
 @final
 class Rabin:
+    """Finds chunk boundaries by restic's Rabin fingerprint."""
+
     def __init__(self, polynomial: int, vectors: bool = True, /) -> None:
-        """It uses vector instructions if the processor has them, unless told not to."""
+        """Use vector instructions if the processor has them, unless `vectors` is false."""
 
     @property
     def uses_vectors(self) -> bool: ...
     def find_cut(self, data: ReadableBuffer, start: int, end: int, /) -> int:
-        """The least n in [start, end) at which data[n - 64:n] makes a cut, else end."""
+        """Return the least n in [start, end) at which data[n - 64:n] makes a cut, or else end."""
 
 @final
 class BlobTable:
+    """A compact hash table from a blob's ID to the locations of its copies."""
+
     def __init__(self, salt: int, /) -> None: ...
     def __len__(self) -> int: ...
     def __getitem__(self, number: int, /) -> tuple[bytes, int, int, int, int]:
-        """A record's ID and place. Records are numbered as they came, and keep their numbers."""
+        """Return a record's ID, pack, offset, length and uncompressed length.
+
+        Records are numbered in the order in which they were added, and keep their numbers.
+        """
 
     def extend(self, pack: int, records: ReadableBuffer, /) -> None:
-        """Each is an ID, then offset, length and uncompressed length as native 32-bit numbers.
+        """Add the records of one pack.
 
-        A place that is known already is dropped, and so is a blob's 65th.
+        A record is an ID, followed by the offset, length and uncompressed length as native 32-bit
+        numbers. A location that is already known is dropped, and so are a blob's copies after the
+        64th.
         """
 
     def add(self, id: bytes, /) -> bool:
-        """For a table that serves as a set. False if it has the ID already."""
+        """Add an ID to a table that is used as a set. Return False if it was already there."""
 
     def find(self, id: bytes, /) -> list[tuple[int, int, int, int]]:
-        """The (pack, offset, length, uncompressed length) of each copy, oldest first."""
+        """Return the (pack, offset, length, uncompressed length) of each copy, oldest first."""
 
     def first(self, id: bytes, /) -> int | None:
-        """The number of the blob's oldest record."""
+        """Return the number of the blob's oldest record, or None if it has none."""
 
 @final
 class Stat:
+    """The result of `lstat` for one file."""
+
     mode: Final[int]
     inode: Final[int]
     device_id: Final[int]
@@ -48,18 +61,25 @@ class Stat:
     mtime_ns: Final[int]
     ctime_ns: Final[int]
     has_xattrs: Final[bool]
+    """Whether the file may have extended attributes. A portable build cannot rule that out."""
 
 def read_directory(path: bytes, /) -> bytes:
-    """The names in a directory, each ended by NUL. Fails if `path` is a symlink."""
+    """Return the names in a directory, each followed by NUL. This fails if `path` is a symlink."""
 
 def stat_files(paths: tuple[bytes, ...], probe_xattrs: bool, /) -> list[Stat | int]:
-    """`lstat` each path. A failure gives its errno."""
+    """Call `lstat` on each path. The result for a path that fails is its errno."""
 
 def read_files(files: tuple[tuple[bytes, int], ...], /) -> list[bytes | None]:
-    """Read each (path, size). None unless it is a readable regular file of just that size."""
+    """Read each (path, size). The result is None unless it is a regular file of that exact size.
+
+    It is also None for a file that cannot be read.
+    """
 
 def open_beneath(root_fd: int, path: bytes, /) -> int:
-    """An O_PATH descriptor of a directory below the root, reached through no symlink or `..`."""
+    """Open a directory below the root without following a symlink or `..`.
+
+    The descriptor is good only as a `dir_fd` and for `fstat` and `fstatvfs`.
+    """
 
 def create_files(
     root_fd: int,
@@ -69,15 +89,19 @@ def create_files(
 ) -> list[bool]:
     """Create each (directory, name, content, uid, gid, permissions, atime_ns, mtime_ns).
 
-    It is written as name + suffix, and then renamed over whatever has its name. False, with
-    nothing changed, if the new file inherits extended attributes or any step fails.
+    A file is written as name + suffix, and then renamed over whatever has its name. The result is
+    False, and nothing has changed, if the new file inherits extended attributes or any step fails.
+    A portable build cannot check for attributes, so all its results are False.
     """
 
 def preallocate(fd: int, size: int, /) -> bool:
-    """Reserve room, if that is cheap. `os.posix_fallocate` would otherwise write every block."""
+    """Reserve disk space if that is cheap, and return whether that worked.
+
+    Where the file system cannot do this, `os.posix_fallocate` would write every block instead.
+    """
 
 def join(pieces: tuple[bytes, ...], /) -> bytes:
-    """`b"".join`, into huge pages if the kernel has them: a pack takes 8 faults, not 4,096."""
+    """Join bytes, into huge pages if the kernel has them. A pack takes 8 page faults, not 4,096."""
 
 def tune_allocator(largest_reused: int, /) -> None:
-    """Make malloc reuse buffers up to this size across threads. It affects the whole process."""
+    """Make glibc's malloc reuse buffers up to this size across threads, in the whole process."""

@@ -1,9 +1,9 @@
-/* A hash table from blob ID to places in packs, with no Python object per blob.
+/* Implements a hash table from blob IDs to locations in packs, with no Python object per blob.
  *
- * A record takes 44 bytes; its pack is told by the run of records that it lies in. Slots hold
+ * A record takes 44 bytes. Its pack is stored once for each run of adjacent records. Slots hold
  * record numbers and are between 3/4 and 7/8 full, which adds about 5 bytes. Records get their
- * slots only before the next look-up, so a whole index is hashed once, into slots of the right
- * number. No method releases the GIL, so each is atomic.
+ * slots only before the next look-up, so a whole index is hashed once, into a table of the right
+ * size. No method releases the GIL, so each is atomic.
  */
 #include "native.h"
 
@@ -23,11 +23,11 @@ typedef struct {
     PyObject_HEAD
     Record *records;
     Run *runs;
-    /* 0 if free, else 1 + the record's number, below as many bits of its hash as there is room
-     * for. Those spare a look at nearly every record that is not the one. */
+    /* A free slot is 0. Otherwise its low bits are 1 + the record's number, and the other bits come
+     * from its hash. They rule out nearly every wrong record without reading it. */
     uint32_t *slots, number_mask;
     size_t count, room, hashed, run_count, run_room, slot_count;
-    uint64_t salt; /* IDs in an index are only claims: they must not choose their own slots */
+    uint64_t salt; /* Keeps a hostile index from choosing IDs that collide. */
 } Table;
 
 typedef struct {
@@ -47,7 +47,7 @@ static Probe first_probe(const Table *t, const uint8_t *id)
     return (Probe){(hash >> 32) * t->slot_count >> 32, (uint32_t)hash & ~t->number_mask};
 }
 
-/* The next record for `id`, or NULL with the probe left at a free slot. */
+/* Returns the next record for `id`, or NULL with the probe left at a free slot. */
 static const Record *next_copy(const Table *t, const uint8_t *id, Probe *probe)
 {
     for (uint32_t entry; (entry = t->slots[probe->slot]);) {
@@ -59,7 +59,7 @@ static const Record *next_copy(const Table *t, const uint8_t *id, Probe *probe)
     return NULL;
 }
 
-/* The last of the first `count` runs that starts at or before this record. */
+/* Returns the last of the first `count` runs that starts at or before this record. */
 static size_t run_of(const Table *t, size_t count, const Record *record)
 {
     size_t low = 0;
@@ -78,7 +78,8 @@ static uint32_t pack_of(const Table *t, size_t runs, const Record *record)
     return t->runs[run_of(t, runs, record)].pack;
 }
 
-/* Moves the record up behind those that are hashed, unless it is a repeat or one copy too many. */
+/* Gives the record a slot and moves it directly behind the hashed records. A duplicate, or a copy
+ * beyond MAX_COPIES, is dropped. */
 static void hash_record(Table *t, const Record *new, size_t run, Probe probe)
 {
     int copies = 0;
@@ -108,8 +109,9 @@ static int renew_slots(Table *t)
     return 0;
 }
 
-/* Before every look-up. Slots are fetched from memory AHEAD records before they are needed. */
-static int settle(Table *t)
+/* Hashes the records that were added since the last look-up, and must run before each one. Slots
+ * are prefetched AHEAD records before they are needed. */
+static int hash_pending(Table *t)
 {
     if (t->count >= t->slot_count / 8 * 7 && renew_slots(t))
         return -1;
@@ -133,7 +135,7 @@ static int settle(Table *t)
     return 0;
 }
 
-/* The array with room for `needed` items, or NULL. What is not touched costs no memory. */
+/* Returns the array with room for `needed` items, or NULL. Untouched room costs no memory. */
 static void *with_room(void *array, size_t *room, size_t needed, size_t item_size)
 {
     size_t wanted = *room ? *room : 16;
@@ -167,12 +169,12 @@ static int append(Table *t, uint32_t pack, const void *new, size_t count)
     return 0;
 }
 
-/* Also makes the table ready to be searched. */
+/* Returns the bytes of a blob ID, and makes the table ready to be searched. */
 static const uint8_t *as_key(Table *t, PyObject *object)
 {
     char *bytes;
     Py_ssize_t size;
-    if (PyBytes_AsStringAndSize(object, &bytes, &size) || settle(t))
+    if (PyBytes_AsStringAndSize(object, &bytes, &size) || hash_pending(t))
         return NULL;
     if (size != ID_SIZE) {
         PyErr_SetString(PyExc_ValueError, "a blob ID has 32 bytes");
@@ -249,7 +251,7 @@ static PyObject *first(PyObject *self, PyObject *object)
 static PyObject *table_item(PyObject *self, Py_ssize_t number)
 {
     Table *t = (Table *)self;
-    if (settle(t))
+    if (hash_pending(t))
         return NULL;
     if (number < 0 || (size_t)number >= t->count) {
         PyErr_SetString(PyExc_IndexError, "there is no such record");
@@ -262,7 +264,7 @@ static PyObject *table_item(PyObject *self, Py_ssize_t number)
 
 static Py_ssize_t table_length(PyObject *self)
 {
-    return settle((Table *)self) ? -1 : (Py_ssize_t)((Table *)self)->count;
+    return hash_pending((Table *)self) ? -1 : (Py_ssize_t)((Table *)self)->count;
 }
 
 static PyObject *table_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords))

@@ -1,8 +1,8 @@
-/* System calls for many small files under one release of the GIL.
+/* Lists, reads and creates many small files in batches, with one release of the GIL per batch.
  *
  * With several busy threads, handing the GIL over at every call costs more than the call.
- * The batches do only the ordinary case and say which files they left; Python then takes those
- * one by one, and is the only place that explains errors.
+ * A batch handles only the ordinary case, and reports which files it skipped. Python then takes
+ * those one by one, and is the only place that explains errors.
  */
 #include "platform.h"
 
@@ -11,7 +11,8 @@
 
 static PyTypeObject *stat_type;
 
-/* For reading: through no symlink, not waiting for a fifo, and leaving atime alone if we may. */
+/* Opens a file to read, without following a symlink, waiting for a FIFO or (where the system allows
+ * that) changing its access time. */
 static int open_quietly(const char *path, int flags)
 {
     return open_without_atime(path, flags | O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);

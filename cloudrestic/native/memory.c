@@ -1,4 +1,7 @@
-/* Large buffers are made and freed thousands of times, and fresh pages are slow to come by. */
+/* Makes large buffers cheaper to allocate.
+ *
+ * They are allocated and freed thousands of times, and getting new pages from the kernel is slow.
+ */
 #include "platform.h"
 
 enum { HUGE_PAGE = 2 << 20 };
@@ -12,7 +15,8 @@ static PyObject *tune_allocator(PyObject *Py_UNUSED(module), PyObject *args)
     Py_RETURN_NONE;
 }
 
-/* For all the pages that it touches: a mapping that was advised in part can no longer grow. */
+/* Covers every page that the buffer touches, because a mapping that was advised only in part can
+ * no longer grow. */
 void ask_for_huge_pages(void *start, size_t size)
 {
     size_t lead = (uintptr_t)start % (size_t)sysconf(_SC_PAGESIZE);

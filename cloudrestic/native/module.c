@@ -1,3 +1,4 @@
+/* Defines the extension module, and the helper functions that its parts share. */
 #include "native.h"
 
 int add_type(PyObject *module, PyType_Spec *spec)

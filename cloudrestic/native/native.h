@@ -1,4 +1,4 @@
-/* What the parts of the extension share. Only the limited API of Python 3.11 is used. */
+/* Declares what the C files of the extension share. Only the limited API of Python 3.11 is used. */
 #ifndef CLOUDRESTIC_NATIVE_H
 #define CLOUDRESTIC_NATIVE_H
 
@@ -20,7 +20,7 @@
 #define Py_RETURN_TRUE return Py_NewRef(Py_True)
 #define Py_RETURN_FALSE return Py_NewRef(Py_False)
 
-/* Each adds its names to the module and returns 0, or sets an exception and returns -1. */
+/* Each of these adds its names to the module and returns 0, or sets an exception and returns -1. */
 int add_rabin(PyObject *module);
 int add_blob_table(PyObject *module);
 int add_files(PyObject *module);
@@ -30,8 +30,8 @@ int add_type(PyObject *module, PyType_Spec *spec);
 void free_instance(PyObject *self);
 void ask_for_huge_pages(void *start, size_t size);
 
-/* Zeroed room for one job per item. Batches come as tuples, which cannot change, so pointers
- * into their items stay valid while the GIL is released. */
+/* Allocates a zeroed array with one job per item. Batches come as tuples, which cannot change, so
+ * pointers into their items stay valid while the GIL is released. */
 void *new_jobs(PyObject *items, size_t job_size, Py_ssize_t *count);
 
 #endif

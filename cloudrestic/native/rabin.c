@@ -1,4 +1,4 @@
-/* Finds where restic cuts a file, on any processor.
+/* Finds the chunk boundaries at which restic cuts a file, on any processor.
  *
  * Rolling one fingerprint is a chain of dependent table look-ups, which leaves most of the
  * processor idle. But a fingerprint depends on its 64 bytes alone, so LANES neighbouring
@@ -25,13 +25,13 @@ static inline uint64_t append(const Rabin *r, uint64_t h, uint8_t byte)
     return (h << 8) ^ r->entering[byte] ^ r->overflow[h >> 56];
 }
 
-/* From the fingerprint of the window that ends before `next` to the one that includes it. */
+/* Moves the window on by one byte, so that it ends with `next`, and returns its fingerprint. */
 static inline uint64_t roll(const Rabin *r, uint64_t h, const uint8_t *next)
 {
     return append(r, h, next[0]) ^ r->leaving[next[-WINDOW]];
 }
 
-/* The least cut in [from, to), or `to`. Reads data[from - WINDOW, to). */
+/* Returns the first cut in [from, to), or `to`. Reads data[from - WINDOW, to). */
 static size_t scan_one_lane(const Rabin *r, const uint8_t *data, size_t from, size_t to)
 {
     uint64_t h = 0;
@@ -42,7 +42,7 @@ static size_t scan_one_lane(const Rabin *r, const uint8_t *data, size_t from, si
     return from;
 }
 
-/* How far every lane got without a cut. Reads block[-WINDOW, LANES * STRETCH). */
+/* Returns how far all lanes got without a cut. Reads block[-WINDOW, LANES * STRETCH). */
 static size_t scan_lanes(const Rabin *r, const uint8_t *block)
 {
     uint64_t h[LANES] = {0};

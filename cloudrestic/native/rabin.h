@@ -1,4 +1,7 @@
-/* restic cuts a file after 64 bytes whose Rabin fingerprint ends in 20 zero bits. */
+/* Declares what the two searches for chunk boundaries share.
+ *
+ * restic cuts a file after 64 bytes whose Rabin fingerprint ends in 20 zero bits.
+ */
 #include "native.h"
 
 enum { WINDOW = 64, DEGREE = 53 };
@@ -18,6 +21,6 @@ typedef struct {
 
 int has_avx2(void);
 
-/* A position in [from, to] before which there is no cut. It is close to the first cut, or else to
- * `to`. Reads data[from - WINDOW, to). */
+/* Returns a position in [from, to] before which there is no cut. It is close to the first cut, or
+ * else to `to`. Reads data[from - WINDOW, to). */
 size_t skip_with_avx2(const Rabin *r, const uint8_t *data, size_t from, size_t to);

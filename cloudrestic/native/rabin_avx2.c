@@ -1,8 +1,9 @@
-/* Rolls the fingerprints of 32 stretches at once.
+/* Searches for chunk boundaries with AVX2, in 32 stretches of the data at once.
  *
- * A vector holds the same byte of all 32: seven such planes make up the fingerprints, and shifting
- * them by a byte is a mere renaming. The tables are linear, so a byte's entry is the XOR of those
- * for its two halves, and a shuffle looks up 32 half bytes in one instruction.
+ * A vector, called a plane, holds the same byte of all 32 fingerprints. Seven planes make up the
+ * fingerprints, so shifting them by a byte only renames the planes. The tables are linear, so a
+ * byte's entry is the XOR of the entries for its two halves, and a shuffle looks up 32 half bytes
+ * in one instruction.
  */
 #include "rabin.h"
 
@@ -58,7 +59,7 @@ AVX2 static inline void transpose(Vector *columns, const uint8_t *first, size_t 
         columns[i] = (Vector)rows[i];
 }
 
-/* A bit for each lane that has a cut. Reads block[-WINDOW, LANES * stretch). */
+/* Returns a bit for each lane that has a cut. Reads block[-WINDOW, LANES * stretch). */
 AVX2 static uint32_t lanes_with_cuts(const Halves *overflow, const Halves *leaving,
                                      const uint8_t *block, size_t stretch)
 {

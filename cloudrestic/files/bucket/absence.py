@@ -1,4 +1,4 @@
-"""The second look at an object or a folder that was listed but cannot be found."""
+"""Checks whether an object or folder that was listed, but cannot be found, was really deleted."""
 
 import re
 from functools import partial
@@ -8,27 +8,31 @@ from cloudrestic_backends import NoBucketError, NotFoundError
 from cloudrestic_backends.bucket import Bucket
 
 _UNALTERED = re.compile(r"[A-Za-z0-9._-]*")
-"""The start of a name that no server encodes, trims or normalises."""
+"""Matches the start of a name, as far as no server would encode, trim or normalise it."""
 _LISTINGS_KEPT = 16
 
 
 def may_be_misspelled(key: str) -> bool:
+    """Return whether the key has characters that a server's listing may alter."""
     return not all(map(_UNALTERED.fullmatch, key.split("/")))
 
 
 class BucketAbsence:
-    """A key has vanished only if the folder that listed it no longer does. Safe with threads.
+    """Counts a key as vanished only if its folder no longer lists it. It is thread-safe.
 
-    Asking for the key itself proves nothing, because the listing may have misspelled it.
+    A request for the key itself proves nothing, because the listing may have misspelled the key.
     """
 
     def __init__(self, client: BucketClient[Bucket]) -> None:
         self._client = client
         self._listings: dict[str, set[str] | None] = {}
-        """Recent ones, by prefix. None stands for a folder of several pages."""
+        """The keys of recent listings, by prefix. None marks a folder with several pages."""
 
     def is_gone(self, key: str, *, is_folder: bool = False) -> bool:
-        """A folder is named by its prefix. One listing can prove many keys gone."""
+        """Return whether a key, or a folder's prefix, is proven to be gone.
+
+        Listings are kept, so one listing can prove many keys gone.
+        """
         return any(self._is_gone(key, is_folder, is_fresh) for is_fresh in (False, True))
 
     def _is_gone(self, key: str, is_folder: bool, is_fresh: bool) -> bool:
@@ -45,7 +49,7 @@ class BucketAbsence:
             key, is_folder = folder, True  # An empty page is no proof: the folder must be gone too.
 
     def _listing(self, prefix: str, is_fresh: bool, *, whole: bool) -> set[str] | None:
-        """Unless `whole`, None if it takes more than one request."""
+        """Return the keys under a prefix. Without `whole`, return None for more than one page."""
         client, kept = self._client, self._listings
         if prefix in kept and (not is_fresh if kept[prefix] is not None else not whole):
             return kept[prefix]

@@ -1,4 +1,4 @@
-"""A few keys of a bucket, laid over an earlier tree, as the source of a backup."""
+"""Backs up only the changed keys of a bucket, and takes the rest from an earlier snapshot."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -19,38 +19,49 @@ LoadTree = Callable[[bytes], Iterator[Node]]
 
 @dataclass(slots=True)
 class _Changes:
-    """In one folder. The part `""` is the folder's own key: its marker, unless it has content."""
+    """The changes in one folder.
+
+    The part `""` stands for the folder's own key. That object is the folder's marker, unless it has
+    content.
+    """
 
     prefix: str
     objects: dict[str, Item | None] = field(default_factory=dict)
-    """None for one that is gone."""
+    """The changed objects by name. The value is None for one that is gone."""
     folders: dict[str, "_Changes"] = field(default_factory=dict)
     has_objects: bool = False
-    """Here or below."""
+    """Whether a changed object exists in this folder or below it."""
 
 
 class _Overlay(NamedTuple):
+    """The changes in a folder, and the ID of the folder's earlier tree."""
+
     changes: _Changes
     tree: bytes | None
 
 
-class _Look(NamedTuple):
+class _Lookup(NamedTuple):
+    """The result of looking up one key."""
+
     item: Item | None
     refusal: StoreError | None = None
     is_unknown: bool = False
-    """Nothing could be learnt, so what the earlier tree has stays."""
+    """Whether the lookup failed altogether. The node in the earlier tree then stays."""
 
 
 class ChangedKeys(ObjectSource):
-    """A notification may be late or repeated, so it only says which objects to look at."""
+    """A `Source` that lays the current state of some keys over an earlier tree.
+
+    A notification may be late or repeated, so it is trusted only to say which keys to look up.
+    """
 
     largest = ""
-    """The key of the largest of them."""
+    """The key of the largest object that was looked up."""
     files_dropped = bytes_dropped = 0
-    """Of the earlier tree: the files that are gone, or were looked at."""
+    """The number and size of the earlier tree's files that were removed or looked up again."""
 
     def lay_over(self, tree: bytes, load: LoadTree, keys: Iterable[str]) -> None:
-        """Look at the keys. Call this first."""
+        """Look up the keys. Call this before any other method."""
         self._load = load
         self._root = _Overlay(_Changes(""), tree)
         client, wanted = self._client, []
@@ -61,10 +72,10 @@ class ChangedKeys(ObjectSource):
         size = -1
         with source_errors(are_fatal=True):
             answers = [client.start(partial(self._look_at, key)) for key in wanted]
-            looks = [client.result(answer) for answer in answers]
-            if looks and looks[0].refusal and all(look.is_unknown for look in looks):
-                raise looks[0].refusal  # The cause is most likely the credentials.
-        for key, (item, refusal, is_unknown) in zip(wanted, looks, strict=True):
+            lookups = [client.result(answer) for answer in answers]
+            if lookups and lookups[0].refusal and all(look.is_unknown for look in lookups):
+                raise lookups[0].refusal  # The cause is most likely the credentials.
+        for key, (item, refusal, is_unknown) in zip(wanted, lookups, strict=True):
             if refusal:
                 self._omissions.unread(self._location(key), as_os_error(refusal))
             if not is_unknown:
@@ -102,12 +113,12 @@ class ChangedKeys(ObjectSource):
         entries += [self._subfolder(node, changes.folders.get(p)) for p, node in folders.items()]
         return iter(sorted(entries, key=lambda entry: entry.node.name))
 
-    def _look_at(self, key: str) -> _Look:
-        """If the object cannot be had by its key, the listing decides, as in a full backup."""
+    def _look_at(self, key: str) -> _Lookup:
+        """Look up a key. If a request for it fails, the listing decides, as in a full backup."""
         refusal = None
         try:
             if item := self._client.describe(key):
-                return _Look(item)
+                return _Lookup(item)
         except TransientError:
             raise
         except StoreError as error:
@@ -117,13 +128,16 @@ class ChangedKeys(ObjectSource):
         except StoreError as error:
             if affects_whole_bucket(error):
                 raise
-            return _Look(None, refusal or error, is_unknown=True)
+            return _Lookup(None, refusal or error, is_unknown=True)
         if item and key.endswith("/") and not item.size and item.attributes is None:
-            return _Look(None, refusal or StoreError(NOT_FOUND))  # A marker is not read later.
-        return _Look(item, None if item else refusal)
+            return _Lookup(None, refusal or StoreError(NOT_FOUND))  # A marker is not read later.
+        return _Lookup(item, None if item else refusal)
 
     def _exists(self, folder: _Changes, before: Node | None) -> bool:
-        """Whether a file beside this folder needs a stand-in. Excluded objects count too."""
+        """Return whether a folder exists, even if it holds only excluded objects.
+
+        If it does, a file with the same name needs a stand-in.
+        """
         if folder.has_objects:
             return True
         if before and self._keeps_any(folder, before):
@@ -132,7 +146,7 @@ class ChangedKeys(ObjectSource):
             return bool(self._client.peek(folder.prefix))
 
     def _keeps_any(self, folder: _Changes, before: Node) -> bool:
-        """Whether anything of the earlier tree stays in a folder that gains nothing."""
+        """Return whether anything of the earlier tree stays in a folder that gains no object."""
         stack = [(folder, before)]
         while stack:
             changes, directory = stack.pop()
@@ -147,7 +161,7 @@ class ChangedKeys(ObjectSource):
         return False
 
     def _changes_around(self, key: str) -> list[_Changes]:
-        """Those of the root, and of each folder down to the key's own."""
+        """Return the changes of the root, and of each folder down to the one that holds the key."""
         trail = [self._root.changes]
         for part in key.split("/")[:-1]:
             above = trail[-1]
@@ -175,7 +189,7 @@ class ChangedKeys(ObjectSource):
 
 
 def differing_keys(load: LoadTree, first: bytes, second: bytes) -> Iterator[str]:
-    """Of the objects that are not the same in two trees of one bucket."""
+    """Yield the keys of the objects that differ between two trees of the same bucket."""
     stack: list[tuple[str, bytes | None, bytes | None]] = [("", first, second)]
     while stack:
         prefix, *trees = stack.pop()

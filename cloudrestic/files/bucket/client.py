@@ -1,4 +1,4 @@
-"""The way to a bucket: retries, a pool of connections, and listings that end."""
+"""Sends requests to a bucket, with retries, a rate limit and a pool of threads."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -19,12 +19,13 @@ T = TypeVar("T")
 B = TypeVar("B", bound=Bucket, covariant=True)
 
 _SHARE_FOR_ONE = 0.2
-"""Of the time that is left, for retrying one object."""
+"""The share of the remaining time that may be spent on retries for one object."""
 _MOST_FAILING = 16
+"""If more objects than this keep failing, the bucket counts as unavailable."""
 
 
 class BucketClient(Generic[B]):
-    """Raises the bucket's own errors. It closes the bucket."""
+    """Wraps a bucket for one job, and closes it at the end. It raises the bucket's own errors."""
 
     def __init__(self, bucket: B, retry: Retry, rate: int, job: Job) -> None:
         self.bucket = bucket
@@ -36,18 +37,23 @@ class BucketClient(Generic[B]):
         self._pool = ThreadPoolExecutor(bucket.connections, "cloudrestic-bucket")
 
     def send(self, request: Callable[[], T]) -> T:
+        """Send a request, with retries."""
         self.job.check()
         return self._retry.call(request)
 
     def send_for(self, key: str, request: Callable[[], T]) -> T:
-        """Send a request about one object. If it alone keeps failing, that is no outage."""
+        """Send a request for one object, with retries.
+
+        If this object keeps failing while the bucket responds, raise a plain `StoreError`. A
+        `TransientError` would count as an outage.
+        """
         if key in self._failing:
             raise StoreError(self._failing[key])
         self.job.check()
         seconds = self.job.limit.seconds_left * _SHARE_FOR_ONE
         with suppress(TransientError):
             return self._retry.call(request, at_most=seconds)
-        self.peek(key)  # This waits an outage out, or reports it.
+        self.peek(key)  # If the whole bucket is down, this waits for it or raises.
         try:
             return request()
         except TransientError as error:
@@ -57,9 +63,11 @@ class BucketClient(Generic[B]):
             raise StoreError(str(error), error.hint) from error
 
     def start(self, task: Callable[[], T]) -> Future[T]:
+        """Run a task in the pool."""
         return self._pool.submit(task)
 
     def result(self, future: Future[T], *, may_give_up: bool = False) -> T:
+        """Wait for a task. With `may_give_up`, raise `TimeIsUpError` when time runs out."""
         while not future.done() and not wait([future], POLL_SECONDS).done:
             self.job.check()
             if may_give_up and self.job.limit.is_pressing:
@@ -68,7 +76,7 @@ class BucketClient(Generic[B]):
         return future.result()
 
     def items(self, prefix: str, *, deep: bool = False, may_give_up: bool = True) -> Iterator[Item]:
-        """To give up is to raise `TimeIsUpError`."""
+        """List a prefix page by page. With `may_give_up`, this can raise `TimeIsUpError`."""
         bucket = self.bucket
 
         def page_at(cursor: Hashable | None) -> Listing:
@@ -85,6 +93,7 @@ class BucketClient(Generic[B]):
         return self.send(partial(self.bucket.peek, start))
 
     def describe(self, key: str) -> Item | None:
+        """Return the metadata of an object, or None if it is not found."""
         try:
             return self.send_for(key, partial(self.bucket.describe, key))
         except NoBucketError:

@@ -1,6 +1,7 @@
-"""A bucket as folders. Nothing here counts on the order of a listing, which services differ on.
+"""Lists a bucket as a tree of folders, in few requests.
 
-A large folder is listed by itself. Small ones are fetched many to a page, with all below them.
+A large folder is listed by itself. Small folders are fetched many to a page, with everything below
+them. Nothing here depends on the order of a listing, which differs between services.
 """
 
 import itertools
@@ -24,22 +25,24 @@ _LISTINGS = 3
 
 @dataclass(slots=True)
 class Folder:
+    """The objects and subfolders directly under one prefix."""
+
     prefix: str
     marker: Item | None = None
     """The empty object whose key is `prefix`."""
     files: dict[str, Item] = field(default_factory=dict)
     folders: dict[str, "Folder | None"] = field(default_factory=dict)
-    """None for one that is yet to be listed."""
-    scout: "_Scout | None" = None
+    """The subfolders by name. The value is None for one that has not been listed yet."""
+    prefetcher: "_Prefetcher | None" = None
     is_directory: bool = False
-    """The listing has shown that it is an empty directory of a file system."""
+    """Whether the listing showed that this is an empty directory of a file system."""
 
     @property
     def is_empty(self) -> bool:
         return not (self.marker or self.files or self.folders)
 
     def add(self, item: Item) -> None:
-        """From anywhere below."""
+        """Add an object that lies at any depth below this folder."""
         *parts, last = item.key.removeprefix(self.prefix).split("/")
         folder = self
         for part in parts:
@@ -54,7 +57,7 @@ class Folder:
 
 
 def list_folder(client: BucketClient[Bucket], prefix: str) -> Folder:
-    """May raise `TimeIsUpError`."""
+    """List one folder. This may raise `TimeIsUpError`."""
     folder, is_deep = Folder(prefix), client.bucket.lists_all_at_once
     for item in client.items(prefix, deep=is_deep):
         part, slash, _ = item.key.removeprefix(prefix).partition("/")
@@ -62,25 +65,25 @@ def list_folder(client: BucketClient[Bucket], prefix: str) -> Folder:
             folder.folders[part] = None
         else:
             folder.add(item)
-    return folder if is_deep else scouted(client, folder)
+    return folder if is_deep else with_prefetcher(client, folder)
 
 
-def scouted(client: BucketClient[Bucket], folder: Folder) -> Folder:
-    """For a folder none of whose subfolders has been listed."""
-    folder.scout = _Scout(client, folder.prefix, sorted(filter(is_plain, folder.folders)))
+def with_prefetcher(client: BucketClient[Bucket], folder: Folder) -> Folder:
+    """Attach a prefetcher to a folder whose subfolders have not been listed, and return it."""
+    folder.prefetcher = _Prefetcher(client, folder.prefix, sorted(filter(is_plain, folder.folders)))
     return folder
 
 
 def open_subfolder(
     client: BucketClient[Bucket], absence: BucketAbsence, parent: Folder, part: str
 ) -> Folder:
-    """List a folder that `parent` has. That is cheapest in ascending order.
+    """List a subfolder of `parent`. Calls in ascending order of `part` need the fewest requests.
 
-    It is empty only if it is proven to be gone, or to be an empty directory.
+    The result is empty only if the folder is proven to be gone, or to be an empty directory.
     """
     folder, prefix = parent.folders[part], f"{parent.prefix}{part}/"
-    if folder is None and parent.scout and is_plain(part):
-        folder = parent.scout.take(part)
+    if folder is None and parent.prefetcher and is_plain(part):
+        folder = parent.prefetcher.take(part)
     if folder:
         return folder
     for _ in range(_LISTINGS):
@@ -101,12 +104,14 @@ def lists_as_empty(client: BucketClient[Bucket], prefix: str) -> StoreError:
 
 @dataclass(slots=True)
 class _Probe:
+    """A group of subfolders, and the request that tries to list them all in one page."""
+
     parts: Sequence[str]
     page: Future[Folder | None] | None = None
 
 
-class _Scout:
-    """Tries whether folders whose names begin alike fit into one page together."""
+class _Prefetcher:
+    """Lists subfolders ahead of time, by trying whether those with a common prefix fit one page."""
 
     def __init__(self, client: BucketClient[Bucket], prefix: str, parts: Sequence[str]) -> None:
         self._client = client
@@ -114,7 +119,7 @@ class _Scout:
         self._probes = deque(map(_Probe, _groups(parts)))
 
     def take(self, part: str) -> Folder | None:
-        """None if it is large."""
+        """Return a subfolder with everything below it, or None if it must be listed by itself."""
         probes = self._probes
         while probes and probes[0].parts[0] <= part:
             first = probes[0]
@@ -124,7 +129,7 @@ class _Scout:
             self._send(itertools.islice(probes, _PAGES_AHEAD))
             assert first.page
             if found := self._client.result(first.page, may_give_up=True):
-                # A folder that the page does not have is asked for by name, to be sure.
+                # If the page lacks the folder, the caller lists it by name to be sure.
                 return found.folders.pop(part, None)
             probes.popleft()
             if len(first.parts) > 1:
@@ -152,7 +157,7 @@ class _Scout:
 
 
 def _groups(parts: Sequence[str]) -> Iterator[Sequence[str]]:
-    """Runs of the sorted parts that begin alike, and are few enough."""
+    """Split the sorted parts into groups that share a prefix and are small enough for one page."""
     stack = [parts] if parts else []
     while stack:
         group = stack.pop()

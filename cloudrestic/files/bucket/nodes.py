@@ -1,6 +1,8 @@
-"""Objects as the nodes of a snapshot, and back. docs/buckets.md describes the form.
+"""Converts objects to the nodes of a snapshot, and back. docs/buckets.md describes the format.
 
-What a node has no field for goes into extended attributes, which stock restic carries.
+Metadata that a node has no field for goes into extended attributes, which restic preserves. A
+*part* is the text between two slashes of a key. A part that cannot be a file name is stored under a
+*stand-in* name that ends in a hash.
 """
 
 import hashlib
@@ -23,7 +25,7 @@ _MODES = {False: type_and_mode(0o100644), True: type_and_mode(0o040755)}
 
 
 def is_plain(part: str) -> bool:
-    """Whether this part of a key, between two slashes, can be a file name as it is."""
+    """Return whether this part of a key can be a file name as it is."""
     name = as_bytes(part)
     return (
         name not in (b"", b".", b"..")
@@ -38,7 +40,7 @@ def has_stand_in(path: bytes) -> bool:
 
 
 def name_for(part: str, type: str, *, has_twin: bool = False) -> bytes:
-    """A file has a twin if a folder goes by the same part."""
+    """Return the node name for a part. `has_twin` means that a folder has this file's name."""
     name = as_bytes(part)
     if is_plain(part) and not has_twin:
         return name
@@ -47,6 +49,7 @@ def name_for(part: str, type: str, *, has_twin: bool = False) -> bytes:
 
 
 def named(node: Node, part: str, *, has_twin: bool = False) -> Node:
+    """Return the node with its name for this part. An attribute records a stand-in's real name."""
     name = name_for(part, node.type, has_twin=has_twin)
     xattrs = [xattr for xattr in node.xattrs if xattr[0] != _NAME]
     if name != as_bytes(part):
@@ -55,15 +58,16 @@ def named(node: Node, part: str, *, has_twin: bool = False) -> Node:
 
 
 def blank(*, is_folder: bool) -> Node:
-    """Nothing in it depends on when, where or by whom a backup is made."""
+    """Return a node without a name. It does not depend on the time, host or user of a backup."""
     type, mode = _MODES[is_folder]
     return Node(name=b"", type=type, mode=mode, utc_offsets=(0, 0, 0), links=int(not is_folder))
 
 
 def describing(node: Node, item: Item | None) -> Node:
-    """With the facts of this object. For a folder that is its marker, if it has one.
+    """Return the node with an object's metadata. For a folder, the object is its marker or None.
 
-    The version tag goes where a file has its inode, so that restic's test for changes holds.
+    A hash of the version tag takes the place of the inode, so that restic's test for changed files
+    works.
     """
     xattrs = {name: value for name, value in node.xattrs if name == _NAME}
     time_ns = inode = 0
@@ -85,7 +89,7 @@ def describing(node: Node, item: Item | None) -> Node:
 
 
 def part_of(node: Node) -> str:
-    """What the node's name stands for in a key."""
+    """Return the part of a key that the node's name stands for."""
     if _STAND_IN.search(node.name):
         part = dict(node.xattrs).get(_NAME, b"/")
         if b"/" not in part:
@@ -94,13 +98,16 @@ def part_of(node: Node) -> str:
 
 
 class KeyPaths:
-    """Gives the paths of a snapshot as the keys that they stand for."""
+    """Translates paths in a snapshot to the keys that they stand for."""
 
     def __init__(self) -> None:
         self._parts: dict[bytes, bytes] = {}
 
     def spellings(self, path: bytes, node: Node | None = None) -> tuple[bytes, ...]:
-        """The path itself, and the key's if that differs. It knows the nodes it has been given."""
+        """Return the path, followed by its real spelling if it contains a stand-in.
+
+        Only the stand-ins of nodes that were passed to this method can be translated.
+        """
         if not has_stand_in(path):
             return (path,)
         if node and (part := as_bytes(part_of(node))) != node.name:
@@ -109,10 +116,12 @@ class KeyPaths:
 
 
 def has_marker(folder: Node) -> bool:
+    """Return whether the bucket had an empty object with this folder's prefix as its key."""
     return any(name == _MARKER for name, _ in folder.xattrs)
 
 
 def attributes_of(node: Node) -> Attributes:
+    """Return the headers and user metadata that a node has recorded for its object."""
     ours = (
         (valid_text(as_text(name.removeprefix(_PREFIX))), valid_text(as_text(value)))
         for name, value in node.xattrs

@@ -1,4 +1,7 @@
-"""Reading objects: many small ones at once, a large one by several ranges, each of one version."""
+"""Downloads objects for a backup: many small ones at once, and a large one in parallel ranges.
+
+All ranges of an object come from the same version of it.
+"""
 
 import errno
 import threading
@@ -31,7 +34,11 @@ RANGE = 4 << 20
 
 @contextmanager
 def source_errors(*, are_fatal: bool = False) -> Iterator[None]:
-    """As `Source` asks: a fault of one object is an `OSError`, and an outage ends the backup."""
+    """Translate store errors as `Source` requires.
+
+    A failure of one object becomes an `OSError`. A failure of the whole bucket, or any failure with
+    `are_fatal`, becomes a `SourceError`, which ends the backup.
+    """
     try:
         yield
     except StoreError as error:
@@ -41,19 +48,20 @@ def source_errors(*, are_fatal: bool = False) -> Iterator[None]:
 
 
 def affects_whole_bucket(error: StoreError) -> bool:
-    """Whether it concerns the whole bucket, and not one object or folder."""
+    """Return whether the error concerns the whole bucket, and not one object or folder."""
     return isinstance(error, TransientError | NoBucketError | LocationError)
 
 
 def as_os_error(error: StoreError) -> OSError:
+    """Return the failure of one object as an `OSError` that gives only the cause."""
     return OSError(errno.EIO, shown(str(error).rpartition(": ")[2]))
 
 
 class ObjectReader:
-    """The handle of an entry is its `Item`."""
+    """Reads the objects of entries whose `handle` is an `Item`."""
 
     def __init__(self, client: BucketClient[Bucket], absence: BucketAbsence, room: int) -> None:
-        """`room` is for the bytes that are read ahead, beyond one range of each object."""
+        """Read ahead by at most `room` bytes in total, beyond one range of each object."""
         self._client = client
         self._absence = absence
         self._limit = client.job.limit
@@ -61,7 +69,7 @@ class ObjectReader:
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
         def read(file: Entry) -> bytes | None:
-            with suppress(StoreError):  # `open` meets it again, and sees to it.
+            with suppress(StoreError):  # `open` gets the same error, and handles it.
                 return None if self._limit.is_up else self._read(file, 0, file.node.size)
             return None
 
@@ -95,14 +103,18 @@ class ObjectReader:
                         raise FileNotFoundError from None
                     raise ReplacedError(errno.EIO, NOT_FOUND) from None
                 if file.node.type == "dir" and now.size:
-                    raise OSError(errno.EBUSY, "it was given content midway") from None
+                    raise OSError(errno.EBUSY, "it is no longer an empty folder marker") from None
                 file.handle, file.node = now, describing(file.node, now)
                 raise ReplacedError(errno.EBUSY, "it keeps changing") from None
             finally:
                 ranges.close()
 
     def _ranges(self, file: Entry, offset: int) -> Generator[bytes, None, None]:
-        """When the time is up, those that were asked for are still given: they are paid for."""
+        """Yield an object's content from `offset` on, range by range.
+
+        When time is up, the ranges that were already requested are still yielded, because they are
+        paid for.
+        """
         size = file.node.size
         starts = deque(range(offset, size, RANGE) or [size])
         pending: deque[Future[bytes]] = deque()

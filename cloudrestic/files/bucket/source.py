@@ -1,4 +1,4 @@
-"""A bucket as the source of a backup. Its objects lie at the snapshot's root, by their keys."""
+"""Reads a bucket as the source of a backup. Each object's key is its path in the snapshot."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -10,7 +10,7 @@ from cloudrestic.errors import SourceError
 from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.exclusions import KeyExclusions
-from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder, scouted
+from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder, with_prefetcher
 from cloudrestic.files.bucket.nodes import blank, describing, name_for, named
 from cloudrestic.files.bucket.reader import ObjectReader, source_errors
 from cloudrestic.files.omissions import Omissions
@@ -25,7 +25,7 @@ FILE, FOLDER = blank(is_folder=False), blank(is_folder=True)
 
 
 class ObjectSource:
-    """What the whole of a bucket and a few of its keys have in common as sources."""
+    """The base of the two sources that read objects: a whole bucket, or some changed keys."""
 
     is_stream = False
 
@@ -53,10 +53,10 @@ class ObjectSource:
         return self._reader.open(file, offset)
 
     def confirm(self) -> None:
-        """A bucket that has gone says so to every request."""
+        """Do nothing: if the bucket is gone, every request fails."""
 
     def measure(self) -> Iterator[int]:
-        """That would take a second listing, which is paid for."""
+        """Yield nothing: measuring would take a second listing, which costs money."""
         return iter(())
 
     def _location(self, key: str) -> bytes:
@@ -73,7 +73,7 @@ class ObjectSource:
         rules = self._exclusions
         is_excluded = rules.by_key(key)
         if not is_excluded and item and (is_excluded := rules.by_size(item.size)):
-            # Patterns are recorded as they are, but a size can change.
+            # The patterns are recorded as rules. A size can change, so record the key itself.
             self._omissions.excluded(self._location(key), recursive=False)
         if is_excluded and self._report_items:
             self._client.job.emit(ItemDone("excluded", self._location(key)))
@@ -81,18 +81,24 @@ class ObjectSource:
 
 
 class _Unopened(NamedTuple):
+    """The handle of a folder that has not been listed yet."""
+
     parent: Folder
     part: str
 
 
 class _Child(NamedTuple):
+    """An object or a subfolder, with the name that it gets in the snapshot."""
+
     name: bytes
     part: str
     item: Item | None
-    """None for a folder."""
+    """The object, or None for a folder."""
 
 
 class _Memo(msgspec.Struct):
+    """The rest of a folder's listing, as a checkpoint stores it."""
+
     prefix: str
     marker: Item | None
     files: list[tuple[str, int, int, str, Attributes | None]]
@@ -103,6 +109,8 @@ _memo_decoder = msgspec.json.Decoder(_Memo)
 
 
 class BucketSource(ObjectSource):
+    """A `Source` and `SlowSource` for all objects under a prefix."""
+
     _root_listing: Folder | None = None
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
@@ -120,7 +128,7 @@ class BucketSource(ObjectSource):
         files = [
             (c.part, i.size, i.modified_ns, i.version, i.attributes) for c in rest if (i := c.item)
         ]
-        # A folder that is finished still decides the name of its twin.
+        # A finished folder is kept if a file has the same name: that file needs a stand-in.
         folders = [c.part for c in rest if c.part in folder.folders]
         return msgspec.json.encode(_Memo(folder.prefix, folder.marker, files, folders))
 
@@ -128,7 +136,7 @@ class BucketSource(ObjectSource):
         kept = decode(_memo_decoder, memo)
         files = {part: Item(kept.prefix + part, *facts) for part, *facts in kept.files}  # type: ignore[arg-type]
         folder = Folder(kept.prefix, kept.marker, files, dict.fromkeys(kept.folders))
-        return self._open(directory, scouted(self._client, folder))
+        return self._open(directory, with_prefetcher(self._client, folder))
 
     def _open(self, directory: Entry | None, folder: Folder) -> Iterator[Entry]:
         if directory is None:
@@ -146,7 +154,7 @@ class BucketSource(ObjectSource):
         if not root.files and not root.folders:
             raise SourceError(
                 f"there is no object under {self._client.bucket.url}/",
-                "check the URL: it names a bucket or a folder in it, not one object",
+                "check the URL: it must name a bucket or a folder in it, not one object",
             )
         if root.marker:
             self._client.job.detail("the marker of the source's own folder is not kept")

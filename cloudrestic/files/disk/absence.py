@@ -1,4 +1,4 @@
-"""The second look at a local file that was listed but cannot be found."""
+"""Checks whether a local file that was listed, but cannot be found, has really been deleted."""
 
 import errno
 import os
@@ -11,27 +11,27 @@ from cloudrestic.native import read_directory
 T = TypeVar("T")
 
 _TRIES = 6
-"""A file such as a database's journal can come and go several times while we look."""
+"""A file such as a database's journal can come and go several times during the check."""
 
 
 def list_names(directory: bytes) -> list[bytes]:
-    """Fails if the directory has been swapped for a symlink since its `stat`."""
+    """Return the names in a directory. This fails if a symlink has replaced the directory."""
     return read_directory(directory).split(b"\0")[:-1]
 
 
 class DiskAbsence:
-    """A file has vanished only if its directory no longer lists it. Safe with threads."""
+    """Counts a file as vanished only if its directory no longer lists it. It is thread-safe."""
 
     def __init__(self) -> None:
         self._last: tuple[bytes, set[bytes]] = b"", set()
-        """The directory that was listed last. One listing can prove many files gone."""
+        """The directory that was listed last, and its names. One listing can serve many files."""
         self._faulty: bytes | None = None
         """The last directory that kept listing a name that cannot be found."""
 
-    def insist(self, path: bytes, attempt: Callable[[], T]) -> T:
-        """Repeat `attempt` while it does not find `path`, although that is still listed.
+    def retry_while_listed(self, path: bytes, attempt: Callable[[], T]) -> T:
+        """Call `attempt`, and retry while it does not find a `path` that is still listed.
 
-        It raises `FileNotFoundError` only if the file is proven to be gone.
+        This raises `FileNotFoundError` only if the file is proven to be gone.
         """
         for _ in range(1 if os.path.dirname(path) == self._faulty else _TRIES):
             try:
@@ -43,6 +43,7 @@ class DiskAbsence:
         raise OSError(errno.EIO, NOT_FOUND)
 
     def _is_gone(self, path: bytes) -> bool:
+        """Return whether the nearest directory that exists no longer lists the way to `path`."""
         while path not in (b"", b"/"):
             directory, name = os.path.split(path)
             if name != b".":

@@ -1,4 +1,4 @@
-"""What a backup of local files leaves out."""
+"""Decides which local files a backup excludes."""
 
 import os
 import stat
@@ -13,13 +13,14 @@ from cloudrestic.native import Stat
 
 @dataclass(frozen=True)
 class Marker:
-    """A file that stands for "leave out everything else in this directory"."""
+    """A file whose presence excludes everything else in its directory, such as CACHEDIR.TAG."""
 
     name: bytes
     header: bytes = b""
 
     @classmethod
     def parse(cls, spec: str) -> "Marker":
+        """Parse `name` or `name:header`. The file must start with the header to count."""
         name, _, header = os.fsencode(spec).partition(b":")
         if not name:
             raise InputError(f"the marker {spec!r} has no file name", "write name or name:header")
@@ -44,23 +45,29 @@ class Marker:
 
 @dataclass(frozen=True, kw_only=True)
 class Exclusions:
+    """The rules by which a backup excludes local files."""
+
     patterns: PathFilter
     folders: Collection[bytes] = ()
-    """Absolute paths."""
+    """The absolute paths of directories to exclude."""
     markers: Sequence[Marker] = ()
     ignore_files: Sequence[bytes] = ()
     larger_than: int | None = None
     one_file_system: bool = False
 
     def may_exclude_by_path(self, directory: bytes) -> bool:
-        """Whether `by_path` need be asked about its entries at all."""
+        """Return False if `by_path` cannot exclude any entry of this directory."""
         return bool(self.patterns) or any(f.startswith(directory) for f in self.folders)
 
     def by_path(self, absolute: bytes) -> bool:
         return absolute in self.folders or (bool(self.patterns) and self.patterns.match(absolute))
 
     def by_stat(self, found: Stat, parent_device: int, home_device: int) -> bool:
-        """`home_device` is that of the named path. A mount point is kept, but empty."""
+        """Return whether an entry is excluded for its size or its file system.
+
+        `home_device` is the device of the path that the user named. A mount point is kept as an
+        empty directory.
+        """
         is_directory = stat.S_ISDIR(found.mode)
         if self.one_file_system and found.device_id != home_device:
             return not (is_directory and parent_device == home_device)

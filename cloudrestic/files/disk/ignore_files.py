@@ -1,4 +1,4 @@
-"""Ignore files: patterns, as git writes them, for the directory that holds them and all below."""
+"""Reads files like .gitignore, whose patterns exclude entries in their directory and below it."""
 
 import os
 import re
@@ -18,19 +18,24 @@ _LARGEST = 1 << 20
 
 
 class IgnoreFile(NamedTuple):
+    """The patterns of one ignore file."""
+
     start: int
-    """Where, in the location of a file below, the part that its patterns see begins."""
+    """The offset in an absolute path where the part below this file's directory begins."""
     spec: "GitIgnoreSpec"
 
 
 Ignores = tuple[IgnoreFile, ...]
-"""The nearest first."""
+"""The ignore files that apply to a directory, with the nearest first."""
 
 
 def read_ignores(
     names: Sequence[bytes], directory: bytes, location: bytes, warn: Callable[[str], None]
 ) -> Ignores:
-    """One that cannot be used is left aside with a warning, so that more is saved and not less."""
+    """Read the ignore files of one directory.
+
+    A file that cannot be used is skipped with a warning, so the backup saves more and not less.
+    """
     from pathspec import GitIgnoreSpec
 
     found = []
@@ -39,7 +44,7 @@ def read_ignores(
             text = _read(os.path.join(directory, name))
             if re.search("[\udc80-\udcff]", text):
                 where = shown(os.path.join(location, name))
-                warn(f"{where} is not UTF-8: its patterns match only those very bytes")
+                warn(f"{where} is not UTF-8: its patterns match only the same bytes")
             spec = GitIgnoreSpec.from_lines(re.split(r"\r\n?|\n", text), backend="simple")
             found.append(IgnoreFile(len(location.rstrip(b"/")) + 1, spec))
         except FileNotFoundError:
@@ -59,7 +64,7 @@ def is_ignored(ignores: Ignores, location: bytes, mode: int) -> bool:
 
 
 def _read(path: bytes) -> str:
-    """Not through a symlink, as in git: it could quote any file in a warning."""
+    """Read an ignore file. Like git, refuse a symlink: a warning could quote from its target."""
     with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW), "rb") as file:
         if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
             raise ValueError("it is not a regular file")

@@ -1,4 +1,4 @@
-"""Listing local directories: which entries a backup takes, and their `stat`."""
+"""Lists local directories for a backup, applies the exclusions, and gets each entry's `stat`."""
 
 import itertools
 import operator
@@ -22,27 +22,40 @@ _BATCH = 512
 
 
 class Observer(Protocol):
+    """Receives the entries that a `Lister` skips, and its warnings."""
+
     def excluded(self, location: bytes) -> None: ...
-    def failed(self, location: bytes, error: OSError, needed: bool = False) -> None: ...
+    def failed(self, location: bytes, error: OSError, needed: bool = False) -> None:
+        """Report an error. With `needed`, it is a problem even if the entry has vanished."""
+
     def warn(self, message: str) -> None: ...
 
 
 class Found(msgspec.Struct, frozen=True, gc=False):
+    """A directory entry that the backup takes."""
+
     name: bytes
     path: bytes
-    """For system calls: relative if it was given so, as its ancestors may not be searchable."""
+    """The path for system calls.
+
+    A relative one stays so, as its ancestors may not be searchable.
+    """
     location: bytes
-    """Absolute, for patterns and messages."""
+    """The absolute path, for patterns and messages."""
     stat: Stat
     route: Route | None
-    """Set on the way to a named path."""
+    """The route, if the entry is a path that the user named or lies on the way to one."""
     whole: bool
+    """Whether all entries of this directory are wanted, and not only those on a route."""
     home_device: int
+    """The device of the named path that this entry lies under."""
     ignores: Ignores = ()
-    """Of the directories above it, as far as those are backed up."""
+    """The ignore files of the directories above the entry, as far as they are backed up."""
 
 
 class Lister:
+    """Lists the entries that a backup takes, in order of name."""
+
     def __init__(self, exclusions: Exclusions, observer: Observer, *, xattrs: bool) -> None:
         self._exclusions = exclusions
         self._observer = observer
@@ -56,10 +69,10 @@ class Lister:
                 yield found
 
     def children(self, parent: Found) -> Iterator[Found]:
-        """Raises at once if the directory cannot be listed."""
+        """Return a directory's entries. The call itself raises if it cannot be listed."""
         routes = parent.route.children if parent.route else {}
         list_it = partial(list_names, parent.path)
-        names = self.absence.insist(parent.path, list_it) if parent.whole else []
+        names = self.absence.retry_while_listed(parent.path, list_it) if parent.whole else []
         if parent.whole and routes:
             names = [name for name in names if name not in routes]
         names = self._unmarked(parent.path, parent.location, names)
@@ -76,6 +89,7 @@ class Lister:
         return read_ignores(names, directory, location, self._observer.warn) if names else ()
 
     def _unmarked(self, directory: bytes, location: bytes, names: list[bytes]) -> list[bytes]:
+        """Return the names that no marker file in the directory excludes."""
         for marker in self._exclusions.markers:
             if names and marker.is_in(directory, self._observer.warn):
                 for name in names:
@@ -122,7 +136,7 @@ class Lister:
             return result
 
         try:
-            return self.absence.insist(path, attempt)
+            return self.absence.retry_while_listed(path, attempt)
         except OSError as error:
             return error
 
@@ -134,7 +148,10 @@ class Lister:
     def _follow(
         self, name: bytes, route: Route, parent: Found | None, ignores: Ignores = ()
     ) -> Found | None:
-        """A directory on the way counts even if it is a symlink; a named symlink is kept as one."""
+        """Return the entry for a route, or None if it is excluded or cannot be read.
+
+        A symlink on the way to a named path is followed. A symlink that was itself named is not.
+        """
         location = absolute(route.path)
         path = route.path + b"/." if route.children else route.path
         if isinstance(result := self._stat_again(path), OSError):

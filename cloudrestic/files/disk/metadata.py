@@ -1,6 +1,7 @@
-"""Giving a restored file its owner, extended attributes, times and mode, in that order.
+"""Sets a restored file's owner, extended attributes, times and mode, in that order.
 
-A change of owner clears setuid bits and capabilities, and a read-only mode would refuse xattrs.
+The order matters: a change of owner clears setuid bits and capabilities, and a read-only mode would
+refuse extended attributes.
 """
 
 import errno
@@ -19,11 +20,14 @@ from cloudrestic.runtime.identity import group_id, user_id
 
 @dataclass(frozen=True, kw_only=True)
 class MetadataRules:
+    """Sets metadata as the options of one restore ask."""
+
     ownership_by_name: bool = False
     xattr_wanted: Callable[[bytes], bool] = lambda name: True
     warn_once: Callable[[str], None] = lambda message: None
 
     def owner(self, node: Node) -> tuple[int, int]:
+        """Return the user and group ID to set. A name that is unknown here keeps the stored ID."""
         if not self.ownership_by_name:
             return node.uid, node.gid
         uid, gid = user_id(node.user), group_id(node.group)
@@ -55,7 +59,7 @@ class MetadataRules:
 
         owner, times = self.owner(node), (node.atime_ns, node.mtime_ns)
         attempt("owner", lambda: os.chown(file, *owner, dir_fd=dir_fd, follow_symlinks=follow))
-        # A setuid file must not come to run as us instead of its owner.
+        # If the owner could not be set, a setuid file would run as the user who restores it.
         mode = node.permissions & ~0o6000 if failures and node.type == "file" else node.permissions
         if dir_fd is None:
             attempt("attributes", lambda: failures.extend(self._set_xattrs(file, node)))
@@ -68,7 +72,7 @@ class MetadataRules:
         if node.type != "symlink":
             attempt("mode", lambda: chmod(mode))
         for what, error in failures:
-            # Only root can be expected to give files away. EINVAL is an ID that a container lacks.
+            # Only root can change owners. EINVAL means that a container has no such ID.
             if what == "owner" and error.errno == errno.EINVAL:
                 self.warn_once("some owners do not exist in this user namespace")
             elif os.geteuid() == 0 or not isinstance(error, PermissionError):
@@ -79,8 +83,8 @@ class MetadataRules:
         for name, error in write_xattrs(file, node.xattrs, self.xattr_wanted):
             if error.errno == errno.ENOTSUP:
                 self.warn_once("the target cannot hold some of the extended attributes")
-            elif error.errno == errno.ENOSPC:  # ext4's word for one that exceeds a block.
-                too_large = OSError(errno.E2BIG, "no room for it (see --exclude-xattr)")
+            elif error.errno == errno.ENOSPC:  # ext4 says this of an attribute larger than a block.
+                too_large = OSError(errno.E2BIG, "it is too large; skip it with `exclude_xattr`")
                 yield f"attribute {shown(name)}", too_large
             else:
                 yield f"attribute {shown(name)}", error

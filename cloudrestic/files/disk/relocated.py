@@ -1,4 +1,4 @@
-"""One local path, stored under another."""
+"""Stores a local file or directory under a different path in the snapshot."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -13,12 +13,15 @@ from cloudrestic.format.strings import shown
 
 
 class Relocated:
-    """The directories that lead to it are made up, and are the same in every snapshot."""
+    """Wraps a source with one path, and presents that path under another name.
+
+    The directories that lead to the new path are made up, and are the same in every snapshot.
+    """
 
     is_stream = False
 
     def __init__(self, source: Source, path: bytes) -> None:
-        """`source` has one absolute path, and `path` is clean and absolute."""
+        """Wrap `source`, which has one absolute path. `path` must be clean and absolute."""
         self.paths: Sequence[bytes] = [path]
         self._source = source
         self._names = [name for name in path.split(b"/") if name]
@@ -36,7 +39,7 @@ class Relocated:
         if self._names and depth < len(self._names):
             return iter([self._made_up(depth)])
         if real and real.node.type != "dir":
-            raise InputError("a file cannot be stored as /", "give --as-path a name")
+            raise InputError("a file cannot be stored as /", "put a file name in `as_path`")
         try:
             return self._source.entries(real)
         except OSError as error:
@@ -64,9 +67,9 @@ class Relocated:
         return Entry(replace(node, **owner), location, depth + 1, is_implied=True)
 
     def _real(self) -> Entry | None:
-        """None for the root of the file system."""
+        """Return the entry of the source's path, or None for the root of the file system."""
         entry, path = None, self._source.paths[0]
         for _ in filter(None, path.split(b"/")):
             if (entry := next(self._source.entries(entry), None)) is None:
-                raise SourceError(f"cannot read {shown(path)}", "check what you named")
+                raise SourceError(f"cannot read {shown(path)}", "check the path")
         return entry

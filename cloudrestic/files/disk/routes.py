@@ -1,4 +1,4 @@
-"""Where in a snapshot the paths that were named for a backup end up."""
+"""Maps the paths that the user named for a backup to their paths in the snapshot."""
 
 import itertools
 import os
@@ -10,21 +10,22 @@ from cloudrestic.runtime.paths import clean
 
 @dataclass
 class Route:
-    """A place on the way from the snapshot's root to a named path."""
+    """A path that the user named, or a directory on the way to one from the snapshot's root."""
 
     path: bytes
-    """On this machine, relative or not as it was given."""
+    """The path on this machine. It is relative if the user gave a relative path."""
     whole: bool = False
-    """All that it holds is wanted, and not only `children`."""
+    """Whether all of its entries are wanted, and not only `children`."""
     named: bool = False
-    """The user named it, so it is never excluded."""
+    """Whether the user named it. Such a path is never excluded."""
     children: dict[bytes, "Route"] = field(default_factory=dict)
 
 
 def plan_routes(paths: Iterable[bytes], list_names: Callable[[bytes], list[bytes]]) -> Route:
-    """Paths keep their spelling: `a/b` becomes /a/b, and so does `../a/b`.
+    """Build the tree of routes to these paths, and return its root.
 
-    `.`, `..` and `/` have no name to go by, so their entries lie at the root.
+    Paths keep their spelling: `a/b` becomes /a/b, and so does `../a/b`. The paths `.`, `..` and `/`
+    have no name, so their entries go to the root.
     """
     root = Route(b"")
     for path in map(clean, paths):
@@ -38,12 +39,12 @@ def plan_routes(paths: Iterable[bytes], list_names: Callable[[bytes], list[bytes
 
 
 def path_in_snapshot(path: bytes) -> bytes:
-    """Where a named path is stored, unless its first name clashes with another's."""
+    """Return where a named path is stored, unless its first name clashes with another path's."""
     return b"/" + b"/".join(_split(clean(path))[1])
 
 
 def _split(path: bytes) -> tuple[bytes, list[bytes]]:
-    """The nameless start of a clean path, and the names after it."""
+    """Split a clean path into its leading `/` or `../` parts, and the names after them."""
     parts = path.split(b"/")
     names = [part for part in parts if part not in (b"", b".", b"..")]
     return b"/" if path.startswith(b"/") else b"../" * parts.count(b".."), names
@@ -51,7 +52,7 @@ def _split(path: bytes) -> tuple[bytes, list[bytes]]:
 
 def _add(root: Route, base: bytes, names: list[bytes]) -> Route:
     first, *rest = names
-    # `a` and `../a` are two things with one name. The later becomes `a-1`.
+    # `a` and `../a` are different files with the same name. The later one becomes `a-1`.
     for clash in itertools.count():
         name = b"%b-%d" % (first, clash) if clash else first
         route = root.children.setdefault(name, Route(base + first))

@@ -1,4 +1,4 @@
-"""Local files as the source of a backup."""
+"""Reads local files and directories as the source of a backup."""
 
 import errno
 import os
@@ -29,6 +29,8 @@ _type_and_mode = lru_cache(maxsize=1024)(type_and_mode)
 
 
 class DiskSource:
+    """A `Source` for paths on this machine."""
+
     is_stream = False
     lists_sockets = False
 
@@ -50,6 +52,7 @@ class DiskSource:
         self._exclusions = exclusions
         self._lister = Lister(exclusions, self._report, xattrs=True)
         self._anchors: list[Found] = []
+        """The directories on routes and the mount points, which `confirm` checks."""
         existing = self._existing(paths)
         self.paths: Sequence[bytes] = [absolute(path) for path in existing]
         try:
@@ -81,7 +84,9 @@ class DiskSource:
 
         found = cast(Found, file.handle)
         with self._noting_absence(found):
-            fd = self._lister.absence.insist(found.path, partial(_open_quietly, found.path))
+            fd = self._lister.absence.retry_while_listed(
+                found.path, partial(_open_quietly, found.path)
+            )
         try:
             if not stat.S_ISREG((now := os.fstat(fd)).st_mode):
                 raise OSError(errno.EINVAL, "it is no longer a regular file")
@@ -95,7 +100,10 @@ class DiskSource:
             os.close(fd)
 
     def confirm(self) -> None:
-        """Single files come and go, but not a named directory or a whole file system."""
+        """Report a named directory or a file system that went away during the backup.
+
+        Single files may vanish without a report.
+        """
         for found in self._anchors.copy() if self._report.saw_absence else ():
             (now,) = stat_files((found.path,), False)
             same = (found.stat.device_id, found.stat.inode)
@@ -121,6 +129,7 @@ class DiskSource:
                 stack.pop()
 
     def _existing(self, paths: Sequence[bytes]) -> list[bytes]:
+        """Return the paths that exist, and report the others. Raise if none exists."""
         if not paths:
             raise InputError("there is nothing to back up", "name at least one file or directory")
         existing, missing = [], []
@@ -139,7 +148,7 @@ class DiskSource:
             path, cause = missing[0]
             others = f" (nor {len(missing) - 1} more)" if len(missing) > 1 else ""
             raise SourceError(
-                f"cannot read {shown(path)}{others}: {cause.strerror}", "check what you named"
+                f"cannot read {shown(path)}{others}: {cause.strerror}", "check the path"
             )
         for path, cause in missing:
             self.omissions.locate(path, path_in_snapshot(path))
@@ -162,15 +171,15 @@ class DiskSource:
                 self._anchors.append(found)
             try:
                 if self.lists_sockets or not stat.S_ISSOCK(found.stat.mode):
-                    yield Entry(self._insisting_node(found), found.location, found)
+                    yield Entry(self._node_with_retries(found), found.location, found)
             except OSError as error:
                 self._report.failed(found.location, error)
 
-    def _insisting_node(self, found: Found) -> Node:
+    def _node_with_retries(self, found: Found) -> Node:
         try:
             return self._node(found)
         except FileNotFoundError:
-            return self._lister.absence.insist(found.path, partial(self._node, found))
+            return self._lister.absence.retry_while_listed(found.path, partial(self._node, found))
 
     def _node(self, found: Found) -> Node:
         s = found.stat
@@ -199,9 +208,9 @@ class DiskSource:
         )
 
     def _xattrs(self, found: Found) -> tuple[tuple[bytes, bytes], ...]:
-        """A file is still worth saving without them."""
+        """Return a file's extended attributes. If they cannot be read, it is saved without them."""
         try:
-            # For a symlink on the way to a named path, restic takes the link's own.
+            # For a symlink on the way to a named path, restic saves the link's own attributes.
             return read_xattrs(found.route.path if found.route else found.path)
         except FileNotFoundError:
             raise
@@ -215,12 +224,17 @@ class DiskSource:
 
 
 def _open_quietly(path: bytes) -> int:
-    """Through no symlink, not waiting for a fifo, and leaving atime alone if we may."""
+    """Open a file to read, without following a symlink, waiting for a FIFO or changing atime.
+
+    The access time is kept only where the system allows that.
+    """
     flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
     return system.open_without_atime(path, flags)
 
 
 class _Report:
+    """An `Observer` that passes what the lister skips on to the job and the snapshot's record."""
+
     def __init__(self, job: Job, omissions: Omissions, items: bool) -> None:
         self._job = job
         self._omissions = omissions
@@ -246,6 +260,8 @@ class _Report:
 
 
 class _Silence:
+    """An `Observer` that ignores everything, for the scan that only measures sizes."""
+
     def excluded(self, location: bytes) -> None: ...
     def failed(self, location: bytes, error: OSError, needed: bool = False) -> None: ...
     def warn(self, message: str) -> None: ...

@@ -1,7 +1,7 @@
-"""A local directory as the target of a restore.
+"""Creates, changes and removes files in the target directory of a restore.
 
-Paths are those of the snapshot. Each is resolved from the target's own descriptor, one name at a
-time and through no symlink, so nothing is written outside it whatever is in the way.
+All paths are paths in the snapshot. Each is resolved from the target's own descriptor, one name at
+a time and without following symlinks, so nothing is ever written outside the target.
 """
 
 import errno
@@ -25,20 +25,21 @@ _NATIVE_TIMES = range(-(1 << 63), 1 << 63)
 
 
 class DiskTarget:
-    """Methods raise `OSError`, and are safe to call from many threads."""
+    """The directory that a restore writes to. Its methods are thread-safe and raise `OSError`."""
 
     def __init__(self, root: bytes, metadata: MetadataRules, *, partial_suffix: bytes) -> None:
         self.metadata = metadata
         self.partial_suffix = partial_suffix
         self._root_path = root
         self._root = os.open(root, system.SEARCH_DIRECTORY)
-        # No sooner: a thread that outlives a failed restore must not find the number reused.
+        # Close it late: a thread that outlives a failed restore must not find its number reused.
         weakref.finalize(self, os.close, self._root)
         self._longest_name = lru_cache(maxsize=256)(partial(_longest_name_in, self._root))
         self.protected: set[tuple[int, int]] = set()
-        """Device and inode of directories that must stay as they are."""
+        """The device and inode of each directory that must not be changed."""
 
     def stat(self, path: bytes) -> os.stat_result | None:
+        """Return the `lstat` of a path, or None if nothing is there."""
         try:
             with self._parent(path) as (parent, name):
                 return os.lstat(name, dir_fd=parent)
@@ -56,11 +57,11 @@ class DiskTarget:
     def same_name(
         self, directory: bytes, name: bytes, others: Sequence[bytes], may_write: bool
     ) -> bytes | None:
-        """The one of the `others` that the directory's file system does not tell from `name`."""
+        """Return the name in `others` that the directory's file system treats as `name`, if any."""
         with suppress(OSError):
             if may_write:
                 return self._try_names(directory, name, others)
-        with suppress(OSError):  # Then only the files that are there can tell.
+        with suppress(OSError):  # Without a test file, only existing files can show it.
             listed, found = self.names(directory), self.stat(b"%b/%b" % (directory, name))
             for other in others if found else ():
                 twin = self.stat(b"%b/%b" % (directory, other))
@@ -86,7 +87,7 @@ class DiskTarget:
         return (found.st_dev, found.st_ino) in self.protected
 
     def make_directory(self, path: bytes) -> None:
-        """Private until `set_metadata`."""
+        """Create a directory, which only its owner can use until `set_metadata` is called."""
         with self._parent(path) as (parent, name):
             try:
                 os.mkdir(name, 0o700, dir_fd=parent)
@@ -97,20 +98,23 @@ class DiskTarget:
                     os.mkdir(name, 0o700, dir_fd=parent)
 
     def grant_access(self, path: bytes, found: os.stat_result) -> None:
-        """Open up a read-only directory of ours, until `set_metadata`."""
+        """Make a directory that this user owns writable, until `set_metadata` is called."""
         if found.st_mode & 0o700 != 0o700 and found.st_uid == os.geteuid() != 0:
             mode = stat.S_IFDIR | stat.S_IMODE(found.st_mode) | 0o700
             with self._parent(path) as (parent, name):
                 system.chmod_at(parent, name, mode, self._root_path + path)
 
     def partial(self, path: bytes) -> bytes:
-        """Where what is to become `path` is made."""
+        """Return the temporary path under which `path` is written."""
         directory, _, name = path.rpartition(b"/")
         longest = self._longest_name(directory)
         return b"%b/%b" % (directory, draft_name(name, self.partial_suffix, longest))
 
     def create_small(self, files: Sequence[tuple[bytes, Node, bytes]]) -> list[bool]:
-        """Make each (path, node, content), metadata included. False for those that need care."""
+        """Create each (path, node, content) with its metadata, in one batch.
+
+        The result is False for each file that the caller must write step by step instead.
+        """
         batch = {}
         for position, (path, node, content) in enumerate(files):
             times = node.atime_ns, node.mtime_ns
@@ -128,11 +132,11 @@ class DiskTarget:
             pass
 
     def withdraw(self, path: bytes) -> None:
-        """The reverse of `commit`."""
+        """Rename a file to its temporary name. This is the reverse of `commit`."""
         self._rename(path, self.partial(path))
 
     def commit(self, path: bytes) -> None:
-        """Give the partial its name. What had the name stays until this moment."""
+        """Rename the partial file to `path`. The old file stays in place until this moment."""
         partial = self.partial(path)
         try:
             self._rename(partial, path)
@@ -152,6 +156,7 @@ class DiskTarget:
             self.remove(partial)
 
     def link(self, path: bytes, original: bytes) -> None:
+        """Make `path` a hard link to `original`."""
         with self._parent(original) as (source, source_name):
             found = self.stat(path)
             if found and os.path.samestat(found, os.lstat(source_name, dir_fd=source)):
@@ -162,7 +167,7 @@ class DiskTarget:
                 )
 
     def make_special(self, path: bytes, node: Node) -> None:
-        """A symlink, fifo or device."""
+        """Create a symlink, FIFO or device, with its metadata."""
         if node.type == "symlink" and (not node.link_target or b"\0" in node.link_target):
             raise OSError(errno.EINVAL, "the link has no valid target")
         if node.device >> 32:
@@ -181,18 +186,21 @@ class DiskTarget:
             self.metadata.apply_at(parent, name, self._root_path + path, node)
 
     def set_metadata(self, path: bytes, node: Node) -> None:
-        """Of a file or directory."""
+        """Set the metadata of a file or directory."""
         try:
             with self.open(path, os.O_RDONLY | (os.O_DIRECTORY * (node.type == "dir"))) as fd:
                 self.metadata.apply(fd, node)
         except PermissionError:
-            # Another user's metadata is not ours to set, even where we may write the content.
+            # Only the owner can set the metadata, even of a file that others may write to.
             found = self.stat(path)
             if found is None or os.geteuid() in (0, found.st_uid):
                 raise
 
     def removable(self, path: bytes, selected: Callable[[bytes], bool]) -> Iterator[bytes]:
-        """`path` and all below it, children first, less what is not selected and its ancestors."""
+        """Yield `path` and everything below it, children first.
+
+        An entry that is protected or not selected is left out, and so are the directories above it.
+        """
         stack = [_Emptying(b"", iter([path]))]
         while stack:
             top = stack[-1]
@@ -216,7 +224,7 @@ class DiskTarget:
                     yield top.path
 
     def remove(self, path: bytes) -> None:
-        """A file, or an empty directory."""
+        """Remove a file or an empty directory, if it exists."""
         with self._parent(path) as (parent, name), suppress(FileNotFoundError):
             try:
                 system.remove_at(parent, name)
@@ -226,7 +234,7 @@ class DiskTarget:
 
     @contextmanager
     def _making(self, path: bytes) -> Iterator[tuple[int, bytes]]:
-        """A free name for the block to create something under, which ends up as `path`."""
+        """Yield a parent and a free name to create something under, and then move it to `path`."""
         is_taken = self.stat(path) is not None
         if is_taken:
             self.remove(self.partial(path))
@@ -239,7 +247,7 @@ class DiskTarget:
                 self.remove(self.partial(path))
 
     def _try_names(self, directory: bytes, name: bytes, others: Sequence[bytes]) -> bytes | None:
-        """In a scratch directory, which inherits how its parent compares names."""
+        """Compare names in a scratch directory, which inherits how its parent compares them."""
         scratch = self.partial(b"%b/%b" % (directory, os.urandom(4).hex().encode()))
         self.make_directory(scratch)
         try:
@@ -251,7 +259,7 @@ class DiskTarget:
             self.remove(scratch)
 
     def _is_special(self, path: bytes, node: Node) -> bool:
-        """Whether what lies at `path` is this symlink, fifo or device already."""
+        """Return whether `path` already is this symlink, FIFO or device."""
         found = self.stat(path)
         if found is None or stat.S_IFMT(found.st_mode) != stat.S_IFMT(node.st_mode):
             return False
@@ -276,6 +284,8 @@ class DiskTarget:
 
 @dataclass
 class _Emptying:
+    """A directory that `removable` is walking. `spared` is set if something in it must stay."""
+
     path: bytes
     children: Iterator[bytes]
     spared: bool = False

@@ -1,4 +1,4 @@
-"""Extended attributes, which include POSIX ACLs and file capabilities."""
+"""Reads and writes extended attributes, which on Linux include ACLs and file capabilities."""
 
 import errno
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ _SYSTEM_LABELS = (b"security.selinux", b"com.apple.macl", b"com.apple.provenance
 
 
 def read_xattrs(file: int | bytes) -> tuple[tuple[bytes, bytes], ...]:
-    """In the order the file system gives them."""
+    """Return the names and values of a file's attributes, in the file system's order."""
 
     def each() -> Iterator[tuple[bytes, bytes]]:
         for name in _names(file):
@@ -27,7 +27,10 @@ def read_xattrs(file: int | bytes) -> tuple[tuple[bytes, bytes], ...]:
 def write_xattrs(
     file: int | bytes, xattrs: Sequence[tuple[bytes, bytes]], wanted: Callable[[bytes], bool]
 ) -> list[tuple[bytes, OSError]]:
-    """Set these and remove all others, among the wanted names. Returns what failed."""
+    """Set these attributes and remove all others, but touch only the wanted names.
+
+    Return the name and the error of each attribute that failed.
+    """
     values = {name: value for name, value in xattrs if wanted(name)}
     failures = []
     for name in filter(wanted, _names(file)):
