@@ -80,7 +80,7 @@ def cost(repo: Session, options: CostOptions) -> CostResult:
         snapshot = listing.find(name, options.filter) if listing.ids or name != LATEST else None
         reader = BlobReader(repo, load_index(repo))
         sizes = {type: repo.storage.list(type) for type in FileType if type is not FileType.LOCK}
-        classes = {id: info.storage_class for id, info in repo.storage.classed.items()}
+        classes = {id: info.storage_class for id, info in repo.storage.nonstandard_packs.items()}
         if assumed_class:
             classes |= {
                 pack.id: assumed_class for pack in reader.index.packs if not pack.holds_trees

@@ -1,1 +1,1 @@
-"""The restic format on a store: layout, cache, keys, locks, the blob index and packs."""
+"""Reads and writes a restic repository in a store: its files, keys, locks, index and packs."""

@@ -29,6 +29,7 @@ from cloudrestic.runtime.job import Job
 
 
 def create_repository(site: Site, password: bytes, config: Config, job: Job) -> OpenedRepository:
+    """Create a repository at a site that holds none, and return it opened."""
     storage = first_contact(site, job)
     if repository_exists(site, job):
         raise storage.exists_already()
@@ -43,18 +44,22 @@ def create_repository(site: Site, password: bytes, config: Config, job: Job) -> 
     except RepositoryExistsError:
         storage.remove(FileType.KEY, [key_id])
         raise
-    job.sleep(site.settings.consistency_window or 0)  # For the next command to find it.
+    job.sleep(site.settings.consistency_window or 0)  # The next command must see it.
     return OpenedRepository(
         site, storage.layouts, key, key_id, config, open_cache(site.settings, config, job)
     )
 
 
 def prepare_retention(site: Site, job: Job) -> None:
+    """Prepare the site's bucket to retain files, before a repository is created in it."""
     first_contact(site, job).ask(lambda lifecycle: lifecycle.prepare_retention())
 
 
 def _refuse_remains(storage: Storage, site: Site) -> None:
-    """A new key and config over old data would hide that the old data needs its own."""
+    """Raise if the location holds a vault, or files of a repository that lost its config.
+
+    A new key and config would hide that the old data needs its own.
+    """
     if is_vault(storage):
         raise InputError(f"{site.store.url} holds a Kopia vault", "choose another location")
     if holds_backups(storage) or storage.layout is not (site.forced_layout or Layout.DEFAULT):
@@ -62,15 +67,16 @@ def _refuse_remains(storage: Storage, site: Site) -> None:
             raise storage.exists_already()
         raise DamageError(
             f"{site.store.url} holds files of a repository, but no config",
-            "put `config` back from another copy of the repository, or choose another location",
+            "restore the config file from a copy of the repository, or choose another location",
         )
 
 
 def _write_first_key(storage: Storage, password: bytes, job: Job) -> tuple[Key, str]:
-    """Agree on one master key with any other `init`, be it interrupted or still running.
+    """Write the first key file, and return the master key and the file's ID.
 
-    Not every store can create `config` only if absent. With two master keys, the later config
-    would lock the earlier client's backups away.
+    The master key is shared with any other `init`, whether interrupted or still running. Not every
+    store can create the config only if it is absent, and with two master keys the later config
+    would make the earlier client's backups unreadable.
     """
     cost = key_file.calibrate()
     for _ in range(5):
@@ -94,12 +100,16 @@ def _write_first_key(storage: Storage, password: bytes, job: Job) -> tuple[Key, 
         if storage.load_config() is not None:
             raise storage.exists_already()
     raise DamageError(
-        f"{storage.store.url} has no config, but keys that do not go with this password",
-        "if an earlier `init` was interrupted, use its password or delete the keys folder",
+        f"{storage.store.url} has no config, but has keys that this password does not open",
+        "if `cloudrestic init` was interrupted, use the same password or delete the keys folder",
     )
 
 
 def _common_key(storage: Storage, ids: list[str], password: bytes) -> Key | None:
+    """Return the master key that all these key files hold, or a new one if there is no file.
+
+    Return None if the files disagree, or the password does not open them.
+    """
     if not ids:
         return Key.from_bytes(os.urandom(64))
     try:

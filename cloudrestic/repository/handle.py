@@ -1,4 +1,4 @@
-"""A repository as a task sees it, be that in this process or on another machine."""
+"""Gives a task access to a repository, whether it runs in this process or on another machine."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -25,7 +25,7 @@ _Options = tuple[tuple[str, str], ...]
 
 @dataclass(frozen=True)
 class _Ticket:
-    """All that another machine gets. The password is not part of it."""
+    """Everything that another machine gets. It never includes the password."""
 
     url: str = field(repr=False)
     options: _Options = field(repr=False)
@@ -38,7 +38,10 @@ class _Ticket:
 
 
 class Handle:
-    """Pickled, it carries the way to the store, and the master key if it was given a codec."""
+    """A reference to a repository that can be pickled and sent to a worker.
+
+    The pickle holds the store's URL and options, and the master key if `of` was given `secrets`.
+    """
 
     def __init__(self, ticket: _Ticket) -> None:
         self._ticket = ticket
@@ -47,6 +50,7 @@ class Handle:
     def of(
         cls, site: Site, storage: Storage, job: Job, secrets: tuple[Codec, Config] | None = None
     ) -> "Handle":
+        """Make a handle that uses this job and storage for as long as it stays in this process."""
         codec, config = secrets or (None, None)
         handle = cls(
             _Ticket(
@@ -98,6 +102,6 @@ class Handle:
 
 @lru_cache(maxsize=8)
 def _connect(url: str, options: _Options, transport: Transport) -> Store:
-    """A worker keeps its connections from one task to the next."""
+    """Open a store once per process, so that a worker keeps its connections between tasks."""
     with store_errors():
         return open_store(url, dict(options), transport)

@@ -1,4 +1,4 @@
-"""From a password to the master key."""
+"""Unlocks a repository's master key by trying a password on its key files."""
 
 from collections.abc import Iterator
 
@@ -13,10 +13,11 @@ from cloudrestic.runtime.job import Job
 
 MAX_KEYS_TRIED = 20
 
-_ANOTHER_COPY = "put the file back from another copy of the repository, or an older object version"
+_ANOTHER_COPY = "restore the file from another copy of the repository, or an older object version"
 
 
 def open_key(storage: Storage, id: str, password: bytes) -> Key | None:
+    """Return the master key in a key file, or None if the password is wrong."""
     document = storage.load(FileType.KEY, id)
     try:
         return open_key_file(document, password)
@@ -27,7 +28,7 @@ def open_key(storage: Storage, id: str, password: bytes) -> Key | None:
 def unlock_config(
     storage: Storage, sealed_config: bytes, password: bytes, key_hint: str, job: Job
 ) -> tuple[str, Key, Config]:
-    """The first key file that leads to the master key and the config, and those two."""
+    """Find a key file that opens the config. Return its ID, the master key and the config."""
     url = storage.store.url
     damage: DamageError | None = None
     ids = sorted(storage.list(FileType.KEY), key=lambda id: (not id.startswith(key_hint), id))
@@ -50,7 +51,7 @@ def unlock_config(
         raise damage
     hint = "check the password and where it comes from"
     if len(ids) > MAX_KEYS_TRIED:
-        hint = f"only {MAX_KEYS_TRIED} of {len(ids)} keys were tried; name yours with --key-hint"
+        hint = f"only {MAX_KEYS_TRIED} of {len(ids)} keys were tried; name yours in `key_hint`"
     raise WrongPasswordError(f"wrong password: it opens no key of {url}", hint)
 
 

@@ -1,4 +1,4 @@
-"""Getting at a repository: finding it, creating it, and opening it with a password."""
+"""Opens an existing repository with a password."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,22 +23,25 @@ from cloudrestic_backends.wrappers.point_in_time import shows_history
 
 @dataclass
 class MemoryCache:
-    """For a process that lives on but has no cache. What it holds is named by its content."""
+    """Keeps snapshots and the index in memory, for a long-lived process without a disk cache.
+
+    The files are named by their content, so a copy is never out of date.
+    """
 
     snapshots: dict[str, bytes] = field(default_factory=dict)
     indexes: list[BlobIndex] = field(default_factory=list)
-    """One, unless it is lent out."""
+    """The blob index. The list is empty while an operation has borrowed it."""
 
 
 @dataclass(frozen=True)
 class OpenedRepository:
-    """What stays the same from one operation on an open repository to the next."""
+    """The state of an open repository that stays the same from one operation to the next."""
 
     site: Site
     layouts: Layouts
     key: Key
     key_id: str
-    """The key file that the password opened."""
+    """The ID of the key file that the password opened."""
     config: Config
     cache: Cache | None
     seen_lag: SeenLag = field(default_factory=SeenLag)
@@ -46,11 +49,12 @@ class OpenedRepository:
 
 
 def open_repository(site: Site, password: bytes, key_hint: str, job: Job) -> OpenedRepository:
+    """Unlock the repository at a site. Keys whose ID starts with `key_hint` are tried first."""
     storage, sealed_config = survey_site(site, job)
     if sealed_config is None:
         raise RepositoryNotFoundError(
             f"there is no repository at {site.store.url}: it has no config file",
-            "check the time of --as-of, and that the bucket keeps versions"
+            "check the time in `as_of`, and that the bucket keeps versions"
             if site.settings.as_of
             else _hint_for_missing_config(storage),
         )
@@ -63,25 +67,28 @@ def open_repository(site: Site, password: bytes, key_hint: str, job: Job) -> Ope
 
 
 def _has_history(storage: Storage) -> bool:
-    """With versions, every lock leaves a trace."""
+    """Return whether the bucket keeps versions. If it does, every past lock has left one."""
     folders = storage.layout.folder(FileType.LOCK) + "/", ""
     return any(storage.ask(partial(shows_history, prefix=folder)) for folder in folders)
 
 
 def _hint_for_missing_config(storage: Storage) -> str:
     if is_vault(storage):
-        return "that is a Kopia vault: put `vault` before the command"
+        return "this is a Kopia vault: use the `cloudrestic vault` commands"
     if holds_backups(storage):
-        return "backups are stored there: put `config` back from another copy of the repository"
+        return (
+            "backups are stored there: restore the config file from another copy of the repository"
+        )
     try:
-        if storage.load_config("restic/") is not None:  # Where early restic put it unasked.
+        if storage.load_config("restic/") is not None:  # Early restic added this prefix by default.
             return f"there is one at {storage.store.url}/restic"
     except StorageError:
         pass
-    return "check the location, or create it with `cloudrestic init` or `backup --init`"
+    return "check the location, or create it with `cloudrestic init` or `cloudrestic backup --init`"
 
 
 def open_cache(settings: Settings, config: Config, job: Job) -> Cache | None:
+    """Return the local cache, or None if it is turned off or cannot be used."""
     if not settings.cache:
         return None
     try:

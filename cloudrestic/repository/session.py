@@ -1,4 +1,4 @@
-"""An open repository, as one operation sees it."""
+"""Holds the state of one operation on an open repository, and guards its writes with locks."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -32,39 +32,47 @@ _REMEMBERED_SIZE = 4096
 
 
 class Session:
-    """Nothing that was read outlives the operation, because a prune may come before the next."""
+    """An open repository, as one operation uses it.
 
-    def __init__(self, access: OpenedRepository, job: Job, *, use_cache: bool = True) -> None:
+    Nothing that a session has read is trusted afterwards, because a prune may run before the next
+    operation.
+    """
+
+    def __init__(self, opened: OpenedRepository, job: Job, *, use_cache: bool = True) -> None:
         self.job = job
-        self._site = access.site
-        self.config = access.config
-        self.key_id = access.key_id
-        self.settings = settings = access.site.settings
+        self._site = opened.site
+        self.config = opened.config
+        self.key_id = opened.key_id
+        self.settings = settings = opened.site.settings
         self.budget = settings.budget
-        self.memory = access.memory if use_cache else None
+        self.memory = opened.memory if use_cache else None
         self.saved_indexes: list[str] = []
-        self.codec = Codec(access.key, access.config, settings.compression, settings.extra_verify)
-        store = reliable(access.site.store, job, settings.transport, reached=True)
+        self.codec = Codec(opened.key, opened.config, settings.compression, settings.extra_verify)
+        store = reliable(opened.site.store, job, settings.transport, reached=True)
         self.connections = store.connections
-        self.window = ConsistencyWindow(job, access.seen_lag, settings.consistency_window or 0.0)
-        self.cache = access.cache
-        """Also for an operation that must not read through it."""
-        cache = access.cache if use_cache else None
-        self.storage = Storage(store, access.layouts, cache, self.window)
+        self.window = ConsistencyWindow(job, opened.seen_lag, settings.consistency_window or 0.0)
+        self.cache = opened.cache
+        """The local cache. It is set even for an operation that must not read through it."""
+        cache = opened.cache if use_cache else None
+        self.storage = Storage(store, opened.layouts, cache, self.window)
         deadline = int(settings.deadline.timestamp() * 1e9) if settings.deadline else None
         self.guard = Guard(LockFiles(self.storage, self.codec, job, deadline), self.window, job)
 
     def adopt_stored_window(self, *, must: bool = False) -> None:
-        """Only those who delete `must`: a bad settings file is no reason to miss a backup."""
+        """Apply the consistency window and the retention that the repository has stored.
+
+        Settings that cannot be read are an error only with `must`, which operations that delete
+        pass. A bad settings file is no reason to miss a backup.
+        """
         try:
             stored = load_settings(self.storage, self.codec)
         except (DamageError, StorageError) as error:
             if is_outage(error):
                 raise
             if must and self.settings.consistency_window is None:
-                error.hint += "; or give --consistency-window"
+                error.hint += "; or set `consistency_window`"
                 raise
-            self.job.warn(f"going on without the stored settings: {error}")
+            self.job.warn(f"continuing without the stored settings: {error}")
         else:
             self.window.configured = max(self.window.configured, stored.consistency_window)
             self.adopt_retention(stored)
@@ -73,7 +81,7 @@ class Session:
         self.storage.policy = RetentionPolicy.of(stored)
 
     def is_as_opened(self) -> bool:
-        """False if it has been upgraded, or replaced by another that our key is not for."""
+        """Return False if the repository was upgraded or replaced since it was opened."""
         try:
             sealed = self.storage.load_config()
             return bool(sealed and decode_config(self.codec.key.unseal(sealed)) == self.config)
@@ -81,12 +89,16 @@ class Session:
             return False
 
     def handle(self) -> Handle:
-        """For tasks that may run elsewhere. They are not under our guard, so write only packs."""
+        """Return a handle for tasks that may run elsewhere.
+
+        Their writes are not checked against the lock, so they must write only packs.
+        """
         return Handle.of(self._site, self.storage, self.job, (self.codec, self.config))
 
     @contextmanager
     def lock(self, mode: Mode = Mode.SHARED) -> Iterator[None]:
-        self._expect_the_present()
+        """Hold a lock for a block that writes."""
+        self._refuse_as_of()
         self.adopt_stored_window(must=mode is not Mode.SHARED)
         with self.guard.holding(mode, self.settings.retry_lock):
             self._expect_no_migration()
@@ -94,9 +106,9 @@ class Session:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """A shared lock, unless the settings say to read without one.
+        """Hold a shared lock for a block that only reads, unless `no_lock` is set.
 
-        All that was finished before the call shows in the block.
+        Everything that was finished before the call is visible in the block.
         """
         started = self.window.mark()
         self.adopt_stored_window()
@@ -109,16 +121,16 @@ class Session:
     def maintaining(
         self, mode: Mode = Mode.EXCLUSIVE, *, dry_run: bool = False
     ) -> AbstractContextManager[None]:
-        """The lock of a command that deletes. Its dry run only reads."""
+        """Hold the lock for a command that deletes. A dry run takes only the lock for reading."""
         return self.reading() if dry_run else self.lock(mode)
 
     def refuse_no_lock(self, *, dry_run: bool) -> None:
         if self.settings.no_lock and not dry_run:
-            self._expect_the_present()
-            raise InputError("nothing can be deleted without a lock", "leave out --no-lock")
+            self._refuse_as_of()
+            raise InputError("nothing can be deleted without a lock", "leave out `no_lock`")
 
     def expect_deletable(self, *, dry_run: bool = False) -> None:
-        """Refuse a repository that rustic has marked append-only, be it since it was opened."""
+        """Raise if rustic has marked the repository append-only, even since it was opened."""
         if not dry_run and self.current_config().is_append_only:
             raise InputError(
                 "the repository is marked append-only, and this would delete from it",
@@ -126,6 +138,7 @@ class Session:
             )
 
     def current_config(self) -> Config:
+        """Read the config again. If it is missing or damaged, return the one from the opening."""
         with suppress(DamageError):
             if sealed := self.storage.load_config():
                 return decode_config(self.codec.key.unseal(sealed))
@@ -134,6 +147,7 @@ class Session:
     def save(
         self, type: FileType, data: bytes, *, cache: bool = False, is_data: bool = False
     ) -> str:
+        """Store a file once the lock allows it, and return its ID."""
         # Nothing refers to a new pack yet, so it need not wait for the window to pass.
         is_early = type is FileType.PACK and self.window.seconds > 0
         with self.guard.changing(settled=not is_early):
@@ -143,6 +157,7 @@ class Session:
         return id
 
     def save_document(self, type: FileType, document: bytes) -> str:
+        """Encrypt and store the JSON of an index or a snapshot, and return its ID."""
         if len(document) > SIZE_LIMITS[type] // 2:
             raise Error(f"the new {type} is too large to be read back", "name fewer paths")
         return self.save(type, self.codec.seal_file(document))
@@ -154,7 +169,7 @@ class Session:
         self.job.limit.note_progress()
 
     def remove_many(self, type: FileType, ids: Sequence[str]) -> None:
-        """In batches, side by side, with the lock confirmed before each."""
+        """Delete files in parallel batches, and confirm the lock before each batch."""
         meter = Meter(self.job, "delete", len(ids))
         size = min(_DELETED_AT_ONCE, max(1, -(-len(ids) // self.connections)))
 
@@ -168,13 +183,17 @@ class Session:
         self.job.status = None
 
     def load_document(self, type: FileType, id: str, listed_size: int | None = None) -> bytes:
-        """The JSON of an index, a snapshot or a lock."""
+        """Return the JSON of an index, a snapshot or a lock."""
         return self._open(type, id, self.storage.load(type, id, listed_size))
 
     def load_documents(
         self, type: FileType, sizes: Mapping[str, int | None]
     ) -> Iterator[tuple[str, bytes | DamageError]]:
-        """Fetched side by side, but unpacked one at a time: an index grows fivefold."""
+        """Yield the ID and the JSON, or the error, of each file.
+
+        The files are downloaded in parallel, but unpacked one at a time, because an index grows
+        fivefold.
+        """
         remembers = self.memory is not None and type is FileType.SNAPSHOT
         kept = self.memory.snapshots if self.memory and remembers else {}
 
@@ -191,12 +210,15 @@ class Session:
             else:
                 yield id, _or_damage(partial(self._open, type, id, sealed))
 
-    def _expect_the_present(self) -> None:
+    def _refuse_as_of(self) -> None:
         if self.settings.as_of:
-            raise InputError("the past cannot be changed", "leave out --as-of")
+            raise InputError("a repository opened with `as_of` is read-only", "leave out `as_of`")
 
     def _expect_no_migration(self) -> None:
-        """Since it was opened. We would write where nobody looks, or take new files for damaged."""
+        """Raise if the repository was migrated since it was opened.
+
+        This session would write where no other client looks, or take new files for damaged ones.
+        """
         storage = self.storage
         is_old_layout, is_old_version = (
             storage.layout is Layout.S3LEGACY,

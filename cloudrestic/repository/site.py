@@ -25,25 +25,29 @@ _VAULT_FORMAT_KEYS = ("format", "format.f", "VLTformat", "VLTformat.f")
 
 @dataclass(frozen=True)
 class Site:
-    """A store where a repository may be."""
+    """An open store at a location that may or may not hold a repository."""
 
     store: Store
     scheme: str
     forced_layout: Layout | None
+    """The layout that the user chose with a store option, if any."""
     settings: Settings
     url: str = field(default="", repr=False)
     options: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """As the store was opened. Both may hold secrets."""
+    """The URL and the options with which the store was opened. Both may hold secrets."""
 
 
 def find_site(url: str, options: Mapping[str, str], settings: Settings) -> Site:
-    """Sends no request. The layout is our option, though it goes by the store's name."""
+    """Open the store at a URL, without sending a request.
+
+    The option SCHEME.layout is handled here, although its name looks like one of the store's.
+    """
     options = dict(options)
     scheme = split_url(url)[0]
     name = f"{scheme}.layout"
     layout = options.pop(name, "")
     if layout not in ("", *Layout):
-        raise InputError(f"option {name} cannot be {layout!r}", "give default or s3legacy")
+        raise InputError(f"option {name} cannot be {layout!r}", "use default or s3legacy")
     with store_errors():
         store = open_store(url, options, settings.transport)
         if settings.as_of:
@@ -60,7 +64,7 @@ def repository_exists(site: Site, job: Job) -> bool:
 
 
 def survey_site(site: Site, job: Job) -> tuple[Storage, bytes | None]:
-    """The storage in its layout, and the sealed config if there is one."""
+    """Return the storage with its detected layout, and the encrypted config if there is one."""
     storage = first_contact(site, job)
     sealed_config = storage.load_config()
     return with_layout(storage, site), sealed_config
@@ -72,6 +76,7 @@ def find_layouts(store: Store, site: Site) -> Layouts:
 
 
 def first_contact(site: Site, job: Job) -> Storage:
+    """Return a storage for the first requests: it assumes a layout, and retries only briefly."""
     store = reliable(site.store, job, site.settings.transport, reached=False)
     return Storage(store, (site.forced_layout or Layout.DEFAULT,))
 
@@ -81,11 +86,13 @@ def with_layout(storage: Storage, site: Site) -> Storage:
 
 
 def holds_backups(storage: Storage) -> bool:
+    """Return whether the storage has any snapshot, index file or pack."""
     types = (FileType.SNAPSHOT, FileType.INDEX, FileType.PACK)
     return any(next(storage.scan(type), None) for type in types)
 
 
 def is_vault(storage: Storage) -> bool:
+    """Return whether the location holds a Kopia vault."""
     keys = _VAULT_FORMAT_KEYS if storage.store.takes_any_key else ()
     with suppress(StorageError):
         return any(b'"keyAlgo"' in (storage.load_named(key, 4096) or b"") for key in keys)

@@ -1,4 +1,4 @@
-"""Choosing snapshots: by ID, or as the latest that passes a filter."""
+"""Lists and loads snapshots, and finds one by its ID or as the latest that passes a filter."""
 
 import os
 import posixpath
@@ -38,25 +38,28 @@ class ImpliedFilter(SnapshotFilter):
 
 
 def snapshot_name(snapshot: Snapshot | str) -> str:
+    """Return the ID of a `Snapshot`, or a name as it was given."""
     expect("a snapshot", snapshot, Snapshot | str)
     return snapshot.id if isinstance(snapshot, Snapshot) else snapshot
 
 
 def snapshot_names(snapshots: Iterable[Snapshot | str]) -> tuple[str, ...]:
     if isinstance(snapshots, str) or not isinstance(snapshots, Iterable):
-        raise InputError("snapshots takes a list, not one value", "put it in brackets")
+        raise InputError("snapshots takes a list, not one value", "put the value in a list")
     return tuple(map(snapshot_name, snapshots))
 
 
 def split_tags(lists: Iterable[str]) -> list[str]:
+    """Split comma-separated lists of tags into single tags."""
     tags = (valid_text(tag.strip()) for items in lists for tag in items.split(","))
     return [tag for tag in tags if tag]
 
 
 def passing(snapshots: Iterable[Snapshot], filter: SnapshotFilter) -> Iterator[Snapshot]:
+    """Yield the snapshots that pass the filter."""
     hosts = set(map(valid_text, filter.hosts))
     tag_lists = [set(split_tags([items])) for items in filter.tags]
-    # A path passes as it is spelled, too: it may come from another kind of system.
+    # A path also matches as it is spelled, because it may come from another kind of system.
     spellings = [
         {valid_text(os.fspath(path)), valid_text(as_text(absolute(as_bytes(os.fspath(path)))))}
         for path in filter.paths
@@ -73,23 +76,27 @@ def passing(snapshots: Iterable[Snapshot], filter: SnapshotFilter) -> Iterator[S
 
 
 def in_order(snapshot: Snapshot) -> tuple[int, bool, str]:
-    """A copy from `rewrite` has the time of its original, which counts as the later of the two."""
+    """Return the key that sorts snapshots by time.
+
+    A copy made by `rewrite` has the time of its original. The original counts as the later one.
+    """
     return snapshot.time_ns, REWRITE_TAG not in snapshot.tags, snapshot.id
 
 
 def split_subfolder(name: str) -> tuple[str, bytes]:
-    """`latest:some/folder` gives the snapshot's name and the folder as an absolute path."""
+    """Split a name like `latest:some/folder` into the snapshot's name and an absolute path."""
     name, _, folder = name.partition(":")
     return name, posixpath.normpath(b"/" + os.fsencode(folder).lstrip(b"/"))
 
 
 def pinned(name: str, id: str) -> str:
-    """The name with this ID in the place of `latest` or a prefix, and with its subfolder."""
+    """Return the name with this full ID in place of `latest` or a prefix. A subfolder is kept."""
     _, colon, folder = name.partition(":")
     return id + colon + folder
 
 
 def expand_prefix(prefix: str, ids: Iterable[str], kind: str) -> str:
+    """Return the one ID that starts with the prefix, or raise `InputError`."""
     found = [id for id in ids if id.startswith(prefix.lower())] if prefix else []
     if len(found) > 1:
         raise InputError(f"several {kind} IDs start with {shown(prefix)}", "give more digits")
@@ -102,7 +109,7 @@ def expand_prefix(prefix: str, ids: Iterable[str], kind: str) -> str:
 
 
 class SnapshotList:
-    """The snapshots as of one listing. Make it before loading the index."""
+    """The snapshots that one listing showed. Create it before loading the index."""
 
     def __init__(self, repo: Session) -> None:
         self._repo = repo
@@ -112,11 +119,11 @@ class SnapshotList:
             memory.snapshots = {id: s for id, s in memory.snapshots.items() if id in self.sizes}
 
     def __iter__(self) -> Iterator[Snapshot | DamageError]:
-        """Without those that were forgotten since the listing."""
+        """Yield each snapshot or its error. Skip those that were forgotten since the listing."""
         return (s for _, s in self.load(self.ids) if not isinstance(s, MissingFileError))
 
     def find(self, name: str, filter: SnapshotFilter) -> Snapshot:
-        """By a prefix of its ID, or `latest`. The filter applies to `latest` alone."""
+        """Find a snapshot by a prefix of its ID, or as `latest`. Only `latest` uses the filter."""
         if name != LATEST:
             id = expand_prefix(name, self.sizes, FileType.SNAPSHOT)
             return next(_intact(snapshot for _, snapshot in self.load([id])))
@@ -131,15 +138,16 @@ class SnapshotList:
         return next(iter(self.timely(filter, not_after_ns)), None)
 
     def timely(self, filter: SnapshotFilter, not_after_ns: int | None) -> list[Snapshot]:
-        """Newest first. Fails if any snapshot is damaged, since that one may be the latest."""
+        """Return the snapshots that pass the filter and are not after a time, newest first.
+
+        This raises if any snapshot is damaged, because that one may be the latest.
+        """
         try:
             candidates = passing(_intact(self), filter)
             timely = (s for s in candidates if not_after_ns is None or s.time_ns <= not_after_ns)
             return sorted(timely, key=in_order, reverse=True)
         except DamageError as error:
-            hint = (
-                "name a snapshot by its ID (for a backup, with --parent), or back up with --force"
-            )
+            hint = "name a snapshot by its ID; for a backup, set `parent` or `force`"
             raise DamageError(str(error), hint) from None
 
     def load(self, ids: Iterable[str]) -> Iterator[tuple[str, Snapshot | DamageError]]:

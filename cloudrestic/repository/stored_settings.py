@@ -1,4 +1,4 @@
-"""Loading and saving the settings that a repository keeps for all its clients."""
+"""Loads and saves the settings that a repository stores for all its clients."""
 
 from cloudrestic.errors import DamageError, InputError
 from cloudrestic.format import limits
@@ -9,6 +9,7 @@ from cloudrestic.repository.storage.layout import SETTINGS_KEY
 
 
 def load_settings(storage: Storage, codec: Codec) -> StoredSettings:
+    """Return the stored settings, or the defaults if there are none."""
     try:
         document = _load(storage, codec)
         return decode_settings(document, _place(storage)) if document else StoredSettings()
@@ -22,8 +23,8 @@ def load_settings(storage: Storage, codec: Codec) -> StoredSettings:
 def save_settings(storage: Storage, codec: Codec, settings: StoredSettings) -> None:
     if not storage.store.takes_any_key:
         raise InputError(
-            f"{storage.store.url} has no place for settings, as it speaks restic's REST protocol",
-            "give every client --consistency-window or $CLOUDRESTIC_CONSISTENCY_WINDOW",
+            f"{storage.store.url} cannot store settings, because it uses restic's REST protocol",
+            "on every client, set `consistency_window` or $CLOUDRESTIC_CONSISTENCY_WINDOW",
         )
     try:
         document = encode_settings(settings, _place(storage), _load(storage, codec) or b"{}")
@@ -33,6 +34,7 @@ def save_settings(storage: Storage, codec: Codec, settings: StoredSettings) -> N
 
 
 def _place(storage: Storage) -> str:
+    """Return the name of the bucket and prefix, or an empty text for other kinds of store."""
     lifecycle = storage.store.lifecycle
     return (
         f"{lifecycle.provider}:{lifecycle.place.bucket}/{lifecycle.place.prefix}"

@@ -424,7 +424,7 @@ def test_an_attribute_that_is_too_large_is_not_taken_for_a_full_disk(
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(system, "set_xattr", no_room)
-    assert "--exclude-xattr" in problems(repo, out)[0]
+    assert "`exclude_xattr`" in problems(repo, out)[0]
     assert listing(out) == ["a", "b"]
 
 

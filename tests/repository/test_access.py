@@ -41,7 +41,7 @@ def test_an_unset_password_makes_no_repository(tmp_path, password):
 
 def test_an_init_that_died_before_the_config_is_finished_by_the_next(repo, no_pauses):
     Path(repo.url, "config").unlink()
-    with pytest.raises(DamageError, match="do not go with this password"):
+    with pytest.raises(DamageError, match="keys that this password does not open"):
         cloudrestic.init(repo.url, password="other")
     assert cloudrestic.init(repo.url, password=PASSWORD).check().ok
 
@@ -120,7 +120,7 @@ def test_twenty_keys_are_tried_and_the_hinted_one_first(repo):
     password = last.read_text().split('"username":"')[1].split('"')[0]
     with pytest.raises(cloudrestic.WrongPasswordError) as raised:
         cloudrestic.open(repo.url, password=password)
-    assert "--key-hint" in raised.value.hint
+    assert "`key_hint`" in raised.value.hint
     assert cloudrestic.open(repo.url, password=password, key_hint=last.name[:8]).id == repo.id
 
 

@@ -70,7 +70,9 @@ def test_damaged_settings_stop_deletes_but_no_backup(cli, repo, source):
 def test_rest_says_that_it_cannot_store_settings(new_place):
     with cloudrestic.init(new_place("rest").url, password=PASSWORD) as repo:
         assert repo.stored_settings() == StoredSettings()
-        with pytest.raises(InputError, match="no place for settings"):
+        with pytest.raises(
+            InputError, match="cannot store settings, because it uses restic's REST"
+        ):
             repo.store_settings(StoredSettings(consistency_window=1))
 
 

@@ -84,7 +84,7 @@ class MetadataRules:
             if error.errno == errno.ENOTSUP:
                 self.warn_once("the target cannot hold some of the extended attributes")
             elif error.errno == errno.ENOSPC:  # ext4 says this of an attribute larger than a block.
-                too_large = OSError(errno.E2BIG, "it is too large; skip it with `exclude_xattr`")
+                too_large = OSError(errno.E2BIG, "no room for it; skip it with `exclude_xattr`")
                 yield f"attribute {shown(name)}", too_large
             else:
                 yield f"attribute {shown(name)}", error

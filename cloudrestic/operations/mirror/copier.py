@@ -144,7 +144,7 @@ class FileCopier:
 
     def _price(self, file: MirroredFile) -> None:
         if self.bill and (provider := self._providers[0]):
-            info = self._source.storage.classed.get(file.id)
+            info = self._source.storage.nonstandard_packs.get(file.id)
             storage_class = info.storage_class if info else ""
             self.bill.at(provider).thaw(
                 storage_class, file.size, ThawOptions.tier, ThawOptions.days

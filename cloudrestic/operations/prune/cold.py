@@ -24,7 +24,7 @@ class ColdPacks:
         self._usage = usage
         self._options = options
         self._lifecycle = lifecycle = repo.storage.store.lifecycle
-        self._classed = classed = repo.storage.classed.copy()
+        self._classed = classed = repo.storage.nonstandard_packs.copy()
         self._prices = prices = Prices(repo.settings.prices) if lifecycle else None
         self._archive = ColdStorage(repo, len(usage.index.packs))
         self._archived = self._archive.among(classed).keys() - self._still_warm()

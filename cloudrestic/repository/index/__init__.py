@@ -1,1 +1,1 @@
-"""The index, which says in which pack each blob is."""
+"""Reads and writes the index, which says in which pack each blob is."""

@@ -1,4 +1,4 @@
-"""Where each blob is: all index files of a repository, in about 49 bytes a blob."""
+"""Holds the location of every blob in memory, in about 49 bytes per blob."""
 
 import secrets
 from collections.abc import Collection, Iterable, Iterator
@@ -11,27 +11,32 @@ from cloudrestic.format.pack import footprint
 from cloudrestic.native import BlobTable
 
 _as_tuple = tuple.__new__
-"""It takes a third of the time of a named tuple's own constructor."""
+"""This takes a third of the time of a named tuple's own constructor."""
 
 
 class BlobLocation(NamedTuple):
+    """Where one copy of a blob is stored."""
+
     pack: int
-    """A number in `BlobIndex.packs`."""
+    """The pack's position in `BlobIndex.packs`."""
     offset: int
     length: int
     uncompressed_length: int
 
     @property
     def size(self) -> int:
-        """Of the plaintext."""
+        """Return the size of the plaintext."""
         return self.uncompressed_length or self.length - OVERHEAD
 
     @property
     def footprint(self) -> int:
+        """Return the bytes that the blob takes in its pack, including its entry in the header."""
         return footprint(self.length, self.uncompressed_length)
 
 
 class PackInfo(NamedTuple):
+    """What the index says about one pack."""
+
     id: str
     size: int
     blobs: int
@@ -41,20 +46,22 @@ class PackInfo(NamedTuple):
 
 
 class BlobIndex:
+    """The content of all index files of a repository."""
+
     def __init__(self) -> None:
         self.packs: list[PackInfo] = []
         self.files: dict[str, list[int]] = {}
         """The numbers of the packs that each index file lists."""
         self.condemned: set[str] = set()
-        """Packs that a prune may delete at any time. They can be read, but not relied on."""
+        """The packs that a prune may delete at any time. They can be read, but not relied on."""
         self.verdicts: set[str] = set()
-        """The index files that say so."""
+        """The index files that mark packs as condemned."""
         self.legacy_files: set[str] = set()
         self.listed_at = 0
         self.has_lost_files = False
-        """Whether files that were loaded have gone since, which leaves entries that are void."""
+        """Whether a loaded index file has since been deleted, which leaves invalid entries here."""
         self.is_outdated = False
-        """Whether that has happened, or packs have been condemned since."""
+        """Whether files were deleted or packs were condemned since the index was first loaded."""
         self._numbers: dict[str, int] = {}
         self._tables = {type: BlobTable(secrets.randbits(64)) for type in BlobType}
 
@@ -75,7 +82,7 @@ class BlobIndex:
         self.files[id] = [self._add(pack) for pack in packs]
 
     def add(self, pack: IndexedPack) -> int:
-        """Returns its number."""
+        """Add a pack, and return its number."""
         return self._add(compact(pack))
 
     def _add(self, pack: CompactPack) -> int:
@@ -93,6 +100,7 @@ class BlobIndex:
         return number
 
     def find(self, type: BlobType, id: bytes) -> list[BlobLocation]:
+        """Return the location of each copy of a blob."""
         places = self._tables[type].find(id)
         return [_as_tuple(BlobLocation, place) for place in places] if places else []
 
@@ -100,13 +108,13 @@ class BlobIndex:
         return self.packs[place.pack].id in self.condemned
 
     def serial(self, type: BlobType, id: bytes) -> int | None:
-        """A small number that is this blob's among those of its type, and never changes."""
+        """Return a small number that identifies the blob within its type, and never changes."""
         return self._tables[type].first(id)
 
     def copies(
         self, type: BlobType, packs: Collection[int]
     ) -> Iterator[tuple[BlobLocation, bytes]]:
-        """The place and ID of every blob in these packs, as a rule pack by pack."""
+        """Yield the location and ID of every blob in these packs, usually pack by pack."""
         table = self._tables[type]
         for number in range(len(table) if packs else 0):
             record = table[number]
@@ -127,5 +135,5 @@ class BlobSet:
         return self._table.first(id) is not None
 
     def add(self, id: bytes) -> bool:
-        """False if it was there already. Atomic, so threads can claim a blob with it."""
+        """Add an ID, and return whether it is new. This is atomic, so threads can claim blobs."""
         return self._table.add(id)

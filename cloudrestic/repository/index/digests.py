@@ -1,7 +1,8 @@
-"""Index files in the form that the blob table takes, kept in the cache beside the files themselves.
+"""Caches index files in parsed form, so that the index loads faster.
 
-Loading one is a copy, where the file has to be decompressed and parsed. They are sealed under
-a key of their own, so that nothing else that the master key has sealed can pass for one.
+Loading such a *digest* only copies it into the blob table, while an index file must be decompressed
+and parsed. Digests are encrypted with a key of their own, so that nothing else that the master key
+has encrypted can pass for one.
 """
 
 import hmac
@@ -21,13 +22,15 @@ from cloudrestic.runtime.workers import cpu_count, map_ahead
 
 _PURPOSE = f"cloudrestic index digest 1 {sys.byteorder}".encode()
 _WORTH_KEEPING = 16 << 10
-"""A smaller index file is parsed in no time."""
+"""A smaller index file is parsed too quickly to be worth a digest."""
 
 
 class Digest(msgspec.Struct, array_like=True):
+    """The parsed content of one index file."""
+
     id: str
     size: int
-    """Of the index file. The cache must not cover up for one that was cut short."""
+    """The size of the index file. The cache must not hide that the file was truncated."""
     packs: list[CompactPack]
     condemned: list[str]
     is_legacy: bool
@@ -37,13 +40,15 @@ _decoder = msgspec.msgpack.Decoder(Digest)
 
 
 class Digests:
+    """Loads and saves the digests in a repository's local cache."""
+
     def __init__(self, repo: Session) -> None:
         self._cache = repo.storage.cache
         self._job = repo.job
         self._key = Key.from_bytes(hmac.digest(repo.codec.key.to_bytes(), _PURPOSE, "sha512"))
 
     def load(self, sizes: Mapping[str, int]) -> Iterator[Digest]:
-        """Those of these index files that the cache has intact."""
+        """Yield a digest for each of these index files that has an intact one in the cache."""
         wanted = [item for item in sizes.items() if self._cache and item[1] >= _WORTH_KEEPING]
         return filter(None, map_ahead(self._load, wanted, cpu_count()))
 

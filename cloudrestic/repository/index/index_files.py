@@ -1,4 +1,4 @@
-"""Reading a repository's index files, and writing new ones."""
+"""Loads a repository's index files, and writes new ones."""
 
 import threading
 from collections.abc import Iterable, Iterator
@@ -27,21 +27,29 @@ T = TypeVar("T")
 REBUILD_HINT = "rebuild the index with `cloudrestic repair index`"
 
 _WRITE_AT_LEAST_EVERY = 5 * MINUTE
-"""The most work that a crash can cost."""
+"""This bounds the work that a crash can lose."""
 
 
 class IndexFile(NamedTuple):
+    """One index file, which is parsed as it is read."""
+
     id: str
     condemned: list[str]
     packs: Iterator[IndexedPack]
-    """Lazy. Raises `DamageError` if the file is damaged in any way."""
+    """The packs, parsed lazily.
+
+    Iterating raises `DamageError` if the file is damaged in any way.
+    """
     compact: Iterator[CompactPack]
-    """The same, and as lazy."""
+    """The same packs in the blob table's form, also parsed lazily."""
     is_legacy: bool
 
 
 def read_index_files(repo: Session, ids: Iterable[str] | None = None) -> Iterator[IndexFile]:
-    """These, or else all. Then what replaces a file that vanishes is read in its place."""
+    """Yield these index files, or all of them.
+
+    When all are read and one vanishes meanwhile, the files that replace it are read instead.
+    """
     if ids is not None:
         for id, document in repo.load_documents(FileType.INDEX, dict.fromkeys(ids)):
             yield _open(repo, id, document)
@@ -50,7 +58,7 @@ def read_index_files(repo: Session, ids: Iterable[str] | None = None) -> Iterato
 
 
 def load_index(repo: Session) -> BlobIndex:
-    """List the snapshots before this: their indexes were written before they were."""
+    """Load the whole index. List the snapshots first: each was written after its index files."""
     repo.job.detail("load index files")
     index = BlobIndex()
     _add_new_files(repo, index, ())
@@ -62,7 +70,7 @@ def load_index(repo: Session) -> BlobIndex:
 
 @contextmanager
 def borrowed_index(repo: Session) -> Iterator[BlobIndex]:
-    """Like `load_index`. With a memory, it reads only the files that are new since last time."""
+    """Load the index for a block. With a `MemoryCache`, read only the files that are new."""
     kept = repo.memory.indexes if repo.memory else []
     index = kept.pop() if kept else None
     if index is not None:
@@ -79,7 +87,10 @@ def borrowed_index(repo: Session) -> Iterator[BlobIndex]:
 
 
 def update_index(repo: Session, index: BlobIndex, *, with_own: bool = True) -> None:
-    """Take in at least all that was written before the index was last listed."""
+    """Add the new index files, including all that were written before the last listing.
+
+    Without `with_own`, the files that this session wrote are skipped.
+    """
     repo.window.wait(index.listed_at)
     _add_new_files(repo, index, () if with_own else repo.saved_indexes)
 
@@ -147,7 +158,7 @@ def _open(repo: Session, id: str, document: bytes | DamageError) -> IndexFile:
 
 
 class IndexWriter:
-    """Gathers the entries of packs that are stored into files. Safe to use from many threads."""
+    """Collects the entries of stored packs, and writes them as index files. It is thread-safe."""
 
     def __init__(self, repo: Session) -> None:
         self._repo = repo

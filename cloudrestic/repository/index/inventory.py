@@ -1,4 +1,4 @@
-"""The packs that the store has, beside those that the index names."""
+"""Compares the packs in the store with the packs that the index lists."""
 
 from collections.abc import Iterable
 
@@ -18,7 +18,7 @@ from cloudrestic.runtime.workers import map_ahead
 def list_files(
     storage: Storage, type: FileType, expected: Iterable[str], job: Job
 ) -> dict[str, int]:
-    """The size of every file. Those expected are asked for by name if the listing lacks them."""
+    """Return the size of every file. An expected file that is not listed is requested by name."""
     sizes = storage.list(type)
     unlisted = [id for id in expected if id not in sizes]
 
@@ -32,7 +32,10 @@ def list_files(
 
 
 class Inventory:
-    """As of one listing. Make it after loading the index: packs are written before that is."""
+    """The packs that one listing showed.
+
+    Create it after loading the index, because a pack is written before its index file.
+    """
 
     def __init__(self, repo: Session, index: BlobIndex) -> None:
         self._storage = repo.storage
@@ -42,21 +45,21 @@ class Inventory:
 
     @property
     def strays(self) -> dict[str, int]:
-        """The packs that are in no index."""
+        """Return the size of each pack that is in no index file."""
         return {id: size for id, size in self.sizes.items() if id not in self.index}
 
     def is_sound(self, pack: int) -> bool:
-        """Whether it is there, with the size that the index gives it."""
+        """Return whether the pack exists, with the size that the index gives it."""
         return pack < len(self._is_sound) and self._is_sound[pack]
 
     def sound(self, places: list[BlobLocation]) -> list[BlobLocation]:
-        """Those copies of a blob that are in sound packs. Raises `DamageError` if none is."""
+        """Return the copies of a blob that are in sound packs. Raise `DamageError` if none is."""
         if sound := [place for place in places if self.is_sound(place.pack)]:
             return sound
         raise self._fault(places[0].pack)
 
     def has_to_stay(self, type: BlobType, id: bytes) -> bool:
-        """Whether a new snapshot can rely on this blob."""
+        """Return whether a new snapshot can rely on this blob."""
         index = self.index
         return any(
             self.is_sound(p.pack) and not index.is_condemned(p) for p in index.find(type, id)
@@ -74,7 +77,7 @@ class Inventory:
 
 
 def prove_restorable(repo: Session, tree: str) -> None:
-    """Raises `DamageError` unless all that the tree needs is in packs that are there to stay."""
+    """Raise `DamageError` unless every blob of the tree is in a sound pack that will stay."""
     repo.window.wait()
     index = load_index(repo)
     inventory = Inventory(repo, index)

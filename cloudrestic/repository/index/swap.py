@@ -1,8 +1,8 @@
-"""Taking packs out of the index, and then out of the store, so that a late request does no harm.
+"""Removes packs from the index before they are deleted, so that a late request does no harm.
 
-A client can freeze between its last look at its lock and a request, which then arrives after the
-lock was cleared. So packs are first condemned, in an index file that lists none: no backup relies
-on them from then on, and nobody pardons them.
+A client can freeze between checking its lock and sending a request, which then arrives after the
+lock was cleared. So packs are first *condemned*: their IDs are written to a *verdict*, an index
+file that lists no blobs. From then on no backup relies on those packs, and this is never undone.
 """
 
 from collections import Counter
@@ -19,23 +19,23 @@ _CONDEMNED_PER_FILE = 100_000
 
 
 def condemn(repo: Session, packs: Collection[str]) -> list[str]:
-    """Returns the index files that say so."""
+    """Mark packs as about to be deleted, and return the IDs of the verdicts."""
     ids, step = sorted(packs), _CONDEMNED_PER_FILE
     verdicts = (encode_verdict(ids[start : start + step]) for start in range(0, len(ids), step))
     return [repo.save_document(FileType.INDEX, verdict) for verdict in verdicts]
 
 
 def drop_packs(repo: Session, index: BlobIndex, dropped: Set[str]) -> None:
-    """Replace the index files that name these packs. Needs an exclusive lock.
+    """Rewrite the index without these packs. This needs an exclusive lock.
 
-    Earlier verdicts go too, so `condemn` what is left of their packs first.
+    Earlier verdicts are removed too, so first `condemn` again those of their packs that remain.
     """
     outdated = _outdated_files(index, dropped)
     writer = IndexWriter(repo)
     done = set()
     for file in read_index_files(repo, outdated):
         for pack in file.packs:
-            # Entries that disagree on a pack are for `repair index` to judge.
+            # Entries that disagree about a pack are all kept, for `repair index` to decide.
             claim = pack.id, digest_listing(pack.blobs)
             if pack.id not in dropped and claim not in done:
                 done.add(claim)
@@ -45,7 +45,7 @@ def drop_packs(repo: Session, index: BlobIndex, dropped: Set[str]) -> None:
 
 
 def lift_verdicts(repo: Session, verdicts: list[str]) -> None:
-    """Once their packs are gone. If anyone is there who may be reading the index, they stay."""
+    """Remove verdicts whose packs are deleted, unless another client may be reading the index."""
     repo.window.wait()
     repo.guard.confirm()
     if verdicts and not repo.guard.files.survey().others:
@@ -53,9 +53,10 @@ def lift_verdicts(repo: Session, verdicts: list[str]) -> None:
 
 
 def _outdated_files(index: BlobIndex, dropped: Set[str]) -> list[str]:
-    """Full files that are right stay, and so stay in every client's cache.
+    """Return the index files to rewrite.
 
-    Of two that list the same pack neither stays: a frozen client may yet delete one of them.
+    Full files that are still correct stay, and so also stay in every client's cache. If two files
+    list the same pack, neither stays, because a frozen client may still delete one of them.
     """
     mentions = Counter(number for numbers in index.files.values() for number in numbers)
     return [

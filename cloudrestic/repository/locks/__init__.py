@@ -1,1 +1,1 @@
-"""Locks that hold on stores that lag. docs/locking.md gives the protocol and its reasons."""
+"""Locks a repository, even in a store that lags. docs/locking.md explains the protocol."""

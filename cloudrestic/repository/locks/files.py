@@ -1,4 +1,4 @@
-"""restic's lock files: writing ours and reading those of others."""
+"""Writes this client's lock files and reads those of other clients, in restic's format."""
 
 import os
 from collections.abc import Iterable
@@ -22,9 +22,11 @@ _MAX_LISTINGS = 10
 
 
 class Mode(Enum):
+    """The kind of lock that an operation takes."""
+
     SHARED = auto()
     PRUNING = auto()
-    """Shared, but not with another prune: each would wait for the other to finish."""
+    """A shared lock that conflicts with another prune: each would wait for the other to finish."""
     EXCLUSIVE = auto()
 
     def conflicts_with(self, lock: Lock) -> bool:
@@ -32,18 +34,22 @@ class Mode(Enum):
 
 
 class OwnLock(NamedTuple):
+    """A lock file that this client has written."""
+
     id: str
     lock: Lock
     sent: int
-    """By the steady clock: before the request to write it."""
+    """The steady clock just before the request to write the file."""
     stored: int
-    """And after the reply."""
+    """The steady clock just after the reply."""
 
 
 class Survey(NamedTuple):
+    """The locks of other clients, by ID."""
+
     others: dict[str, Lock | DamageError]
     listed: set[str]
-    """With ours."""
+    """The IDs of all listed locks, including this client's."""
 
 
 class LockFiles:
@@ -55,10 +61,13 @@ class LockFiles:
         self._job = job
         self._deadline_ns = deadline_ns
         self._ignored: set[str] = set()
-        """Ours, and those that we have cleared. The store may go on listing them for a while."""
+        """The locks that this client wrote or removed.
+
+        The store may list them for a while longer.
+        """
 
     def write(self, mode: Mode, written: set[str], turn: str = "") -> OwnLock:
-        """Adds its ID to `written` first, as a write that fails may still take effect."""
+        """Write a lock file. Its ID goes into `written` first: a failed write may take effect."""
         clock = self._job.clock
         sent, now, deadline = clock.steady_ns(), clock.now_ns(), self._deadline_ns or 0
         lock = Lock(
@@ -86,7 +95,7 @@ class LockFiles:
         self._ignored.add(id)
 
     def try_to_remove(self, ids: Iterable[str]) -> dict[str, Error]:
-        """Returns the failures."""
+        """Remove lock files, and return the error for each that could not be removed."""
         failures = {}
         for id in sorted(ids):
             try:
@@ -99,10 +108,11 @@ class LockFiles:
         return bool(self.storage.stat(FileType.LOCK, id)) or id in self.storage.list(FileType.LOCK)
 
     def survey(self) -> Survey:
-        """Every lock but the empty ones, which are uploads that failed.
+        """Read the locks of other clients. Empty files are failed uploads, and are ignored.
 
-        A lock that is listed but cannot be read may have been renewed. Then its successor is old
-        enough to show in the next listing, and lasts for minutes: two quick rounds miss nobody.
+        A lock that is listed but cannot be read may have been renewed. Its successor is then old
+        enough to appear in the next listing, and lasts for minutes, so two quick rounds miss no
+        client.
         """
         others: dict[str, Lock | DamageError] = {}
         starts = []
@@ -114,7 +124,7 @@ class LockFiles:
             were_quick = len(starts) > 1 and self._job.clock.now_ns() - starts[-2] < MINUTE
             if wanted <= others.keys() or were_quick:
                 return Survey(others, set(sizes))
-        raise LockedError("the repository's locks keep changing", "try again, with --retry-lock")
+        raise LockedError("the repository's locks keep changing", "try again, and set `retry_lock`")
 
     def describe(self, id: str, lock: Lock) -> str:
         minutes, seconds = divmod(max(0, self._job.clock.now_ns() - lock.time_ns) // SECOND, 60)

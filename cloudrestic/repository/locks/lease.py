@@ -1,4 +1,4 @@
-"""A lock that we hold: taking it, renewing it, and knowing when not to rely on it."""
+"""Acquires, renews and releases one lock, and detects when it can no longer be relied on."""
 
 import random
 import threading
@@ -15,25 +15,26 @@ from cloudrestic.runtime.job import Job
 RENEW_AFTER = 5 * MINUTE
 
 _SETTLE_SECONDS = 0.2
-"""restic's wait, which we keep to where the window is shorter."""
+"""restic waits this long after writing a lock. It is the minimum, even with a shorter window."""
 _WATCH_SECONDS = 5.0
 _LONGEST_PAUSE = 15.0
 _TURN_PAUSE = 3.0
-"""A turn is short."""
+"""The longest pause while waiting for a turn, which is held only briefly."""
 
 
 class Lease:
-    """Every write and delete must come after `require`.
+    """A lock that this client holds and keeps renewing. Call `require` before each write or delete.
 
-    A lease is settled once no rival has shown a window after its lock was written: any that comes
-    later will find ours. A shared one settles in the background, unless it is ready to wait.
+    A lease is *settled* if no conflicting lock is visible one consistency window after its own was
+    written. Any client that comes later will see this lock. A shared lease settles in the
+    background, unless it was told to wait for conflicting locks.
     """
 
     def __init__(
         self,
         mode: Mode,
         files: LockFiles,
-        rivals: ConflictFinder,
+        conflicts: ConflictFinder,
         window: ConsistencyWindow,
         job: Job,
         turn: str = "",
@@ -41,11 +42,11 @@ class Lease:
         self.mode = mode
         self._turn = turn
         self._files = files
-        self._rivals = rivals
+        self._conflicts = conflicts
         self._window = window
         self._job = job
         self._written: set[str] = set()
-        """Files of ours that may exist."""
+        """The IDs of this lease's lock files that may still exist."""
         self._current: OwnLock | None = None
         self._was_hidden = False
         self._changed_at: int | None = None
@@ -53,17 +54,19 @@ class Lease:
         self._renewing = threading.RLock()
         self._settled = threading.Event()
         self._released = threading.Event()
-        self._renewer = threading.Thread(target=self._keep, name="cloudrestic-lock", daemon=True)
+        self._renewer = threading.Thread(
+            target=self._keep_renewed, name="cloudrestic-lock", daemon=True
+        )
 
     def acquire(self, patience: float) -> None:
-        """Waits up to `patience` seconds for conflicting locks to go away."""
+        """Take the lock, waiting up to `patience` seconds for conflicting locks to go away."""
         self._wait_for_turn(patience)
         self._renewer.start()
         if self.mode is Mode.EXCLUSIVE:
             self._outwait_last_holder()
 
     def require(self, *, settled: bool = True) -> None:
-        """Return when it is safe to write. Sends no request unless renewal is overdue."""
+        """Wait until it is safe to write. This sends no request unless renewal is overdue."""
         if settled or self._is_overdue():
             self._job.wait_for(self._settled)
         if self._is_overdue():
@@ -76,17 +79,20 @@ class Lease:
             raise LockLostError("the lock was released before this write")
 
     def confirm(self) -> None:
-        """Like `require`, and ask the store whether anyone has removed our lock."""
+        """Do as `require`, and also ask the store whether anyone has removed the lock."""
         self.require()
         if not self._files.exists(self._own.id):
-            with self._renewing:  # Unless a renewal has come between.
+            with self._renewing:  # A renewal may have replaced the file meanwhile.
                 self._expect(self._own)
 
     def note_change(self) -> None:
         self._changed_at = self._window.mark()
 
     def hold_left(self) -> float:
-        """Whoever finds our exclusive lock gone must also find what we did under it."""
+        """Return the seconds for which an exclusive lock must still be held.
+
+        A client that sees the lock gone must also see the changes that were made under it.
+        """
         is_held = self.mode is Mode.EXCLUSIVE and not self._lost
         return self._window.left(self._changed_at) if is_held and self._changed_at else 0.0
 
@@ -94,7 +100,7 @@ class Lease:
         if seconds := self.hold_left():
             if seconds >= 1:
                 self._job.info(
-                    f"changes were made; the lock stays for {seconds:.0f} s until they show"
+                    f"changes were made; the lock stays for {seconds:.0f} s until they are visible"
                 )
             self._job.clock.wait(seconds, threading.Event())
         self._released.set()
@@ -104,7 +110,7 @@ class Lease:
         self._remove(self._written)
 
     def abandon(self) -> None:
-        """Release without waiting for a renewal that hangs."""
+        """Release the lock without waiting for a renewal that hangs."""
         if seconds := self.hold_left():
             self._job.warn(f"the lock stays; after {seconds:.0f} s, run `cloudrestic unlock` here")
         else:
@@ -134,27 +140,29 @@ class Lease:
                     raise
                 if pause == first_pause:
                     self._job.info(f"{conflict}; waiting up to {left:.0f} s")
-            # By chance, or two that have collided would do so again.
+            # The pause is random, or two clients that have collided would collide again.
             self._job.sleep(min(pause * random.uniform(0.5, 1.5), left))
             self._job.check()
             pause = min(2 * pause, max(_TURN_PAUSE if self._turn else _LONGEST_PAUSE, 4 * window))
 
     def _announce(self, patience: float) -> None:
-        # A prune that is not ready to wait would only find out at its end that it cannot finish.
+        """Check for conflicts, write the lock file, and check again."""
+        # A prune that will not wait should fail now, and not when it needs its exclusive lock.
         is_hasty = self.mode is Mode.PRUNING and not patience
-        self._rivals.check(Mode.EXCLUSIVE if is_hasty else self.mode, self._turn)
+        self._conflicts.check(Mode.EXCLUSIVE if is_hasty else self.mode, self._turn)
         try:
             self._current = self._files.write(self.mode, self._written, self._turn)
         except StorageError as error:
-            hint = f"{error.hint}; commands that only read can do without a lock: --no-lock"
+            hint = f"{error.hint}; to only read, set `no_lock`"
             raise StorageError(f"cannot lock the repository: {error}", hint) from error
         is_due = not self._window.left(self._own.stored)
         self._was_hidden = self._own.id not in self._look() and is_due
 
     def _look(self) -> set[str]:
-        return self._rivals.check(self.mode, self._turn)
+        return self._conflicts.check(self.mode, self._turn)
 
     def _settle(self, interrupt: threading.Event) -> None:
+        """Wait for one window, and then check that the lock is listed and has no conflict."""
         if self._was_hidden:
             self._measure_lag(interrupt)
         while True:
@@ -169,7 +177,10 @@ class Lease:
         return max(self._window.seconds, _SETTLE_SECONDS) - waited
 
     def _measure_lag(self, interrupt: threading.Event) -> None:
-        """Our own lock was not listed when it had to be. Counts only time that we chose to wait."""
+        """Wait for a lock that was not listed in time, and widen the window by the lag.
+
+        Only deliberate pauses count as lag, and not time for which the process was frozen.
+        """
         lag, pause = self._window.seconds, _SETTLE_SECONDS / 2
         while lag < limits.WINDOW_SECONDS and not self._is_overdue():
             self._pause(pause, interrupt)
@@ -179,14 +190,15 @@ class Lease:
                 return
         raise LockLostError(
             "the store does not list our lock: it was removed, or the store lags for minutes",
-            "run the command again, or try the store out with `cloudrestic doctor`",
+            "run the command again, or test the store with `cloudrestic doctor`",
         )
 
     def _outwait_last_holder(self) -> None:
-        """A lock that is gone may show so sooner than the snapshot that it was held for."""
+        """Wait for one window: a lock may disappear before its holder's snapshot appears."""
         self._window.wait()
 
-    def _keep(self) -> None:
+    def _keep_renewed(self) -> None:
+        """Settle the lease and keep renewing it. This runs in a thread of its own."""
         try:
             if not self._settled.is_set():
                 self._settle(self._released)
@@ -205,7 +217,11 @@ class Lease:
                     self._settled.set()
 
     def _renew(self, interrupt: threading.Event) -> None:
-        """Nobody can have come between, if the old lock lasted until all could see the new one."""
+        """Replace the lock file with a new one.
+
+        No other client can have locked in between, if the old file lasted until all could see the
+        new one.
+        """
         old = self._own
         self._expect(old)
         new = self._files.write(self.mode, self._written, self._turn)
@@ -215,7 +231,7 @@ class Lease:
         self._remove(self._written - {new.id})
 
     def _overlap(self) -> float:
-        """One window for the new lock to show, and one for a delete of the old lock to show."""
+        """Return one window for the new lock to appear, and one for a delete of the old lock."""
         return 2 * self._window.seconds + _SETTLE_SECONDS
 
     def _expect(self, own: OwnLock) -> None:
@@ -227,7 +243,7 @@ class Lease:
             raise self._lost
 
     def _age(self) -> int:
-        """By whichever clock says more."""
+        """Return the lock's age by the wall clock or the steady clock, whichever is greater."""
         clock, own = self._job.clock, self._own
         return max(clock.now_ns() - own.lock.time_ns, clock.steady_ns() - own.sent)
 

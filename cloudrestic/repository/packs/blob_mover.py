@@ -1,4 +1,4 @@
-"""Copying blobs into new packs as they are sealed: verified, but not compressed again."""
+"""Copies blobs from existing packs into new ones. They are verified, but not compressed again."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -17,15 +17,15 @@ from cloudrestic.runtime.workers import Budget, Workers
 
 
 class Copy(NamedTuple):
-    """A blob that was asked for."""
+    """A verified blob, still encrypted."""
 
     sealed: SealedBlob
     is_substitute: bool
-    """The copy that was asked for is damaged, and this is another."""
+    """Whether this is another copy, because the requested one is damaged."""
 
 
 class BlobMover:
-    """Half of the budget goes to downloads, and half to uploads."""
+    """Downloads blobs for its `packs` writer. Downloads and uploads each get half the budget."""
 
     def __init__(self, repo: Session, reader: BlobReader) -> None:
         self._repo = repo
@@ -40,7 +40,10 @@ class BlobMover:
         copies: Iterable[tuple[BlobLocation, bytes]],
         take: Callable[[BlobType, Span, Iterator[Copy | DamageError]], None],
     ) -> None:
-        """Calls `take` from several threads. `copies` come pack by pack."""
+        """Download blobs, and pass them to `take` in several threads.
+
+        Give `copies` pack by pack.
+        """
 
         def fetch(span: Span) -> None:
             take(type, span, self._verified(type, span))
@@ -50,7 +53,7 @@ class BlobMover:
                 self._downloads.submit(partial(fetch, span), span.length)
 
     def flush(self) -> None:
-        """Return when all that was read is taken, and all that was added is stored and indexed."""
+        """Wait until all downloads are handled, and all added blobs are stored and indexed."""
         self._downloads.wait()
         self.packs.flush()
 
@@ -73,12 +76,12 @@ class BlobMover:
             if isinstance(plaintext, bytes):
                 yield Copy(blob, False)
             else:
-                yield self._second_chance(type, id, place)
+                yield self._retry_copies(type, id, place)
 
-    def _second_chance(
+    def _retry_copies(
         self, type: BlobType, id: bytes, asked_for: BlobLocation
     ) -> Copy | DamageError:
-        """The same copy again, as it may have been altered on the way, and then the others."""
+        """Fetch the same copy again, in case it was altered in transit, and then try the others."""
         errors = []
         for place in sorted(self._reader.locate(type, id), key=lambda p: p != asked_for):
             try:

@@ -1,4 +1,4 @@
-"""Reading blobs. Each is authenticated and hashed; if a copy is bad, the others are tried."""
+"""Reads and verifies blobs from packs. If one copy is damaged, the others are tried."""
 
 import threading
 from collections.abc import Iterator
@@ -28,6 +28,8 @@ _MAX_CACHED_PACK = 64 * MIB
 
 
 class BlobReader:
+    """Reads the blobs and trees of a repository. Each is authenticated and checked by its hash."""
+
     def __init__(self, repo: Session, index: BlobIndex) -> None:
         self.index = index
         self.connections = repo.connections
@@ -45,7 +47,10 @@ class BlobReader:
         )
 
     def find(self, type: BlobType, id: bytes) -> list[BlobLocation]:
-        """For a blob of a snapshot, which a store that lags may show before it shows its index."""
+        """Return the locations of a blob that a snapshot needs.
+
+        A store that lags may show a snapshot before its index, so a miss updates the index once.
+        """
         if (places := self.index.find(type, id)) or not self._repo.window.seconds:
             return places
         with self._catching_up:
@@ -55,6 +60,7 @@ class BlobReader:
         return self.index.find(type, id)
 
     def locate(self, type: BlobType, id: bytes) -> list[BlobLocation]:
+        """Do as `find`, but raise `DamageError` if the blob is in no index."""
         if places := self.find(type, id):
             return places
         raise DamageError(f"{type} blob {short(id)} is in no index", REPAIR_HINT)
@@ -69,12 +75,15 @@ class BlobReader:
         return self._load_any(type, id, places)
 
     def nodes(self, tree_id: bytes) -> Iterator[Node]:
-        """Lazy: a malformed node raises when its turn comes. No two have the same name."""
+        """Return a tree's nodes, with distinct names.
+
+        A malformed node raises when it is reached.
+        """
         nodes = decode_tree(self.load(BlobType.TREE, tree_id))
         return _naming_tree(tree_id, with_distinct_names(tree_id, nodes))
 
     def entries(self, tree_id: bytes) -> list[Raw]:
-        """The JSON of each node."""
+        """Return the JSON of each node of a tree."""
         tree = self.load(BlobType.TREE, tree_id)
         try:
             return split_entries(tree)
@@ -82,22 +91,22 @@ class BlobReader:
             raise damaged_tree(tree_id, error) from None
 
     def references(self, tree_id: bytes) -> Iterator[tuple[BlobType, bytes]]:
-        """The blobs and trees that a tree's nodes refer to."""
+        """Return the data blobs and subtrees that a tree's nodes refer to."""
         return _naming_tree(tree_id, tree_references(self.load(BlobType.TREE, tree_id)))
 
     def load_sealed(self, type: BlobType, id: bytes, place: BlobLocation) -> SealedBlob:
-        """One copy, verified, from the store and not from the cache."""
+        """Return one verified copy of a blob, still encrypted. This bypasses the cache."""
         sealed = self.fetch(*place[:3])
         self._open(type, id, place, sealed)
         return SealedBlob(type, id, sealed, place.uncompressed_length)
 
     def fetch(self, pack: int, offset: int, length: int) -> bytes:
-        """Unverified."""
+        """Download part of a pack, without verifying it."""
         with self._transfers:
             return self._storage.read(FileType.PACK, self.index.packs[pack].id, offset, length)
 
     def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]:
-        """Fetches at once, and lazily gives (ID, plaintext or error) for each data blob."""
+        """Download a span now, and lazily yield each data blob's ID with its plaintext or error."""
         missing = None
         try:
             fetched = memoryview(self.fetch(span.pack, span.offset, span.length))
@@ -105,14 +114,14 @@ class BlobReader:
             missing, fetched = error, memoryview(b"")
         sealed = sealed_blobs(BlobType.DATA, span, fetched)
         return (
-            (id, blob if isinstance(blob, bytes) else self._second_chance(id, place, missing))
+            (id, blob if isinstance(blob, bytes) else self._retry_copies(id, place, missing))
             for (place, id), blob in zip(span.blobs, self._codec.open_blobs(sealed), strict=True)
         )
 
-    def _second_chance(
+    def _retry_copies(
         self, id: bytes, bad: BlobLocation, missing: MissingFileError | None
     ) -> bytes | DamageError:
-        """The other copies, and this one again in case it was altered on the way."""
+        """Try the other copies, and this one again in case it was altered in transit."""
         places = self.locate(BlobType.DATA, id)
         if missing and all(place.pack == bad.pack for place in places):
             return missing
@@ -154,7 +163,7 @@ class BlobReader:
         return sealed
 
     def _from_cache(self, place: BlobLocation) -> bytes | None:
-        """The cache takes whole packs, and only those with nothing but trees."""
+        """Read a tree through the cache, which holds only whole packs with nothing but trees."""
         cache, pack = self._storage.cache, self.index.packs[place.pack]
         if not cache or pack.holds_data or place.pack in self._not_for_cache:
             return None

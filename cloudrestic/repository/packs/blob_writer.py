@@ -1,4 +1,4 @@
-"""Deduplication: storing the blobs that the repository does not have."""
+"""Deduplicates blobs, and stores those that the repository does not have yet."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -15,11 +15,11 @@ _PACKS_PER_LISTING_PAGE = 1000
 
 
 class BlobWriter:
-    """Safe to use from many threads.
+    """Saves blobs to a repository. It is thread-safe.
 
-    The index is only a claim that a blob is there, so every pack that spares us a blob is looked
-    for in the store: all together in `confirm_reuse`, or with `eager` each when it is first needed.
-    A dry run does everything but pack and upload.
+    The index only claims that a blob exists, so every pack whose blobs are reused is looked for in
+    the store. `confirm_reuse` does that for all packs together. With `eager`, each pack is checked
+    when it is first needed. A dry run does everything except pack and upload.
     """
 
     def __init__(
@@ -45,17 +45,17 @@ class BlobWriter:
 
     @property
     def lost_packs(self) -> list[str]:
-        """Those that held the only copy of a blob that we needed, but are gone or damaged."""
+        """Return the missing or damaged packs that held the only copy of a needed blob."""
         return [self._index.packs[number].id for number in sorted(self._missed)]
 
     def has(self, type: BlobType, id: bytes) -> bool:
-        """Whether the repository had this blob when the index was loaded."""
+        """Return whether the repository had this blob when the index was loaded."""
         places = self._index.find(type, id)
         if self._index.condemned:
             places = [place for place in places if not self._index.is_condemned(place)]
         for place in places:
             if place.pack not in self._is_sound:
-                # Several copies may be the trace of an earlier loss, so the first is no safe bet.
+                # Several copies may mean that one was lost earlier, so check the pack now.
                 if not self._eager and len(places) == 1:
                     self._unconfirmed.add(place.pack)
                     return True
@@ -69,7 +69,7 @@ class BlobWriter:
     def save(
         self, type: BlobType, plaintexts: Sequence[bytes | bytearray]
     ) -> list[tuple[bytes, int]]:
-        """The ID of each, and what it adds to a pack: 0 if it was there already."""
+        """Save blobs. Return each one's ID and the bytes that it adds to a pack: 0 if not new."""
         claim = self._written[type].add
         ids = list(map(blob_id, plaintexts))
         new = {
@@ -87,18 +87,18 @@ class BlobWriter:
         return self._packs.is_too_late(size)
 
     def flush(self) -> None:
-        """Return when all blobs are stored and indexed."""
+        """Wait until all blobs are stored and indexed."""
         self._packs.flush()
 
     def distrust(self, type: BlobType, id: bytes) -> None:
-        """This blob could not be read: store it and its packs' other blobs anew if they come."""
+        """Stop reusing any blob from the packs of this blob, which could not be read."""
         self._is_sound.update((place.pack, False) for place in self._index.find(type, id))
 
     def confirm_reuse(self) -> bool:
-        """If not, `has` has been wrong, and all blobs must be offered again."""
+        """Return whether all reused packs exist. If not, all blobs must be saved again."""
         storage, packs = self._repo.storage, self._index.packs
         relied_on, self._unconfirmed = self._unconfirmed, set()
-        # Whichever takes fewer round trips: a listing of all packs, or asking for these few.
+        # List all packs or ask for each of these, whichever takes fewer round trips.
         pages = 1 + len(packs) // _PACKS_PER_LISTING_PAGE
         if len(relied_on) > pages * self._repo.connections:
             sizes = storage.list(FileType.PACK)

@@ -1,4 +1,4 @@
-"""Keeping the uploads that are pending few enough to end within a time limit."""
+"""Limits the backlog of uploads, so that they can finish within a time limit."""
 
 import math
 import threading
@@ -15,10 +15,10 @@ _GROWTH = 8
 
 
 class Pace:
-    """It starts with small packs, as nothing is known of the link before one is through."""
+    """Measures the upload speed. Packs are small at first, while the speed is still unknown."""
 
     def __init__(self, limit: TimeLimit, most_per_second: int) -> None:
-        """`most_per_second` is the upload limit, or 0. The first uploads pass it in a burst."""
+        """Take the upload limit in bytes per second, or 0. The first uploads may burst past it."""
         self._limit = limit
         self._most_per_second = most_per_second or math.inf
         self._mutex = threading.Lock()
@@ -26,7 +26,7 @@ class Pace:
         self._busy = self._counted_until = 0.0
 
     def is_too_much(self, added: int) -> bool:
-        """Whether with these bytes more, the backlog should be sent before any is added."""
+        """Count `added` bytes, and return whether the backlog must be sent before more is added."""
         if not self._limit.is_set:
             return False
         with self._mutex:
@@ -36,13 +36,14 @@ class Pace:
             return self._added - self._sent > allowed
 
     def is_too_late(self, size: int) -> bool:
-        """Whether these bytes could no longer be sent in time, behind the backlog."""
+        """Return whether this many bytes could no longer be sent in time after the backlog."""
         with self._mutex:
             in_time = self._rate * _LAST_SHARE * self._limit.seconds_left
             return bool(self._rate) and self._added - self._sent + size > in_time
 
     @contextmanager
     def sending(self, size: int) -> Iterator[None]:
+        """Time the upload of `size` bytes that happens in the block."""
         self._count(1, 0)
         yield
         self._count(-1, size)

@@ -1,4 +1,4 @@
-"""Sealed blobs into packs, packs into the store, and then their entries into index files."""
+"""Collects encrypted blobs into packs, uploads the packs, and adds them to the index."""
 
 import itertools
 import threading
@@ -22,47 +22,52 @@ from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.workers import Budget, Workers
 
 MAX_BLOBS_PER_PACK = 32_768
-"""Bounds the objects that tiny blobs keep alive while their pack is open."""
+"""This bounds the Python objects that tiny blobs keep alive while their pack is open."""
 
 
 class _OpenPack:
+    """A pack that is still being filled."""
+
     def __init__(self) -> None:
         self.blobs: list[SealedBlob] = []
         self.size = 0
 
 
 class PackWriter:
-    """An index names only packs that are stored. If the job fails, those are still indexed."""
+    """Writes packs, and indexes each one only after it is stored.
+
+    Packs that were stored before a failure are still indexed.
+    """
 
     def __init__(self, repo: Session, budget: Budget | None = None) -> None:
         self._repo = repo
         self.stored: set[str] = set()
-        """The IDs of the packs."""
+        """The IDs of the packs that have been uploaded."""
         self._pack_size = repo.settings.fitting_pack_size
         self._pace = Pace(repo.job.limit, repo.settings.transport.upload_limit)
         self._accepted = self._sent = 0
         capacity = (budget or repo.budget).uploads
         self._uploads = Workers(repo.job, "upload", repo.connections, capacity)
-        # Each blob goes to one of two packs by chance. Otherwise the sizes of packs would give
+        # Each blob goes to one of two packs at random. Otherwise the sizes of packs would give
         # away the sizes of chunks, by which an observer can recognise known files.
         self._open = {type: [_OpenPack(), _OpenPack()] for type in BlobType}
-        self._chance = SystemRandom()
+        self._random = SystemRandom()
         self._packing = threading.Lock()
         self._counting = threading.Lock()
         self._index = IndexWriter(repo)
 
     @property
     def unsent(self) -> int:
-        """Plaintext bytes of the data blobs that are not yet in the store."""
+        """Return the plaintext size of the data blobs that are not in the store yet."""
         return self._accepted - self._sent
 
     def is_too_late(self, size: int) -> bool:
-        """Whether this many bytes more could not be stored within the time limit."""
-        with self._packing:  # A backlog that is being sent goes first.
+        """Return whether this many more bytes could not be stored within the time limit."""
+        with self._packing:  # Wait for a backlog that is being sent.
             return self._pace.is_too_late(size)
 
     def add(self, type: BlobType, blobs: list[SealedBlob]) -> None:
-        choices = self._chance.getrandbits(len(blobs))
+        choices = self._random.getrandbits(len(blobs))
         packs, pack_size = self._open[type], self._pack_size
         # Held while waiting for room to upload, so that full packs cannot pile up.
         with self._packing:
@@ -80,7 +85,7 @@ class PackWriter:
                 self._send_all()
 
     def flush(self) -> None:
-        """Return when all blobs are stored and indexed."""
+        """Wait until all blobs are stored and indexed."""
         with self._packing:
             self._send_all()
         self._index.flush()
@@ -92,7 +97,7 @@ class PackWriter:
         try:
             self._uploads.__exit__(kind, error, traceback)
         finally:
-            with suppress(Error):  # Only a saving for the next run; `flush` is what must succeed.
+            with suppress(Error):  # This only saves the next run work. `flush` must succeed.
                 self._index.flush()
 
     def _send_all(self) -> None:
@@ -124,6 +129,7 @@ class PackWriter:
 
 
 def build_pack(codec: Codec, blobs: Sequence[SealedBlob]) -> tuple[bytes, list[PackedBlob]]:
+    """Return the bytes of a pack with these blobs, and the position of each blob in it."""
     offsets = itertools.accumulate((len(blob.data) for blob in blobs), initial=0)
     placed = [
         PackedBlob(b.type, b.id, offset, len(b.data), b.uncompressed_length)

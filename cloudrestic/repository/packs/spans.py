@@ -1,4 +1,4 @@
-"""Joining the blobs that are wanted from packs into few requests."""
+"""Merges the wanted blobs of each pack into byte ranges, so that few requests fetch them."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -9,23 +9,25 @@ from cloudrestic.format.limits import MIB
 from cloudrestic.repository.index.blob_index import BlobLocation
 
 MAX_SPAN = 24 * MIB
-"""A pack of the usual size is one request, which costs servers less than several ranges."""
+"""A pack of the usual size fits in one request, which costs a server less than several ranges."""
 MAX_GAP = 1 * MIB
-"""Fetching this much that is not wanted takes about as long as another request."""
+"""Downloading this many unwanted bytes takes about as long as another request."""
 
 
 class Span(NamedTuple):
+    """A byte range of a pack, which one request downloads."""
+
     pack: int
     offset: int
     length: int
     blobs: list[tuple[BlobLocation, bytes]]
-    """Places and IDs, by offset."""
+    """The location and ID of each wanted blob in the range, in order of offset."""
 
 
 def join_spans(
     blobs: Iterable[tuple[BlobLocation, bytes]], max_gap: int = MAX_GAP, max_span: int = MAX_SPAN
 ) -> Iterator[Span]:
-    """A span exceeds `max_span` only if its first blob does."""
+    """Group blobs into spans. A span exceeds `max_span` only if its first blob does."""
     members: list[tuple[BlobLocation, bytes]] = []
     pack = start = end = 0
     for member in sorted(blobs):
@@ -45,7 +47,7 @@ def join_spans(
 
 
 def sealed_blobs(type: BlobType, span: Span, fetched: bytes | memoryview) -> Iterator[SealedBlob]:
-    """Short, if `fetched` is."""
+    """Cut a downloaded span into its encrypted blobs. If it is truncated, so are they."""
     for (_, offset, length, uncompressed), id in span.blobs:
         start = offset - span.offset
         yield SealedBlob(type, id, fetched[start : start + length], uncompressed)

@@ -1,6 +1,6 @@
-"""The local cache: sealed copies of snapshots, indexes and tree packs, in restic's own layout.
+"""Keeps encrypted copies of snapshots, indexes and tree packs on disk, in restic's cache layout.
 
-It only ever saves requests. A cache that fails is skipped, and readers verify what it returns.
+The cache only saves requests. If it fails it is skipped, and readers verify what it returns.
 """
 
 import os
@@ -18,7 +18,7 @@ TAG_NAME = "CACHEDIR.TAG"
 TAG_SIGNATURE = b"Signature: 8a477f597d28d172789f06886806bc55"
 
 DIGESTS: Final = "digests"
-"""Our addition, which restic leaves alone: see `index_digests`."""
+"""The kind for parsed index files (see `index/digests.py`). restic ignores their folder."""
 
 Kind = FileType | Literal["digests"]
 
@@ -33,6 +33,7 @@ _SHORT = 64 << 10
 
 
 def cache_base(chosen: str | os.PathLike[str] | None) -> Path:
+    """Return the directory for all caches: the chosen one, or else restic's default."""
     if chosen is not None:
         return Path(chosen).absolute()
     try:
@@ -45,8 +46,10 @@ def cache_base(chosen: str | os.PathLike[str] | None) -> Path:
 
 
 class Cache:
+    """The local cache of one repository."""
+
     def __init__(self, base: Path, repository_id: str) -> None:
-        """Raises OSError if the cache cannot be used."""
+        """Open or create the cache. Raise `OSError` if it cannot be used."""
         self.base = base
         self._root = base / repository_id
         base.mkdir(0o700, parents=True, exist_ok=True)
@@ -62,6 +65,7 @@ class Cache:
         os.utime(self._root)
 
     def read(self, type: Kind, id: str, offset: int, length: int) -> bytes | None:
+        """Return part of a cached file, or None if it cannot be read."""
         try:
             with open(self._path(type, id), "rb", buffering=0) as file:
                 if length > _SHORT:
@@ -71,6 +75,7 @@ class Cache:
             return None
 
     def write(self, type: Kind, id: str, data: bytes) -> bool:
+        """Store a file, and return whether that worked."""
         path = Path(self._path(type, id))
         try:
             path.parent.mkdir(0o700, parents=True, exist_ok=True)

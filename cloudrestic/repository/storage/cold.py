@@ -1,4 +1,4 @@
-"""Which packs are archived, and asking for them to be thawed."""
+"""Finds the packs that are in an archive storage class, and asks the store to thaw them."""
 
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
@@ -15,10 +15,12 @@ from cloudrestic_backends.lifecycle import Availability, Tier
 
 PACKS_PER_PAGE = 1000
 SMALL_REQUESTS = 4
-"""At once, for each connection."""
+"""How many small requests are sent at once for each connection."""
 
 
 class ColdPack(NamedTuple):
+    """A pack in a storage class that may have to be thawed before it can be read."""
+
     id: str
     info: ObjectInfo
     availability: Availability
@@ -29,6 +31,8 @@ class ColdPack(NamedTuple):
 
 
 class ColdStorage:
+    """Looks up and thaws the cold packs of a repository that has `pack_count` packs."""
+
     def __init__(self, repo: Session, pack_count: int) -> None:
         self._repo = repo
         self._storage = repo.storage
@@ -38,19 +42,22 @@ class ColdStorage:
         self._is_listed = False
 
     def may_hold_any(self) -> bool:
-        """It asks the store only if that takes a request or two."""
+        """Return False if no pack is cold. Ask the store only if that takes a request or two."""
         if self._classes and self._pages <= 2:
             self._list()
-            return bool(self.among(self._storage.classed))
+            return bool(self.among(self._storage.nonstandard_packs))
         return bool(self._classes)
 
     def among(self, ids: Iterable[str]) -> dict[str, ObjectInfo]:
-        """Those that a listing has shown in a class that can be archived."""
-        infos = ((id, self._storage.classed.get(id)) for id in ids)
+        """Return those of these packs that a listing has shown in an archive class."""
+        infos = ((id, self._storage.nonstandard_packs.get(id)) for id in ids)
         return {id: info for id, info in infos if info and info.storage_class in self._classes}
 
     def survey(self, ids: Collection[str]) -> list[ColdPack]:
-        """Those that are in such a class. It lists all packs, or else asks for these few."""
+        """Return those of these packs that are in an archive class, with their availability.
+
+        This lists all packs, or asks for each of these if they are few.
+        """
         if not self._classes:
             return []
         if len(ids) > self._pages * self._repo.connections:
@@ -65,14 +72,16 @@ class ColdStorage:
         return found
 
     def request(self, packs: Collection[ColdPack], tier: Tier, days: int) -> None:
-        """Those that are thawed already get their days anew, or they might lapse too soon."""
+        """Request thaws. A thawed copy that would expire too soon is extended to `days`."""
 
         def thaw(id: str) -> None:
             self._repo.job.check()
-            self._storage.ask_about(FileType.PACK, id, lambda k, key: k.thaw(key, tier, days))
+            self._storage.ask_about(
+                FileType.PACK, id, lambda store, key: store.thaw(key, tier, days)
+            )
 
         meter = Meter(self._repo.job, "thaw", len(packs))
-        for _ in map_ahead(thaw, self._lapsing(packs, days), self._threads):
+        for _ in map_ahead(thaw, self._needing_thaw(packs, days), self._threads):
             self._repo.job.limit.note_progress()
             meter.advance()
         self._repo.job.status = None
@@ -81,7 +90,8 @@ class ColdStorage:
     def _threads(self) -> int:
         return SMALL_REQUESTS * self._repo.connections
 
-    def _lapsing(self, packs: Iterable[ColdPack], days: int) -> Iterator[str]:
+    def _needing_thaw(self, packs: Iterable[ColdPack], days: int) -> Iterator[str]:
+        """Yield the packs that are archived, or whose thawed copy expires too soon."""
         soon = self._repo.job.clock.now_ns() + int((days - 0.5) * DAY * SECOND)
         for id, _, (state, until_ns) in packs:
             if state == "archived" or (state == "ready" and 0 < until_ns < soon):
@@ -93,14 +103,14 @@ class ColdStorage:
             self._is_listed = True
 
     def _look_at(self, id: str) -> ColdPack | None:
-        """One that is missing is for its reader to report."""
+        """Return a pack if it is cold. A missing pack is left for its reader to report."""
         self._repo.job.check()
-        info = self._storage.classed.get(id) or self._storage.stat(FileType.PACK, id)
+        info = self._storage.nonstandard_packs.get(id) or self._storage.stat(FileType.PACK, id)
         if info is None or info.storage_class not in self._classes:
             return None
         try:
             availability = self._storage.ask_about(
-                FileType.PACK, id, lambda k, key: k.availability(key)
+                FileType.PACK, id, lambda store, key: store.availability(key)
             )
         except MissingFileError:
             return None

@@ -1,4 +1,4 @@
-"""The consistency window: the longest that a write or a delete may stay unseen in the store."""
+"""Tracks the consistency window: the longest that a store may take to show a write or delete."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,14 @@ from cloudrestic.runtime.job import Job
 
 @dataclass
 class SeenLag:
-    """The window that a store has been caught needing. It outlasts an operation."""
+    """The window that a store was observed to need. It is kept from one operation to the next."""
 
     seconds: float = 0.0
 
 
 class ConsistencyWindow:
+    """Waits for a store to catch up. The window is the larger of the configured and seen ones."""
+
     def __init__(self, job: Job, seen: SeenLag, configured: float) -> None:
         self.configured = configured
         self._job = job
@@ -25,15 +27,15 @@ class ConsistencyWindow:
         return max(self.configured, self._seen.seconds)
 
     def mark(self) -> int:
-        """This moment, to wait from."""
+        """Return the current moment, to be passed as `since` later."""
         return self._job.clock.steady_ns()
 
     def left(self, since: int) -> float:
-        """Seconds until all that was done before the mark `since` is sure to show."""
+        """Return the seconds until everything done before the mark is sure to be visible."""
         return max(0.0, self.seconds - (self.mark() - since) / SECOND)
 
     def wait(self, since: int | None = None) -> None:
-        """Until all that was done before the mark, or before now, is sure to show."""
+        """Wait until everything done before the mark, or before now, is sure to be visible."""
         if seconds := self.seconds if since is None else self.left(since):
             if seconds >= 1:
                 self._job.detail(f"waiting {seconds:.0f} s for the store to catch up")
@@ -41,7 +43,7 @@ class ConsistencyWindow:
             self._job.check()
 
     def widen(self, lag: float) -> None:
-        """A file of ours took this many seconds to show. The next may take longer."""
+        """Widen the window after a file took `lag` seconds to appear. The next may take longer."""
         self._seen.seconds = min(max(2 * lag, 1.0, self.seconds), limits.WINDOW_SECONDS)
         self._job.warn(
             f"the store lags: it took {lag:.1f} s to list our lock. This client now allows for"

@@ -24,7 +24,7 @@ from cloudrestic_backends import (
 
 @contextmanager
 def store_errors() -> Iterator[None]:
-    """Turn the store's errors into the library's."""
+    """Raise each store error in the block as the matching error of the library."""
     try:
         yield
     except LocationError as error:
@@ -40,5 +40,5 @@ def store_errors() -> Iterator[None]:
 
 
 def is_outage(error: Error) -> bool:
-    """Whether the store did not answer for all our retries, rather than refuse."""
+    """Return whether the store stayed unavailable through all retries, as opposed to refusing."""
     return isinstance(error.__cause__, TransientError)

@@ -1,4 +1,4 @@
-"""A repository's files by type and ID. The only module that sends requests to the store."""
+"""Reads, writes, lists and deletes the files of a repository by their type and ID."""
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +25,7 @@ from cloudrestic.repository.storage.layout import (
     FileType,
     Layouts,
 )
-from cloudrestic.repository.storage.retention import RetentionPolicy, ask_keeper
+from cloudrestic.repository.storage.retention import RetentionPolicy, send_lifecycle_request
 from cloudrestic_backends import (
     ConflictError,
     NotFoundError,
@@ -46,14 +46,22 @@ SIZE_LIMITS = {
 }
 
 STANDARD = "STANDARD"
-THAW_HINT = "run `cloudrestic thaw SNAPSHOT`, or `thaw --all`, and try again when it is ready"
+THAW_HINT = (
+    "run `cloudrestic thaw SNAPSHOT` or `cloudrestic thaw --all`, and try again when it is ready"
+)
 
-_FLEETING = (CHECKPOINTS, PRUNE_SEEN_KEY)
+_TEMPORARY_KEYS = (CHECKPOINTS, PRUNE_SEEN_KEY)
+"""These keys are deleted again soon, so they get no retention."""
 _CACHED_WHOLE = (FileType.SNAPSHOT, FileType.INDEX)
 
 
 class Storage:
-    """With a `window`, a file counts as missing only once the store has had time to show it."""
+    """The files of one repository in a store, with an optional local cache.
+
+    With a `window`, a file counts as missing only after the store has had time to show it. The
+    methods whose names end in `_named` take a store key, for files that are not named by their
+    content.
+    """
 
     def __init__(
         self,
@@ -68,10 +76,10 @@ class Storage:
         self.cache = cache
         self.window = window
         self.policy: RetentionPolicy | None = None
-        self.classed: dict[str, ObjectInfo] = {}
-        """The packs that listings have shown in another class than the standard one."""
+        self.nonstandard_packs: dict[str, ObjectInfo] = {}
+        """The packs that listings have shown in a storage class other than the standard one."""
         self._listed_at = 0
-        """Every file that we have heard of was written before this."""
+        """Every file that this object has heard of was written before this mark of the window."""
 
     def without_cache(self) -> "Storage":
         storage = Storage(self.store, self.layouts, None, self.window)
@@ -80,7 +88,7 @@ class Storage:
         return storage
 
     def expect_new_files(self) -> None:
-        """Files that were written just now may be asked for."""
+        """Note that files which were written just now may be requested, so reads wait for them."""
         if self.window:
             self._listed_at = self.window.mark()
 
@@ -91,7 +99,7 @@ class Storage:
         return DamageError(f"the {type} file {self.url(type, id)} is damaged: {cause}", REPAIR_HINT)
 
     def list(self, type: FileType) -> dict[str, int]:
-        """The size of every file, by ID."""
+        """Return the size of every file of a type, by ID."""
         sizes = dict(self.scan(type))
         if type is not FileType.LOCK:
             self.expect_new_files()
@@ -100,34 +108,35 @@ class Storage:
         return sizes
 
     def scan(self, type: FileType) -> Iterator[tuple[str, int]]:
+        """Yield the ID and size of each file of a type, as the store lists them."""
         with store_errors():
             for folder in dict.fromkeys(layout.folder(type) for layout in self.layouts[::-1]):
                 for info in self.store.list(folder + "/"):
                     for layout in self.layouts:
                         if id := layout.id_of(type, info.key):
                             if type is FileType.PACK and info.storage_class not in ("", STANDARD):
-                                self.classed[id] = info
+                                self.nonstandard_packs[id] = info
                             yield id, info.size
                             break
 
     def last_written(self, type: FileType) -> int:
-        """By the store's clock. 0 if it tells no times."""
+        """Return the newest file's time by the store's clock, or 0 if the store gives no times."""
         with store_errors():
             listing = self.store.list(self.layout.folder(type) + "/")
             return max((info.modified_ns for info in listing), default=0)
 
     def stat(self, type: FileType, id: str) -> ObjectInfo | None:
         try:
-            return self._patiently(type, id, self.store.stat)
+            return self._request_file(type, id, self.store.stat)
         except MissingFileError:
             return None
 
     def load(
         self, type: FileType, id: str, listed_size: int | None = None, *, limit: int = 0
     ) -> bytes:
-        """A whole file, verified against its name.
+        """Return a whole file, verified against its ID.
 
-        With `listed_size`, the cache does not cover up for a file that has changed its size.
+        With `listed_size`, a cached copy does not hide that the stored file has changed its size.
         """
         limit = limit or SIZE_LIMITS[type]
         cache = self.cache if type in _CACHED_WHOLE else None
@@ -150,7 +159,7 @@ class Storage:
         raise self.damaged(type, id, f"it is above the limit of {limit >> 20} MiB")
 
     def fault_of(self, type: FileType, id: str, size: int | None = None) -> DamageError | None:
-        """Reads the file, and compares it with its name."""
+        """Read a file and verify it against its ID. Return the error, or None if it is intact."""
         try:
             self.load(type, id, size)
         except DamageError as error:
@@ -158,9 +167,9 @@ class Storage:
         return None
 
     def read(self, type: FileType, id: str, offset: int, length: int) -> bytes:
-        """Part of a file, unverified, and short if the file is."""
+        """Return part of a file without verifying it. The result is short if the file is."""
         try:
-            return self._patiently(type, id, lambda key: self.store.get(key, offset, length))
+            return self._request_file(type, id, lambda key: self.store.get(key, offset, length))
         except ArchivedError as error:
             error.hint = THAW_HINT if type is FileType.PACK else error.hint
             raise
@@ -173,11 +182,16 @@ class Storage:
     def save(
         self, type: FileType, data: bytes, *, cache: bool = False, is_data: bool = False
     ) -> str:
-        """`is_data` is for a pack without trees, which alone may go to a cold class."""
+        """Store a file under its hash, and return that ID.
+
+        `is_data` marks a pack without trees. Only such packs may go to a cold storage class.
+        """
         digest = hashlib.sha256(data).digest()
         id = digest.hex()
         with store_errors():
-            self.caring(type, is_data).put(self.layout.key(type, id), data, sha256=digest)
+            self.store_for_writing(type, is_data).put(
+                self.layout.key(type, id), data, sha256=digest
+            )
         if self.cache and (cache or type in _CACHED_WHOLE):
             self.cache.write(type, id, data)
         return id
@@ -185,34 +199,36 @@ class Storage:
     def save_copy(
         self, type: FileType, id: str, data: bytes, version: str, *, is_data: bool = False
     ) -> None:
-        """`data` is known to match the name, and has that version tag in another store."""
+        """Store data that is known to match its ID, and has this version tag in another store."""
         with store_errors():
-            self.caring(type, is_data).put_copy(
+            self.store_for_writing(type, is_data).put_copy(
                 self.layout.key(type, id), data, bytes.fromhex(id), version
             )
 
-    def caring(self, type: FileType | None, is_data: bool = False) -> ReliableStore:
-        """The store, for writing a file that is to last. A lock is not."""
+    def store_for_writing(self, type: FileType | None, is_data: bool = False) -> ReliableStore:
+        """Return the store with the class and retention for a new file. Locks get no retention."""
         retention = self.policy.from_now() if self.policy and type is not FileType.LOCK else None
         return self.store.caring(WriteOptions(is_data, retention))
 
     def ask(self, request: Callable[[Lifecycle], T]) -> T:
+        """Send a request that only a store with storage classes and retention can answer."""
         with store_errors():
-            return ask_keeper(self.store, request)
+            return send_lifecycle_request(self.store, request)
 
     def ask_about(self, type: FileType, id: str, request: Callable[[Lifecycle, str], T]) -> T:
-        return self._patiently(
-            type, id, lambda key: ask_keeper(self.store, lambda k: request(k, key))
+        """Do as `ask` for one file. The request gets the file's key."""
+        return self._request_file(
+            type, id, lambda key: send_lifecycle_request(self.store, lambda k: request(k, key))
         )
 
     def replace(self, type: FileType, id: str, data: bytes) -> None:
-        """A damaged file, with `data` that is known to match its name."""
+        """Replace a damaged file with data that is known to match its ID."""
         try:
             self.save_named(self.layout.key(type, id), data)
         except StorageError as error:
             if is_outage(error) or self.store.takes_any_key:
                 raise
-            self.remove(type, [id])  # A REST server may replace nothing.
+            self.remove(type, [id])  # A REST server may refuse to overwrite.
             self.save_named(self.layout.key(type, id), data)
 
     def remove(self, type: FileType, ids: Sequence[str]) -> None:
@@ -225,7 +241,7 @@ class Storage:
                     self.cache.evict(DIGESTS, id)
 
     def unfinished_uploads(self) -> set[Unfinished]:
-        """Those of packs and indexes: the location may hold other things too."""
+        """Return the unfinished uploads of packs and indexes. Other data may share the location."""
         with store_errors():
             return {
                 upload
@@ -250,7 +266,7 @@ class Storage:
             return [info.key for info in self.store.list(folder)]
 
     def load_named(self, key: str, limit: int = limits.SMALL_FILE) -> bytes | None:
-        """A file that is not named by its content."""
+        """Return the first `limit` bytes of the file at a key, or None if it does not exist."""
         try:
             with store_errors():
                 return self.store.get(key, 0, limit)
@@ -259,7 +275,9 @@ class Storage:
 
     def save_named(self, key: str, data: bytes) -> None:
         with store_errors():
-            (self.store if key.startswith(_FLEETING) else self.caring(None)).put(key, data)
+            (self.store if key.startswith(_TEMPORARY_KEYS) else self.store_for_writing(None)).put(
+                key, data
+            )
 
     def remove_named(self, key: str) -> None:
         with store_errors():
@@ -268,7 +286,7 @@ class Storage:
     def create_config(self, sealed: bytes) -> None:
         with store_errors():
             try:
-                self.caring(None).put(CONFIG_KEY, sealed, if_absent=True)
+                self.store_for_writing(None).put(CONFIG_KEY, sealed, if_absent=True)
             except ConflictError:
                 raise self.exists_already() from None
 
@@ -281,7 +299,9 @@ class Storage:
     def _keys(self, type: FileType, id: str) -> Sequence[str]:
         return [*dict.fromkeys(layout.key(type, id) for layout in self.layouts)]
 
-    def _patiently(self, type: FileType, id: str, request: Callable[[str], T]) -> T:
+    def _request_file(self, type: FileType, id: str, request: Callable[[str], T]) -> T:
+        """Send a request for a file in each layout. If it is missing, retry after the window."""
+
         def attempt() -> T:
             first, *others = self._keys(type, id)
             try:

@@ -1,4 +1,4 @@
-"""Under which keys of a store the files of a repository lie."""
+"""Maps the files of a repository to keys in a store, in each of restic's two layouts."""
 
 from enum import StrEnum
 
@@ -13,6 +13,8 @@ PRUNE_SEEN_KEY = "cloudrestic/mirror-deleting"
 
 
 class FileType(StrEnum):
+    """The types of repository file that are named by the hash of their content."""
+
     KEY = "key"
     LOCK = "lock"
     SNAPSHOT = "snapshot"
@@ -21,6 +23,8 @@ class FileType(StrEnum):
 
 
 class Layout(StrEnum):
+    """An arrangement of files in folders. Early versions of restic used S3LEGACY on S3."""
+
     DEFAULT = "default"
     S3LEGACY = "s3legacy"
 
@@ -35,7 +39,7 @@ class Layout(StrEnum):
         return f"{self.folder(type)}/{id}"
 
     def id_of(self, type: FileType, key: str) -> str | None:
-        """None for a foreign file, or one that does not lie where it would be read from."""
+        """Return the ID in a key, or None for a foreign file or one that is in the wrong folder."""
         name = key.rpartition("/")[2]
         return name if is_file_id(name) and key == self.key(type, name) else None
 
@@ -50,11 +54,14 @@ OWN_FOLDERS = (
 )
 
 Layouts = tuple[Layout, ...]
-"""The one that is written, and any other in which an unfinished migration may have left files."""
+"""The layout to write, and then any other in which an unfinished migration has left files."""
 
 
 def detect_layouts(store: Store, prefix: str = "") -> Layouts:
-    """s3legacy is written if only that has a key file. Markers and foreign files do not count."""
+    """Detect the layouts from the key files, ignoring folder markers and foreign files.
+
+    s3legacy is written only if the default layout has no key file.
+    """
 
     def has_key(layout: Layout) -> bool:
         listing = store.list(f"{prefix}{layout.folder(FileType.KEY)}/")

@@ -1,4 +1,4 @@
-"""The table of prices, and estimates made from it."""
+"""Loads the price table of the storage providers, and estimates what an operation costs."""
 
 import os
 import re
@@ -24,16 +24,21 @@ _Price = Annotated[float, msgspec.Meta(ge=0, le=1e9)]
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """From list prices, and so never more than a guess at the bill."""
+    """The estimated cost of an operation.
+
+    It comes from list prices, so the real bill may differ.
+    """
 
     total: float
+    """The one-time cost, in `currency`."""
     parts: Mapping[str, float]
-    """What the total is made of. `egress` is not charged within the provider's region."""
+    """The parts of the total, by name. `egress` is not charged within the provider's region."""
     monthly: float
-    """By how much the bill for storage changes."""
+    """The change in the monthly cost of storage. It is negative for a saving."""
     currency: str
+    """The currency of all amounts, such as "USD"."""
     prices: str
-    """Whose they are, and of when."""
+    """A description of whose prices were used, and of which date."""
 
     def __str__(self) -> str:
         parts = ", ".join(f"{name} {money(cost)}" for name, cost in self.parts.items())
@@ -47,12 +52,16 @@ def money(amount: float) -> str:
 
 
 class Thawing(msgspec.Struct, forbid_unknown_fields=True):
+    """The prices and the duration of one tier of thawing. prices.toml gives the units."""
+
     retrieval: _Price = 0
     requests: _Price = 0
     hours: _Price = 0
 
 
 class ClassPrices(msgspec.Struct, forbid_unknown_fields=True, rename="kebab"):
+    """The prices of one storage class. prices.toml gives the units."""
+
     storage: _Price
     writes: _Price = 0
     reads: _Price = 0
@@ -64,12 +73,16 @@ class ClassPrices(msgspec.Struct, forbid_unknown_fields=True, rename="kebab"):
 
 
 class _Provider(msgspec.Struct, forbid_unknown_fields=True):
+    """The prices of one provider."""
+
     name: str
     egress: _Price
     classes: dict[str, ClassPrices]
 
 
 class _Table(msgspec.Struct, forbid_unknown_fields=True):
+    """The whole price table."""
+
     date: str
     currency: str
     s3: _Provider
@@ -77,8 +90,10 @@ class _Table(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class Prices:
+    """The built-in list prices, with the user's changes."""
+
     def __init__(self, file: str | os.PathLike[str] | None) -> None:
-        """The file's prices replace ours one by one."""
+        """Load the prices. Each price in `file` replaces the built-in one."""
         ours = _by_class(_load(os.path.join(os.path.dirname(__file__), "prices.toml")))
         table = _merged(ours, _by_class(_load(os.fspath(file))) if file else {})
         try:
@@ -88,7 +103,7 @@ class Prices:
             cause = str(error).replace("$.", "")
             raise InputError(
                 f"the prices in {shown(os.fspath(file or ''))} are not valid: {cause}",
-                "see docs/cost.md for their form",
+                "use a table for each storage class, such as [s3.STANDARD] with storage = 0.023",
             ) from None
         self._file = file
 
@@ -96,7 +111,7 @@ class Prices:
         return (storage_class or STANDARD) in self._of(provider).classes
 
     def of(self, provider: str, storage_class: str) -> ClassPrices:
-        """A class that the table lacks is priced as the standard one."""
+        """Return the prices of a storage class. An unknown class is priced as the standard one."""
         classes = self._of(provider).classes
         return classes.get(storage_class) or classes[STANDARD]
 
@@ -110,7 +125,7 @@ class Prices:
 
 
 class Bill:
-    """Adds up what is done to files at one provider. `at` gives the same bill for another."""
+    """Adds up the cost of what is done to files at one provider. Sizes are in bytes."""
 
     def __init__(self, prices: Prices, provider: str) -> None:
         self._prices = prices
@@ -119,12 +134,14 @@ class Bill:
         self._parts: dict[str, float] = defaultdict(float)
 
     def at(self, provider: str) -> "Bill":
+        """Return a bill that adds to the same totals at another provider's prices."""
         other = Bill(self._prices, provider)
         other._parts, other._providers = self._parts, self._providers
         self._providers.add(provider)
         return other
 
     def keep(self, storage_class: str, size: int, sign: int = 1) -> None:
+        """Add the monthly cost of storing a file, or subtract it if `sign` is -1."""
         rates = self._rates(storage_class)
         billed = max(size, rates.minimum_kib * 1024) + rates.overhead_kib * 1024
         self._parts["monthly"] += sign * rates.storage * billed / _GIB
@@ -134,6 +151,7 @@ class Bill:
         self.keep(storage_class, size)
 
     def read(self, storage_class: str, size: int, *, leaves: bool = True) -> None:
+        """Add the cost of reading a file. Egress is charged if the data `leaves` the provider."""
         rates = self._rates(storage_class)
         self._parts["requests"] += rates.reads / 1000
         self._parts["retrieval"] += rates.retrieval * size / _GIB
@@ -186,7 +204,7 @@ def _merged(ours: Any, theirs: Any) -> Any:
 
 
 def _by_class(table: dict[str, Any]) -> dict[str, Any]:
-    """A provider's tables are its classes."""
+    """Move each provider's subtables, which are its storage classes, under the key `classes`."""
     for provider in PROVIDERS:
         if isinstance(fields := table.get(provider), dict):
             classes = {name: value for name, value in fields.items() if isinstance(value, dict)}
@@ -196,7 +214,7 @@ def _by_class(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_classes(table: dict[str, Any]) -> None:
-    """One by one, for an error to name its class."""
+    """Validate the classes one by one, so that an error can name its class."""
     for provider in (name for name in PROVIDERS if isinstance(table[name], dict)):
         for name, prices in table[provider]["classes"].items():
             try:

@@ -1,4 +1,4 @@
-"""The files of a repository in a store that has cold classes and retention."""
+"""Works out the retention of new files, and sends requests about retention and storage classes."""
 
 import time
 from collections.abc import Callable
@@ -26,7 +26,8 @@ class RetentionPolicy(NamedTuple):
         return Retention(self.mode, int(time.time() + self.seconds + 1) * 10**9)
 
 
-def ask_keeper(store: ReliableStore, request: Callable[[Lifecycle], T]) -> T:
+def send_lifecycle_request(store: ReliableStore, request: Callable[[Lifecycle], T]) -> T:
+    """Send a request with retries. Raise `InputError` if the store has no such features."""
     if (lifecycle := store.lifecycle) is None:
         raise InputError(f"{store.url} cannot retain files", "retention is for S3 and GCS buckets")
     return store.retrying(lambda: request(lifecycle))

@@ -10,11 +10,12 @@ from cloudrestic_backends.wrappers.retry import Retry
 
 
 def reliable(store: Store, job: Job, transport: Transport, *, reached: bool) -> ReliableStore:
-    """The store with retries that report to the job, and end soon after it has failed."""
+    """Wrap a store in retries that warn through the job, and end soon after the job fails."""
     return ReliableStore(store, retry_for(job, reached=reached), transport)
 
 
 def retry_for(job: Job, *, reached: bool) -> Retry:
+    """Return the job's retry policy. Unless the store was `reached` before, it gives up early."""
     return Retry(
         on_retry=lambda error, delay: job.warn(f"{error}; trying again in {delay:.1f} s"),
         in_a_hurry=job.stopping.is_set,

@@ -1,4 +1,4 @@
-"""Copying a file of a repository as it is, on the server's side where that can be done."""
+"""Copies a repository file from one store to another on the server's side, without a download."""
 
 from cloudrestic.errors import MissingFileError, StorageError
 from cloudrestic.repository.storage.errors import is_outage, store_errors
@@ -14,11 +14,14 @@ def can_copy_on_server(source: Storage, destination: Storage) -> bool:
 def copy_on_server(
     source: Storage, destination: Storage, type: FileType, id: str, *, is_data: bool = False
 ) -> Copied | None:
-    """None if the service will not: the destination's credentials may not read the source."""
+    """Copy one file, or return None if the service refuses.
+
+    For example, the destination's credentials may not be allowed to read the source.
+    """
     keys = source.layout.key(type, id), destination.layout.key(type, id)
     try:
         with store_errors():
-            return destination.caring(type, is_data).copy_from(source.store, *keys)
+            return destination.store_for_writing(type, is_data).copy_from(source.store, *keys)
     except (MissingFileError, StorageError) as error:
         if is_outage(error):
             raise

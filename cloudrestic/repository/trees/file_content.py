@@ -1,4 +1,4 @@
-"""Reading the content of files: in a stream, or at any offset."""
+"""Reads the content of files in a snapshot, either in sequence or at any offset."""
 
 import bisect
 import itertools
@@ -20,7 +20,7 @@ from cloudrestic.runtime.workers import map_ahead
 T = TypeVar("T")
 
 _Step = tuple[T | None, tuple[BlobLocation, bytes] | None]
-"""An item, or a blob."""
+"""Either an item, or the location and ID of a blob."""
 
 _SPAN = 8 * MIB
 _BATCH_BYTES = 16 * MIB
@@ -28,7 +28,7 @@ _BATCH_ITEMS = 4096
 
 
 def pieces(reader: Reader, node: Node) -> Iterator[tuple[int, BlobLocation, bytes]]:
-    """(Offset in the file, place in a pack, ID) of each blob."""
+    """Yield the offset in the file, the location and the ID of each of a file's blobs."""
     offset = 0
     for id in node.blob_ids():
         place = reader.locate(BlobType.DATA, id)[0]
@@ -37,7 +37,7 @@ def pieces(reader: Reader, node: Node) -> Iterator[tuple[int, BlobLocation, byte
 
 
 def size_of(reader: Reader, node: Node) -> int:
-    """By its blobs. Old restic kept the size from before a file grew."""
+    """Return a file's size from its blobs. Old restic stored the size from before a file grew."""
     _expect_content(node)
     return sum(place.size for _, place, _ in pieces(reader, node))
 
@@ -45,7 +45,7 @@ def size_of(reader: Reader, node: Node) -> int:
 def load_blobs(
     reader: Reader, wanted: Iterable[tuple[BlobLocation, bytes]]
 ) -> dict[bytes, bytes | DamageError]:
-    """Data blobs, in few requests that run side by side."""
+    """Load data blobs with few requests, which run in parallel."""
 
     def load(span: Span) -> list[tuple[bytes, bytes | DamageError]]:
         return list(reader.load_span(span))
@@ -56,7 +56,7 @@ def load_blobs(
 
 
 def with_content(reader: Reader, items: Iterable[tuple[T, Node]]) -> Iterator[T | bytes]:
-    """Each item, followed by its node's content in pieces. The next batch is fetched meanwhile."""
+    """Yield each item, and then its node's content in pieces. The next batch is prefetched."""
 
     def steps() -> Iterator[_Step[T]]:
         for item, node in items:
@@ -83,7 +83,7 @@ def with_content(reader: Reader, items: Iterable[tuple[T, Node]]) -> Iterator[T 
 
 
 class BlobCache:
-    """The data blobs that were used last, up to a size. Safe to use from many threads."""
+    """Keeps the most recently used data blobs, up to `room` bytes. It is thread-safe."""
 
     def __init__(self, room: int) -> None:
         self.room = room
@@ -106,7 +106,7 @@ class BlobCache:
 
 
 class FileContent:
-    """It fetches the blobs that a read needs, and more only while it is read from end to end."""
+    """Gives random access to one file. It reads ahead only while the reads are sequential."""
 
     def __init__(self, reader: Reader, node: Node, cache: BlobCache) -> None:
         _expect_content(node)
@@ -120,7 +120,7 @@ class FileContent:
         self._run_start = self._run_end = 0
 
     def read(self, reader: Reader, offset: int, length: int) -> bytes:
-        """Short only at the end."""
+        """Return `length` bytes from `offset` on. The result is short only at the file's end."""
         end = min(offset + length, self.size)
         if offset >= end:
             return b""

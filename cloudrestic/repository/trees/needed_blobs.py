@@ -1,4 +1,4 @@
-"""Which blobs the snapshots need, at a byte a blob."""
+"""Marks the blobs that snapshots need, using one byte of memory per blob."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -10,6 +10,8 @@ from cloudrestic.runtime.job import Job
 
 
 class NeededBlobs:
+    """The set of blobs that can be reached from the trees that were added."""
+
     def __init__(self, reader: BlobReader, job: Job) -> None:
         self._reader = reader
         self._serial = reader.index.serial
@@ -21,9 +23,10 @@ class NeededBlobs:
         return serial is not None and serial < len(marks) and marks[serial] == 1
 
     def add(self, root: bytes) -> Iterator[tuple[BlobType, bytes]]:
-        """Lazily marks all that a tree leads to, and yields each blob that was not marked yet.
+        """Lazily mark everything that a tree leads to, and yield each newly marked blob.
 
-        Raises `DamageError` for a blob that is in no index, and a tree that cannot be read.
+        This raises `DamageError` for a blob that is in no index, and for a tree that cannot be
+        read.
         """
         trees = [root]
         while trees:
@@ -40,7 +43,7 @@ class NeededBlobs:
         deque(self.add(root), maxlen=0)
 
     def mark(self, type: BlobType, id: bytes) -> bool:
-        """One blob, and not what it refers to. False if it was marked already."""
+        """Mark one blob, but not what it refers to. Return False if it was marked already."""
         serial, marks = self._serial(type, id), self._marks[type]
         if serial is None:
             raise DamageError(f"{type} blob {short(id)} is in no index", REPAIR_HINT)

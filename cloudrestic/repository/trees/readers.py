@@ -1,4 +1,4 @@
-"""What the walk and the restorer need of a repository, be it restic's or a vault's."""
+"""Defines the interface for reading trees and blobs from a restic repository or a vault."""
 
 from collections.abc import Iterator
 from typing import Protocol
@@ -11,7 +11,10 @@ from cloudrestic.repository.packs.spans import Span
 
 
 class Reader(Protocol):
-    """Its methods raise `DamageError`, and give out nothing that they have not verified."""
+    """What a walk or a restore reads from.
+
+    It returns only verified data, or raises `DamageError`.
+    """
 
     connections: int
     is_local: bool
@@ -19,6 +22,6 @@ class Reader(Protocol):
     def nodes(self, tree_id: bytes) -> Iterator[Node]: ...
 
     def locate(self, type: BlobType, id: bytes) -> list[BlobLocation]:
-        """At least one."""
+        """Return the locations of a blob's copies. There is at least one."""
 
     def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]: ...

@@ -1,4 +1,4 @@
-"""Rewriting the trees of snapshots, without recursion. What is not edited stays to the byte."""
+"""Rewrites the trees of snapshots, without recursion. Unedited nodes keep their exact bytes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
@@ -13,17 +13,17 @@ from cloudrestic.repository.trees.walk import check_depth
 from cloudrestic.runtime.job import Job
 
 Entry = bytes | Raw
-"""The JSON of a node: `Raw` as it was stored, and bytes once it is edited."""
+"""The JSON of a node: `Raw` as it was stored, or bytes after it was edited."""
 
 _Task = Generator[tuple[bytes, bytes], bytes | None, bytes | None]
-"""Rewrites one tree. It asks for each (subtree, path), and is sent what `rewrite` gives for it."""
+"""A generator that rewrites one tree. It yields each (subtree, path), and is sent the new ID."""
 
 
 class TreeRewriter(ABC):
-    """A tree that occurs several times is rewritten once, under the first path."""
+    """The base class for editing trees. A tree is rewritten once, under the first path it has."""
 
     goes_by_path = False
-    """Set this to have it rewritten under each."""
+    """Set this to rewrite a tree separately under each of its paths."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
@@ -31,7 +31,7 @@ class TreeRewriter(ABC):
         self._changed: dict[bytes, bytes | None] = {}
 
     def rewrite(self, root: bytes) -> bytes | None:
-        """The new tree's ID, which may be the same; None if it is lost or dropped."""
+        """Return the new tree's ID, which may be unchanged, or None if it is lost or dropped."""
         stack = [self._tree(root, b"")]
         outcome = None
         while stack:
@@ -45,28 +45,30 @@ class TreeRewriter(ABC):
 
     @abstractmethod
     def load(self, id: bytes) -> list[Raw] | None:
-        """The tree's entries."""
+        """Return a tree's entries, or None if the tree is lost."""
 
     @abstractmethod
     def save(self, tree: bytes) -> bytes:
         """Store a new tree, and return its ID."""
 
     @abstractmethod
-    def file(self, entry: Raw, node: Node, path: bytes) -> Entry: ...
+    def file(self, entry: Raw, node: Node, path: bytes) -> Entry:
+        """Return the entry to store for a regular file."""
 
     def node(self, entry: Raw, folder: bytes) -> Node | None:
-        """None leaves it out."""
+        """Decode an entry of the directory `folder`. Return None to leave the entry out."""
         return decode_node(entry)
 
     def lost_subtree(self, path: bytes) -> bytes | None:
-        """What a directory gets whose tree is not there. None leaves it as it is."""
+        """Return a tree for a directory whose own is lost, or None to leave it as it is."""
         return None
 
     def drops_if_empty(self, path: bytes) -> bool:
+        """Return whether to drop this directory if nothing is left in it."""
         return False
 
     def keep(self, id: bytes) -> None:  # noqa: B027
-        """Called for each tree that stays as it is."""
+        """Take note of a tree that stays unchanged."""
 
     def _tree(self, id: bytes, path: bytes) -> _Task:
         self._job.check()

@@ -1,4 +1,4 @@
-"""Walking the trees of a snapshot in order, without recursion."""
+"""Walks the trees of a snapshot depth first, without recursion."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -16,21 +16,21 @@ class RenamedError(DamageError):
 
 
 class Visit(NamedTuple):
-    """A node, before any of its children."""
+    """A step of a walk that gives a node, before any of its children."""
 
     path: bytes
     node: Node
 
 
 class Leave(NamedTuple):
-    """A directory that was descended into, after all of its children."""
+    """A step of a walk that ends a directory, after all of its children."""
 
     path: bytes
     node: Node
 
 
 class Fault(NamedTuple):
-    """Something in the directory at `path` cannot be read. The walk goes on without it."""
+    """A step that reports damage in the directory at `path`. The walk skips what is damaged."""
 
     path: bytes
     error: DamageError
@@ -39,9 +39,9 @@ class Fault(NamedTuple):
 def walk(
     reader: Reader, root: bytes, descend: Callable[[bytes, Node], bool]
 ) -> Iterator[Visit | Leave | Fault]:
-    """Paths start with `/`, and each names one place below the root: no name can lead out.
+    """Walk a tree. Paths start with `/`, are unique, and cannot lead out of the root.
 
-    `descend` is asked about a directory after its `Visit` has been handled.
+    `descend` is called for a directory after its `Visit` has been handled.
     """
     stack: list[tuple[bytes, Node | None, Iterator[Node | DamageError]]]
     stack = [(b"", None, children_of(reader, root, 0))]
@@ -70,7 +70,10 @@ def visits(
     warn: Callable[[str], None],
     folder: bytes = b"",
 ) -> Iterator[Visit]:
-    """A walk that fails if anything cannot be read. `folder` is the root's path in messages."""
+    """Yield only the visits of a walk, and raise if anything cannot be read.
+
+    Messages use `verb` for the action, and `folder` for the root's path.
+    """
     for step in walk(reader, root, descend):
         if isinstance(step, Visit):
             yield step
@@ -82,7 +85,7 @@ def visits(
 
 
 def find_directory(reader: Reader, root: bytes, path: bytes) -> bytes:
-    """The ID of the tree at `path`."""
+    """Return the ID of the tree at `path`."""
     for name in filter(None, path.split(b"/")):
         node = next((node for node in reader.nodes(root) if node.name == name), None)
         if node is None or node.type != "dir" or node.subtree is None:
@@ -103,7 +106,7 @@ def check_depth(depth: int) -> None:
 
 
 def children_of(reader: Reader, tree: bytes | None, depth: int) -> Iterator[Node | DamageError]:
-    """The nodes with safe names, and an error in the place of each other."""
+    """Yield the nodes of a tree, with an error in place of each unsafe or repeated name."""
     names = set()
     try:
         if tree is None:
@@ -117,7 +120,9 @@ def children_of(reader: Reader, tree: bytes | None, depth: int) -> Iterator[Node
             else:
                 names.add(node.name)
                 if node.error == RENAMED:
-                    message = f"a name occurs twice, so one entry goes by {shown(node.name)!r}"
+                    message = (
+                        f"a name occurs twice, so one entry is renamed to {shown(node.name)!r}"
+                    )
                     yield RenamedError(message, "run `cloudrestic repair snapshots`")
                 yield node
     except DamageError as error:
