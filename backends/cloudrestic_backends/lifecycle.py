@@ -61,19 +61,19 @@ class Lifecycle(Store):
     """The name of the price list that applies."""
     bulk_class: str = ""
     """The storage class of bulk data, or "" for the bucket's default."""
-    treats_bulk_apart: bool = False
+    has_bulk_options: bool = False
     """Whether bulk data gets its own storage class or tags."""
     archive_classes: Sequence[str] = ()
     """The storage classes in which an object may have to be thawed."""
-    drifting_classes: Sequence[str] = ()
+    auto_archive_classes: Sequence[str] = ()
     """The archive classes that archive an object only after it has not been read for long."""
-    _care = WriteOptions()
+    _write_options = WriteOptions()
     _version = ""
 
-    def caring(self, care: WriteOptions) -> Self:
+    def with_write_options(self, write_options: WriteOptions) -> Self:
         """Return a view that writes new objects with these options."""
         view = copy.copy(self)
-        view._care = care
+        view._write_options = write_options
         return view
 
     def pinned(self, version: str) -> Self:

@@ -9,7 +9,7 @@ from cloudrestic_backends.errors import LocationError
 
 _SIZE = re.compile(r"([0-9]{1,18}) ?(b|[kmgt](?:i?b)?)?", re.IGNORECASE | re.ASCII)
 _TRUTH = {"": True, "1": True, "t": True, "true": True, "0": False, "f": False, "false": False}
-_LACKING = {
+_UNSUPPORTED = {
     "rclone.timeout": "use `stuck_timeout`, which also covers the start of rclone",
     "s3.retries": "leave it out: after a temporary failure, a request is retried for 15 minutes",
     **dict.fromkeys(
@@ -100,7 +100,7 @@ class Options:
     def reject_unknown(self) -> None:
         """Raise `LocationError` if an option is set that has not been read."""
         if unknown := sorted(self._values.keys() - self._known):
-            if advice := _LACKING.get(f"{self._scheme}.{unknown[0]}"):
+            if advice := _UNSUPPORTED.get(f"{self._scheme}.{unknown[0]}"):
                 raise LocationError(
                     f"cloudrestic has no option {self._scheme}.{unknown[0]}", advice
                 )

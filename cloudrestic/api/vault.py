@@ -197,7 +197,7 @@ def init_vault(
             job,
             None if store else theirs.arrangement,
         )
-        identity.expect_own(place.shelf(job), shared, VaultSession(join._access, job).roots())
+        identity.expect_own(place.open(job), shared, VaultSession(join._access, job).roots())
         if not FORMATS[join.format].has_object_keys:
             job.warn(f"with {join.format}, each user can read all that the others store")
         return opening.create_vault(site, secret, place, shared, job)

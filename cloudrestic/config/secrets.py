@@ -14,7 +14,7 @@ from cloudrestic.config import list_files
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.runtime.text_files import decode
 from cloudrestic_backends.s3.failures import SDK_ERRORS, code_of, status_of
-from cloudrestic_backends.s3.models import new_session
+from cloudrestic_backends.s3.sessions import new_session
 
 _ARN = re.compile(r"arn:[\w-]+:(secretsmanager|ssm):([\w-]+):\d*:.+")
 _FORMS = "give its ARN, secretsmanager:NAME or ssm:NAME, and #KEY if it is JSON"

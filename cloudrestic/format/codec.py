@@ -23,7 +23,7 @@ from cloudrestic.format.compression import (
 from cloudrestic.format.config import Config
 from cloudrestic.format.crypto import IV_SIZE, Key
 from cloudrestic.format.ids import BlobType, blob_id
-from cloudrestic.format.pieces import Bytes
+from cloudrestic.format.small_inputs import Bytes
 
 BLOB_LIMITS = {BlobType.DATA: limits.DATA_BLOB, BlobType.TREE: limits.TREE_BLOB}
 
@@ -107,7 +107,7 @@ class Codec:
         """Authenticate, decrypt and decompress a blob, and verify its ID."""
         return bytes(self._open_together([blob], self.key.unseal)[0])
 
-    def take_over(
+    def reseal(
         self, other: "Codec", blobs: Iterable[SealedBlob]
     ) -> Iterator[SealedBlob | DamageError]:
         """Verify another repository's blobs, and encrypt them with this repository's key.
@@ -116,10 +116,10 @@ class Codec:
         """
         for batch in _batches(blobs):
             try:
-                yield from self._take_over(other, batch)
+                yield from self._reseal(other, batch)
             except DamageError as error:
                 for blob in batch:
-                    yield error if len(batch) == 1 else next(self.take_over(other, [blob]))
+                    yield error if len(batch) == 1 else next(self.reseal(other, [blob]))
 
     def seal_file(self, document: bytes) -> bytes:
         """Compress and encrypt the JSON of an index, a snapshot or a lock."""
@@ -143,7 +143,7 @@ class Codec:
             raise DamageError("its encoding is not known")
         return decompress_up_to(plaintext[1:], limit)
 
-    def _take_over(self, other: "Codec", batch: Sequence[SealedBlob]) -> list[SealedBlob]:
+    def _reseal(self, other: "Codec", batch: Sequence[SealedBlob]) -> list[SealedBlob]:
         contents = [other.key.unseal(blob.data) for blob in batch]
         plaintexts = _plaintexts(batch, contents)
         first = batch[0]

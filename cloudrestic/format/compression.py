@@ -9,7 +9,7 @@ from typing import Literal
 import zstandard
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.pieces import Bytes
+from cloudrestic.format.small_inputs import Bytes
 
 Compression = Literal["auto", "off", "fastest", "better", "max"]
 

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.pieces import SHORT_WORK, Bytes, small_pieces
+from cloudrestic.format.small_inputs import SHORT_WORK, Bytes, small_pieces
 
 IV_SIZE = 16
 MAC_SIZE = 16

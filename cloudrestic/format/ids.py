@@ -8,7 +8,7 @@ import re
 from enum import StrEnum
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.pieces import SHORT_WORK, Bytes, small_pieces
+from cloudrestic.format.small_inputs import SHORT_WORK, Bytes, small_pieces
 
 ID_SIZE = 32
 

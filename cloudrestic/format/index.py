@@ -102,7 +102,7 @@ def encode_index(pack_entries: Iterable[bytes]) -> bytes:
     return b'{"packs":[%b]}\n' % b",".join(pack_entries)
 
 
-def encode_verdict(condemned: Iterable[str]) -> bytes:
+def encode_condemned(condemned: Iterable[str]) -> bytes:
     """Encode an index file that lists no packs, and marks these packs for deletion."""
     return msgspec.json.encode(_Index([], sorted(condemned))) + b"\n"
 

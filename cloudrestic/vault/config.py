@@ -89,13 +89,13 @@ class StoreConfig(msgspec.Struct):
             return f"local:{place.path}"
         if self.type == "gcs":
             return f"gs://{place.bucket}/{posixpath.dirname(place.prefix)}"
-        is_harmless = self.type == _OURS and split_url(place.url)[0] in (
+        runs_no_program = self.type == _OURS and split_url(place.url)[0] in (
             "s3",
             "gs",
             "sftp",
             "local",
         )
-        return place.url if is_harmless else None
+        return place.url if runs_no_program else None
 
     @property
     def name_prefix(self) -> str:

@@ -12,19 +12,19 @@ from cloudrestic.vault.block_store import BlockStore
 from cloudrestic.vault.config import RepositoryFormat
 from cloudrestic.vault.ids import Stored, parse_object_id
 
-_SIGN = b"cloudrestic: the blocks are here"
+_MARKER = b"cloudrestic: the blocks are here"
 
 
-def put_sign(blocks: BlockStore, format: RepositoryFormat) -> None:
+def put_marker(blocks: BlockStore, format: RepositoryFormat) -> None:
     """Write the marker block, unless it exists."""
-    block = (codec := format.codec()).identify(_SIGN)
+    block = (codec := format.codec()).identify(_MARKER)
     if blocks.size(block.name) is None:
-        blocks.put(block.name, codec.seal(block, _SIGN))
+        blocks.put(block.name, codec.seal(block, _MARKER))
 
 
 def expect_own(blocks: BlockStore, format: RepositoryFormat, roots: Iterable[str]) -> None:
     """Raise unless the store has the marker block, or the block of one of the snapshot `roots`."""
-    if blocks.size(format.codec().identify(_SIGN).name) is not None:
+    if blocks.size(format.codec().identify(_MARKER).name) is not None:
         return
     for root in roots:
         with suppress(DamageError):

@@ -10,8 +10,8 @@ from cloudrestic.format.codec import corrupted_in_memory
 from cloudrestic.runtime.workers import Workers, cpu_count
 from cloudrestic.vault import limits
 from cloudrestic.vault.ids import Block, Stored, inline_id
+from cloudrestic.vault.listings import encode_list
 from cloudrestic.vault.session import VaultSession
-from cloudrestic.vault.streams import encode_list
 
 
 class ObjectWriter:
@@ -22,7 +22,7 @@ class ObjectWriter:
 
     def __init__(self, vault: VaultSession) -> None:
         self.blocks_added = self.bytes_added = 0
-        self._shelf = vault.blocks
+        self._blocks = vault.blocks
         self._format = vault.format
         self._codec = vault.format.codec()
         self._verifies = vault.settings.extra_verify
@@ -79,7 +79,7 @@ class ObjectWriter:
         An existing one is compared first, as another user may have written it.
         """
         sealed = self._codec.seal(block, plaintext)
-        if (there := self._shelf.get(block.name, len(sealed))) == sealed:
+        if (there := self._blocks.get(block.name, len(sealed))) == sealed:
             return
         try:
             if self._verifies:
@@ -87,8 +87,8 @@ class ObjectWriter:
         except DamageError:
             raise corrupted_in_memory("block") from None
         if there is not None:
-            self._job.warn(f"replacing the block {self._shelf.url(block.name)}, which is damaged")
-        self._shelf.put(block.name, sealed)
+            self._job.warn(f"replacing the block {self._blocks.url(block.name)}, which is damaged")
+        self._blocks.put(block.name, sealed)
         with self._mutex:
             self.blocks_added += 1
             self.bytes_added += len(sealed)

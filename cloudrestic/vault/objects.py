@@ -13,7 +13,7 @@ from cloudrestic.vault import limits
 from cloudrestic.vault.block_store import BlockStore
 from cloudrestic.vault.config import RepositoryFormat
 from cloudrestic.vault.ids import Block, Section, Stored, parse_object_id
-from cloudrestic.vault.streams import VaultEntry, decode_directory, decode_list
+from cloudrestic.vault.listings import VaultEntry, decode_directory, decode_list
 
 DAMAGE_HINT = (
     "restore the block from another copy, or run `cloudrestic vault backup --force` where its file"
@@ -63,9 +63,9 @@ class Pieces:
 class VaultObjectReader:
     """Reads objects and directories, and caches recent blocks. It is thread-safe."""
 
-    def __init__(self, shelf: BlockStore, format: RepositoryFormat, job: Job) -> None:
-        self.connections = shelf.store.connections
-        self._shelf = shelf
+    def __init__(self, blocks: BlockStore, format: RepositoryFormat, job: Job) -> None:
+        self.connections = blocks.store.connections
+        self._blocks = blocks
         self._codec = format.codec()
         self._largest = format.max_block_size
         self._job = job
@@ -102,7 +102,7 @@ class VaultObjectReader:
         if isinstance(holder := piece.holder, bytes):
             return None
         self._job.check()
-        size = self._shelf.size(holder.name)
+        size = self._blocks.size(holder.name)
         state = "is missing" if size is None else f"has {size} bytes, not {piece.holder_size}"
         return None if size == piece.holder_size else self._damage(holder, state)
 
@@ -151,7 +151,7 @@ class VaultObjectReader:
     def _fetch(self, block: Block) -> bytes:
         if self._codec.format.has_object_keys and not block.key:
             raise DamageError(f"the ID of block {block.name} lacks its key", "give the whole ID")
-        if (stored := self._shelf.get(block.name, self._largest)) is None:
+        if (stored := self._blocks.get(block.name, self._largest)) is None:
             raise self._damage(block, "is missing")
         try:
             return self._codec.open(block, stored)
@@ -159,4 +159,4 @@ class VaultObjectReader:
             raise self._damage(block, f"is damaged: {error}") from None
 
     def _damage(self, block: Block, state: str) -> DamageError:
-        return DamageError(f"the block {self._shelf.url(block.name)} {state}", DAMAGE_HINT)
+        return DamageError(f"the block {self._blocks.url(block.name)} {state}", DAMAGE_HINT)

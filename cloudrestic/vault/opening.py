@@ -57,7 +57,7 @@ class BlockLocation:
     site: Site
     arrangement: Arrangement
 
-    def shelf(self, job: Job, *, reached: bool = True) -> BlockStore:
+    def open(self, job: Job, *, reached: bool = True) -> BlockStore:
         return BlockStore(_reliable(self.site, job, reached=reached), self.arrangement)
 
 
@@ -98,15 +98,17 @@ def open_vault(site: Site, secret: Secret, store: str | None, job: Job) -> Opene
             f"there is no vault at {site.store.url}", _hint_for_no_vault(_reliable(site, job))
         )
     vault, document = found
-    shelf = vault.shelf(job)
+    item_store = vault.open(job)
     try:
         format = decode_format(document)
     except DamageError as error:
-        raise DamageError(f"{shelf.url('format')} is damaged: {error}", _ANOTHER_COPY) from None
+        raise DamageError(
+            f"{item_store.url('format')} is damaged: {error}", _ANOTHER_COPY
+        ) from None
     if format.encryption == "NONE":
         job.warn("this vault is not encrypted: any password opens it")
     items = ItemCodec(format, secret.value if secret.is_key else format.key_from(secret.value))
-    config = _load_config(shelf, items, secret)
+    config = _load_config(item_store, items, secret)
     repository = _repository_of(vault, config.connection, store, job)
     return OpenedVault(vault, repository, format, items, config.format)
 
@@ -130,14 +132,14 @@ def create_vault(
             job.warn("the vault does not record store options, so give the endpoint every time")
     own = VaultFormat.new()
     items = ItemCodec(own, secret.value if secret.is_key else own.key_from(secret.value))
-    shelf = vault.shelf(job)
+    item_store = vault.open(job)
     repository = _shareable(repository or BlockLocation(site, Arrangement(shards)))
-    identity.put_sign(repository.shelf(job), format)
+    identity.put_marker(repository.open(job), format)
     # The order and `if_absent` make one of two concurrent calls fail before it can do harm.
-    shelf.put(
+    item_store.put(
         "repo", items.seal(msgspec.json.encode(VaultConfig(connection, format))), if_absent=True
     )
-    shelf.put("format", msgspec.json.encode(own), if_absent=True)
+    item_store.put("format", msgspec.json.encode(own), if_absent=True)
     return OpenedVault(vault, repository, own, items, format)
 
 
@@ -205,21 +207,23 @@ def _shareable(place: BlockLocation) -> BlockLocation:
     return place
 
 
-def _load_config(shelf: BlockStore, items: ItemCodec, secret: Secret) -> VaultConfig:
-    if (sealed := shelf.get("repo", limits.ITEM)) is None:
-        raise DamageError(f"{shelf.url('repo')} is missing", _ANOTHER_COPY)
+def _load_config(item_store: BlockStore, items: ItemCodec, secret: Secret) -> VaultConfig:
+    if (sealed := item_store.get("repo", limits.ITEM)) is None:
+        raise DamageError(f"{item_store.url('repo')} is missing", _ANOTHER_COPY)
     try:
         document = items.open(sealed)
     except DamageError:
         what = "key" if secret.is_key else "password"
         raise WrongPasswordError(
-            f"wrong {what}: it does not open the vault at {shelf.store.url}",
+            f"wrong {what}: it does not open the vault at {item_store.store.url}",
             f"check the {what}; if it is right, the vault's item 'repo' is damaged",
         ) from None
     try:
         return decode_config(document)
     except DamageError as error:
-        raise DamageError(f"{shelf.url('repo')} cannot be used: {error}", _ANOTHER_COPY) from None
+        raise DamageError(
+            f"{item_store.url('repo')} cannot be used: {error}", _ANOTHER_COPY
+        ) from None
 
 
 def _expect_empty(site: Site, job: Job, hint: str = "choose an empty location") -> None:

@@ -18,10 +18,10 @@ from cloudrestic.repository.snapshots import (
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.workers import map_ahead
 from cloudrestic.vault import identity, limits, manifests
+from cloudrestic.vault.listings import quoted
 from cloudrestic.vault.manifests import Manifest, Record
 from cloudrestic.vault.objects import VaultObjectReader
 from cloudrestic.vault.opening import OpenedVault
-from cloudrestic.vault.streams import quoted
 
 _MARKS = "M"
 """The name prefix of cloudrestic's own items, which Kopia ignores."""
@@ -31,19 +31,19 @@ _string_decoder = msgspec.json.Decoder(str)
 class VaultSession:
     """One operation's access to a vault. It takes no lock, because nothing is ever deleted."""
 
-    def __init__(self, access: OpenedVault, job: Job) -> None:
+    def __init__(self, opened: OpenedVault, job: Job) -> None:
         self.job = job
-        self.settings = access.vault.site.settings
-        self.format = access.repository_format
-        self.blocks = access.repository.shelf(job)
+        self.settings = opened.vault.site.settings
+        self.format = opened.repository_format
+        self.blocks = opened.repository.open(job)
         self.objects = VaultObjectReader(self.blocks, self.format, job)
         self.directories = [
             p.site.store.directory
-            for p in (access.vault, access.repository)
+            for p in (opened.vault, opened.repository)
             if p.site.store.directory
         ]
-        self._access = access
-        self._items = access.vault.shelf(job)
+        self._opened = opened
+        self._items = opened.vault.open(job)
 
     def records(self) -> Iterator[Record | DamageError]:
         return map_ahead(self._record, self._names(), self._items.store.connections)
@@ -101,8 +101,8 @@ class VaultSession:
 
     def save(self, manifest: Manifest, marks: bytes = b"") -> Record:
         """Save a snapshot's manifest. All its blocks must be stored already."""
-        root, seal = quoted(manifest.root).encode(), self._access.items.seal
-        manifest.handle = self._access.format.handle_of(root)
+        root, seal = quoted(manifest.root).encode(), self._opened.items.seal
+        manifest.handle = self._opened.format.handle_of(root)
         try:
             self._load(manifest.handle)
         except DamageError:
@@ -137,4 +137,4 @@ class VaultSession:
         sealed = self._items.get(name, limit)
         if sealed is None or len(sealed) > limit:
             raise DamageError(f"the item {name} is missing or too large")
-        return self._access.items.open(sealed)
+        return self._opened.items.open(sealed)

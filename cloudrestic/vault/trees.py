@@ -19,9 +19,9 @@ from cloudrestic.repository.index.blob_index import BlobLocation
 from cloudrestic.repository.packs.spans import MAX_SPAN, Span
 from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic.vault.ids import Block
+from cloudrestic.vault.listings import VaultEntry
 from cloudrestic.vault.manifests import Record
 from cloudrestic.vault.objects import Piece, Pieces, VaultObjectReader
-from cloudrestic.vault.streams import VaultEntry
 
 T = TypeVar("T", bound=Hashable)
 

@@ -88,7 +88,9 @@ def test_an_upload_carries_its_checksum_and_is_withdrawn_if_the_server_has_anoth
 @pytest.mark.parametrize(("status", "tries"), [(403, 1), (401, 1), (400, 1), (429, 5), (503, 5)])
 def test_only_passing_faults_of_an_upload_are_retried(mock, status, tries):
     mock.intercept = lambda request: as_json({"error": {"message": "No."}}, status)
-    store = ReliableStore(open_store("gs://bucket"), Retry(sleep=lambda _: None, first_contact=0))
+    store = ReliableStore(
+        open_store("gs://bucket"), Retry(sleep=lambda _: None, initial_patience=0)
+    )
     with pytest.raises(StoreError, match="gs://bucket/k"):
         store.put("k", b"hello")
     assert len(mock.requests) == tries

@@ -36,7 +36,7 @@ def mock():
 
 def connect(url, options=None):
     return ReliableStore(
-        open_store(url, options), Retry(sleep=lambda _: None, patience=0, first_contact=0)
+        open_store(url, options), Retry(sleep=lambda _: None, patience=0, initial_patience=0)
     )
 
 
@@ -149,7 +149,7 @@ def test_a_refusal_over_tls_is_heard_though_the_server_hangs_up(tmp_path):
     with running_rclone(tmp_path, *flags) as address:
         store = open_store(f"rest:https://{address}/", transport=Transport(ca_files=[certificate]))
         with pytest.raises(DeniedError):
-            ReliableStore(store, Retry(sleep=lambda _: None, first_contact=0)).put(
+            ReliableStore(store, Retry(sleep=lambda _: None, initial_patience=0)).put(
                 KEY, bytes(20 << 20)
             )
 

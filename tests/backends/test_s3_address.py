@@ -46,7 +46,7 @@ def test_a_malformed_address_is_refused_without_its_secret(address):
 
 
 def test_a_dotted_bucket_is_told_the_other_spelling():
-    assert "s3:s3.amazonaws.com/my.bucket/x" in parse_address("//my.bucket/x").other_reading
+    assert "s3:s3.amazonaws.com/my.bucket/x" in parse_address("//my.bucket/x").ambiguity_hint
     with pytest.raises(LocationError) as raised:
         parse_address("//my.bucket")
     assert "s3:s3.amazonaws.com/my.bucket" in raised.value.hint

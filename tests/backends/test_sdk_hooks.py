@@ -11,7 +11,7 @@ import pytest
 
 from cloudrestic_backends import NotFoundError, TransientError, Transport, open_store
 from cloudrestic_backends.rest import http
-from cloudrestic_backends.s3 import models
+from cloudrestic_backends.s3 import sessions
 from tests.support.loopback import serving
 from tests.support.mock_s3 import Reply, refusal, running_mock_s3
 from tests.support.tls import self_signed
@@ -36,7 +36,7 @@ def test_botocore_loads_its_model_as_plain_dicts_without_a_scan(mock, monkeypatc
 
 def test_botocore_uses_the_fast_parser_for_times(mock, monkeypatch):
     moment = datetime.fromtimestamp(7, UTC)
-    monkeypatch.setattr(models, "parsedate", lambda text: moment)
+    monkeypatch.setattr(sessions, "parsedate", lambda text: moment)
     mock.intercept = lambda r: Reply(headers=(("Last-Modified", "Tue, 01 Jan 2030 00:00:00 GMT"),))
     assert open_store(mock.url).stat("k").modified_ns == 7 * 10**9
 

@@ -245,7 +245,9 @@ def test_gcs_retains_and_shows_its_past(gcs):
     )
     rewritten = {f"{number}": b"second" for number in range(40)}
     with open_store(f"gs://{name}/r") as store:
-        store.caring(WriteOptions(retention=Retention("governance", until))).put("kept", b"1")
+        store.with_write_options(WriteOptions(retention=Retention("governance", until))).put(
+            "kept", b"1"
+        )
         assert store.retention_of("kept") == ("governance", until)
         store.retain("kept", Retention("governance", until + 10**9))
         assert store.retention_of("kept").until_ns == until + 10**9

@@ -12,7 +12,7 @@ import pytest
 import cloudrestic
 from cloudrestic.format.times import parse_time
 from cloudrestic.vault.block_store import SHARDS, Arrangement, BlockStore
-from cloudrestic.vault.identity import put_sign
+from cloudrestic.vault.identity import put_marker
 from cloudrestic_backends import open_store
 from tests.support.repositories import FIXTURES
 
@@ -114,7 +114,7 @@ def test_our_writer_arrives_at_kopias_root_and_blocks(name, tmp_path, as_root):
     fixture = Fixture(name, tmp_path)
     (empty := tmp_path / "empty").mkdir()
     with fixture.open() as theirs:
-        put_sign(
+        put_marker(
             BlockStore(open_store(str(empty)), Arrangement(SHARDS)),
             theirs._access.repository_format,
         )

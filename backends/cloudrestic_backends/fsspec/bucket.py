@@ -14,7 +14,7 @@ from cloudrestic_backends.errors import NoBucketError, NotFoundError, StoreError
 from cloudrestic_backends.fsspec.store import OBJECT_STORES, FsspecStore, describe
 
 _NO_FILE = "no file"
-_MARKS = ("etag", "ETag", "generation", "ino", "created", "modify")
+_VERSION_FIELDS = ("etag", "ETag", "generation", "ino", "created", "modify")
 """The details, besides size and time, that file systems report and that change with the content."""
 
 _Details = Mapping[str, Any]
@@ -53,7 +53,7 @@ class FsspecBucket(FsspecStore, Bucket):
 
     def describe(self, key: str) -> Item:
         path = self._exact_path(key)
-        with self._explaining("read", key):
+        with self._translating("read", key):
             if (details := self._fs.info(path))["type"] == "directory":
                 raise FileNotFoundError("it is a folder")
             return replace(_item(key, details), attributes=_attributes(details))
@@ -62,7 +62,7 @@ class FsspecBucket(FsspecStore, Bucket):
         if item.version == _NO_FILE:
             raise StoreError(f"cannot read {self.url}/{item.key}: it is not a regular file")
         path = self._exact_path(item.key)
-        with self._explaining("read", item.key):
+        with self._translating("read", item.key):
             data = self._fs.cat_file(path, start=offset, end=offset + length) if length else b""
         now = self.describe(item.key)
         if len(data) != length or (now.size, now.modified_ns, now.version) != (
@@ -75,8 +75,8 @@ class FsspecBucket(FsspecStore, Bucket):
 
     def _children(self, prefix: str) -> list[Item]:
         if "//" in f"/{prefix}":
-            raise self._out_of_reach("list", prefix)
-        with self._explaining("list", prefix):
+            raise self._unaddressable("list", prefix)
+        with self._translating("list", prefix):
             folder, items = self._path(prefix), []
             for details in self._fs.ls(folder, detail=True):
                 name = details["name"]
@@ -91,7 +91,7 @@ class FsspecBucket(FsspecStore, Bucket):
 
     def _flat(self, prefix: str) -> list[Item]:
         root = f"{self._path('')}/"
-        with self._explaining("list", prefix):
+        with self._translating("list", prefix):
             found = self._fs.find(root + prefix, detail=True)
             files = {name: details for name, details in found.items() if details["type"] == "file"}
             folders = {name[:end] for name in files for end, c in enumerate(name) if c == "/"}
@@ -99,9 +99,9 @@ class FsspecBucket(FsspecStore, Bucket):
             for name in [n for n, d in files.items() if n in folders or not d["size"]]:
                 if not name.endswith("/"):
                     files |= self._with_and_without_slash(name, files.pop(name))
-        if strays := [name for name in files if not f"{name}/".startswith(root)]:
+        if unrelated := [name for name in files if not f"{name}/".startswith(root)]:
             raise StoreError(
-                f"cannot list {self.url}/{prefix}: it returned the unrelated key {strays[0]!r}"
+                f"cannot list {self.url}/{prefix}: it returned the unrelated key {unrelated[0]!r}"
             )
         return [_item(name[len(root) :], details) for name, details in files.items()]
 
@@ -121,15 +121,15 @@ class FsspecBucket(FsspecStore, Bucket):
         path = self._path(key)
         read_as = self._fs.split_path(path)[1] if hasattr(self._fs, "split_path") else path
         if not (key and read_as.endswith(key)):
-            raise self._out_of_reach("read", key)
+            raise self._unaddressable("read", key)
         return path
 
-    def _out_of_reach(self, verb: str, key: str) -> StoreError:
+    def _unaddressable(self, verb: str, key: str) -> StoreError:
         return StoreError(f"cannot {verb} {self.url}/{key}: fsspec cannot address this key")
 
     def _expect_root(self) -> None:
         try:
-            with self._explaining("list", ""):
+            with self._translating("list", ""):
                 self._fs.info(self._path(""))
         except NotFoundError as error:
             raise NoBucketError(str(error), "check the location") from error
@@ -157,7 +157,7 @@ def _item(key: str, details: _Details) -> Item:
     if details["type"] != "file":
         return Item(key, version=_NO_FILE)
     info = describe(key, details)
-    version = repr([details.get(mark) for mark in _MARKS])
+    version = repr([details.get(mark) for mark in _VERSION_FIELDS])
     # A folder marker cannot be read, and has no content.
     is_marker = key.endswith("/") and not info.size
     return Item(key, info.size, info.modified_ns, version, {} if is_marker else None)

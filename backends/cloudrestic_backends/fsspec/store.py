@@ -20,13 +20,13 @@ from cloudrestic_backends.errors import (
     StoreError,
     TransientError,
 )
-from cloudrestic_backends.network.http_status import PASSING_HINT, error_for_status
+from cloudrestic_backends.network.http_status import RETRY_HINT, error_for_status
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.redaction import without_secrets
 
 OBJECT_STORES = {"abfs", "abfss", "az", "gcs", "gs", "oci", "oss", "s3", "s3a"}
 """The protocols whose uploads are atomic, and where a rename would be a copy."""
-_PASSING_NAMES = (
+_TRANSIENT_NAMES = (
     "Connect",
     "Timeout",
     "ServiceRe",
@@ -68,7 +68,7 @@ class FsspecStore(DraftingStore):
             )
         except Exception as error:
             raise LocationError(
-                f"cannot use {self.url}: {self._words(error)}",
+                f"cannot use {self.url}: {self._safe_message(error)}",
                 "give the arguments of its file system as store options, as in"
                 f" {scheme}.name=value",
             ) from error
@@ -77,8 +77,8 @@ class FsspecStore(DraftingStore):
             self.directory = self._root
         self.place = Place(scheme, "", f"{self.url}/")
         # Only the file systems that are built on asyncio are known to be thread-safe.
-        self._turn: AbstractContextManager[object]
-        self._turn = nullcontext() if self._fs.async_impl else threading.RLock()
+        self._mutex: AbstractContextManager[object]
+        self._mutex = nullcontext() if self._fs.async_impl else threading.RLock()
 
     def put(
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
@@ -89,7 +89,7 @@ class FsspecStore(DraftingStore):
             with suppress(NotFoundError):
                 self.stat(key)
                 raise ConflictError(f"cannot create {self.url}/{key}: it exists already")
-        with self._explaining("write", key):
+        with self._translating("write", key):
             try:
                 if draft != path:
                     self._fs.makedirs(posixpath.dirname(path), exist_ok=True)
@@ -111,7 +111,7 @@ class FsspecStore(DraftingStore):
         # truncated download.
         size = self.stat(key).size
         end = size if length is None else min(size, offset + length)
-        with self._explaining("read", key):
+        with self._translating("read", key):
             data = (
                 self._fs.cat_file(self._path(key), start=offset, end=end) if offset < end else b""
             )
@@ -120,7 +120,7 @@ class FsspecStore(DraftingStore):
             return bytes(data)
 
     def stat(self, key: str) -> ObjectInfo:
-        with self._explaining("read", key):
+        with self._translating("read", key):
             details = self._fs.info(self._path(key))
             if details["type"] == "directory":
                 raise FileNotFoundError(errno.ENOENT, "it is not a file")
@@ -131,7 +131,7 @@ class FsspecStore(DraftingStore):
         folders = [prefix]
         while folders:
             folder, entries = folders.pop(), []
-            with suppress(NotFoundError), self._explaining("list", folder):
+            with suppress(NotFoundError), self._translating("list", folder):
                 entries = self._fs.ls(self._path(folder), detail=True)
             for details in entries:
                 if details["name"].strip("/") != self._path(folder).strip("/"):
@@ -143,7 +143,7 @@ class FsspecStore(DraftingStore):
 
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
-            with suppress(NotFoundError), self._explaining("delete", key):
+            with suppress(NotFoundError), self._translating("delete", key):
                 try:
                     self._fs.rm_file(self._path(key))
                 except Exception:
@@ -152,13 +152,13 @@ class FsspecStore(DraftingStore):
                     raise
 
     def create(self, folders: Sequence[str]) -> None:
-        with self._explaining("create", ""):
+        with self._translating("create", ""):
             self._fs.makedirs(self._root, exist_ok=True)
 
     def _path(self, key: str) -> str:
         return posixpath.join(str(self._root), self._inside(key)).rstrip("/")
 
-    def _words(self, error: Exception) -> str:
+    def _safe_message(self, error: Exception) -> str:
         """Return the first line of the error's message, without secrets."""
         words = without_secrets(str(error)).partition("\n")[0]
         for secret in self._secrets:
@@ -166,16 +166,16 @@ class FsspecStore(DraftingStore):
         return words[:300] or type(error).__name__
 
     @contextmanager
-    def _explaining(self, verb: str, key: str) -> Iterator[None]:
+    def _translating(self, verb: str, key: str) -> Iterator[None]:
         """Run a request with a fresh cache, and translate its exceptions into store errors."""
         try:
-            with self._turn:
+            with self._mutex:
                 self._fs.invalidate_cache()
                 yield
         except Exception as error:  # Each file system has exceptions of its own.
-            message = f"cannot {verb} {self.url}/{key}: {self._words(error)}"
-            if _is_passing(error):
-                raise TransientError(message, PASSING_HINT) from error
+            message = f"cannot {verb} {self.url}/{key}: {self._safe_message(error)}"
+            if _is_transient(error):
+                raise TransientError(message, RETRY_HINT) from error
             if status := _status_of(error):
                 raise error_for_status(status, message, "check the credentials") from error
             raise StoreError(message, "check the location and its options") from error
@@ -215,7 +215,7 @@ def _typed(value: str) -> object:
         return value
 
 
-def _is_passing(error: BaseException | None) -> bool:
+def _is_transient(error: BaseException | None) -> bool:
     """Return whether the error or one of its causes is temporary.
 
     The causes matter: FTP, for example, reports a busy server as a missing file.
@@ -224,7 +224,7 @@ def _is_passing(error: BaseException | None) -> bool:
         if error is None:
             break
         names = " ".join(kind.__name__ for kind in type(error).__mro__)
-        if any(word in names for word in _PASSING_NAMES):
+        if any(word in names for word in _TRANSIENT_NAMES):
             return True
         error = error.__cause__ or error.__context__
     return False

@@ -30,7 +30,7 @@ _FIELDS = (
 class GcsBucket(GcsStore, WritableBucket):
     """The user's objects in a GCS bucket. An item's version is `generation/metageneration`."""
 
-    _usual_connections = 16
+    _default_connections = 16
 
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
         return self._listing(prefix, cursor, None if deep else "/")
@@ -40,8 +40,8 @@ class GcsBucket(GcsStore, WritableBucket):
 
     def describe(self, key: str) -> Item:
         blob = self._blob(key)
-        with self._explaining("read", key):
-            blob.reload(**self._once)
+        with self._translating("read", key):
+            blob.reload(**self._one_try)
             return self._item(blob)
 
     def read(self, item: Item, offset: int, length: int) -> tuple[bytes, Attributes]:
@@ -68,7 +68,7 @@ class GcsBucket(GcsStore, WritableBucket):
 
     def _listing(self, prefix: str, cursor: Hashable | None, delimiter: str | None) -> Listing:
         start = self._prefix + prefix
-        with self._explaining("list", prefix):
+        with self._translating("list", prefix):
             page, cursor = self._page(start, cursor, _FIELDS, delimiter)
             items = [self._item(blob) for blob in page if blob.name.startswith(start)]
             folders = (name for name in page.prefixes if name.startswith(start))

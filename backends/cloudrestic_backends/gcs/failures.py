@@ -10,7 +10,7 @@ from google.cloud.storage.exceptions import DataCorruption, InvalidResponse
 from cloudrestic_backends.errors import DeniedError, NoBucketError, StoreError, TransientError
 from cloudrestic_backends.gcs.client import CREDENTIALS_HINT
 from cloudrestic_backends.network import tls
-from cloudrestic_backends.network.http_status import PASSING_HINT, error_for_status
+from cloudrestic_backends.network.http_status import RETRY_HINT, error_for_status
 from cloudrestic_backends.redaction import without_secrets
 
 SDK_ERRORS = (
@@ -25,7 +25,7 @@ SDK_ERRORS = (
     ValueError,
 )
 
-_RIGHTS = "check the credentials; they need the role storage.objectUser on the bucket"
+_PERMISSIONS_HINT = "check the credentials; they need the role storage.objectUser on the bucket"
 
 
 def status_of(error: Exception) -> int:
@@ -48,13 +48,15 @@ def translate(error: Exception, action: str, *, about_bucket: bool) -> StoreErro
         if status == 404 and (about_bucket or "bucket does not exist" in text):
             return NoBucketError(f"cannot {action}: the bucket does not exist", "check its name")
         if status == 400 and "doesn't match" in text:  # The upload's checksum is wrong.
-            return TransientError(message, PASSING_HINT)
-        return error_for_status(status, message, CREDENTIALS_HINT if status == 401 else _RIGHTS)
+            return TransientError(message, RETRY_HINT)
+        return error_for_status(
+            status, message, CREDENTIALS_HINT if status == 401 else _PERMISSIONS_HINT
+        )
     if hint := tls.advice(error):
         return StoreError(message, hint)
     if isinstance(error, GoogleAuthError):
         if error.retryable or isinstance(error, TransportError):
-            return TransientError(message, PASSING_HINT)
+            return TransientError(message, RETRY_HINT)
         return DeniedError(
             f"cannot {action}: the credentials were rejected or have expired", CREDENTIALS_HINT
         )
@@ -63,4 +65,4 @@ def translate(error: Exception, action: str, *, about_bucket: bool) -> StoreErro
             f"cannot {action}: the request or its response is malformed ({type(error).__name__})",
             "check the endpoint and the token",
         )
-    return TransientError(message, PASSING_HINT)
+    return TransientError(message, RETRY_HINT)

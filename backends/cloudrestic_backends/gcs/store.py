@@ -51,13 +51,13 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
     counts_traffic = True
     checksum = "crc32c"
     max_parts = 32  # The limit of one compose request.
-    _usual_connections = 5
+    _default_connections = 5
 
     def __init__(self, location: Location) -> None:
         name, self._prefix = self._parse(location.address)
         self.url = f"gs://{name}/{self._prefix}".removesuffix("/")
         options = Options(location)
-        self.connections = options.connections(self._usual_connections)
+        self.connections = options.connections(self._default_connections)
         self.may_stripe = not options.has("connections")
         self.multipart_threshold = options.size("multipart-threshold", 32 * _MIB, least=_MIB)
         self.part_size = options.size("part-size", 8 * _MIB, least=_MIB)
@@ -68,7 +68,7 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
                 f"option gs.storage-class cannot be {self.bulk_class!r}",
                 f"give one of {', '.join(_CLASSES[1:])}",
             )
-        self.treats_bulk_apart = bool(self.bulk_class)
+        self.has_bulk_options = bool(self.bulk_class)
         self._cleanup = ExitStack()
         self._client = connect(options, location.transport, self.connections, self._cleanup)
         try:
@@ -76,7 +76,7 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
         except ValueError as error:
             raise LocationError(f"{name!r} is not a valid bucket name", str(error)) from error
         self.place = Place(self._client.api_endpoint, name, self._prefix)
-        self._once = {"timeout": location.transport.stuck_timeout, "retry": None}
+        self._one_try = {"timeout": location.transport.stuck_timeout, "retry": None}
 
     def put(
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
@@ -91,21 +91,21 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
 
     def stat(self, key: str) -> ObjectInfo:
         blob = self._blob(key)
-        with self._explaining("read", key):
-            blob.reload(**self._once)
+        with self._translating("read", key):
+            blob.reload(**self._one_try)
             return self._describe(blob)
 
     def list_page(self, prefix: str, cursor: Hashable | None) -> Page:
         start = self._prefix + prefix
-        with self._explaining("list", prefix):
+        with self._translating("list", prefix):
             page, cursor = self._page(start, cursor, _FIELDS)
             blobs = (b for b in page if b.name.startswith(start) and not b.name.endswith("/"))
             return Page(list(map(self._describe, blobs)), cursor)
 
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
-            with suppress(NotFoundError), self._explaining("delete", key):
-                self._blob(key).delete(**self._once)
+            with suppress(NotFoundError), self._translating("delete", key):
+                self._blob(key).delete(**self._one_try)
 
     def create(self, folders: Sequence[str]) -> None:
         try:
@@ -116,9 +116,9 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
     def _create_bucket(self, missing: NoBucketError, **features: bool) -> None:
         missing.hint = "check its name; to have it created, set GOOGLE_PROJECT_ID"
         if self._client.project:
-            with suppress(DeniedError), self._explaining("create the bucket of", ""):
+            with suppress(DeniedError), self._translating("create the bucket of", ""):
                 self._client.create_bucket(
-                    self._bucket, location=self._region, **features, **self._once
+                    self._bucket, location=self._region, **features, **self._one_try
                 )
                 return
             missing.hint = (
@@ -138,9 +138,9 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
     def copy_from(self, source: Store, source_key: str, key: str) -> Copied:
         assert isinstance(source, GcsStore)
         blob, token = self._new(key), None
-        with self._explaining("copy to", key):
+        with self._translating("copy to", key):
             # A copy between locations or storage classes takes several requests.
-            while token := blob.rewrite(source._blob(source_key), token, **self._once)[0]:
+            while token := blob.rewrite(source._blob(source_key), token, **self._one_try)[0]:
                 continue
         return Copied()
 
@@ -173,8 +173,8 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
 
     def retention_of(self, key: str) -> Retention | None:
         blob = self._blob(key)
-        with self._explaining("read the retention of", key):
-            blob.reload(**self._once)
+        with self._translating("read the retention of", key):
+            blob.reload(**self._one_try)
             mode, until = blob.retention.mode, blob.retention.retain_until_time
         if not (mode and until):
             return None
@@ -183,20 +183,20 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
     def retain(self, key: str, retention: Retention) -> None:
         blob = self._blob(key)
         _set_retention(blob, retention)
-        with self._explaining("set the retention of", key):
+        with self._translating("set the retention of", key):
             try:
-                blob.patch(**self._once)
+                blob.patch(**self._one_try)
             except failures.SDK_ERRORS as error:
                 if retention.mode != "compliance" or failures.status_of(error) not in (400, 403):
                     raise
                 # Locking an unlocked retention needs this flag, and an extra permission.
-                blob.patch(override_unlocked_retention=True, **self._once)
+                blob.patch(override_unlocked_retention=True, **self._one_try)
 
     def list_versions(
         self, prefix: str, cursor: Hashable | None
     ) -> tuple[Sequence[Version], Hashable | None]:
         start, versions = self._prefix + prefix, []
-        with self._explaining("list", prefix):
+        with self._translating("list", prefix):
             page, cursor = self._page(start, cursor, _FIELDS, versions="true")
             for blob in (b for b in page if b.name.startswith(start) and not b.name.endswith("/")):
                 end = _nanoseconds(blob.time_deleted)
@@ -217,9 +217,9 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
         """
         blob = self._blob(key)
         if self.bulk_class:
-            blob.storage_class = self.bulk_class if self._care.is_bulk else "STANDARD"
-        if self._care.retention:
-            _set_retention(blob, self._care.retention)
+            blob.storage_class = self.bulk_class if self._write_options.is_bulk else "STANDARD"
+        if self._write_options.retention:
+            _set_retention(blob, self._write_options.retention)
         return blob
 
     def _parse(self, address: str) -> tuple[str, str]:
@@ -242,20 +242,20 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
             page_size=1000,
             fields=fields,
             **more,
-            **self._once,
+            **self._one_try,
         )
         return next(listing.pages), listing.next_page_token or None
 
     def _download(self, blob: Any, key: str, offset: int, length: int | None) -> bytes:
         end = offset + length - 1 if length else None
-        with self._explaining("read", key):
+        with self._translating("read", key):
             try:
                 data: bytes = blob.download_as_bytes(
                     start=offset or (0 if length else None),
                     end=end,
                     raw_download=True,
                     checksum=None,
-                    **self._once,
+                    **self._one_try,
                 )
             except failures.SDK_ERRORS as error:
                 if failures.status_of(error) == 416:  # The object ends before the range starts.
@@ -276,14 +276,14 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
         self, blob: Any, key: str, data: bytes, crc32c: str, if_absent: bool = False
     ) -> Any:
         blob.crc32c = crc32c
-        with self._explaining("write", key):
+        with self._translating("write", key):
             try:
                 blob.upload_from_string(
                     data,
                     content_type=blob.content_type or _ANY_TYPE,
                     checksum=None,
                     if_generation_match=0 if if_absent else None,
-                    **self._once,
+                    **self._one_try,
                 )
             except failures.SDK_ERRORS as error:
                 if failures.is_lost_session(error):
@@ -293,8 +293,8 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
 
     def _compose(self, blob: Any, key: str, parts: Sequence[str], size: int | None) -> None:
         blob.content_type = blob.content_type or _ANY_TYPE
-        with self._explaining("write", key):
-            blob.compose([self._blob(part) for part in parts], **self._once)
+        with self._translating("write", key):
+            blob.compose([self._blob(part) for part in parts], **self._one_try)
         if size not in (None, blob.size):
             self.delete([key])
             raise TransientError(
@@ -310,7 +310,7 @@ class GcsStore(MultipartStore, PagedStore, Lifecycle):
         )
 
     @contextmanager
-    def _explaining(self, verb: str, key: str) -> Iterator[None]:
+    def _translating(self, verb: str, key: str) -> Iterator[None]:
         try:
             yield
         except failures.SDK_ERRORS as cause:
@@ -332,7 +332,7 @@ class _Composition(Upload):
     def put_part(self, number: int, data: bytes | memoryview) -> str:
         part = f"{self._folder}-{number}"
         self._parts[part] = len(data)
-        self._store.caring(WriteOptions()).put(part, bytes(data))
+        self._store.with_write_options(WriteOptions()).put(part, bytes(data))
         return part
 
     def complete(self, receipts: Sequence[str]) -> None:

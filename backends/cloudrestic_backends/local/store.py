@@ -25,7 +25,7 @@ _BULKY = 4 << 20
 _UNSUPPORTED = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS}
 _NO_SPACE = NoSpaceError, "free some space there, then run the command again"
 _DENIED = DeniedError, "check the owner and permissions of the folder, and how it is mounted"
-_PASSING = TransientError, "check the connection to the file server"
+_TRANSIENT = TransientError, "check the connection to the file server"
 _MEANINGS: dict[int | None, tuple[type[StoreError], str]] = {
     errno.ENOENT: (NotFoundError, ""),
     errno.ENOSPC: _NO_SPACE,
@@ -34,9 +34,9 @@ _MEANINGS: dict[int | None, tuple[type[StoreError], str]] = {
     errno.EACCES: _DENIED,
     errno.EPERM: _DENIED,
     errno.EROFS: _DENIED,
-    errno.ESTALE: _PASSING,
-    errno.ETIMEDOUT: _PASSING,
-    errno.EAGAIN: _PASSING,
+    errno.ESTALE: _TRANSIENT,
+    errno.ETIMEDOUT: _TRANSIENT,
+    errno.EAGAIN: _TRANSIENT,
 }
 
 
@@ -68,7 +68,7 @@ class LocalStore(DraftingStore):
         path = self._path(key)
         folder = os.path.dirname(path)
         temporary = self._draft_of(path)
-        with self._explaining("write", key):
+        with self._translating("write", key):
             shared = self._is_shared()
             self._make_folders([folder], shared)
             try:
@@ -83,7 +83,7 @@ class LocalStore(DraftingStore):
             _sync_folder(folder)
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
-        with self._explaining("read", key):
+        with self._translating("read", key):
             # O_NONBLOCK keeps a FIFO with this name from blocking the call.
             fd = os.open(self._path(key), os.O_RDONLY | os.O_NONBLOCK)
             try:
@@ -98,7 +98,7 @@ class LocalStore(DraftingStore):
                 os.close(fd)
 
     def stat(self, key: str) -> ObjectInfo:
-        with self._explaining("read", key):
+        with self._translating("read", key):
             return self._describe(key, os.stat(self._path(key)))
 
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
@@ -106,7 +106,7 @@ class LocalStore(DraftingStore):
         seen = set()  # Folders may be symlinks to other disks, and so could form a loop.
         while folders:
             folder = folders.pop()
-            with self._explaining("list", folder):
+            with self._translating("list", folder):
                 for name, status in _entries(self._path(folder)):
                     if stat.S_ISREG(status.st_mode):
                         yield self._describe(folder + name, status)
@@ -118,11 +118,11 @@ class LocalStore(DraftingStore):
 
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
-            with self._explaining("delete", key), suppress(FileNotFoundError):
+            with self._translating("delete", key), suppress(FileNotFoundError):
                 os.unlink(self._path(key))
 
     def create(self, folders: Sequence[str]) -> None:
-        with self._explaining("create", ""):
+        with self._translating("create", ""):
             self._make_folders([self._root, *map(self._path, folders)], self._is_shared())
 
     def _path(self, key: str) -> str:
@@ -156,7 +156,7 @@ class LocalStore(DraftingStore):
         return ObjectInfo(key, status.st_size, status.st_mtime_ns, version)
 
     @contextmanager
-    def _explaining(self, verb: str, key: str) -> Iterator[None]:
+    def _translating(self, verb: str, key: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:

@@ -12,8 +12,8 @@ from cloudrestic_backends.errors import (
 Meaning = tuple[type[StoreError], str]
 """The class of store error to raise, and its hint."""
 
-PASSING_HINT = "check the endpoint and the network, then try again"
-TRANSIENT: Meaning = TransientError, PASSING_HINT
+RETRY_HINT = "check the endpoint and the network, then try again"
+TRANSIENT: Meaning = TransientError, RETRY_HINT
 FULL: Meaning = NoSpaceError, "free some space or raise the quota, then run the command again"
 
 _MEANINGS: dict[int, Meaning] = {

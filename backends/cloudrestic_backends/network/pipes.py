@@ -11,7 +11,7 @@ from contextlib import suppress
 from cloudrestic_backends.errors import LocationError
 
 # Ctrl-C reaches the whole process group, but the child is needed until the lock is released.
-_DEAF_TO_CTRL_C = ["/bin/sh", "-c", 'trap "" INT; exec "$@"', "sh"]
+_IGNORING_CTRL_C = ["/bin/sh", "-c", 'trap "" INT; exec "$@"', "sh"]
 
 
 class Pipes:
@@ -30,13 +30,13 @@ class Pipes:
         self._name = os.path.basename(command[0])
         pipe = subprocess.PIPE
         self._process = process = subprocess.Popen(
-            [*_DEAF_TO_CTRL_C, *command], bufsize=0, stdin=pipe, stdout=pipe, stderr=pipe
+            [*_IGNORING_CTRL_C, *command], bufsize=0, stdin=pipe, stdout=pipe, stderr=pipe
         )
         assert process.stdin and process.stdout and process.stderr
         self._in, self._out, self._errors = process.stdin, process.stdout, process.stderr
         for end in (self._in, self._out, self._errors):
             os.set_blocking(end.fileno(), False)
-        self._last_words = b""
+        self._stderr_tail = b""
 
     def send(self, data: bytes | memoryview) -> int:
         view = memoryview(data)
@@ -60,7 +60,7 @@ class Pipes:
                 left = self._timeout if may_idle else deadline - time.monotonic()
                 if left <= 0 or not (_wait(left, *ends) or may_idle):
                     raise self._failure("does not answer")
-                self._hear()
+                self._drain_stderr()
         except ValueError:  # Closed by another thread.
             data = b""
         if not data:
@@ -76,19 +76,19 @@ class Pipes:
         self._out.close()
         self._errors.close()
 
-    def _hear(self) -> None:
+    def _drain_stderr(self) -> None:
         """Drain the child's standard error so that it cannot block, and keep the end of it."""
         with suppress(ValueError, OSError):
             while words := self._errors.read(1 << 16):
-                self._last_words = (self._last_words + words)[-2000:]
+                self._stderr_tail = (self._stderr_tail + words)[-2000:]
             if words is not None:
                 self._errors.close()
 
     def _failure(self, what: str) -> ConnectionError:
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(0.1)
-        self._hear()
-        lines = self._last_words.decode(errors="replace").strip().splitlines()[-2:]
+        self._drain_stderr()
+        lines = self._stderr_tail.decode(errors="replace").strip().splitlines()[-2:]
         return ConnectionError(
             ": ".join([f"{self._name} {what}", *filter(None, [" ".join(lines)])])
         )

@@ -3,7 +3,7 @@
 import re
 
 from cloudrestic_backends.errors import StoreError, TransientError
-from cloudrestic_backends.network.http_status import PASSING_HINT
+from cloudrestic_backends.network.http_status import RETRY_HINT
 
 
 def announced_length(content_range: str | None, offset: int, url: str) -> int | None:
@@ -25,4 +25,4 @@ def wrong_range(url: str) -> StoreError:
 
 
 def cut_short(url: str) -> TransientError:
-    return TransientError(f"cannot read {url}: the download was cut short", PASSING_HINT)
+    return TransientError(f"cannot read {url}: the download was cut short", RETRY_HINT)

@@ -13,7 +13,7 @@ import h2.exceptions
 from h2.settings import SettingCodes
 
 from cloudrestic_backends.network.pipes import Pipes
-from cloudrestic_backends.rest.protocol import Answer
+from cloudrestic_backends.rest.protocol import Response
 
 _WINDOW = 16 << 20
 
@@ -52,7 +52,7 @@ class Http2:
 
     def request(
         self, method: str, path: str, headers: Mapping[str, str], body: bytes, limit: int
-    ) -> Answer:
+    ) -> Response:
         pseudo = {":method": method, ":scheme": "http", ":authority": "rclone", ":path": f"/{path}"}
         length = {"content-length": str(len(body))} if method == "POST" else {}
         stream = _Stream()
@@ -64,7 +64,7 @@ class Http2:
                 self._h2.send_headers(number, fields, end_stream=not body)
                 self._send_body(number, stream, body)
                 while not stream.has_ended and stream.size <= limit:
-                    self._await_news(stream)
+                    self._await_progress(stream)
             except h2.exceptions.H2Error as error:
                 raise self.failure or ConnectionError(f"HTTP/2 failed: {error!r}") from error
             finally:
@@ -72,7 +72,7 @@ class Http2:
                 with suppress(h2.exceptions.H2Error, KeyError):
                     self._h2.reset_stream(number)  # Normally the stream is closed already.
                 self._flush()
-        return Answer(int(stream.headers[":status"]), stream.headers, b"".join(stream.pieces))
+        return Response(int(stream.headers[":status"]), stream.headers, b"".join(stream.pieces))
 
     def close(self) -> None:
         self._outgoing.put(None)
@@ -86,9 +86,11 @@ class Http2:
                 self._h2.send_data(number, body[sent : sent + room], sent + room >= len(body))
                 sent += room
             else:
-                self._await_news(stream, lambda: self._h2.local_flow_control_window(number) > 0)
+                self._await_progress(stream, lambda: self._h2.local_flow_control_window(number) > 0)
 
-    def _await_news(self, stream: _Stream, is_ready: Callable[[], bool] = lambda: False) -> None:
+    def _await_progress(
+        self, stream: _Stream, is_ready: Callable[[], bool] = lambda: False
+    ) -> None:
         """Wait until the stream makes progress or `is_ready()`. Raise on a failure or timeout."""
         self._flush()
         size = stream.size

@@ -9,7 +9,7 @@ from cloudrestic_backends.errors import LocationError, StoreError
 from cloudrestic_backends.network.pipes import Pipes
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.rclone.http2 import Http2
-from cloudrestic_backends.rest.protocol import Answer
+from cloudrestic_backends.rest.protocol import Response
 from cloudrestic_backends.rest.store import RestProtocolStore
 
 _ARGUMENTS = ["serve", "restic", "--stdio", "--b2-hard-delete"]
@@ -38,26 +38,26 @@ class _RcloneChannel:
         self._command = command
         self._timeout = timeout
         self._connection: Http2 | None = None
-        self._has_answered = False
+        self._has_responded = False
         self._mutex = threading.Lock()
 
     def request(
         self, method: str, path: str, headers: Mapping[str, str], body: bytes, limit: int
-    ) -> Answer:
+    ) -> Response:
         with self._mutex:
             if self._connection is None or self._connection.failure:
                 self.close()
                 self._connection = Http2(Pipes(self._command, self._timeout), self._timeout)
             connection = self._connection
         try:
-            answer = connection.request(method, path, headers, body, limit)
+            response = connection.request(method, path, headers, body, limit)
         except ConnectionError as error:
             cause = _without_parameters(str(error))
-            if self._has_answered:
+            if self._has_responded:
                 raise ConnectionError(cause) from None
             raise StoreError(cause, "check the remote with `rclone lsd remote:`") from None
-        self._has_answered = True
-        return answer
+        self._has_responded = True
+        return response
 
     def close(self) -> None:
         connection, self._connection = self._connection, None

@@ -16,7 +16,7 @@ from urllib3.connection import HTTPConnection, HTTPSConnection
 from cloudrestic_backends.base import Transport
 from cloudrestic_backends.errors import LocationError, StoreError
 from cloudrestic_backends.network import tls
-from cloudrestic_backends.rest.protocol import Answer
+from cloudrestic_backends.rest.protocol import Response
 
 _FORMS = (
     "write rest:https://user:password@host:port/path, with %2F for a / in the password,"
@@ -112,7 +112,7 @@ class HttpChannel:
 
     def request(
         self, method: str, path: str, headers: Mapping[str, str], body: bytes, limit: int
-    ) -> Answer:
+    ) -> Response:
         # The body is sent in pieces, so that the timeout applies to each and not to the whole.
         view = memoryview(body)
         pieces = (view[at : at + _PIECE] for at in range(0, len(body), _PIECE))
@@ -137,7 +137,7 @@ class HttpChannel:
                 raise StoreError(f"cannot connect to {self.shown}: {error}", hint) from error
             cause = getattr(error.__cause__, "strerror", None) or str(error.args[-1])
             raise ConnectionError(cause) from error
-        return Answer(response.status, {k.lower(): v for k, v in response.headers.items()}, data)
+        return Response(response.status, {k.lower(): v for k, v in response.headers.items()}, data)
 
     def close(self) -> None:
         self._cleanup.close()

@@ -11,7 +11,7 @@ FOLDERS = ("data", "index", "keys", "locks", "snapshots")
 NAME = re.compile("[0-9a-f]{64}")
 
 
-class Answer(NamedTuple):
+class Response(NamedTuple):
     """An HTTP response."""
 
     status: int
@@ -25,7 +25,7 @@ class Channel(Protocol):
 
     def request(
         self, method: str, path: str, headers: Mapping[str, str], body: bytes, limit: int
-    ) -> Answer:
+    ) -> Response:
         """Send a request, and receive at most `limit` bytes of the response's body.
 
         `path` is relative to the repository. Raises `OSError` if no complete response arrives, and

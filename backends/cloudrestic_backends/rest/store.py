@@ -15,12 +15,20 @@ from cloudrestic_backends.errors import (
     StoreError,
     TransientError,
 )
-from cloudrestic_backends.network.http_status import PASSING_HINT, error_for_status
+from cloudrestic_backends.network.http_status import RETRY_HINT, error_for_status
 from cloudrestic_backends.network.ranges import announced_length, cut_short
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
 from cloudrestic_backends.rest.http import HttpChannel
-from cloudrestic_backends.rest.protocol import FOLDERS, NAME, V2, Answer, Channel, key_of, path_of
+from cloudrestic_backends.rest.protocol import (
+    FOLDERS,
+    NAME,
+    V2,
+    Channel,
+    Response,
+    key_of,
+    path_of,
+)
 
 _MAX_LISTING = 1 << 30
 _MAX_OBJECT = 1 << 33
@@ -39,12 +47,12 @@ class _Listed(msgspec.Struct):
 
 
 @dataclass(frozen=True, eq=False)
-class _Rest:
+class _Cursor:
     """A listing's cursor: the folders still to list and, in version 1, the keys still to stat."""
 
     work: Sequence[str]
     position: int = 0
-    then: "_Rest | None" = None
+    then: "_Cursor | None" = None
 
 
 class RestProtocolStore(PagedStore):
@@ -79,15 +87,15 @@ class RestProtocolStore(PagedStore):
         wanted = f"bytes={offset}-{offset + length - 1 if length else ''}"
         headers = {"Range": wanted} if offset or length else {}
         limit = length or _MAX_OBJECT
-        answer = self._send("read", "GET", self._path(key), headers, limit=limit, also=(206, 416))
-        if answer.status == 416 or answer.headers.get("content-length") == "0":
+        response = self._send("read", "GET", self._path(key), headers, limit=limit, also=(206, 416))
+        if response.status == 416 or response.headers.get("content-length") == "0":
             return b""  # The object ends before the range starts.
         url = f"{self.url}/{key}"
-        announced = announced_length(answer.headers.get("content-range"), offset, url)
-        sent = answer.headers.get("content-length", "")
-        if len(answer.body) < min(announced or (int(sent) if sent.isdecimal() else 0), limit):
+        announced = announced_length(response.headers.get("content-range"), offset, url)
+        sent = response.headers.get("content-length", "")
+        if len(response.body) < min(announced or (int(sent) if sent.isdecimal() else 0), limit):
             raise cut_short(url)
-        return answer.body[:limit]
+        return response.body[:limit]
 
     def stat(self, key: str) -> ObjectInfo:
         headers = self._send("read", "HEAD", self._path(key)).headers
@@ -101,26 +109,26 @@ class RestProtocolStore(PagedStore):
         return ObjectInfo(key, int(size), modified_ns, f"{key}-{size}")
 
     def list_page(self, prefix: str, cursor: Hashable | None) -> Page:
-        if not isinstance(cursor, _Rest):
+        if not isinstance(cursor, _Cursor):
             everything = ["config", *(f"{folder}/" for folder in FOLDERS)]
-            cursor = _Rest([item for item in everything if not prefix or prefix.startswith(item)])
+            cursor = _Cursor([item for item in everything if not prefix or prefix.startswith(item)])
         if not cursor.work:
             return Page([], None)
         item, following = cursor.work[cursor.position], cursor.position + 1
-        rest = (
-            _Rest(cursor.work, following, cursor.then)
+        remaining = (
+            _Cursor(cursor.work, following, cursor.then)
             if following < len(cursor.work)
             else cursor.then
         )
         if not item.endswith("/"):
             try:
-                return Page([self.stat(item)], rest)
+                return Page([self.stat(item)], remaining)
             except NotFoundError:
-                return Page([], rest)
+                return Page([], remaining)
         sizes = {key: size for key, size in self._folder(item).items() if key.startswith(prefix)}
         unsized = [key for key, size in sizes.items() if size is None]
         objects = [ObjectInfo(k, n, 0, f"{k}-{n}") for k, n in sizes.items() if n is not None]
-        return Page(objects, _Rest(unsized, 0, rest) if unsized else rest)
+        return Page(objects, _Cursor(unsized, 0, remaining) if unsized else remaining)
 
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
@@ -142,14 +150,14 @@ class RestProtocolStore(PagedStore):
         return path
 
     def _folder(self, path: str) -> dict[str, int | None]:
-        answer = self._send("list", "GET", path, limit=_MAX_LISTING, also=(404,))
-        if answer.status == 404:
+        response = self._send("list", "GET", path, limit=_MAX_LISTING, also=(404,))
+        if response.status == 404:
             # rclone lists a missing folder as empty, and returns 404 when it cannot list at all.
-            if answer.headers.get("server", "").startswith("rclone/"):
+            if response.headers.get("server", "").startswith("rclone/"):
                 raise NoBucketError(f"cannot list {self.url}/{path}: not found", "check the path")
             return {}
         try:
-            listed = msgspec.json.decode(answer.body, type=list[_Listed | str] | None) or []
+            listed = msgspec.json.decode(response.body, type=list[_Listed | str] | None) or []
         except msgspec.DecodeError as error:
             raise StoreError(
                 f"cannot list {self.url}/{path}: the response is not a listing",
@@ -168,20 +176,20 @@ class RestProtocolStore(PagedStore):
         *,
         limit: int = 0,
         also: Sequence[int] = (),
-    ) -> Answer:
+    ) -> Response:
         action = f"cannot {verb} {self.url}/{path}"
         all_headers = {"Accept": V2, **(headers or {})}
         try:
-            answer = self._channel.request(
+            response = self._channel.request(
                 method, path, all_headers, body, max(limit, _MAX_MESSAGE)
             )
         except OSError as error:
-            raise TransientError(f"{action}: {error}", PASSING_HINT) from error
-        if answer.status == 200 or answer.status in also:
-            return answer
-        words = answer.body[:200].decode(errors="replace").strip().partition("\n")[0]
-        cause = f"{words or 'the server refused'} ({answer.status})"
-        raise error_for_status(answer.status, f"{action}: {cause}", _IF_DENIED)
+            raise TransientError(f"{action}: {error}", RETRY_HINT) from error
+        if response.status == 200 or response.status in also:
+            return response
+        words = response.body[:200].decode(errors="replace").strip().partition("\n")[0]
+        cause = f"{words or 'the server refused'} ({response.status})"
+        raise error_for_status(response.status, f"{action}: {cause}", _IF_DENIED)
 
 
 class RestStore(RestProtocolStore):

@@ -19,7 +19,7 @@ class S3Address:
     bucket: str
     prefix: str
     """The common start of the keys. It is empty or ends in `/`."""
-    other_reading: str = ""
+    ambiguity_hint: str = ""
     """A hint to show if the location fails, when the user may have meant it differently."""
 
 

@@ -37,11 +37,11 @@ _PLAIN = re.compile(r"[ -~]*")
 class S3Bucket(S3Store, WritableBucket):
     """The user's objects in an S3 bucket. An item's version is its ETag."""
 
-    _usual_connections = 16
+    _default_connections = 16
 
     def __init__(self, location: Location) -> None:
         super().__init__(location)
-        if self.treats_bulk_apart:
+        if self.has_bulk_options:
             raise LocationError(
                 "storage-class and data-tags apply only to a repository",
                 "give them as store options of the repository",
@@ -55,7 +55,7 @@ class S3Bucket(S3Store, WritableBucket):
         return self._listing(start, None, Delimiter="/", MaxKeys=10).items
 
     def describe(self, key: str) -> Item:
-        with self._explaining("read", key):
+        with self._translating("read", key):
             head = self._client.head_object(**self._object(key))
             return _item(key, head["ContentLength"], head, _attributes(head))
 
@@ -66,7 +66,7 @@ class S3Bucket(S3Store, WritableBucket):
             request["IfMatch"] = f'"{item.version}"'
         if length:
             request["Range"] = f"bytes={offset}-{offset + length - 1}"
-        with suppress(ConflictError), self._explaining("read", item.key):
+        with suppress(ConflictError), self._translating("read", item.key):
             response = self._client.get_object(**request)
             with response["Body"]:
                 # Not every server honours If-Match, so the version is compared here too.
@@ -81,13 +81,13 @@ class S3Bucket(S3Store, WritableBucket):
 
     def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
         request = self._new_object(key, attributes) | checksum_arguments(self.checksum, data, None)
-        with self._explaining("write", key):
+        with self._translating("write", key):
             answer = self._client.put_object(Body=data, **request)
         return Written(answer.get("ETag", "").strip('"'), _time_of(answer))
 
     def begin_parts(self, key: str, attributes: Attributes) -> str:
         request = self._new_object(key, attributes)
-        with self._explaining("write", key):
+        with self._translating("write", key):
             return self._client.create_multipart_upload(**request)["UploadId"]
 
     def parts_of(self, key: str, id: str, size: int, attributes: Attributes) -> Upload:
@@ -104,7 +104,7 @@ class S3Bucket(S3Store, WritableBucket):
 
     def _listing(self, prefix: str, cursor: Hashable | None, **request: Any) -> Listing:
         root = self._address.prefix
-        with self._explaining("list", prefix):
+        with self._translating("list", prefix):
             page, cursor = self._page(prefix, cursor, **request)
             items = [_item(o["Key"], o["Size"], o) for o in page.get("Contents", [])]
             items += [Item(folder["Prefix"]) for folder in page.get("CommonPrefixes", [])]

@@ -18,8 +18,8 @@ from cloudrestic_backends.redaction import without_secrets
 from cloudrestic_backends.s3.checksums import md5_header
 from cloudrestic_backends.s3.counting import count_requests
 from cloudrestic_backends.s3.failures import SDK_ERRORS
-from cloudrestic_backends.s3.models import new_session
 from cloudrestic_backends.s3.roles import Role
+from cloudrestic_backends.s3.sessions import new_session
 from cloudrestic_backends.wrappers.striping import STRIPES
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ class S3Connection:
         # Handlers for one operation run before the signer, which is registered for all of S3.
         for operation in ("DeleteObjects", "PutObjectRetention"):
             client.meta.events.register(f"request-created.s3.{operation}", _add_content_md5)
-        client.meta.events.register("before-send.s3.PutObject", _send_small_at_once)
+        client.meta.events.register("before-send.s3.PutObject", _skip_expect_if_small)
         return cast("S3Client", client)
 
 
@@ -158,7 +158,7 @@ def _add_content_md5(request: Any, **_: object) -> None:
         request.headers["Content-MD5"] = md5_header(request.body)
 
 
-def _send_small_at_once(request: Any, **_: object) -> None:
+def _skip_expect_if_small(request: Any, **_: object) -> None:
     """Remove `Expect: 100-continue` from a small upload, as it costs an extra round trip."""
     if int(request.headers.get("Content-Length", 0)) < _SMALL_BODY:
         request.headers.pop("Expect", None)  # This header is never signed.

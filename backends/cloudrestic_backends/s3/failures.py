@@ -35,7 +35,7 @@ SDK_ERRORS = (
 )
 
 _CREDENTIALS = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
-_RIGHTS = (
+_PERMISSIONS_HINT = (
     "check the credentials; they need s3:ListBucket on the bucket, and s3:GetObject,"
     " s3:PutObject and s3:DeleteObject on its objects"
 )
@@ -64,7 +64,7 @@ _BY_CODE: dict[str, Meaning] = {
     "OperationAborted": TRANSIENT,
     "RequestTimeout": TRANSIENT,
     "SlowDown": TRANSIENT,
-    "AccessDenied": (DeniedError, _RIGHTS),
+    "AccessDenied": (DeniedError, _PERMISSIONS_HINT),
 }
 _BY_STATUS: dict[int, Meaning] = {
     301: _REGION,
@@ -93,7 +93,7 @@ def translate(error: Exception, action: str) -> StoreError:
 
 def refusal(action: str, status: int, code: str, message: str) -> StoreError:
     """Return the store error for an error response of the server."""
-    general = meaning_of_status(status, _RIGHTS, "check the endpoint and the s3 options")
+    general = meaning_of_status(status, _PERMISSIONS_HINT, "check the endpoint and the s3 options")
     kind, hint = _BY_CODE.get(code) or _BY_STATUS.get(status) or general
     if status == 400 and "ObjectLockConfiguration" in message.replace(" ", ""):
         hint = "switch on the bucket's Object Lock, or run `cloudrestic settings --retention 0`"

@@ -22,15 +22,15 @@ class S3Lifecycle(S3Service):
     """The `Lifecycle` methods of the S3 store."""
 
     archive_classes = lifecycle_fields.MAY_ARCHIVE
-    drifting_classes = lifecycle_fields.DRIFTING
+    auto_archive_classes = lifecycle_fields.AUTO_ARCHIVE
 
     def availability(self, key: str) -> Availability:
-        with self._explaining("read", key):
+        with self._translating("read", key):
             return lifecycle_fields.availability_in(self._client.head_object(**self._object(key)))
 
     def thaw(self, key: str, tier: Tier, days: int) -> None:
         request: Any = {"Days": days, "GlacierJobParameters": {"Tier": tier.title()}}
-        with self._explaining("thaw", key):
+        with self._translating("thaw", key):
             try:
                 self._client.restore_object(RestoreRequest=request, **self._object(key))
             except ClientError as error:
@@ -43,7 +43,7 @@ class S3Lifecycle(S3Service):
 
     def prepare_retention(self) -> None:
         try:
-            with self._explaining("ask for the Object Lock of", ""):
+            with self._translating("ask for the Object Lock of", ""):
                 answer = self._client.get_object_lock_configuration(Bucket=self._address.bucket)
         except NoBucketError:
             return self._create_bucket(ObjectLockEnabledForBucket=True)
@@ -61,7 +61,7 @@ class S3Lifecycle(S3Service):
         )
 
     def retention_of(self, key: str) -> Retention | None:
-        with self._explaining("read the retention of", key):
+        with self._translating("read the retention of", key):
             try:
                 answer = self._client.get_object_retention(**self._object(key))
             except ClientError as error:
@@ -72,7 +72,7 @@ class S3Lifecycle(S3Service):
 
     def retain(self, key: str, retention: Retention) -> None:
         fields: Any = lifecycle_fields.retention_fields(retention)
-        with self._explaining("set the retention of", key):
+        with self._translating("set the retention of", key):
             self._client.put_object_retention(Retention=fields, **self._object(key))
 
     def list_versions(
@@ -84,7 +84,7 @@ class S3Lifecycle(S3Service):
             request |= {
                 k: v for k, v in zip(("KeyMarker", "VersionIdMarker"), cursor, strict=True) if v
             }
-        with self._explaining("list the versions of", prefix):
+        with self._translating("list the versions of", prefix):
             page: Mapping[str, Any] = self._client.list_object_versions(**request)
             versions = [
                 Version(

@@ -13,8 +13,8 @@ from cloudrestic_backends.lifecycle import Availability, Retention, WriteOptions
 from cloudrestic_backends.options import Options
 
 ARCHIVES = ("GLACIER", "DEEP_ARCHIVE")
-DRIFTING = ("INTELLIGENT_TIERING",)
-MAY_ARCHIVE = (*ARCHIVES, *DRIFTING)
+AUTO_ARCHIVE = ("INTELLIGENT_TIERING",)
+MAY_ARCHIVE = (*ARCHIVES, *AUTO_ARCHIVE)
 
 
 def bulk_arguments(options: Options) -> dict[str, str]:
@@ -39,11 +39,13 @@ def bulk_arguments(options: Options) -> dict[str, str]:
     return arguments
 
 
-def care_arguments(care: WriteOptions, bulk: Mapping[str, str]) -> dict[str, Any]:
+def write_arguments(write_options: WriteOptions, bulk: Mapping[str, str]) -> dict[str, Any]:
     """Return the request arguments that write an object with these options."""
-    arguments: dict[str, Any] = dict(bulk) if care.is_bulk else {}
-    if care.retention:
-        arguments |= {f"ObjectLock{k}": v for k, v in retention_fields(care.retention).items()}
+    arguments: dict[str, Any] = dict(bulk) if write_options.is_bulk else {}
+    if write_options.retention:
+        arguments |= {
+            f"ObjectLock{k}": v for k, v in retention_fields(write_options.retention).items()
+        }
     return arguments
 
 

@@ -19,7 +19,7 @@ from botocore.session import Session
 
 from cloudrestic_backends.errors import LocationError
 from cloudrestic_backends.options import Options
-from cloudrestic_backends.s3.models import new_session
+from cloudrestic_backends.s3.sessions import new_session
 
 _REQUEST_FIELDS = {
     "session-name": "RoleSessionName",
@@ -75,11 +75,13 @@ class Role:
         session = new_session()
         if source.profile:
             session.set_config_variable("profile", source.profile)
-        session.register_component("credential_provider", CredentialResolver([_Given(assumed)]))
+        session.register_component(
+            "credential_provider", CredentialResolver([_FixedProvider(assumed)])
+        )
         return session
 
 
-class _Given(CredentialProvider):
+class _FixedProvider(CredentialProvider):
     """A credential provider that returns the credentials that it was created with."""
 
     def __init__(self, credentials: Credentials) -> None:

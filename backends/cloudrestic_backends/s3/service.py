@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class _Learnt:
+class _ServiceFacts:
     """What has been found out about the service so far. All views of a store share it."""
 
     was_reached: bool = False
@@ -42,15 +42,15 @@ class S3Service(Lifecycle):
 
     provider = "s3"
     counts_traffic = True
-    _usual_connections = 5
+    _default_connections = 5
 
     def __init__(self, location: Location, options: Options) -> None:
         self._address = address = self._parse(location.address)
         self.url = f"s3:{location.address}".rstrip("/")
-        self.connections = options.connections(self._usual_connections)
+        self.connections = options.connections(self._default_connections)
         self._bulk = lifecycle_fields.bulk_arguments(options)
         self.bulk_class = self._bulk.get("StorageClass", "")
-        self.treats_bulk_apart = bool(self._bulk)
+        self.has_bulk_options = bool(self._bulk)
         endpoint = _endpoint(address, options.text("endpoint"))
         self._connection = S3Connection(endpoint, options, location.transport, self.connections)
         endpoint = self._client.meta.endpoint_url
@@ -58,7 +58,7 @@ class S3Service(Lifecycle):
         self._is_aws = bool(on_aws)
         self._service = (on_aws[0] if on_aws else endpoint).rstrip("/")
         self.place = Place(self._service, address.bucket, address.prefix)
-        self._learnt = _Learnt()
+        self._facts = _ServiceFacts()
 
     def close(self) -> None:
         self._connection.close()
@@ -79,7 +79,7 @@ class S3Service(Lifecycle):
         if (region := self._client.meta.region_name) not in (None, "us-east-1", "aws-global"):
             request["CreateBucketConfiguration"] = {"LocationConstraint": region}
         try:
-            with self._explaining("create the bucket of", ""):
+            with self._translating("create the bucket of", ""):
                 try:
                     self._client.create_bucket(**request)
                 except ClientError as error:
@@ -92,12 +92,13 @@ class S3Service(Lifecycle):
                 "check its name, or create it first",
             ) from error
 
-    def _further_rights(self, verb: str) -> Sequence[str]:
+    def _extra_permissions(self, verb: str) -> Sequence[str]:
         """Return the IAM permissions that this request needs beyond the basic ones."""
         needed = {
-            "s3:PutObjectRetention": self._care.retention or verb.startswith("set the retention"),
+            "s3:PutObjectRetention": self._write_options.retention
+            or verb.startswith("set the retention"),
             "s3:GetObjectRetention": verb.startswith("read the retention"),
-            "s3:PutObjectTagging": self._care.is_bulk and "Tagging" in self._bulk,
+            "s3:PutObjectTagging": self._write_options.is_bulk and "Tagging" in self._bulk,
             "s3:RestoreObject": verb == "thaw",
             "s3:ListBucketVersions": "versions" in verb,
             "s3:GetObjectVersion": self._version,
@@ -105,7 +106,7 @@ class S3Service(Lifecycle):
         return [right for right, is_needed in needed.items() if is_needed]
 
     @contextmanager
-    def _explaining(self, verb: str, key: str) -> Iterator[None]:
+    def _translating(self, verb: str, key: str) -> Iterator[None]:
         """Translate exceptions into store errors, and reload credentials that have expired."""
         client = self._client
         try:
@@ -114,13 +115,13 @@ class S3Service(Lifecycle):
             error = failures.translate(cause, f"{verb} {self.url}/{key}".rstrip("/"))
             if failures.may_be_expiry(cause) and self._connection.renew(client):
                 raise TransientError(str(error), error.hint) from cause
-            if isinstance(error, DeniedError) and (rights := self._further_rights(verb)):
+            if isinstance(error, DeniedError) and (rights := self._extra_permissions(verb)):
                 error.hint += f"; this request also needs {', '.join(rights)}"
             wrong_place = isinstance(error, NoBucketError | TransientError)
-            if wrong_place and not self._learnt.was_reached and self._address.other_reading:
-                error.hint += f"; {self._address.other_reading}"
+            if wrong_place and not self._facts.was_reached and self._address.ambiguity_hint:
+                error.hint += f"; {self._address.ambiguity_hint}"
             raise error from cause
-        self._learnt.was_reached = True
+        self._facts.was_reached = True
 
 
 def _endpoint(address: S3Address, option: str | None) -> str | None:

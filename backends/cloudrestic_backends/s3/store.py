@@ -66,11 +66,11 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
     ) -> None:
         request = self._new(key) | checksum_arguments(self.checksum, data, sha256)
-        with self._explaining("write", key):
+        with self._translating("write", key):
             if not (if_absent and self._put_conditionally(request, data)):
                 self._client.put_object(Body=data, **request)
         if (
-            not self._learnt.writes_are_proven
+            not self._facts.writes_are_proven
             and request.get("StorageClass") not in lifecycle_fields.ARCHIVES
         ):
             self._read_back(key, data)
@@ -81,17 +81,17 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         Computing the MD5 takes longer than the rest of the upload. If the ETag is not the MD5, the
         server refuses the upload, and it is repeated with a computed checksum.
         """
-        could_be_md5 = self._learnt.tags_are_md5 and re.fullmatch("[0-9a-f]{32}", version)
-        if could_be_md5 and self.checksum == "md5" and self._learnt.writes_are_proven:
+        could_be_md5 = self._facts.tags_are_md5 and re.fullmatch("[0-9a-f]{32}", version)
+        if could_be_md5 and self.checksum == "md5" and self._facts.writes_are_proven:
             md5 = base64.b64encode(bytes.fromhex(version)).decode()
-            with self._explaining("write", key):
+            with self._translating("write", key):
                 try:
                     self._client.put_object(Body=data, ContentMD5=md5, **self._new(key))
                     return
                 except ClientError as error:
                     if failures.status_of(error) != 400:
                         raise
-                    self._learnt.tags_are_md5 = False
+                    self._facts.tags_are_md5 = False
         self.put(key, data, sha256=sha256)
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
@@ -101,7 +101,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         request = self._object(key)
         if offset or length:
             request["Range"] = f"bytes={offset}-{offset + length - 1 if length else ''}"
-        with self._explaining("read", key):
+        with self._translating("read", key):
             try:
                 response = self._client.get_object(**request)
             except ClientError as error:
@@ -112,13 +112,13 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
                 return read_body(response, offset, length, f"{self.url}/{key}")
 
     def stat(self, key: str) -> ObjectInfo:
-        with self._explaining("read", key):
+        with self._translating("read", key):
             head = self._client.head_object(**self._object(key))
         return describe(key, head.get("ContentLength", 0), head)
 
     def list_page(self, prefix: str, cursor: Hashable | None) -> Page:
         root = self._address.prefix
-        with self._explaining("list", prefix):
+        with self._translating("list", prefix):
             page, cursor = self._page(prefix, cursor)
             objects = [
                 describe(item["Key"].removeprefix(root), item["Size"], item)
@@ -129,7 +129,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
 
     def delete(self, keys: Sequence[str]) -> None:
         if len(keys) == 1:
-            with suppress(NotFoundError), self._explaining("delete", keys[0]):
+            with suppress(NotFoundError), self._translating("delete", keys[0]):
                 self._client.delete_object(**self._object(keys[0]))
             return
         for start in range(0, len(keys), _DELETE_BATCH):
@@ -142,7 +142,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
             self._create_bucket()
 
     def begin_upload(self, key: str) -> Upload:
-        with self._explaining("write", key):
+        with self._translating("write", key):
             id = self._client.create_multipart_upload(**self._new(key))["UploadId"]
         return S3Upload(self, key, id)
 
@@ -154,7 +154,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         request = self._new(key) | {"CopySource": source._object(source_key)}
         if "Tagging" in request:
             request["TaggingDirective"] = "REPLACE"
-        with self._explaining("copy to", key):
+        with self._translating("copy to", key):
             result = self._copy(request)["CopyObjectResult"]
             if "ETag" not in result:  # Otherwise any XML with status 200 would count as success.
                 raise KeyError("ETag")
@@ -167,7 +167,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         request: dict[str, Any] = {"Bucket": self._address.bucket, "Prefix": root + prefix}
         cursors = set()
         while True:
-            with self._explaining("list the uploads to", prefix):
+            with self._translating("list the uploads to", prefix):
                 page = self._client.list_multipart_uploads(**request)
                 uploads = [(item["Key"], item["UploadId"]) for item in page.get("Uploads", [])]
             for key, id in uploads:
@@ -187,7 +187,7 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
     def corrupt_uploads(self) -> Mapping[str, Callable[[str, bytes], object]]:
         def put(algorithm: str, key: str, data: bytes) -> None:
             wrong = checksum_arguments(algorithm, data + b"!", None)
-            with self._explaining("write", key):
+            with self._translating("write", key):
                 self._client.put_object(Body=data, **self._object(key), **self._encryption, **wrong)
 
         return {algorithm: partial(put, algorithm) for algorithm in ("md5", "sha256")}
@@ -224,20 +224,20 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         start with the requested prefix, then the service encodes.
         """
         names = (holder[field] for holder, field in _listed_names(page))
-        if self._learnt.encodes_unasked is None and (
+        if self._facts.encodes_unasked is None and (
             name := next((name for name in names if not name.startswith(unquote_plus(name))), None)
         ):
             proof = send(Bucket=self._address.bucket, Prefix=unquote_plus(name), MaxKeys=10)
             keys = (item["Key"] for item in proof.get("Contents", []))
-            self._learnt.encodes_unasked = any(key.startswith(name) for key in keys)
-        return bool(self._learnt.encodes_unasked)
+            self._facts.encodes_unasked = any(key.startswith(name) for key in keys)
+        return bool(self._facts.encodes_unasked)
 
     def _new(self, key: str) -> dict[str, Any]:
         """Return the request arguments for writing a new object."""
         return (
             self._object(key)
             | self._encryption
-            | lifecycle_fields.care_arguments(self._care, self._bulk)
+            | lifecycle_fields.write_arguments(self._write_options, self._bulk)
         )
 
     def _put_conditionally(self, request: Mapping[str, Any], data: bytes) -> bool:
@@ -252,14 +252,14 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
 
     def _copy(self, request: Mapping[str, Any]) -> Mapping[str, Any]:
         """Copy on the server, and request the copy's SHA-256 if the service supports that."""
-        if self._learnt.asks_for_sha256:
+        if self._facts.asks_for_sha256:
             try:
                 return self._client.copy_object(ChecksumAlgorithm="SHA256", **request)
             except ClientError as error:
                 if failures.status_of(error) not in (400, 501) or failures.may_be_expiry(error):
                     raise
         answer = self._client.copy_object(**request)
-        self._learnt.asks_for_sha256 = False
+        self._facts.asks_for_sha256 = False
         return answer
 
     def _read_back(self, key: str, data: bytes) -> None:
@@ -278,10 +278,10 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
                 f"cannot write {self.url}/{key}: the server stored different bytes than were sent",
                 "this service, or a proxy in front of it, is not safe for backups",
             )
-        self._learnt.writes_are_proven = True
+        self._facts.writes_are_proven = True
 
     def _delete_batch(self, keys: Sequence[str]) -> None:
-        with self._explaining("delete from", ""):
+        with self._translating("delete from", ""):
             response = self._client.delete_objects(
                 Bucket=self._address.bucket,
                 Delete={

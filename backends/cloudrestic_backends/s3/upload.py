@@ -16,19 +16,19 @@ class S3Upload(Upload):
     """One S3 multipart upload. A part's receipt is its ETag."""
 
     def __init__(self, store: S3Service, key: str, id: str) -> None:
-        self._explaining = partial(store._explaining, "write", key)
+        self._translating = partial(store._translating, "write", key)
         self._connection = store._connection
         self._request: Mapping[str, Any] = store._object(key) | {"UploadId": id}
 
     def put_part(self, number: int, data: bytes | memoryview) -> str:
         body: Any = _Part(data)
-        with self._explaining():
+        with self._translating():
             return self._connection.client.upload_part(
                 PartNumber=number, Body=body, ContentMD5=md5_header(data), **self._request
             )["ETag"]
 
     def complete(self, receipts: Sequence[str]) -> None:
-        with self._explaining():
+        with self._translating():
             answer = self._connection.client.complete_multipart_upload(
                 MultipartUpload={
                     "Parts": [{"PartNumber": n, "ETag": tag} for n, tag in enumerate(receipts, 1)]
@@ -39,7 +39,7 @@ class S3Upload(Upload):
             self.version = answer["ETag"].strip('"')
 
     def abort(self) -> None:
-        with suppress(NotFoundError), self._explaining():
+        with suppress(NotFoundError), self._translating():
             self._connection.client.abort_multipart_upload(**self._request)
 
 

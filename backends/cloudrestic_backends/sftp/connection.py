@@ -35,7 +35,7 @@ _ERRNOS: dict[int, int] = {
 }
 
 Request = tuple[Any, ...]
-Answer = Message | OSError | None
+Response = Message | OSError | None
 """A response. None means success without data, or the end of a file."""
 
 
@@ -44,7 +44,7 @@ class SftpConnection:
 
     def __init__(self, command: Sequence[str], timeout: float) -> None:
         self._channel = Pipes(command, timeout)
-        self._answers: dict[int, Answer] = {}
+        self._responses: dict[int, Response] = {}
         self._numbers = itertools.count(1)
         try:
             packets.shake_hands(self._channel)
@@ -78,9 +78,9 @@ class SftpConnection:
             wanted = [(at, min(_BLOCK, end - at)) for at in range(offset, end, _BLOCK)]
             while wanted:  # A server may send less than was asked for.
                 asked, wanted = wanted, []
-                answers = self._pipeline((Packet.READ, handle, Offset(a), n) for a, n in asked)
-                for (at, count), answer in zip(asked, _all_good(answers), strict=True):
-                    pieces[at] = piece = answer.get_string()[:count] if answer else b""
+                responses = self._pipeline((Packet.READ, handle, Offset(a), n) for a, n in asked)
+                for (at, count), response in zip(asked, _raising_errors(responses), strict=True):
+                    pieces[at] = piece = response.get_string()[:count] if response else b""
                     if not piece:
                         raise OSError(errno.EIO, "the file is shorter than its reported size")
                     if len(piece) < count:
@@ -98,7 +98,7 @@ class SftpConnection:
                 (Packet.WRITE, handle, Offset(at), data[at : at + _BLOCK])
                 for at in range(0, len(data), _BLOCK)
             )
-            _all_good(self._pipeline(writes))
+            _raising_errors(self._pipeline(writes))
             _, synced, status = self._pipeline(
                 [
                     (Packet.FSETSTAT, handle, *with_mode(mode)),  # Not every server has modes.
@@ -123,8 +123,10 @@ class SftpConnection:
         self._ask(Packet.RENAME, old, new)
 
     def remove(self, paths: Iterable[str]) -> None:
-        answers = self._pipeline((Packet.REMOVE, path) for path in paths)
-        _all_good([answer for answer in answers if not isinstance(answer, FileNotFoundError)])
+        responses = self._pipeline((Packet.REMOVE, path) for path in paths)
+        _raising_errors(
+            [response for response in responses if not isinstance(response, FileNotFoundError)]
+        )
 
     def make_folders(self, paths: Iterable[str], mode: int) -> None:
         """Create the folders in order, and ignore errors.
@@ -135,10 +137,10 @@ class SftpConnection:
 
     def free_bytes(self, path: str) -> int | None:
         """Return the free space on the server, or None if the server does not report it."""
-        (answer,) = self._pipeline([(Packet.EXTENDED, "statvfs@openssh.com", path)])
-        if not isinstance(answer, Message):
+        (response,) = self._pipeline([(Packet.EXTENDED, "statvfs@openssh.com", path)])
+        if not isinstance(response, Message):
             return None
-        _, fragment, _, _, available = (answer.get_int64() for _ in range(5))
+        _, fragment, _, _, available = (response.get_int64() for _ in range(5))
         return fragment * available
 
     @contextmanager
@@ -154,44 +156,44 @@ class SftpConnection:
         self._ask(Packet.CLOSE, handle)
 
     def _ask(self, *request: Any) -> Message | None:
-        return _all_good(self._pipeline([request]))[0]
+        return _raising_errors(self._pipeline([request]))[0]
 
     def _expect(self, *request: Any) -> Message:
-        if (answer := self._ask(*request)) is None:
+        if (response := self._ask(*request)) is None:
             raise OSError(errno.EIO, "the server's response is empty")
-        return answer
+        return response
 
-    def _pipeline(self, requests: Iterable[Request]) -> list[Answer]:
+    def _pipeline(self, requests: Iterable[Request]) -> list[Response]:
         """Send the requests with many in flight, and return their responses in the same order."""
-        answers = []
+        responses = []
         waiting: deque[int] = deque()
         for request in itertools.chain(requests, [None]):
             while waiting and (request is None or len(waiting) >= _IN_FLIGHT):
-                while waiting[0] not in self._answers:
+                while waiting[0] not in self._responses:
                     self._receive(waiting)
-                answers.append(self._answers.pop(waiting.popleft()))
+                responses.append(self._responses.pop(waiting.popleft()))
             if request is not None:
                 waiting.append(number := next(self._numbers) & 0xFFFF_FFFF)
                 packets.send(self._channel, request[0], number, *request[1:])
-        return answers
+        return responses
 
     def _receive(self, waiting: Container[int]) -> None:
         """Receive one response, and keep it if its request is among the `waiting` ones."""
         kind, number, message = packets.receive(self._channel)
-        answer: Answer = message
+        response: Response = message
         if kind == Packet.STATUS:
             code, text = message.get_int(), message.get_string().decode(errors="replace")
             is_fine = code in (Status.OK, Status.EOF)
-            answer = None if is_fine else OSError(_ERRNOS.get(code, errno.EIO), text[:200])
+            response = None if is_fine else OSError(_ERRNOS.get(code, errno.EIO), text[:200])
         if number in waiting:
-            self._answers[number] = answer
+            self._responses[number] = response
 
 
-def _all_good(answers: Sequence[Answer]) -> list[Message | None]:
+def _raising_errors(responses: Sequence[Response]) -> list[Message | None]:
     """Return the responses, or raise the first error among them."""
     good = []
-    for answer in answers:
-        if isinstance(answer, OSError):
-            raise answer
-        good.append(answer)
+    for response in responses:
+        if isinstance(response, OSError):
+            raise response
+        good.append(response)
     return good

@@ -27,7 +27,7 @@ from cloudrestic_backends.sftp.address import parse_address
 from cloudrestic_backends.sftp.connection import SftpConnection
 
 _MAX_DEPTH = 16
-_WILL_NOT_PASS = re.compile(
+_PERMANENT_FAILURE = re.compile(
     "Permission denied|Host key verification failed|authentication failures|Bad configuration"
     "|subsystem request failed|does not speak SFTP|usage: ssh"
 )
@@ -52,7 +52,7 @@ class SftpStore(DraftingStore):
         self._slots = threading.Semaphore(self.connections)
         self._connecting = threading.Lock()  # So that ssh's prompts come one at a time.
         self._is_shared: bool | None = None
-        self._litter: list[str] = []
+        self._leftovers: list[str] = []
         """Temporary files that were left when a connection broke. Later writes delete them."""
 
     def put(
@@ -69,7 +69,7 @@ class SftpStore(DraftingStore):
                     raise FileExistsError
                 session.rename(temporary, path, replace=not if_absent)
             except ConnectionError:
-                self._litter.append(temporary)
+                self._leftovers.append(temporary)
                 raise
             except OSError as error:
                 # The protocol has one code for a full disk, an existing name and much else.
@@ -138,7 +138,7 @@ class SftpStore(DraftingStore):
 
     def _write(self, session: SftpConnection, path: str, data: bytes) -> None:
         with suppress(IndexError, PermissionError):
-            session.remove([self._litter.pop()])
+            session.remove([self._leftovers.pop()])
         mode = 0o440 if self._group_may_read(session) else 0o400
         try:
             session.write_new(path, data, mode)
@@ -179,15 +179,15 @@ class SftpStore(DraftingStore):
                 if session:
                     session.close()
                     self.close()  # The idle connections are probably broken too.
-                elif _WILL_NOT_PASS.search(str(error)):
+                elif _PERMANENT_FAILURE.search(str(error)):
                     raise DeniedError(
                         f"cannot connect to {self.url}: {error}",
                         "check that `sftp HOST` can log in with an ssh key",
                     ) from error
                 session = None
-                raise _explain(error, f"{verb} {self.url}/{key}") from error
+                raise _translate(error, f"{verb} {self.url}/{key}") from error
             except OSError as error:
-                raise _explain(error, f"{verb} {self.url}/{key}") from error
+                raise _translate(error, f"{verb} {self.url}/{key}") from error
             finally:
                 if session:
                     self._idle.append(session)
@@ -214,7 +214,7 @@ def _describe(key: str, attributes: SFTPAttributes) -> ObjectInfo:
     return ObjectInfo(key, size, seconds * 10**9, f"{seconds}-{size}")
 
 
-def _explain(error: OSError, action: str) -> StoreError:
+def _translate(error: OSError, action: str) -> StoreError:
     message = f"cannot {action.rstrip('/')}: {error.strerror or error}"
     if isinstance(error, ConnectionError):
         return TransientError(message, "check the host and the network, then try again")

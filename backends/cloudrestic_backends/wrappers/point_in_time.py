@@ -21,7 +21,7 @@ def as_of(store: Store, moment_ns: int) -> Store:
             f"{store.url} keeps no earlier versions",
             "`as_of` works only with versioned S3 and GCS buckets",
         )
-    return PastStore(store, moment_ns)
+    return PointInTimeStore(store, moment_ns)
 
 
 def shows_history(store: Lifecycle, prefix: str) -> bool:
@@ -29,7 +29,7 @@ def shows_history(store: Lifecycle, prefix: str) -> bool:
     return any(v.is_deletion or not v.is_latest for v in store.list_versions(prefix, None)[0])
 
 
-class PastStore(Lifecycle):
+class PointInTimeStore(Lifecycle):
     """A read-only view of a versioned store at an earlier time.
 
     S3 reports times in whole seconds, so the time is rounded down to a whole second.
@@ -63,16 +63,16 @@ class PastStore(Lifecycle):
         return info
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
-        return self._then(key).get(key, offset, length)
+        return self._version_of(key).get(key, offset, length)
 
     def availability(self, key: str) -> Availability:
-        return self._then(key).availability(key)
+        return self._version_of(key).availability(key)
 
     def thaw(self, key: str, tier: Tier, days: int) -> None:
-        self._then(key).thaw(key, tier, days)
+        self._version_of(key).thaw(key, tier, days)
 
     def retention_of(self, key: str) -> Retention | None:
-        return self._then(key).retention_of(key)
+        return self._version_of(key).retention_of(key)
 
     def list_versions(
         self, prefix: str, cursor: Hashable | None
@@ -89,7 +89,7 @@ class PastStore(Lifecycle):
 
     put = delete = create = retain = prepare_retention = _refuse
 
-    def _then(self, key: str) -> Lifecycle:
+    def _version_of(self, key: str) -> Lifecycle:
         """Return a view of the store for the version that `key` had at the time."""
         return self._store.pinned(self.stat(key).version)
 

@@ -37,7 +37,7 @@ from cloudrestic_backends.wrappers.throttle import Throttle
 T = TypeVar("T")
 
 _COMPARED_AT_ONCE = 8 << 20
-_ABORT_PATIENCE = 30.0
+_ABORT_SECONDS = 30.0
 
 
 class ReliableStore(Store):
@@ -69,12 +69,12 @@ class ReliableStore(Store):
         has_parts = isinstance(store, MultipartStore) and store.stripe_size
         self._stripes_up = Striping() if self._stripes_down and has_parts else None
 
-    def caring(self, care: WriteOptions) -> "ReliableStore":
+    def with_write_options(self, write_options: WriteOptions) -> "ReliableStore":
         """Return a view that writes new objects with these options, if the store has them."""
-        if self.lifecycle is None or care == WriteOptions():
+        if self.lifecycle is None or write_options == WriteOptions():
             return self
         view = copy.copy(self)
-        view._store = self.lifecycle.caring(care)
+        view._store = self.lifecycle.with_write_options(write_options)
         return view
 
     def retrying(
@@ -104,7 +104,7 @@ class ReliableStore(Store):
         ):
             self._put_in_parts(store, key, data)
             return
-        self._uploads.pay(len(data))
+        self._uploads.wait_for(len(data))
         with _using(None if if_absent else self._stripes_up, len(data)) as striped:
             if not (striped and self._put_in_stripes(key, data)):
                 self._write(
@@ -116,7 +116,7 @@ class ReliableStore(Store):
         if isinstance(store, MultipartStore) and len(data) >= store.multipart_threshold:
             self._put_in_parts(store, key, data)
         else:
-            self._uploads.pay(len(data))
+            self._uploads.wait_for(len(data))
             self._write(key, data, lambda: store.put_copy(key, data, sha256, version))
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
@@ -128,7 +128,7 @@ class ReliableStore(Store):
         if self._stripes_down and len(data) not in SIZES:
             self._stripes_down.note_round_trip(time.monotonic() - start)
         self._traffic.count(None, received=len(data))
-        self._downloads.pay(len(data))
+        self._downloads.wait_for(len(data))
         return data
 
     def stat(self, key: str) -> ObjectInfo:
@@ -184,7 +184,7 @@ class ReliableStore(Store):
                 self._back_off()
                 raise
             except StoreError:
-                if not (unclear and self._holds(key, data)):
+                if not (unclear and self._is_stored(key, data)):
                     raise
 
         self._retry.call(attempt)
@@ -254,9 +254,9 @@ class ReliableStore(Store):
         Its errors must not hide the first one.
         """
         with suppress(StoreError):
-            replace(self._retry, patience=_ABORT_PATIENCE).call(upload.abort)
+            replace(self._retry, patience=_ABORT_SECONDS).call(upload.abort)
 
-    def _holds(self, key: str, data: bytes) -> bool:
+    def _is_stored(self, key: str, data: bytes) -> bool:
         """Return whether the stored object equals `data`."""
         step = _COMPARED_AT_ONCE
         try:
@@ -280,7 +280,7 @@ class ReliableStore(Store):
                 if failed.is_set():
                     return ""
                 part = memoryview(data)[offset : offset + part_size]
-                self._uploads.pay(len(part))
+                self._uploads.wait_for(len(part))
                 try:
                     return self._retry.call(lambda: upload.put_part(offset // part_size + 1, part))
                 except BaseException:

@@ -20,10 +20,10 @@ class Retry:
 
     patience: float = 900.0
     """For how many seconds after its first failure a request is retried."""
-    first_contact: float = 4.0
+    initial_patience: float = 4.0
     """The shorter limit until the store has first responded, when a typo is the likely cause."""
     on_retry: Callable[[TransientError, float], None] = lambda error, delay: None
-    in_a_hurry: Callable[[], bool] = lambda: False
+    is_stopping: Callable[[], bool] = lambda: False
     """While this returns true, a request is retried at most once."""
     sleep: Callable[[float], object] = time.sleep
     now: Callable[[], float] = time.monotonic
@@ -70,10 +70,10 @@ class Retry:
         def pause(error: TransientError) -> None:
             failures.append(self.now())
             delay = min(0.25 * 2 ** min(len(failures) - 1, 8), 30) * (0.5 + self.jitter())
-            limit = min(self.patience, at_most) if self.answered else self.first_contact
+            limit = min(self.patience, at_most) if self.answered else self.initial_patience
             spent = failures[-1] - failures[0]
-            is_hopeless = len(failures) >= _LEAST_TRIES and spent + delay > limit
-            if is_hopeless or (len(failures) > 1 and self.in_a_hurry()):
+            is_exhausted = len(failures) >= _LEAST_TRIES and spent + delay > limit
+            if is_exhausted or (len(failures) > 1 and self.is_stopping()):
                 raise TransientError(f"{error} (tried {len(failures)} times)", error.hint)
             self.on_retry(error, delay)
             self.sleep(delay)

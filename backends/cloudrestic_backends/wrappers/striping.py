@@ -28,7 +28,7 @@ _TRIAL = 12
 _JUDGED = 7
 """How many of a trial's last transfers count. The first ones competed with unstriped ones."""
 _GAIN = 1.25
-_REST = 256
+_HOLD = 256
 
 
 def gather(get: Callable[[int, int], bytes], offset: int, length: int) -> bytes:
@@ -60,7 +60,7 @@ class Striping:
         self._whole_rate = 0.0
         self._round_trip = math.inf
         self._has_begun = False
-        self._enter(striped=False, rest=0)
+        self._enter(striped=False, hold=0)
 
     @contextmanager
     def transfer(self, size: int) -> Iterator[bool]:
@@ -82,27 +82,27 @@ class Striping:
             if not self._has_begun:
                 self._round_trip = min(self._round_trip, seconds)
                 is_far = self._round_trip > _FAR
-                self._enter(striped=is_far, rest=_REST if is_far else 0)
+                self._enter(striped=is_far, hold=_HOLD if is_far else 0)
 
     def back_off(self) -> None:
         """Stop striping for a while, because the server has failed or asked to slow down."""
         with self._mutex:
-            self._enter(striped=False, rest=_REST)
+            self._enter(striped=False, hold=_HOLD)
 
     def _decide(self) -> None:
         rates = self._rates
-        if self._rest:
-            if len(rates) >= self._rest:
-                self._enter(striped=False, rest=0)
+        if self._hold:
+            if len(rates) >= self._hold:
+                self._enter(striped=False, hold=0)
         elif not self._is_striped:
             if len(rates) >= _SAMPLES:
                 self._whole_rate = max(rates)
-                self._enter(striped=self._whole_rate < _FAST, rest=0)
+                self._enter(striped=self._whole_rate < _FAST, hold=0)
         elif len(rates) >= _TRIAL:
-            pays = max(rates[-_JUDGED:]) > _GAIN * self._whole_rate
-            self._enter(striped=pays, rest=_REST)
+            is_faster = max(rates[-_JUDGED:]) > _GAIN * self._whole_rate
+            self._enter(striped=is_faster, hold=_HOLD)
 
-    def _enter(self, *, striped: bool, rest: int) -> None:
-        """Start a phase. `rest` is the number of transfers before the next trial."""
-        self._is_striped, self._rest = striped, rest
+    def _enter(self, *, striped: bool, hold: int) -> None:
+        """Start a phase. `hold` is the number of transfers before the next trial."""
+        self._is_striped, self._hold = striped, hold
         self._rates: list[float] = []

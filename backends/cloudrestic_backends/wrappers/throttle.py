@@ -20,7 +20,7 @@ class Throttle:
         self._free_at = 0.0
         self._mutex = threading.Lock()
 
-    def pay(self, size: int) -> None:
+    def wait_for(self, size: int) -> None:
         """Wait for as long as `size` bytes take at the rate, after all earlier transfers."""
         if not self._rate:
             return

@@ -33,7 +33,7 @@ class BucketClient(Generic[B]):
         self.throttle = Throttle(rate, retry.sleep, retry.now)
         self._failing: dict[str, str] = {}
         self._is_closed = self._has_given_up = False
-        self._retry = replace(retry, in_a_hurry=lambda: self._is_closed or retry.in_a_hurry())
+        self._retry = replace(retry, is_stopping=lambda: self._is_closed or retry.is_stopping())
         self._pool = ThreadPoolExecutor(bucket.connections, "cloudrestic-bucket")
 
     def send(self, request: Callable[[], T]) -> T:

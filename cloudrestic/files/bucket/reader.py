@@ -144,7 +144,7 @@ class ObjectReader:
         data, attributes = client.send_for(
             item.key, partial(client.bucket.read, item, offset, length)
         )
-        client.throttle.pay(length)
+        client.throttle.wait_for(length)
         if item.attributes is None and file.handle is item:
             file.node = describing(file.node, replace(item, attributes=attributes))
         return data

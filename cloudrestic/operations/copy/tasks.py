@@ -61,4 +61,4 @@ def _resealed(
         fetched = source.storage.read(FileType.PACK, pack, span.offset, span.length)
     except DamageError:
         fetched = b""
-    return destination.codec.take_over(source.codec, sealed_blobs(type, span, memoryview(fetched)))
+    return destination.codec.reseal(source.codec, sealed_blobs(type, span, memoryview(fetched)))

@@ -117,7 +117,7 @@ def connect(site: Site, job: Job, *, must_exist: bool) -> Endpoint:
 def expect_fit_for_class(destination: Endpoint, *, has_password: bool, verify: bool) -> None:
     """Raise if the destination's storage class needs the password, or rules out `verify`."""
     lifecycle = destination.storage.store.lifecycle
-    if lifecycle and lifecycle.treats_bulk_apart and not has_password:
+    if lifecycle and lifecycle.has_bulk_options and not has_password:
         raise InputError(
             "a storage class or tags apply only to data packs, which only the index identifies",
             "give the password",

@@ -75,7 +75,7 @@ class ColdPacks:
 
     def _still_warm(self) -> set[str]:
         """Find the partly unused packs that are readable, where their class does not show that."""
-        classes = self._lifecycle.drifting_classes if self._lifecycle else ()
+        classes = self._lifecycle.auto_archive_classes if self._lifecycle else ()
         unclear = {id for id, info in self._classed.items() if info.storage_class in classes}
         uses = self._usage.uses() if unclear else ()
         wasteful = {use.pack.id for use in uses if use.used_blobs and use.unused_size}

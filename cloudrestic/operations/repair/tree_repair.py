@@ -9,9 +9,9 @@ from msgspec import Raw
 
 from cloudrestic.errors import DamageError, MissingFileError
 from cloudrestic.format.documents import edit
+from cloudrestic.format.duplicate_names import new_name, with_distinct_names
 from cloudrestic.format.ids import BlobType, short
 from cloudrestic.format.index import IndexedPack
-from cloudrestic.format.names import new_name, with_distinct_names
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import encode_name, shown
 from cloudrestic.format.tree import decode_node, join_entries, split_entries

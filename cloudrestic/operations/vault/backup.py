@@ -30,7 +30,7 @@ from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.runtime import identity
 from cloudrestic.runtime.text import as_text, valid_text
 from cloudrestic.runtime.workers import map_ahead
-from cloudrestic.vault import limits, manifests, streams
+from cloudrestic.vault import limits, listings, manifests
 from cloudrestic.vault.manifests import Manifest, Record
 from cloudrestic.vault.object_writer import ObjectWriter
 from cloudrestic.vault.session import VaultSession
@@ -117,7 +117,7 @@ class _Directory:
     """The entries of a directory whose listing is being built."""
 
     def __init__(self) -> None:
-        self._entries: list[streams.VaultEntry] = []
+        self._entries: list[listings.VaultEntry] = []
         self._size_of_ids = 0
 
     @property
@@ -125,13 +125,13 @@ class _Directory:
         """Whether another subdirectory may be stored inline in this directory's listing."""
         return self._size_of_ids < limits.LISTING // 8
 
-    def add(self, entry: streams.VaultEntry) -> None:
+    def add(self, entry: listings.VaultEntry) -> None:
         self._entries.append(entry)
         self._size_of_ids += len(entry.object)
 
     def text(self, source: Entry | None) -> bytes:
         """Encode the listing. Raise if it would be too large to read back."""
-        if len(text := streams.encode_directory(self._entries)) > limits.LISTING:
+        if len(text := listings.encode_directory(self._entries)) > limits.LISTING:
             name = shown(source.location) if source else "the directory"
             raise InputError(f"{name} has too many entries for a vault", "exclude it, or split it")
         return text
@@ -179,12 +179,12 @@ class _Builder:
                 self._count(stored, step.before)
         return id
 
-    def _store(self, step: Step) -> tuple[Step, streams.VaultEntry | None]:
+    def _store(self, step: Step) -> tuple[Step, listings.VaultEntry | None]:
         if isinstance(step, Bundle):
             return step, self._contents.bundle(step)
         return step, self._contents.single(step) if isinstance(step, Single) else None
 
-    def _count(self, stored: streams.VaultEntry, before: streams.VaultEntry | None) -> None:
+    def _count(self, stored: listings.VaultEntry, before: listings.VaultEntry | None) -> None:
         stats, counts = self.stats, self._counts
         stats.total_size += stored.size
         counts.size += stored.size

@@ -11,7 +11,7 @@ from cloudrestic.operations.backup.counts import BackupCounts
 from cloudrestic.operations.vault.changes import ChangeDetector
 from cloudrestic.operations.vault.dropped_metadata import name_of
 from cloudrestic.operations.vault.plan import Bundle, Single
-from cloudrestic.vault import streams
+from cloudrestic.vault import listings
 from cloudrestic.vault.ids import inline_id
 from cloudrestic.vault.object_writer import ObjectWriter
 from cloudrestic.vault.session import VaultSession
@@ -21,10 +21,10 @@ _MAX_BUNDLED_SIZE = 16 * MIB
 """The limit for a bundled file that has grown since it was listed."""
 
 
-def describe(entry: Entry, object: str = "B", size: int = 0) -> streams.VaultEntry:
+def describe(entry: Entry, object: str = "B", size: int = 0) -> listings.VaultEntry:
     """Make the vault's directory entry for a source entry whose content is `object`."""
     node = entry.node
-    return streams.VaultEntry(
+    return listings.VaultEntry(
         name=name_of(entry),
         type="f" if node.type == "file" else "d" if node.type == "dir" else "s",
         permissions=node.permissions & 0o777,
@@ -55,7 +55,7 @@ class Contents:
         self._counts = counts
         self._changes = changes
 
-    def single(self, step: Single, *, may_inline: bool = True) -> streams.VaultEntry | None:
+    def single(self, step: Single, *, may_inline: bool = True) -> listings.VaultEntry | None:
         entry, before = step
         if entry.node.type == "symlink":
             return describe(entry, inline_id(entry.node.link_target))
@@ -68,9 +68,9 @@ class Contents:
             self._omissions.unread_entry(entry, error)
             return None
 
-    def bundle(self, step: Bundle) -> streams.VaultEntry | None:
+    def bundle(self, step: Bundle) -> listings.VaultEntry | None:
         name, files, before = step
-        members: list[streams.VaultEntry] = []
+        members: list[listings.VaultEntry] = []
         if (
             before
             and len(files) == len(before.members)
@@ -85,11 +85,11 @@ class Contents:
         if not members:
             return None
         latest = max(member.mtime_ns for member in members)
-        return streams.VaultEntry(
+        return listings.VaultEntry(
             name=name, type="b", size=size, mtime_ns=latest, object=id, members=tuple(members)
         )
 
-    def _is_unchanged(self, entry: Entry, before: streams.VaultEntry) -> bool:
+    def _is_unchanged(self, entry: Entry, before: listings.VaultEntry) -> bool:
         node = entry.node
         is_same = (name_of(entry), node.size, node.mtime_ns) == (
             before.name,
@@ -98,7 +98,7 @@ class Contents:
         )
         return is_same and before.type == "f" and self._changes.is_untouched(entry)
 
-    def _is_whole(self, before: streams.VaultEntry) -> bool:
+    def _is_whole(self, before: listings.VaultEntry) -> bool:
         try:
             pieces = self._objects.pieces(before.object, before.size).all
             fault = next(filter(None, map(self._objects.fault_of_presence, pieces)), None)
@@ -117,7 +117,7 @@ class Contents:
                 yield bytes(buffer[:count])
 
     def _read_all(
-        self, files: Sequence[Entry], members: list[streams.VaultEntry]
+        self, files: Sequence[Entry], members: list[listings.VaultEntry]
     ) -> Iterator[bytes]:
         """Yield the content of each readable file, and add its entry to `members`."""
         for start in range(0, len(files), _READ_TOGETHER):

@@ -11,13 +11,13 @@ from cloudrestic.format.times import format_time
 from cloudrestic.operations.vault.changes import ChangeDetector
 from cloudrestic.operations.vault.dropped_metadata import STORABLE, DroppedMetadata, name_of
 from cloudrestic.runtime.job import Job
-from cloudrestic.vault import streams
+from cloudrestic.vault import listings
 from cloudrestic.vault.objects import VaultObjectReader
 
 _BUNDLED_BELOW = 65536
 _ONE_BUNDLE_BELOW = 1_000_000
 
-Earlier = Mapping[tuple[str, bool], streams.VaultEntry]
+Earlier = Mapping[tuple[str, bool], listings.VaultEntry]
 """The entries of a directory in the parent snapshot, keyed by (name, is_bundle)."""
 
 
@@ -25,7 +25,7 @@ class Single(NamedTuple):
     """An entry that is stored on its own. `before` is its entry in the parent snapshot."""
 
     entry: Entry
-    before: streams.VaultEntry | None
+    before: listings.VaultEntry | None
 
 
 class Bundle(NamedTuple):
@@ -33,7 +33,7 @@ class Bundle(NamedTuple):
 
     name: str
     files: list[Entry]
-    before: streams.VaultEntry | None
+    before: listings.VaultEntry | None
 
 
 class EnterDirectory(NamedTuple):
@@ -44,7 +44,7 @@ class LeaveDirectory(NamedTuple):
     """Ends a directory. `entry` is None for the root."""
 
     entry: Entry | None
-    before: streams.VaultEntry | None
+    before: listings.VaultEntry | None
 
 
 Step = Single | Bundle | EnterDirectory | LeaveDirectory
@@ -90,7 +90,7 @@ class Planner:
         self._omissions = Omissions(job)
 
     def steps(self, parent_root: str | None) -> Iterator[Step]:
-        before = streams.VaultEntry(name="", type="d", object=parent_root) if parent_root else None
+        before = listings.VaultEntry(name="", type="d", object=parent_root) if parent_root else None
         stack = [(self._open(None, before), LeaveDirectory(None, before))]
         yield EnterDirectory()
         while stack:
@@ -111,7 +111,7 @@ class Planner:
                 yield stack.pop()[1]
 
     def _open(
-        self, directory: Entry | None, before: streams.VaultEntry | None
+        self, directory: Entry | None, before: listings.VaultEntry | None
     ) -> Iterator[Single | Bundle]:
         named: dict[str, Entry] = {}
         for entry in self._source.entries(directory):
@@ -121,7 +121,7 @@ class Planner:
                 self._job.problem(message, entry.location)
         return iter(arrange([named[name] for name in sorted(named)], self._earlier(before)))
 
-    def _earlier(self, directory: streams.VaultEntry | None) -> Earlier:
+    def _earlier(self, directory: listings.VaultEntry | None) -> Earlier:
         try:
             entries = (
                 self._objects.directory(directory.object)

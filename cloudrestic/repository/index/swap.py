@@ -8,7 +8,7 @@ file that lists no blobs. From then on no backup relies on those packs, and this
 from collections import Counter
 from collections.abc import Collection, Set
 
-from cloudrestic.format.index import BLOBS_PER_FILE, encode_verdict
+from cloudrestic.format.index import BLOBS_PER_FILE, encode_condemned
 from cloudrestic.format.pack import digest_listing
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import IndexWriter, read_index_files
@@ -21,7 +21,7 @@ _CONDEMNED_PER_FILE = 100_000
 def condemn(repo: Session, packs: Collection[str]) -> list[str]:
     """Mark packs as about to be deleted, and return the IDs of the verdicts."""
     ids, step = sorted(packs), _CONDEMNED_PER_FILE
-    verdicts = (encode_verdict(ids[start : start + step]) for start in range(0, len(ids), step))
+    verdicts = (encode_condemned(ids[start : start + step]) for start in range(0, len(ids), step))
     return [repo.save_document(FileType.INDEX, verdict) for verdict in verdicts]
 
 

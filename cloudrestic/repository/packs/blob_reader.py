@@ -9,9 +9,9 @@ from msgspec import Raw
 
 from cloudrestic.errors import REPAIR_HINT, DamageError, MissingFileError
 from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.duplicate_names import with_distinct_names
 from cloudrestic.format.ids import BlobType, short
 from cloudrestic.format.limits import KIB, MIB
-from cloudrestic.format.names import with_distinct_names
 from cloudrestic.format.node import Node
 from cloudrestic.format.tree import decode_tree, split_entries, tree_references
 from cloudrestic.repository.index.blob_index import BlobIndex, BlobLocation

@@ -208,7 +208,7 @@ class Storage:
     def store_for_writing(self, type: FileType | None, is_data: bool = False) -> ReliableStore:
         """Return the store with the class and retention for a new file. Locks get no retention."""
         retention = self.policy.from_now() if self.policy and type is not FileType.LOCK else None
-        return self.store.caring(WriteOptions(is_data, retention))
+        return self.store.with_write_options(WriteOptions(is_data, retention))
 
     def ask(self, request: Callable[[Lifecycle], T]) -> T:
         """Send a request that only a store with storage classes and retention can answer."""

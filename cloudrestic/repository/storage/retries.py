@@ -18,7 +18,7 @@ def retry_for(job: Job, *, reached: bool) -> Retry:
     """Return the job's retry policy. Unless the store was `reached` before, it gives up early."""
     return Retry(
         on_retry=lambda error, delay: job.warn(f"{error}; trying again in {delay:.1f} s"),
-        in_a_hurry=job.stopping.is_set,
+        is_stopping=job.stopping.is_set,
         sleep=job.sleep,
         now=lambda: job.clock.now_ns() / 1e9,
         answered=reached,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cloudrestic.errors import REPAIR_HINT, DamageError, InputError
 from cloudrestic.format import limits
-from cloudrestic.format.names import RENAMED
+from cloudrestic.format.duplicate_names import RENAMED
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.trees.readers import Reader

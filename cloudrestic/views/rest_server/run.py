@@ -93,7 +93,7 @@ def serve(
     with reach(url, store_options, settings) as site, site.store:
         retry = Retry(patience=_PATIENCE, on_retry=lambda error, _: job.detail(str(error)))
         store = ReliableStore(site.store, retry, site.settings.transport)
-        if store.lifecycle and store.lifecycle.treats_bulk_apart:
+        if store.lifecycle and store.lifecycle.has_bulk_options:
             raise InputError(
                 "a storage class or tags apply only to data packs, which the server cannot tell"
                 " from tree packs",

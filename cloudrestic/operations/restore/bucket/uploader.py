@@ -180,7 +180,7 @@ class Uploader:
             views.append(memoryview(blob)[start:end])
         data = b"".join(views)
         with self._pace.sending(part.size):
-            client.throttle.pay(part.size)
+            client.throttle.wait_for(part.size)
             if not part.number:
                 written = client.send(
                     partial(client.bucket.write, object.key, data, object.attributes)

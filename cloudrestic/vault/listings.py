@@ -52,7 +52,7 @@ class _Entry(msgspec.Struct):
     bundled: list["_Entry"] | None = None
 
 
-class _Link(msgspec.Struct):
+class _Part(msgspec.Struct):
     """The JSON of one part in a list: its object ID, its start and its length."""
 
     o: str
@@ -68,7 +68,7 @@ class _Stream(msgspec.Struct, Generic[T]):
 
 
 _directory_decoder = msgspec.json.Decoder(_Stream[_Entry])
-_list_decoder = msgspec.json.Decoder(_Stream[_Link])
+_list_decoder = msgspec.json.Decoder(_Stream[_Part])
 
 
 def quoted(text: str) -> str:
@@ -87,11 +87,11 @@ def encode_list(parts: Iterable[tuple[int, str]]) -> bytes:
 
 def decode_list(text: bytes) -> Iterator[tuple[int, str]]:
     start = 0
-    for link in _entries(decode(_list_decoder, text), "indirect"):
-        if int(link.start) != start:
+    for part in _entries(decode(_list_decoder, text), "indirect"):
+        if int(part.start) != start:
             raise DamageError("its list has a gap or an overlap")
-        start += int(link.length)
-        yield int(link.length), link.o
+        start += int(part.length)
+        yield int(part.length), part.o
 
 
 def encode_directory(entries: Iterable[VaultEntry]) -> bytes:
