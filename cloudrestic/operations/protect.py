@@ -3,6 +3,7 @@
 New snapshots reuse old packs, so the retention that a pack got at upload is not enough.
 """
 
+from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -77,8 +78,10 @@ def protect(repo: Session, *, dry_run: bool, is_new: bool = False) -> ProtectRes
             )
         snapshots = _snapshots(repo)
         reader = BlobReader(repo, load_index(repo))
-        inventory = Inventory(repo, reader.index)
-        packs = _needed_packs(repo, reader, inventory, snapshots)
+        needed = _NeededPacks(repo, reader, Inventory(repo, reader.index))
+        for snapshot in snapshots:
+            needed.add(snapshot)
+        packs = needed.numbers()
 
         def keys(type: FileType, ids: Iterable[str]) -> list[str]:
             return [storage.layout.key(type, id) for id in ids]
@@ -91,11 +94,11 @@ def protect(repo: Session, *, dry_run: bool, is_new: bool = False) -> ProtectRes
         own = keys(FileType.SNAPSHOT, (snapshot.id for snapshot in snapshots))
         extender = _Extender(repo, storage.policy, dry_run=dry_run)
         until = extender.extend([SETTINGS_KEY, *common, *of_packs.values(), *own])
-        dates = _Dates(repo, reader, {number: until[key] for number, key in of_packs.items()})
+        dates = needed.retained_until(snapshots, {n: until[key] for n, key in of_packs.items()})
         floor = min(until[key] for key in common)
         protections = tuple(
-            Protection(snapshot, min(floor, until[key], dates.of(bytes.fromhex(snapshot.tree))))
-            for snapshot, key in zip(snapshots, own, strict=True)
+            Protection(snapshot, min(floor, until[key], date))
+            for snapshot, key, date in zip(snapshots, own, dates, strict=True)
         )
     if not is_new:
         _report_gaps(job, protections)
@@ -138,30 +141,89 @@ def _snapshots(repo: Session) -> list[Snapshot]:
     return sorted(found, key=in_order)
 
 
-def _needed_packs(
-    repo: Session, reader: BlobReader, inventory: Inventory, snapshots: list[Snapshot]
-) -> list[int]:
-    """Return the packs that the snapshots need. Report damage, but go on to protect the rest."""
-    index, usage, packs = reader.index, NeededBlobs(reader, repo.job), set[int]()
-    for snapshot in snapshots:
-        faults, trees = [], [bytes.fromhex(snapshot.tree)]
+class _NeededPacks:
+    """The packs that the snapshots need, from a single reading of each tree.
+
+    It keeps a few numbers for each tree, so that the dates can be worked out afterwards without
+    downloading the trees again.
+    """
+
+    def __init__(self, repo: Session, reader: BlobReader, inventory: Inventory) -> None:
+        self._job = repo.job
+        self._reader = reader
+        self._inventory = inventory
+        self._seen = NeededBlobs(reader, repo.job)
+        self._groups: dict[tuple[int, ...], int] = {}
+        """Numbers each group of packs that hold the intact copies of a blob. Most have one pack,
+        and the group of a lost blob is empty."""
+        self._trees: dict[int, array[int]] = {}
+        """For each readable tree, by its serial number in the index: the number of its groups,
+        the groups, and the serial numbers of its subtrees."""
+
+    def add(self, snapshot: Snapshot) -> None:
+        """Walk a snapshot's new trees. Report damage, but go on, so that the rest is protected."""
+        faults: list[DamageError] = []
+        trees = [bytes.fromhex(snapshot.tree)]
         while trees:
-            repo.job.check()
+            self._job.check()
             try:
-                is_new = usage.mark(BlobType.TREE, tree := trees.pop())
-                blobs = [(BlobType.TREE, tree), *reader.references(tree)] if is_new else []
+                if self._seen.mark(BlobType.TREE, tree := trees.pop()):
+                    trees += self._read(tree, faults)
             except DamageError as error:
-                faults.append(error)
-                continue
-            for type, id in blobs:
-                trees += [id] * (type is BlobType.TREE)
-                try:
-                    packs.update(place.pack for place in inventory.sound(reader.locate(type, id)))
-                except DamageError as error:
-                    faults = faults or [error]
+                faults = faults or [error]
         if faults:
-            repo.job.problem(f"snapshot {snapshot.short_id} is damaged: {faults[0]}")
-    return sorted(packs, key=lambda number: index.packs[number].id)
+            self._job.problem(f"snapshot {snapshot.short_id} is damaged: {faults[0]}")
+
+    def numbers(self) -> list[int]:
+        """Return the numbers of the packs in the index, in the order of their IDs."""
+        packs = self._reader.index.packs
+        return sorted({n for group in self._groups for n in group}, key=lambda n: packs[n].id)
+
+    def retained_until(self, snapshots: Iterable[Snapshot], packs: Mapping[int, int]) -> list[int]:
+        """Return until when each snapshot's blobs are all retained, given each pack's date.
+
+        A blob lasts as long as its best copy. The result is 0 if a tree or blob is lost.
+        """
+        of_group = [max((packs[n] for n in group), default=0) for group in self._groups]
+        roots = [self._serial(bytes.fromhex(snapshot.tree)) for snapshot in snapshots]
+        dates: dict[int, int] = {}
+        stack = roots.copy()
+        while stack:
+            self._job.check()
+            if (tree := stack.pop()) in dates:
+                continue
+            if tree not in self._trees:
+                dates[tree] = 0
+                continue
+            count, *rest = self._trees[tree]
+            groups, subtrees = rest[:count], rest[count:]
+            if pending := [subtree for subtree in subtrees if subtree not in dates]:
+                stack += [tree, *pending]
+            else:
+                dates[tree] = min([*(of_group[g] for g in groups), *(dates[s] for s in subtrees)])
+        return [dates[root] for root in roots]
+
+    def _read(self, tree: bytes, faults: list[DamageError]) -> list[bytes]:
+        """Record a tree and return its subtrees. A lost blob goes to `faults` if that is empty."""
+        references = list(self._reader.references(tree))
+        groups = set()
+        for blob in [(BlobType.TREE, tree), *references]:
+            try:
+                group = tuple(c.pack for c in self._inventory.sound(self._reader.locate(*blob)))
+            except DamageError as error:
+                group = ()
+                if not faults:
+                    faults.append(error)
+            groups.add(self._groups.setdefault(group, len(self._groups)))
+        subtrees = [id for type, id in references if type is BlobType.TREE]
+        record = [len(groups), *groups, *map(self._serial, subtrees)]
+        self._trees[self._serial(tree)] = array("i", record)
+        return subtrees
+
+    def _serial(self, tree: bytes) -> int:
+        """Return a tree's serial number in the index, or -1 if it has none."""
+        serial = self._reader.index.serial(BlobType.TREE, tree)
+        return -1 if serial is None else serial
 
 
 class _Extender:
@@ -230,36 +292,3 @@ class _Extender:
                 raise
             ask(lambda lifecycle: lifecycle.retain(key, new._replace(mode=old.mode)))
             self._in_old_mode.append(key)
-
-
-class _Dates:
-    """For each tree, the earliest end of a retention among all that it leads to."""
-
-    def __init__(self, repo: Session, reader: BlobReader, packs: Mapping[int, int]) -> None:
-        self._job = repo.job
-        self._reader = reader
-        self._packs = packs
-        self._known: dict[bytes, int] = {}
-
-    def of(self, root: bytes) -> int:
-        known = self._known
-        stack: list[tuple[bytes, tuple[int, list[bytes]] | None]] = [(root, None)]
-        while stack:
-            tree, read = stack.pop()
-            if read:
-                known[tree] = min([read[0], *(known[subtree] for subtree in read[1])])
-            elif tree not in known:
-                read = self._read(tree)
-                stack += [(tree, read), *((subtree, None) for subtree in read[1])]
-        return known[root]
-
-    def _read(self, tree: bytes) -> tuple[int, list[bytes]]:
-        """The date of its own blobs, and its subtrees."""
-        self._job.check()
-        try:
-            blobs = [(BlobType.TREE, tree), *self._reader.references(tree)]
-        except DamageError:
-            return 0, []
-        find, packs = self._reader.index.find, self._packs
-        until = min(max((packs.get(p.pack, 0) for p in find(*blob)), default=0) for blob in blobs)
-        return until, [id for type, id in blobs[1:] if type is BlobType.TREE]

@@ -11,6 +11,7 @@ from botocore.exceptions import ClientError
 
 import cloudrestic
 from cloudrestic import ProtectIncompleteError, StorageError, StoredSettings
+from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.serverless.dispatcher import dispatch
 from cloudrestic.serverless.log import Log
 from cloudrestic_backends import open_store
@@ -112,6 +113,36 @@ def test_protect_extends_what_snapshots_need_and_tells_the_dates(locked, cli, so
     assert (locked.repo.protect().files_extended, days_safe()) == (0, [30, 30])
     answer = dispatch({"action": "protect"}, 60, None, Log({}))
     assert len(answer["summary"]["snapshots"]) == 2 and answer["traffic"]["requests"]["other"]
+
+
+def test_protect_reads_each_tree_once_and_dates_a_snapshot_by_its_deepest_blob(
+    locked, cli, source, monkeypatch
+):
+    old = locked.repo.snapshot()
+    cli("settings", "--retention", "30d", "--consistency-window", "0")
+    cli("protect")
+    cli("settings", "--retention", "5d")
+    write(source, {"z": (content := os.urandom(9000))})
+    cli("backup", ".")
+    cli("settings", "--retention", "30d")
+    cli("forget", "latest")
+    (source / "z").unlink()
+    write(source, {"x/y/z": content})
+    cli("backup", ".")  # All its trees are new, and only the data of z is retained for 5 days.
+    for key in (key for key in locked.days() if key.startswith("index/")):
+        until = datetime.fromtimestamp(time.time() + 31 * DAY, UTC)
+        retention = {"Mode": "COMPLIANCE", "RetainUntilDate": until}
+        locked.client.put_object_retention(
+            Bucket=locked.bucket, Key=f"r/{key}", Retention=retention
+        )
+    read, references = [], BlobReader.references
+    monkeypatch.setattr(
+        BlobReader, "references", lambda reader, id: read.append(id) or references(reader, id)
+    )
+    first, second = locked.repo.protect(dry_run=True).snapshots
+    assert first.snapshot.id == old.id
+    assert [round((p.until_ns / 1e9 - time.time()) / DAY) for p in (first, second)] == [30, 5]
+    assert len(read) == len(set(read)) == 4
 
 
 def test_a_snapshot_that_has_lost_a_pack_is_not_called_safe(locked, source):
