@@ -7,6 +7,7 @@ from unittest.mock import patch
 from cloudrestic.operations import commit
 from cloudrestic.operations.prune import run as prune
 from cloudrestic.operations.prune.blob_usage import BlobUsage
+from cloudrestic.repository.index import swap
 from cloudrestic.repository.locks.conflicts import ConflictFinder
 from cloudrestic.repository.locks.expiry import Expiry
 from cloudrestic.repository.locks.files import LockFiles, Mode
@@ -51,7 +52,7 @@ def _restic():
         _no_widening(),
         off(LockFiles, "exists", True),
         off(Expiry, "is_dead", False),
-        off(prune, "condemn", []),
+        off(swap, "condemn", []),
         off(commit, "_confirm_index"),
         off(BlobWriter, "confirm_reuse", True),
     ]
@@ -86,5 +87,5 @@ CONTROLS = {
     "store-clock": Control(lambda: [off(Expiry, "_age_in_store", 10**18)], "fast_clock"),
     "newer-snapshots": Control(_blind_to_newer_snapshots, "crossing"),
     "deleter-confirms": Control(lambda: [off(prune, "_confirm_verdict")], "two_sleepers"),
-    "condemned-packs": Control(lambda: [off(prune, "condemn", [])], "sleeping_prune"),
+    "condemned-packs": Control(lambda: [off(swap, "condemn", [])], "sleeping_prune"),
 }

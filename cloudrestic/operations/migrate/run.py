@@ -9,7 +9,7 @@ from cloudrestic.operations.check.run import check
 from cloudrestic.operations.migrate.layout import migrate_layout
 from cloudrestic.operations.migrate.options import DESCRIPTIONS, Migration
 from cloudrestic.repository.index.index_files import load_index, read_index_files
-from cloudrestic.repository.index.swap import condemn, drop_packs
+from cloudrestic.repository.index.swap import drop_packs
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.errors import is_outage
 from cloudrestic.repository.storage.layout import CONFIG_KEY, Layout
@@ -41,8 +41,7 @@ def migrate(repo: Session, name: Migration, *, force: bool) -> bool:
             _upgrade(repo)
         else:
             index = load_index(repo)
-            condemn(repo, index.condemned)
-            drop_packs(repo, index, set())
+            drop_packs(repo, index, set(), still_condemned=index.condemned)
     return True
 
 

@@ -50,9 +50,10 @@ def prune(repo: Session, options: PruneOptions) -> PruneResult:
             aborted = _abort_uploads(repo, uploads)
             doomed = sorted(plan.obsolete & usage.inventory.sizes.keys())
             verdicts = _make_room(repo, doomed) if options.unsafe_recover_no_free_space else []
-            condemn(repo, usage.index.condemned & usage.inventory.sizes.keys() - plan.obsolete)
-            verdicts += condemn(repo, doomed)
-            drop_packs(repo, usage.index, plan.obsolete)
+            remaining = usage.index.condemned & usage.inventory.sizes.keys() - plan.obsolete
+            verdicts += drop_packs(
+                repo, usage.index, plan.obsolete, still_condemned=remaining, to_delete=doomed
+            )
             _confirm_verdict(repo)
         repo.job.info(f"removing {plural(len(doomed), 'old pack')}")
         repo.remove_many(FileType.PACK, doomed)

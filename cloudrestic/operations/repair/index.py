@@ -12,7 +12,7 @@ from cloudrestic.operations.repair.salvage import read_headers, salvage
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import IndexWriter, read_index_files
 from cloudrestic.repository.index.inventory import Inventory
-from cloudrestic.repository.index.swap import condemn, drop_packs
+from cloudrestic.repository.index.swap import drop_packs
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.text import plural
@@ -47,8 +47,8 @@ def rebuild_index(repo: Session, *, read_all_packs: bool = False) -> RepairResul
     repo.job.info(f"reading the headers of {plural(len(doubted), 'pack')}")
     indexed, broken = _index_by_headers(repo, old, doubted)
     salvaged = salvage(repo, index, broken)
-    condemn(repo, index.condemned & inventory.sizes.keys())
-    drop_packs(repo, index, missing | doubted.keys())
+    remaining = index.condemned & inventory.sizes.keys()
+    drop_packs(repo, index, missing | doubted.keys(), still_condemned=remaining)
     repo.remove_many(FileType.INDEX, old.damaged_files)
     return RepairResult(
         packs_indexed=indexed,

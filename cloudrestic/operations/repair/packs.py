@@ -16,7 +16,7 @@ from cloudrestic.operations.repair.options import RepairResult
 from cloudrestic.operations.repair.salvage import read_headers, salvage, unreadable
 from cloudrestic.platform import system
 from cloudrestic.repository.index.index_files import load_index
-from cloudrestic.repository.index.swap import condemn, drop_packs, lift_verdicts
+from cloudrestic.repository.index.swap import drop_packs, lift_verdicts
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
 
@@ -43,9 +43,8 @@ def repair_packs(repo: Session, ids: Sequence[str], keep_in: Path) -> RepairResu
                 index.add(header)  # The header may list blobs that the index has wrong.
         salvaged = salvage(repo, index, [id for id in stored if id in index])
         others = sorted(index.condemned - dropped)
-        condemn(repo, [id for id in others if repo.storage.stat(FileType.PACK, id)])
-        verdicts = condemn(repo, stored)
-        drop_packs(repo, index, dropped)
+        remaining = [id for id in others if repo.storage.stat(FileType.PACK, id)]
+        verdicts = drop_packs(repo, index, dropped, still_condemned=remaining, to_delete=stored)
         repo.remove_many(FileType.PACK, sorted(stored))
         lift_verdicts(repo, verdicts)
     return RepairResult(

@@ -25,11 +25,22 @@ def condemn(repo: Session, packs: Collection[str]) -> list[str]:
     return [repo.save_document(FileType.INDEX, verdict) for verdict in verdicts]
 
 
-def drop_packs(repo: Session, index: BlobIndex, dropped: Set[str]) -> None:
-    """Rewrite the index without these packs. This needs an exclusive lock.
+def drop_packs(
+    repo: Session,
+    index: BlobIndex,
+    dropped: Set[str],
+    *,
+    still_condemned: Collection[str],
+    to_delete: Collection[str] = (),
+) -> list[str]:
+    """Rewrite the index without the `dropped` packs. This needs an exclusive lock.
 
-    Earlier verdicts are removed too, so first `condemn` again those of their packs that remain.
+    The rewrite removes the earlier verdicts, so those of their packs that may still exist, the
+    `still_condemned`, first get a new one. Then `to_delete` is condemned: the packs that the caller
+    deletes next. Returns the verdicts on `to_delete`, which the caller passes to `lift_verdicts`.
     """
+    condemn(repo, still_condemned)
+    verdicts = condemn(repo, to_delete)
     outdated = _outdated_files(index, dropped)
     writer = IndexWriter(repo)
     done = set()
@@ -42,6 +53,7 @@ def drop_packs(repo: Session, index: BlobIndex, dropped: Set[str]) -> None:
                 writer.add(pack)
     writer.flush()
     repo.remove_many(FileType.INDEX, outdated)
+    return verdicts
 
 
 def lift_verdicts(repo: Session, verdicts: list[str]) -> None:
