@@ -39,7 +39,7 @@ _SCALE = {
     **dict.fromkeys(
         (
             f"{module}.POLL_SECONDS"
-            for module in ("runtime.job", "runtime.workers", "files.bucket_link")
+            for module in ("runtime.job", "runtime.workers", "files.bucket.client")
         ),
         2,
     ),
