@@ -1,0 +1,1 @@
+"""Tests that hold the code to what earlier releases offered and stored. See README.md."""
