@@ -3,12 +3,15 @@ VENV ?= .venv
 SRC ?= docs
 REPO ?= backup-repo
 LAMBDA_PYTHON ?= 3.13
-export SRC REPO
+LAMBDA_ARCH ?= x86_64
+export SRC REPO VENV
 
 BIN := $(VENV)/bin
+CONDA_RESTIC := $(VENV)/programs/restic/bin/restic
 BUILD_INPUTS := pyproject.toml constraints.txt $(wildcard cloudrestic/native/*.[ch])
 
-.PHONY: backup test lint simulate benchmark lambda-zip clean
+.PHONY: backup test test-slow test-restic test-wheels test-lowest test-newest lint simulate \
+	benchmark wheels lambda-zip clean
 
 backup: $(VENV)/has-cloudrestic
 	@$(BIN)/cloudrestic -r "$$REPO" backup --init -- "$$SRC"
@@ -17,12 +20,27 @@ backup: $(VENV)/has-cloudrestic
 	@$(BIN)/python -c 'import os, shlex; print("   ", shlex.join(["$(BIN)/cloudrestic", \
 		"-r", os.environ["REPO"], "restore", "latest", "--target", "restored"]))'
 
-# The tests wait for locks and servers so much that four keep two cores busy. They also start
-# hundreds of processes, each of which would otherwise compile all that it loads.
-test: $(VENV)/has-test $(BIN)/rclone
-	env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses=4 --dist=worksteal $(ARGS)
+# The tests start hundreds of processes, and without bytecode each would compile all that it imports.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest
+# The tests spend so much time waiting for locks and servers that two cores need four workers.
+IN_PARALLEL := --numprocesses=4 --dist=worksteal
 
-lint: $(VENV)/has-lint $(VENV)/has-test $(BIN)/tofu
+test: $(VENV)/has-test $(BIN)/rclone
+	$(PYTEST) $(IN_PARALLEL) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/has-test $(VENV)/has-wheel-tools $(BIN)/rclone
+	$(PYTEST) -m slow $(ARGS)
+
+test-restic: $(VENV)/has-test $(BIN)/rclone $(CONDA_RESTIC)
+	TEST_RESTIC="$(abspath $(CONDA_RESTIC))" $(PYTEST) $(IN_PARALLEL) tests/compatibility $(ARGS)
+
+test-wheels: wheels $(VENV)/has-test
+	.ci/check-wheels
+
+test-lowest test-newest: test-%: wheels $(VENV)/has-test $(BIN)/rclone
+	.ci/check-versions $* $(ARGS)
+
+lint: $(VENV)/has-lint $(VENV)/has-test $(BIN)/tofu $(BIN)/actionlint $(BIN)/shellcheck
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
@@ -30,17 +48,23 @@ lint: $(VENV)/has-lint $(VENV)/has-test $(BIN)/tofu
 	$(BIN)/cfn-lint infra/aws/template.yaml
 	$(BIN)/hadolint infra/Dockerfile
 	PATH="$(BIN):$$PATH" TF_CLI_CONFIG_FILE=/dev/null tofu fmt -check -diff infra/gcp
+	PATH="$(BIN):$$PATH" actionlint .github/workflows/*.yml
+	PATH="$(BIN):$$PATH" shellcheck --external-sources $$(grep -rl '^#!.*bash' .ci)
 
 simulate: $(VENV)/has-test
 	$(BIN)/python -m tests.simulation $(ARGS)
 
-# An installed package has its bytecode, whatever PYTHONDONTWRITEBYTECODE says.
+# Compile the bytecode first, as an installed package has it even with PYTHONDONTWRITEBYTECODE set.
 benchmark: $(VENV)/has-test $(BIN)/rclone
 	$(BIN)/python -m compileall -q cloudrestic backends
 	$(BIN)/python -m benchmarks $(ARGS)
 
-lambda-zip: | $(BIN)/pip
-	$(BIN)/python infra/build_lambda_zip.py --python $(LAMBDA_PYTHON)
+wheels: $(VENV)/has-wheel-tools
+	rm -f dist/cloudrestic-*.whl
+	$(BIN)/python infra/build_wheels.py
+
+lambda-zip: $(VENV)/has-wheel-tools
+	$(BIN)/python infra/build_lambda_zip.py --python $(LAMBDA_PYTHON) --architecture $(LAMBDA_ARCH)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info cloudrestic/native/*.so
@@ -48,17 +72,29 @@ clean:
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-# Debian 12 has no OpenTofu, and its rclone cannot serve on a Unix socket.
+CONDA_CREATE := micromamba create --quiet --yes --override-channels --channel conda-forge --prefix
+
+# Debian 12 has no OpenTofu and no actionlint, and its rclone cannot serve on a Unix socket.
+$(BIN)/actionlint: PACKAGE := actionlint=1.7.12
 $(BIN)/rclone: PACKAGE := rclone=1.73.3
+$(BIN)/shellcheck: PACKAGE := shellcheck=0.11.0
 $(BIN)/tofu: PACKAGE := opentofu=1.11.5
-$(BIN)/rclone $(BIN)/tofu: | $(BIN)/pip
+$(BIN)/actionlint $(BIN)/rclone $(BIN)/shellcheck $(BIN)/tofu: | $(BIN)/pip
 ifeq ($(shell command -v micromamba),)
-	@echo "micromamba is missing, so $(@F) has to be on the PATH."
+	@echo "micromamba is not installed, so $(@F) must be on the PATH."
 else
-	micromamba create --quiet --yes --prefix "$(abspath $(VENV))/programs/$(@F)" \
-		--override-channels --channel conda-forge $(PACKAGE)
+	$(CONDA_CREATE) "$(abspath $(VENV))/programs/$(@F)" $(PACKAGE)
 	ln -sf ../programs/$(@F)/bin/$(@F) $@
 endif
+
+# This is not linked into $(BIN), where it would hide the system's restic, which the tests also need.
+$(CONDA_RESTIC): | $(BIN)/pip
+	$(CONDA_CREATE) "$(abspath $(VENV))/programs/restic" restic=0.18.1
+
+# This does not install the project, so that building wheels needs no compiler but Zig.
+$(VENV)/has-wheel-tools: constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt auditwheel ziglang
+	@touch $@
 
 $(VENV)/has-cloudrestic: $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable .

@@ -1,7 +1,6 @@
-"""Build the package for AWS Lambda's Python runtime on x86_64."""
+"""Build the zip package for AWS Lambda: cloudrestic's wheel and its dependencies, unpacked."""
 
 import argparse
-import platform
 import re
 import shutil
 import subprocess
@@ -10,37 +9,29 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+if not __package__:  # When this file is run as a script, the checkout is not on the path.
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from infra.build_wheels import ROOT, BuildError, build_wheel, run_pip, run_tool
+
 MAX_ZIPPED = 50_000_000
 MAX_UNZIPPED = 250_000_000
-GLIBC = (2, 34)
-"""That of Amazon Linux 2023, which the runtimes are based on from Python 3.12 on."""
+ARCHITECTURES = {"x86_64": "x86_64", "arm64": "aarch64"}
+"""Lambda's name for each architecture, and the name that wheels use."""
 
-_SOURCES = ["pyproject.toml", "MANIFEST.in", "README.md", "LICENSE", "cloudrestic", "backends"]
 _SERVICES = {"s3", "secretsmanager", "ssm"} | {"signin", "sso", "sso-oidc", "sts"}
-"""Those that we call, and those that botocore calls for credentials."""
+"""The AWS services that cloudrestic calls, and those that botocore calls to get credentials."""
 
 Version = tuple[int, int]
 
 
-class BuildError(Exception):
-    pass
-
-
-def build(python: Version, output: Path) -> str:
-    """Returns a line about the result. A build that fails leaves `output` as it was."""
-    check_host(platform.system(), platform.machine(), platform.libc_ver()[0])
-    if python < (3, 12):
-        _warn(
-            f"this package is for local tests: Lambda's own Python {_dotted(python)} has"
-            " glibc 2.26, which is too old for it"
-        )
+def build(python: Version, architecture: str, output: Path) -> str:
+    """Build the package and return a summary line. A failed build leaves `output` unchanged."""
     with tempfile.TemporaryDirectory(prefix="cloudrestic-lambda-") as name:
         scratch = Path(name)
         package, archive = scratch / "package", scratch / "package.zip"
-        wheel = _build_wheel(scratch)
-        _check_extensions(wheel)
-        _install(wheel, python, package)
+        wheel = build_wheel(ARCHITECTURES[architecture], scratch)
+        _install(wheel, python, architecture, package)
         trim(package)
         _compile(package, python)
         unzipped = write_zip(package, archive)
@@ -48,26 +39,18 @@ def build(python: Version, output: Path) -> str:
         check_size(zipped, unzipped)
         output.parent.mkdir(parents=True, exist_ok=True)
         shutil.move(archive, output)
-    return f"{output}: {_megabytes(zipped)}, {_megabytes(unzipped)} unzipped"
+    return (
+        f"{output}: for python{_dotted(python)} on {architecture},"
+        f" {_megabytes(zipped)}, {_megabytes(unzipped)} unzipped"
+    )
 
 
-def check_host(system: str, machine: str, libc: str) -> None:
-    if (system, machine, libc) != ("Linux", "x86_64", "glibc"):
-        raise BuildError(
-            f"the C extension must be compiled on Linux x86_64 with glibc, not {system} {machine}"
-            f" with {libc or 'another C library'}\nhint: build in a linux/amd64 Debian container"
-        )
-
-
-def check_glibc(name: str, library: bytes) -> None:
-    versions = [(2, int(minor)) for minor in re.findall(rb"\0GLIBC_2\.(\d+)", library)]
-    if b"\0GLIBC_ABI_DT_RELR\0" in library:  # Packed relocations, which some linkers default to.
-        versions.append((2, 36))
-    if (needed := max(versions, default=GLIBC)) > GLIBC:
-        raise BuildError(
-            f"{name} needs glibc {_dotted(needed)}, but Lambda has {_dotted(GLIBC)}"
-            "\nhint: build on a system with an older glibc, such as Debian 12"
-        )
+def wheel_platforms(python: Version, architecture: str) -> list[str]:
+    """Return the platform tags of the wheels that can run in a Lambda runtime, newest first."""
+    # The runtimes use Amazon Linux 2 up to Python 3.11, and Amazon Linux 2023 from 3.12 on.
+    glibc_minor = 26 if python < (3, 12) else 34
+    names = [*(f"manylinux_2_{minor}" for minor in range(glibc_minor, 4, -1)), "manylinux2014"]
+    return [f"{name}_{ARCHITECTURES[architecture]}" for name in names]
 
 
 def check_size(zipped: int, unzipped: int) -> None:
@@ -79,10 +62,11 @@ def check_size(zipped: int, unzipped: int) -> None:
 
 
 def trim(package: Path) -> None:
+    """Delete the files that a function does not need."""
     for model in (package / "botocore/data").iterdir():
         if model.is_dir() and model.name not in _SERVICES:
             shutil.rmtree(model)
-    # These hold paths of the machine that builds.
+    # These files hold paths of the build machine.
     shutil.rmtree(package / "bin", ignore_errors=True)
     for pattern in ("*.dist-info/direct_url.json", "*.dist-info/RECORD"):
         for file in package.glob(pattern):
@@ -90,7 +74,10 @@ def trim(package: Path) -> None:
 
 
 def write_zip(package: Path, archive: Path) -> int:
-    """Returns the unzipped size. Lambda runs as another user, so the umask must not show."""
+    """Write the zip and return its unzipped size.
+
+    Every file is made readable by all, whatever the umask, because Lambda runs as another user.
+    """
     size = 0
     with zipfile.ZipFile(archive, "w") as zipped:
         for file in sorted(path for path in package.rglob("*") if path.is_file()):
@@ -101,37 +88,13 @@ def write_zip(package: Path, archive: Path) -> int:
     return size
 
 
-def _build_wheel(scratch: Path) -> Path:
-    """From a copy, as setuptools leaves its litter beside the sources."""
-    copy = scratch / "source"
-    copy.mkdir()
-    litter = shutil.ignore_patterns("__pycache__", "*.so", "*.egg-info")
-    for name in _SOURCES:
-        if (ROOT / name).is_dir():
-            shutil.copytree(ROOT / name, copy / name, ignore=litter)
-        else:
-            shutil.copy(ROOT / name, copy)
-    _pip("wheel", "--no-deps", f"--wheel-dir={scratch}", str(copy))
-    return next(scratch.glob("cloudrestic-*.whl"))
-
-
-def _check_extensions(wheel: Path) -> None:
-    """The wheels of dependencies say in their names which glibc they need. Ours does not."""
-    with zipfile.ZipFile(wheel) as files:
-        for name in files.namelist():
-            if name.endswith(".so"):
-                check_glibc(name, files.read(name))
-
-
-def _install(wheel: Path, python: Version, package: Path) -> None:
-    minors = range(GLIBC[1], 4, -1)
-    platforms = [*(f"manylinux_2_{minor}" for minor in minors), "manylinux2014", "linux"]
-    _pip(
+def _install(wheel: Path, python: Version, architecture: str, package: Path) -> None:
+    run_pip(
         "install",
         f"--target={package}",
         f"--constraint={ROOT / 'constraints.txt'}",
         f"--python-version={_dotted(python)}",
-        *(f"--platform={name}_x86_64" for name in platforms),
+        *(f"--platform={tag}" for tag in wheel_platforms(python, architecture)),
         "--implementation=cp",
         "--only-binary=:all:",
         "--no-compile",
@@ -142,33 +105,29 @@ def _install(wheel: Path, python: Version, package: Path) -> None:
 
 
 def _compile(package: Path, python: Version) -> None:
-    """Lambda cannot write bytecode, so without ours every cold start compiles all it imports."""
+    """Add bytecode, which is the same on every architecture.
+
+    Lambda cannot save bytecode, so without this every cold start compiles all that it imports.
+    """
     interpreter = _find_interpreter(python)
     if interpreter is None:
-        _warn(f"python{_dotted(python)} was not found: with no bytecode, cold starts are slower")
+        _warn(
+            f"python{_dotted(python)} is not on the PATH, so the package has no bytecode"
+            " and cold starts will be slower"
+        )
         return
-    # A zip does not keep times exactly, and bytecode that went by them would look stale.
+    # A zip rounds modification times, so bytecode that is validated by time would look stale.
     options = ["-q", "-j0", "--invalidation-mode=unchecked-hash", "-d", "/var/task"]
-    _run("compileall", [interpreter, "-m", "compileall", *options, str(package)])
+    run_tool("compileall", [interpreter, "-m", "compileall", *options, str(package)])
 
 
 def _find_interpreter(python: Version) -> str | None:
     if sys.version_info[:2] == python:
         return sys.executable
     found = shutil.which(f"python{_dotted(python)}")
-    # A version manager's shim can be there and still refuse to run.
+    # A version manager's shim can be on the PATH and still refuse to run.
     works = found and subprocess.run([found, "-V"], capture_output=True).returncode == 0
     return found if works else None
-
-
-def _pip(verb: str, *arguments: str) -> None:
-    options = ["--quiet", "--disable-pip-version-check"]
-    _run(f"pip {verb}", [sys.executable, "-m", "pip", verb, *options, *arguments])
-
-
-def _run(name: str, command: list[str]) -> None:
-    if subprocess.run(command).returncode:
-        raise BuildError(f"{name} failed; its own message is above")
 
 
 def _warn(message: str) -> None:
@@ -186,17 +145,35 @@ def _megabytes(size: int) -> str:
 def _python_version(text: str) -> Version:
     match = re.fullmatch(r"3\.(\d+)", text)
     if not match or int(match[1]) < 11:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a version such as 3.13, from 3.11 on")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a Python version of 3.11 or later, such as 3.13"
+        )
     return 3, int(match[1])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--python", type=_python_version, default="3.13", help="of the runtime")
-    parser.add_argument("--output", type=Path, default=ROOT / "dist/cloudrestic-lambda.zip")
+    parser.add_argument(
+        "--python",
+        type=_python_version,
+        default="3.13",
+        help="the Python version of the Lambda runtime (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--architecture",
+        choices=ARCHITECTURES,
+        default="x86_64",
+        help="the architecture of the function (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=ROOT / "dist/cloudrestic-lambda.zip",
+        help="the file to write",
+    )
     arguments = parser.parse_args()
     try:
-        print(build(arguments.python, arguments.output))
+        print(build(arguments.python, arguments.architecture, arguments.output))
     except (BuildError, OSError) as error:
         sys.exit(f"error: {error}")
 

@@ -4,29 +4,29 @@ Description: Backs up an S3 bucket to a restic repository, on a schedule and as 
 
 Parameters:
   SourceBucket:
-    Description: The bucket to back up. It must be in this region to send events.
+    Description: The bucket to back up. Its change events arrive only if it is in this region.
     Type: String
     AllowedPattern: "[a-z0-9.-]{3,63}"
   SourcePrefix:
-    Description: The part of it to back up. Empty, or ending in a slash.
+    Description: Back up only the keys with this prefix. It must be empty or end in a slash.
     Type: String
     Default: ""
     AllowedPattern: "([^/*?$]+/)*"
   RepositoryPrefix:
-    Description: Where the repository lies in the new bucket. Empty, or ending in a slash.
+    Description: The repository's prefix in the new bucket. It must be empty or end in a slash.
     Type: String
     Default: ""
     AllowedPattern: "([A-Za-z0-9_-]+/)*"
   PasswordSecretArn:
-    Description: The full ARN of the Secrets Manager secret or SSM parameter with the password.
+    Description: The full ARN of the Secrets Manager secret or SSM parameter that holds the password.
     Type: String
     AllowedPattern: "arn:[a-z-]+:(secretsmanager|ssm):[^*?]+"
   BackupSchedule:
-    Description: When to back up, in UTC.
+    Description: The schedule of backups, in UTC.
     Type: String
     Default: cron(0 3 * * ? *)
   MaintenanceSchedule:
-    Description: When to forget, prune, check and mirror, in UTC.
+    Description: The schedule of maintenance (forget, prune, check and mirror), in UTC.
     Type: String
     Default: cron(0 15 ? * SUN *)
   UpdateOnChange:
@@ -39,26 +39,31 @@ Parameters:
   KeepWeekly: {Type: Number, Default: 5, MinValue: 0}
   KeepMonthly: {Type: Number, Default: 12, MinValue: 0}
   CheckPercent:
-    Description: How much of the data each check reads.
+    Description: The percentage of the data that each check reads.
     Type: Number
     Default: 5
     MinValue: 1
     MaxValue: 100
   UndeleteDays:
-    Description: How long the bucket keeps deleted and overwritten repository files.
+    Description: The number of days that the bucket keeps deleted and overwritten repository files.
     Type: Number
     Default: 14
     MinValue: 1
   ObjectLock:
-    Description: Let the bucket retain files, and have the maintenance extend their retention.
+    Description: Enable Object Lock on the bucket, and extend the retention in each maintenance run.
     Type: String
     Default: "false"
     AllowedValues: ["true", "false"]
+  Architecture:
+    Description: The processor of the functions. It must match LAMBDA_ARCH of `make lambda-zip`.
+    Type: String
+    Default: x86_64
+    AllowedValues: [x86_64, arm64]
   MemorySize: {Type: Number, Default: 1024, MinValue: 256, MaxValue: 10240}
   LogRetentionDays: {Type: Number, Default: 90, AllowedValues: [7, 14, 30, 90, 180, 365, 731]}
   AlarmEmail: {Type: String, Default: ""}
   AlarmAfterHours:
-    Description: How long without a complete backup raises the alarm.
+    Description: Raise an alarm when no backup has succeeded for this many hours.
     Type: Number
     Default: 26
     MinValue: 1
@@ -101,7 +106,7 @@ Globals:
     CodeUri: ../../dist/cloudrestic-lambda.zip
     Handler: cloudrestic.serverless.aws.handler
     Runtime: python3.13
-    Architectures: [x86_64]
+    Architectures: [!Ref Architecture]
     MemorySize: !Ref MemorySize
     Timeout: 900
     LoggingConfig:
@@ -133,7 +138,7 @@ Resources:
                 SSEAlgorithm: aws:kms
                 KMSMasterKeyID: !Ref RepositoryKmsKeyArn
         - !Ref AWS::NoValue
-      # The right to write is also the right to overwrite. Neither role can remove a version.
+      # Both roles can overwrite files, so the bucket keeps old versions, which neither can delete.
       VersioningConfiguration: {Status: Enabled}
       ObjectLockEnabled: !If [Retains, true, !Ref AWS::NoValue]
       LifecycleConfiguration:
@@ -163,8 +168,8 @@ Resources:
             Condition:
               Bool: {aws:SecureTransport: "false"}
 
-  # The functions and their rights. s3:ListBucket has no condition on the prefix anywhere:
-  # with one, S3 answers 403 for a missing key, where we need 404.
+  # The functions and their permissions. s3:ListBucket is never limited to a prefix, because S3
+  # would then answer 403 for a missing key, and cloudrestic needs the 404.
 
   BackupFunction:
     Type: AWS::Serverless::Function
@@ -173,7 +178,7 @@ Resources:
       Environment:
         Variables:
           CLOUDRESTIC_INIT: "true"
-          # After s3://, a name with dots is taken for a host.
+          # After s3://, a name with dots would be read as a host name, so it needs the long form.
           CLOUDRESTIC_SOURCE: !If
             - SourceHasNoDots
             - !Sub s3://${SourceBucket}/${SourcePrefix}
@@ -318,7 +323,8 @@ Resources:
                   Resource: !Ref MirrorKmsKeyArn
                 - !Ref AWS::NoValue
 
-  # Takes {"events": [...]}, and runs each event until it is complete, one after the other.
+  # The state machine takes {"events": [...]} and handles the events in order. It invokes a
+  # function with each event again and again, until the function reports it complete.
 
   Runner:
     Type: AWS::Serverless::StateMachine
@@ -386,7 +392,7 @@ Resources:
                   Parameters: {FunctionName.$: $.function.arn, Payload.$: $.event}
                   ResultPath: $.reply
                   Retry:
-                    # 35 minutes in all, which outlasts another function and its lock.
+                    # Retry for 35 minutes in all, longer than another function can hold a lock.
                     - ErrorEquals:
                         - LockedError
                         - LockLostError
@@ -399,7 +405,7 @@ Resources:
                       BackoffRate: 2
                       MaxDelaySeconds: 600
                       MaxAttempts: 7
-                    # The function was killed. The next one starts from its last checkpoint.
+                    # The function was killed. The retry resumes from its last checkpoint.
                     - ErrorEquals:
                         [Sandbox.Timedout, Runtime.OutOfMemory, Runtime.ExitError, Lambda.Unknown]
                       IntervalSeconds: 150
@@ -427,7 +433,7 @@ Resources:
                   Error: TooManyRounds
                   Cause: The action is still incomplete after 200 invocations.
 
-  # Changes in the source: EventBridge, then a queue, so that one snapshot takes many of them.
+  # Changes in the source go through EventBridge into a queue, so that one snapshot covers many.
 
   ChangeRule:
     Type: AWS::Events::Rule
@@ -447,7 +453,8 @@ Resources:
   Changes:
     Type: AWS::SQS::Queue
     Properties:
-      # The batching window, the function's timeout, and the life of a killed function's lock.
+      # This covers the batching window, the function's timeout, and the time until the lock of a
+      # killed function expires.
       VisibilityTimeout: 1200
       RedrivePolicy: {deadLetterTargetArn: !GetAtt DeadLetters.Arn, maxReceiveCount: 12}
 
@@ -512,7 +519,7 @@ Resources:
   FailedRunAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
-      AlarmDescription: A backup, a restore or maintenance has failed. The execution says why.
+      AlarmDescription: A backup, a restore or maintenance has failed. See the execution for the cause.
       Namespace: AWS/States
       MetricName: ExecutionsFailed
       Dimensions: [{Name: StateMachineArn, Value: !Ref Runner}]
@@ -527,7 +534,7 @@ Resources:
   DeadLetterAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
-      AlarmDescription: Some changes were given up on. The next scheduled backup will find them.
+      AlarmDescription: Some change events could not be processed. The next scheduled backup will include those changes.
       Namespace: AWS/SQS
       MetricName: ApproximateNumberOfMessagesVisible
       Dimensions: [{Name: QueueName, Value: !GetAtt DeadLetters.QueueName}]

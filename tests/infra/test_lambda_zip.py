@@ -1,37 +1,29 @@
-"""The builder's guards. A whole build is slow, and left to the test that runs the package."""
+"""The checks in the builder of the Lambda package. `make test-slow` builds and runs it."""
 
 import importlib.metadata
 import re
 import zipfile
-from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from cloudrestic.native import _native
 from infra import build_lambda_zip as builder
-from infra.build_lambda_zip import BuildError
+from infra.build_wheels import ROOT, BuildError
 
 
 @pytest.mark.parametrize(
-    "host", [("Darwin", "x86_64", ""), ("Linux", "aarch64", "glibc"), ("Linux", "x86_64", "")]
+    ("python", "architecture", "newest"),
+    [
+        ((3, 11), "x86_64", "manylinux_2_26_x86_64"),
+        ((3, 12), "x86_64", "manylinux_2_34_x86_64"),
+        ((3, 13), "arm64", "manylinux_2_34_aarch64"),
+    ],
 )
-def test_a_host_that_would_compile_for_another_system_is_refused(host):
-    with pytest.raises(BuildError, match="Linux x86_64 with glibc"):
-        builder.check_host(*host)
-
-
-@pytest.mark.parametrize(("symbol", "version"), [(b"2.38", "2.38"), (b"ABI_DT_RELR", "2.36")])
-def test_an_extension_that_needs_a_newer_glibc_is_refused(symbol, version):
-    with pytest.raises(BuildError, match=f"a.so needs glibc {version}, but Lambda has 2.34"):
-        builder.check_glibc("a.so", b"\0GLIBC_2.4\0GLIBC_" + symbol + b"\0GLIBC_2.2.5\0")
-
-
-def test_the_needs_of_the_real_extension_are_seen(monkeypatch):
-    monkeypatch.setattr(builder, "GLIBC", (2, 5))
-    with pytest.raises(BuildError):
-        builder.check_glibc("a.so", Path(_native.__file__).read_bytes())
+def test_only_wheels_for_the_glibc_of_the_runtime_are_installed(python, architecture, newest):
+    tags = builder.wheel_platforms(python, architecture)
+    assert tags[0] == newest
+    assert all(tag.startswith("manylinux") and tag.endswith(newest[15:]) for tag in tags)
 
 
 @pytest.mark.parametrize("sizes", [(50_000_000, 1), (1, 250_000_000)])
@@ -61,5 +53,5 @@ def test_all_that_goes_into_the_package_is_pinned():
             if name not in seen and (not wanted.marker or wanted.marker.evaluate({"extra": ""})):
                 seen.add(name)
                 waiting.append(name)
-    pins = re.findall(r"(?m)^(\S+)==", (builder.ROOT / "constraints.txt").read_text())
+    pins = re.findall(r"(?m)^(\S+)==", (ROOT / "constraints.txt").read_text())
     assert seen - set(map(canonicalize_name, pins)) == set()

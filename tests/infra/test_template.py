@@ -10,6 +10,7 @@ import botocore.session
 import pytest
 
 from cloudrestic_backends.s3.address import parse_address
+from infra.build_lambda_zip import ARCHITECTURES
 from tests.support.iam import PATH, SECRET, Template, document, listed
 
 ROOT = PATH.parents[2]
@@ -78,6 +79,13 @@ def test_the_runtime_exists_and_is_the_one_that_the_package_is_built_for():
     version = FUNCTION["Runtime"].removeprefix("python")
     assert f"LAMBDA_PYTHON ?= {version}\n" in (ROOT / "Makefile").read_text()
     assert (PATH.parent / FUNCTION["CodeUri"]).resolve() == ROOT / "dist/cloudrestic-lambda.zip"
+
+
+def test_the_architectures_are_those_that_the_package_can_be_built_for():
+    parameter = document()["Parameters"]["Architecture"]
+    assert parameter["AllowedValues"] == list(ARCHITECTURES)
+    assert f"LAMBDA_ARCH ?= {parameter['Default']}\n" in (ROOT / "Makefile").read_text()
+    assert Template(Architecture="arm64").resolve(FUNCTION["Architectures"]) == ["arm64"]
 
 
 def test_only_backup_knows_the_source_and_creates_the_repository():

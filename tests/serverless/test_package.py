@@ -1,6 +1,4 @@
-"""The built zip under awslambdaric. `benchmarks.serverless` is the same at full size."""
-
-import platform
+"""Run the Lambda package under awslambdaric. `benchmarks.serverless` does this at full size."""
 
 import pytest
 
@@ -11,7 +9,8 @@ from tests.support.repositories import PASSWORD
 from tests.support.seaweed import ENVIRONMENT
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="the package is for x86_64")
+@pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_b36_it_backs_up_over_short_invocations_with_no_home_and_no_disk(
     s3, s3_url, bucket, restic, tmp_path, out
 ):

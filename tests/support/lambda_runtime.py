@@ -20,7 +20,8 @@ from tests.support.loopback import serving
 
 HANDLER = "cloudrestic.serverless.aws.handler"
 
-# No file may grow, which is as good as a read-only disk. -S hides all that is not in the package.
+# No file may grow, which simulates a read-only disk. Python runs this with -S, so that it can
+# import nothing from site-packages.
 _BOOTSTRAP = """
 import resource, runpy, sys
 resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
@@ -31,10 +32,10 @@ runpy.run_module("awslambdaric", run_name="__main__")
 @dataclass(frozen=True)
 class Invoked:
     answer: dict[str, Any] | None
-    """None if it was killed, at its deadline or before."""
+    """None if the function was killed, at its deadline or before."""
     seconds: float
     peak_mib: float
-    """Of the process so far."""
+    """The peak memory of the process since it started."""
 
 
 class Function:

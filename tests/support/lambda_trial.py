@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib.util
+import platform
 import random
 import re
 import socket
@@ -22,35 +23,37 @@ from tests.support.seaweed import BUCKET, Seaweed
 MIB = 1 << 20
 _MOST_INVOCATIONS = 200
 _BEFORE_KILL = 1000
-"""Bytes that it has asked for."""
+"""How many bytes an invocation must have requested before it is killed."""
 
 
 @dataclass
 class Traffic:
     url: str = ""
     ranges: list[int] = field(default_factory=list)
-    """The length of each that was asked for."""
+    """The length of each byte range that was requested."""
 
 
 @dataclass(frozen=True)
 class Trial:
     invocations: list[Invoked]
     bytes_read: int
-    """But for the invocation that was killed."""
+    """The bytes read from the source, not counting the invocation that was killed."""
 
 
 def unpacked_package(folder: Path, python: str = "") -> Path:
+    """Build the Lambda package for this machine, and unpack it."""
     version = python or "{}.{}".format(*sys.version_info)
     builder = Path(__file__).parents[2] / "infra" / "build_lambda_zip.py"
-    command = [sys.executable, str(builder), "--python", version, "--output", f"{folder}/p.zip"]
-    subprocess.run(command, check=True)
+    architecture = "arm64" if platform.machine() == "aarch64" else "x86_64"
+    options = ["--python", version, "--architecture", architecture, "--output", f"{folder}/p.zip"]
+    subprocess.run([sys.executable, str(builder), *options], check=True)
     with zipfile.ZipFile(folder / "p.zip") as archive:
         archive.extractall(folder / "package")
     return folder / "package"
 
 
 def runtime_client(folder: Path) -> Path:
-    """awslambdaric and what it needs, without the rest of our environment."""
+    """Return a folder with only awslambdaric and its dependencies."""
     (client := folder / "client").mkdir()
     for name in ("awslambdaric", "runtime_client", "simplejson", "snapshot_restore_py"):
         if (spec := importlib.util.find_spec(name)) and spec.origin:
@@ -61,7 +64,10 @@ def runtime_client(folder: Path) -> Path:
 
 
 def fill(server: Seaweed, prefix: str, huge: int, count: int, size: int) -> dict[str, bytes]:
-    """One huge object amid `count` small ones, half of which share a folder. Gives the digests."""
+    """Upload one huge object and `count` small ones, and return their digests.
+
+    Half of the small objects share one folder.
+    """
     sizes = {"data/huge.bin": huge}
     sizes |= {f"flat/{n:05}": size for n in range(count // 2)}
     sizes |= {f"by-day/{n % 100:02}/{n}.log": size for n in range(count - count // 2)}
@@ -89,7 +95,7 @@ def digests(folder: Path) -> dict[str, bytes]:
 def back_up(
     function: Function, traffic: Traffic, source: str, seconds: float, kill: int, **fields: object
 ) -> Trial:
-    """The invocation of the number `kill` ends by SIGKILL, once it has begun to read."""
+    """Invoke until the backup is complete. Invocation number `kill` gets SIGKILL while it reads."""
     event: dict[str, object] = {
         "action": "backup",
         "source": source,
