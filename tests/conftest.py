@@ -20,7 +20,12 @@ from tests.support.repositories import PASSWORD
 from tests.support.restic import Restic
 
 pytest.register_assert_rewrite("cloudrestic_backends.testing")
-pytest_plugins = ["tests.support.buckets", "tests.support.places", "tests.support.unprivileged"]
+pytest_plugins = [
+    "tests.support.buckets",
+    "tests.support.places",
+    "tests.support.skips",
+    "tests.support.unprivileged",
+]
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=150
@@ -28,14 +33,6 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 RESTIC_BINARIES = os.environ.get("TEST_RESTIC", "restic").split(os.pathsep)
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item, call):
-    report = yield
-    if report.skipped and os.environ.get("CI"):
-        report.outcome, report.longrepr = "failed", f"CI allows no skips: {report.longrepr}"
-    return report
 
 
 @pytest.fixture(autouse=True)

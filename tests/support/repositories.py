@@ -25,14 +25,24 @@ from cloudrestic_backends import open_store
 
 PASSWORD = "correct horse"
 FIXTURES = Path(__file__).parents[3] / "shared" / "fixtures" / "restic"
+NO_SHARED_FIXTURES = "the shared fixtures are missing"
+
+
+def require_shared_fixtures(folder):
+    if not folder.exists():
+        pytest.skip(f"{NO_SHARED_FIXTURES}: {folder}")
+
+
+def unpack(archive, folder):
+    with tarfile.open(archive) as tar:
+        # Debian 12's Python is too old for the argument `filter`.
+        tar.extraction_filter = getattr(tarfile, "data_filter", None)
+        tar.extractall(folder)
 
 
 def unpack_fixture(name, folder):
-    archive = FIXTURES / f"{name}.tar.gz"
-    if not archive.exists():
-        pytest.skip(f"restic's test repositories are not in {FIXTURES}")
-    with tarfile.open(archive) as tar:
-        tar.extractall(folder, filter="data")
+    require_shared_fixtures(FIXTURES)
+    unpack(FIXTURES / f"{name}.tar.gz", folder)
     return folder / "repo"
 
 

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import stat
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -14,7 +13,7 @@ from cloudrestic.format.times import parse_time
 from cloudrestic.vault.block_store import SHARDS, Arrangement, BlockStore
 from cloudrestic.vault.identity import put_marker
 from cloudrestic_backends import open_store
-from tests.support.repositories import FIXTURES
+from tests.support.repositories import FIXTURES, require_shared_fixtures, unpack
 
 FOLDER = FIXTURES.with_name("kopia-vault")
 FIVE = [
@@ -29,10 +28,8 @@ NAMES = [*FIVE, "colocated-defaults", "tiny-blocks", "inline-and-monthly", "june
 
 class Fixture:
     def __init__(self, name, folder):
-        if not FOLDER.exists():
-            pytest.skip(f"Kopia's vaults are not in {FOLDER}")
-        with tarfile.open(FOLDER / f"{name}.tar.gz") as tar:
-            tar.extractall(folder, filter="data")
+        require_shared_fixtures(FOLDER)
+        unpack(FOLDER / f"{name}.tar.gz", folder)
         manifest = json.loads((FOLDER / "manifest.json").read_text())
         self.facts, self.trees, root = manifest["fixtures"][name], manifest["trees"], folder / name
         is_separate = self.facts["layout"] == "separate"
