@@ -1,4 +1,5 @@
-# From the root of the checkout: docker build --file infra/Dockerfile --tag cloudrestic .
+# Build it from the root of the checkout:
+#   docker build --file infra/Dockerfile --tag cloudrestic .
 #
 # The entry point is the command line. Override it for Cloud Run:
 #   a job       python -m cloudrestic.serverless.gcp [EVENT_JSON ...]

@@ -1,9 +1,9 @@
-# In PromQL, because a condition on the absence of a metric cannot wait as long as a day.
+# The alerts. They use PromQL, because a metric-absence condition cannot wait as long as a day.
 
 locals {
   executions = "run_googleapis_com:job_completed_execution_count"
 
-  # Queries that look far back may not run often.
+  # Cloud Monitoring limits how often a query over a long period may run.
   alert_interval = var.alert_after_hours > 26 ? "3600s" : "300s"
 
   alerts = {
@@ -19,7 +19,7 @@ locals {
       }[1h])) > 0
     QUERY
 
-    "some changes were given up on" = <<-QUERY
+    "some change events could not be processed" = <<-QUERY
       pubsub_googleapis_com:subscription_num_undelivered_messages{
         monitored_resource="pubsub_subscription",
         subscription_id="${google_pubsub_subscription.dead_letters.name}"
@@ -55,7 +55,7 @@ resource "google_monitoring_alert_policy" "alert" {
   }
 }
 
-# A task that fails is retried, and a check of another sample may then pass.
+# Damage needs its own alert: a failed task is retried, and the retry may pass with another sample.
 resource "google_monitoring_alert_policy" "damage" {
   display_name          = "${var.name}: a check has found damage"
   combiner              = "OR"

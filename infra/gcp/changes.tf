@@ -1,5 +1,5 @@
 # Changes in the source go through Pub/Sub to a service. Unlike an Eventarc trigger, a
-# subscription of our own can be given a deadline and dead letters.
+# subscription that this module creates can have a deadline and a dead-letter topic.
 
 data "google_project" "this" {}
 
@@ -8,7 +8,7 @@ data "google_storage_project_service_account" "this" {
 }
 
 locals {
-  # The longest that Pub/Sub waits for an answer.
+  # This is the longest time that Pub/Sub can wait for an answer.
   request_seconds = 600
 
   pubsub_member = "serviceAccount:service-${data.google_project.this.number}@gcp-sa-pubsub.iam.gserviceaccount.com"
@@ -35,7 +35,7 @@ resource "google_pubsub_subscription" "changes" {
   topic                = google_pubsub_topic.changes.id
   ack_deadline_seconds = local.request_seconds
 
-  # functions-framework makes a CloudEvent of the message, and takes its source from the path.
+  # functions-framework turns the message into a CloudEvent, and reads its source from the URL path.
   push_config {
     push_endpoint = "${google_cloud_run_v2_service.updates.uri}/${google_pubsub_topic.changes.id}"
 
@@ -50,7 +50,7 @@ resource "google_pubsub_subscription" "changes" {
     maximum_backoff = "600s"
   }
 
-  # A message that finds the service busy uses up an attempt too.
+  # The limit is high, because a delivery to a busy service also counts as an attempt.
   dead_letter_policy {
     dead_letter_topic     = google_pubsub_topic.dead_letters.id
     max_delivery_attempts = 50
@@ -85,7 +85,7 @@ resource "google_cloud_run_v2_service" "updates" {
     service_account = google_service_account.worker["backup"].email
     timeout         = "${local.request_seconds}s"
 
-    # Updates of one source take turns, so more at once would only wait.
+    # Updates of one source run one at a time, so concurrent requests would only wait.
     max_instance_request_concurrency = 1
 
     scaling {

@@ -1,4 +1,4 @@
-"""functions-framework loads a function from a file, not from an installed module."""
+"""The entry point for functions-framework, which loads a file and not an installed module."""
 
 from cloudrestic.serverless.gcp import on_event
 

@@ -66,7 +66,7 @@ resource "google_storage_bucket" "repository" {
     retention_duration_seconds = var.undelete_days * 86400
   }
 
-  # The parts of large uploads that were never joined.
+  # Delete the leftover parts of large uploads that never finished.
   lifecycle_rule {
     condition {
       age            = 2
@@ -96,7 +96,7 @@ resource "google_cloud_run_v2_job" "job" {
       service_account = google_service_account.worker[each.key].email
       timeout         = "${local.job_seconds}s"
 
-      # An incomplete run exits with 75, and the retry carries on. Cloud Run allows no more.
+      # An incomplete run exits with 75, and the retry resumes it. Ten is Cloud Run's maximum.
       max_retries = 10
 
       containers {

@@ -1,7 +1,8 @@
-# One account for backups, one for maintenance, and one that only starts them.
+# The service accounts and their permissions: one for backups, one for maintenance, and one that
+# only starts the jobs and the service.
 
 locals {
-  # On GCS, overwriting takes the right to delete too.
+  # On GCS, overwriting an object also needs the permission to delete it.
   backup_deletes = ["locks/", "cloudrestic/checkpoints/", "cloudrestic/uploads/"]
   deletes = {
     backup      = local.backup_deletes
@@ -68,7 +69,7 @@ resource "google_storage_bucket_iam_member" "read_source" {
   role   = "roles/storage.objectViewer"
   member = google_service_account.worker["backup"].member
 
-  # Listing is a right on the bucket, and cannot be limited to a prefix.
+  # Listing is a permission on the whole bucket, and cannot be limited to a prefix.
   dynamic "condition" {
     for_each = compact([var.source_prefix])
     content {
@@ -91,7 +92,7 @@ resource "google_storage_bucket_iam_member" "write_target" {
   lifecycle {
     precondition {
       condition     = each.key != var.repository_bucket
-      error_message = "Restores and mirrors need another bucket than the repository's."
+      error_message = "restore_bucket and mirror_bucket must differ from repository_bucket."
     }
   }
 }

@@ -8,13 +8,13 @@ variable "region" {
 }
 
 variable "name" {
-  description = "What the names of all resources start with."
+  description = "The prefix of the names of all resources."
   type        = string
   default     = "cloudrestic"
 
   validation {
     condition     = can(regex("^[a-z][a-z0-9-]{2,17}$", var.name))
-    error_message = "Use 3 to 18 lowercase letters, digits and dashes: account names are short."
+    error_message = "Use 3 to 18 lowercase letters, digits and dashes, because the names of service accounts must be short."
   }
 }
 
@@ -29,7 +29,7 @@ variable "source_bucket" {
 }
 
 variable "source_prefix" {
-  description = "The part of it to back up. It needs uniform bucket-level access on the source."
+  description = "Back up only the objects with this prefix. The source bucket then needs uniform bucket-level access."
   type        = string
   default     = ""
 
@@ -50,43 +50,43 @@ variable "password_secret" {
 }
 
 variable "backup_schedule" {
-  description = "When to back up, in UTC."
+  description = "The schedule of backups, in UTC."
   type        = string
   default     = "0 3 * * *"
 }
 
 variable "maintenance_schedule" {
-  description = "When to forget, prune, check and mirror, in UTC."
+  description = "The schedule of maintenance (forget, prune, check and mirror), in UTC."
   type        = string
   default     = "0 15 * * 0"
 }
 
 variable "update_on_change" {
-  description = "Make a snapshot for every changed object. Only for buckets that change slowly."
+  description = "Make a snapshot for every changed object. Use this only for buckets that change slowly."
   type        = bool
   default     = false
 }
 
 variable "keep" {
-  description = "The fields of the forget event."
+  description = "The retention policy, as fields of the forget event."
   type        = map(string)
   default     = { keep_within = "2d", keep_daily = 7, keep_weekly = 5, keep_monthly = 12 }
 }
 
 variable "check_percent" {
-  description = "How much of the data each check reads."
+  description = "The percentage of the data that each check reads."
   type        = number
   default     = 5
 }
 
 variable "undelete_days" {
-  description = "How long the bucket keeps deleted repository files: 7 to 90."
+  description = "The number of days that the bucket keeps deleted repository files, from 7 to 90."
   type        = number
   default     = 14
 }
 
 variable "memory_mib" {
-  description = "From 512 to 4096, which is the most for one CPU."
+  description = "The memory of each container in MiB, from 512 to 4096, which is the maximum for one CPU."
   type        = number
   default     = 1024
 }
@@ -109,7 +109,7 @@ variable "alert_email" {
 }
 
 variable "alert_after_hours" {
-  description = "How long without a complete backup raises the alert."
+  description = "Raise an alert when no backup has succeeded for this many hours."
   type        = number
   default     = 26
 }
