@@ -138,4 +138,4 @@ def test_a_repository_that_has_moved_is_asked_for(tmp_path):
     fixture = Fixture(FIVE[0], tmp_path)
     with pytest.raises(cloudrestic.RepositoryNotFoundError, match="/srv/demo") as raised:
         cloudrestic.open_vault(fixture.url, **fixture.secret)
-    assert "--store" in raised.value.hint
+    assert "give its location as `store`" in raised.value.hint

@@ -422,7 +422,7 @@ def test_show_takes_the_ids_that_ls_prints_and_a_damaged_handle_is_mended(vault,
 
 
 def test_the_main_commands_tell_a_vault_and_leave_it_alone(vault, cli):
-    assert "put `vault` before" in cli("snapshots", code=10).err
+    assert "use the `cloudrestic vault` commands" in cli("snapshots", code=10).err
     assert "Kopia vault" in cli("init", code=1).err
     Path(vault.url, "format.f").unlink()
     assert "'format' is missing" in cli("vault", "snapshots", code=10).err
