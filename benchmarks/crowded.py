@@ -57,7 +57,7 @@ def _template(field: Field, count: int) -> Path:
         draft = field.new_repository("draft")
         settings = cloudrestic.Settings(cache=False, compression="off", extra_verify=False)
         with cloudrestic.open(draft, password=PASSWORD, settings=settings) as opened:
-            _fill(Session(opened._access, Job()), count)
+            _fill(Session(opened._opened, Job()), count)
         linked_copy(draft, template)
         shutil.rmtree(draft)
     return template

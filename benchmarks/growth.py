@@ -8,6 +8,7 @@ from pathlib import Path
 import cloudrestic
 from benchmarks.contest import PASSWORD, Field, Program, Sample
 from benchmarks.workloads import fingerprint
+from cloudrestic.api.long_lived import WarmRepository
 from cloudrestic.repository.locks import lease
 
 _SHAPES = {
@@ -49,7 +50,9 @@ def _fill(url: Path, data: Path, count: int) -> None:
     with cloudrestic.open(
         url, password=PASSWORD, settings=cloudrestic.Settings(cache=False)
     ) as repo:
-        warm = repo._warm(cloudrestic.Settings(cache=False), lambda event: None)
+        warm = WarmRepository(repo).for_invocation(
+            cloudrestic.Settings(cache=False), lambda event: None
+        )
         parent = None
         for number in range(count):
             (data / f"{number % 100}").write_text(f"version {number}")

@@ -4,11 +4,12 @@
         repo.backup(["projects"])
         repo.restore("latest", "out")
 
-The names below are the public API; every module of the package is private. Each is loaded when it
-is first used, so that a command can derive its key meanwhile.
+Start with `open` or `init`, which return a `Repository`. The names in `__all__` are the public API,
+and the modules that define them are private. Each name is loaded when it is first used, to keep
+start-up short.
 """
 
-# Threads that load `dataclasses` and `typing` side by side can meet a half-made module.
+# Threads that load `dataclasses` and `typing` side by side can see a half-loaded module.
 import dataclasses  # noqa: F401
 import importlib
 import typing  # noqa: F401
@@ -17,11 +18,12 @@ from cloudrestic.version import VERSION as __version__  # noqa: N811
 
 _NAMES = {
     "cloudrestic.api.caches": ["CacheInfo", "caches", "remove_caches"],
-    "cloudrestic.api.locations": ["doctor", "exists", "init", "mirror", "open"],
+    "cloudrestic.api.functions": ["doctor", "exists", "init", "mirror", "open"],
     "cloudrestic.api.repository": ["Repository"],
     "cloudrestic.api.vault": ["Vault", "init_vault", "is_vault", "open_vault"],
     "cloudrestic.errors": [
         "ArchivedError",
+        "CancelledError",
         "DamageError",
         "Error",
         "InputError",
@@ -34,6 +36,7 @@ _NAMES = {
         "StorageError",
         "WrongPasswordError",
     ],
+    "cloudrestic.format.compression": ["Compression"],
     "cloudrestic.format.coverage": ["Gap"],
     "cloudrestic.format.node": ["Node"],
     "cloudrestic.format.snapshot": ["Snapshot", "Summary"],
@@ -43,6 +46,7 @@ _NAMES = {
         "BackupOptions",
         "BackupResult",
     ],
+    "cloudrestic.operations.browse": ["CatKind", "FileKind"],
     "cloudrestic.operations.check.options": ["CheckFailedError", "CheckOptions", "CheckResult"],
     "cloudrestic.operations.copy.options": ["CopyOptions", "CopyResult"],
     "cloudrestic.operations.cost": ["ClassCost", "CostOptions", "CostResult"],
@@ -56,6 +60,7 @@ _NAMES = {
         "ForgetResult",
     ],
     "cloudrestic.operations.keys": ["KeyInfo"],
+    "cloudrestic.operations.migrate.options": ["Migration"],
     "cloudrestic.operations.mirror.options": [
         "MirrorIncompleteError",
         "MirrorOptions",
@@ -65,10 +70,12 @@ _NAMES = {
     "cloudrestic.operations.prune.options": ["PruneOptions", "PruneResult"],
     "cloudrestic.operations.repair.options": ["RepairResult", "RepairSnapshotsOptions"],
     "cloudrestic.operations.restore.options": [
+        "Overwrite",
         "RestoreIncompleteError",
         "RestoreOptions",
         "RestoreResult",
     ],
+    "cloudrestic.operations.results": ["IncompleteError", "Result", "ResultWithProblems"],
     "cloudrestic.operations.rewrite": ["RewriteOptions"],
     "cloudrestic.operations.stats": ["Stats", "StatsOptions"],
     "cloudrestic.operations.tag": ["TagOptions"],
@@ -78,21 +85,24 @@ _NAMES = {
         "VaultCheckFailedError",
         "VaultCheckResult",
     ],
-    "cloudrestic.repository.storage.prices": ["Estimate"],
     "cloudrestic.repository.settings": ["Settings"],
     "cloudrestic.repository.snapshots": ["SnapshotFilter"],
+    "cloudrestic.repository.storage.prices": ["Estimate"],
     "cloudrestic.runtime.events": [
         "Event",
         "ItemDone",
         "Notice",
         "Problem",
         "Progress",
+        "ProgressCallback",
         "ScanDone",
     ],
+    "cloudrestic.runtime.paths": ["AnyPath"],
     "cloudrestic.views.mounting.options": ["MountOptions"],
     "cloudrestic.views.mounting.run": ["mount"],
     "cloudrestic.views.rest_server.run": ["ServeOptions", "serve"],
     "cloudrestic_backends": ["Traffic", "Transport"],
+    "cloudrestic_backends.lifecycle": ["Tier"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 

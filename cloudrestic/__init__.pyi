@@ -1,11 +1,12 @@
-"""What `__init__.py` loads on demand. A test keeps the two alike."""
+"""Shows type checkers the names that `__init__.py` loads lazily. A test compares the two."""
 
 from cloudrestic.api.caches import CacheInfo, caches, remove_caches
-from cloudrestic.api.locations import doctor, exists, init, mirror, open
+from cloudrestic.api.functions import doctor, exists, init, mirror, open
 from cloudrestic.api.repository import Repository
 from cloudrestic.api.vault import Vault, init_vault, is_vault, open_vault
 from cloudrestic.errors import (
     ArchivedError,
+    CancelledError,
     DamageError,
     Error,
     InputError,
@@ -18,11 +19,13 @@ from cloudrestic.errors import (
     StorageError,
     WrongPasswordError,
 )
+from cloudrestic.format.compression import Compression
 from cloudrestic.format.coverage import Gap
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.format.stored_settings import StoredSettings
 from cloudrestic.operations.backup.options import BackupIncompleteError, BackupOptions, BackupResult
+from cloudrestic.operations.browse import CatKind, FileKind
 from cloudrestic.operations.check.options import CheckFailedError, CheckOptions, CheckResult
 from cloudrestic.operations.copy.options import CopyOptions, CopyResult
 from cloudrestic.operations.cost import ClassCost, CostOptions, CostResult
@@ -36,15 +39,18 @@ from cloudrestic.operations.forget.options import (
     ForgetResult,
 )
 from cloudrestic.operations.keys import KeyInfo
+from cloudrestic.operations.migrate.options import Migration
 from cloudrestic.operations.mirror.options import MirrorIncompleteError, MirrorOptions, MirrorResult
 from cloudrestic.operations.protect import ProtectIncompleteError, Protection, ProtectResult
 from cloudrestic.operations.prune.options import PruneOptions, PruneResult
 from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
 from cloudrestic.operations.restore.options import (
+    Overwrite,
     RestoreIncompleteError,
     RestoreOptions,
     RestoreResult,
 )
+from cloudrestic.operations.results import IncompleteError, Result, ResultWithProblems
 from cloudrestic.operations.rewrite import RewriteOptions
 from cloudrestic.operations.stats import Stats, StatsOptions
 from cloudrestic.operations.tag import TagOptions
@@ -57,24 +63,38 @@ from cloudrestic.operations.vault.options import (
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.repository.storage.prices import Estimate
-from cloudrestic.runtime.events import Event, ItemDone, Notice, Problem, Progress, ScanDone
+from cloudrestic.runtime.events import (
+    Event,
+    ItemDone,
+    Notice,
+    Problem,
+    Progress,
+    ProgressCallback,
+    ScanDone,
+)
+from cloudrestic.runtime.paths import AnyPath
 from cloudrestic.version import VERSION as __version__  # noqa: N811
 from cloudrestic.views.mounting.options import MountOptions
 from cloudrestic.views.mounting.run import mount
 from cloudrestic.views.rest_server.run import ServeOptions, serve
 from cloudrestic_backends import Traffic, Transport
+from cloudrestic_backends.lifecycle import Tier
 
 __all__ = [
+    "AnyPath",
     "ArchivedError",
     "BackupIncompleteError",
     "BackupOptions",
     "BackupResult",
     "CacheInfo",
+    "CancelledError",
+    "CatKind",
     "Change",
     "CheckFailedError",
     "CheckOptions",
     "CheckResult",
     "ClassCost",
+    "Compression",
     "CopyOptions",
     "CopyResult",
     "CostOptions",
@@ -85,6 +105,7 @@ __all__ = [
     "Error",
     "Estimate",
     "Event",
+    "FileKind",
     "FindOptions",
     "Finding",
     "ForgetGroup",
@@ -92,12 +113,14 @@ __all__ = [
     "ForgetOptions",
     "ForgetResult",
     "Gap",
+    "IncompleteError",
     "InputError",
     "ItemDone",
     "KeyInfo",
     "LockLostError",
     "LockedError",
     "Match",
+    "Migration",
     "MirrorIncompleteError",
     "MirrorOptions",
     "MirrorResult",
@@ -105,8 +128,10 @@ __all__ = [
     "Node",
     "Notice",
     "OutOfTimeError",
+    "Overwrite",
     "Problem",
     "Progress",
+    "ProgressCallback",
     "ProtectIncompleteError",
     "ProtectResult",
     "Protection",
@@ -120,6 +145,8 @@ __all__ = [
     "RestoreIncompleteError",
     "RestoreOptions",
     "RestoreResult",
+    "Result",
+    "ResultWithProblems",
     "RewriteOptions",
     "ScanDone",
     "ServeOptions",
@@ -135,6 +162,7 @@ __all__ = [
     "TagOptions",
     "ThawOptions",
     "ThawResult",
+    "Tier",
     "Traffic",
     "Transport",
     "Vault",

@@ -1,8 +1,12 @@
-"""The exceptions that cloudrestic raises."""
+"""The exceptions that cloudrestic raises.
+
+A message names an argument in backticks, such as `max_duration`. The command line replaces that
+with the flag.
+"""
 
 
 class Error(Exception):
-    """The base of them all. The message names the thing and the cause, `hint` the next step."""
+    """The base class of all errors. The message gives the cause, and `hint` the next step."""
 
     def __init__(self, message: str, hint: str = "") -> None:
         super().__init__(message)
@@ -10,7 +14,7 @@ class Error(Exception):
 
 
 class InputError(Error):
-    """An argument, option or pattern is not valid, or names something that is not there."""
+    """An argument, option or pattern is not valid, or names something that does not exist."""
 
 
 class RepositoryNotFoundError(Error):
@@ -18,7 +22,7 @@ class RepositoryNotFoundError(Error):
 
 
 class RepositoryExistsError(Error):
-    """A new repository was to be made where there is one already."""
+    """A new repository cannot be created, because the location already has one."""
 
 
 class WrongPasswordError(Error):
@@ -30,15 +34,15 @@ class LockedError(Error):
 
 
 class LockLostError(Error):
-    """Our own lock lapsed or was removed, so it was not safe to go on."""
+    """The operation's own lock expired or was removed, so it was not safe to continue."""
 
 
 class StorageError(Error):
-    """The store, or the disk being restored to, failed or refused a request."""
+    """The store, or the target of a restore, failed or refused a request."""
 
 
 class ArchivedError(StorageError):
-    """What was to be read lies in an archive class, and must be thawed first."""
+    """The data is in an archive storage class, and must be thawed before it can be read."""
 
 
 class DamageError(Error):
@@ -46,23 +50,23 @@ class DamageError(Error):
 
 
 class MissingFileError(DamageError):
-    """A file of the repository does not exist, or is a pack that the store will not give out."""
+    """A file of the repository does not exist, or is a pack that the store will not return."""
 
 
 class SourceError(Error):
-    """What was to be backed up could not be read at all, so no snapshot was saved."""
+    """The source of a backup could not be read at all, so no snapshot was saved."""
 
 
 class OutOfTimeError(Error):
-    """The operation stopped at its time limit. The same call carries on where this one left off."""
+    """The operation stopped at its time limit. Repeat the same call to continue it."""
 
 
 class CancelledError(Error):
-    """The operation was asked to stop."""
+    """The operation stopped because its `cancel` event was set."""
 
 
-REPAIR_HINT = "run `cloudrestic check --read-data` to learn the extent of the damage"
+REPAIR_HINT = "run `cloudrestic check --read-data` to find out how much is damaged"
 THEN_HEAL = (
-    "then back up again, which heals old snapshots where the source still has their data; for what"
-    " is lost even so, see `repair snapshots --dry-run`"
+    "then back up again, which also repairs old snapshots if the source still has their data; to"
+    " see what is still lost, run `cloudrestic repair snapshots --dry-run`"
 )

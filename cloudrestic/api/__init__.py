@@ -1,1 +1,1 @@
-"""The Python API. docs/library.md is its manual."""
+"""The public Python API: the functions, `Repository` and `Vault`."""

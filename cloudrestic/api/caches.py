@@ -1,33 +1,38 @@
-"""The local caches of all repositories."""
+"""Lists and removes the local caches of repositories."""
 
 import os
 import shutil
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 
 from cloudrestic.errors import StorageError
 from cloudrestic.format.ids import is_file_id
 from cloudrestic.format.times import DAY
+from cloudrestic.operations.results import Result
 from cloudrestic.repository.storage.cache import cache_base
-from cloudrestic.runtime.arguments import expect_count
+from cloudrestic.runtime.arguments import as_days, expect_switches
 from cloudrestic.runtime.clock import SECOND
 
 
 @dataclass(frozen=True, kw_only=True)
-class CacheInfo:
+class CacheInfo(Result):
+    """The local cache of one repository."""
+
     repository_id: str
     path: Path
     last_used_ns: int
     size: int | None
-    """Bytes, if they were asked for."""
+    """The size in bytes, or None if sizes were not asked for."""
 
 
 def caches(
     *, cache_dir: str | os.PathLike[str] | None = None, with_sizes: bool = True
 ) -> list[CacheInfo]:
-    """The one that was used longest ago comes first."""
+    """List the local caches, starting with the one that was used longest ago."""
+    expect_switches(with_sizes=with_sizes)
     try:
         base = cache_base(cache_dir)
         paths = [path for path in base.iterdir() if is_file_id(path.name)] if base.exists() else []
@@ -41,16 +46,15 @@ def caches(
             for path in paths
         ]
     except OSError as error:
-        raise StorageError(f"cannot list the caches: {error}", "check --cache-dir") from error
+        raise StorageError(f"cannot list the caches: {error}", "check `cache_dir`") from error
     return sorted(found, key=lambda cache: cache.last_used_ns)
 
 
 def remove_caches(
-    max_age_days: int = 30, *, cache_dir: str | os.PathLike[str] | None = None
+    max_age_days: int | timedelta = 30, *, cache_dir: str | os.PathLike[str] | None = None
 ) -> list[CacheInfo]:
-    """Remove those that were not used for so long, and return them."""
-    expect_count("max_age_days", max_age_days)
-    limit = time.time_ns() - max_age_days * DAY * SECOND
+    """Remove the caches that were not used for this many days, and return them."""
+    limit = time.time_ns() - as_days("max_age_days", max_age_days) * DAY * SECOND
     old = [c for c in caches(cache_dir=cache_dir, with_sizes=False) if c.last_used_ns < limit]
     try:
         for cache in old:

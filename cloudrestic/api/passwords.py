@@ -1,6 +1,7 @@
-"""Passwords as the API takes them."""
+"""Checks the passwords that callers pass, and converts them to bytes."""
 
 from cloudrestic.errors import InputError
+from cloudrestic.runtime.arguments import expect_switches
 from cloudrestic.runtime.text import as_bytes
 
 
@@ -10,11 +11,12 @@ def secret(password: str | bytes | None) -> bytes:
     try:
         return as_bytes(password) if isinstance(password, str) else password
     except UnicodeEncodeError:
-        pass  # Raised out here, so that no exception that holds the password is kept.
+        pass  # Raise below, so that the error keeps no exception that holds the password.
     raise InputError("the password is not valid text", "pass it as bytes")
 
 
 def new_secret(password: str | bytes, allow_empty: bool) -> bytes:
+    expect_switches(allow_empty_password=allow_empty)
     if not password and not allow_empty:
-        raise InputError("the password is empty", "choose one, or set allow_empty_password")
+        raise InputError("the password is empty", "choose one, or set `allow_empty_password`")
     return secret(password)

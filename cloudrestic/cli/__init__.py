@@ -1,1 +1,1 @@
-"""The command line: a thin client of the API that prints, reads the environment and exits."""
+"""The command line. It calls the API, prints the results and sets the exit code."""

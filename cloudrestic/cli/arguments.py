@@ -1,4 +1,4 @@
-"""A command's flags, from its arguments, the environment and the profile together."""
+"""Parses a command's flags from its arguments, the environment and the profile."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -9,15 +9,15 @@ import click
 from cloudrestic import InputError
 from cloudrestic.cli import unsupported
 from cloudrestic.cli.console import Console
-from cloudrestic.cli.global_options import GLOBAL_OPTIONS
-from cloudrestic.cli.hooks import surrounded
+from cloudrestic.cli.global_options import GLOBAL_OPTIONS, CommandLineOptions
+from cloudrestic.cli.hooks import with_hooks
 from cloudrestic.cli.invocation import PROFILE
-from cloudrestic.cli.precedence import add_up, overruled
+from cloudrestic.cli.precedence import add_to_profile, overruled
 
 if TYPE_CHECKING:
     from cloudrestic.config.profiles import Profile
 
-_ALARMS = ("run-on-failure", "metrics-file")
+_FAILURE_FLAGS = ("run-on-failure", "metrics-file")
 
 
 def parse(
@@ -27,15 +27,21 @@ def parse(
     console: Console,
     commands: Mapping[str, Callable[[], click.Command]],
 ) -> click.Context:
-    """A mistake sets off the alarms, or a schedule would fail every night in silence."""
+    """Return the parsed command.
+
+    A usage error runs the failure hooks and writes the metrics. Otherwise a scheduled job with a
+    typo would fail every night unnoticed.
+    """
+    console.parameters = command.params
     make = partial(command.make_context, f"cloudrestic {name}", obj=console)
-    # A first look, for the profile. It may hold what the command line lacks.
+    # A first, lenient pass finds the profile, which may supply required flags.
     first, word = make(list(arguments), resilient_parsing=True), name.partition(" ")[0]
     profile = _profile(first)
     defaults: dict[str, Any] = {}
     try:
         if profile:
-            defaults = _without_overruled(first, profile.defaults(word, GLOBAL_OPTIONS, commands))
+            flags = {each: partial(_flags_of, load) for each, load in commands.items()}
+            defaults = _without_overruled(first, profile.defaults(word, GLOBAL_OPTIONS, flags))
         try:
             context = make(
                 arguments, default_map={k: defaults[k] for k in defaults.keys() - {"option"}}
@@ -47,16 +53,24 @@ def parse(
         except click.BadParameter as error:
             flag = str(error.param and error.param.name)
             if profile and flag in defaults and not _is_given(first, flag):
-                profile.blame(flag, error.message)
+                profile.reject(flag, error.message)
             raise
     except (click.UsageError, InputError):
-        alarms = profile.some(_ALARMS, word, GLOBAL_OPTIONS) if profile else {}
-        flags = _without_overruled(first, alarms) | {k: v for k, v in first.params.items() if v}
-        with surrounded(name, flags | {"run_before": (), "run_after": ()}, {}, console):
+        valid = profile.valid_defaults(_FAILURE_FLAGS, word, GLOBAL_OPTIONS) if profile else {}
+        known = _without_overruled(first, valid) | {k: v for k, v in first.params.items() if v}
+        names = known.keys() & {"profile", "run_on_failure", "metrics_file"}
+        hooks = CommandLineOptions(**{each: known[each] for each in names})
+        with with_hooks(name, hooks, {}, console, is_dry_run=bool(known.get("dry_run"))):
             raise
-    add_up(context, defaults)
+    add_to_profile(context, defaults)
     context.meta[PROFILE] = defaults
     return context
+
+
+def _flags_of(load: Callable[[], click.Command]) -> list[click.Option]:
+    command = load()
+    commands = command.commands.values() if isinstance(command, click.Group) else [command]
+    return [p for each in commands for p in each.params if isinstance(p, click.Option)]
 
 
 def _profile(first: click.Context) -> "Profile | None":

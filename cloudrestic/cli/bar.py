@@ -1,4 +1,4 @@
-"""The progress bar: one line at the bottom of a terminal."""
+"""Draws the progress bar, which is one line at the bottom of a terminal."""
 
 import sys
 
@@ -15,7 +15,7 @@ _LEAST_BAR, _MOST_BAR = 8, 30
 
 
 class Bar:
-    """It hides no cursor and starts no thread, so a killed process leaves the terminal sound."""
+    """A progress bar. It does not hide the cursor, so a killed process leaves a usable terminal."""
 
     def __init__(self) -> None:
         self._console = Console()

@@ -1,16 +1,19 @@
-"""All output. Nothing that comes from a file name or a repository can act on the terminal."""
+"""Writes all output, and keeps file names and repository contents from controlling the terminal."""
 
 import io
-import json
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, TYPE_CHECKING, TextIO
 
+import click
+
 from cloudrestic import Progress, StorageError, Traffic
+from cloudrestic.cli.flags import with_flag_names
 from cloudrestic.format.strings import shown
+from cloudrestic.runtime.text import to_json
 
 if TYPE_CHECKING:
     from cloudrestic.cli.bar import Bar
@@ -28,17 +31,21 @@ def prepare_streams() -> None:
 
 
 class Console:
-    """`result`, `document` and `raw` are what the user asked for, and fail if they cannot be
-    written. Commentary does not: a closed terminal is no reason to give up a backup.
+    """The standard output and standard error of a command.
+
+    `result`, `document` and `raw` write what the user asked for, and raise if they cannot. The
+    other methods never raise, because a closed terminal is no reason to stop a backup.
     """
 
     def __init__(self, *, json: bool) -> None:
         self.json = json
         self.verbosity = 0
-        """-1 for --quiet."""
+        """The number of `-v` flags, or -1 for `--quiet`."""
         self.is_terminal = sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         self.traffic = Traffic()
-        """Of the whole command. Every summary tells it."""
+        """The requests and bytes of the whole command. Every JSON summary includes them."""
+        self.parameters: Sequence[click.Parameter] = ()
+        """The flags of the running command."""
         self._bar: Bar | None = None
         self._has_results = False
 
@@ -67,7 +74,7 @@ class Console:
             yield sys.stdout.buffer
 
     def flush(self) -> None:
-        if self._has_results:  # Otherwise the buffer holds only commentary that did not get out.
+        if self._has_results:  # Otherwise the buffer holds only messages that could not be written.
             with _delivering():
                 sys.stdout.flush()
 
@@ -84,7 +91,13 @@ class Console:
     def warn(self, message: str, label: str = "warning") -> None:
         self._comment(sys.stderr, f"{label}: {_harmless(message)}")
 
+    def with_flag_names(self, message: str) -> str:
+        """Replace the arguments that a library message names with the running command's flags."""
+        return with_flag_names(message, self.parameters)
+
     def fail(self, code: int, message: str, hint: str) -> int:
+        """Print the error that ends the command, and return its exit code."""
+        message, hint = self.with_flag_names(message), self.with_flag_names(hint)
         if self.json:
             message += f"\nhint: {hint}" if hint else ""
             event = {"message_type": "exit_error", "code": code, "message": message}
@@ -96,7 +109,7 @@ class Console:
         return code
 
     def end_line(self) -> None:
-        """After the terminal's own `^C`."""
+        """End the line on which the terminal has printed `^C`."""
         if sys.stderr.isatty():
             self._comment(sys.stderr, "")
 
@@ -115,7 +128,7 @@ class Console:
                 bar.clear()
 
     def _comment(self, stream: TextIO, line: str) -> None:
-        if stream is sys.stderr:  # Both may go to one pipe, whose reader counts on the order.
+        if stream is sys.stderr:  # Both may go to one pipe, whose reader relies on the order.
             with suppress(OSError):
                 sys.stdout.flush()
         with suppress(OSError):
@@ -125,11 +138,8 @@ class Console:
             stream.flush()
 
 
-to_json: Callable[[object], str] = json.JSONEncoder(separators=(",", ":")).encode
-
-
 def _harmless(line: str) -> str:
-    """The last line of defence. Names are quoted where they are put into a line."""
+    """Escape any control characters that remain. Callers quote the names that they print."""
     if line.isprintable():
         return line
     return re.sub(r"[^ -~]", lambda match: shown(match[0]).strip('"'), line)

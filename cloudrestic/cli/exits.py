@@ -1,4 +1,4 @@
-"""From the exception that ends a command to its exit code and last words."""
+"""Maps the exception that ends a command to an exit code, a message and a hint."""
 
 import os
 import signal
@@ -21,6 +21,8 @@ INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Exit(NamedTuple):
+    """How a command ends."""
+
     code: int
     message: str = ""
     hint: str = ""
@@ -43,7 +45,7 @@ def exit_for(error: BaseException) -> Exit:
         case BrokenPipeError():
             return Exit(128 + signal.SIGPIPE)
         case MemoryError():
-            return Exit(1, "out of memory", "give the process more, or set --memory-limit")
+            return Exit(1, "out of memory", "give the process more memory, or set --memory-limit")
         case OSError():
             return Exit(1, str(error), "check the path, the disk and the limits of `ulimit -a`")
     hint = "this is a bug; please report it, with the output under CLOUDRESTIC_DEBUG=1"

@@ -1,136 +1,78 @@
-"""The flags that every command takes."""
+"""Declares the flags that every command takes."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-import click
-
-from cloudrestic.cli.parsing import as_duration, as_size, parse_duration, parse_moment, parsed_by
-from cloudrestic.format.compression import LEVELS
-
-
-def _value(names: str, metavar: str, help: str, env: str = "", **more: Any) -> click.Option:
-    if env:
-        more["envvar"] = f"RESTIC_{env}"
-        help += f" [$RESTIC_{env}]"
-    return click.Option(names.split(), metavar=metavar, help=help, **more)
+from cloudrestic.cli.flags import FlagSet
+from cloudrestic.config.credentials import Credentials
+from cloudrestic.config.network import NetworkOptions
+from cloudrestic.repository.settings import Settings
+from cloudrestic.runtime.options import LIST, NUMBER, SWITCH, TEXT, DeclaredOptions, option
 
 
-def _flag(names: str, help: str) -> click.Option:
-    return click.Option(names.split(), is_flag=True, help=help)
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CommandLineOptions(DeclaredOptions):
+    """The global flags that are neither credentials nor settings of the library."""
+
+    store_options: Sequence[str] = option(
+        (),
+        LIST,
+        "Set a store option, such as s3.region=eu-west-1. `cloudrestic options` lists them.",
+        flags="-o --option",
+        metavar="KEY=VALUE",
+    )
+    profile: str | None = option(
+        None,
+        TEXT,
+        "Take the defaults of flags from this profile.",
+        flags="-P",
+        metavar="NAME",
+        env="CLOUDRESTIC_PROFILE",
+    )
+    profile_file: str | None = option(
+        None,
+        TEXT,
+        "Read profiles from this file instead of ~/.config/cloudrestic/profiles.toml.",
+        metavar="FILE",
+        env="CLOUDRESTIC_PROFILE_FILE",
+    )
+    run_before: Sequence[str] = option(
+        (),
+        LIST,
+        "Run this shell command first. If it fails, the command does not run.",
+        metavar="COMMAND",
+    )
+    run_after: Sequence[str] = option(
+        (),
+        LIST,
+        "Run this shell command afterwards, whether the command succeeded or failed.",
+        metavar="COMMAND",
+    )
+    run_on_failure: Sequence[str] = option(
+        (), LIST, "Run this shell command last, if the command failed.", metavar="COMMAND"
+    )
+    metrics_file: str | None = option(
+        None, TEXT, "Write metrics of the run to this file, for Prometheus.", metavar="FILE"
+    )
+    quiet: bool = option(
+        False, SWITCH, "Print only errors, warnings and the output that was asked for.", flags="-q"
+    )
+    verbose: int = option(
+        0,
+        dataclasses.replace(NUMBER, syntax="counter"),
+        "Print more details. Give it twice to list every file.",
+        flags="-v",
+    )
+    json: bool = option(False, SWITCH, "Print JSON, one document on each line.")
+    cleanup_cache: bool = option(
+        False, SWITCH, "Remove the caches of repositories that were not used for 30 days."
+    )
 
 
-def credential_options(prefix: str = "") -> list[click.Option]:
-    """Where a repository is and how to open it. With a prefix, those of a second repository."""
-    env = prefix.upper().replace("-", "_")
-    short = {"repo": "-r ", "password": "-p "} if not prefix else {"repo": "", "password": ""}
-    return [
-        _value(f"{short['repo']}--{prefix}repo", "URL", "The repository.", f"{env}REPOSITORY"),
-        _value(f"--{prefix}repository-file", "FILE", "Read its URL here.", f"{env}REPOSITORY_FILE"),
-        _value(
-            f"{short['password']}--{prefix}password-file",
-            "FILE",
-            f"Read its password here, not from $RESTIC_{env}PASSWORD or a prompt.",
-            f"{env}PASSWORD_FILE",
-        ),
-        _value(
-            f"--{prefix}password-command",
-            "COMMAND",
-            "Run this, without a shell, to get the password.",
-            f"{env}PASSWORD_COMMAND",
-        ),
-        _value(
-            f"--{prefix}password-secret",
-            "ARN",
-            f"Read it from AWS Secrets Manager or SSM. [$CLOUDRESTIC_{env}PASSWORD_SECRET]",
-            envvar=f"CLOUDRESTIC_{env}PASSWORD_SECRET",
-        ),
-        _value(f"--{prefix}key-hint", "ID", "Try this key first.", f"{env}KEY_HINT"),
-        _flag(f"--{prefix}insecure-no-password", "Use an empty password."),
-    ]
+CREDENTIALS = FlagSet(Credentials)
+COMMAND_LINE = FlagSet(CommandLineOptions)
+SETTINGS = FlagSet(Settings)
+NETWORK = FlagSet(NetworkOptions)
 
-
-SOURCE_OPTIONS = [
-    *credential_options("from-"),
-    _value("--from-option", "KEY=VALUE", "A store option for --from-repo.", multiple=True),
-]
-
-GLOBAL_OPTIONS = [
-    *credential_options(),
-    _value("-o --option", "KEY=VALUE", "A store option, like s3.region=eu-west-1.", multiple=True),
-    _value(
-        "-P --profile",
-        "NAME",
-        "Take defaults from this profile. [$CLOUDRESTIC_PROFILE]",
-        envvar="CLOUDRESTIC_PROFILE",
-    ),
-    _value(
-        "--profile-file",
-        "FILE",
-        "By default ~/.config/cloudrestic/profiles.toml. [$CLOUDRESTIC_PROFILE_FILE]",
-        envvar="CLOUDRESTIC_PROFILE_FILE",
-    ),
-    _value("--run-before", "COMMAND", "A shell command that must succeed first.", multiple=True),
-    _value("--run-after", "COMMAND", "One for the end, however that comes.", multiple=True),
-    _value("--run-on-failure", "COMMAND", "One for after a failure.", multiple=True),
-    _value("--metrics-file", "FILE", "Write the run's figures here, for Prometheus."),
-    _flag("-q --quiet", "Print only errors, warnings and what was asked for."),
-    click.Option(["-v", "--verbose"], count=True, help="Say more. Twice: name every file."),
-    _flag("--json", "Print JSON, one document a line."),
-    _flag("--no-lock", "Read without locking the repository."),
-    _value(
-        "--retry-lock", "DURATION", "Wait this long for a lock.", default="0", callback=as_duration
-    ),
-    _value(
-        "--consistency-window",
-        "DURATION",
-        "The longest that the store may hide a write or a delete."
-        " [$CLOUDRESTIC_CONSISTENCY_WINDOW]",
-        envvar="CLOUDRESTIC_CONSISTENCY_WINDOW",
-        callback=parsed_by(parse_duration),
-    ),
-    _value(
-        "--as-of",
-        "TIME",
-        "Read a versioned bucket as it was then. With --from-repo, it is for that.",
-        callback=parsed_by(parse_moment),
-    ),
-    _value(
-        "--prices",
-        "FILE",
-        "Your own prices, for estimates. [$CLOUDRESTIC_PRICES]",
-        envvar="CLOUDRESTIC_PRICES",
-    ),
-    _value("--cache-dir", "DIR", "Where the cache is.", "CACHE_DIR"),
-    _flag("--no-cache", "Do without the cache."),
-    _flag("--cleanup-cache", "Remove the caches of repositories not used for 30 days."),
-    _value(
-        "--compression",
-        "MODE",
-        "auto, off, fastest, better or max.",
-        "COMPRESSION",
-        default="auto",
-        type=click.Choice(list(LEVELS)),
-    ),
-    _value("--pack-size", "MIB", "From 4 to 128; 16 by default.", "PACK_SIZE", type=int, default=0),
-    _value(
-        "--memory-limit",
-        "SIZE",
-        "Size the buffers and packs to stay below this, such as 256M. [$CLOUDRESTIC_MEMORY_LIMIT]",
-        envvar="CLOUDRESTIC_MEMORY_LIMIT",
-        callback=as_size,
-    ),
-    _flag("--no-extra-verify", "Do not verify each blob before it is uploaded."),
-    _value("--limit-upload", "KIB", "The most KiB a second.", type=click.IntRange(0), default=0),
-    _value("--limit-download", "KIB", "The most KiB a second.", type=click.IntRange(0), default=0),
-    _value("--cacert", "FILE", "Trust these certificates. [$RESTIC_CACERT]", multiple=True),
-    _value("--tls-client-cert", "FILE", "A client certificate and its key.", "TLS_CLIENT_CERT"),
-    _flag("--insecure-tls", "Do not verify the server's certificate."),
-    _value("--http-user-agent", "TEXT", "The User-Agent header.", "HTTP_USER_AGENT"),
-    _value(
-        "--stuck-request-timeout",
-        "DURATION",
-        "Repeat a request that has not moved for this long; 5m by default.",
-        default="5m",
-        callback=as_duration,
-    ),
-]
+GLOBAL_OPTIONS = [*CREDENTIALS.flags, *COMMAND_LINE.flags, *SETTINGS.flags, *NETWORK.flags]

@@ -1,4 +1,4 @@
-"""What surrounds a command: the user's hooks, and the file of metrics."""
+"""Runs the user's hooks before and after a command, and writes the metrics file."""
 
 import os
 import signal
@@ -6,34 +6,40 @@ import subprocess
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from cloudrestic import Error
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.exits import INTERRUPTS, Exit, exit_for
+from cloudrestic.cli.global_options import CommandLineOptions
 from cloudrestic.cli.metrics import write_metrics
 
 _STANDARD_ERROR = 2
 
 
 @contextmanager
-def surrounded(
-    command: str, flags: Mapping[str, Any], facts: Mapping[str, object], console: Console
+def with_hooks(
+    command: str,
+    options: CommandLineOptions,
+    facts: Mapping[str, object],
+    console: Console,
+    *,
+    is_dry_run: bool,
 ) -> Iterator[None]:
-    """`facts` is what the command has to tell by its end."""
+    """Run the block between the hooks. The block fills `facts` with what it has done."""
     started = time.monotonic()
-    variables = {"COMMAND": command, "PROFILE": flags.get("profile") or ""}
-    variables["DRY_RUN"] = "1" if flags.get("dry_run") else ""
+    variables = {"COMMAND": command, "PROFILE": options.profile or ""}
+    variables["DRY_RUN"] = "1" if is_dry_run else ""
     failure: BaseException | None = None
 
     def ending() -> Exit:
         return exit_for(failure) if failure else Exit(0)
 
-    def run_to_the_end(kind: str) -> None:
+    def run_final(hooks: Sequence[str], kind: str) -> None:
         nonlocal failure
-        told = {"EXIT_CODE": ending().code, "ERROR": ending().message.replace("\0", "")[:4000]}
+        message = console.with_flag_names(ending().message)
+        told = {"EXIT_CODE": ending().code, "ERROR": message.replace("\0", "")[:4000]}
         told["SNAPSHOT_ID"] = str(facts.get("snapshot_id") or "")
-        for hook in flags.get(f"run_{kind}", ()):
+        for hook in hooks:
             try:
                 _run([hook], kind, variables | told)
             except Error as error:
@@ -45,16 +51,16 @@ def surrounded(
                 failure = failure or interrupt
 
     try:
-        _run(flags["run_before"], "before", variables)
+        _run(options.run_before, "before", variables)
         yield
         console.flush()
     except (Exception, KeyboardInterrupt) as error:
         failure = error
     console.close()
-    run_to_the_end("after")
+    run_final(options.run_after, "after")
     if ending().code not in (0, os.EX_TEMPFAIL):
-        run_to_the_end("on_failure")
-    if (path := flags.get("metrics_file")) and not flags.get("dry_run"):
+        run_final(options.run_on_failure, "on_failure")
+    if (path := options.metrics_file) and not is_dry_run:
         try:
             labels = {"command": command, "profile": variables["PROFILE"]}
             write_metrics(path, labels, ending().code, time.monotonic() - started, facts)
@@ -65,13 +71,16 @@ def surrounded(
 
 
 def _run(hooks: Sequence[str], kind: str, variables: Mapping[str, object]) -> None:
-    """Their output goes to standard error, so that JSON and data stay clean. Errors do not quote
-    them, as they often hold a token."""
+    """Run hooks in order, and raise at the first that fails.
+
+    Their output goes to standard error, so that JSON and data stay clean. Errors do not quote a
+    hook, because it often holds a token.
+    """
     environment = os.environ | {f"CLOUDRESTIC_RUN_{k}": str(v) for k, v in variables.items()}
     for hook in hooks:
         process = None
         try:
-            with _interrupts_put_off():
+            with _interrupts_delayed():
                 process = subprocess.Popen(
                     hook,
                     shell=True,
@@ -81,7 +90,7 @@ def _run(hooks: Sequence[str], kind: str, variables: Mapping[str, object]) -> No
                 )
             status = process.wait()
         except KeyboardInterrupt:
-            # Ctrl-C has reached it too. After SIGTERM it must not outlast the hook that undoes it.
+            # Wait, or this hook could still be running when the hook that undoes it starts.
             if process:
                 process.wait()
             raise
@@ -94,8 +103,8 @@ def _run(hooks: Sequence[str], kind: str, variables: Mapping[str, object]) -> No
 
 
 @contextmanager
-def _interrupts_put_off() -> Iterator[None]:
-    """Until the block ends. Blocking the signals would not do: a child inherits the mask."""
+def _interrupts_delayed() -> Iterator[None]:
+    """Delay interrupts until the block ends. A signal mask would be inherited by the child."""
     caught: list[int] = []
     handlers = {
         number: signal.signal(number, lambda number, frame: caught.append(number))

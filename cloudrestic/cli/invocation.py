@@ -1,94 +1,87 @@
-"""What a command gets besides its own flags: the console, and the way to the repository."""
+"""Gives a command its console, its settings and its repository, from the global flags."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
-import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, TypeVar
-
-import click
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, TypeVar
 
 import cloudrestic
-from cloudrestic import InputError, Settings, Transport
+from cloudrestic import InputError, Settings
 from cloudrestic.cli.console import Console
-from cloudrestic.cli.global_options import GLOBAL_OPTIONS, SOURCE_OPTIONS
-from cloudrestic.cli.hooks import surrounded
-from cloudrestic.cli.parsing import Command
+from cloudrestic.cli.flags import Values
+from cloudrestic.cli.global_options import COMMAND_LINE, CREDENTIALS, NETWORK, SETTINGS
 from cloudrestic.cli.reporting import Reporter
 from cloudrestic.config.credentials import Credentials
+from cloudrestic.config.environment import store_options_in_environment
 from cloudrestic.config.features import read_features
+from cloudrestic.config.values import parse_pairs
 from cloudrestic.repository.settings import LEAST_MEMORY
 from cloudrestic.runtime.text import byte_size, plural
 from cloudrestic_backends.registry import split_url
 
 if TYPE_CHECKING:
-    from cloudrestic import BackupOptions, CheckOptions, Repository, RestoreOptions
+    from cloudrestic import BackupOptions, CheckOptions, Repository, RestoreOptions, StoredSettings
 
 T = TypeVar("T")
-Timed = TypeVar("Timed", "BackupOptions", "CheckOptions", "RestoreOptions")
+Limited = TypeVar("Limited", "BackupOptions", "CheckOptions", "RestoreOptions")
 
 PROFILE = "cloudrestic.profile"
-"""Its key in a context's `meta`."""
+"""The key of the profile's defaults in the `meta` of a click context."""
 
 _PROMPTS = 3
-_OPTION_VARIABLES = {
-    "REST_USERNAME": "rest.username",
-    "REST_PASSWORD": "rest.password",
-    **{
-        f"AWS_ASSUME_ROLE_{name.upper().replace('-', '_')}": f"s3.assume-role-{name}"
-        for name in ("arn", "session-name", "external-id", "policy", "region", "sts-endpoint")
-    },
-}
-"""After `RESTIC_`."""
-_SOURCE_VARIABLES = _OPTION_VARIABLES | {
-    "AWS_ACCESS_KEY_ID": "s3.access-key-id",
-    "AWS_SECRET_ACCESS_KEY": "s3.secret-access-key",
-    "AWS_SESSION_TOKEN": "s3.session-token",
-}
-"""After `RESTIC_FROM_`."""
 
 
 class SourceRepository(NamedTuple):
-    """The second repository of a command."""
+    """The repository that a command reads from, as named by `--from-repo`."""
 
     credentials: Credentials
     options: Sequence[str]
 
 
+class StoreArguments(TypedDict):
+    """The arguments with which the API's functions reach a store."""
+
+    options: dict[str, str]
+    settings: Settings
+
+
 class Invocation:
+    """One run of a command."""
+
     def __init__(
-        self, flags: Mapping[str, Any], console: Console, profile: Mapping[str, Any] | None = None
+        self, values: Values, console: Console, profile: Mapping[str, Any] | None = None
     ) -> None:
+        """Take the global flags out of `values`."""
         self.profile = profile or {}
-        """Its values are among the flags already, but for the options and the sources."""
+        """The profile's defaults. All but the store options and the sources are in the flags."""
         self.facts: dict[str, object] = {}
-        """For hooks and metrics: what the command has done."""
-        if flags["quiet"] and flags["verbose"]:
+        """What the command has done, for the hooks and the metrics."""
+        self.options = options = COMMAND_LINE.build(values, console.warn)
+        if options.quiet and options.verbose:
             raise InputError("--quiet and --verbose cannot be used together", "choose one of them")
-        console.json = flags["json"]
-        console.verbosity = -1 if flags["quiet"] else flags["verbose"]
+        console.json = options.json
+        console.verbosity = -1 if options.quiet else options.verbose
         self.console = console
-        self.credentials = Credentials(flags)
+        self.credentials = CREDENTIALS.build(values, console.warn)
         self.features = read_features(console.warn)
-        self.consistency_window: float | None = flags["consistency_window"]
         self.has_source = False
-        self.option_flags: Sequence[str] = flags["option"]
-        self._flags = flags
+        self._network = NETWORK.build(values, console.warn)
+        # These are checked when they are used, so that they cannot stop a command like `version`.
+        self._settings = SETTINGS.take(values, console.warn)
         self._started = time.monotonic()
-        if 0 < (flags["memory_limit"] or 0) < LEAST_MEMORY:
+        if 0 < self._settings.get("memory_limit", 0) < LEAST_MEMORY:
             least = f"{LEAST_MEMORY >> 20}M"
             console.warn(f"using the smallest buffers, but the process may take up to {least}")
 
-    def note(self, result: T) -> T:
-        """Its numbers go into the metrics."""
+    def record(self, result: T) -> T:
+        """Add the numbers of a result to the metrics, and return the result."""
         self.facts |= {k.replace("problem_count", "errors"): v for k, v in vars(result).items()}
         return result
 
-    def note_traffic(self) -> None:
+    def record_traffic(self) -> None:
         traffic = self.console.traffic
         if requests := traffic.requests:
             sent, received = traffic.bytes_sent, traffic.bytes_received
@@ -100,25 +93,26 @@ class Invocation:
                 f"requests: {kinds}; sent {byte_size(sent)}, received {byte_size(received)}"
             )
 
-    def in_time(self, options: Timed) -> Timed:
-        """With the time off `max_duration` that it took to open the repository."""
+    def with_time_left(self, options: Limited) -> Limited:
+        """Shorten `max_duration` by the time that it took to open the repository."""
         if options.max_duration is None:
             return options
         left = options.max_duration - (time.monotonic() - self._started)
         return dataclasses.replace(options, max_duration=max(left, 0.001))
 
     def open(self, source: SourceRepository | None = None) -> Repository:
+        """Open the command's repository, or the given source."""
         credentials = source.credentials if source else self.credentials
-        url, common = credentials.url(), self.common(source)
-        # If there is no repository, any password brings out the error that says so.
-        is_absent = credentials.must_ask and not cloudrestic.exists(url, **common)
-        repo = self.unlocking(
+        url, arguments = credentials.url(), self.store_arguments(source)
+        # Do not prompt for a repository that is missing. Any password gives the right error.
+        is_absent = credentials.must_ask and not cloudrestic.exists(url, **arguments)
+        repo = self.retry_password(
             lambda: cloudrestic.open(
                 url,
                 password=b"" if is_absent else credentials.password(),
                 key_hint=credentials.key_hint,
                 progress=Reporter(self.console),
-                **common,
+                **arguments,
             ),
             asks=credentials.must_ask,
         )
@@ -126,8 +120,8 @@ class Invocation:
         self._clean_cache()
         return repo
 
-    def unlocking(self, attempt: Callable[[], T], *, asks: bool) -> T:
-        """Whoever types the password at a terminal gets several tries."""
+    def retry_password(self, attempt: Callable[[], T], *, asks: bool) -> T:
+        """Give a user who types the password at a terminal several tries."""
         for _ in range(_PROMPTS - 1 if asks and sys.stdin.isatty() else 0):
             try:
                 return attempt()
@@ -135,154 +129,70 @@ class Invocation:
                 self.console.warn("wrong password; try again")
         return attempt()
 
-    def init(self, **choices: Any) -> Repository:
-        if self._is_there_before_asking():
+    def init(
+        self,
+        *,
+        version: int = 2,
+        chunker_like: Repository | None = None,
+        stored_settings: StoredSettings | None = None,
+        exist_ok: bool = False,
+    ) -> Repository:
+        """Create the command's repository."""
+        if self._exists_before_prompt():
             raise cloudrestic.RepositoryExistsError(
-                "there is a repository at this location already", "use it, or choose another"
+                "there is already a repository at this location", "use it, or choose another"
             )
         return cloudrestic.init(
             self.credentials.url(),
             password=self.credentials.password(is_new=True),
-            allow_empty_password=self.credentials.no_password,
+            version=version,
+            chunker_like=chunker_like,
+            stored_settings=stored_settings,
+            exist_ok=exist_ok,
+            allow_empty_password=self.credentials.insecure_no_password,
+            key_hint=self.credentials.key_hint,
             progress=Reporter(self.console),
-            **self.common(),
-            **choices,
+            **self.store_arguments(),
         )
 
     def open_or_init(self) -> Repository:
-        if self._is_there_before_asking():
+        if self._exists_before_prompt():
             return self.open()
-        repo = self.init(exist_ok=True, key_hint=self.credentials.key_hint)
+        repo = self.init(exist_ok=True)
         self._clean_cache()
         return repo
 
-    def _is_there_before_asking(self) -> bool:
-        """So that nobody types a new password twice in vain."""
-        asks = self.credentials.must_ask and sys.stdin.isatty()
-        return asks and cloudrestic.exists(self.credentials.url(), **self.common())
-
     def settings(self) -> Settings:
-        flags = self._flags
-        from_environment = os.environ.get("RESTIC_CACERT", "").split(",")
-        transport = Transport(
-            ca_files=flags["cacert"] or [path for path in from_environment if path],
-            client_cert=flags["tls_client_cert"],
-            insecure_tls=flags["insecure_tls"],
-            user_agent=flags["http_user_agent"],
-            stuck_timeout=flags["stuck_request_timeout"] or Transport.stuck_timeout,
-            upload_limit=flags["limit_upload"] << 10,
-            download_limit=flags["limit_download"] << 10,
-            traffic=self.console.traffic,
-        )
-        return Settings(
-            compression=flags["compression"],
-            pack_size=flags["pack_size"] << 20 or Settings.pack_size,
-            extra_verify=not flags["no_extra_verify"],
-            cache=not flags["no_cache"],
-            cache_dir=flags["cache_dir"] or None,
-            no_lock=flags["no_lock"],
-            retry_lock=flags["retry_lock"],
-            consistency_window=self.consistency_window,
-            memory_limit=flags["memory_limit"],
-            as_of=flags["as_of"],
-            prices=flags["prices"] or None,
-            transport=transport,
-        )
+        return Settings(**self._settings, transport=self._network.transport(self.console.traffic))
 
     def store_options(self, source: SourceRepository | None = None) -> dict[str, str]:
-        """A source gets those of `-o` only if the other end cannot be meant by them."""
-        options = parse_options(self.profile.get("option", ()))
-        options |= _from_environment("RESTIC_", _OPTION_VARIABLES)
-        options |= parse_options(self._flags["option"])
+        """Return the store options of the command's repository, or of the given source.
+
+        The options of `-o` apply to a source only if it is in another kind of store.
+        """
+        options = parse_pairs(self.profile.get("option", ()))
+        options |= store_options_in_environment() | parse_pairs(self.options.store_options)
         if source is None:
             return options
         if split_url(source.credentials.url())[0] == split_url(self.credentials.url())[0]:
             options = {}
-        own = _from_environment("RESTIC_FROM_", _SOURCE_VARIABLES) | parse_options(source.options)
-        return options | own
+        return options | store_options_in_environment(for_source=True) | parse_pairs(source.options)
 
-    def common(self, source: SourceRepository | None = None) -> dict[str, Any]:
+    def store_arguments(self, source: SourceRepository | None = None) -> StoreArguments:
         settings = self.settings()
         if self.has_source and source is None:
             settings = dataclasses.replace(settings, as_of=None)
         return {"options": self.store_options(source), "settings": settings}
 
+    def _exists_before_prompt(self) -> bool:
+        """Look for a repository first, so that nobody types a new password twice for nothing."""
+        asks = self.credentials.must_ask and sys.stdin.isatty()
+        return asks and cloudrestic.exists(self.credentials.url(), **self.store_arguments())
+
     def _clean_cache(self) -> None:
-        if self._flags["cleanup_cache"]:
+        if self.options.cleanup_cache:
             try:
-                removed = cloudrestic.remove_caches(cache_dir=self._flags["cache_dir"] or None)
+                removed = cloudrestic.remove_caches(cache_dir=self._settings.get("cache_dir"))
                 self.console.info(f"removed {plural(len(removed), 'old cache')}")
             except cloudrestic.StorageError as error:
-                self.console.warn(str(error))
-
-
-def command(
-    example: str, name: str | None = None
-) -> Callable[[Callable[Concatenate[Invocation, ...], None]], Command]:
-    """Like `click.command`, with the global flags turned into the first argument."""
-
-    def decorate(function: Callable[Concatenate[Invocation, ...], None]) -> Command:
-        @functools.wraps(function)
-        def callback(**flags: Any) -> None:
-            shared = {o.name: flags.pop(o.name) for o in GLOBAL_OPTIONS if o.name}
-            context = click.get_current_context()
-            cli = Invocation(shared, context.obj, context.meta.get(PROFILE))
-            words = context.command_path.partition(" ")[2]
-            with surrounded(words, flags | shared, cli.facts, cli.console):
-                try:
-                    function(cli, **flags)
-                finally:
-                    cli.note_traffic()
-
-        made = click.command(
-            name,
-            cls=Command,
-            epilog=f"\b\nExample:\n  cloudrestic {example}",
-            context_settings={"help_option_names": ["-h", "--help"]},
-        )(callback)
-        made.shared = GLOBAL_OPTIONS
-        made.params += GLOBAL_OPTIONS
-        return made
-
-    return decorate
-
-
-def with_source(function: Callable[..., None]) -> Callable[..., None]:
-    """Adds `--from-repo` and its kin, and passes them on as `source`."""
-
-    @functools.wraps(function)
-    def callback(cli: Invocation, **flags: Any) -> None:
-        own = {o.name: flags.pop(o.name) for o in SOURCE_OPTIONS if o.name}
-        source = SourceRepository(Credentials(own, "from-"), own["from_option"])
-        cli.has_source = source.credentials.names_repository
-        function(cli, source=source, **flags)
-
-    vars(callback)["__click_params__"] = SOURCE_OPTIONS[::-1]
-    return callback
-
-
-def group(help: str, *commands: Command) -> click.Group:
-    """Only for `--help` and look-ups: `take_command` finds the name among the flags."""
-    return click.Group(
-        commands=commands,
-        params=list(GLOBAL_OPTIONS),
-        help=help,
-        epilog=commands[0].epilog,
-        invoke_without_command=True,
-        context_settings={"help_option_names": ["-h", "--help"]},
-    )
-
-
-def _from_environment(prefix: str, variables: Mapping[str, str]) -> dict[str, str]:
-    values = {option: os.environ.get(prefix + name) for name, option in variables.items()}
-    return {option: value for option, value in values.items() if value}
-
-
-def parse_options(pairs: Iterable[str]) -> dict[str, str]:
-    options: dict[str, str] = {}
-    for pair in pairs:
-        key, _, value = pair.partition("=")
-        key, value = key.strip().lower(), value.strip()
-        if options.setdefault(key, value) != value:
-            raise InputError(f"option {key} was given twice", "keep one")
-    return options
+                self.console.warn(self.console.with_flag_names(str(error)))

@@ -1,4 +1,4 @@
-"""A node as a line of `ls -l`."""
+"""Formats a node as a line of `ls -l`."""
 
 from cloudrestic import Node
 from cloudrestic.cli import units
@@ -7,7 +7,7 @@ from cloudrestic.runtime.text import byte_size
 
 
 def mode_string(mode: int) -> str:
-    """As Go prints a FileMode."""
+    """Format a mode as Go prints a FileMode, such as `drwxr-xr-x`."""
     kinds = "".join(letter for i, letter in enumerate("dalTLDpSugct?") if mode >> (31 - i) & 1)
     rights = "".join(c if mode >> (8 - i) & 1 else "-" for i, c in enumerate("rwxrwxrwx"))
     return (kinds or "-") + rights

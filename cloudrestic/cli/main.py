@@ -1,4 +1,4 @@
-"""From the arguments to a command, and from its end to an exit code."""
+"""Finds the command among the arguments, runs it, and returns its exit code."""
 
 import difflib
 import gc
@@ -66,7 +66,7 @@ COMMANDS = (
 
 
 class _Overview(click.Group):
-    """Only for `--help`: commands are dispatched by `take_command`."""
+    """Lists the commands for `--help`. `_dispatch` runs them, not click."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -76,7 +76,7 @@ class _Overview(click.Group):
 
 
 def run() -> NoReturn:
-    """Sets up and ends the process."""
+    """Set up the process, run the command, and exit."""
     gc.freeze()
     prepare_streams()
     if not os.environ.get("CLOUDRESTIC_DEBUG"):
@@ -88,7 +88,7 @@ def run() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):
             stream.flush()
-    os._exit(code)  # A normal exit would wait for transfers that were given up as stuck.
+    os._exit(code)  # A normal exit would wait for stuck transfers that were abandoned.
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -119,6 +119,16 @@ def overview() -> click.Group:
     )
 
 
+def all_commands() -> dict[str, click.Command]:
+    """Return every command and subcommand by its words. The overview has the empty name."""
+    commands: dict[str, click.Command] = {"": overview()}
+    for name in COMMANDS:
+        commands[name] = loaded = load(name)
+        if isinstance(loaded, click.Group):
+            commands |= {f"{name} {word}": below for word, below in loaded.commands.items()}
+    return commands
+
+
 def _dispatch(arguments: Sequence[str], console: Console) -> None:
     name, rest = take_command(arguments, GLOBAL_OPTIONS)
     if name == "help":
@@ -135,7 +145,7 @@ def _dispatch(arguments: Sequence[str], console: Console) -> None:
     if name not in COMMANDS:
         near = "".join(f"; did you mean {w}?" for w in difflib.get_close_matches(name, COMMANDS, 1))
         raise click.UsageError(f"there is no command {name!r}{near}")
-    # These have blobs and packs in flight together, and reusing the packs' room fragments it.
+    # These two hold blobs and packs at once. Reusing the memory of packs would fragment the heap.
     system.tune_allocator((12 if name in ("backup", "copy") else 32) << 20)
     command = load(name)
     if isinstance(command, click.Group):

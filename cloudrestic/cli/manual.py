@@ -1,4 +1,4 @@
-"""Shell completion and man pages, from the commands' own descriptions."""
+"""Generates shell completion and man pages from the commands' help texts."""
 
 import inspect
 import re
@@ -10,11 +10,11 @@ import click
 from cloudrestic.version import VERSION
 
 Commands = Mapping[str, click.Command]
-"""By their words after `cloudrestic`, such as `key add`."""
+"""The commands, by the words that follow `cloudrestic`, such as `key add`."""
 
 
 def bash(commands: Commands) -> str:
-    """The words that are commands decide what is offered. All else completes as a file."""
+    """Return a script that completes commands and flags. Other words complete as file names."""
     cases = "".join(
         f"        {shlex.quote(name)}) words={shlex.quote(' '.join(_below(commands, name)))}"
         f" flags={shlex.quote(' '.join(f for o in _options(command) for f in o.opts))} ;;\n"
@@ -65,7 +65,7 @@ def fish(commands: Commands) -> str:
 
 
 def man_pages(commands: Commands) -> Iterator[tuple[str, str]]:
-    """The name of each file, and its roff."""
+    """Yield the file name and the roff source of each page."""
     for name, command in commands.items():
         title = "-".join(["cloudrestic", *name.split()])
         context = click.Context(

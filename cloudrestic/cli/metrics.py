@@ -1,4 +1,4 @@
-"""A run's figures as a text file for Prometheus's node exporter."""
+"""Writes the metrics of a run to a text file for Prometheus's node exporter."""
 
 import fcntl
 import os
@@ -17,7 +17,7 @@ _LAST_SUCCESS = "cloudrestic_last_success_timestamp_seconds"
 def write_metrics(
     path: str, labels: Mapping[str, str], code: int, seconds: float, facts: Mapping[str, object]
 ) -> None:
-    """It keeps the samples of other commands and profiles, and the time of the last success."""
+    """Update the file, keeping the samples of other commands and profiles and the last success."""
     ours = "{" + ",".join(f'{name}="{_escaped(text)}"' for name, text in labels.items()) + "}"
     now = round(time.time(), 3)
     figures = {name: value for name, value in facts.items() if type(value) in (int, float)}
@@ -49,7 +49,7 @@ def _read(path: str) -> dict[tuple[str, str], str]:
 
 
 def _replace(path: str, samples: Mapping[tuple[str, str], str]) -> None:
-    """In one step, as the exporter may read at any time."""
+    """Replace the file atomically, because the exporter may read it at any time."""
     lines, last = [], None
     for (name, labels), value in sorted(samples.items()):
         lines += [f"# TYPE {name} gauge\n"] * (name != last) + [f"{name}{labels} {value}\n"]

@@ -1,25 +1,18 @@
-"""click, taught the habits of restic's command line."""
+"""Adapts click to restic's command-line syntax, such as `--flag=false`."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import click
-
-from cloudrestic_backends.options import parse_size
 
 SWITCHED_OFF = "cloudrestic.switched_off"
 """The key, in a context's `meta`, of the flags that were given as `--flag=false`."""
 
 _TRUTH = {"1": True, "t": True, "true": True, "0": False, "f": False, "false": False}
-_UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600}
-_HOURS = {"h": 1, "d": 24, "w": 7 * 24, "y": 365 * 24}
-_DURATION_PART = r"([0-9]+\.?[0-9]*|\.[0-9]+)(ns|us|µs|ms|s|m|h)"
 
 
 class Command(click.Command):
-    """Also takes `--flag=false` and `--verbose=2`, and lists the global flags apart."""
+    """A command that takes `--flag=false` and `--verbose=2`, and lists global flags separately."""
 
     shared: Sequence[click.Option] = ()
 
@@ -51,7 +44,7 @@ class Command(click.Command):
 def take_command(
     arguments: Sequence[str], global_options: Sequence[click.Option]
 ) -> tuple[str | None, list[str]]:
-    """The command's name and the other arguments. Flags may stand before it."""
+    """Return the command's name and the other arguments. Flags may come before the name."""
     for position, (word, kind) in enumerate(
         _words(arguments, global_options, unknown_take_values=True)
     ):
@@ -60,69 +53,10 @@ def take_command(
     return None, list(arguments)
 
 
-def parsed_by(
-    parse: Callable[[str], object], empty: object = None
-) -> Callable[[click.Context, Any, Any], object]:
-    """A callback for an option whose text `parse` converts, or refuses with a ValueError."""
-
-    def callback(ctx: click.Context, param: click.Parameter, value: str | None) -> object:
-        try:
-            return parse(value) if value else empty
-        except ValueError as error:
-            raise click.BadParameter(str(error), ctx, param) from None
-
-    return callback
-
-
-def parse_duration(text: str) -> float:
-    """Seconds in `90s` or `1h30m`."""
-    if text != "0" and not re.fullmatch(f"(?:{_DURATION_PART})+", text):
-        raise ValueError(f"{text!r} is not a duration such as 30s, 5m or 1h30m")
-    return sum(float(number) * _UNITS[unit] for number, unit in re.findall(_DURATION_PART, text))
-
-
-def parse_time(text: str) -> datetime:
-    try:
-        moment = datetime.strptime(text, "%Y-%m-%d %H:%M:%S" + ".%f" * ("." in text))
-        moment.timestamp()
-    except (ValueError, OverflowError):
-        raise ValueError(f"{text!r} is not a time such as '2012-11-01 22:08:41'") from None
-    return moment
-
-
-def parse_moment(text: str) -> datetime:
-    """Like `parse_time`, but also a date alone, or a time with its zone."""
-    try:
-        (moment := datetime.fromisoformat(text)).timestamp()
-    except (ValueError, OverflowError):
-        raise ValueError(
-            f"{text!r} is not a time such as '2026-11-01 22:08' or 2026-11-01T21:08Z"
-        ) from None
-    return moment
-
-
-def parse_retention(text: str) -> float:
-    """Seconds. Minutes and months are left out, as `m` could be either."""
-    if not (match := re.fullmatch(r"([0-9]{1,6})([hdwy])|0", text)):
-        raise ValueError(f"{text!r} is not a period such as 12h, 30d, 4w or 1y")
-    return int(match[1]) * _HOURS[match[2]] * 3600.0 if match[1] else 0.0
-
-
-def parse_group_by(text: str) -> list[str]:
-    spellings = {"hosts": "host", "path": "paths", "tag": "tags"}
-    return [spellings.get(name, name) for name in text.split(",") if name]
-
-
-as_time = parsed_by(parse_time)
-as_size = parsed_by(parse_size)
-as_duration = parsed_by(parse_duration, empty=0.0)
-as_group_by = parsed_by(parse_group_by, empty=())
-
-
 def _words(
     arguments: Sequence[str], options: Sequence[click.Option], *, unknown_take_values: bool = False
 ) -> Iterator[tuple[str, bool | None]]:
-    """Each word with True for a flag, False for an argument, and None for a flag's value."""
+    """Yield each word with True for a flag, False for an argument or None for a flag's value."""
     takes_value = {name: not (o.is_flag or o.count) for o in options for name in o.opts}
     takes_value |= {"-h": False, "--help": False, "--version": False}
 

@@ -1,13 +1,12 @@
-"""Showing the events of an operation: a bar on a terminal, plain lines or JSON otherwise."""
+"""Shows an operation's events: as a bar on a terminal, and otherwise as plain lines or JSON."""
 
 import os
 import time
 from collections.abc import Mapping
 
-from cloudrestic import Event, ItemDone, Notice, Problem, Progress, ScanDone, Snapshot
+from cloudrestic import Event, ItemDone, Notice, Problem, Progress, ScanDone
 from cloudrestic.cli import units
 from cloudrestic.cli.console import Console
-from cloudrestic.format.snapshot import snapshot_fields
 from cloudrestic.runtime.text import as_text, valid_text
 
 _PLAIN_INTERVAL = 10.0
@@ -26,13 +25,14 @@ class Reporter:
             case Progress():
                 self._progress(event)
             case Notice(level="warning"):
-                self.console.warn(event.message)
+                self.console.warn(self.console.with_flag_names(event.message))
             case Notice():
-                self.console.info(event.message, verbosity=int(event.level == "detail"))
-            case Problem() if self.console.json:
-                self.console.event(self.problem_json(event), to_stderr=True)
+                self.console.info(
+                    self.console.with_flag_names(event.message),
+                    verbosity=int(event.level == "detail"),
+                )
             case Problem():
-                self.console.warn(event.message, "error")
+                self._problem(Problem(self.console.with_flag_names(event.message), event.path))
             case ItemDone():
                 self.item(event)
             case ScanDone():
@@ -48,6 +48,12 @@ class Reporter:
 
     def scan(self, scan: ScanDone) -> None: ...
 
+    def _problem(self, problem: Problem) -> None:
+        if self.console.json:
+            self.console.event(self.problem_json(problem), to_stderr=True)
+        else:
+            self.console.warn(problem.message, "error")
+
     def _progress(self, progress: Progress) -> None:
         console, now = self.console, time.monotonic()
         if console.verbosity < 0 or now - self._shown_at < self._interval:
@@ -57,7 +63,7 @@ class Reporter:
             if status := self.status_json(progress):
                 console.event(status)
         elif console.is_terminal:
-            # Not before there is something to show: a command may be prompting for a password.
+            # Wait until there is something to show: the command may be prompting for a password.
             if progress.bytes_done or progress.items_done or progress.items_total:
                 console.show_bar(progress)
         else:
@@ -67,13 +73,6 @@ class Reporter:
 
 def json_path(path: bytes) -> str:
     return valid_text(as_text(path))
-
-
-def snapshot_json(snapshot: Snapshot) -> dict[str, object]:
-    fields = snapshot_fields(snapshot) | {"id": snapshot.id, "short_id": snapshot.short_id}
-    if unread := [vars(gap) | {"path": json_path(gap.path)} for gap in snapshot.unread]:
-        fields["incomplete"] = {"count": snapshot.unread_count, "unread": unread}
-    return fields
 
 
 def item_problem(problem: Problem, during: str) -> Mapping[str, object]:
@@ -98,7 +97,7 @@ def _interval(default: float) -> float:
 
 
 class StatusReporter(Reporter):
-    """For the commands that move data, for which restic has no JSON."""
+    """Reports the progress of the commands for which restic has no JSON status lines."""
 
     def status_json(self, progress: Progress) -> Mapping[str, object]:
         counts = ("items_done", "items_total", "bytes_done", "bytes_total")

@@ -1,4 +1,4 @@
-"""The entry point. It stands apart so that it can act before anything else is loaded."""
+"""The entry point of the command. It tunes the garbage collector before anything is loaded."""
 
 import gc
 from typing import NoReturn

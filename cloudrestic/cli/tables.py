@@ -1,4 +1,4 @@
-"""Tables, of snapshots and of other things."""
+"""Formats text tables, such as the list of snapshots."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +9,7 @@ from cloudrestic.format.strings import shown
 from cloudrestic.runtime.text import byte_size
 
 Cell = Sequence[str]
-"""Its lines."""
+"""The lines of text in one cell."""
 
 
 def table(columns: Mapping[str, Sequence[Cell]]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Sizes, durations and times as people read them."""
+"""Formats durations, times and progress for people to read."""
 
 from cloudrestic import Progress
 from cloudrestic.format.times import format_time
@@ -32,12 +32,8 @@ def local_time(ns: int) -> str:
     return format_time(ns)[:19].replace("T", " ")
 
 
-def json_time(ns: int) -> str | None:
-    return format_time(ns) if ns else None
-
-
 def share_done(progress: Progress) -> float | None:
-    """From 0 to 1, once there is a total."""
+    """Return a share from 0 to 1, or None while there is no total."""
     if progress.bytes_total:
         return min(1.0, progress.bytes_done / progress.bytes_total)
     return min(1.0, progress.items_done / progress.items_total) if progress.items_total else None
@@ -49,7 +45,7 @@ def seconds_left(progress: Progress) -> float | None:
 
 
 def status_parts(p: Progress) -> list[str]:
-    """The most telling first, so that a narrow terminal can drop the last."""
+    """Return the parts of a status line, most important first: a narrow terminal drops the last."""
     share, left = share_done(p), seconds_left(p)
     sizes = byte_size(p.bytes_done) + (f" of {byte_size(p.bytes_total)}" if p.bytes_total else "")
     items = str(p.items_done) + (f" of {p.items_total}" if p.items_total else "")

@@ -1,42 +1,51 @@
-"""Opening a vault from the command line."""
+"""Opens a vault from the flags of a command."""
 
-from typing import TYPE_CHECKING, Any
-
-import click
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypedDict
 
 import cloudrestic
 from cloudrestic import InputError
 from cloudrestic.cli.invocation import Invocation, SourceRepository
 from cloudrestic.cli.reporting import Reporter
-from cloudrestic.cli.shared_options import Decorator
+from cloudrestic.config.credentials import Credentials
 from cloudrestic.format.strings import shown
+from cloudrestic.runtime.options import TEXT, DeclaredOptions, option
 from cloudrestic.runtime.text_files import read_text
 
 if TYPE_CHECKING:
     from cloudrestic import Vault
 
 
-def vault_options(prefix: str = "") -> Decorator:
-    store = click.option(
-        f"--{prefix}store",
+@dataclass(frozen=True, kw_only=True)
+class VaultFlags(DeclaredOptions):
+    """The flags that are needed to open a vault, beyond those for a repository."""
+
+    store: str | None = option(
+        None,
+        TEXT,
+        "The URL of the repository that holds the vault's data. It overrides the recorded one.",
         metavar="URL",
-        help="Where the vault's repository is, if not where it says.",
     )
-    key = click.option(
-        f"--{prefix}key-file",
+    key_file: str | None = option(
+        None,
+        TEXT,
+        "Use the vault's raw key, written in hex in this file, instead of a password.",
         metavar="FILE",
-        help="The vault's raw key in hex, for want of a password.",
     )
-    return lambda function: store(key(function))
+
+
+class SecretArguments(TypedDict, total=False):
+    """The argument that unlocks a vault: one of the two."""
+
+    password: bytes
+    key: bytes
 
 
 def secret_for(
-    cli: Invocation, source: SourceRepository | None, key_file: str | None, *, is_new: bool = False
-) -> dict[str, Any]:
+    credentials: Credentials, key_file: str | None, *, is_new: bool = False
+) -> SecretArguments:
     if not key_file:
-        return {
-            "password": (source.credentials if source else cli.credentials).password(is_new=is_new)
-        }
+        return {"password": credentials.password(is_new=is_new)}
     try:
         return {"key": bytes.fromhex(read_text(key_file, "key file"))}
     except ValueError:
@@ -46,18 +55,21 @@ def secret_for(
 
 
 def open_vault(
-    cli: Invocation, store: str | None, key_file: str | None, source: SourceRepository | None = None
+    cli: Invocation, flags: VaultFlags, source: SourceRepository | None = None
 ) -> "Vault":
+    """Open the command's vault, or the given source."""
     credentials = source.credentials if source else cli.credentials
-    url, common = credentials.url(), cli.common(source)
-    asks = credentials.must_ask and not key_file
-    # If there is no vault, any password brings out the error that says so.
-    is_absent = asks and not cloudrestic.is_vault(url, **common)
+    url, arguments = credentials.url(), cli.store_arguments(source)
+    asks = credentials.must_ask and not flags.key_file
+    # Do not prompt for a vault that is missing. Any password gives the right error.
+    is_absent = asks and not cloudrestic.is_vault(url, **arguments)
 
     def attempt() -> "Vault":
-        secret = {"password": b""} if is_absent else secret_for(cli, source, key_file)
+        secret = (
+            SecretArguments(password=b"") if is_absent else secret_for(credentials, flags.key_file)
+        )
         return cloudrestic.open_vault(
-            url, store=store, progress=Reporter(cli.console), **secret, **common
+            url, store=flags.store, progress=Reporter(cli.console), **secret, **arguments
         )
 
-    return cli.unlocking(attempt, asks=asks)
+    return cli.retry_password(attempt, asks=asks)

@@ -1,56 +1,86 @@
-"""Where a repository's URL and password come from."""
+"""Finds a repository's URL and password: in a file, a command, a secret, a variable or a prompt."""
 
 import getpass
 import os
 import shlex
 import subprocess
 import sys
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
-from cloudrestic import InputError
 from cloudrestic.config import list_files
+from cloudrestic.errors import InputError
+from cloudrestic.runtime.options import SWITCH, TEXT, DeclaredOptions, option
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.runtime.text_files import decode, read_text
 
+SOURCE_PREFIX = "from-"
+"""The flags and variables of the source of a copy or a mirror have this prefix."""
 
-class Credentials:
-    """Reads the flags of `credential_options(prefix)`."""
 
-    def __init__(self, flags: Mapping[str, Any], prefix: str = "") -> None:
-        def flag(name: str) -> Any:
-            return flags[(prefix + name).replace("-", "_")]
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Credentials(DeclaredOptions):
+    """Says where a repository is, and where its password comes from."""
 
-        self._prefix = prefix
-        self._variable = f"RESTIC_{prefix.upper().replace('-', '_')}"
-        self._url: str | None = flag("repo")
-        self._url_file: str | None = flag("repository-file")
-        self._file: str | None = flag("password-file")
-        self._command: str | None = flag("password-command")
-        self._secret: str | None = flag("password-secret")
-        self.key_hint: str = flag("key-hint") or ""
-        self.no_password: bool = flag("insecure-no-password")
+    repo: str | None = option(
+        None, TEXT, "The repository's URL.", flags="-r", metavar="URL", env="RESTIC_REPOSITORY"
+    )
+    repository_file: str | None = option(
+        None,
+        TEXT,
+        "Read the repository's URL from this file.",
+        metavar="FILE",
+        env="RESTIC_REPOSITORY_FILE",
+    )
+    password_file: str | None = option(
+        None,
+        TEXT,
+        "Read the repository's password from this file instead of $RESTIC_PASSWORD or a prompt.",
+        flags="-p",
+        metavar="FILE",
+        env="RESTIC_PASSWORD_FILE",
+    )
+    password_command: str | None = option(
+        None,
+        TEXT,
+        "Run this command, without a shell, and use its output as the repository's password.",
+        metavar="COMMAND",
+        env="RESTIC_PASSWORD_COMMAND",
+    )
+    password_secret: str | None = option(
+        None,
+        TEXT,
+        "Read the repository's password from AWS Secrets Manager or the SSM Parameter Store.",
+        metavar="ARN",
+        env="CLOUDRESTIC_PASSWORD_SECRET",
+    )
+    key_hint: str = option(
+        "", TEXT, "Try this key of the repository first.", metavar="ID", env="RESTIC_KEY_HINT"
+    )
+    insecure_no_password: bool = option(False, SWITCH, "Use an empty password for the repository.")
+    prefix: str = ""
+    """Empty, or `SOURCE_PREFIX`."""
 
     @property
     def names_repository(self) -> bool:
-        return bool(self._url or self._url_file)
+        return bool(self.repo or self.repository_file)
 
     @property
     def must_ask(self) -> bool:
+        """Whether the password has to come from a prompt or from standard input."""
+        sources = self.password_file, self.password_command, self.password_secret
         variable = os.environ.get(f"{self._variable}PASSWORD")
-        return not (self._file or self._command or self._secret or variable or self.no_password)
+        return not (any(sources) or variable or self.insecure_no_password)
 
     def url(self) -> str:
-        p = self._prefix
-        if self._url and self._url_file:
+        p, url, file = self.prefix, self.repo, self.repository_file
+        if url and file:
             raise self._clash(f"--{p}repo", f"--{p}repository-file")
-        url = self._url
-        if self._url_file:
-            url = list_files.strip(read_text(self._url_file, "repository file"))
-            url = os.fsdecode(as_bytes(url))
+        if file:
+            url = os.fsdecode(as_bytes(list_files.strip(read_text(file, "repository file"))))
             if "\n" in url or "\0" in url:
                 raise InputError(
-                    f"{self._url_file} is not one line of text", "put only the URL in it, as UTF-8"
+                    f"{file} is not one line of text", "put only the URL in it, as UTF-8"
                 )
         if not url:
             flag = f"--{p}repo" if p else "-r"
@@ -58,37 +88,48 @@ class Credentials:
                 "no repository was named", f"use {flag} or ${self._variable}REPOSITORY"
             )
         if url.startswith("memory:"):
-            raise InputError("a memory: repository would end with this command", "name a real one")
+            raise InputError(
+                "a memory: repository would be lost when this command ends",
+                "use a folder or a bucket",
+            )
         return url
 
     def password(self, *, is_new: bool = False) -> bytes:
-        p = self._prefix
-        if self._file and self._command:
+        """Get the password. At a prompt, a new one has to be typed twice."""
+        p = self.prefix
+        if self.password_file and self.password_command:
             raise self._clash(f"--{p}password-file", f"--{p}password-command")
-        if self._secret and (self._file or self._command):
-            raise self._clash(f"--{p}password-secret", f"--{p}password-file or -command")
+        if self.password_secret and (self.password_file or self.password_command):
+            other = "file" if self.password_file else "command"
+            raise self._clash(f"--{p}password-secret", f"--{p}password-{other}")
         what = "password for source repository" if p else ""
-        password = _ask(is_new, what) if self.must_ask else self._configured()
-        if self.no_password and password:
+        password = _ask(is_new, what) if self.must_ask else self._configured
+        if self.insecure_no_password and password:
             raise self._clash(f"--{p}insecure-no-password", "a password")
         while self.must_ask and not password and sys.stdin.isatty():
             password = _ask(is_new, what)
-        if not self.no_password and not password:
+        if not self.insecure_no_password and not password:
             raise InputError(
                 "the password is missing or empty",
                 f"set ${self._variable}PASSWORD, --{p}password-file or --{p}password-command",
             )
         return password
 
+    @property
+    def _variable(self) -> str:
+        return f"RESTIC_{self.prefix.upper().replace('-', '_')}"
+
+    @cached_property
     def _configured(self) -> bytes:
-        if self._secret:
+        """The password is read only once, because its file may be a pipe."""
+        if self.password_secret:
             from cloudrestic.config.secrets import read_secret  # The SDK is slow to load.
 
-            return read_secret(self._secret)
-        if self._command:
-            return as_bytes(list_files.strip(_output_of(self._command)))
-        if self._file:
-            return _read_password(self._file)
+            return read_secret(self.password_secret)
+        if self.password_command:
+            return as_bytes(list_files.strip(_output_of(self.password_command)))
+        if self.password_file:
+            return _read_password(self.password_file)
         return os.environb.get(f"{self._variable}PASSWORD".encode(), b"")
 
     def _clash(self, first: str, second: str) -> InputError:
@@ -99,7 +140,7 @@ class Credentials:
 
 
 def new_password(file: str | None, *, is_empty: bool) -> bytes:
-    """For another key of a repository that is open."""
+    """Get the password for a new key of an open repository, from a file or a prompt."""
     if is_empty and file:
         raise InputError(
             "--new-insecure-no-password and --new-password-file cannot be used together",
@@ -136,7 +177,7 @@ def _ask(is_new: bool, what: str = "") -> bytes:
 
 
 def _output_of(command: str) -> str:
-    """Errors do not quote the command, which may well be `echo secret`."""
+    """Run the password command. Errors do not quote it, because it may be `echo secret`."""
     hint = "check --password-command; it runs without a shell"
     try:
         done = subprocess.run(shlex.split(command) or [""], stdout=subprocess.PIPE, check=False)

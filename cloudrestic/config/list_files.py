@@ -1,16 +1,16 @@
-"""Reading the files that users write: passwords, patterns and lists of paths."""
+"""Reads the text files in which users list patterns or paths, such as `--exclude-file`."""
 
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 
-from cloudrestic import InputError
+from cloudrestic.errors import InputError
 from cloudrestic.files.patterns import compile_name
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.text import as_bytes, as_text
 from cloudrestic.runtime.text_files import read_bytes, read_text
 
-# Go's idea of white space. `str.strip` would also take 0x1c to 0x1f off a password.
+# White space as Go defines it. `str.strip` would also remove 0x1c to 0x1f from a password.
 _SPACE = "\t\n\v\f\r \x85\xa0\u1680\u2028\u2029\u202f\u205f\u3000" + "".join(
     map(chr, range(0x2000, 0x200B))
 )
@@ -20,11 +20,12 @@ Warn = Callable[[str], None]
 
 
 def strip(text: str) -> str:
+    """Remove white space from both ends, exactly as restic does."""
     return text.strip(_SPACE)
 
 
 def read_patterns(paths: Iterable[str], warn: Warn) -> list[str]:
-    """With `$VARIABLE` expanded. `$$` is a dollar sign."""
+    """Return the patterns in these files, with `$VARIABLE` expanded. `$$` is a dollar sign."""
     return [
         _expand(line, path, warn)
         for path in paths
@@ -33,7 +34,7 @@ def read_patterns(paths: Iterable[str], warn: Warn) -> list[str]:
 
 
 def read_globs(path: str, warn: Warn) -> Iterator[bytes]:
-    """For `--files-from`."""
+    """Yield the paths that match the patterns in a `--files-from` file."""
     for line in _significant(_lines(path, "file list", dash_is_stdin=True), path, warn):
         matches = _glob(line)
         if not matches:
@@ -82,7 +83,7 @@ def _expand(line: str, path: str, warn: Warn) -> str:
             return "$"
         if name not in os.environ:
             warn(
-                f"{match[0]} is not set, so it drops out of the pattern {shown(line)} in"
+                f"{match[0]} is not set, so it is left out of the pattern {shown(line)} in"
                 f" {shown(path)}; write $$ for a dollar sign"
             )
         return os.environ.get(name, "")
@@ -110,7 +111,7 @@ def _names(directory: bytes) -> list[bytes]:
 
 
 def _may_exist(path: bytes) -> bool:
-    """One that we may not look at is kept, so that the backup reports it."""
+    """A path that we may not inspect counts as existing, so that the backup reports it."""
     try:
         os.lstat(path)
     except OSError as error:

@@ -1,18 +1,17 @@
-"""Named profiles in a TOML file, which give the flags their defaults."""
+"""Reads a named profile from a TOML file. A profile supplies the defaults of flags."""
 
 import difflib
 import itertools
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
-import click
 import platformdirs
 
-from cloudrestic import InputError
+from cloudrestic.errors import InputError
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.runtime.text_files import read_text
@@ -23,10 +22,30 @@ SOURCES, OPTIONS = "sources", "options"
 _ALIASES = {"repository": "repo", OPTIONS: "option", "from-options": "from-option"}
 _NOT_IN_PROFILES = ("profile", "profile-file", "help")
 _PATHS = ("FILE", "DIR")
+_KEYS_HINT = "the keys are the long flags that `cloudrestic COMMAND --help` lists"
 _KEY = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
 _DOTTED = rf"{_KEY}(?:\s*\.\s*{_KEY})*"
 
-Commands = Mapping[str, Callable[[], click.Command]]
+
+class Flag(Protocol):
+    """What a profile needs to know about a command-line flag. Its long names are the keys."""
+
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def opts(self) -> Sequence[str]: ...
+    @property
+    def metavar(self) -> str | None: ...
+    @property
+    def is_flag(self) -> bool: ...
+    @property
+    def count(self) -> bool: ...
+    @property
+    def multiple(self) -> bool: ...
+
+
+Commands = Mapping[str, Callable[[], Iterable[Flag]]]
+"""For each command, a function that loads its flags and those of its subcommands."""
 
 
 def default_file() -> str:
@@ -34,7 +53,7 @@ def default_file() -> str:
 
 
 class Profile:
-    """The table `[NAME]` has global flags, and `[NAME.COMMAND]` any flag of that command."""
+    """One profile. The table `[NAME]` sets global flags, and `[NAME.COMMAND]` a command's flags."""
 
     def __init__(self, name: str, file: str | None) -> None:
         self._name = name
@@ -56,20 +75,19 @@ class Profile:
         if not isinstance(profiles.get(name), dict):
             names = [key for key, value in profiles.items() if isinstance(value, dict)]
             raise InputError(
-                f"{shown(self._file)} has no profile {name!r}", _suggestion(name, names)
+                f"{shown(self._file)} has no profile {name!r}",
+                _suggestion(name, names, f"add a table [{name}] to the file"),
             )
         self._table: dict[str, Any] = profiles[name]
 
-    def defaults(
-        self, command: str, shared: Iterable[click.Parameter], commands: Commands
-    ) -> dict[str, Any]:
-        """By the names of the parameters. All of the profile is checked, whatever the command."""
+    def defaults(self, command: str, shared: Iterable[Flag], commands: Commands) -> dict[str, Any]:
+        """Return a command's defaults by parameter name, after checking the whole profile."""
         commands = {name: load for name, load in commands.items() if name != OPTIONS}
         sections = {k: v for k, v in self._table.items() if k in commands and isinstance(v, dict)}
         rest = {key: value for key, value in self._table.items() if key not in sections}
         chosen = self._convert(rest, shared, (), commands)
         for name, table in sorted(sections.items(), key=lambda item: item[0] == command):
-            own = self._convert(table, _parameters(commands[name]()), (name,), ())
+            own = self._convert(table, commands[name](), (name,), ())
             if name == command:
                 options = [*chosen.get("option", ()), *own.get("option", ())]
                 chosen |= own | {
@@ -77,10 +95,10 @@ class Profile:
                 }
         return chosen
 
-    def some(
-        self, keys: Iterable[str], command: str, shared: Iterable[click.Parameter]
+    def valid_defaults(
+        self, keys: Iterable[str], command: str, shared: Iterable[Flag]
     ) -> dict[str, Any]:
-        """Of the global flags, as far as they are right, whatever else is wrong."""
+        """Return the valid defaults of some global flags, even if the profile has other errors."""
         found: dict[str, Any] = {}
         for table, key in itertools.product([self._table, self._table.get(command)], keys):
             with suppress(InputError):
@@ -88,14 +106,14 @@ class Profile:
                     found |= self._convert({key: table[key]}, shared, (), ())
         return found
 
-    def blame(self, parameter: str, cause: str) -> NoReturn:
-        """For a value among the `defaults` that its flag does not take."""
+    def reject(self, parameter: str, cause: str) -> NoReturn:
+        """Raise an error that gives the line of a default which its flag has refused."""
         self._fail(*self._origins[parameter], "has a wrong value", cause)
 
     def _convert(
         self,
         table: Mapping[str, Any],
-        parameters: Iterable[click.Parameter],
+        parameters: Iterable[Flag],
         section: tuple[str, ...],
         others: Iterable[str],
     ) -> dict[str, Any]:
@@ -112,7 +130,7 @@ class Profile:
                 values[SOURCES] = [self._path(text) for text in self._texts(section, key, value)]
             elif key not in known:
                 names = [*known, *others, *[SOURCES] * (section == ("backup",))]
-                self._fail(section, key, "is not known", _suggestion(key, names))
+                self._fail(section, key, "is not known", _suggestion(key, names, _KEYS_HINT))
             else:
                 name = str(known[key].name)
                 values[name], self._origins[name] = (
@@ -121,7 +139,7 @@ class Profile:
                 )
         return values
 
-    def _value(self, section: tuple[str, ...], key: str, value: Any, flag: Any) -> object:
+    def _value(self, section: tuple[str, ...], key: str, value: Any, flag: Flag) -> object:
         if flag.is_flag or flag.count:
             if not isinstance(value, bool if flag.is_flag else int):
                 self._fail(
@@ -149,7 +167,7 @@ class Profile:
         return [os.fsdecode(as_bytes(str(item))) for item in items]
 
     def _path(self, text: str) -> str:
-        """A relative one starts at the file, since a schedule has no useful working directory."""
+        """Resolve a path relative to the profile file. A scheduled job runs in no useful folder."""
         if text == "-" or is_bucket_url(text):
             return text
         return os.path.join(os.path.dirname(os.path.abspath(self._file)), os.path.expanduser(text))
@@ -162,17 +180,12 @@ class Profile:
         )
 
 
-def _parameters(command: click.Command) -> list[click.Parameter]:
-    commands = command.commands.values() if isinstance(command, click.Group) else [command]
-    return [parameter for each in commands for parameter in each.params]
-
-
 def _key_of(option: str) -> str:
     return option.partition("=")[0].strip().lower()
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[str, str]]:
-    """TOML takes `s3.region = "x"` for a table in a table."""
+    """Undo the nesting of dotted keys: TOML reads `s3.region = "x"` as a table in a table."""
     for name, value in table.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
@@ -180,13 +193,13 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[str
             yield prefix + name, str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _suggestion(word: str, known: list[str]) -> str:
+def _suggestion(word: str, known: list[str], otherwise: str) -> str:
     near = difflib.get_close_matches(word.replace("_", "-"), known, n=1, cutoff=0.3)
-    return f"the nearest is {near[0]!r}" if near else "see docs/automation.md"
+    return f"the nearest is {near[0]!r}" if near else otherwise
 
 
 def _line_of(text: str, path: tuple[str, ...]) -> int:
-    """Of the line that says the most of this path. tomllib tells no positions."""
+    """Return the number of the line that best matches a key's path. tomllib gives no positions."""
     table: tuple[str, ...] = ()
     best = 0, -1
     for number, line in enumerate(text.split("\n"), 1):

@@ -1,4 +1,4 @@
-"""A password from AWS Secrets Manager or the SSM Parameter Store."""
+"""Reads a password from AWS Secrets Manager or the SSM Parameter Store."""
 
 import json
 import os
@@ -9,20 +9,23 @@ from typing import Any
 from botocore import exceptions as boto
 from botocore.config import Config
 
-from cloudrestic import InputError, StorageError
 from cloudrestic.config import list_files
+from cloudrestic.errors import InputError, StorageError
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.runtime.text_files import decode
 from cloudrestic_backends.s3.failures import SDK_ERRORS, code_of, status_of
 from cloudrestic_backends.s3.sessions import new_session
 
 _ARN = re.compile(r"arn:[\w-]+:(secretsmanager|ssm):([\w-]+):\d*:.+")
-_FORMS = "give its ARN, secretsmanager:NAME or ssm:NAME, and #KEY if it is JSON"
+_FORMS = "name the secret by its ARN, secretsmanager:NAME or ssm:NAME, and add #KEY if it is JSON"
 _RIGHTS = {"secretsmanager": "secretsmanager:GetSecretValue", "ssm": "ssm:GetParameter"}
 
 
 def read_secret(reference: str) -> bytes:
-    """Errors do not quote the reference, which may be the password in the wrong variable."""
+    """Return the password that a secret holds.
+
+    Errors do not quote the reference, because it may be the password in the wrong variable.
+    """
     name, _, field = reference.strip().partition("#")
     service, region, name = _locate(name)
     text = _fetch(service, region or os.environ.get("AWS_REGION"), name)
@@ -67,5 +70,5 @@ def _fetch(service: str, region: str | None, name: str) -> str:
         hint = f"set AWS_REGION and the AWS credentials; {_FORMS}"
         raise InputError(f"{failure}: {type(error).__name__}", hint) from None
     except SDK_ERRORS as error:
-        hint = "check the network; in a VPC it takes an endpoint for that service"
+        hint = "check the network; a VPC needs an endpoint for that service"
         raise StorageError(f"{failure}: {type(error).__name__}", hint) from None

@@ -12,6 +12,7 @@ from cloudrestic.format.coverage import Gap, unread_in
 from cloudrestic.format.documents import UInt32, decode
 from cloudrestic.format.ids import parse_id, short
 from cloudrestic.format.times import UNSET, format_time, parse_time
+from cloudrestic.runtime.text import as_text, valid_text
 
 _brief = reprlib.Repr()
 """Shortens a snapshot's paths, of which there can be millions."""
@@ -105,6 +106,14 @@ class Snapshot:
         when = format_time(self.time_ns - self.time_ns % 10**9, self.utc_offset)
         paths = _brief.repr(self.paths)
         return f"<Snapshot {self.short_id} {when} hostname={self.hostname!r} paths={paths}>"
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the snapshot as `cloudrestic snapshots --json` prints it."""
+        fields = snapshot_fields(self) | {"id": self.id, "short_id": self.short_id}
+        if unread := self.unread:
+            gaps = [vars(gap) | {"path": valid_text(as_text(gap.path))} for gap in unread]
+            fields["incomplete"] = {"count": sum(gap.count for gap in unread), "unread": gaps}
+        return fields
 
     @property
     def short_id(self) -> str:

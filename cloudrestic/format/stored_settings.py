@@ -11,25 +11,29 @@ import msgspec
 from cloudrestic.errors import DamageError
 from cloudrestic.format import limits
 from cloudrestic.format.documents import decode, edit
+from cloudrestic.runtime.options import DURATION, DeclaredOptions, Duration, choice, option
 
 VERSION = 1
 
 
 @dataclass(frozen=True, kw_only=True)
-class StoredSettings:
-    """The settings that are stored in a repository and apply to every client.
+class StoredSettings(DeclaredOptions):
+    """The settings that are stored in a repository and apply to every client."""
 
-    Attributes:
-        consistency_window: The longest time, in seconds, that the store may take to show a write or
-            a delete.
-        retention: For how many seconds the bucket must keep each new file. 0 means no retention.
-        retention_mode: With "governance", users with a special permission can lift the retention.
-            With "compliance", nobody can.
-    """
-
-    consistency_window: float = 0.0
-    retention: float = 0.0
-    retention_mode: Literal["governance", "compliance"] = "governance"
+    consistency_window: Duration = option(
+        0.0,
+        DURATION,
+        "The longest time that a write or a delete may take to become visible in the store.",
+    )
+    retention: Duration = option(
+        0.0, DURATION, "How long the bucket must keep each new file. 0 means no retention."
+    )
+    retention_mode: Literal["governance", "compliance"] = option(
+        "governance",
+        choice(["governance", "compliance"]),
+        "In governance mode, users with a special permission can lift the retention. In"
+        " compliance mode nobody can.",
+    )
 
 
 class _Stored(msgspec.Struct):

@@ -96,3 +96,8 @@ def _parse_seconds(clock: str, zone: str) -> tuple[int, int]:
     if days is None or hour > 23 or minute > 59 or second > 59 or abs(offset) > 25 * 3600:
         raise DamageError(f"{clock + zone!r} is not a time")
     return days * DAY + hour * 3600 + minute * 60 + second - offset, offset
+
+
+def json_time(ns: int) -> str | None:
+    """Format a time for JSON output. 0 stands for no time, and gives None."""
+    return format_time(ns) if ns else None

@@ -1,13 +1,19 @@
 """Estimates the monthly storage cost of a repository and the cost of a full restore."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.node_selection import Selection
+from cloudrestic.operations.results import Result
+from cloudrestic.operations.shared_options import (
+    LATEST_FROM,
+    filter_option,
+    tier_option,
+)
 from cloudrestic.operations.thaw.needs import data_packs
-from cloudrestic.operations.thaw.options import ThawOptions, check_thaw
+from cloudrestic.operations.thaw.options import ThawOptions
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
@@ -15,30 +21,41 @@ from cloudrestic.repository.snapshots import LATEST, SnapshotFilter, SnapshotLis
 from cloudrestic.repository.storage.files import STANDARD
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.repository.storage.prices import PROVIDERS, Bill, Estimate, Prices
+from cloudrestic.runtime.options import (
+    TEXT,
+    DeclaredOptions,
+    ValueType,
+    choice,
+    of_type,
+    option,
+)
 from cloudrestic_backends.lifecycle import Tier
 
 
 @dataclass(frozen=True, kw_only=True)
-class CostOptions:
-    """Named after the flags of `cloudrestic cost`."""
+class CostOptions(DeclaredOptions):
+    """The options of `Repository.cost`."""
 
-    snapshot: Snapshot | str = LATEST
-    """The one whose restore is priced."""
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
-    tier: Tier = "standard"
-    provider: str | None = None
-    """`s3` or `gs`; by default the store's own, or else `s3`."""
-    storage_class: str | None = None
-    """As if all data packs were in this one."""
-
-    def __post_init__(self) -> None:
-        check_thaw(self.tier, 1)
-        if self.provider not in (None, *PROVIDERS):
-            raise InputError(f"there are no prices for {self.provider!r}", "use s3 or gs")
+    snapshot: Snapshot | str = option(
+        LATEST,
+        ValueType("text", of_type(Snapshot | str)),
+        "Estimate the cost of restoring this snapshot.",
+        on_command_line="argument",
+    )
+    filter: SnapshotFilter = filter_option(LATEST_FROM)
+    tier: Tier = tier_option("The retrieval tier at which archived packs would be thawed.")
+    provider: str | None = option(
+        None,
+        choice(PROVIDERS),
+        "Use this provider's prices. The default is the store's provider, or else s3.",
+    )
+    storage_class: str | None = option(
+        None, TEXT, "Estimate as if all data packs were in this storage class.", metavar="CLASS"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClassCost:
+class ClassCost(Result):
     """The monthly cost of the repository's files in one storage class."""
 
     storage_class: str
@@ -52,7 +69,7 @@ class ClassCost:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CostResult:
+class CostResult(Result):
     """The estimated costs of storing a repository and of restoring one snapshot."""
 
     classes: tuple[ClassCost, ...]
@@ -101,7 +118,7 @@ def cost(repo: Session, options: CostOptions) -> CostResult:
         restore.thaw(classes.get(id, STANDARD), whole, options.tier, ThawOptions.days)
         restore.read(classes.get(id, STANDARD), size)
     by_class: dict[str, list[int]] = defaultdict(list)
-    for id, size in (item for of_type in sizes.values() for item in of_type.items()):
+    for id, size in (item for by_id in sizes.values() for item in by_id.items()):
         by_class[classes.get(id, STANDARD)].append(size)
     storage = Bill(prices, provider)
     return CostResult(

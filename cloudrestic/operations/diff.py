@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.operations.results import Result
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
@@ -52,7 +53,7 @@ class DiffCounts:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DiffResult:
+class DiffResult(Result):
     """The differences between two snapshots."""
 
     source: Snapshot

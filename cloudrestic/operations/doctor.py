@@ -16,6 +16,7 @@ from functools import partial
 from typing import Literal
 
 from cloudrestic.format.limits import WINDOW_SECONDS
+from cloudrestic.operations.results import Result
 from cloudrestic.repository.site import Site
 from cloudrestic.repository.storage.layout import CONFIG_KEY, FileType, Layout, detect_layouts
 from cloudrestic.repository.storage.retries import reliable
@@ -40,7 +41,7 @@ _Outcome = tuple[Verdict, str, str]
 
 
 @dataclass(frozen=True)
-class Finding:
+class Finding(Result):
     """The outcome of one test that `doctor` ran on a location."""
 
     topic: str

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, get_args
 
@@ -13,6 +13,11 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import nanoseconds
+from cloudrestic.operations.results import Result
+from cloudrestic.operations.shared_options import (
+    SNAPSHOTS,
+    filter_option,
+)
 from cloudrestic.operations.snapshots import choose
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import load_index
@@ -22,41 +27,53 @@ from cloudrestic.repository.snapshots import (
     SnapshotFilter,
     SnapshotList,
     expand_prefix,
-    snapshot_names,
 )
 from cloudrestic.repository.trees.walk import Fault, Leave, Visit, walk
-from cloudrestic.runtime.arguments import expect
+from cloudrestic.runtime.options import (
+    SWITCH,
+    TIME,
+    DeclaredOptions,
+    ValueType,
+    choice,
+    option,
+)
 
 Kind = Literal["path", "blob", "tree", "pack"]
 
+_ANY_TIME = ValueType("any time", TIME.check, TIME.unit)
+
 
 @dataclass(frozen=True, kw_only=True)
-class FindOptions:
-    """Named after the flags of `cloudrestic find`."""
+class FindOptions(DeclaredOptions):
+    """The options of `Repository.find`."""
 
-    by: Kind = "path"
-    """What is looked for: patterns of paths, or IDs of at least 8 digits."""
-    ignore_case: bool = False
-    oldest: datetime | None = None
-    newest: datetime | None = None
-    """Bounds on mtime. A naive value is local time."""
-    reverse: bool = False
-    """The oldest snapshot first."""
-    snapshots: Sequence[Snapshot | str] = ()
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
+    by: Kind = option(
+        "path",
+        choice(get_args(Kind)),
+        "What to look for: path patterns, or blob, tree or pack IDs of at least 8 digits.",
+        on_command_line="no",
+    )
+    ignore_case: bool = option(False, SWITCH, "Ignore upper and lower case.", flags="-i")
+    oldest: datetime | None = option(
+        None, _ANY_TIME, "Find only files modified at or after this time.", flags="-O"
+    )
+    newest: datetime | None = option(
+        None, _ANY_TIME, "Find only files modified at or before this time.", flags="-N"
+    )
+    reverse: bool = option(False, SWITCH, "Search the oldest snapshot first.", flags="-R")
+    snapshots: Sequence[Snapshot | str] = option(
+        (), SNAPSHOTS, "Search only the named snapshots.", flags="-s --snapshot", metavar="ID"
+    )
+    filter: SnapshotFilter = filter_option()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "snapshots", snapshot_names(self.snapshots))
-        for name in ("oldest", "newest"):
-            expect(name, getattr(self, name), datetime | None)
-        if self.by not in get_args(Kind):
-            raise InputError(f"cannot find by {self.by!r}", f"use {', '.join(get_args(Kind))}")
+        super().__post_init__()
         if self.oldest and self.newest and nanoseconds(self.oldest) > nanoseconds(self.newest):
-            raise InputError("oldest is after newest", "swap them")
+            raise InputError("`oldest` is after `newest`", "swap them")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Match:
+class Match(Result):
     """One place in a snapshot that matches a search."""
 
     snapshot: Snapshot

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from cloudrestic.errors import DamageError, InputError, MissingFileError, WrongPasswordError
 from cloudrestic.format import key_file
 from cloudrestic.format.ids import short
+from cloudrestic.operations.results import Result
 from cloudrestic.repository.keys import MAX_KEYS_TRIED, open_key
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import expand_prefix
@@ -18,7 +19,7 @@ from cloudrestic.runtime.text import valid_text
 
 
 @dataclass(frozen=True, kw_only=True)
-class KeyInfo:
+class KeyInfo(Result):
     """The description in a key file. It is neither encrypted nor authenticated."""
 
     id: str

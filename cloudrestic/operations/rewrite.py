@@ -1,7 +1,7 @@
 """Saves copies of snapshots with some files left out, or with another host name or time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from msgspec import Raw
@@ -18,6 +18,13 @@ from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time, nanoseconds
 from cloudrestic.format.tree import decode_node, split_entries
 from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_doubt
+from cloudrestic.operations.shared_options import (
+    caseless_patterns_option,
+    filter_option,
+    patterns_option,
+    refuse_include_with_exclude,
+    snapshots_option,
+)
 from cloudrestic.operations.snapshots import choose, describe_snapshot, protected
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import load_index
@@ -25,42 +32,55 @@ from cloudrestic.repository.locks.files import Mode
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, snapshot_names
+from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.repository.trees.rewriter import Entry, TreeRewriter
-from cloudrestic.runtime.arguments import expect, freeze_lists
+from cloudrestic.runtime.options import (
+    SWITCH,
+    TEXT,
+    TIME,
+    DeclaredOptions,
+    option,
+)
 from cloudrestic.runtime.text import valid_text
 
 
 @dataclass(frozen=True, kw_only=True)
-class RewriteOptions:
-    """Named after the flags of `cloudrestic rewrite`."""
+class RewriteOptions(DeclaredOptions):
+    """The options of `Repository.rewrite`."""
 
-    exclude: Sequence[str] = ()
-    iexclude: Sequence[str] = ()
-    include: Sequence[str] = ()
-    iinclude: Sequence[str] = ()
-    new_host: str | None = None
-    new_time: datetime | None = None
-    snapshot_summary: bool = False
-    """Count the files and bytes of the snapshots whose summary lacks them."""
-    forget: bool = False
-    """Remove the originals. Otherwise the copies get the tag `rewrite`."""
-    dry_run: bool = False
-    snapshots: Sequence[Snapshot | str] = ()
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
+    exclude: Sequence[str] = patterns_option("Leave out the paths that match a pattern.", "-e")
+    iexclude: Sequence[str] = caseless_patterns_option("exclude")
+    include: Sequence[str] = patterns_option("Keep only the paths that match a pattern.", "-i")
+    iinclude: Sequence[str] = caseless_patterns_option("include")
+    new_host: str | None = option(None, TEXT, "Replace the host name.", metavar="HOST")
+    new_time: datetime | None = option(
+        None, TIME, "Replace the time with one such as 2012-11-01 22:08:41."
+    )
+    snapshot_summary: bool = option(
+        False, SWITCH, "Add the counts of files and bytes to snapshots that lack them.", flags="-s"
+    )
+    forget: bool = option(
+        False, SWITCH, 'Remove the originals. Without this, the copies get the tag "rewrite".'
+    )
+    dry_run: bool = option(
+        False,
+        SWITCH,
+        "Only report what would change.",
+        flags="-n",
+        flag_help="Change nothing. With -v, list what would be left out.",
+    )
+    snapshots: Sequence[Snapshot | str] = snapshots_option(
+        "The snapshots to rewrite. The default is all that pass the filter."
+    )
+    filter: SnapshotFilter = filter_option()
 
     def __post_init__(self) -> None:
-        freeze_lists(self, *PATTERN_FLAGS)
-        object.__setattr__(self, "snapshots", snapshot_names(self.snapshots))
-        expect("new_time", self.new_time, datetime | None)
-        expect("new_host", self.new_host, str | None)
-        excluded = PathFilter(self.exclude, self.iexclude)
-        included = PathFilter(self.include, self.iinclude)
-        if excluded and included:
-            raise InputError("include and exclude cannot be used together", "choose one of them")
-        if not (excluded or included or self.new_host or self.new_time or self.snapshot_summary):
-            raise InputError("there is nothing to do", "give a pattern, --new-host or --new-time")
+        super().__post_init__()
+        refuse_include_with_exclude(self)
+        has_patterns = any(any(getattr(self, name)) for name in PATTERN_FLAGS)
+        if not (has_patterns or self.new_host or self.new_time or self.snapshot_summary):
+            raise InputError("there is nothing to do", "give a pattern, `new_host` or `new_time`")
 
 
 def rewrite(repo: Session, options: RewriteOptions) -> dict[str, Snapshot | None]:

@@ -1,9 +1,9 @@
-"""Carrying one task over several runs. Backup, restore and check all do it this way.
+"""Resumes a backup, a restore or a check over several runs, with checkpoints.
 
-A checkpoint saves work and vouches for nothing. Each operation keeps in its state what it saw and
-how, and the next run believes that only where it sees the same. This module sees to the rest:
-every run finds the checkpoint, a run that ends the task removes it, and a run asks to be repeated
-only if it has saved progress, so that a loop of runs always ends.
+A checkpoint only saves work, and is never trusted on its own. Each operation records what it saw
+and how, and the next run relies on that only where it sees the same. This module ensures three
+things. Every run looks for the checkpoint. A run that ends the task removes it. And a run asks to
+be repeated only if it has saved progress, so that a loop of runs always ends.
 """
 
 import hashlib
@@ -25,16 +25,16 @@ MOST_SETBACKS = 5
 
 
 class SavedProgress(NamedTuple, Generic[S]):
-    """What a run hands on to the next."""
+    """What a run leaves for the next one."""
 
     state: S
     reach: Reach
     packs: Collection[str] = ()
-    """Those that a prune should spare."""
+    """The packs that a prune should keep."""
 
 
 class CheckpointError(StorageError):
-    """The store did not take the checkpoint with which a run was to end."""
+    """The checkpoint at the end of a run could not be saved."""
 
 
 class RepeatedWorkError(Error):
@@ -53,12 +53,16 @@ class Series(Generic[S]):
         is_required: bool,
         is_possible: bool = True,
     ) -> None:
-        """Load the checkpoint. `is_required` refuses a repository that cannot keep one."""
+        """Load the checkpoint. With `is_required`, refuse a store that cannot hold one.
+
+        The checkpoint's name is derived from `ascii(task)`. So the values in `task`, with their
+        class and field names, must stay the same in every release.
+        """
         store, self._job = repo.storage.store, repo.job
         if is_required and not store.takes_any_key:
             raise InputError(
-                f"{store.url} has no place for a checkpoint, as it speaks restic's REST protocol",
-                "leave out --max-duration, or reach the store directly",
+                f"{store.url} cannot hold a checkpoint, because it uses restic's REST protocol",
+                "leave out `max_duration`, or connect to the store directly",
             )
         self.can_save = is_possible and store.takes_any_key
         self._checkpoints = Checkpoints(
@@ -68,7 +72,7 @@ class Series(Generic[S]):
         loaded = self._checkpoints.load() if self.can_save and not repo.settings.as_of else None
         loaded = loaded or Checkpoint(VERSION, now, None)
         self.state: S | None = loaded.state
-        """What the last run left. None if this is the first."""
+        """The state that the previous run saved, or None if this is the first run."""
         self.packs = loaded.packs
         self.since_ns = loaded.since_ns or loaded.time_ns
         self._earlier = loaded
@@ -76,11 +80,12 @@ class Series(Generic[S]):
         self.has_saved = False
 
     def run(
-        self, work: Callable[[], bool], standing: Callable[[], SavedProgress[S] | None]
+        self, work: Callable[[], bool], progress: Callable[[], SavedProgress[S] | None]
     ) -> bool:
-        """Do `work`, which returns False if its time was up, and then save its `standing`.
+        """Call `work`, and return its result. If that is False, save `progress` for the next run.
 
-        It raises instead of returning False if another run would be no use.
+        `work` returns False when it reaches the time limit. If another run would not get any
+        further, this raises instead of returning False.
         """
         limit = self._job.limit
         if self.can_save:
@@ -89,16 +94,19 @@ class Series(Generic[S]):
             is_done = work()
         except CancelledError:
             if self.can_save and limit.is_over:
-                self._salvage(standing)
+                self._salvage(progress)
             raise
-        if not is_done and self.can_save and (last := standing()):
+        if not is_done and self.can_save and (last := progress()):
             self._pause(last)
         return is_done
 
-    def save(self, standing: SavedProgress[S]) -> None:
-        """Save a checkpoint. This can be done at any time, against a crash."""
-        earlier, (state, reach, packs) = self._earlier, standing
-        setbacks = self._setbacks(reach)
+    def save(self, progress: SavedProgress[S]) -> Error | None:
+        """Save a checkpoint. Return an error if it gives no reason to start another run.
+
+        A checkpoint can be saved at any time, in case the process crashes.
+        """
+        earlier, (state, reach, packs) = self._earlier, progress
+        setbacks = 0 if reach > earlier.best else earlier.setbacks + (reach <= earlier.reach)
         checkpoint = Checkpoint[S | None](
             VERSION,
             self._job.clock.now_ns(),
@@ -107,42 +115,37 @@ class Series(Generic[S]):
             self.since_ns,
             reach,
             max(reach, earlier.best),
-            setbacks % MOST_SETBACKS,  # Whoever tries again after the error gets as many runs.
+            setbacks % MOST_SETBACKS,  # A new attempt after the error gets as many runs again.
         )
         self._checkpoints.save(checkpoint)
         self.has_saved = True
-        if setbacks < MOST_SETBACKS and self._has_gained(state):
-            self._job.limit.note_saving()
+        if not self._job.limit.has_worked or _digest(state) == self._earlier_digest:
+            return no_progress()
+        if setbacks >= MOST_SETBACKS:
+            return RepeatedWorkError(
+                f"{MOST_SETBACKS} runs had to redo earlier work, and got no further",
+                "allow each run more time, and find out what changes or fails between the runs",
+            )
+        self._job.limit.note_saving()
+        return None
 
     def end(self) -> None:
         """Remove the checkpoint. Call this when the task is over."""
         self._checkpoints.end()
 
-    def _salvage(self, standing: Callable[[], SavedProgress[S] | None]) -> None:
-        """The run was cut off. The job reports whether any progress was saved."""
+    def _salvage(self, progress: Callable[[], SavedProgress[S] | None]) -> None:
+        """Try to save a checkpoint after a hard stop. The job reports whether that succeeded."""
         with suppress(Error):
-            if last := standing():
+            if last := progress():
                 self.save(last)
 
-    def _pause(self, standing: SavedProgress[S]) -> None:
+    def _pause(self, progress: SavedProgress[S]) -> None:
         try:
-            self.save(standing)
+            failure = self.save(progress)
         except StorageError as error:
             raise CheckpointError(str(error), error.hint) from error.__cause__
-        if not self._has_gained(standing.state):
-            raise no_progress()
-        if self._setbacks(standing.reach) >= MOST_SETBACKS:
-            raise RepeatedWorkError(
-                f"{MOST_SETBACKS} runs had to redo earlier work, and got no further",
-                "allow a run more time, and see what keeps changing or failing between the runs",
-            )
-
-    def _has_gained(self, state: S) -> bool:
-        return self._job.limit.has_worked and _digest(state) != self._earlier_digest
-
-    def _setbacks(self, reach: Reach) -> int:
-        earlier = self._earlier
-        return 0 if reach > earlier.best else earlier.setbacks + (reach <= earlier.reach)
+        if failure:
+            raise failure
 
 
 def _digest(state: object) -> bytes:

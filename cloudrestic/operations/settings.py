@@ -1,7 +1,6 @@
 """Reads and changes the settings that a repository stores for all of its clients."""
 
 import time
-from typing import get_args
 
 from cloudrestic.errors import InputError, StorageError
 from cloudrestic.format.limits import RETENTION_SECONDS
@@ -11,7 +10,6 @@ from cloudrestic.repository.settings import check_window
 from cloudrestic.repository.storage.layout import SETTINGS_KEY
 from cloudrestic.repository.stored_settings import load_settings, save_settings
 from cloudrestic.runtime.arguments import expect
-from cloudrestic_backends.lifecycle import RetentionMode
 
 
 def stored_settings(repo: Session) -> StoredSettings:
@@ -21,15 +19,9 @@ def stored_settings(repo: Session) -> StoredSettings:
 def check_settings(settings: StoredSettings) -> None:
     """Raise `InputError` if a setting has the wrong type or is out of range."""
     expect("the settings", settings, StoredSettings)
-    check_window(settings.consistency_window)
-    expect("retention", settings.retention, int | float)
-    if isinstance(settings.retention, bool) or not 0 <= settings.retention <= RETENTION_SECONDS:
+    check_window("consistency_window", settings.consistency_window)
+    if not 0 <= settings.retention <= RETENTION_SECONDS:
         raise InputError("the retention is out of range", "give up to 100 years, or 0 for none")
-    if settings.retention_mode not in get_args(RetentionMode):
-        raise InputError(
-            f"{settings.retention_mode!r} is not a mode of retention",
-            "use governance or compliance",
-        )
 
 
 def store_settings(repo: Session, settings: StoredSettings) -> None:

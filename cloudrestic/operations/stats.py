@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal, get_args
 
 from cloudrestic.errors import InputError
@@ -10,36 +10,60 @@ from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.ids import BlobType, blob_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.operations.results import Result
+from cloudrestic.operations.shared_options import (
+    filter_option,
+    snapshots_option,
+)
 from cloudrestic.operations.snapshots import choose
 from cloudrestic.repository.index.blob_index import BlobSet
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, snapshot_names
+from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
 from cloudrestic.repository.trees.needed_blobs import NeededBlobs
 from cloudrestic.repository.trees.walk import Visit, visits
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter
+from cloudrestic.runtime.options import (
+    DeclaredOptions,
+    ValueType,
+    choice,
+    option,
+)
 
 Mode = Literal["restore-size", "files-by-contents", "blobs-per-file", "raw-data"]
 
 
-@dataclass(frozen=True, kw_only=True)
-class StatsOptions:
-    """Named after the flags of `cloudrestic stats`."""
-
-    mode: Mode = "restore-size"
-    snapshots: Sequence[Snapshot | str] = ()
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "snapshots", snapshot_names(self.snapshots))
-        if self.mode not in get_args(Mode):
-            raise InputError(f"{self.mode!r} is not a mode", f"use {', '.join(get_args(Mode))}")
+def _check_mode(name: str, mode: object) -> object:
+    if mode == "debug":  # restic has this mode.
+        raise InputError(
+            'cloudrestic has no `mode="debug"`',
+            "`cloudrestic cat` and `cloudrestic list` show the repository's files",
+        )
+    return choice(get_args(Mode)).check(name, mode)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stats:
+class StatsOptions(DeclaredOptions):
+    """The options of `Repository.stats`."""
+
+    mode: Mode = option(
+        "restore-size",
+        ValueType("text", _check_mode),
+        "What to count. restore-size is what a restore would write. files-by-contents counts"
+        " identical files once. blobs-per-file also counts the identical blobs of one path once."
+        " raw-data is what the store holds.",
+        metavar="MODE",
+    )
+    snapshots: Sequence[Snapshot | str] = snapshots_option(
+        "The snapshots to count. The default is all that pass the filter."
+    )
+    filter: SnapshotFilter = filter_option()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stats(Result):
     """Totals for the selected snapshots. A field that the chosen mode does not count is 0."""
 
     total_size: int = 0

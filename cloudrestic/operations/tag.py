@@ -1,42 +1,54 @@
 """Changes the tags of snapshots. Each snapshot that changes gets a new ID."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.operations.shared_options import (
+    filter_option,
+    snapshots_option,
+)
 from cloudrestic.operations.snapshots import choose, save_edited
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import (
     SnapshotFilter,
     SnapshotList,
-    snapshot_names,
     split_tags,
 )
 from cloudrestic.repository.storage.layout import FileType
-from cloudrestic.runtime.arguments import expect, freeze_lists
+from cloudrestic.runtime.options import (
+    LIST,
+    DeclaredOptions,
+    clash,
+    option,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class TagOptions:
-    """Named after the flags of `cloudrestic tag`. An item may be a comma-separated list."""
+class TagOptions(DeclaredOptions):
+    """The options of `Repository.tag`. Each item may be a comma-separated list of tags."""
 
-    set: Sequence[str] | None = None
-    """Replace all tags with these. An empty list removes them."""
-    add: Sequence[str] = ()
-    remove: Sequence[str] = ()
-    snapshots: Sequence[Snapshot | str] = ()
-    """The default is all that pass the filter."""
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
+    set: Sequence[str] | None = option(
+        None,
+        LIST,
+        "Replace all tags with these. An empty list removes all tags.",
+        flag_help="Replace all tags with these. An empty value removes all tags.",
+        metavar="A,B",
+    )
+    add: Sequence[str] = option((), LIST, "Add these tags.", metavar="A,B")
+    remove: Sequence[str] = option((), LIST, "Remove these tags.", metavar="A,B")
+    snapshots: Sequence[Snapshot | str] = snapshots_option(
+        "The snapshots to change. The default is all that pass the filter."
+    )
+    filter: SnapshotFilter = filter_option()
 
     def __post_init__(self) -> None:
-        freeze_lists(self, "add", "remove", *["set"] * (self.set is not None))
-        object.__setattr__(self, "snapshots", snapshot_names(self.snapshots))
-        expect("filter", self.filter, SnapshotFilter)
+        super().__post_init__()
         if self.set is None and not (self.add or self.remove):
-            raise InputError("there is nothing to do", "give --set, --add or --remove")
+            raise InputError("there is nothing to do", "give `set`, `add` or `remove`")
         if self.set is not None and (self.add or self.remove):
-            raise InputError("--set cannot be used with --add or --remove", "choose one of them")
+            raise clash("set", "add" if self.add else "remove")
 
 
 def tag(repo: Session, options: TagOptions) -> dict[str, Snapshot]:

@@ -1,9 +1,8 @@
-"""Keeping checkpoints in the repository. They only save work: none is believed unchecked."""
+"""Loads, saves and removes the checkpoints that a repository holds for unfinished tasks."""
 
 import hmac
 import os
 import re
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import Generic, TypeVar
 
@@ -23,11 +22,11 @@ T = TypeVar("T")
 LIFE = 7 * 24 * 60 * MINUTE
 
 _KEY = re.compile(re.escape(CHECKPOINTS) + r"([0-9a-f]{32})-([0-9]{12})-[0-9a-f]{8}")
-"""The task, a serial number, and chance. No name is written twice, which GCS would throttle."""
+"""The task, a serial number and a random part. Names are not reused, as GCS throttles that."""
 
 
 class Checkpoints(Generic[T]):
-    """Those of one task. Runs with an equal description of their task take up each other's."""
+    """The checkpoints of one task. Runs that describe their task equally share them."""
 
     def __init__(self, repo: Session, kind: type[T], task: str) -> None:
         """`task` comes from `task_id`."""
@@ -39,7 +38,7 @@ class Checkpoints(Generic[T]):
         self._is_open = False
 
     def load(self) -> Checkpoint[T] | None:
-        """The newest that can be read, unless it says that the task has ended."""
+        """Return the newest readable checkpoint, unless it says that the task has ended."""
         found = [match for match in _list(self._repo) if match[1] == self._task]
         self._known = sorted(match[0] for match in found)
         self._serial = max((int(match[2]) for match in found), default=0)
@@ -53,23 +52,24 @@ class Checkpoints(Generic[T]):
         self._serial += 1
         key = f"{CHECKPOINTS}{self._task}-{self._serial:012d}-{os.urandom(4).hex()}"
         repo.storage.save_named(key, repo.codec.seal_file(encode_checkpoint(checkpoint)))
-        _remove(repo, self._known)
-        self._known, self._is_open = [key], checkpoint.state is not None
+        # Newest first, so that an old one that cannot be removed does not block the others.
+        self._known = [*_remove(repo, self._known[::-1])[::-1], key]
+        self._is_open = checkpoint.state is not None
 
     def end(self) -> None:
-        """Remove those that were loaded or saved."""
+        """Remove the checkpoints that were loaded or saved."""
         known, self._known = self._known, []
-        if not _remove(self._repo, known) and self._is_open:
+        if _remove(self._repo, known) and self._is_open:
             self._declare_void()
 
     def _declare_void(self) -> None:
-        """For credentials that may write but not delete."""
+        """Save a checkpoint that ends the task. This is for credentials that cannot delete."""
         with suppress(StorageError):
             self.save(Checkpoint(VERSION, self._repo.job.clock.now_ns(), None))
 
 
 def task_id(repo: Session, *task: object) -> str:
-    """Stored checkpoints are found by this, so the description of a task must never change."""
+    """Return the name of a task's checkpoints. A task's description must never change."""
     description = b"checkpoint " + ascii(task).encode()
     return hmac.digest(repo.codec.key.to_bytes(), description, "sha256")[:16].hex()
 
@@ -85,7 +85,7 @@ def end_all_of(repo: Session, kind: type[T]) -> None:
 
 
 def survey_checkpoints(repo: Session, *, tidy: bool) -> set[str]:
-    """The packs that unfinished backups count on. `tidy` removes the checkpoints that expired."""
+    """Return the packs that unfinished backups need. With `tidy`, remove expired checkpoints."""
     packs, expired = set(), []
     for match in _list(repo):
         if checkpoint := _load(repo, match[0], msgspec.Raw):
@@ -93,7 +93,7 @@ def survey_checkpoints(repo: Session, *, tidy: bool) -> set[str]:
                 expired.append(match[0])
             else:
                 packs.update(checkpoint.packs)
-    _remove(repo, expired if tidy else ())
+    _remove(repo, expired if tidy else [])
     return packs
 
 
@@ -107,7 +107,7 @@ def _list(repo: Session) -> list[re.Match[str]]:
     except StorageError as error:
         if is_outage(error):
             raise
-        repo.job.warn(f"going on without checkpoints: {error}")
+        repo.job.warn(f"continuing without checkpoints: {error}")
         return []
     return [match for key in keys if (match := _KEY.fullmatch(key))]
 
@@ -123,11 +123,12 @@ def _load(repo: Session, key: str, kind: type[T]) -> Checkpoint[T] | None:
     return None
 
 
-def _remove(repo: Session, keys: Iterable[str]) -> bool:
-    try:
-        for key in keys:
+def _remove(repo: Session, keys: list[str]) -> list[str]:
+    """Remove checkpoints in order until one fails, and return those that remain."""
+    for position, key in enumerate(keys):
+        try:
             repo.storage.remove_named(key)
-    except StorageError as error:
-        repo.job.warn(f"cannot remove an old checkpoint: {error}")
-        return False
-    return True
+        except StorageError as error:
+            repo.job.warn(f"cannot remove an old checkpoint: {error}")
+            return keys[position:]
+    return []

@@ -1,91 +1,165 @@
-"""How this client uses a repository. None of it is stored there."""
+"""The settings with which this client uses a repository. None of them is stored there."""
 
+import dataclasses
 import math
 import os
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.compression import LEVELS, Compression
 from cloudrestic.format.limits import MIB, WINDOW_SECONDS
-from cloudrestic.runtime.arguments import expect, expect_count
+from cloudrestic.runtime.arguments import as_seconds, expect, expect_switches
+from cloudrestic.runtime.options import (
+    DURATION,
+    PATH,
+    SIZE,
+    SWITCH,
+    TIME,
+    DeclaredOptions,
+    Duration,
+    OptionalDuration,
+    ValueType,
+    choice,
+    option,
+)
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.runtime.workers import Budget
 from cloudrestic_backends import Transport
 
 LEAST_MEMORY = 192 * MIB
-"""What the smallest buffers come to."""
+"""The memory that the process needs with the smallest buffers."""
 _BASE_MEMORY = 112 * MIB
-"""Python, an SDK, and the working buffers of a few threads."""
+"""The memory for Python, an SDK and the working buffers of a few threads."""
+
+
+def check_window(name: str, value: object) -> float:
+    """Return a consistency window in seconds, if it is in the allowed range."""
+    if not 0 <= (seconds := as_seconds(name, value)) <= WINDOW_SECONDS:
+        raise InputError(
+            f"a consistency window of {seconds} s is out of range",
+            f"use 0 to {WINDOW_SECONDS // 60} minutes; locks cannot be safe on a slower store",
+        )
+    return seconds
+
+
+def _check_transport(name: str, transport: Transport) -> Transport:
+    expect(f"`{name}`", transport, Transport)
+    expect_switches(insecure_tls=transport.insecure_tls)
+    return transport
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    compression: Compression = "auto"
-    pack_size: int = 16 * MIB
-    """Bytes, from 4 to 128 MiB. Memory use grows with it."""
-    extra_verify: bool = True
-    """Unseal and hash every blob again before it is uploaded."""
-    cache: bool = True
-    cache_dir: str | os.PathLike[str] | None = None
-    """The default is restic's, so the two share one cache."""
-    no_lock: bool = False
-    """Read without a lock, as on a read-only store. Backups lock all the same."""
-    retry_lock: float = 0.0
-    """Seconds to wait for a conflicting lock to go away."""
-    consistency_window: float | None = None
-    """The most seconds for which the store may hide a write or a delete. If the repository's own
-    setting is longer, that counts."""
-    deadline: datetime | None = None
-    """When this process will be killed, as on Lambda. Calls raise `OutOfTimeError` before that,
-    and its locks expire minutes after."""
-    memory_limit: int | None = None
-    """Bytes that the process should keep to, the index aside. It sizes the buffers and packs."""
-    as_of: datetime | None = None
-    """Read a versioned bucket as it was then, without a lock or the cache."""
-    prices: str | os.PathLike[str] | None = None
-    """A TOML file whose prices replace ours in estimates."""
-    transport: Transport = field(default_factory=Transport)
+class Settings(DeclaredOptions):
+    """How this client uses a repository: compression, cache, locks, limits and the network."""
+
+    compression: Compression = option(
+        "auto", choice(LEVELS), "How hard to compress new data.", env="RESTIC_COMPRESSION"
+    )
+    pack_size: int = option(
+        16 * MIB,
+        dataclasses.replace(SIZE, syntax="MiB"),
+        "The target size of new packs, from 4 to 128 MiB. Larger packs need more memory.",
+        flag_help="The target size of new packs in MiB, from 4 to 128. The default is 16.",
+        env="RESTIC_PACK_SIZE",
+        zero_is_default=True,
+    )
+    extra_verify: bool = option(
+        True,
+        SWITCH,
+        "Decrypt and hash every blob again before it is uploaded.",
+        flag_help="Do not verify each blob before it is uploaded.",
+    )
+    cache: bool = option(
+        True,
+        SWITCH,
+        "Keep copies of snapshots, indexes and trees in a local cache.",
+        flag_help="Do not use the local cache.",
+    )
+    cache_dir: str | os.PathLike[str] | None = option(
+        None,
+        PATH,
+        "The directory of the local cache. The default is restic's, so the two share one cache.",
+        metavar="DIR",
+        env="RESTIC_CACHE_DIR",
+        zero_is_default=True,
+    )
+    no_lock: bool = option(
+        False,
+        SWITCH,
+        "Read without a lock, for example from a read-only store. Backups still lock.",
+    )
+    retry_lock: Duration = option(
+        0.0, DURATION, "Wait this long for a conflicting lock to be released."
+    )
+    consistency_window: OptionalDuration = option(
+        None,
+        dataclasses.replace(DURATION, check=check_window),
+        "The longest time that a write or a delete may take to become visible in the store. If"
+        " the repository's stored setting is longer, that applies.",
+        env="CLOUDRESTIC_CONSISTENCY_WINDOW",
+    )
+    deadline: datetime | None = option(
+        None,
+        TIME,
+        "The time at which this process will be killed, as on Lambda. Calls raise"
+        " `OutOfTimeError` before it, and their locks expire minutes after it.",
+        on_command_line="no",
+    )
+    memory_limit: int | None = option(
+        None,
+        SIZE,
+        "Choose buffer and pack sizes that keep the process below this size, not counting the"
+        " index.",
+        env="CLOUDRESTIC_MEMORY_LIMIT",
+    )
+    as_of: datetime | None = option(
+        None,
+        dataclasses.replace(TIME, syntax="ISO time"),
+        "Read a versioned bucket as it was at this time, without a lock or the cache. In a mirror"
+        " or a copy, this applies to the source.",
+    )
+    prices: str | os.PathLike[str] | None = option(
+        None,
+        PATH,
+        "Use the prices in this TOML file for estimates, instead of the built-in ones.",
+        metavar="FILE",
+        env="CLOUDRESTIC_PRICES",
+        zero_is_default=True,
+    )
+    transport: Transport = option(
+        Transport,
+        ValueType("nested", _check_transport),
+        "The network settings: TLS, rate limits and timeouts.",
+        on_command_line="no",
+    )
 
     def __post_init__(self) -> None:
-        expect("deadline", self.deadline, datetime | None)
-        expect("as_of", self.as_of, datetime | None)
-        expect_count("memory_limit", self.memory_limit or 0)
-        if self.consistency_window is not None:
-            check_window(self.consistency_window)
-        if self.compression not in LEVELS:
-            raise InputError(
-                f"{self.compression!r} is not a compression mode", f"use {', '.join(LEVELS)}"
-            )
+        super().__post_init__()
         if not 4 * MIB <= self.pack_size <= 128 * MIB:
             raise InputError(
                 f"a pack size of {self.pack_size} bytes is out of range", "use 4 to 128 MiB"
             )
 
     def time_limit(self, max_duration: float | None) -> TimeLimit:
-        """From now on."""
+        """Start a time limit that ends after `max_duration` or at the deadline, if sooner."""
         left = self.deadline.timestamp() - time.time() if self.deadline else math.inf
         seconds = max_duration or math.inf
         return TimeLimit(max(0.0, min(left, seconds)), is_strict=left <= seconds)
 
     @property
     def budget(self) -> Budget:
+        """The bytes that an operation may hold in its queues."""
         if not self.memory_limit:
             return Budget()
         return Budget(min(max((self.memory_limit - _BASE_MEMORY) // 3, 8 * MIB), 1024 * MIB))
 
     @property
     def fitting_pack_size(self) -> int:
-        """Two packs are open and one is being closed, besides those in the budget."""
+        """`pack_size`, or less if `memory_limit` requires that.
+
+        Two packs are open and one is being closed, besides those in the budget.
+        """
         most = max(self.budget.total // 6, 4 * MIB) if self.memory_limit else self.pack_size
         return min(self.pack_size, most)
-
-
-def check_window(seconds: float) -> None:
-    expect("consistency_window", seconds, int | float)
-    if isinstance(seconds, bool) or not 0 <= seconds <= WINDOW_SECONDS:
-        raise InputError(
-            f"a consistency window of {seconds} s is out of range",
-            f"use 0 to {WINDOW_SECONDS // 60} minutes; locks cannot be safe on a slower store",
-        )

@@ -10,7 +10,12 @@ from cloudrestic.format.snapshot import REWRITE_TAG, Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
-from cloudrestic.runtime.arguments import expect, freeze_lists
+from cloudrestic.runtime.arguments import expect
+from cloudrestic.runtime.options import (
+    LIST,
+    DeclaredOptions,
+    option,
+)
 from cloudrestic.runtime.paths import absolute
 from cloudrestic.runtime.text import as_bytes, as_text, valid_text
 
@@ -18,19 +23,34 @@ LATEST = "latest"
 
 
 @dataclass(frozen=True, kw_only=True)
-class SnapshotFilter:
-    """Passes the snapshots that meet all the conditions given."""
+class SnapshotFilter(DeclaredOptions):
+    """Selects the snapshots that meet all the given conditions."""
 
-    hosts: Sequence[str] = ()
-    """Made on any of these."""
-    tags: Sequence[str] = ()
-    """Each item is a comma-separated list, and all tags of any one list must be there.
-    An empty item stands for snapshots with no tag."""
-    paths: Sequence[str | os.PathLike[str]] = ()
-    """All of these were backed up."""
-
-    def __post_init__(self) -> None:
-        freeze_lists(self, "hosts", "tags", "paths")
+    # The key of a check's checkpoint holds this class's repr. Do not rename or add fields.
+    hosts: Sequence[str] = option(
+        (),
+        LIST,
+        "Select snapshots made on any of the given hosts.",
+        flags="-H --host",
+        metavar="NAME",
+        env="RESTIC_HOST",
+        zero_is_default=True,
+    )
+    tags: Sequence[str] = option(
+        (),
+        LIST,
+        "Select snapshots that have all the tags of any one comma-separated list. An empty list"
+        " selects those without tags.",
+        flags="--tag",
+        metavar="A,B",
+    )
+    paths: Sequence[str | os.PathLike[str]] = option(
+        (),
+        LIST,
+        "Select snapshots that were made of all the given paths.",
+        flags="--path",
+        metavar="PATH",
+    )
 
 
 class ImpliedFilter(SnapshotFilter):

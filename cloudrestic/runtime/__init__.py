@@ -1,1 +1,1 @@
-"""What every long operation runs on: a clock, worker threads and a channel for events."""
+"""What every operation runs on: jobs, threads, events, time limits and declared options."""

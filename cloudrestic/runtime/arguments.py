@@ -1,46 +1,75 @@
-"""Checks that the option values of the API share."""
+"""Checks the types of the arguments that callers pass to the API."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from datetime import timedelta
 from types import UnionType
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 from cloudrestic.errors import InputError
 
 T = TypeVar("T")
 
 
-def freeze_lists(options: object, *fields: str) -> None:
-    """Turn these fields of a frozen dataclass into tuples of text, so any iterable will do."""
-    for name in fields:
-        object.__setattr__(options, name, as_list(name, getattr(options, name)))
-
-
-def freeze_mapping(options: object, name: str) -> None:
-    """The same for a store's options, which become a copy with text for values."""
-    expect(name, value := getattr(options, name), Mapping)
-    object.__setattr__(options, name, {str(key): str(text) for key, text in value.items()})
-
-
-def as_list(name: str, value: object) -> tuple[str, ...]:
-    """Refuses a string: `exclude="*.o"` would exclude `*`, and so everything."""
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        raise InputError(f"{name} takes a list, not one value", f"write {name}=[{value!r}]")
-    items = tuple(value)
-    for item in items:
-        expect(f"an item of {name}", item, str | bytes | os.PathLike)
-    return tuple(map(os.fsdecode, items))
-
-
 def expect(name: str, value: object, kind: type | UnionType) -> None:
+    """Raise `InputError` unless the value has this type. The message calls the value `name`."""
     if not isinstance(value, kind):
-        wanted = kind.__name__ if isinstance(kind, type) else kind
-        raise InputError(f"{name} cannot be a {type(value).__name__}", f"give {wanted}")
+        choices = [kind] if isinstance(kind, type) else get_args(kind)
+        kinds = (choice.__name__.replace("NoneType", "None") for choice in choices)
+        raise InputError(
+            f"{name} cannot be of type {type(value).__name__}", f"pass {' or '.join(kinds)}"
+        )
 
 
 def expect_count(name: str, value: object) -> None:
+    """Raise `InputError` unless the value is an integer from 0 to 2^63 - 1."""
     if not isinstance(value, int) or isinstance(value, bool) or not 0 <= value < 1 << 63:
         raise InputError(f"{name} cannot be {value!r}", "give a whole number, 0 or more")
+
+
+def expect_switches(**switches: object) -> None:
+    """Refuse values such as "no", which Python would treat as true. 0, 1 and None pass."""
+    for name, value in switches.items():
+        if value not in (True, False, None):
+            raise InputError(
+                f"`{name}` cannot be of type {type(value).__name__}"
+                if not isinstance(value, int)
+                else f"`{name}` cannot be {value}",
+                "pass True or False",
+            )
+
+
+def as_list(name: str, value: object) -> tuple[str, ...]:
+    """Turn any iterable of text or paths into a tuple of text.
+
+    A single string is refused: `exclude="*.o"` would exclude `*`, and so everything.
+    """
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        raise InputError(f"`{name}` takes a list, not one value", f"write {name}=[{value!r}]")
+    items = tuple(value)
+    for item in items:
+        expect(f"an item of `{name}`", item, str | bytes | os.PathLike)
+    return tuple(map(os.fsdecode, items))
+
+
+def as_seconds(name: str, value: object) -> float:
+    """Accept a duration as a number of seconds or as a `timedelta`."""
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(
+            f"`{name}` cannot be of type {type(value).__name__}", "pass seconds or a timedelta"
+        )
+    return value
+
+
+def as_days(name: str, value: object) -> int:
+    """Accept a number of days, or a `timedelta` of whole days."""
+    if isinstance(value, timedelta) and not value % timedelta(days=1):
+        value = value.days
+    if not isinstance(value, int) or isinstance(value, bool) or value < 0:
+        raise InputError(f"`{name}` cannot be {value}", "give a whole number of days, 0 or more")
+    return value
 
 
 def options_or_default(options: T | None, kind: type[T]) -> T:

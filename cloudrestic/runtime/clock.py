@@ -1,4 +1,4 @@
-"""Time, behind a seam so that tests can replay suspends and skew."""
+"""The clock of an operation. Tests replace it to simulate suspends and clock skew."""
 
 import threading
 import time
@@ -10,12 +10,14 @@ MINUTE = 60 * SECOND
 
 
 class Clock:
+    """The real clocks of this machine."""
+
     def now_ns(self) -> int:
-        """Wall-clock time. It goes on during any freeze, but it can be wrong, and be set."""
+        """Return wall-clock time. It advances during any pause, but it can be wrong or be reset."""
         return time.time_ns()
 
     def steady_ns(self) -> int:
-        """It never runs ahead of real time. It counts a suspend, but not a paused machine."""
+        """Return a time that never jumps ahead. It counts a suspend, but not a paused VM."""
         return system.steady_ns()
 
     def wait(self, seconds: float, interrupt: threading.Event) -> bool:

@@ -1,4 +1,4 @@
-"""What an operation tells its `progress` callback."""
+"""The events that an operation sends to its `progress` callback."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ Phase = Literal[
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
-    """How far the work is, about ten times a second. Totals are 0 until they are known."""
+    """How far the work is. It is sent about ten times a second. Unknown totals are 0."""
 
     phase: Phase
     seconds_elapsed: float
@@ -37,12 +37,12 @@ class Progress:
     items_deleted: int = 0
     errors: int = 0
     current: tuple[bytes, ...] = ()
-    """Paths being read."""
+    """The paths that are being read."""
 
 
 @dataclass(frozen=True)
 class Notice:
-    """A remark for people. Its wording may change."""
+    """A message for people to read. Its wording may change between releases."""
 
     level: Literal["detail", "info", "warning"]
     message: str
@@ -50,10 +50,11 @@ class Notice:
 
 @dataclass(frozen=True)
 class Problem:
-    """Something failed. The operation goes on, but will not report success."""
+    """Something failed. The operation continues, but will not report success."""
 
     message: str
     path: bytes = b""
+    """The file or object concerned, if there is one."""
 
 
 Action = Literal["new", "modified", "unchanged", "excluded", "restored", "updated", "deleted"]
@@ -61,7 +62,7 @@ Action = Literal["new", "modified", "unchanged", "excluded", "restored", "update
 
 @dataclass(frozen=True)
 class ItemDone:
-    """A file or directory is finished. Sent only if the options have `report_items`."""
+    """A file or directory is finished. This is sent only if the options have `report_items`."""
 
     action: Action
     path: bytes
@@ -83,5 +84,7 @@ class ScanDone:
 
 
 Event = Progress | Notice | Problem | ItemDone | ScanDone
+"""Any event. Later releases may add more kinds."""
 
 ProgressCallback = Callable[[Event], object]
+"""A function that gets one event at a time, from any thread. Its result is ignored."""

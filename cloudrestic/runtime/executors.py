@@ -1,4 +1,4 @@
-"""Work that may run on other machines: in threads, or on any `concurrent.futures.Executor`."""
+"""Runs tasks in threads, on a Dask cluster, or on any `concurrent.futures.Executor`."""
 
 import concurrent.futures
 import logging
@@ -24,18 +24,19 @@ _OUT_AT_ONCE = 256
 _CONNECT_SECONDS = 15
 
 
-def check_executor(choice: object) -> None:
-    expect("executor", choice, Executor | str | None)
+def check_executor(choice: object) -> object:
+    expect("`executor`", choice, Executor | str | None)
     if isinstance(choice, str) and not _CHOICE.fullmatch(choice):
         raise InputError(
             f"{choice!r} is not an executor",
             "give threads, dask, dask://HOST:PORT or dask+tls://HOST:PORT",
         )
+    return choice
 
 
 @contextmanager
 def opened_executor(choice: ExecutorChoice, job: Job) -> Iterator[Executor | None]:
-    """None for this process's threads."""
+    """Start or connect to the chosen executor. None stands for this process's threads."""
     if not isinstance(choice, str):
         yield choice
     elif choice == "threads":
@@ -46,17 +47,17 @@ def opened_executor(choice: ExecutorChoice, job: Job) -> Iterator[Executor | Non
 
 
 class Dispatcher:
-    """Like `Workers`, for tasks that can be pickled, and run twice if a worker is lost."""
+    """Like `Workers`, but on an executor. Tasks must be picklable, and safe to run twice."""
 
     def __init__(self, job: Job, executor: Executor | None, threads: int, capacity: int) -> None:
         self._job = job
         self._executor = executor
-        # Elsewhere, memory is the workers' concern, and a thread here only waits for one task.
+        # An executor's workers manage their own memory. Each thread here only waits for a task.
         limits = (_OUT_AT_ONCE, _OUT_AT_ONCE) if executor else (threads, capacity)
         self._workers = Workers(job, "task", *limits)
 
     def submit(self, task: Callable[[], T], cost: int, take: Callable[[T], None]) -> None:
-        """`take` gets the result in this process, in any thread."""
+        """Start a task. `take` is called with its result in this process, in any thread."""
         if executor := self._executor:
             self._workers.submit(lambda: take(self._run_on(executor, task)))
         else:
@@ -84,13 +85,13 @@ class Dispatcher:
         except Exception as error:
             raise StorageError(
                 f"the executor could not run a task: {type(error).__name__}: {str(error)[:300]}",
-                "check that its workers live, and have this version of cloudrestic; then run the"
-                " command again",
+                "check that its workers are running and have this version of cloudrestic; then try"
+                " again",
             ) from error
 
 
 def run_task(task: Callable[[], T]) -> T:
-    """Dask names a task after its function, and would spell out a `partial` with its arguments."""
+    """Wrap a task, because Dask would put the arguments of a `partial` into the task's name."""
     return task()
 
 
@@ -98,15 +99,13 @@ def _dask(choice: str, job: Job, stack: ExitStack) -> Executor:
     try:
         import distributed
     except ImportError:
-        raise InputError(
-            "Dask is not installed", "install cloudrestic with its extra: cloudrestic[dask]"
-        ) from None
+        raise InputError("Dask is not installed", "run `pip install distributed`") from None
     dask: Any = distributed
     address: object = choice.replace("dask+", "").replace("dask://", "tcp://")
     try:
         if choice == "dask":
             _shield_children()
-            # With keys made for this run, as any local user could connect to loopback.
+            # Use TLS keys made for this run, because any local user can connect to loopback.
             local = dask.LocalCluster(
                 host="127.0.0.1",
                 n_workers=cpu_count(),
@@ -131,8 +130,11 @@ def _dask(choice: str, job: Job, stack: ExitStack) -> Executor:
 
 
 def _shield_children() -> None:
-    """Ctrl-C reaches the whole process group, but only we should act on it. Threads and processes
-    inherit this thread's mask; the tracker comes first, as starting it resets that."""
+    """Keep Ctrl-C, which reaches the whole process group, from stopping Dask's processes.
+
+    They inherit this thread's signal mask. The resource tracker is started first, because
+    starting it resets the mask.
+    """
     from multiprocessing import resource_tracker
 
     resource_tracker.ensure_running()

@@ -1,4 +1,7 @@
-"""Who we are, and the names of users and groups. A number with no name is not an error."""
+"""Looks up this process's host and user, and the names and numbers of users and groups.
+
+A number that has no name gives empty text, and is not an error.
+"""
 
 import grp
 import os
@@ -51,7 +54,7 @@ def group_id(name: str) -> int | None:
 
 
 def pid_scope() -> str:
-    """Equal for two processes only if a pid means the same to both. Empty if that is unknown."""
+    """Return text that two processes share only if they see the same PIDs. Empty if unknown."""
     return system.pid_scope()
 
 

@@ -1,15 +1,16 @@
-"""One run of an operation: its events, its problems, and how it is stopped."""
+"""Runs one operation: delivers its events, collects its problems, and stops its threads."""
 
 import logging
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from typing import Protocol, TypeVar
 
 from cloudrestic.errors import CancelledError
+from cloudrestic.runtime.arguments import expect
 from cloudrestic.runtime.clock import Clock
 from cloudrestic.runtime.events import Event, Notice, Problem, Progress
 from cloudrestic.runtime.time_limit import TimeLimit
@@ -22,23 +23,30 @@ _GRACE_SECONDS = 3.5
 
 
 class Cleanup(Protocol):
-    """What must be seen to before the process ends, even if the operation has failed."""
+    """Work that must be done before the process ends, even if the operation has failed."""
 
     def seconds_needed(self) -> float:
-        """For how long the operation is waiting on purpose, and is not stuck."""
+        """Return how much longer the operation will wait on purpose, without being stuck."""
 
-    def last_resort(self) -> None: ...
+    def last_resort(self) -> None:
+        """Do the cleanup from another thread, because the operation is stuck."""
 
 
 class Job:
-    """Shared by all threads of an operation. The callback gets one event at a time."""
+    """One run of an operation, shared by all its threads. The callback gets one event at a time."""
 
     def __init__(
         self,
         callback: Callable[[Event], object] | None = None,
         clock: Clock | None = None,
         limit: TimeLimit | None = None,
+        *,
+        cancel: Iterable[threading.Event | None] = (),
     ) -> None:
+        """The job fails with `CancelledError` once any of the `cancel` events is set."""
+        self._cancel = [event for event in cancel if event is not None]
+        for event in self._cancel:
+            expect("`cancel`", event, threading.Event)
         self.clock = clock or Clock()
         self.limit = limit or TimeLimit()
         self.watched = callback is not None
@@ -46,7 +54,7 @@ class Job:
         self.problem_count = 0
         self.stopping = threading.Event()
         self.status: Callable[[], Progress] | None = None
-        """Set by the operation to have its progress reported."""
+        """The operation sets this function, and the job calls it to report progress."""
         self.cleanups: list[Cleanup] = []
         self._callback = callback or _log
         self._cause: BaseException | None = None
@@ -85,16 +93,19 @@ class Job:
         self.stopping.set()
 
     def grace_left(self) -> float:
-        """Seconds for which work that was under way when the job failed may still finish."""
+        """Return the seconds that transfers in progress have left to finish after a failure."""
         grace = min(_GRACE_SECONDS, self.limit.grace) if self.limit.is_over else _GRACE_SECONDS
         return max(0.0, self._failed_at + grace - time.monotonic())
 
     def check(self) -> None:
+        """Raise `CancelledError` if the job has failed or was cancelled."""
+        if self._cancel:
+            self._fail_if_cancelled()
         if self._cause is not None:
             raise CancelledError("the operation was stopped")
 
     def sleep(self, seconds: float) -> None:
-        """Returns early if the job fails."""
+        """Sleep, but return early if the job fails."""
         self.clock.wait(seconds, self.stopping)
 
     def wait_for(self, event: threading.Event) -> None:
@@ -103,8 +114,9 @@ class Job:
 
     @contextmanager
     def running_here(self) -> Iterator[None]:
-        """For operations that only read, and are driven by the caller, such as generators."""
+        """Run a read-only operation, such as a generator, in the caller's own thread."""
         try:
+            self.check()
             with surviving_hangups():
                 yield
         except CancelledError as stopped:
@@ -116,10 +128,14 @@ class Job:
     def run(self, operation: Callable[[], T], meanwhile: Callable[[], object] = lambda: None) -> T:
         """Run `operation` in a thread, while the caller reports progress and takes Ctrl-C.
 
-        So no KeyboardInterrupt lands between two steps that belong together: the operation
-        winds down, saves what it can and unlocks, within ten seconds even if the store hangs,
-        or once a lock has been held as long as it must. A second Ctrl-C does not wait for that.
+        This way no KeyboardInterrupt can land between two steps that belong together. After an
+        interrupt the operation saves what it can and unlocks. That takes at most ten seconds, even
+        if the store hangs, plus the time for which the locking protocol makes it keep its lock. A
+        second Ctrl-C does not wait. `meanwhile` runs in the caller's thread after the start.
         """
+        self._fail_if_cancelled()
+        if self._cause is not None:
+            raise self._cause
         outcome: Future[T] = Future()
         done, time_out = threading.Event(), CancelledError("the time ran out")
 
@@ -137,6 +153,7 @@ class Job:
                 thread.start()
                 meanwhile()
                 while not done.wait(POLL_SECONDS) and self._cause is None:
+                    self._fail_if_cancelled()
                     if self.limit.is_over:
                         self.fail(time_out)
                     elif self.watched and (status := self.status):
@@ -148,9 +165,13 @@ class Job:
                 if thread.ident is not None:
                     self._wind_down(thread, done)
         if self._cause is not None:
-            # What was saved while winding down counts for the verdict.
+            # Choose the error only now: progress that was saved while stopping counts too.
             raise self.limit.verdict() if self._cause is time_out else self._cause
         return outcome.result()
+
+    def _fail_if_cancelled(self) -> None:
+        if any(event.is_set() for event in self._cancel):
+            self.fail(CancelledError("the operation was cancelled"))
 
     def _wind_down(self, thread: threading.Thread, done: threading.Event) -> None:
         done.wait(self.grace_left() + _GRACE_SECONDS)
@@ -168,7 +189,7 @@ class Job:
 
 @contextmanager
 def surviving_hangups() -> Iterator[None]:
-    """`restic unlock` sends SIGHUP to see whether a lock's holder lives, which would kill it."""
+    """Ignore SIGHUP, which `restic unlock` sends to test whether a lock's holder is alive."""
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not in_main_thread or signal.getsignal(signal.SIGHUP) != signal.SIG_DFL:
         yield
@@ -182,6 +203,6 @@ def surviving_hangups() -> Iterator[None]:
 
 
 def _log(event: Event) -> None:
-    """Without a callback, what went wrong must still show somewhere."""
+    """Send warnings and problems to the logger. This is the callback if the caller gave none."""
     if isinstance(event, Problem) or (isinstance(event, Notice) and event.level == "warning"):
         logging.getLogger("cloudrestic").warning("%s", event.message)

@@ -1,4 +1,4 @@
-"""Progress through work whose amount is known."""
+"""Reports the progress of a phase whose amount of work is known in advance."""
 
 import threading
 import time
@@ -8,7 +8,7 @@ from cloudrestic.runtime.job import Job
 
 
 class Meter:
-    """Is the job's progress from its making to that of the next."""
+    """Counts items and bytes. It supplies the job's progress until another meter is created."""
 
     def __init__(self, job: Job, phase: Phase, items: int, size: int = 0) -> None:
         self._mutex = threading.Lock()

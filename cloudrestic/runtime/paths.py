@@ -1,4 +1,4 @@
-"""Paths on this machine, cleaned and made absolute by their spelling alone, as restic does."""
+"""Normalises local paths without resolving symlinks, and names temporary files."""
 
 import hashlib
 import os
@@ -7,6 +7,7 @@ from contextlib import suppress
 from cloudrestic.errors import InputError
 
 AnyPath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+"""A path as text, as bytes or as a path object."""
 
 _SAFE_NAME = 143
 _DIGEST = 16
@@ -22,14 +23,14 @@ def absolute(path: bytes) -> bytes:
 
 
 def longest_name(directory: int | bytes) -> int:
-    """In bytes. Encrypting file systems allow only 143, and some of them do not say so."""
+    """Return a safe name length in bytes. Some encrypting file systems hide their limit of 143."""
     with suppress(OSError):
         return min(os.statvfs(directory).f_namemax or _SAFE_NAME, _SAFE_NAME)
     return _SAFE_NAME
 
 
 def draft_name(name: bytes, suffix: bytes, longest: int) -> bytes:
-    """The name with the suffix. If that is too long, a digest replaces the end of the name."""
+    """Append the suffix. If the result is too long, a digest replaces the end of the name."""
     if len(name) + len(suffix) <= longest:
         return name + suffix
     digest = hashlib.sha256(name + suffix).hexdigest().encode()
@@ -39,7 +40,7 @@ def draft_name(name: bytes, suffix: bytes, longest: int) -> bytes:
 
 
 def draft_beside(path: str, ending: str) -> str:
-    """A new path in the same directory, under which to write what is to become `path`."""
+    """Return a new temporary path in the same directory, to be renamed to `path` later."""
     directory, name = os.path.split(os.fsencode(path))
     suffix = f".{os.urandom(4).hex()}{ending}".encode()
     draft = draft_name(name, suffix, longest_name(directory or b"."))
@@ -47,7 +48,7 @@ def draft_beside(path: str, ending: str) -> str:
 
 
 def _working_directory() -> bytes:
-    """By the name the shell knows it under, so that symlinks stay unresolved."""
+    """Return the working directory as the shell names it, so that symlinks stay unresolved."""
     with suppress(KeyError, OSError):
         logical = os.environb[b"PWD"]
         if logical.startswith(b"/") and os.path.samefile(logical, b"."):
@@ -55,4 +56,6 @@ def _working_directory() -> bytes:
     try:
         return os.getcwdb()
     except OSError:
-        raise InputError("the working directory is gone", "change to one that exists") from None
+        raise InputError(
+            "the working directory no longer exists", "change to one that exists"
+        ) from None

@@ -1,9 +1,14 @@
-"""Between bytes and text. File names are bytes until they are shown."""
+"""Converts between bytes and text, and formats counts, sizes and JSON for output."""
 
+import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
 
 _NOT_UNICODE = re.compile("[\ud800-\udfff]")
+
+to_json: Callable[[object], str] = json.JSONEncoder(separators=(",", ":")).encode
+"""Encodes a value as compact JSON in ASCII, on one line."""
 
 
 def as_text(raw: bytes) -> str:
@@ -16,7 +21,7 @@ def as_bytes(text: str) -> bytes:
 
 
 def valid_text(text: str) -> str:
-    """With U+FFFD for each invalid byte, as it reads after a trip through restic's JSON."""
+    """Replace each invalid byte with U+FFFD, as restic's JSON does."""
     if text.isascii():
         return text
     with suppress(UnicodeEncodeError):  # In an ASCII locale valid UTF-8 comes as surrogates too.

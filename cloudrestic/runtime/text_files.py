@@ -1,4 +1,4 @@
-"""Reading text files as people save them."""
+"""Reads text files in the encodings that editors save: UTF-8, or any with a byte-order mark."""
 
 import codecs
 import sys
@@ -8,7 +8,7 @@ from cloudrestic.runtime.text import as_text
 
 
 def decode(raw: bytes, origin: str) -> str:
-    """By its byte-order mark if it has one. Otherwise the bytes stand as they are."""
+    """Decode by the byte-order mark, or else as UTF-8 that keeps any invalid bytes."""
     if not raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return as_text(raw.removeprefix(codecs.BOM_UTF8))
     try:

@@ -1,13 +1,12 @@
-"""Ending an operation in time, by stages, so that the next run can carry on from there."""
+"""Stops an operation in stages before its time limit, so that the next run can continue it."""
 
 import math
 import time
 from collections.abc import Callable
 
-from cloudrestic.errors import Error, InputError, OutOfTimeError
-from cloudrestic.runtime.arguments import expect
+from cloudrestic.errors import Error, OutOfTimeError
 
-AGAIN = "run the same command again to carry on"
+AGAIN = "run the same command again to continue"
 
 _RESERVE_SHARE = 0.3
 _MOST_RESERVE = 30.0
@@ -19,49 +18,50 @@ class TimeIsUpError(Exception):
 
 
 class TimeLimit:
-    """The last part of the time is a reserve. In it no work starts (`is_up`), then work under way
-    is dropped (`is_pressing`), and last the job is stopped as by Ctrl-C (`is_over`).
+    """The time limit of one run. Its last part is a reserve, which has three stages.
 
-    The first two wait for some progress, or a row of short runs would never end.
+    First no new work starts (`is_up`). Then work in progress is dropped (`is_pressing`). Last, the
+    job is stopped as by Ctrl-C (`is_over`). The first two stages begin only after some progress,
+    because otherwise a series of short runs would never end.
     """
 
     def __init__(self, seconds: float = math.inf, *, is_strict: bool = False) -> None:
-        """A limit is strict if the process will be killed. Another may be missed if it is tiny."""
+        """`is_strict` means that the process will be killed. Other tiny limits may be exceeded."""
         self.is_set = seconds < math.inf
         self._start = time.monotonic()
         reserve = min(_RESERVE_SHARE * seconds, _MOST_RESERVE)
         self.grace = reserve / 10 if is_strict else max(reserve / 10, 1.0)
-        """For the transfers that are under way when it is over."""
+        """The seconds that transfers in progress get to finish once the limit is over."""
         self._up, self._pressing, self._due = (seconds - reserve * s for s in (1, 0.5, 0.25))
         self._over = self._due if is_strict else max(self._due, _LEAST_BEFORE_CUT)
-        self._has_worked = self._has_gained = self._needs_checkpoint = False
+        self._has_worked = self._has_saved_progress = self._needs_checkpoint = False
         self.stop: Callable[[], Error] = lambda: OutOfTimeError("the time ran out", AGAIN)
-        """Makes the error for a job that was cut off. An operation may say more than this."""
+        """Makes the error for a job that was stopped. An operation may set one that says more."""
         self.has_changed_anything = False
-        """Whether any progress would outlive a crash, be there a checkpoint or not."""
+        """Whether the run has changed its target, even if no checkpoint records that."""
 
     def forgo_stages(self) -> None:
-        """For work that cannot be taken up again, and so goes on for as long as it may."""
+        """Skip the first two stages, for work that cannot be resumed and so runs to the limit."""
         self._up = self._pressing = math.inf
 
     def require_checkpoint(self) -> None:
-        """From now on, progress lasts only once a checkpoint has recorded it."""
+        """From now on, count progress as saved only once a checkpoint has recorded it."""
         self._needs_checkpoint = True
 
     def hurry(self) -> None:
-        """Drop the work that is under way, because it would not be through in time."""
+        """Drop the work in progress now, because it would not finish in time."""
         if self._up < math.inf:
             self._up = self._pressing = min(self._up, self._elapsed)
 
     def note_progress(self, *, lasting: bool = True) -> None:
-        """Progress lasts if it would outlive a crash."""
+        """Record that work was done. It is `lasting` if it would survive a crash."""
         self._has_worked = True
         self.has_changed_anything |= lasting
-        self._has_gained |= lasting and not self._needs_checkpoint
+        self._has_saved_progress |= lasting and not self._needs_checkpoint
 
     def note_saving(self) -> None:
-        """What progress there has been lasts now."""
-        self._has_gained |= self._has_worked
+        """Record that a checkpoint has saved the progress so far."""
+        self._has_saved_progress |= self._has_worked
 
     @property
     def has_worked(self) -> bool:
@@ -92,8 +92,8 @@ class TimeLimit:
             raise TimeIsUpError
 
     def verdict(self) -> Error:
-        """For a job that is over. A loop must not repeat one that gets nowhere."""
-        return self.stop() if self._has_gained else no_progress()
+        """Return the error for a stopped job. It asks for another run only after progress."""
+        return self.stop() if self._has_saved_progress else no_progress()
 
     @property
     def _elapsed(self) -> float:
@@ -103,11 +103,5 @@ class TimeLimit:
 def no_progress() -> Error:
     return Error(
         "the time ran out before anything could be saved",
-        "allow more time or a higher rate; check that the stores answer and no lock is in the way",
+        "allow more time or a higher rate; check that the stores respond and nothing holds a lock",
     )
-
-
-def check_duration(seconds: float | None, name: str = "max_duration") -> None:
-    expect(name, seconds, int | float | None)
-    if seconds is not None and (isinstance(seconds, bool) or not 0 < seconds < math.inf):
-        raise InputError(f"{name} cannot be {seconds!r}", "give seconds, more than 0")

@@ -1,4 +1,4 @@
-"""Thread pools whose queues are bounded in bytes."""
+"""Thread pools that limit the bytes held by their queued tasks."""
 
 import threading
 from collections import deque
@@ -22,26 +22,26 @@ class Budget:
 
     @property
     def plaintext(self) -> int:
-        """Chunks that wait to be sealed."""
+        """The share for chunks that wait to be compressed and encrypted."""
         return self.total // 8
 
     @property
     def uploads(self) -> int:
-        """Packs on their way to the store."""
+        """The share for packs that are being uploaded."""
         return self.total - self.plaintext
 
 
 def cpu_count() -> int:
-    """Threads worth running for computation. Past eight, the GIL is the limit."""
+    """Return how many threads to compute with. Beyond eight, the GIL is the limit."""
     return min(system.usable_cpus(), 8)
 
 
 class Workers:
-    """Runs tasks, and makes `submit` wait while those not yet finished cost too much.
+    """Runs tasks, and makes `submit` wait while the unfinished ones exceed the capacity.
 
     A task that raises fails the whole job, and a failed job starts no more tasks. Leaving the
-    `with` block waits for every thread; after a failure for a few seconds only, so that a stuck
-    transfer cannot keep the operation from unlocking.
+    `with` block waits for every thread. After a failure it waits only a few seconds, so that a
+    stuck transfer cannot keep the operation from unlocking.
     """
 
     def __init__(self, job: Job, name: str, threads: int, capacity: int) -> None:
@@ -53,7 +53,7 @@ class Workers:
         self._changed = threading.Condition()
 
     def submit(self, task: Callable[[], object], cost: int = 1) -> None:
-        """A task that costs more than the whole capacity runs alone."""
+        """Queue a task. One that costs more than the whole capacity runs alone."""
         with self._changed:
             self._wait_until(lambda: not self._tasks or self._cost + cost <= self._capacity)
             self._cost += cost
@@ -61,7 +61,7 @@ class Workers:
         self._pool.submit(self._run, [task], cost)
 
     def wait(self) -> None:
-        """Until all tasks are done. Raises if the job has failed."""
+        """Wait until all tasks are done. Raise if the job has failed."""
         with self._changed:
             self._wait_until(lambda: not self._tasks)
 
@@ -99,7 +99,7 @@ class Workers:
 
 
 def map_ahead(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """`map`, in order, with at most `threads` calls running or waiting to be collected."""
+    """Like `map`, in order, with at most `threads` calls running or waiting to be collected."""
     pool, is_interrupted = ThreadPoolExecutor(threads, "cloudrestic-fetch"), False
     try:
         pending: deque[Future[R]] = deque()

@@ -1,1 +1,1 @@
-"""Running as a function or a job. `aws.handler` and `gcp.on_event` are public; the rest is not."""
+"""Runs backups as a cloud function or job. Only `aws.handler` and `gcp.on_event` are public."""

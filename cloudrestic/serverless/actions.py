@@ -1,4 +1,7 @@
-"""What an event can ask for. Each action checks its fields before it touches the repository."""
+"""The actions that an event can request, such as backup and prune.
+
+Each one checks the fields of its event before it touches the repository.
+"""
 
 import dataclasses
 import os
@@ -16,9 +19,10 @@ from cloudrestic import (
     RestoreOptions,
     ThawOptions,
 )
-from cloudrestic.cli.units import json_time
+from cloudrestic.config.environment import store_options_in
 from cloudrestic.format.snapshot import summary_fields
-from cloudrestic.serverless.environment import Environment, options_in
+from cloudrestic.format.times import json_time
+from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.fields import Fields
 from cloudrestic_backends.bucket import is_bucket_url
 from cloudrestic_backends.registry import split_url
@@ -33,7 +37,7 @@ def backup(fields: Fields, environment: Environment) -> Answer:
     options = fields.options(
         BackupOptions,
         host=os.environ.get("RESTIC_HOST"),
-        source_options=options_in("CLOUDRESTIC_SOURCE_OPTIONS") if is_default else {},
+        source_options=store_options_in("CLOUDRESTIC_SOURCE_OPTIONS") if is_default else {},
         scan=False,
     )
     fields.reject_unknown()
@@ -41,7 +45,7 @@ def backup(fields: Fields, environment: Environment) -> Answer:
         raise InputError("the backup has no source", 'give "source", or set $CLOUDRESTIC_SOURCE')
     if not is_bucket_url(source) and not options.host:
         raise InputError(
-            "a function has no lasting host name, which a backup of files needs",
+            "a backup of files needs a fixed host name, and a function has none",
             'give "host" or set $RESTIC_HOST; a bucket is written s3://bucket/prefix',
         )
     repo = environment.repository(init=init and not options.dry_run)
@@ -50,7 +54,7 @@ def backup(fields: Fields, environment: Environment) -> Answer:
 
 
 def backup_answer(result: BackupResult) -> Answer:
-    """A backup that was skipped as unchanged stands in the snapshot that it equals."""
+    """Describe a backup. If it was skipped as unchanged, give the ID of its parent."""
     snapshot = result.snapshot or result.parent
     return {"snapshot_id": snapshot and snapshot.id, "summary": summary_fields(result.summary)}
 
@@ -66,7 +70,7 @@ def forget(fields: Fields, environment: Environment) -> Answer:
     repo = environment.repository()
     removed = repo.forget(options).removed
     summary: Answer = {"snapshots_removed": len(removed), "removed": removed[:1000]}
-    if tuning:  # Also if none was removed: that may have been done by a run that stopped.
+    if tuning:  # Prune even if none was removed: an earlier run may have removed some and stopped.
         forgotten = removed if options.dry_run else ()
         summary |= counts(repo.prune(dataclasses.replace(tuning, as_if_forgotten=forgotten)))
     return {"summary": summary}
@@ -91,7 +95,7 @@ def restore(fields: Fields, environment: Environment) -> Answer:
     _refuse_to_wait(options.thaw)
     if not (is_bucket_url(target) or target.startswith("/")):
         raise InputError(
-            "the restore has no target that would last",
+            "the restore has no target that outlives the function",
             'give "target": "s3://bucket/prefix", or the absolute path of a mounted disk',
         )
     result = environment.repository().restore(name, target, options)
@@ -105,11 +109,14 @@ def mirror(fields: Fields, environment: Environment) -> Answer:
     fields.reject_unknown()
     if split_url(destination)[0] == "local" and not destination.startswith("/"):
         raise InputError(
-            "the mirror has no destination that would last",
+            "the mirror has no destination that outlives the function",
             'give "destination": "s3://bucket/prefix"',
         )
     if options.verify:
-        raise InputError("a mirror cannot verify in several runs", "check the destination instead")
+        raise InputError(
+            "a function cannot use `verify` in a mirror, because that cannot be resumed",
+            "run a check on the destination instead",
+        )
     result = cloudrestic.mirror(
         environment.url,
         destination,
@@ -144,7 +151,8 @@ def thaw(fields: Fields, environment: Environment) -> Answer:
 def _refuse_to_wait(would_wait: bool) -> None:
     if would_wait:
         raise InputError(
-            "a function cannot wait for a thaw", "send the action thaw until it is ready"
+            "a function cannot wait for a thaw",
+            'repeat the action "thaw" until its summary says "ready"',
         )
 
 

@@ -1,4 +1,4 @@
-"""The handler for AWS Lambda. docs/serverless.md is its manual."""
+"""The handler for AWS Lambda."""
 
 import time
 from collections.abc import Mapping
@@ -12,7 +12,11 @@ __all__ = ["handler"]
 
 
 def handler(event: object, context: Any) -> dict[str, object]:
-    """Run an action, or update a snapshot for a bucket's notifications. Failures are raised."""
+    """Run the action that an event names, or update a snapshot from a bucket's notifications.
+
+    Return the result as a dictionary. If its "status" is "incomplete", invoke the function again
+    with its "next" as the event. A failure is raised as a `cloudrestic.Error`.
+    """
     remaining = getattr(context, "get_remaining_time_in_millis", None)
     seconds = max(remaining(), 1) / 1000 if remaining else None
     memory = int(getattr(context, "memory_limit_in_mb", None) or 0) << 20

@@ -1,4 +1,4 @@
-"""From an event to an answer, the same on every cloud."""
+"""Routes an event to its action and builds the answer, in the same way on every cloud."""
 
 import functools
 import gc
@@ -22,7 +22,7 @@ from cloudrestic.serverless.update import update
 
 
 def dispatch(event: object, seconds: float | None, memory: int | None, log: Log) -> Answer:
-    """`seconds` is the time until the process is killed, and `memory` all that it has."""
+    """Handle one event. The process has `memory` bytes, and will be killed after `seconds`."""
     _prepare_process()
     started = time.monotonic()
     name = event.get("action", "update") if isinstance(event, Mapping) else "update"
@@ -53,17 +53,17 @@ def _answer(event: object, seconds: float | None, memory: int | None, log: Log) 
                 raise message.error
         request, act = None, functools.partial(update, messages)
     environment = Environment(seconds, memory, log.event)
-    is_sound = False
+    keep_open = False
     try:
         answer: Answer = {"status": "complete", "snapshot_id": None} | act(environment)
-        is_sound = True
+        keep_open = True
     except OutOfTimeError as stop:
-        is_sound = True
-        if request is None:  # Only a failure has the notifications delivered again.
+        keep_open = True
+        if request is None:  # Notifications are delivered again only after a failure.
             raise
         answer = _incomplete(request, stop)
     finally:
-        environment.close(is_sound=is_sound)
+        environment.close(keep_open=keep_open)
     return answer | {"traffic": environment.settings.transport.traffic.as_dict()}
 
 
@@ -72,7 +72,7 @@ def _incomplete(request: Mapping[str, object], stop: OutOfTimeError) -> Answer:
     if isinstance(stop, BackupOutOfTimeError):
         summary = dict[str, object](summary_fields(stop.summary))
     elif isinstance(stop, RestoreOutOfTimeError):
-        # By the next invocation, `latest` may be another.
+        # Pin the snapshot, because `latest` may change before the next invocation.
         following["snapshot"] = pinned(str(request.get("snapshot", "")), stop.result.snapshot.id)
         summary = counts(stop.result)
     answer = {"status": "incomplete", "snapshot_id": None, "message": str(stop)}
@@ -80,7 +80,10 @@ def _incomplete(request: Mapping[str, object], stop: OutOfTimeError) -> Answer:
 
 
 def _for_the_platform(error: Error) -> Error:
-    """It shows only an exception's text, and retries by its class's exact name."""
+    """Rebuild an error with a public class, and with its hint inside the message.
+
+    The cloud shows only an exception's text, and matches retry rules by the exact class name.
+    """
     kind = next(k for k in type(error).__mro__ if k.__name__ in cloudrestic.__all__)
     if isinstance(error, SourceError) and is_outage(error):
         kind = StorageError

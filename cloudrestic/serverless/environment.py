@@ -1,23 +1,25 @@
-"""The repository as the environment describes it, kept open from one invocation to the next."""
+"""Opens the repository that the environment describes, and keeps it open between invocations."""
 
 import dataclasses
 import os
-import shlex
 import time
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any
-
-import click
 
 import cloudrestic
-from cloudrestic import InputError, Repository
-from cloudrestic.cli.console import Console
-from cloudrestic.cli.global_options import GLOBAL_OPTIONS
-from cloudrestic.cli.invocation import Invocation, parse_options
+from cloudrestic import InputError, Repository, Settings, Traffic
+from cloudrestic.api.long_lived import WarmRepository
+from cloudrestic.config.credentials import Credentials
+from cloudrestic.config.environment import (
+    options_in_environment,
+    store_options_in,
+    store_options_in_environment,
+)
+from cloudrestic.config.features import read_features
+from cloudrestic.config.network import NetworkOptions
 from cloudrestic.format.limits import MIB
 from cloudrestic.repository.site import find_site
-from cloudrestic.runtime.events import ProgressCallback
+from cloudrestic.runtime.events import Notice, ProgressCallback
 from cloudrestic_backends.base import Place
 
 _SMALL_FUNCTION = 256 * MIB
@@ -26,34 +28,37 @@ _MOST_LOCK_PATIENCE = 300.0
 
 @dataclasses.dataclass
 class _Warm:
+    """An open repository, with the configuration and the password that opened it."""
+
     configuration: object
     password: bytes
-    repo: Repository
+    repo: WarmRepository
 
 
 _warm: list[_Warm] = []
-"""At most one. An invocation takes it out, so that two at once do not share it."""
+"""This holds at most one item. An invocation takes it out, so that no other one shares it."""
 
 
 class Environment:
-    """Of one invocation."""
+    """The settings and the repository of one invocation."""
 
     def __init__(
         self, seconds: float | None, memory: int | None, progress: ProgressCallback
     ) -> None:
         self.progress = progress
-        flags = _global_flags()
-        cli = Invocation(flags, Console(json=True))
-        self._credentials = cli.credentials
-        self.url = cli.credentials.url()
-        self.options = cli.store_options() | options_in("CLOUDRESTIC_OPTIONS")
-        self.key_hint = cli.credentials.key_hint
+        read_features(lambda message: progress(Notice("warning", message)))
+        self._credentials = options_in_environment(Credentials)
+        self.url = self._credentials.url()
+        self.options = store_options_in_environment() | store_options_in("CLOUDRESTIC_OPTIONS")
+        self.key_hint = self._credentials.key_hint
+        settings = options_in_environment(Settings)
         self.settings = dataclasses.replace(
-            cli.settings(),
-            cache=bool(flags["cache_dir"]),
+            settings,
+            transport=options_in_environment(NetworkOptions).transport(Traffic()),
+            cache=bool(settings.cache_dir),
             deadline=datetime.fromtimestamp(time.time() + seconds, UTC) if seconds else None,
             retry_lock=min(seconds / 3, _MOST_LOCK_PATIENCE) if seconds else _MOST_LOCK_PATIENCE,
-            memory_limit=_share_of(memory or flags["memory_limit"] or _SMALL_FUNCTION),
+            memory_limit=_share_of(memory or settings.memory_limit or _SMALL_FUNCTION),
         )
         names = sorted(
             n for n in os.environ if n.startswith(("RESTIC_", "CLOUDRESTIC_", "AWS_END"))
@@ -61,16 +66,16 @@ class Environment:
         self._configuration = self.url, [(name, os.environ[name]) for name in names]
         self._warm = _warm.pop() if _warm else None
         if self._warm and self._warm.configuration != self._configuration:
-            self.close(is_sound=False)
-        if self._warm:  # Its connections count where they always have.
-            transport = self._warm.repo._access.site.settings.transport
+            self.close(keep_open=False)
+        if self._warm:  # The open connections keep counting into their own transport.
+            transport = self._warm.repo.transport
             transport.traffic.reset()
             self.settings = dataclasses.replace(self.settings, transport=transport)
 
     def place(self) -> Place | None:
-        """Of the repository. It takes no request, and so sets off no notification."""
+        """Return where the repository is. This sends no request, so it causes no notification."""
         if self._warm:
-            return self._warm.repo._access.site.store.place
+            return self._warm.repo.place
         with find_site(self.url, self.options, self.settings).store as store:
             return store.place
 
@@ -84,12 +89,12 @@ class Environment:
         return self._credentials.password()
 
     def repository(self, *, init: bool = False) -> Repository:
-        if self._warm and not self._warm.repo._warm(self.settings, self.progress)._is_as_opened():
-            self.close(is_sound=False)
+        if self._warm and not self._warm.repo.is_unchanged(self.settings, self.progress):
+            self.close(keep_open=False)
         if not self._warm:
             password = self.password()
-            reach = partial(cloudrestic.init, exist_ok=True) if init else cloudrestic.open
-            repo = reach(
+            opener = partial(cloudrestic.init, exist_ok=True) if init else cloudrestic.open
+            repo = opener(
                 self.url,
                 password=password,
                 options=self.options,
@@ -97,33 +102,18 @@ class Environment:
                 key_hint=self.key_hint,
                 progress=self.progress,
             )
-            self._warm = _Warm(self._configuration, password, repo)
-        return self._warm.repo._warm(self.settings, self.progress)
+            self._warm = _Warm(self._configuration, password, WarmRepository(repo))
+        return self._warm.repo.for_invocation(self.settings, self.progress)
 
-    def close(self, *, is_sound: bool) -> None:
-        """After a failure the next invocation starts afresh, in case the secret has changed."""
+    def close(self, *, keep_open: bool) -> None:
+        """Keep the repository open, or after a failure close it: the secret may have changed."""
         warm, self._warm = self._warm, None
-        if warm and is_sound and not _warm:
+        if warm and keep_open and not _warm:
             _warm.append(warm)
         elif warm:
             warm.repo.close()
 
 
-def options_in(variable: str) -> dict[str, str]:
-    try:
-        return parse_options(shlex.split(os.environ.get(variable, "")))
-    except ValueError:
-        raise InputError(f"${variable} has an unclosed quote", "write KEY=VALUE ...") from None
-
-
-def _global_flags() -> dict[str, Any]:
-    """As a command without arguments would have them."""
-    try:
-        return click.Command(None, params=list(GLOBAL_OPTIONS)).make_context("", []).params
-    except click.UsageError as error:
-        raise InputError(error.format_message(), "correct its environment variable") from None
-
-
 def _share_of(memory: int) -> int:
-    """For the buffers. The rest is for the index and the largest directory."""
+    """Return the memory for the buffers. The rest is for the index and the largest directory."""
     return min(memory, _SMALL_FUNCTION) * 7 // 8 + max(0, memory - _SMALL_FUNCTION) // 4

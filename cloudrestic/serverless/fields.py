@@ -1,64 +1,58 @@
-"""From the fields of an event to the options of the API, whose names they have."""
+"""Builds the options of the API from the fields of an event, which have the same names."""
 
-import dataclasses
 import difflib
 import typing
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
-from cloudrestic import InputError, SnapshotFilter
-from cloudrestic.cli.parsing import parse_duration
-from cloudrestic_backends.options import parse_size
-
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
+from cloudrestic import InputError
+from cloudrestic.config.values import NOTATIONS
+from cloudrestic.runtime.options import DeclaredOptions, OptionSpec, Syntax, declared
 
 T = TypeVar("T")
-D = TypeVar("D", bound="DataclassInstance")
+D = TypeVar("D", bound=DeclaredOptions)
 
-_NOT_FOR_EVENTS = ("executor", "scan", "report_items", "as_if_forgotten", "filter")
-_KINDS: dict[str, Any] = {"parent": str, "snapshots": list[str]}
-_PARSERS = {
-    **dict.fromkeys(("max_duration", "checkpoint_interval"), parse_duration),
-    **dict.fromkeys(("exclude_larger_than", "max_repack_size", "repack_smaller_than"), parse_size),
+_JSON_TYPES: dict[Syntax, Any] = {
+    "duration": float,
+    "list": list[str],
+    "number": int,
 }
+"""The JSON type of an option whose Python type includes something that JSON lacks."""
 
 
 class Fields:
-    """Each getter claims names, and `reject_unknown` fails on those that nobody claimed."""
+    """The fields of one event. `reject_unknown` fails on any field that was never asked for."""
 
     def __init__(self, event: Mapping[str, object]) -> None:
         self._values = {str(name).replace("-", "_"): value for name, value in event.items()}
         self._known = {"action"}
 
-    def take(self, name: str, kind: type[T], default: T) -> T:
+    def take(self, name: str, kind: type[T], default: T, syntax: Syntax = "text") -> T:
+        """Return a field's value. Durations and sizes may also be written as for their flags."""
         self._known.add(name)
         value = self._values.get(name)
         if value is None:
             return default
         try:
-            msgspec.json.encode(value)  # Fails for text that is not Unicode.
-            if isinstance(value, str) and name in _PARSERS:
-                value = _PARSERS[name](value)
-            elif isinstance(value, str) and name.startswith("keep_") and value.isdecimal():
-                value = int(value)
+            msgspec.json.encode(value)  # This fails for text that is not Unicode.
+            if isinstance(value, str) and syntax in ("duration", "size", "number or unlimited"):
+                value = NOTATIONS[syntax].parse(value)
             return msgspec.convert(value, kind, strict=False)
         except (ValueError, TypeError, msgspec.ValidationError) as error:
             raise InputError(f"the event's {name} is not valid: {error}", "correct it") from None
 
     def options(self, kind: type[D], **defaults: object) -> D:
-        """`hosts`, `tags` and `paths` make the filter, for the options that have one."""
+        """Build options. The fields of a nested class, such as a filter, are at the top level."""
         hints, chosen = typing.get_type_hints(kind), dict(defaults)
-        for name in (field.name for field in dataclasses.fields(kind)):
-            if name == "filter":
-                chosen[name] = SnapshotFilter(
-                    **{n: self.take(n, list[str], []) for n in ("hosts", "tags", "paths")}
-                )
-            elif name not in _NOT_FOR_EVENTS:
-                value = self.take(name, _KINDS.get(name, hints[name]), None)
-                chosen |= {} if value is None else {name: value}
+        for spec in (spec for spec in declared(kind) if spec.in_events):
+            if spec.kind.syntax == "nested":
+                chosen[spec.name] = self.options(spec.default)
+            else:
+                json_type = _json_type(spec, hints[spec.name])
+                value = self.take(spec.name, json_type, None, spec.kind.syntax)
+                chosen |= {} if value is None else {spec.name: value}
         return kind(**chosen)
 
     def reject_unknown(self) -> None:
@@ -68,3 +62,9 @@ class Fields:
                 f"this action has no field {name[:80]!r}",
                 f"did you mean {near[0]}?" if near else f"it has {', '.join(sorted(self._known))}",
             )
+
+
+def _json_type(spec: OptionSpec, hint: Any) -> Any:
+    if spec.kind.syntax == "text":
+        return str | int if int in typing.get_args(hint) else str
+    return _JSON_TYPES.get(spec.kind.syntax, hint)

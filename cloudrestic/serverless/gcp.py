@@ -1,4 +1,4 @@
-"""For Google Cloud: a CloudEvent function, and as `python -m` a Cloud Run job."""
+"""The entry points for Google Cloud: a CloudEvent function and a Cloud Run job."""
 
 import json
 import os
@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cloudrestic import Error, InputError, OutOfTimeError
-from cloudrestic.cli.parsing import parse_duration
+from cloudrestic.config.values import parse_duration
 from cloudrestic.runtime.time_limit import AGAIN
 from cloudrestic.serverless.dispatcher import dispatch
 from cloudrestic.serverless.log import Log
@@ -19,7 +19,7 @@ __all__ = ["on_event"]
 
 
 def on_event(cloud_event: Any) -> None:
-    """Take an event of Cloud Storage, or a Pub/Sub message. What is not complete is raised."""
+    """Handle a Cloud Storage event or a Pub/Sub message. Raise unless the work is complete."""
     event = cloud_event.data
     if isinstance(event, Mapping) and "message" in event:
         event = pubsub_payload(event["message"])
@@ -29,7 +29,7 @@ def on_event(cloud_event: Any) -> None:
 
 
 def main(arguments: Sequence[str]) -> int:
-    """Each argument is an event. Returns the exit code."""
+    """Handle each argument as a JSON event, and return the exit code."""
     log, started = Log({"execution": os.environ.get("CLOUD_RUN_EXECUTION")}), time.monotonic()
     try:
         seconds = _seconds()
@@ -61,9 +61,11 @@ def _seconds() -> float | None:
     try:
         return parse_duration(os.environ.get("CLOUDRESTIC_MAX_DURATION") or "0") or None
     except ValueError as error:
-        raise InputError(f"$CLOUDRESTIC_MAX_DURATION: {error}", "set it to the timeout") from None
+        raise InputError(
+            f"$CLOUDRESTIC_MAX_DURATION: {error}", "set it to the job's timeout"
+        ) from None
 
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    os._exit(main(sys.argv[1:]))  # A normal exit would wait for transfers that were given up.
+    os._exit(main(sys.argv[1:]))  # A normal exit would wait for abandoned transfers.

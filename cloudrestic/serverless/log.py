@@ -1,22 +1,24 @@
-"""Structured logs: one JSON object a line, as CloudWatch and Cloud Logging both take them."""
+"""Writes logs as one JSON object on each line, which CloudWatch and Cloud Logging both read."""
 
 import sys
 import time
 from collections.abc import Callable, Mapping
 
 from cloudrestic import Event, Notice, Problem, Progress
-from cloudrestic.cli.console import to_json
+from cloudrestic.runtime.text import to_json
 
 _PROGRESS_EVERY = 30.0
 _MOST_PROBLEMS = 1000
 _NOT_LOGGED = ("next", "message", "batchItemFailures")
-"""The next event may hold credentials."""
+"""Fields of the answer to leave out of the log. The next event may hold credentials."""
 
 Metrics = Callable[[str, Mapping[str, tuple[float, str]]], Mapping[str, object]]
-"""From the action, and each metric's value and unit, to more fields for the last line."""
+"""Takes the action and each metric's value and unit, and returns fields for the last line."""
 
 
 class Log:
+    """The log of one invocation."""
+
     def __init__(self, context: Mapping[str, object], metrics: Metrics | None = None) -> None:
         self._context = context
         self._metrics = metrics
@@ -44,7 +46,7 @@ class Log:
             "Incomplete": (int(status == "incomplete"), "Count"),
             "Failed": (int(status in ("failed", "partial")), "Count"),
             "Duration": (round(seconds, 3), "Seconds"),
-            # A summary counts what earlier invocations of the same backup have added, too.
+            # Count only at the end: a summary includes what earlier invocations have added.
             "BytesAdded": (added if status in ("complete", "partial") else 0, "Bytes"),
         }
         fields = {name: value for name, value in answer.items() if name not in _NOT_LOGGED}

@@ -1,4 +1,4 @@
-"""Finding the objects that an event names, in whichever envelopes it comes."""
+"""Finds the changed objects in a bucket's notifications, also inside SQS, SNS or Pub/Sub."""
 
 import base64
 import json
@@ -11,32 +11,36 @@ from cloudrestic import InputError
 _MAX_ENVELOPES = 5
 _FORMS = (
     'send {"action": "backup", "source": "s3://bucket/prefix"} or another action, or the'
-    " notifications of a bucket; docs/serverless.md lists them"
+    " notifications of a bucket"
 )
 
 
 class ChangedObject(NamedTuple):
+    """An object that a notification names."""
+
     scheme: str
     bucket: str
     key: str
 
 
 class Message(NamedTuple):
+    """One record of an event, with the objects that it names or the reason why it is invalid."""
+
     id: str
-    """Its ID in an SQS queue, or empty."""
+    """The SQS message ID, or empty if the record did not come from SQS."""
     changes: list[ChangedObject]
     error: InputError | None = None
 
 
 def unknown_event(event: object) -> InputError:
-    """It quotes no values, which may be secrets."""
+    """Make the error for an unknown event. It quotes no values, because they may be secrets."""
     fields = sorted(map(str, event))[:10] if isinstance(event, Mapping) else None
     what = f"a {type(event).__name__}" if fields is None else f"with the fields {fields}"
     return InputError(f"the event is not known: {what[:300]}", _FORMS)
 
 
 def messages_in(event: object) -> list[Message]:
-    """One that cannot be read must not hold the others up, so its error is returned with it."""
+    """Split an event into messages. An invalid one carries its error, so the others still count."""
     records = event.get("Records") if isinstance(event, Mapping) else None
     messages = []
     for record in records if isinstance(records, list) else [event]:
@@ -51,7 +55,7 @@ def messages_in(event: object) -> list[Message]:
 
 
 def pubsub_payload(message: Mapping[str, Any]) -> object:
-    """A notification of GCS as the resource that it names, or else the message's JSON."""
+    """Return the object that a GCS notification names, or else the message's data as JSON."""
     try:
         attributes = message.get("attributes") or {}
         if "objectId" in attributes:
@@ -73,7 +77,7 @@ def _changes(event: Any, depth: int) -> Iterator[ChangedObject]:
         )
     elif event.get("source") == "aws.s3":
         bucket, key = event["detail"]["bucket"]["name"], event["detail"]["object"]["key"]
-        # AWS does not say whether EventBridge encodes keys. A look at a wrong one does no harm.
+        # AWS does not say whether EventBridge encodes keys. Checking a wrong key is harmless.
         yield from (_change("s3", bucket, each) for each in {key, unquote_plus(key)})
     elif "bucket" in event and "name" in event:
         yield _change("gs", event["bucket"], event["name"])

@@ -1,4 +1,4 @@
-"""From the objects that notifications name to new snapshots of the sources that hold them."""
+"""Updates the snapshots of buckets with the objects that notifications name."""
 
 import os
 from collections import defaultdict
@@ -17,13 +17,14 @@ from cloudrestic import (
     SourceError,
     Transport,
 )
+from cloudrestic.config.environment import store_options_in
 from cloudrestic.format.coverage import Gap, GapList
 from cloudrestic.operations.buckets import main_line
 from cloudrestic.repository.storage.errors import store_errors
 from cloudrestic.repository.storage.layout import OWN_FOLDERS
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.serverless.actions import Answer, backup_answer, wants_init
-from cloudrestic.serverless.environment import Environment, options_in
+from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.notifications import ChangedObject, Message
 from cloudrestic_backends.bucket import is_bucket_url, open_bucket
 
@@ -31,7 +32,7 @@ _NOTHING: Answer = {"snapshot_id": None, "summary": {}}
 
 
 def update(messages: Sequence[Message], environment: Environment) -> Answer:
-    """A key or a message that fails costs only itself, if SQS can deliver just that again."""
+    """Apply the messages. With SQS, report the failed ones, so that only they are sent again."""
     changes = [change for message in messages for change in message.changes]
     answer, failed, errors = _apply(changes, environment)
     errors += [message.error for message in messages if message.error]
@@ -47,7 +48,11 @@ def update(messages: Sequence[Message], environment: Environment) -> Answer:
 def _apply(
     changes: Sequence[ChangedObject], environment: Environment
 ) -> tuple[Answer, set[ChangedObject], list[Error]]:
-    """Our own lock files set off notifications, so those are dropped before any lock is taken."""
+    """Update each source, and return the answer, the changes that failed and the errors.
+
+    The repository's own files are ignored before any lock is taken, because each lock would cause
+    another notification.
+    """
     ours = environment.place()
     own_scheme = environment.url.partition(":")[0]
     foreign = [
@@ -57,7 +62,7 @@ def _apply(
             ours and change[:2] == (own_scheme, ours.bucket) and _is_ours(change.key, ours.prefix)
         )
     ]
-    options = options_in("CLOUDRESTIC_SOURCE_OPTIONS")
+    options = store_options_in("CLOUDRESTIC_SOURCE_OPTIONS")
     configured = os.environ.get("CLOUDRESTIC_SOURCE")
     sources = {_canonical(configured, options): configured} if configured else {}
     foreign = [c for c in foreign if all(_relative(c, url) is not None for url in sources)]
@@ -76,7 +81,9 @@ def _apply(
         if keys := {c: key for c in foreign if (key := _relative(c, url)) is not None}:
             used |= keys.keys()
             try:
-                result = repo.backup_keys(spelling, keys.values(), _like(latest.get(url), options))
+                result = repo.backup_keys(
+                    spelling, keys.values(), _options_like(latest.get(url), options)
+                )
             except BackupIncompleteError as error:
                 result = error.result
                 failed.update(_unsaved(keys, url, result))
@@ -99,7 +106,7 @@ def _apply(
 def _unsaved(
     keys: Mapping[ChangedObject, str], url: str, result: BackupResult
 ) -> list[ChangedObject]:
-    """Go by the snapshot's record only if the problems are too many to be listed."""
+    """Return the changes that were not saved: by the problems, or by the gaps if those overflow."""
     snapshot = result.snapshot or result.parent
     gaps = GapList(snapshot.unread if snapshot else ())
     if result.problem_count > len(result.problems):
@@ -111,7 +118,7 @@ def _unsaved(
 
 
 def _is_ours(key: str, prefix: str) -> bool:
-    """A repository at the bucket's root leaves room for other folders beside its own."""
+    """Return whether a key is the repository's. At a bucket's root, other folders are not."""
     return key.startswith(prefix) if prefix else key == "config" or key.startswith(OWN_FOLDERS)
 
 
@@ -138,7 +145,7 @@ def _latest_by_source(repo: Repository) -> dict[str, Snapshot]:
     return {url: main_line(snapshots)[0] for url, snapshots in by_source.items()}
 
 
-def _like(snapshot: Snapshot | None, options: dict[str, str]) -> BackupOptions:
+def _options_like(snapshot: Snapshot | None, options: dict[str, str]) -> BackupOptions:
     return BackupOptions(
         host=snapshot.hostname if snapshot else os.environ.get("RESTIC_HOST"),
         tags=snapshot.tags if snapshot else (),

@@ -8,8 +8,10 @@ from typing import Any, NoReturn
 
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
-from cloudrestic.api import locations
+from cloudrestic.api import functions
+from cloudrestic.api.long_lived import browsing_session
 from cloudrestic.api.repository import Repository
+from cloudrestic.api.sites import Url
 from cloudrestic.errors import InputError
 from cloudrestic.format.ids import blob_id
 from cloudrestic.format.node import Node
@@ -34,7 +36,7 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def __init__(
         self,
-        repository: locations.Location | Repository = "",
+        repository: Url | Repository = "",
         password: str | bytes | None = None,
         *,
         options: Mapping[str, str] | None = None,
@@ -61,10 +63,10 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
                     "the repository or its password is missing",
                     'give storage_options={"repository": url, "password": password}',
                 )
-            repository = locations.open(
+            repository = functions.open(
                 repository, password=password, options=options, settings=settings
             )
-        self._browser = Browser(repository._for_browsing())
+        self._browser = Browser(browsing_session(repository))
 
     # `_strip_protocol`, `_open` and `_fetch_range` are fsspec's documented hooks for subclasses.
     @classmethod

@@ -62,7 +62,7 @@ def test_flags_stand_anywhere_and_in_any_spelling(cli, repo, line):
         ("backup d --init -n", "cannot be used with --dry-run"),
         ("backup d -o local.connections=1 -o local.connections=2", "twice"),
         ("backup d -o local.layout=flat", "default or s3legacy"),
-        ("backup d -r memory:x", "would end with this command"),
+        ("backup d -r memory:x", "would be lost when this command ends"),
         ("restore latest", "--target"),
         ("restore latest -t out", "has no snapshot"),
         ("restore latest -t out -i a -e b", "cannot be used together"),

@@ -370,7 +370,7 @@ def test_delete_spares_the_repository_however_it_is_reached(s3, bucket, way, fol
     with cloudrestic.init(url, password=PASSWORD) as repo:
         back_up(repo, bucket)
         if "nothing" in way:
-            repo._access.site.store.place = None
+            repo._opened.site.store.place = None
         bucket.put("stranger", b"2")
         assert restore(repo, bucket, delete=True).items_deleted == 1
         assert repo.check().ok and stored(repo) == ["kept", "kept/f"]

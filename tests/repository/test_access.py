@@ -108,7 +108,7 @@ def test_foreign_files_are_ignored_and_missing_folders_are_empty(repo, source):
 def test_twenty_keys_are_tried_and_the_hinted_one_first(repo):
     for number in range(25):
         document = key_file.encode_key_file(
-            repo._access.key,
+            repo._opened.key,
             b"%d" % number,
             key_file.Cost(2, 1, 1),
             now_ns=0,

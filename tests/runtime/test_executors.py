@@ -74,7 +74,7 @@ def test_the_command_starts_a_local_cluster(repo, source, tmp_path, monkeypatch)
 
 
 def test_workers_get_the_master_key_only_if_they_need_it_and_never_the_password(repo, tmp_path):
-    key, mirroring, checking = repo._access.key.encrypt, Wire(), Wire()
+    key, mirroring, checking = repo._opened.key.encrypt, Wire(), Wire()
     cloudrestic.mirror(
         repo.url, tmp_path / "m", MirrorOptions(executor=mirroring), password=PASSWORD
     )

@@ -295,7 +295,7 @@ def test_logs_are_json_and_the_last_line_has_the_metrics(function, bucket, capsy
         ({"action": "forget", "keep_last": 1, "keep_dayly": 7}, "did you mean keep_daily"),
         ({"action": "prune", "dry_run": "nope"}, "dry_run is not valid"),
         ({"action": "restore"}, "no target"),
-        ({"action": "restore", "target": "bucket/x"}, "no target that would last"),
+        ({"action": "restore", "target": "bucket/x"}, "no target that outlives the function"),
         ({"action": "backup", "exclude": ["\ud800"]}, "exclude is not valid"),
         ({"action": "mirror", "destination": "bucket/x"}, "no destination"),
         ({"action": "mirror"}, "no destination"),

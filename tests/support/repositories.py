@@ -51,7 +51,7 @@ def reopen(repo, **settings):
 
 
 def inside(repo):
-    return Session(repo._access, Job(), use_cache=False)
+    return Session(repo._opened, Job(), use_cache=False)
 
 
 def files(repo, folder):

@@ -113,7 +113,7 @@ def test_our_writer_arrives_at_kopias_root_and_blocks(name, tmp_path, as_root):
     with fixture.open() as theirs:
         put_marker(
             BlockStore(open_store(str(empty)), Arrangement(SHARDS)),
-            theirs._access.repository_format,
+            theirs._opened.repository_format,
         )
         (sign,) = empty.rglob("*.f")
         for snapshot in theirs.snapshots():

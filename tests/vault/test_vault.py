@@ -53,7 +53,7 @@ def shown(vault, id):
 def craft(vault, *entries):
     """The latest snapshot, with these entries in its root."""
     text = json.dumps({"stream": "kopia:directory", "entries": entries}).encode()
-    session = VaultSession(vault._access, Job())
+    session = VaultSession(vault._opened, Job())
     stats = manifests.ManifestStats(dir_count=1)
     source, root = manifests.ManifestSource("h", "u", "/p"), store(vault, text)
     session.save(
@@ -62,7 +62,7 @@ def craft(vault, *entries):
 
 
 def store(vault, content):
-    with ObjectWriter(VaultSession(vault._access, Job())) as writer:
+    with ObjectWriter(VaultSession(vault._opened, Job())) as writer:
         return writer.write([content], may_inline=False)[0]
 
 
@@ -147,7 +147,7 @@ def test_two_users_store_a_common_file_once_and_only_object_keys_keep_them_apart
     (id,) = (id for path, _, id in ann.ls() if path == b"/secret")
     name = id.partition(".")[0]  # All that a listing of the store tells.
     if FORMATS[format].has_object_keys:
-        for guess in (name, f"{name}.{bob._access.repository_format.master_key.hex()}"):
+        for guess in (name, f"{name}.{bob._opened.repository_format.master_key.hex()}"):
             with pytest.raises(DamageError):
                 shown(bob, guess)
     else:
@@ -372,7 +372,7 @@ def test_a_backup_writes_nothing_that_is_above_the_limits(vault, source, out, mo
     with pytest.raises(cloudrestic.InputError, match="many has too many entries"):
         vault.backup(".")
     monkeypatch.setattr("cloudrestic.vault.limits.PIECES", 10)
-    vault._access.repository_format.max_block_size = 100
+    vault._opened.repository_format.max_block_size = 100
     write(source, {"big": BIG})
     with pytest.raises(cloudrestic.InputError, match="too large"):
         vault.backup("big")

@@ -1,1 +1,1 @@
-"""One module per command, each with a `command`. Only the one that runs is imported."""
+"""One module for each command. Each defines `command`."""

@@ -1,8 +1,12 @@
+"""The `backup` command, which saves files, a stream or a bucket as a snapshot."""
+
+import dataclasses
 import io
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -17,178 +21,138 @@ from cloudrestic import (
     ScanDone,
     SourceError,
 )
-from cloudrestic.cli import invocation, units
-from cloudrestic.cli.console import Console
+from cloudrestic.cli import decorators, units
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.parsing import as_duration, as_group_by, as_size, as_time
 from cloudrestic.cli.reporting import Reporter, item_problem, json_path, without_zeros
-from cloudrestic.cli.shared_options import bucket_option, max_duration_option, pattern_options
 from cloudrestic.config import list_files
 from cloudrestic.config.features import DEVICE_ID_FOR_HARDLINKS
 from cloudrestic.format.snapshot import summary_fields
 from cloudrestic.format.strings import shown
+from cloudrestic.runtime.options import LIST, SWITCH, TEXT, DeclaredOptions, option
 from cloudrestic.runtime.text import byte_size
 from cloudrestic_backends.bucket import is_bucket_url
 
-_LISTS = ("files_from", "files_from_verbatim", "files_from_raw")
+if TYPE_CHECKING:
+    from cloudrestic import Repository
 
 
-def _flag(*names: str, help: str, **more: Any) -> Callable[[Any], Any]:
-    return click.option(*names, is_flag=True, help=help, **more)
+def _file_list(help: str) -> Any:
+    return option((), LIST, help, metavar="FILE", zero_is_default=True)
 
 
-def _file_list(name: str, help: str) -> Callable[[Any], Any]:
-    return click.option(name, multiple=True, metavar="FILE", help=help)
+@dataclass(frozen=True, kw_only=True)
+class SourceFlags(DeclaredOptions):
+    """The arguments and flags that say what to back up."""
+
+    paths: Sequence[str] = option(
+        (), LIST, "The paths, a bucket's URL, or a command.", on_command_line="argument"
+    )
+    files_from: Sequence[str] = _file_list(
+        "Back up the paths that match the patterns in this file, one on each line. Use - for"
+        " standard input."
+    )
+    files_from_verbatim: Sequence[str] = _file_list(
+        "Back up the paths in this file, one on each line, exactly as written."
+    )
+    files_from_raw: Sequence[str] = _file_list(
+        "Back up the paths in this file, each ended by a NUL byte."
+    )
+    stdin: bool = option(False, SWITCH, "Back up standard input as one file.")
+    stdin_from_command: bool = option(
+        False, SWITCH, "Run the arguments as a command, and back up its output as one file."
+    )
+    filename: str = option(
+        "stdin",
+        TEXT,
+        "The file name for `stdin` and `stdin_from_command`.",
+        flags="--stdin-filename",
+        metavar="NAME",
+    )
+
+    @property
+    def list_files(self) -> list[str]:
+        return [*self.files_from, *self.files_from_verbatim, *self.files_from_raw]
 
 
-@invocation.command(example="-r s3://bucket/prefix backup --init ~/projects -e node_modules")
-@click.argument("paths", nargs=-1)
-@_flag("--init", help="Create the repository if there is none.")
-@pattern_options("exclude", "-e", "Leave out what matches")
-@click.option(
-    "--exclude-if-present",
-    multiple=True,
-    metavar="NAME[:HEADER]",
-    help="Leave out the rest of a directory that has this file.",
-)
-@click.option(
-    "--ignore-file",
-    "ignore_files",
-    multiple=True,
-    metavar="NAME",
-    help="Follow the files of this name in every directory, as git does .gitignore.",
-)
-@_flag("--exclude-caches", help="Leave out what a CACHEDIR.TAG marks.")
-@click.option("--exclude-larger-than", metavar="SIZE", callback=as_size, help="Such as 500M.")
-@_flag("-x", "--one-file-system", help="Do not cross into other file systems.")
-@_file_list("--files-from", "Back up what the patterns on its lines match. - is standard input.")
-@_file_list("--files-from-verbatim", "Back up the path on each of its lines.")
-@_file_list("--files-from-raw", "Back up the paths in it, each ended by a NUL byte.")
-@_flag("--stdin", help="Back up standard input.")
-@_flag("--stdin-from-command", help="Run the arguments as a command, and back up its output.")
-@click.option("--stdin-filename", default="stdin", metavar="NAME", help="The name for either.")
-@click.option("--tag", "tags", multiple=True, metavar="A,B", help="Tags for the snapshot.")
-@click.option(
-    "-H", "--host", "--hostname", envvar="RESTIC_HOST", help="Its host name. [$RESTIC_HOST]"
-)
-@click.option("--time", metavar="TIME", callback=as_time, help="Its time: 2012-11-01 22:08:41.")
-@click.option("--parent", metavar="SNAPSHOT", help="Skip the files that this one has unchanged.")
-@click.option(
-    "-g",
-    "--group-by",
-    default="host,paths",
-    callback=as_group_by,
-    help="By default the parent is the latest snapshot with the same host,paths. Also: tags.",
-)
-@_flag("-f", "--force", help="Use no parent: read every file.")
-@_flag("--ignore-inode", envvar="RESTIC_IGNORE_INODE", help="New inode or ctime is no change.")
-@_flag("--ignore-ctime", envvar="RESTIC_IGNORE_CTIME", help="New ctime is no change.")
-@_flag("--with-atime", help="Store access times.")
-@_flag("--skip-if-unchanged", help="Save no snapshot if it would equal the parent.")
-@_flag("-n", "--dry-run", help="Write nothing. With -vv, show what would be saved.")
-@_flag("--no-scan", help="Do not count the files for the progress display.")
-@click.option(
-    "--read-concurrency",
-    type=int,
-    default=0,
-    envvar="RESTIC_READ_CONCURRENCY",
-    metavar="N",
-    help="How many files to read at once; 2 by default. [$RESTIC_READ_CONCURRENCY]",
-)
-@click.option(
-    "--as-path",
-    metavar="PATH",
-    help="Store the one path under this one. Patterns see the real one.",
-)
-@bucket_option("source")
-@max_duration_option
-@click.option(
-    "--checkpoint-interval",
-    metavar="DURATION",
-    default="5m",
-    callback=as_duration,
-    help="How often to save a checkpoint against a crash; 5m by default, 0 for never.",
-)
-def command(cli: Invocation, paths: Sequence[str], init: bool, **flags: Any) -> None:
-    """Save files and directories as a new snapshot, or a bucket like s3://bucket/prefix.
+Start = Callable[["Repository", BackupOptions, Reporter], BackupResult]
 
-    Exits with 3 if a snapshot was saved, but some files could not be read.
+
+@decorators.command(example="-r s3://bucket/prefix backup --init ~/projects -e node_modules")
+@click.option("--init", is_flag=True, help="Create the repository if it does not exist.")
+@takes("source", SourceFlags)
+@takes("options", BackupOptions)
+def command(cli: Invocation, init: bool, source: SourceFlags, options: BackupOptions) -> None:
+    """Save files and directories, or a bucket, as a new snapshot.
+
+    Name a bucket by its URL, such as s3://bucket/prefix. The exit code is 3 if a snapshot was
+    saved, but some files could not be read.
     """
-    console = cli.console
-    start = _choose_source(cli, paths, flags)
-    flags["device_id_for_hardlinks"] = DEVICE_ID_FOR_HARDLINKS in cli.features
-    options = _options(console, flags)
+    console, start = cli.console, _choose_source(cli, source)
+    options = dataclasses.replace(
+        options,
+        device_id_for_hardlinks=DEVICE_ID_FOR_HARDLINKS in cli.features,
+        scan=options.scan and console.verbosity >= 0,
+        report_items=console.verbosity >= (1 if console.json else 2),
+    )
     if init and options.dry_run:
         raise click.UsageError("--init writes, so it cannot be used with --dry-run")
     with cli.open_or_init() if init else cli.open() as repo:
         try:
-            result = start(repo, options=cli.in_time(options), progress=BackupReporter(console))
+            result = start(repo, cli.with_time_left(options), BackupReporter(console))
         except BackupIncompleteError as error:
             summarise(cli, error.result, options)
             raise
     summarise(cli, result, options)
 
 
-def _choose_source(
-    cli: Invocation, arguments: Sequence[str], flags: dict[str, Any]
-) -> Callable[..., BackupResult]:
-    """Takes its flags out of `flags`."""
-    stdin, from_command = flags.pop("stdin"), flags.pop("stdin_from_command")
-    filename = flags.pop("stdin_filename")
-    globs, verbatim, raw = ([file for file in flags.pop(name) if file] for name in _LISTS)
-    if cli.credentials.must_ask and (stdin or "-" in (*globs, *verbatim, *raw)):
+def _choose_source(cli: Invocation, source: SourceFlags) -> Start:
+    """Check the source, and return the function that backs it up."""
+    arguments, lists, name = source.paths, source.list_files, source.filename
+    if cli.credentials.must_ask and (source.stdin or "-" in lists):
         raise InputError(
             "standard input cannot give both the password and the data",
             "set $RESTIC_PASSWORD, or use --password-file or --password-command",
         )
-    if (stdin or from_command) and (globs or verbatim or raw):
+    if (source.stdin or source.stdin_from_command) and lists:
         raise click.UsageError("--files-from cannot be used with a backup of a stream")
-    if from_command:
+    if source.stdin_from_command:
         if not arguments:
             raise click.UsageError("--stdin-from-command needs a command, after --")
-        return lambda repo, **rest: repo.backup_command(arguments, filename, **rest)
-    if stdin:
+        return lambda repo, opts, show: repo.backup_command(arguments, name, opts, progress=show)
+    if source.stdin:
         if arguments:
             raise click.UsageError("--stdin cannot be used with paths")
         stream = io.FileIO(sys.stdin.fileno(), closefd=False)
-        return lambda repo, **rest: repo.backup_stream(stream, filename, **rest)
-    if not (arguments or globs or verbatim or raw):
+        return lambda repo, opts, show: repo.backup_stream(stream, name, opts, progress=show)
+    if not (arguments or lists):
         arguments = cli.profile.get("sources", ())
-    if any(map(is_bucket_url, arguments)):
-        if len(arguments) > 1 or globs or verbatim or raw:
-            raise click.UsageError("a bucket is backed up by itself: make one backup for each")
-        return lambda repo, **rest: repo.backup(arguments, **rest)
-    paths = _paths(cli, arguments, globs, verbatim, raw)
-    return lambda repo, **rest: repo.backup(paths, **rest)
+    is_bucket = any(map(is_bucket_url, arguments))
+    if is_bucket and (len(arguments) > 1 or lists):
+        raise click.UsageError("a bucket must be backed up by itself: make one backup for each")
+    paths = arguments if is_bucket else _paths(cli, arguments, source)
+    return lambda repo, opts, show: repo.backup(paths, opts, progress=show)
 
 
-def _paths(
-    cli: Invocation, arguments: Sequence[str], globs: list[str], verbatim: list[str], raw: list[str]
-) -> list[bytes]:
+def _paths(cli: Invocation, arguments: Sequence[str], source: SourceFlags) -> list[bytes]:
+    warn = cli.console.warn
     paths = [
-        *(path for file in globs for path in list_files.read_globs(file, cli.console.warn)),
-        *(path for file in verbatim for path in list_files.read_verbatim(file)),
-        *(path for file in raw for path in list_files.read_raw(file)),
+        *(path for file in source.files_from for path in list_files.read_globs(file, warn)),
+        *(path for file in source.files_from_verbatim for path in list_files.read_verbatim(file)),
+        *(path for file in source.files_from_raw for path in list_files.read_raw(file)),
         *map(os.fsencode, arguments),
     ]
     if not paths:
         raise click.UsageError("there is nothing to back up: name a file or directory")
-    if not any(map(os.path.lexists, paths)):  # Before `--init` creates anything.
+    if not any(map(os.path.lexists, paths)):  # Fail before `--init` creates anything.
         others = ", nor anything else that was named" if len(paths) > 1 else ""
         raise SourceError(f"cannot find {shown(paths[0])}{others}", "check the path")
     return paths
 
 
-def _options(console: Console, flags: dict[str, Any]) -> BackupOptions:
-    flags["exclude_unrecorded"] = list_files.read_patterns(flags.pop("exclude_file"), console.warn)
-    from_files = list_files.read_patterns(flags.pop("iexclude_file"), console.warn)
-    flags["iexclude"] = [*flags["iexclude"], *from_files]
-    flags["read_concurrency"] = flags["read_concurrency"] or None
-    flags["scan"] = not flags.pop("no_scan") and console.verbosity >= 0
-    return BackupOptions(report_items=console.verbosity >= (1 if console.json else 2), **flags)
-
-
 class BackupReporter(Reporter):
+    """Shows the events of a backup in restic's format."""
+
     def status_json(self, progress: Progress) -> Mapping[str, object]:
         counts = {
             "seconds_elapsed": int(progress.seconds_elapsed),

@@ -1,10 +1,12 @@
+"""The `cache` command, which lists or removes the local caches."""
+
 import time
 
 import click
 
 import cloudrestic
 from cloudrestic import InputError
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.tables import Cell, table
 from cloudrestic.format.times import DAY
@@ -12,16 +14,16 @@ from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.text import byte_size, plural
 
 
-@invocation.command(example="cache --cleanup --max-age 7")
-@click.option("--cleanup", is_flag=True, help="Remove those that are old.")
+@decorators.command(example="cache --cleanup --max-age 7")
+@click.option("--cleanup", is_flag=True, help="Remove the caches that are older than --max-age.")
 @click.option(
     "--max-age",
     type=click.IntRange(0),
     default=30,
     metavar="DAYS",
-    help="Old is unused for 30 days.",
+    help="A cache is old if it was not used for this many days. The default is 30.",
 )
-@click.option("--no-size", is_flag=True, help="Do not add up their sizes.")
+@click.option("--no-size", is_flag=True, help="Do not calculate the size of each cache.")
 def command(cli: Invocation, cleanup: bool, max_age: int, no_size: bool) -> None:
     """List the local caches of repositories, or remove the old ones."""
     console, settings = cli.console, cli.settings()
@@ -33,7 +35,7 @@ def command(cli: Invocation, cleanup: bool, max_age: int, no_size: bool) -> None
         return
     caches = cloudrestic.caches(cache_dir=settings.cache_dir, with_sizes=not no_size)
     if console.json:
-        console.document([vars(cache) | {"path": str(cache.path)} for cache in caches])
+        console.document([cache.as_dict() for cache in caches])
         return
     ages = [(time.time_ns() - cache.last_used_ns) / (DAY * SECOND) for cache in caches]
     columns: dict[str, list[Cell]] = {

@@ -1,21 +1,24 @@
+"""The `cat` command, which prints one file or blob of a repository."""
+
 from typing import get_args
 
 import click
 import msgspec
 
 from cloudrestic import DamageError
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.operations.browse import CatKind
 
 
-@invocation.command(example="-r s3://bucket/prefix cat tree latest:home")
+@decorators.command(example="-r s3://bucket/prefix cat tree latest:home")
 @click.argument("kind", type=click.Choice(get_args(CatKind)))
 @click.argument("id", required=False)
 def command(cli: Invocation, kind: CatKind, id: str | None) -> None:
     """Print a file or blob of the repository, decrypted.
 
-    A tree is named as SNAPSHOT[:folder]. `masterkey` prints the secret that opens everything.
+    Name a tree as SNAPSHOT[:folder]. Take care with masterkey: it prints the secret that decrypts
+    the whole repository.
     """
     if (id is None) != (kind in ("config", "masterkey")):
         raise click.UsageError(f"`cat {kind}` takes {'an' if id is None else 'no'} ID")

@@ -1,41 +1,28 @@
-from typing import Any
-
-import click
+"""The `check` command, which verifies a repository."""
 
 from cloudrestic import CheckFailedError, CheckOptions, CheckResult
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.console import Console
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.reporting import Reporter
-from cloudrestic.cli.shared_options import executor_option, filter_options, max_duration_option
 
 
-@invocation.command(example="-r s3://bucket/prefix check --read-data-subset 5%")
-@click.argument("snapshots", nargs=-1)
-@click.option("--read-data", is_flag=True, help="Download and verify all data.")
-@click.option(
-    "--read-data-subset",
-    metavar="SUBSET",
-    help="Only some of it: n/t is the nth of t fixed parts; 5% or 50G is a random sample.",
-)
-@click.option("--with-cache", is_flag=True, help="Trust the cache instead of downloading.")
-@executor_option
-@max_duration_option
-@filter_options
-def command(cli: Invocation, **flags: Any) -> None:
-    """Check that all that the snapshots need is there and intact.
+@decorators.command(example="-r s3://bucket/prefix check --read-data-subset 5%")
+@takes("options", CheckOptions)
+def command(cli: Invocation, options: CheckOptions) -> None:
+    """Check that everything the snapshots need exists and is intact.
 
-    Without --read-data, file data is checked only for its presence and size.
+    Without --read-data, file data is checked only for its presence and size. With SNAPSHOTS or a
+    filter, only the trees and data of those snapshots are read.
     """
-    flags["read_data_subset"] = flags["read_data_subset"] or None
-    options = CheckOptions(**flags)
     with cli.open() as repo:
         try:
-            result = repo.check(cli.in_time(options), progress=Reporter(cli.console))
+            result = repo.check(cli.with_time_left(options), progress=Reporter(cli.console))
         except CheckFailedError as error:
-            _summarise(cli.console, cli.note(error.result))
+            _summarise(cli.console, cli.record(error.result))
             raise
-    _summarise(cli.console, cli.note(result))
+    _summarise(cli.console, cli.record(result))
 
 
 def _summarise(console: Console, result: CheckResult) -> None:

@@ -1,38 +1,30 @@
-from typing import Any
-
-import click
+"""The `copy` command, which copies snapshots from another repository or a vault."""
 
 import cloudrestic
 from cloudrestic import CopyOptions, Repository, Vault
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
+from cloudrestic.cli.decorators import takes
+from cloudrestic.cli.flags import FlagSet
 from cloudrestic.cli.invocation import Invocation, SourceRepository
 from cloudrestic.cli.reporting import StatusReporter
-from cloudrestic.cli.shared_options import executor_option, filter_options
-from cloudrestic.cli.vaults import open_vault, vault_options
+from cloudrestic.cli.vaults import VaultFlags, open_vault
+from cloudrestic.config.credentials import SOURCE_PREFIX
 from cloudrestic.runtime.text import byte_size, plural
 
 
-@invocation.command(example="-r gs://new/repo copy --from-repo s3://old/repo latest")
-@click.argument("snapshots", nargs=-1)
-@click.option("--rechunk", is_flag=True, help="Cut large files as the destination does.")
-@executor_option
-@filter_options
-@vault_options("from-")
-@invocation.with_source
+@decorators.command(example="-r gs://new/repo copy --from-repo s3://old/repo latest")
+@takes("options", CopyOptions)
+@takes("vault", FlagSet(VaultFlags, prefix=SOURCE_PREFIX))
+@decorators.takes_source
 def command(
-    cli: Invocation,
-    source: SourceRepository,
-    from_store: str | None,
-    from_key_file: str | None,
-    **flags: Any,
+    cli: Invocation, options: CopyOptions, vault: VaultFlags, source: SourceRepository
 ) -> None:
-    """Copy snapshots from the repository --from-repo to -r, which has its own key.
+    """Copy snapshots from the repository --from-repo to the repository -r.
 
-    The default is all that pass the filter and are not there yet. The source may be a vault
-    of early Kopia too.
+    The two repositories have their own keys. Without SNAPSHOTS, this copies all snapshots that
+    pass the filter and were not copied before. The source may also be a vault of early Kopia.
     """
-    options = CopyOptions(**flags)
-    with _open(cli, source, from_store, from_key_file) as origin, cli.open() as repo:
+    with _open(cli, source, vault) as origin, cli.open() as repo:
         result = repo.copy_from(origin, options, progress=StatusReporter(cli.console))
     console = cli.console
     if console.json:
@@ -47,14 +39,11 @@ def command(
     )
 
 
-def _open(
-    cli: Invocation, source: SourceRepository, store: str | None, key_file: str | None
-) -> Repository | Vault:
-    url, common = source.credentials.url(), cli.common(source)
-    if (
-        store
-        or key_file
-        or (not cloudrestic.exists(url, **common) and cloudrestic.is_vault(url, **common))
-    ):
-        return open_vault(cli, store, key_file, source)
-    return cli.open(source)
+def _open(cli: Invocation, source: SourceRepository, vault: VaultFlags) -> Repository | Vault:
+    if not (vault.store or vault.key_file):
+        try:
+            return cli.open(source)
+        except cloudrestic.RepositoryNotFoundError:
+            if not cloudrestic.is_vault(source.credentials.url(), **cli.store_arguments(source)):
+                raise
+    return open_vault(cli, vault, source)

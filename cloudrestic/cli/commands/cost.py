@@ -1,35 +1,28 @@
-import dataclasses
-from typing import Any
-
-import click
+"""The `cost` command, which estimates the cost of storage and of a restore."""
 
 from cloudrestic import CostOptions
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.shared_options import filter_options, tier_option
 from cloudrestic.cli.tables import table
 from cloudrestic.format.strings import shown
-from cloudrestic.repository.storage.prices import PROVIDERS, money
+from cloudrestic.repository.storage.prices import money
 from cloudrestic.runtime.text import byte_size
 
 
-@invocation.command(example="-r s3://bucket/prefix cost --storage-class DEEP_ARCHIVE")
-@click.argument("snapshot", default="latest")
-@click.option("--provider", type=click.Choice(PROVIDERS), help="Whose prices, if not the store's.")
-@click.option("--storage-class", metavar="CLASS", help="As if all data packs were in this one.")
-@tier_option("--tier")
-@filter_options
-def command(cli: Invocation, **flags: Any) -> None:
-    """Estimate the monthly bill, and the price of restoring a snapshot in full.
+@decorators.command(example="-r s3://bucket/prefix cost --storage-class DEEP_ARCHIVE")
+@takes("options", CostOptions)
+def command(cli: Invocation, options: CostOptions) -> None:
+    """Estimate the monthly storage bill, and the cost of restoring a whole snapshot.
 
-    The prices are list prices from a dated table, which --prices overrides.
+    The estimates use a built-in table of list prices, which --prices overrides.
     """
-    console, options = cli.console, CostOptions(**flags)
+    console = cli.console
     with cli.open() as repo:
         r = repo.cost(options)
     console.close()
     if console.json:
-        fields = dataclasses.asdict(dataclasses.replace(r, snapshot=None))
+        fields = r.as_dict()
         del fields["snapshot"]
         snapshot = {"snapshot_id": r.snapshot and r.snapshot.id}
         console.document({"message_type": "summary", "estimate": True, **fields, **snapshot})
@@ -48,4 +41,4 @@ def command(cli: Invocation, **flags: Any) -> None:
         console.result(f"restore of {r.snapshot.short_id}: {money(r.restore.total)} {currency}")
         for name, amount in r.restore.parts.items():
             console.result(f"  {name:12}{money(amount):>10}")
-    console.result(f"These are estimates, by {r.storage.prices}.")
+    console.result(f"These are estimates, based on {r.storage.prices}.")

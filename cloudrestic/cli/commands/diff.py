@@ -1,9 +1,11 @@
+"""The `diff` command, which compares two snapshots."""
+
 import dataclasses
 
 import click
 
 from cloudrestic import DiffResult
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.reporting import json_path
@@ -11,15 +13,16 @@ from cloudrestic.format.strings import shown
 from cloudrestic.runtime.text import byte_size
 
 
-@invocation.command(example="-r s3://bucket/prefix diff 3fa1c2d9 latest")
+@decorators.command(example="-r s3://bucket/prefix diff 3fa1c2d9 latest")
 @click.argument("source")
 @click.argument("target")
 @click.option("--metadata", is_flag=True, help="Also show changes of times, modes and owners.")
 def command(cli: Invocation, source: str, target: str, metadata: bool) -> None:
     """Show what differs between two snapshots.
 
-    + is added, - removed, M modified, T of another type, U changed in its metadata, and ? modified
-    under the same metadata. Either snapshot may end in :some/folder.
+    Each path has a mark: + for added, - for removed, M for changed content, T for a changed type,
+    U for changed metadata, and ? for changed content with unchanged metadata. Either snapshot may
+    end in :some/folder.
     """
     console = cli.console
     with cli.open() as repo:

@@ -1,18 +1,20 @@
+"""The `doctor` command, which tests whether a location works for backups."""
+
 import dataclasses
 
 import cloudrestic
 from cloudrestic import Finding, StorageError
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.reporting import Reporter
 from cloudrestic.runtime.text import plural
 
 
-@invocation.command(example="-r s3://bucket/prefix doctor")
+@decorators.command(example="-r s3://bucket/prefix doctor")
 def command(cli: Invocation) -> None:
-    """Try a location out, and say what to set.
+    """Test whether a location works for backups, and suggest settings.
 
-    It needs no password and no repository. It writes a few small files, and removes them.
+    This needs no password and no repository. It writes a few small files and removes them.
     """
     console = cli.console
 
@@ -26,10 +28,10 @@ def command(cli: Invocation) -> None:
         console.flush()
 
     findings = cloudrestic.doctor(
-        cli.credentials.url(), on_finding=show, progress=Reporter(console), **cli.common()
+        cli.credentials.url(), on_finding=show, progress=Reporter(console), **cli.store_arguments()
     )
     if failed := [finding for finding in findings if finding.verdict == "failed"]:
         raise StorageError(
-            f"the location is not fit for backups: {plural(len(failed), 'check')} failed",
+            f"the location is not suitable for backups: {plural(len(failed), 'check')} failed",
             failed[0].advice,
         )

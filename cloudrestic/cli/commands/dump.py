@@ -1,3 +1,5 @@
+"""The `dump` command, which prints a file of a snapshot, or a directory as an archive."""
+
 import errno
 import os
 import shutil
@@ -9,22 +11,28 @@ from typing import IO
 import click
 
 from cloudrestic import SnapshotFilter, StorageError
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.reporting import Reporter
-from cloudrestic.cli.shared_options import filter_options
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.paths import draft_beside
 
 
-@invocation.command(example="-r s3://bucket/prefix dump latest /home/me/projects > projects.tar")
+@decorators.command(example="-r s3://bucket/prefix dump latest /home/me/projects > projects.tar")
 @click.argument("snapshot")
 @click.argument("inner", metavar="PATH")
 @click.option(
-    "-a", "--archive", type=click.Choice(["tar", "zip"]), default="tar", help="For a directory."
+    "-a",
+    "--archive",
+    type=click.Choice(["tar", "zip"]),
+    default="tar",
+    help="The archive format for a directory. The default is tar.",
 )
-@click.option("-t", "--target", metavar="FILE", help="Write here, not to standard output.")
-@filter_options
+@click.option(
+    "-t", "--target", metavar="FILE", help="Write to this file instead of standard output."
+)
+@takes("filter", SnapshotFilter)
 def command(
     cli: Invocation, snapshot: str, inner: str, archive: str, target: str, filter: SnapshotFilter
 ) -> None:
@@ -43,7 +51,7 @@ def command(
 
 @contextmanager
 def _file(path: str) -> Iterator[IO[bytes]]:
-    """A regular file gets its name only when it is whole, unless its folder forbids that."""
+    """Open a temporary file that replaces `path` once it is complete, if the folder allows that."""
     draft = path
     try:
         if not os.path.lexists(path) or stat.S_ISREG(os.lstat(path).st_mode):

@@ -1,12 +1,14 @@
-from cloudrestic.cli import invocation
+"""The `features` command, which lists the feature flags."""
+
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.tables import table
 from cloudrestic.config.features import DEVICE_ID_FOR_HARDLINKS, WITHOUT_EFFECT
 
 
-@invocation.command(example="features")
+@decorators.command(example="features")
 def command(cli: Invocation) -> None:
-    """List the names that $RESTIC_FEATURES takes."""
+    """List the feature flags that $RESTIC_FEATURES accepts."""
     features = {
         DEVICE_ID_FOR_HARDLINKS: "store device numbers only for hard links",
         **dict.fromkeys(WITHOUT_EFFECT, "accepted, but without effect"),

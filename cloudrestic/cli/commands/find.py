@@ -1,83 +1,83 @@
+"""The `find` command, which searches snapshots for paths, blobs, trees or packs."""
+
+import dataclasses
 import itertools
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, suppress
-from datetime import datetime
-from typing import Any
+from contextlib import closing
+from dataclasses import dataclass
 
 import click
 
 from cloudrestic import DamageError, FindOptions, Match
-from cloudrestic.cli import invocation, units
-from cloudrestic.cli.console import Console, to_json
+from cloudrestic.cli import decorators, units
+from cloudrestic.cli.console import Console
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.listing import long_line, mode_string
-from cloudrestic.cli.parsing import parsed_by
 from cloudrestic.cli.reporting import json_path
-from cloudrestic.cli.shared_options import filter_options
+from cloudrestic.cli.shared_options import human_readable_flag, long_flag
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
 from cloudrestic.format.tree import encode_tree
+from cloudrestic.operations.find import Kind
+from cloudrestic.runtime.options import SWITCH, DeclaredOptions, option
+from cloudrestic.runtime.text import to_json
 
-_TIME_FORMATS = [
-    *(d + t for d in ("%Y-%m-%d", "%d.%m.%Y") for t in ("", " %H:%M", " %H:%M:%S", " %H:%M:%S %z")),
-    "%a %b %d %H:%M:%S %z %Z %Y",
-]
+_ID_KINDS: tuple[Kind, ...] = ("blob", "tree", "pack")
 _NOT_SHOWN = ("name", "extended_attributes", "generic_attributes", "device", "content", "subtree")
 
 
-def _parse_time(text: str) -> datetime:
-    for form in _TIME_FORMATS:
-        with suppress(ValueError, OverflowError):
-            return datetime.strptime(text.replace(":00 UTC", ":00 Z"), form).astimezone()
-    raise ValueError(f"{text!r} is not a time such as 2012-11-01 or '2012-11-01 22:08:41 +0100'")
+@dataclass(frozen=True, kw_only=True)
+class IdFlags(DeclaredOptions):
+    """The flags that search for IDs instead of paths."""
+
+    blob: bool = option(False, SWITCH, "Treat the arguments as IDs of data blobs.")
+    tree: bool = option(False, SWITCH, "Treat the arguments as IDs of trees.")
+    pack: bool = option(False, SWITCH, "Treat the arguments as IDs of packs.")
+    show_pack_id: bool = option(
+        False, SWITCH, "When searching for IDs, also show the packs that hold each match."
+    )
 
 
-@invocation.command(example="-r s3://bucket/prefix find -l '*.csv' --oldest 2026-01-01")
+@decorators.command(example="-r s3://bucket/prefix find -l '*.csv' --oldest 2026-01-01")
 @click.argument("patterns", nargs=-1, required=True)
-@click.option(
-    "-s", "--snapshot", "snapshots", multiple=True, metavar="ID", help="Only in this one."
-)
-@click.option("-i", "--ignore-case", is_flag=True, help="Let the patterns ignore case.")
-@click.option(
-    "-O", "--oldest", metavar="TIME", callback=parsed_by(_parse_time), help="Least mtime."
-)
-@click.option("-N", "--newest", metavar="TIME", callback=parsed_by(_parse_time), help="Most mtime.")
-@click.option("--blob", is_flag=True, help="The arguments are IDs of data blobs.")
-@click.option("--tree", is_flag=True, help="Of trees.")
-@click.option("--pack", is_flag=True, help="Of packs.")
-@click.option("--show-pack-id", is_flag=True, help="With those, name the packs that hold each.")
-@click.option("-l", "--long", is_flag=True, help="With mode, owner, size and time.")
-@click.option("--human-readable", is_flag=True, help="Sizes in KiB, MiB and so on.")
-@click.option("-R", "--reverse", is_flag=True, help="The oldest snapshot first.")
-@filter_options
-def command(cli: Invocation, patterns: Sequence[str], **flags: Any) -> None:
-    """Find files in the snapshots, or what uses a blob, a tree or a pack."""
+@takes("options", FindOptions)
+@takes("ids", IdFlags)
+@long_flag
+@human_readable_flag
+def command(
+    cli: Invocation,
+    patterns: Sequence[str],
+    options: FindOptions,
+    ids: IdFlags,
+    long: bool,
+    human_readable: bool,
+) -> None:
+    """Find files in the snapshots, or find what uses a blob, a tree or a pack."""
     console = cli.console
-    kinds = [kind for kind in ("blob", "tree", "pack") if flags.pop(kind)]
-    long, is_human, with_packs = map(flags.pop, ("long", "human_readable", "show_pack_id"))
+    kinds = [kind for kind in _ID_KINDS if getattr(ids, kind)]
     if len(kinds) > 1:
         raise click.UsageError("give only one of --blob, --tree and --pack")
-    flags["by"] = kinds[0] if kinds else "path"
-    options = FindOptions(**flags)
+    options = dataclasses.replace(options, by=kinds[0]) if kinds else options
     damage: list[DamageError] = []
 
-    def sound(matches: Iterator[Match]) -> Iterator[Match]:
-        """So that the output comes to a proper end."""
+    def until_damage(matches: Iterator[Match]) -> Iterator[Match]:
+        """Hold back the error, so that the output can be finished properly."""
         try:
             yield from matches
         except DamageError as error:
             damage.append(error)
 
     with cli.open() as repo, closing(repo.find(patterns, options)) as found:
-        matches = sound(found)
+        matches = until_damage(found)
         if console.json:
             _write_list(console, map(_object_json, matches) if kinds else _groups_json(matches))
         elif kinds:
             for match in matches:
-                _show_object(console, match, with_packs)
+                _show_object(console, match, ids.show_pack_id)
         else:
-            _show_paths(console, matches, long, is_human)
+            _show_paths(console, matches, long, human_readable)
     if damage:
         raise damage[0]
 
@@ -131,7 +131,7 @@ def _groups_json(matches: Iterable[Match]) -> Iterator[object]:
 
 
 def _write_list(console: Console, documents: Iterator[object]) -> None:
-    """One JSON list, of which no more than an item is in memory."""
+    """Write one JSON list, holding only one item in memory at a time."""
     opening = b"["
     for document in documents:
         console.raw(opening + to_json(document).encode())

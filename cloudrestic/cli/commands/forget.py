@@ -1,7 +1,7 @@
+"""The `forget` command, which removes snapshots by name or by a retention policy."""
+
 import dataclasses
-import re
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import click
 
@@ -12,84 +12,40 @@ from cloudrestic import (
     ForgetResult,
     PruneOptions,
 )
-from cloudrestic.cli import invocation
-from cloudrestic.cli.commands.prune import tuning_options
+from cloudrestic.cli import decorators
+from cloudrestic.cli.commands.prune import repack_small_flag
 from cloudrestic.cli.console import Console
+from cloudrestic.cli.decorators import takes
+from cloudrestic.cli.flags import FlagSet
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.parsing import as_group_by
-from cloudrestic.cli.reporting import snapshot_json, without_zeros
-from cloudrestic.cli.shared_options import long_filter_options
+from cloudrestic.cli.reporting import without_zeros
 from cloudrestic.cli.tables import snapshot_table
 from cloudrestic.format.ids import short
 from cloudrestic.format.strings import shown
-from cloudrestic.operations.forget.options import PERIODS, Count
 from cloudrestic.operations.prune.options import check_fit
 from cloudrestic.operations.snapshots import GroupKey, describe_group
 from cloudrestic.runtime.text import plural
 
-
-def _as_count(ctx: click.Context, param: click.Parameter, text: str) -> Count:
-    if text == "unlimited":
-        return "unlimited"
-    if not re.fullmatch(r"\+?[0-9]{1,18}", text):
-        raise click.BadParameter(
-            f"{text!r} is neither a number of snapshots nor unlimited", ctx, param
-        )
-    return int(text)
+_FLAGS = FlagSet(ForgetOptions, respelled={"hosts": "--host --hostname"})  # -H is --keep-hourly.
+_PRUNE_FLAGS = FlagSet(PruneOptions, without=("dry_run", "unsafe_recover_no_free_space"))
 
 
-def _rule_options(function: Callable[..., None]) -> Callable[..., None]:
-    count: dict[str, Any] = {
-        "metavar": "N",
-        "default": "0",
-        "callback": _as_count,
-    }
-    span: dict[str, Any] = {"metavar": "SPAN", "default": ""}
-    units = dict(zip(PERIODS, ("hour", "day", "week", "month", "year"), strict=True))
-    options = [
-        click.option("-l", "--keep-last", help="Keep the last N; N may be unlimited.", **count),
-        *(
-            click.option(
-                f"-{letter}", f"--keep-{period}", help=f"Keep one a {unit}, N times.", **count
-            )
-            for letter, (period, unit) in zip("Hdwmy", units.items(), strict=True)
-        ),
-        click.option("--keep-within", help="Keep all within 1y5m7d2h of the latest.", **span),
-        *(
-            click.option(f"--keep-within-{period}", help=f"Keep one a {unit} within it.", **span)
-            for period, unit in units.items()
-        ),
-        click.option("--keep-tag", multiple=True, metavar="A,B", help="Keep all with these tags."),
-    ]
-    for option in reversed(options):
-        function = option(function)
-    return function
-
-
-@invocation.command(example="-r s3://bucket/prefix forget --keep-daily 7 --keep-monthly 12 --prune")
-@click.argument("snapshots", nargs=-1)
-@_rule_options
-@click.option(
-    "--unsafe-allow-remove-all", is_flag=True, help="With no rule, remove all that pass the filter."
-)
-@long_filter_options
-@click.option("-c", "--compact", is_flag=True, help="Leave out the paths and the reasons.")
-@click.option(
-    "-g", "--group-by", default="host,paths", callback=as_group_by, help="Of host,paths,tags."
-)
-@click.option("-n", "--dry-run", is_flag=True, help="Only show what would be removed.")
-@click.option("--prune", is_flag=True, help="Then prune, if any snapshot was removed.")
-@tuning_options
+@decorators.command(example="-r s3://bucket/prefix forget --keep-daily 7 --keep-monthly 12 --prune")
+@takes("options", _FLAGS)
+@click.option("-c", "--compact", is_flag=True, help="Do not show the paths and the reasons.")
+@click.option("--prune", is_flag=True, help="Prune afterwards, if any snapshot was removed.")
+@takes("tuning", _PRUNE_FLAGS)
+@repack_small_flag
 def command(
-    cli: Invocation, compact: bool, prune: bool, tuning: PruneOptions, **flags: Any
+    cli: Invocation, options: ForgetOptions, compact: bool, prune: bool, tuning: PruneOptions
 ) -> None:
     """Remove the snapshots that are named, or that no rule keeps.
 
-    The rules apply to each group of snapshots on its own. Their data stays until a prune.
+    The rules apply to each group of snapshots separately. The data of removed snapshots stays in
+    the repository until a prune.
     """
-    options = ForgetOptions(**flags)
     with cli.open() as repo:
-        if prune:  # Now, so that a bad flag does not leave the job half done.
+        if prune:  # Check first, so that a bad flag does not leave the job half done.
             check_fit(tuning, repo.id, repo.version, cli.settings())
         try:
             result = repo.forget(options)
@@ -101,7 +57,7 @@ def command(
         if prune and result.removed:
             forgotten = result.removed if options.dry_run else ()
             tuning = dataclasses.replace(tuning, dry_run=options.dry_run, as_if_forgotten=forgotten)
-            cli.note(repo.prune(tuning))
+            cli.record(repo.prune(tuning))
 
 
 def _show(console: Console, result: ForgetResult, options: ForgetOptions, compact: bool) -> None:
@@ -132,13 +88,13 @@ def _group_lines(group: ForgetGroup, compact: bool) -> Iterator[str]:
 
 
 def _group_json(group: ForgetGroup) -> object:
-    keep = [snapshot_json(s) for s in group.keep]
+    keep = [s.as_dict() for s in group.keep]
     return {
         "tags": group.tags or None,
         "host": group.host or "",
         "paths": group.paths or None,
         **without_zeros({"label": group.label}),
         "keep": keep or None,
-        "remove": [snapshot_json(s) for s in group.remove] or None,
+        "remove": [s.as_dict() for s in group.remove] or None,
         "reasons": [{"snapshot": s, "matches": group.reasons[str(s["id"])]} for s in keep] or None,
     }

@@ -1,33 +1,38 @@
+"""The `generate` command, which writes man pages and shell completion."""
+
 from pathlib import Path
 
 import click
 
-from cloudrestic.cli import invocation, main, manual
+from cloudrestic.cli import decorators, main, manual
 from cloudrestic.cli.invocation import Invocation
 
-_SHELLS = {"bash": manual.bash, "zsh": manual.zsh, "fish": manual.fish}
+_COMPLETION_HELP = "Write the completion for {} to this file. Use - for standard output."
 
 
-@invocation.command(example="generate --bash-completion ~/.bash_completion.d/cloudrestic")
+@decorators.command(example="generate --bash-completion ~/.bash_completion.d/cloudrestic")
 @click.option("--man", metavar="DIR", help="Write man pages to this directory.")
-@click.option("--bash-completion", metavar="FILE", help="Write that here; - is standard output.")
-@click.option("--zsh-completion", metavar="FILE", help="The same for zsh, to be sourced.")
-@click.option("--fish-completion", metavar="FILE", help="The same for fish.")
-def command(cli: Invocation, man: str | None, **flags: str | None) -> None:
-    """Write man pages, or completion for a shell."""
-    files = {shell: path for shell in _SHELLS if (path := flags[f"{shell}_completion"])}
+@click.option("--bash-completion", metavar="FILE", help=_COMPLETION_HELP.format("bash"))
+@click.option("--zsh-completion", metavar="FILE", help=_COMPLETION_HELP.format("zsh"))
+@click.option("--fish-completion", metavar="FILE", help=_COMPLETION_HELP.format("fish"))
+def command(
+    cli: Invocation,
+    man: str | None,
+    bash_completion: str | None,
+    zsh_completion: str | None,
+    fish_completion: str | None,
+) -> None:
+    """Write man pages, or a completion script for a shell to source."""
+    paths = {manual.bash: bash_completion, manual.zsh: zsh_completion, manual.fish: fish_completion}
+    files = {shell: path for shell, path in paths.items() if path}
     if not (man or files):
-        raise click.UsageError("there is nothing to do: give --man, or a shell's completion")
+        raise click.UsageError("there is nothing to do: give --man or a --*-completion flag")
     if list(files.values()).count("-") > 1:
         raise click.UsageError("only one completion can go to standard output")
-    commands: dict[str, click.Command] = {"": main.overview()}
-    for name in main.COMMANDS:
-        commands[name] = loaded = main.load(name)
-        if isinstance(loaded, click.Group):
-            commands |= {f"{name} {word}": below for word, below in loaded.commands.items()}
+    commands = main.all_commands()
     for name, text in manual.man_pages(commands) if man else ():
         Path(str(man)).mkdir(parents=True, exist_ok=True)
         Path(str(man), name).write_text(text, "utf-8")
     for shell, path in files.items():
-        script = _SHELLS[shell](commands).encode()
+        script = shell(commands).encode()
         cli.console.raw(script) if path == "-" else Path(path).write_bytes(script)

@@ -1,36 +1,42 @@
+"""The `init` command, which creates a repository."""
+
 from contextlib import nullcontext
 
 import click
 
 from cloudrestic import InputError, StoredSettings
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation, SourceRepository
-from cloudrestic.cli.shared_options import retention_options
-from cloudrestic_backends.lifecycle import RetentionMode
+from cloudrestic.cli.shared_options import (
+    RetentionFlags,
+    mode_without_period,
+)
 
 _VERSIONS = {"1": 1, "2": 2, "latest": 2, "stable": 2}
 
 
-@invocation.command(example="-r s3://bucket/prefix init")
+@decorators.command(example="-r s3://bucket/prefix init")
 @click.option(
     "--repository-version",
     type=click.Choice(list(_VERSIONS)),
     default="stable",
-    help="2 compresses; 1 is for restic older than 0.14.",
+    help="The repository format. Version 2, the default, compresses data. restic before 0.14"
+    " needs version 1.",
 )
 @click.option(
     "--copy-chunker-params",
     is_flag=True,
-    help="Cut files as --from-repo does, so that copies between the two deduplicate.",
+    help="Split files into chunks as --from-repo does, so that copies between the two repositories"
+    " deduplicate.",
 )
-@retention_options
-@invocation.with_source
+@takes("flags", RetentionFlags)
+@decorators.takes_source
 def command(
     cli: Invocation,
     repository_version: str,
     copy_chunker_params: bool,
-    retention: float | None,
-    retention_mode: RetentionMode | None,
+    flags: RetentionFlags,
     source: SourceRepository,
 ) -> None:
     """Create a repository."""
@@ -39,13 +45,9 @@ def command(
             "a second repository was named, but nothing is taken from it",
             "add --copy-chunker-params, or leave out --from-repo and $RESTIC_FROM_REPOSITORY",
         )
-    if retention_mode and not retention:
-        raise InputError("--retention-mode needs a period", "add --retention 30d, say")
-    settings = None
-    if retention:
-        settings = StoredSettings(
-            retention=retention, retention_mode=retention_mode or "governance"
-        )
+    if flags.retention_mode and not flags.retention:
+        raise mode_without_period()
+    settings = StoredSettings(**flags.given) if flags.retention else None
     with (
         cli.open(source) if copy_chunker_params else nullcontext() as model,
         cli.init(

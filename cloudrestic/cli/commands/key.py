@@ -1,29 +1,34 @@
+"""The `key` command, which lists, adds, changes and removes a repository's passwords."""
+
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import click
 
 from cloudrestic import Repository
-from cloudrestic.cli import invocation, units
+from cloudrestic.cli import decorators, units
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.tables import table
 from cloudrestic.config.credentials import new_password
 from cloudrestic.format.ids import short
 from cloudrestic.format.strings import shown
+from cloudrestic.runtime.options import SWITCH, TEXT, DeclaredOptions, option
 
 
-def _new_key_options(function: Callable[..., None]) -> Callable[..., None]:
-    for option in (
-        click.option("--host", default="", metavar="NAME", help="The host to note in the key."),
-        click.option("--user", default="", metavar="NAME", help="The user to note in the key."),
-        click.option("--new-insecure-no-password", is_flag=True, help="Make the password empty."),
-        click.option("--new-password-file", metavar="FILE", help="Read it here, and do not ask."),
-    ):
-        function = option(function)
-    return function
+@dataclass(frozen=True, kw_only=True)
+class NewKeyFlags(DeclaredOptions):
+    """The flags that describe a new key."""
+
+    new_password_file: str | None = option(
+        None, TEXT, "Read the new password from this file instead of a prompt.", metavar="FILE"
+    )
+    new_insecure_no_password: bool = option(False, SWITCH, "Make the new password empty.")
+    user: str = option("", TEXT, "Record this user name in the key.", metavar="NAME")
+    host: str = option("", TEXT, "Record this host name in the key.", metavar="NAME")
 
 
-@invocation.command(example="-r s3://bucket/prefix key list", name="list")
+@decorators.command(example="-r s3://bucket/prefix key list", name="list")
 def list_keys(cli: Invocation) -> None:
     """List the keys. A star marks the one in use."""
     with cli.open() as repo:
@@ -52,24 +57,25 @@ def list_keys(cli: Invocation) -> None:
         cli.console.result(line)
 
 
-@invocation.command(example="-r s3://bucket/prefix key add --user ann")
-@_new_key_options
-def add(cli: Invocation, **flags: Any) -> None:
+@decorators.command(example="-r s3://bucket/prefix key add --user ann")
+@takes("flags", NewKeyFlags)
+def add(cli: Invocation, flags: NewKeyFlags) -> None:
     """Add a password."""
-    _save(cli, Repository.add_key, **flags)
+    _save(cli, Repository.add_key, flags)
 
 
-@invocation.command(example="-r s3://bucket/prefix key passwd --new-password-file new.txt")
-@_new_key_options
-def passwd(cli: Invocation, **flags: Any) -> None:
+@decorators.command(example="-r s3://bucket/prefix key passwd --new-password-file new.txt")
+@takes("flags", NewKeyFlags)
+def passwd(cli: Invocation, flags: NewKeyFlags) -> None:
     """Replace the password in use.
 
-    The master key stays, so whoever has copied that or the old key file can still read all.
+    The master key does not change. Anyone who has a copy of it, or of the old key file and its
+    password, can still read all data.
     """
-    _save(cli, Repository.change_password, **flags)
+    _save(cli, Repository.change_password, flags)
 
 
-@invocation.command(example="-r s3://bucket/prefix key remove 3fa1c2d9")
+@decorators.command(example="-r s3://bucket/prefix key remove 3fa1c2d9")
 @click.argument("id")
 def remove(cli: Invocation, id: str) -> None:
     """Remove a password other than the one in use."""
@@ -77,24 +83,17 @@ def remove(cli: Invocation, id: str) -> None:
         cli.console.info(f"removed key {repo.remove_key(id)}")
 
 
-def _save(
-    cli: Invocation,
-    method: Callable[..., str],
-    new_password_file: str | None,
-    new_insecure_no_password: bool,
-    user: str,
-    host: str,
-) -> None:
+def _save(cli: Invocation, method: Callable[..., str], flags: NewKeyFlags) -> None:
     with cli.open() as repo:
         id = method(
             repo,
-            new_password(new_password_file, is_empty=new_insecure_no_password),
-            username=user,
-            hostname=host,
-            allow_empty_password=new_insecure_no_password,
+            new_password(flags.new_password_file, is_empty=flags.new_insecure_no_password),
+            username=flags.user,
+            hostname=flags.host,
+            allow_empty_password=flags.new_insecure_no_password,
         )
     if cli.console.verbosity >= 0:  # With --json too, as scripts written for restic expect.
         cli.console.result(f"saved new key with ID {id}")
 
 
-command = invocation.group("Manage the passwords of a repository.", list_keys, add, passwd, remove)
+command = decorators.group("Manage the passwords of a repository.", list_keys, add, passwd, remove)

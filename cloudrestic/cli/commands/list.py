@@ -1,8 +1,10 @@
+"""The `list` command, which prints the IDs of a repository's files or blobs."""
+
 from contextlib import closing
 
 import click
 
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.operations.browse import FileKind
 
@@ -15,7 +17,7 @@ _KINDS: dict[str, FileKind] = {
 }
 
 
-@invocation.command(example="-r s3://bucket/prefix list snapshots")
+@decorators.command(example="-r s3://bucket/prefix list snapshots")
 @click.argument("kind", type=click.Choice(["blobs", *_KINDS]))
 def command(cli: Invocation, kind: str) -> None:
     """Print the IDs of the repository's files or blobs."""

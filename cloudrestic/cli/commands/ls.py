@@ -1,22 +1,27 @@
+"""The `ls` command, which lists the files in a snapshot."""
+
 import posixpath
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import click
 
 from cloudrestic import Node, Snapshot, SnapshotFilter
-from cloudrestic.cli import invocation
-from cloudrestic.cli.console import to_json
+from cloudrestic.cli import decorators
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.listing import long_line, mode_string
-from cloudrestic.cli.reporting import json_path, snapshot_json
-from cloudrestic.cli.shared_options import filter_options
+from cloudrestic.cli.reporting import json_path
+from cloudrestic.cli.shared_options import human_readable_flag, long_flag
 from cloudrestic.format.snapshot import snapshot_fields
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
 from cloudrestic.operations.snapshots import describe_snapshot
 from cloudrestic.repository.snapshots import pinned
+from cloudrestic.runtime.options import SWITCH, DeclaredOptions, choice, option
+from cloudrestic.runtime.text import to_json
 
 Item = tuple[bytes, Node]
 
@@ -31,46 +36,58 @@ _ORDERS: dict[str, Callable[[Item], Any]] = {
 }
 
 
-@invocation.command(example="-r s3://bucket/prefix ls -l latest /home")
+@dataclass(frozen=True, kw_only=True)
+class ListFlags(DeclaredOptions):
+    """The flags that say what `ls` lists, and in which order and format."""
+
+    recursive: bool = option(False, SWITCH, "Also list everything below FOLDERS.")
+    ncdu: bool = option(False, SWITCH, "Print the format that `ncdu -f -` reads.")
+    sort: str = option("name", choice(_ORDERS), "Sort the files by this property.", flags="-s")
+    reverse: bool = option(False, SWITCH, "Reverse the order.")
+
+
+@decorators.command(example="-r s3://bucket/prefix ls -l latest /home")
 @click.argument("snapshot")
 @click.argument("folders", nargs=-1)
-@click.option("-l", "--long", is_flag=True, help="With mode, owner, size and time.")
-@click.option("--recursive", is_flag=True, help="Also what lies deeper in FOLDERS.")
-@click.option("--human-readable", is_flag=True, help="Sizes in KiB, MiB and so on.")
-@click.option("--ncdu", is_flag=True, help="In the format that `ncdu -f -` reads.")
-@click.option("-s", "--sort", type=click.Choice(list(_ORDERS)), default="name", help="The order.")
-@click.option("--reverse", is_flag=True, help="The other way round.")
-@filter_options
+@long_flag
+@human_readable_flag
+@takes("flags", ListFlags)
+@takes("filter", SnapshotFilter)
 def command(
-    cli: Invocation, snapshot: str, folders: Sequence[str], filter: SnapshotFilter, **flags: Any
+    cli: Invocation,
+    snapshot: str,
+    folders: Sequence[str],
+    long: bool,
+    human_readable: bool,
+    flags: ListFlags,
+    filter: SnapshotFilter,
 ) -> None:
     """List the files in a snapshot, or in some of its folders.
 
     SNAPSHOT is the start of an ID, or `latest`, and may end in :some/folder.
     """
     console = cli.console
-    reordered = flags["sort"] != "name" or flags["reverse"]
-    if flags["ncdu"] and (console.json or reordered):
+    reordered = flags.sort != "name" or flags.reverse
+    if flags.ncdu and (console.json or reordered):
         raise click.UsageError("--ncdu cannot be used with --json, --sort or --reverse")
     with cli.open() as repo:
         found = repo.snapshot(snapshot, filter=filter)
-        listing = repo.ls(pinned(snapshot, found.id), *folders, recursive=flags["recursive"])
+        listing = repo.ls(pinned(snapshot, found.id), *folders, recursive=flags.recursive)
         with closing(listing):
             items: Iterable[Item] = listing
             if reordered:
-                items = sorted(items, key=_ORDERS[flags["sort"]])[:: -1 if flags["reverse"] else 1]
-            if flags["ncdu"]:
+                items = sorted(items, key=_ORDERS[flags.sort])[:: -1 if flags.reverse else 1]
+            if flags.ncdu:
                 for line in _ncdu(found, items):
                     console.result(line)
             elif console.json:
-                console.document(snapshot_json(found) | _typed("snapshot"))
+                console.document(found.as_dict() | _typed("snapshot"))
                 for path, node in items:
                     console.document(node_json(path, node))
             else:
                 console.info(f"{describe_snapshot(found)}:")
                 for path, node in items:
-                    long = long_line(path, node, flags["human_readable"]) if flags["long"] else None
-                    console.result(long or shown(path))
+                    console.result(long_line(path, node, human_readable) if long else shown(path))
 
 
 def _typed(kind: str) -> dict[str, object]:
@@ -97,14 +114,14 @@ def node_json(path: bytes, node: Node) -> dict[str, object]:
 
 
 def _ncdu(snapshot: Snapshot, items: Iterable[Item]) -> Iterator[str]:
-    """A directory is a list that starts with its own entry."""
+    """Yield the lines of ncdu's format, in which a directory is a list that starts with itself."""
     yield f'[1,2,{to_json(snapshot_fields(snapshot))},[{{"name":"/"}}'
     inside = [b"/"]
     for path, node in items:
         while not path.startswith(inside[-1]):
             inside.pop()
             yield "]"
-        # Folders above those that were asked for come with nothing but their names.
+        # The parents of the requested folders are listed with only their names.
         for name in filter(None, posixpath.dirname(path)[len(inside[-1]) :].split(b"/")):
             inside.append(inside[-1] + name + b"/")
             yield ",[" + to_json({"name": json_path(name)})

@@ -1,20 +1,24 @@
+"""The `migrate` command, which upgrades the format of a repository."""
+
 from collections.abc import Sequence
 
 import click
 
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.reporting import StatusReporter
 from cloudrestic.operations.migrate.options import DESCRIPTIONS, Migration
 
 
-@invocation.command(example="-r s3://bucket/prefix migrate s3_layout")
+@decorators.command(example="-r s3://bucket/prefix migrate s3_layout")
 @click.argument("names", nargs=-1, type=click.Choice(list(DESCRIPTIONS)))
-@click.option("-f", "--force", is_flag=True, help="Upgrade without a `check` first.")
+@click.option(
+    "-f", "--force", is_flag=True, help="Upgrade the version without checking the repository first."
+)
 def command(cli: Invocation, names: Sequence[Migration], force: bool) -> None:
-    """Apply migrations, or list those that the repository can take.
+    """Apply migrations, or list the ones that the repository can take.
 
-    One that was interrupted is finished by running it again.
+    To finish a migration that was interrupted, run it again.
     """
     console = cli.console
     with cli.open() as repo:

@@ -1,32 +1,27 @@
-import dataclasses
-from typing import Any
+"""The `mirror` command, which copies a repository byte for byte to another store."""
 
-import click
+import dataclasses
 
 import cloudrestic
 from cloudrestic import MirrorIncompleteError, MirrorOptions, MirrorResult
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.console import Console
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation, SourceRepository
 from cloudrestic.cli.reporting import StatusReporter
-from cloudrestic.cli.shared_options import executor_option, max_duration_option
 from cloudrestic.runtime.text import byte_size, plural
 
 
-@invocation.command(example="-r gs://new/repo mirror --from-repo s3://old/repo --verify")
-@click.option("--delete", is_flag=True, help="Remove what the source no longer has.")
-@click.option("--verify", is_flag=True, help="Read all of the destination back.")
-@click.option("-n", "--dry-run", is_flag=True, help="Only count; with -v, name every file.")
-@executor_option
-@max_duration_option
-@invocation.with_source
-def command(cli: Invocation, source: SourceRepository, **flags: Any) -> None:
-    """Copy the repository --from-repo to -r, byte for byte.
+@decorators.command(example="-r gs://new/repo mirror --from-repo s3://old/repo --verify")
+@takes("options", MirrorOptions)
+@decorators.takes_source
+def command(cli: Invocation, options: MirrorOptions, source: SourceRepository) -> None:
+    """Copy the repository --from-repo to the location -r, byte for byte.
 
-    It can be interrupted, and run again to catch up. It asks for no password; given one, it locks
-    both ends and makes sure that the source has lost nothing.
+    Run it again to resume after an interruption, or to bring the copy up to date. It never prompts
+    for a password. If one is configured, it locks both repositories and checks that the source has
+    lost no files.
     """
-    options = MirrorOptions(**flags)
     credentials = source.credentials if not source.credentials.must_ask else cli.credentials
     try:
         result = cloudrestic.mirror(
@@ -41,9 +36,9 @@ def command(cli: Invocation, source: SourceRepository, **flags: Any) -> None:
             progress=StatusReporter(cli.console),
         )
     except MirrorIncompleteError as error:
-        _summarise(cli.console, cli.note(error.result), options)
+        _summarise(cli.console, cli.record(error.result), options)
         raise
-    _summarise(cli.console, cli.note(result), options)
+    _summarise(cli.console, cli.record(result), options)
 
 
 def _summarise(console: Console, r: MirrorResult, options: MirrorOptions) -> None:

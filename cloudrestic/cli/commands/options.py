@@ -1,55 +1,68 @@
-from cloudrestic.cli import invocation
+"""The `options` command, which lists the store options that `-o` takes."""
+
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 
 _CONNECTIONS = {"connections": "how many transfers run at once"}
-_LAYOUT = {"layout": "default or s3legacy, if it should not be detected"}
+_LAYOUT = {"layout": "default or s3legacy, instead of detecting the layout"}
 _PARTS = {
-    "multipart-threshold": "from this size on, a file goes up in parts (32M)",
-    "part-size": "of each part (8M)",
+    "multipart-threshold": "upload files of at least this size in parts (default: 32M)",
+    "part-size": "the size of each part (default: 8M)",
 }
-_ROLE = ("arn", "session-name", "external-id", "policy", "region", "sts-endpoint")
+_ANONYMOUS = {"unsafe-anonymous-auth": "send requests without credentials"}
+_ROLE = {
+    "arn": "the IAM role to assume",
+    "session-name": "the session name for the assumed role",
+    "external-id": "the external ID for the assumed role",
+    "policy": "an inline policy that restricts the assumed role",
+    "region": "the region in which to assume the role",
+    "sts-endpoint": "the STS endpoint at which to assume the role",
+}
 
 OPTIONS = {
     "gs": {
         **_PARTS,
-        "access-token": "an OAuth token for this location alone",
-        "credentials-file": "a service account's key for this location alone",
-        "endpoint": "another address of the JSON API",
-        "project": "where `init` creates the bucket",
-        "region": "of a bucket that `init` creates (us)",
-        "storage-class": "for data packs: NEARLINE, COLDLINE or ARCHIVE",
-        "unsafe-anonymous-auth": "use no credentials",
+        **_ANONYMOUS,
+        "access-token": "an OAuth token for this location only",
+        "credentials-file": "a service account's key file for this location only",
+        "endpoint": "another URL for the JSON API",
+        "project": "the project in which `init` creates the bucket",
+        "region": "the region in which `init` creates the bucket (default: us)",
+        "storage-class": "the class of data packs: NEARLINE, COLDLINE or ARCHIVE",
     },
     "local": {},
     "rclone": {
-        "args": "its arguments (serve restic --stdio --b2-hard-delete)",
-        "program": "the command (rclone)",
+        "args": "rclone's arguments (default: serve restic --stdio --b2-hard-delete)",
+        "program": "the command that runs rclone (default: rclone)",
     },
-    "rest": {"username": "if the URL has none", "password": "if the URL has none"},
+    "rest": {
+        "username": "the user name, if the URL has none",
+        "password": "the password, if the URL has none",
+    },
     "s3": {
         **_PARTS,
-        **{f"assume-role-{name}": "for a role to assume" for name in _ROLE},
-        "access-key-id": "credentials for this location alone",
-        "secret-access-key": "the same",
-        "session-token": "the same",
-        "bucket-lookup": "auto, dns or path",
-        "ca-bundle": "the certificates to trust for this location",
-        "checksum": "auto, sha256 or md5",
-        "endpoint": "the service of an s3://bucket URL",
-        "list-objects-v1": "use the older listing",
-        "profile": "of the AWS settings",
-        "region": "of the bucket",
-        "storage-class": "for data packs, such as STANDARD_IA, GLACIER or DEEP_ARCHIVE",
-        "data-tags": "KEY=VALUE,... for data packs, by which a lifecycle rule can select them",
-        "sse": "AES256, aws:kms or aws:kms:dsse",
-        "sse-kms-key-id": "the key for that",
-        "unsafe-anonymous-auth": "use no credentials",
+        **_ANONYMOUS,
+        **{f"assume-role-{name}": help for name, help in _ROLE.items()},
+        "access-key-id": "the access key ID for this location only",
+        "secret-access-key": "the secret access key for this location only",
+        "session-token": "the session token for this location only",
+        "bucket-lookup": "how the bucket is addressed: auto, dns or path",
+        "ca-bundle": "a file of the certificates to trust for this location",
+        "checksum": "the checksum that uploads carry: auto, sha256 or md5",
+        "endpoint": "the URL of the service, for an s3://bucket location",
+        "list-objects-v1": "use the older ListObjects call",
+        "profile": "the profile to use from the AWS configuration",
+        "region": "the bucket's region",
+        "storage-class": "the class of data packs, such as STANDARD_IA, GLACIER or DEEP_ARCHIVE",
+        "data-tags": "tags for data packs, as KEY=VALUE,..., for lifecycle rules to match",
+        "sse": "server-side encryption: AES256, aws:kms or aws:kms:dsse",
+        "sse-kms-key-id": "the KMS key for server-side encryption",
     },
-    "sftp": {"args": "more arguments for ssh", "command": "what to run in place of ssh"},
+    "sftp": {"args": "more arguments for ssh", "command": "the command to run instead of ssh"},
 }
 
 
-@invocation.command(example="options")
+@decorators.command(example="options")
 def command(cli: Invocation) -> None:
     """List the store options that -o takes."""
     options = {

@@ -1,36 +1,38 @@
+"""The `protect` command, which extends the retention of the files that snapshots need."""
+
 import click
 
 from cloudrestic import ProtectIncompleteError, ProtectResult
-from cloudrestic.cli import invocation, units
+from cloudrestic.cli import decorators, units
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.tables import table
 from cloudrestic.format.strings import shown
+from cloudrestic.format.times import json_time
 from cloudrestic.runtime.text import plural
 
 
-@invocation.command(example="-r s3://bucket/prefix protect")
-@click.option("-n", "--dry-run", is_flag=True, help="Change nothing; show the dates as they are.")
+@decorators.command(example="-r s3://bucket/prefix protect")
+@click.option("-n", "--dry-run", is_flag=True, help="Change nothing, and show the current dates.")
 def command(cli: Invocation, dry_run: bool) -> None:
-    """Extend the retention of all that the snapshots need.
+    """Extend the retention of every file that the snapshots need.
 
-    New snapshots reuse old packs, whose retention runs out. So run this well within each period.
+    New snapshots reuse old packs, whose retention expires earlier. Run this regularly, at intervals
+    much shorter than the retention period.
     """
     with cli.open() as repo:
         try:
             result = repo.protect(dry_run=dry_run)
         except ProtectIncompleteError as error:
-            _show(cli.console, cli.note(error.result), dry_run)
+            _show(cli.console, cli.record(error.result), dry_run)
             raise
-    _show(cli.console, cli.note(result), dry_run)
+    _show(cli.console, cli.record(result), dry_run)
 
 
 def _show(console: Console, r: ProtectResult, dry_run: bool) -> None:
     console.close()
     if console.json:
-        dates = [
-            {"id": p.snapshot.id, "safe_until": units.json_time(p.until_ns)} for p in r.snapshots
-        ]
+        dates = [{"id": p.snapshot.id, "safe_until": json_time(p.until_ns)} for p in r.snapshots]
         counts = {"files_needed": r.files_needed, "files_extended": r.files_extended}
         ending = {"num_errors": r.problem_count, "dry_run": dry_run}
         console.document({"message_type": "summary", "snapshots": dates, **counts, **ending})

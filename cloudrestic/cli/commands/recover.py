@@ -1,12 +1,15 @@
-from cloudrestic.cli import invocation
+"""The `recover` command, which makes a snapshot of the trees that no snapshot refers to."""
+
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 
 
-@invocation.command(example="-r s3://bucket/prefix recover")
+@decorators.command(example="-r s3://bucket/prefix recover")
 def command(cli: Invocation) -> None:
-    """Make a snapshot of all that no snapshot leads to.
+    """Make a snapshot of the trees that no snapshot refers to.
 
-    It undoes a mistaken `forget`, as long as no prune has run. It repairs the index first.
+    This brings back the data of snapshots that were forgotten by mistake, as long as no prune has
+    run. It repairs the index first.
     """
     with cli.open() as repo:
         if repo.recover() is None:

@@ -1,47 +1,48 @@
+"""The `repair` command, which repairs the index, packs or snapshots."""
+
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
 from cloudrestic import RepairResult, RepairSnapshotsOptions
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.console import Console
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.shared_options import filter_options
 from cloudrestic.errors import THEN_HEAL
 from cloudrestic.runtime.text import plural
 
 
-@invocation.command(example="-r s3://bucket/prefix repair index")
-@click.option("--read-all-packs", is_flag=True, help="Read every pack's header, not only the odd.")
+@decorators.command(example="-r s3://bucket/prefix repair index")
+@click.option(
+    "--read-all-packs",
+    is_flag=True,
+    help="Read the header of every pack, even if it agrees with the index.",
+)
 def index(cli: Invocation, read_all_packs: bool) -> None:
-    """Make the index say what the packs hold."""
+    """Rebuild the index from the packs in the store."""
     with cli.open() as repo:
         _summarise(cli.console, repo.repair_index(read_all_packs=read_all_packs))
 
 
-@invocation.command(example="-r s3://bucket/prefix repair packs 3fa1c2d9...")
+@decorators.command(example="-r s3://bucket/prefix repair packs 3fa1c2d9...")
 @click.argument("ids", nargs=-1)
 def packs(cli: Invocation, ids: Sequence[str]) -> None:
-    """Replace damaged packs with what is intact of them.
+    """Save the intact blobs of damaged packs, and remove those packs.
 
-    A copy of each is kept in the working directory, as pack-ID.
+    A copy of each pack is kept in the working directory, as pack-ID.
     """
     with cli.open() as repo:
         _summarise(cli.console, repo.repair_packs([id.lower() for id in ids]))
 
 
-@invocation.command(example="-r s3://bucket/prefix repair snapshots --forget")
-@click.argument("snapshots", nargs=-1)
-@click.option("--forget", is_flag=True, help="Remove the damaged snapshots.")
-@click.option("-n", "--dry-run", is_flag=True, help="Only show what would be left out.")
-@filter_options
-def snapshots(cli: Invocation, **flags: Any) -> None:
-    """Save copies of damaged snapshots, without what is lost.
+@decorators.command(example="-r s3://bucket/prefix repair snapshots --forget")
+@takes("options", RepairSnapshotsOptions)
+def snapshots(cli: Invocation, options: RepairSnapshotsOptions) -> None:
+    """Save copies of damaged snapshots without the data that is lost.
 
-    Files lose their missing parts, and directories that cannot be read become empty.
+    In the copies, files lack their missing parts, and directories that cannot be read are empty.
     """
-    options = RepairSnapshotsOptions(**flags)
     with cli.open() as repo:
         outcome = repo.repair_snapshots(options).snapshots
     if not outcome:
@@ -53,7 +54,7 @@ def snapshots(cli: Invocation, **flags: Any) -> None:
         saved = sum(map(bool, outcome.values()))
         cli.console.info(f"repaired {saved} of {plural(len(outcome), 'damaged snapshot')}")
     if not (options.forget or options.dry_run):
-        cli.console.info("the damaged ones are still there; --forget removes them")
+        cli.console.info("the damaged snapshots are still there; --forget removes them")
 
 
 def _summarise(console: Console, r: RepairResult) -> None:
@@ -61,12 +62,13 @@ def _summarise(console: Console, r: RepairResult) -> None:
     if r.blobs_salvaged or r.blobs_lost:
         console.info(f"{plural(r.blobs_salvaged, 'blob')} salvaged, {r.blobs_lost} lost")
     if r.packs_dropped:
-        console.info(f"now run `check`; if it fails, {THEN_HEAL}")
+        console.info(f"now run `cloudrestic check`; if it fails, {THEN_HEAL}")
 
 
-command = invocation.group(
-    "Repair a damaged repository.\n\nIn this order: index, the packs that `check --read-data`"
-    " names, a backup to store again what the source still has, and last snapshots.",
+command = decorators.group(
+    "Repair a damaged repository.\n\nWork in this order. Repair the index. Repair the packs that"
+    " `cloudrestic check --read-data` names. Run a backup, which stores again what the source"
+    " still has. Last, repair the snapshots.",
     index,
     packs,
     snapshots,

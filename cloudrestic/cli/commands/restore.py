@@ -1,9 +1,13 @@
+"""The `restore` command, which restores a snapshot to a directory or a bucket."""
+
+import dataclasses
 import os
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING
 
 import click
+from click.core import ParameterSource
 
 from cloudrestic import (
     ItemDone,
@@ -13,21 +17,12 @@ from cloudrestic import (
     RestoreOptions,
     RestoreResult,
 )
-from cloudrestic.cli import invocation, units
+from cloudrestic.cli import decorators, units
 from cloudrestic.cli.console import Console
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.reporting import Reporter, item_problem, json_path, without_zeros
-from cloudrestic.cli.shared_options import (
-    bucket_option,
-    days_option,
-    filter_options,
-    gather_patterns,
-    max_duration_option,
-    pattern_options,
-    tier_option,
-)
 from cloudrestic.format.strings import shown
-from cloudrestic.operations.restore.options import Overwrite
 from cloudrestic.repository.snapshots import ImpliedFilter
 from cloudrestic.runtime.paths import absolute
 from cloudrestic.runtime.text import byte_size, plural
@@ -37,62 +32,27 @@ if TYPE_CHECKING:
     from cloudrestic import Repository, Vault
 
 
-def selection_options(function: Callable[..., None]) -> Callable[..., None]:
-    """What is restored, and what happens to the files that are there."""
-    options = [
-        pattern_options("include", "-i", "Restore only what matches"),
-        pattern_options("exclude", "-e", "Leave out what matches"),
-        click.option(
-            "--overwrite",
-            type=click.Choice(get_args(Overwrite)),
-            default="always",
-            help="What to do with files that exist. if-changed trusts equal size and mtime.",
-        ),
-        click.option(
-            "--delete",
-            is_flag=True,
-            help="Delete what the snapshot does not have, except what its backup could not read"
-            " and, in a bucket, what it excluded.",
-        ),
-        click.option(
-            "--dry-run", is_flag=True, help="Change nothing. With -vv, show what would be."
-        ),
-    ]
-    for option in reversed(options):
-        function = option(function)
-    return function
-
-
-@invocation.command(example="-r s3://bucket/prefix restore latest --target out")
+@decorators.command(example="-r s3://bucket/prefix restore latest --target out")
 @click.argument("snapshot")
 @click.option(
-    "-t", "--target", required=True, metavar="DIR", help="Or s3:// or gs://bucket/prefix."
+    "-t",
+    "--target",
+    required=True,
+    metavar="DIR",
+    help="Restore to this directory, or to a bucket given as s3:// or gs://bucket/prefix.",
 )
-@selection_options
-@click.option("--sparse", is_flag=True, help="Leave holes in new files where they hold zeros.")
-@click.option("--verify", is_flag=True, help="Read every file back.")
-@click.option("--include-xattr", multiple=True, metavar="PATTERN", help="Only these attributes.")
-@click.option("--exclude-xattr", multiple=True, metavar="PATTERN", help="Not these attributes.")
-@click.option("--ownership-by-name", is_flag=True, help="Look owners up by name, not by number.")
-@click.option("--thaw", is_flag=True, help="Request what is archived, and wait for it.")
-@tier_option("--thaw-tier")
-@days_option("--thaw-days")
-@bucket_option("target")
-@max_duration_option
-@filter_options
-def command(cli: Invocation, snapshot: str, target: str, **flags: Any) -> None:
+@takes("options", RestoreOptions)
+def command(cli: Invocation, snapshot: str, target: str, options: RestoreOptions) -> None:
     """Restore a snapshot to a directory or a bucket.
 
     SNAPSHOT is the start of an ID, or `latest`. SNAPSHOT:some/folder restores only that folder.
     """
-    given = click.get_current_context().params
-    if (
-        flags["delete"]
-        and flags["filter"].hosts
-        and not any(map(given.get, ("host", "tag", "path")))
-    ):
-        flags["filter"] = ImpliedFilter(hosts=flags["filter"].hosts)
-    restore_from(cli.open, cli, snapshot, target, flags)
+    filter = options.filter
+    host_source = click.get_current_context().get_parameter_source("host")
+    is_implied = host_source is ParameterSource.DEFAULT and not (filter.tags or filter.paths)
+    if options.delete and filter.hosts and is_implied:
+        options = dataclasses.replace(options, filter=ImpliedFilter(hosts=filter.hosts))
+    restore_from(cli.open, cli, snapshot, target, options)
 
 
 def restore_from(
@@ -100,22 +60,24 @@ def restore_from(
     cli: Invocation,
     snapshot: str,
     target: str,
-    flags: dict[str, Any],
+    options: RestoreOptions,
 ) -> None:
+    """Open a repository or a vault, restore from it, and print the summary."""
     console = cli.console
-    gather_patterns(flags, console.warn)
-    options = RestoreOptions(report_items=console.verbosity >= 2, **flags)
+    options = dataclasses.replace(options, report_items=console.verbosity >= 2)
     with opening() as origin:
-        started, reporter = time.monotonic(), _Reporter(console, target)
+        started, show = time.monotonic(), _Reporter(console, target)
         try:
-            result = origin.restore(snapshot, target, cli.in_time(options), progress=reporter)
+            result = origin.restore(snapshot, target, cli.with_time_left(options), progress=show)
         except RestoreIncompleteError as error:
-            _summarise(console, cli.note(error.result), options, time.monotonic() - started)
+            _summarise(console, cli.record(error.result), options, time.monotonic() - started)
             raise
-    _summarise(console, cli.note(result), options, time.monotonic() - started)
+    _summarise(console, cli.record(result), options, time.monotonic() - started)
 
 
 class _Reporter(Reporter):
+    """Shows the events of a restore in restic's format."""
+
     def __init__(self, console: Console, target: str) -> None:
         super().__init__(console)
         path = os.fsencode(target)
@@ -139,7 +101,7 @@ class _Reporter(Reporter):
         return item_problem(problem, "restore")
 
     def item(self, item: ItemDone) -> None:
-        # What was deleted is in no snapshot, so it goes by its path on the disk.
+        # What was deleted is in no snapshot, so it is shown by its path in the target.
         path = self._target + item.path if item.action == "deleted" else item.path
         if self.console.json:
             fields = {"action": item.action, "item": json_path(path), "size": item.size}
@@ -152,7 +114,9 @@ class _Reporter(Reporter):
 def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seconds: float) -> None:
     console.close()
     if not r.items_total and not r.items_skipped and r.ok:
-        console.warn("nothing was selected; patterns start at the snapshot's root, see `ls`")
+        console.warn(
+            "nothing was selected; patterns must match the paths that `cloudrestic ls` shows"
+        )
     if console.json:
         counts = {
             "seconds_elapsed": int(seconds),

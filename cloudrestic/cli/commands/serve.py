@@ -1,54 +1,36 @@
+"""The `serve` command, which serves a store over restic's REST protocol."""
+
 import time
 from contextlib import suppress
-from typing import Any
 
 import click
 
 import cloudrestic
 from cloudrestic import ServeOptions
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.parsing import as_size
 from cloudrestic.cli.reporting import Reporter
 
+_MOST_THREADS = 999
 
-@invocation.command(example="-r s3://bucket/prefix serve --htpasswd-file users --append-only")
-@click.option(
-    "--listen", default="127.0.0.1:8000", metavar="HOST:PORT", help="127.0.0.1:8000 by default."
-)
-@click.option("--htpasswd-file", metavar="FILE", help="The users, from `htpasswd -B`.")
-@click.option("--no-auth", is_flag=True, help="Let anybody in who can connect.")
-@click.option("--private-repos", is_flag=True, help="Keep each user to the path of their name.")
-@click.option("--append-only", is_flag=True, help="Delete nothing but locks, and replace nothing.")
-@click.option("--tls", is_flag=True, help="Speak HTTPS. The next two imply it.")
-@click.option("--tls-cert", metavar="FILE", help="The server's certificate.")
-@click.option("--tls-key", metavar="FILE", help="Its key.")
-@click.option(
-    "--max-body-size",
-    default="256M",
-    callback=as_size,
-    metavar="SIZE",
-    help="Of one upload; 256M by default.",
-)
-@click.option(
-    "--threads",
-    default=16,
-    type=click.IntRange(1, 999),
-    metavar="N",
-    help="Requests at once; 16 by default.",
-)
-def command(cli: Invocation, **flags: Any) -> None:
+
+@decorators.command(example="-r s3://bucket/prefix serve --htpasswd-file users --append-only")
+@takes("options", ServeOptions)
+@click.option("--tls", is_flag=True, help="Serve HTTPS. --tls-cert and --tls-key imply this.")
+def command(cli: Invocation, options: ServeOptions, tls: bool) -> None:
     """Serve a store over restic's REST protocol.
 
-    Clients reach it as rest:http://user:password@host:8000/name, and need no credentials for the
+    Clients use the URL rest:http://user:password@host:8000/name, and need no credentials for the
     store. The server needs no repository password.
     """
-    if flags.pop("tls") and not (flags["tls_cert"] and flags["tls_key"]):
+    if tls and not options.tls_cert:
         raise click.UsageError("TLS needs both --tls-cert and --tls-key")
-    flags["max_body_size"] = flags["max_body_size"] or ServeOptions.max_body_size
+    if options.threads > _MOST_THREADS:
+        raise click.UsageError(f"--threads must be between 1 and {_MOST_THREADS}")
     serving = cloudrestic.serve(
         cli.credentials.url(),
-        ServeOptions(**flags),
+        options,
         store_options=cli.store_options(),
         settings=cli.settings(),
         progress=Reporter(cli.console),

@@ -1,12 +1,12 @@
+"""The `stats` command, which counts the files and bytes in snapshots."""
+
 import dataclasses
 from typing import Any
 
-import click
-
-from cloudrestic import InputError, StatsOptions
-from cloudrestic.cli import invocation, unsupported
+from cloudrestic import StatsOptions
+from cloudrestic.cli import decorators
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.shared_options import filter_options
 from cloudrestic.runtime.text import byte_size
 
 _ALWAYS = ("total_size", "snapshots_count")
@@ -22,24 +22,11 @@ _LINES: dict[str, tuple[str, Any]] = {
 }
 
 
-@invocation.command(example="-r s3://bucket/prefix stats --mode raw-data")
-@click.argument("snapshots", nargs=-1)
-@click.option(
-    "--mode",
-    default="restore-size",
-    metavar="MODE",
-    help="See above.",
-)
-@filter_options
-def command(cli: Invocation, **flags: Any) -> None:
-    """Count what the snapshots hold.
-
-    restore-size, the default, is what restoring them would write. files-by-contents counts equal
-    files once, and blobs-per-file equal blobs of one path too. raw-data is what the store holds.
-    """
-    if flags["mode"] == "debug":
-        raise InputError("cloudrestic has no --mode debug", unsupported.COMMANDS["debug"])
-    console, options = cli.console, StatsOptions(**flags)
+@decorators.command(example="-r s3://bucket/prefix stats --mode raw-data")
+@takes("options", StatsOptions)
+def command(cli: Invocation, options: StatsOptions) -> None:
+    """Count the files and bytes in the named snapshots, or in all that pass the filter."""
+    console = cli.console
     with cli.open() as repo:
         counts = dataclasses.asdict(repo.stats(options))
     console.close()

@@ -1,28 +1,20 @@
-from collections.abc import Sequence
-from typing import Any
-
-import click
+"""The `tag` command, which changes the tags of snapshots."""
 
 from cloudrestic import TagOptions
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.shared_options import filter_options
 from cloudrestic.format.ids import short
 from cloudrestic.runtime.text import plural
 
 
-@invocation.command(example="-r s3://bucket/prefix tag --add keep latest")
-@click.argument("snapshots", nargs=-1)
-@click.option("--set", multiple=True, metavar="A,B", help="Replace all tags; '' removes them.")
-@click.option("--add", multiple=True, metavar="A,B", help="Add these tags.")
-@click.option("--remove", multiple=True, metavar="A,B", help="Remove these tags.")
-@filter_options
-def command(cli: Invocation, set: Sequence[str], **flags: Any) -> None:
-    """Change the tags of the snapshots that are named, or of all that pass the filter.
+@decorators.command(example="-r s3://bucket/prefix tag --add keep latest")
+@takes("options", TagOptions)
+def command(cli: Invocation, options: TagOptions) -> None:
+    """Change the tags of the named snapshots, or of all that pass the filter.
 
     A snapshot that changes gets a new ID.
     """
-    options = TagOptions(set=set or None, **flags)
     with cli.open() as repo:
         changed = repo.tag(options)
     console = cli.console

@@ -1,56 +1,48 @@
+"""The `thaw` command, which requests archived packs so that they can be read."""
+
 import dataclasses
-from typing import Any
 
 import click
 
 from cloudrestic import ThawOptions, ThawResult
-from cloudrestic.cli import invocation, units
+from cloudrestic.cli import decorators, units
+from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.shared_options import (
-    days_option,
-    filter_options,
-    gather_patterns,
-    pattern_options,
-    tier_option,
-)
+from cloudrestic.format.times import json_time
 from cloudrestic.runtime.text import plural
 
 
-@invocation.command(example="-r s3://bucket/prefix thaw latest --include /home/me --tier bulk")
+@decorators.command(example="-r s3://bucket/prefix thaw latest --include /home/me --tier bulk")
 @click.argument("snapshot", required=False)
-@click.option("--all", "everything", is_flag=True, help="All packs, as for mirror or a full check.")
-@pattern_options("include", "-i", "Thaw only what matches")
-@pattern_options("exclude", "-e", "Leave out what matches")
-@tier_option("--tier")
-@days_option("--days")
-@click.option("--status", is_flag=True, help="Request nothing; tell whether all is ready.")
-@click.option("--wait", is_flag=True, help="Return only when all is ready.")
-@click.option("-n", "--dry-run", is_flag=True, help="Request nothing; show what it would cost.")
-@filter_options
+@click.option(
+    "--all", "everything", is_flag=True, help="Thaw all packs, as a mirror or a full check needs."
+)
+@click.option("--status", is_flag=True, help="Request nothing, and report whether all is ready.")
+@takes("options", ThawOptions)
 def command(
-    cli: Invocation, snapshot: str | None, everything: bool, status: bool, **flags: Any
+    cli: Invocation, snapshot: str | None, everything: bool, status: bool, options: ThawOptions
 ) -> None:
     """Request the archived packs that a restore would read.
 
-    They thaw by themselves, within hours. SNAPSHOT and the patterns are as for restore.
+    The provider makes them readable within hours. SNAPSHOT and the patterns work as for restore.
     """
     if (snapshot is None) != everything:
         raise click.UsageError("name a snapshot, or else give --all")
     console = cli.console
-    gather_patterns(flags, console.warn)
-    flags["dry_run"] |= status
-    options = ThawOptions(**flags)
+    options = dataclasses.replace(options, dry_run=options.dry_run or status)
     with cli.open() as repo:
-        result = cli.note(repo.thaw(snapshot, options))
+        result = cli.record(repo.thaw(snapshot, options))
     console.close()
     if not result.packs_needed:
-        console.warn("no data was selected; patterns start at the snapshot's root, see `ls`")
+        console.warn(
+            "no data was selected; patterns must match the paths that `cloudrestic ls` shows"
+        )
     if console.json:
-        fields = dataclasses.asdict(dataclasses.replace(result, snapshot=None))
+        fields = result.as_dict()
         del fields["snapshot"], fields["ready_until_ns"]
         more = {
             "snapshot_id": result.snapshot and result.snapshot.id,
-            "ready_until": units.json_time(result.ready_until_ns),
+            "ready_until": json_time(result.ready_until_ns),
         }
         console.document({"message_type": "summary", "dry_run": options.dry_run, **fields, **more})
     else:

@@ -1,12 +1,18 @@
+"""The `unlock` command, which removes stale locks."""
+
 import click
 
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.runtime.text import plural
 
 
-@invocation.command(example="-r s3://bucket/prefix unlock")
-@click.option("--remove-all", is_flag=True, help="Also those of processes that may be running.")
+@decorators.command(example="-r s3://bucket/prefix unlock")
+@click.option(
+    "--remove-all",
+    is_flag=True,
+    help="Also remove the locks of processes that may still be running.",
+)
 def command(cli: Invocation, remove_all: bool) -> None:
     """Remove the locks of processes that have died."""
     with cli.open() as repo:

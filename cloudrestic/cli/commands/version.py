@@ -1,17 +1,19 @@
+"""The `version` command, which prints the version."""
+
 import os
 import platform
 import sys
 
 import cloudrestic
-from cloudrestic.cli import invocation
+from cloudrestic.cli import decorators
 from cloudrestic.cli.invocation import Invocation
 
 _GO_ARCHITECTURES = {"x86_64": "amd64", "aarch64": "arm64", "i686": "386", "armv7l": "arm"}
 _RESTIC_VERSION = "0.19.1"
-"""The restic whose flags we take. Wrappers drop the flags that they think a version lacks."""
+"""The restic version whose flags we accept. Wrappers leave out flags that a version lacks."""
 
 
-@invocation.command(example="version --json")
+@decorators.command(example="version --json")
 def command(cli: Invocation) -> None:
     """Print the version."""
     python = platform.python_version()

@@ -1,116 +1,216 @@
-"""What a backup takes and gives."""
+"""The options, result and errors of a backup."""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 
 from cloudrestic.errors import InputError, OutOfTimeError
 from cloudrestic.files.disk.exclusions import Marker
-from cloudrestic.files.patterns import PathFilter
 from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.operations.results import IncompleteError, ResultWithProblems
-from cloudrestic.operations.snapshots import check_group_by
+from cloudrestic.operations.shared_options import (
+    CRITERIA,
+    bucket_options_option,
+    caseless_patterns_option,
+    check_patterns,
+    check_time_limit,
+    max_duration_option,
+    patterns_option,
+    report_items_option,
+)
 from cloudrestic.repository.trees.walk import is_safe_name
-from cloudrestic.runtime.arguments import expect, freeze_lists, freeze_mapping
+from cloudrestic.runtime.options import (
+    DURATION,
+    LIST,
+    NUMBER,
+    SIZE,
+    SWITCH,
+    TEXT,
+    TIME,
+    DeclaredOptions,
+    Duration,
+    OptionalDuration,
+    ValueType,
+    of_type,
+    option,
+)
 from cloudrestic.runtime.text import plural
-from cloudrestic.runtime.time_limit import AGAIN, check_duration
+from cloudrestic.runtime.time_limit import AGAIN
 
-_SHAPING = ("ignore_files", "one_file_system", "force", "with_atime", "device_id_for_hardlinks")
+_SELECTION = (
+    "exclude",
+    "iexclude",
+    "exclude_unrecorded",
+    "exclude_if_present",
+    "ignore_files",
+    "exclude_caches",
+    "exclude_larger_than",
+    "one_file_system",
+    "force",
+    "with_atime",
+    "device_id_for_hardlinks",
+)
+"""Stored checkpoints are found by these values in this order, so it must never change."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class BackupOptions:
-    """Named after the flags of `cloudrestic backup`."""
+class BackupOptions(DeclaredOptions):
+    """The options of `Repository.backup` and of the other backup methods."""
 
-    tags: Sequence[str] = ()
-    host: str | None = None
-    """The default is this machine's name."""
-    as_path: str | None = None
-    """The absolute path under which to store the one that is backed up."""
-    time: datetime | None = None
-    """The snapshot's time, if not now. A naive value is local time."""
+    tags: Sequence[str] = option(
+        (), LIST, "Give the snapshot these tags.", flags="--tag", metavar="A,B"
+    )
+    host: str | None = option(
+        None,
+        TEXT,
+        "Record this host name in the snapshot instead of the machine's own.",
+        flags="-H --host --hostname",
+        metavar="NAME",
+        env="RESTIC_HOST",
+    )
+    as_path: str | None = option(
+        None,
+        TEXT,
+        "Store the one path that is backed up under this absolute path. Patterns still match the"
+        " real path.",
+        metavar="PATH",
+    )
+    time: datetime | None = option(
+        None, TIME, "Record this time in the snapshot, such as 2012-11-01 22:08:41, instead of now."
+    )
 
-    exclude: Sequence[str] = ()
-    iexclude: Sequence[str] = ()
-    """Patterns that ignore case."""
-    exclude_unrecorded: Sequence[str] = ()
-    """Like `exclude` and applied after it, but not listed in the snapshot."""
-    exclude_if_present: Sequence[str] = ()
-    """`name` or `name:header` of marker files."""
-    ignore_files: Sequence[str] = ()
-    """Names of files that hold patterns for their own directory, as .gitignore does."""
-    exclude_caches: bool = False
-    exclude_larger_than: int | None = None
-    one_file_system: bool = False
+    exclude: Sequence[str] = patterns_option(
+        "Leave out the paths that match a pattern.", "-e", files_into="exclude_unrecorded"
+    )
+    iexclude: Sequence[str] = caseless_patterns_option("exclude")
+    exclude_unrecorded: Sequence[str] = option(
+        (),
+        ValueType("list", check_patterns),
+        "More patterns, applied after `exclude`, that the snapshot does not list.",
+        on_command_line="no",
+    )
+    exclude_if_present: Sequence[str] = option(
+        (),
+        LIST,
+        "Leave out everything else in a directory that has a file called NAME. With NAME:HEADER,"
+        " the file must also start with HEADER.",
+        metavar="NAME[:HEADER]",
+    )
+    ignore_files: Sequence[str] = option(
+        (),
+        LIST,
+        "In every directory, read exclude patterns from a file with this name, as git does with"
+        " .gitignore.",
+        flags="--ignore-file",
+        metavar="NAME",
+    )
+    exclude_caches: bool = option(
+        False, SWITCH, "Leave out the contents of directories that have a CACHEDIR.TAG file."
+    )
+    exclude_larger_than: int | None = option(None, SIZE, "Leave out files larger than this size.")
+    one_file_system: bool = option(
+        False, SWITCH, "Do not cross into other file systems.", flags="-x"
+    )
 
-    parent: Snapshot | str | None = None
-    """The snapshot to compare files with. The default is the latest of the same group."""
-    group_by: Sequence[str] = ("host", "paths")
-    force: bool = False
-    """Read every file, whatever the parent says."""
-    ignore_inode: bool = False
-    ignore_ctime: bool = False
-    with_atime: bool = False
-    device_id_for_hardlinks: bool = False
-    """Store device numbers only where hard links need them. They change with every btrfs or ZFS
-    snapshot, and every tree with them."""
+    parent: Snapshot | str | None = option(
+        None,
+        ValueType("text", of_type(Snapshot | str)),
+        "Compare files with this snapshot, and read only those that have changed. The default is"
+        " the latest snapshot of the same group.",
+        metavar="SNAPSHOT",
+    )
+    group_by: Sequence[str] = option(
+        ("host", "paths"),
+        CRITERIA,
+        "What the default parent must share with this backup: any of host, paths and tags.",
+        flags="-g",
+    )
+    force: bool = option(False, SWITCH, "Use no parent snapshot: read every file.", flags="-f")
+    ignore_inode: bool = option(
+        False,
+        SWITCH,
+        "Do not count a new inode number or ctime as a change.",
+        env="RESTIC_IGNORE_INODE",
+    )
+    ignore_ctime: bool = option(
+        False, SWITCH, "Do not count a new ctime as a change.", env="RESTIC_IGNORE_CTIME"
+    )
+    with_atime: bool = option(False, SWITCH, "Store access times.")
+    device_id_for_hardlinks: bool = option(
+        False,
+        SWITCH,
+        "Store device numbers only for hard links. Device numbers differ between btrfs or ZFS"
+        " snapshots, which would change every tree.",
+        on_command_line="no",
+    )
 
-    skip_if_unchanged: bool = False
-    dry_run: bool = False
-    read_concurrency: int | None = None
-    """How many large files are read at once. By default 2, and for a bucket what memory allows."""
-    source_options: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """For a bucket: its own endpoint and credentials, named like the options of a store."""
-    max_duration: float | None = None
-    """Seconds within which to save a checkpoint and raise `OutOfTimeError`, if not done by then."""
-    checkpoint_interval: float = 300.0
-    """Seconds between the checkpoints that a run leaves in case it crashes. 0 for none."""
-    scan: bool = True
-    """Count the files beside the backup, if there is a `progress` callback to give totals to."""
-    report_items: bool = False
-    """Send an `ItemDone` for every file and directory."""
+    skip_if_unchanged: bool = option(
+        False, SWITCH, "Save no snapshot if it would equal the parent."
+    )
+    dry_run: bool = option(
+        False,
+        SWITCH,
+        "Write nothing, and only report what would be saved.",
+        flags="-n",
+        flag_help="Write nothing. With -vv, list what would be saved.",
+    )
+    read_concurrency: int | None = option(
+        None,
+        NUMBER,
+        "Read this many large files at once. The default is 2, or for a bucket as many as fit"
+        " into memory.",
+        env="RESTIC_READ_CONCURRENCY",
+        zero_is_default=True,
+    )
+    source_options: Mapping[str, str] = bucket_options_option("source")
+    max_duration: OptionalDuration = max_duration_option()
+    checkpoint_interval: Duration = option(
+        300.0,
+        DURATION,
+        "Save a checkpoint this often, so that a crash loses little work. 0 means never.",
+    )
+    scan: bool = option(
+        True,
+        SWITCH,
+        "Count the files during the backup, so that `Progress` events have totals.",
+        flag_help="Do not count the files for the progress display.",
+        in_events=False,
+    )
+    report_items: bool = report_items_option()
 
     def __post_init__(self) -> None:
-        freeze_lists(
-            self, "tags", "exclude", "iexclude", "exclude_unrecorded", "exclude_if_present"
-        )
-        freeze_lists(self, "group_by", "ignore_files")
-        expect("as_path", self.as_path, str | None)
+        super().__post_init__()
         if self.as_path is not None and (not self.as_path.startswith("/") or "\0" in self.as_path):
-            raise InputError(f"{self.as_path!r} is not an absolute path", "start --as-path with /")
+            raise InputError(f"{self.as_path!r} is not an absolute path", "start `as_path` with /")
         if not all(is_safe_name(os.fsencode(name)) for name in self.ignore_files):
             raise InputError(
-                "--ignore-file takes a name", "for one file of patterns, see --exclude-file"
+                "`ignore_files` takes a file name, not a path",
+                "for patterns that apply everywhere, use `exclude`",
             )
-        check_group_by(self.group_by)
-        expect("time", self.time, datetime | None)
-        expect("parent", self.parent, Snapshot | str | None)
-        expect("exclude_larger_than", self.exclude_larger_than, int | None)
-        if (self.exclude_larger_than or 0) < 0:
-            raise InputError("exclude_larger_than is negative", "give None for no limit")
-        # Built only to fail now, before a repository is opened or even created.
-        PathFilter([*self.exclude, *self.exclude_unrecorded], self.iexclude)
         for spec in self.exclude_if_present:
-            Marker.parse(spec)
-        check_duration(self.max_duration)
-        check_duration(self.checkpoint_interval or None, "checkpoint_interval")
-        freeze_mapping(self, "source_options")
+            Marker.parse(spec)  # To fail now, before a repository is opened or created.
+        if self.checkpoint_interval:
+            check_time_limit("checkpoint_interval", self.checkpoint_interval)
         if self.read_concurrency is not None and not 1 <= self.read_concurrency <= 256:
             raise InputError(f"cannot read {self.read_concurrency} files at once", "use 1 to 256")
 
     @property
     def selection(self) -> tuple[object, ...]:
-        """All that decides which files a snapshot has, and how they are described."""
-        return tuple(v for name, v in vars(self).items() if "exclude" in name or name in _SHAPING)
+        """The values that decide which files a snapshot has, and how it describes them."""
+        return tuple(getattr(self, name) for name in _SELECTION)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BackupResult(ResultWithProblems):
+    """What a backup saved."""
+
     snapshot: Snapshot | None
-    """None after a dry run, or if it was skipped as unchanged."""
+    """The new snapshot. It is None after a dry run, or if it was skipped as unchanged."""
     summary: Summary
+    """The counts of files and bytes."""
     parent: Snapshot | None = None
+    """The snapshot that the files were compared with."""
 
 
 class BackupIncompleteError(IncompleteError[BackupResult]):
@@ -118,12 +218,13 @@ class BackupIncompleteError(IncompleteError[BackupResult]):
 
 
 class BackupOutOfTimeError(OutOfTimeError):
-    """A checkpoint was saved. `summary` tells how far the backup has got."""
+    """A backup saved a checkpoint at its time limit. `summary` says how far it got."""
 
     def __init__(self, summary: Summary) -> None:
         done = plural(summary.total_files_processed, "file")
         super().__init__(
-            f"the time is up after {done}; a checkpoint was saved, but no snapshot", AGAIN
+            f"the time is up after {done}; a checkpoint was saved, but no snapshot",
+            AGAIN,
         )
         self.summary = summary
 

@@ -1,4 +1,4 @@
-"""The kinds of backup, which differ only in their source."""
+"""Builds the source for a backup of local files, a stream or a command, and runs the backup."""
 
 import os
 from collections.abc import Sequence
@@ -13,7 +13,8 @@ from cloudrestic.files.patterns import PathFilter
 from cloudrestic.files.source import Source
 from cloudrestic.files.streams import Opener, StreamSource, reading_command, reading_stream
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
-from cloudrestic.operations.backup.run import Backup, backup, snapshot_time
+from cloudrestic.operations.backup.run import backup
+from cloudrestic.operations.backup.steps import snapshot_time
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.cache import TAG_NAME, TAG_SIGNATURE
 from cloudrestic.runtime.paths import absolute, clean
@@ -22,7 +23,8 @@ from cloudrestic.runtime.paths import absolute, clean
 def backup_files(repo: Session, paths: Sequence[bytes], options: BackupOptions) -> BackupResult:
     if options.source_options:
         raise InputError(
-            "--source-option is for a bucket", "write its URL, like s3://bucket/prefix"
+            "`source_options` applies only to a bucket",
+            "name the bucket by its URL, such as s3://bucket/prefix",
         )
     markers = [Marker.parse(spec) for spec in options.exclude_if_present]
     if options.exclude_caches:
@@ -38,8 +40,8 @@ def backup_files(repo: Session, paths: Sequence[bytes], options: BackupOptions) 
     )
     if options.as_path:
         if len(paths) != 1:
-            raise InputError("--as-path is for one path", "make one backup for each")
-        # What `.` stands for is a directory, even if the shell reached it through a symlink.
+            raise InputError("`as_path` needs exactly one path", "make one backup for each")
+        # `.` must mean the directory itself, even if the shell reached it through a symlink.
         paths = [os.path.realpath(paths[0]) if os.path.isdir(paths[0]) else absolute(paths[0])]
     disk = DiskSource(
         paths,
@@ -53,9 +55,8 @@ def backup_files(repo: Session, paths: Sequence[bytes], options: BackupOptions) 
     if options.as_path:
         source = Relocated(disk, clean(os.fsencode(options.as_path)))
         disk.omissions.relocate(disk.paths[0], source.paths[0])
-    run = Backup(repo, source, options, repo.job.clock.now_ns(), disk.omissions)
-    run.task += map(clean, paths)  # Their spelling decides where they lie in the tree.
-    return run.run()
+    now = repo.job.clock.now_ns()
+    return backup(repo, source, options, now, disk.omissions, [clean(path) for path in paths])
 
 
 def backup_stream(
@@ -68,7 +69,7 @@ def backup_command(
     repo: Session, command: Sequence[str], filename: bytes, options: BackupOptions
 ) -> BackupResult:
     if isinstance(command, str) or not command:
-        raise InputError("the command must be a list of words", 'like ["pg_dump", "shop"]')
+        raise InputError("the command must be a list of words", 'for example ["pg_dump", "shop"]')
     return _backup_one(repo, partial(reading_command, command, repo.job), filename, options)
 
 
@@ -76,6 +77,8 @@ def _backup_one(
     repo: Session, opener: Opener, filename: bytes, options: BackupOptions
 ) -> BackupResult:
     if options.as_path:
-        raise InputError("--as-path is not for a stream", "use --stdin-filename")
+        raise InputError(
+            "`as_path` cannot be used with a stream", "give the stream a `filename` instead"
+        )
     now = repo.job.clock.now_ns()
     return backup(repo, StreamSource(opener, filename, snapshot_time(options, now)), options, now)

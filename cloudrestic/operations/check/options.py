@@ -1,53 +1,72 @@
-"""What a check takes and gives."""
+"""The options, result and error of a check."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from cloudrestic.errors import InputError
 from cloudrestic.operations.check.subset import parse_subset
 from cloudrestic.operations.results import IncompleteError, ResultWithProblems
+from cloudrestic.operations.shared_options import (
+    executor_option,
+    filter_option,
+    max_duration_option,
+)
 from cloudrestic.repository.snapshots import SnapshotFilter
-from cloudrestic.runtime.arguments import freeze_lists
-from cloudrestic.runtime.executors import ExecutorChoice, check_executor
-from cloudrestic.runtime.time_limit import check_duration
+from cloudrestic.runtime.executors import ExecutorChoice
+from cloudrestic.runtime.options import (
+    LIST,
+    SWITCH,
+    TEXT,
+    DeclaredOptions,
+    OptionalDuration,
+    option,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class CheckOptions:
-    """Named after the flags of `cloudrestic check`."""
+class CheckOptions(DeclaredOptions):
+    """The options of `Repository.check`."""
 
-    read_data: bool = False
-    read_data_subset: str | None = None
-    """`n/t` for the nth of t fixed parts; `x%` or a size such as `50G` for a random sample."""
-    with_cache: bool = False
-    snapshots: Sequence[str] = ()
-    """With these or a filter, only the trees and data of the chosen snapshots are read."""
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
-    executor: ExecutorChoice = None
-    """Where the data is read."""
-    max_duration: float | None = None
-    """Seconds within which to stop and raise `OutOfTimeError`, if not done by then."""
+    read_data: bool = option(False, SWITCH, "Download and verify all data.")
+    read_data_subset: str | None = option(
+        None,
+        TEXT,
+        "Download and verify part of the data: n/t is the nth of t fixed parts, and a share such"
+        " as 5% or a size such as 50G is a random sample.",
+        metavar="SUBSET",
+        zero_is_default=True,
+    )
+    with_cache: bool = option(
+        False, SWITCH, "Use the local cache instead of downloading indexes and trees again."
+    )
+    snapshots: Sequence[str] = option(
+        (),
+        LIST,
+        "Read only the trees and data of these snapshots. The default is all snapshots.",
+        on_command_line="argument",
+    )
+    filter: SnapshotFilter = filter_option()
+    executor: ExecutorChoice = executor_option("read")
+    max_duration: OptionalDuration = max_duration_option()
 
     def __post_init__(self) -> None:
-        freeze_lists(self, "snapshots")
-        check_executor(self.executor)
-        check_duration(self.max_duration)
+        super().__post_init__()
         if self.read_data_subset is not None:
             parse_subset(self.read_data_subset)
-            if self.read_data:
-                raise InputError(
-                    "read-data and read-data-subset cannot be used together", "choose one of them"
-                )
+        self._refuse_together("read_data", "read_data_subset")
 
 
 @dataclass(frozen=True, kw_only=True)
 class CheckResult(ResultWithProblems):
+    """What a check found."""
+
     broken_packs: tuple[str, ...]
-    """Those that are there, but cut short or altered."""
+    """The IDs of the packs that exist, but are truncated or altered."""
     packs_read: int
     suggest_repair_index: bool
+    """Whether `Repository.repair_index` would correct something."""
     suggest_prune: bool
+    """Whether `Repository.prune` would clean something up."""
 
 
 class CheckFailedError(IncompleteError[CheckResult]):
-    """The repository is damaged."""
+    """A check found that the repository is damaged. `result.problems` says how."""

@@ -1,42 +1,57 @@
-"""What a copy takes and gives."""
+"""The options and result of a copy of snapshots."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_names
-from cloudrestic.runtime.arguments import expect
-from cloudrestic.runtime.executors import ExecutorChoice, check_executor
+from cloudrestic.operations.results import Result
+from cloudrestic.operations.shared_options import (
+    executor_option,
+    filter_option,
+    snapshots_option,
+)
+from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.runtime.executors import ExecutorChoice
+from cloudrestic.runtime.options import (
+    SWITCH,
+    DeclaredOptions,
+    option,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class CopyOptions:
-    """Named after the flags of `cloudrestic copy`."""
+class CopyOptions(DeclaredOptions):
+    """The options of `Repository.copy_from`."""
 
-    snapshots: Sequence[Snapshot | str] = ()
-    """The default is all that pass the filter."""
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
-    rechunk: bool = False
-    """Cut large files as the destination does, so that they deduplicate with its backups."""
-    executor: ExecutorChoice = None
+    snapshots: Sequence[Snapshot | str] = snapshots_option(
+        "The snapshots to copy. The default is all that pass the filter."
+    )
+    filter: SnapshotFilter = filter_option()
+    rechunk: bool = option(
+        False,
+        SWITCH,
+        "Split large files into chunks as the destination does, so that they deduplicate with"
+        " its backups.",
+    )
+    executor: ExecutorChoice = executor_option("copy")
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "snapshots", snapshot_names(self.snapshots))
-        expect("filter", self.filter, SnapshotFilter)
-        check_executor(self.executor)
+        super().__post_init__()
         if self.rechunk and self.executor not in (None, "threads"):
             raise InputError(
-                "--rechunk cannot run on an executor, as it needs the destination's index",
-                "leave one of the two out",
+                "`rechunk` cannot run on an executor, because it needs the destination's index",
+                "leave out `rechunk` or `executor`",
             )
 
 
 @dataclass(frozen=True, kw_only=True)
-class CopyResult:
+class CopyResult(Result):
+    """What a copy added to the destination."""
+
     copied: Mapping[str, Snapshot]
     """The new snapshots, by their IDs in the source."""
     skipped: Mapping[str, Snapshot]
-    """Likewise, the copies that were there already."""
+    """The copies that the destination already had, by their IDs in the source."""
     bytes_added: int
-    """In new packs."""
+    """The size of the new packs."""

@@ -1,102 +1,165 @@
-"""What `forget` takes and gives."""
+"""The options, result and error of `forget`, which removes snapshots."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, Literal
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.forget.period import CalendarPeriod
-from cloudrestic.operations.results import IncompleteError, ResultWithProblems
-from cloudrestic.operations.snapshots import check_group_by
-from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_names
-from cloudrestic.runtime.arguments import expect, expect_count, freeze_lists
+from cloudrestic.operations.results import IncompleteError, Result, ResultWithProblems
+from cloudrestic.operations.shared_options import (
+    CRITERIA,
+    filter_option,
+    snapshots_option,
+)
+from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.runtime.arguments import expect, expect_count
+from cloudrestic.runtime.options import (
+    LIST,
+    SWITCH,
+    Converted,
+    DeclaredOptions,
+    ValueType,
+    of_type,
+    option,
+)
 
 PERIODS = ("hourly", "daily", "weekly", "monthly", "yearly")
 
 Count = int | Literal["unlimited"]
+Period = Converted[str, timedelta]
+
+
+def _check_count(name: str, value: object) -> object:
+    if value != "unlimited":
+        expect_count(f"`{name}`", value)
+    return value
+
+
+def _check_period(name: str, value: object) -> object:
+    if not isinstance(value, timedelta):
+        expect(f"`{name}`", value, str | timedelta)
+        return value
+    hours, rest = divmod(value, timedelta(hours=1))
+    if rest or hours < 0:
+        raise InputError(f"`{name}` cannot be {value}", "give a whole number of hours, 0 or more")
+    return str(CalendarPeriod(0, 0, *divmod(hours, 24)))
+
+
+_COUNT = ValueType("number or unlimited", _check_count)
+_PERIOD = ValueType("text", _check_period)
+
+
+def _keep_one_per(unit: str, short: str) -> Any:
+    help = f"Keep the last snapshot of each {unit}, for the last N {unit}s that have one."
+    return option(0, _COUNT, help, flags=short)
+
+
+def _keep_within_one_per(unit: str) -> Any:
+    help = f"Keep the last snapshot of each {unit} within this period before the latest snapshot."
+    return option("", _PERIOD, help, metavar="PERIOD")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForgetOptions:
-    """Named after the flags of `cloudrestic forget`. A snapshot stays if any rule keeps it."""
+class ForgetOptions(DeclaredOptions):
+    """The options of `Repository.forget`. A snapshot is kept if any rule keeps it."""
 
-    keep_last: Count = 0
-    keep_hourly: Count = 0
-    keep_daily: Count = 0
-    keep_weekly: Count = 0
-    keep_monthly: Count = 0
-    keep_yearly: Count = 0
-    keep_within: str = ""
-    """Like `1y5m7d2h`, back from the newest snapshot that is not in the future."""
-    keep_within_hourly: str = ""
-    keep_within_daily: str = ""
-    keep_within_weekly: str = ""
-    keep_within_monthly: str = ""
-    keep_within_yearly: str = ""
-    keep_tag: Sequence[str] = ()
-    """As `SnapshotFilter.tags`."""
+    keep_last: Count = option(
+        0, _COUNT, "Keep the last N snapshots. In every rule, N may be unlimited.", flags="-l"
+    )
+    keep_hourly: Count = _keep_one_per("hour", "-H")
+    keep_daily: Count = _keep_one_per("day", "-d")
+    keep_weekly: Count = _keep_one_per("week", "-w")
+    keep_monthly: Count = _keep_one_per("month", "-m")
+    keep_yearly: Count = _keep_one_per("year", "-y")
+    keep_within: Period = option(
+        "",
+        _PERIOD,
+        "Keep all snapshots within this period, such as 1y5m7d2h, before the latest snapshot"
+        " that is not dated in the future.",
+        metavar="PERIOD",
+    )
+    keep_within_hourly: Period = _keep_within_one_per("hour")
+    keep_within_daily: Period = _keep_within_one_per("day")
+    keep_within_weekly: Period = _keep_within_one_per("week")
+    keep_within_monthly: Period = _keep_within_one_per("month")
+    keep_within_yearly: Period = _keep_within_one_per("year")
+    keep_tag: Sequence[str] = option(
+        (),
+        LIST,
+        "Keep the snapshots that have all the tags of one comma-separated list.",
+        metavar="A,B",
+    )
 
-    snapshots: Sequence[Snapshot | str] = ()
-    """Remove just these, whatever the rules say."""
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
-    group_by: Sequence[str] = ("host", "paths")
-    unsafe_allow_remove_all: bool = False
-    """With a filter and no rule, remove all that pass the filter."""
-    dry_run: bool = False
+    snapshots: Sequence[Snapshot | str] = snapshots_option(
+        "Remove exactly these snapshots, and ignore the rules."
+    )
+    filter: SnapshotFilter = filter_option()
+    group_by: Sequence[str] = option(
+        ("host", "paths"),
+        CRITERIA,
+        "Group the snapshots by any of host, paths and tags. The rules apply to each group.",
+        flags="-g",
+    )
+    unsafe_allow_remove_all: bool = option(
+        False,
+        ValueType("switch", of_type(bool)),
+        "With a filter and no rule, remove all snapshots that pass the filter.",
+    )
+    dry_run: bool = option(False, SWITCH, "Only report what would be removed.", flags="-n")
 
     def __post_init__(self) -> None:
-        freeze_lists(self, "keep_tag", "group_by")
-        object.__setattr__(self, "snapshots", snapshot_names(self.snapshots))
-        check_group_by(self.group_by)
-        expect("filter", self.filter, SnapshotFilter)
-        expect("unsafe_allow_remove_all", self.unsafe_allow_remove_all, bool)
-        for rule in ("last", *PERIODS):
-            if (count := getattr(self, f"keep_{rule}")) != "unlimited":
-                expect_count(f"keep_{rule}", count)
-        for rule in ("within", *(f"within_{period}" for period in PERIODS)):
-            expect(f"keep_{rule}", getattr(self, f"keep_{rule}"), str)
+        super().__post_init__()
         if self.has_rules or self.snapshots:
             return
         if not self.unsafe_allow_remove_all:
             raise InputError(
                 "no policy was given, so no snapshot will be removed",
-                "name snapshots, or give a rule such as --keep-daily 7",
+                "name snapshots, or give a rule such as `keep_daily=7`",
             )
         if self.filter == SnapshotFilter():
             raise InputError(
-                "--unsafe-allow-remove-all needs a filter", "add --host, --tag or --path"
+                "`unsafe_allow_remove_all` needs a filter", "filter by `hosts`, `tags` or `paths`"
             )
 
     @property
     def has_rules(self) -> bool:
+        """Whether any of the `keep_` options is set."""
         rules = {name: value for name, value in vars(self).items() if name.startswith("keep_")}
         in_force = [CalendarPeriod.parse(v) if "within" in name else v for name, v in rules.items()]
         return any(in_force)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForgetGroup:
-    """What the policy made of one group. Its key has None for what is not grouped by."""
+class ForgetGroup(Result):
+    """What the rules decided for one group of snapshots.
+
+    `host`, `paths` and `tags` identify the group. Each is None if it is not in `group_by`.
+    """
 
     host: str | None
     paths: tuple[str, ...] | None
     tags: tuple[str, ...] | None
     keep: tuple[Snapshot, ...]
-    """Newest first, as is `remove`."""
+    """The snapshots to keep, newest first."""
     remove: tuple[Snapshot, ...]
+    """The snapshots to remove, newest first."""
     reasons: Mapping[str, Sequence[str]]
-    """By the ID of each snapshot that is kept: the rules that keep it."""
+    """The rules that keep each snapshot, by its ID."""
     label: str = ""
-    """rustic's label. Snapshots with different ones are never in one group."""
+    """rustic's label. Snapshots with different labels are never in the same group."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ForgetResult(ResultWithProblems):
+    """What `forget` removed, and why it kept the rest."""
+
     groups: tuple[ForgetGroup, ...]
-    """Empty if snapshots were named."""
+    """The decisions for each group. There are none if snapshots were named."""
     removed: tuple[str, ...]
-    """The IDs of those that are gone, or after a dry run would be."""
+    """The IDs of the snapshots that were removed, or that a dry run would remove."""
 
 
 class ForgetIncompleteError(IncompleteError[ForgetResult]):

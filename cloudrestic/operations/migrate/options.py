@@ -1,4 +1,4 @@
-"""The migrations."""
+"""The names and descriptions of the migrations."""
 
 from typing import Literal
 

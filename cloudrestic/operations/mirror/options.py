@@ -1,53 +1,69 @@
-"""What a mirror takes and gives."""
+"""The options, result and error of a mirror."""
 
 from dataclasses import dataclass
 
 from cloudrestic.errors import InputError
 from cloudrestic.operations.results import IncompleteError, ResultWithProblems
+from cloudrestic.operations.shared_options import (
+    executor_option,
+    max_duration_option,
+)
 from cloudrestic.repository.storage.prices import Estimate
-from cloudrestic.runtime.executors import ExecutorChoice, check_executor
-from cloudrestic.runtime.time_limit import check_duration
+from cloudrestic.runtime.executors import ExecutorChoice
+from cloudrestic.runtime.options import (
+    SWITCH,
+    DeclaredOptions,
+    OptionalDuration,
+    option,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class MirrorOptions:
-    """Named after the flags of `cloudrestic mirror`."""
+class MirrorOptions(DeclaredOptions):
+    """The options of `cloudrestic.mirror`."""
 
-    delete: bool = False
-    """Remove from the destination what the source no longer has."""
-    verify: bool = False
-    """Read all of the destination back, and copy again what is damaged there."""
-    dry_run: bool = False
-    executor: ExecutorChoice = None
-    max_duration: float | None = None
-    """Seconds within which to stop and raise `OutOfTimeError`, if not done by then."""
+    delete: bool = option(
+        False, SWITCH, "Delete the files in the destination that the source no longer has."
+    )
+    verify: bool = option(
+        False, SWITCH, "Read the whole destination back, and copy damaged files again."
+    )
+    dry_run: bool = option(
+        False,
+        SWITCH,
+        "Only count what would be copied and deleted.",
+        flags="-n",
+        flag_help="Only count what would be copied and deleted. With -v, list every file.",
+    )
+    executor: ExecutorChoice = executor_option("copy")
+    max_duration: OptionalDuration = max_duration_option()
 
     def __post_init__(self) -> None:
-        check_executor(self.executor)
-        check_duration(self.max_duration)
+        super().__post_init__()
         if self.verify and self.max_duration:
             raise InputError(
-                "verify and max-duration cannot be used together: each run would begin anew",
-                "run `check --read-data --max-duration` on the destination afterwards",
+                "`verify` and `max_duration` cannot be used together, because each run would"
+                " verify from the start",
+                "run `cloudrestic check --read-data --max-duration` on the destination afterwards",
             )
 
 
 @dataclass(frozen=True, kw_only=True)
 class MirrorResult(ResultWithProblems):
-    """What was done, or in a dry run would be."""
+    """What a mirror did, or what a dry run would do."""
 
     files_copied: int = 0
     bytes_copied: int = 0
     files_copied_on_server: int = 0
-    """Of those copied."""
+    """How many of `files_copied` the service copied by itself."""
     files_skipped: int = 0
-    """They were there already."""
+    """The files that the destination already had."""
     files_verified: int = 0
     files_deleted: int = 0
     bytes_deleted: int = 0
     cost: Estimate | None = None
-    """Of the copying, in a dry run with an end on S3 or GCS."""
+    """The estimated cost of copying. Only a dry run to or from S3 or GCS has one."""
 
 
 class MirrorIncompleteError(IncompleteError[MirrorResult]):
-    """The source is damaged. The destination is sound, but does not have all that it has."""
+    """The source is damaged. The destination is consistent, but lacks some of its files."""

@@ -1,4 +1,4 @@
-"""What a prune takes and gives."""
+"""The options and result of a prune."""
 
 import math
 import re
@@ -6,65 +6,108 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cloudrestic.errors import InputError
+from cloudrestic.operations.results import Result
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.storage.prices import Estimate
-from cloudrestic.runtime.arguments import expect, expect_count, freeze_lists
+from cloudrestic.runtime.options import (
+    LIST,
+    SIZE,
+    SWITCH,
+    TEXT,
+    DeclaredOptions,
+    ValueType,
+    of_type,
+    option,
+)
 from cloudrestic_backends.options import parse_size
 
 
 @dataclass(frozen=True, kw_only=True)
-class PruneOptions:
-    """Named after the flags of `cloudrestic prune`. Sizes are bytes."""
+class PruneOptions(DeclaredOptions):
+    """The options of `Repository.prune`."""
 
-    max_unused: str | int = "5%"
-    """The unused data to put up with: a share of what remains, a size, or `unlimited`."""
-    max_repack_size: int | None = None
-    repack_cacheable_only: bool = False
-    """Repack no packs that hold only file data."""
-    repack_uncompressed: bool = False
-    repack_smaller_than: int | None = None
-    repack_archived: bool = False
-    """Thaw archived packs that are worth repacking, and repack those that are thawed."""
-    delete_young: bool = False
-    """Do not spare the packs that are within the minimum duration of their storage class."""
-    dry_run: bool = False
-    as_if_forgotten: Sequence[str] = ()
-    """For a dry run: the full IDs of snapshots to leave out."""
-    unsafe_recover_no_free_space: str | None = None
-    """The repository's ID, to delete packs before anything but a lock is written."""
+    max_unused: str | int = option(
+        "5%",
+        ValueType("text", of_type(str | int), "An integer is in bytes."),
+        "Tolerate this much unused data, to repack less: a percentage of the repository after"
+        " the prune, a size, or unlimited.",
+        metavar="LIMIT",
+    )
+    max_repack_size: int | None = option(None, SIZE, "Repack at most this much data.")
+    repack_cacheable_only: bool = option(
+        False, SWITCH, "Repack only the packs that hold trees, and none with only file data."
+    )
+    repack_uncompressed: bool = option(
+        False, SWITCH, "Repack the data that is not compressed, to compress it."
+    )
+    repack_smaller_than: int | None = option(
+        None, SIZE, "Merge the packs that are smaller than this size."
+    )
+    repack_archived: bool = option(
+        False,
+        SWITCH,
+        "Thaw the archived packs that are worth repacking, and repack those that have thawed.",
+    )
+    delete_young: bool = option(
+        False,
+        SWITCH,
+        "Also delete packs that are younger than the minimum duration of their storage class.",
+    )
+    dry_run: bool = option(
+        False,
+        SWITCH,
+        "Only report the plan.",
+        flags="-n",
+        flag_help="Only show the plan. With -v, list every pack.",
+    )
+    as_if_forgotten: Sequence[str] = option(
+        (),
+        LIST,
+        "In a dry run, plan as if the snapshots with these full IDs had been removed.",
+        on_command_line="no",
+        in_events=False,
+    )
+    unsafe_recover_no_free_space: str | None = option(
+        None,
+        TEXT,
+        "For a store that is full: delete packs before writing anything but a lock. To confirm,"
+        " give the repository's ID.",
+        metavar="ID",
+        zero_is_default=True,
+    )
 
     def __post_init__(self) -> None:
-        freeze_lists(self, "as_if_forgotten")
+        super().__post_init__()
         tolerance(self.max_unused)
-        expect_count("max_repack_size", self.max_repack_size or 0)
-        expect_count("repack_smaller_than", self.repack_smaller_than or 0)
         if self.repack_smaller_than == 0:
-            raise InputError("no pack is smaller than 0 bytes", "give a size such as 8M")
+            raise InputError("no pack is smaller than 0 bytes", "give a larger size")
         if self.as_if_forgotten and not self.dry_run:
-            raise InputError("as_if_forgotten is only for a dry run", "call `forget` first")
+            raise InputError(
+                "`as_if_forgotten` is only for a dry run", "forget the snapshots first"
+            )
 
 
 def check_fit(options: PruneOptions, repository_id: str, version: int, settings: Settings) -> None:
+    """Raise `InputError` if the options do not suit this repository."""
     if options.unsafe_recover_no_free_space not in (None, repository_id):
         raise InputError(
-            "--unsafe-recover-no-free-space takes the repository's ID",
-            f"try --max-repack-size 0 first; the ID is {repository_id}",
+            "`unsafe_recover_no_free_space` takes the repository's ID",
+            f"try `max_repack_size=0` first; the ID is {repository_id}",
         )
     if options.repack_uncompressed and (version < 2 or settings.compression == "off"):
         raise InputError(
-            "--repack-uncompressed needs compression, which is off or not in this version",
-            "use a repository of version 2, and leave out --compression off",
+            "`repack_uncompressed` needs compression, which is off or which this repository lacks",
+            'use a repository of version 2, and leave out `compression="off"`',
         )
     if (options.repack_smaller_than or 0) > settings.pack_size:
         raise InputError(
-            "--repack-smaller-than is above the size of new packs",
-            "lower it, or raise --pack-size",
+            "`repack_smaller_than` is above the size of new packs",
+            "lower it, or raise `pack_size`",
         )
 
 
 def tolerance(max_unused: str | int) -> Callable[[int], float]:
-    """From the bytes in use to the unused bytes that may stay."""
-    expect("max_unused", max_unused, str | int)
+    """Return a function from the bytes in use to the unused bytes that may remain."""
     text = str(max_unused).strip()
     if text == "unlimited":
         return lambda used: math.inf
@@ -75,26 +118,27 @@ def tolerance(max_unused: str | int) -> Callable[[int], float]:
         size = parse_size(text)
     except ValueError:
         raise InputError(
-            f"max-unused cannot be {text!r}", "give a share below 100%, a size, or unlimited"
+            f"`max_unused` cannot be {text!r}", "give a percentage below 100%, a size, or unlimited"
         ) from None
     return lambda used: size
 
 
 @dataclass(frozen=True, kw_only=True)
-class PruneResult:
-    """What was done, or in a dry run would be. Sizes are bytes in the store."""
+class PruneResult(Result):
+    """What a prune did, or what a dry run would do. Sizes are bytes in the store."""
 
     packs_kept: int
     packs_repacked: int
-    """Those that went after what is needed of them was moved to new packs."""
+    """The packs that were deleted after their needed blobs had been copied to new packs."""
     packs_deleted: int
-    """Those that held nothing that is needed, or were in no index."""
+    """The packs that held no needed blob, or were in no index."""
     blobs_removed: int
     bytes_repacked: int
     bytes_freed: int
     bytes_remaining: int
     bytes_unused: int
-    """Of those that remain."""
+    """How many of `bytes_remaining` no snapshot needs."""
     uploads_aborted: int = 0
+    """The abandoned uploads that were removed."""
     cost: Estimate | None = None
-    """Of a dry run on S3 or GCS."""
+    """The estimated cost of the prune. Only a dry run on S3 or GCS has one."""

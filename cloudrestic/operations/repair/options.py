@@ -1,38 +1,47 @@
-"""What the repairs take and give."""
+"""The options and result of the repairs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_names
-from cloudrestic.runtime.arguments import expect
+from cloudrestic.operations.results import Result
+from cloudrestic.operations.shared_options import (
+    filter_option,
+    snapshots_option,
+)
+from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.runtime.options import (
+    SWITCH,
+    DeclaredOptions,
+    option,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class RepairSnapshotsOptions:
-    """Named after the flags of `cloudrestic repair snapshots`."""
+class RepairSnapshotsOptions(DeclaredOptions):
+    """The options of `Repository.repair_snapshots`."""
 
-    snapshots: Sequence[Snapshot | str] = ()
-    """The default is all that pass the filter."""
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
-    forget: bool = False
-    """Remove the damaged snapshots, also those of which nothing can be saved."""
-    dry_run: bool = False
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "snapshots", snapshot_names(self.snapshots))
-        expect("filter", self.filter, SnapshotFilter)
+    snapshots: Sequence[Snapshot | str] = snapshots_option(
+        "The snapshots to repair. The default is all that pass the filter."
+    )
+    filter: SnapshotFilter = filter_option()
+    forget: bool = option(
+        False, SWITCH, "Remove the damaged snapshots, even those of which nothing can be saved."
+    )
+    dry_run: bool = option(False, SWITCH, "Only report what the copies would lack.", flags="-n")
 
 
 @dataclass(frozen=True, kw_only=True)
-class RepairResult:
+class RepairResult(Result):
+    """What a repair changed."""
+
     packs_indexed: int = 0
-    """Those that the index did not have, or had wrong."""
+    """The packs that the index lacked or described wrongly."""
     packs_dropped: int = 0
-    """Those that were taken out of the index, as they are missing or damaged."""
+    """The packs that were removed from the index, because they are missing or damaged."""
     blobs_salvaged: int = 0
-    """Of the damaged packs."""
+    """The intact blobs that were saved from damaged packs."""
     blobs_lost: int = 0
-    """Of the damaged packs. Snapshots may or may not need them."""
+    """The blobs in damaged packs that could not be saved. Snapshots may or may not need them."""
     snapshots: Mapping[str, Snapshot | None] = field(default_factory=dict)
-    """By the ID of each damaged snapshot: its repaired copy, if one was saved."""
+    """The repaired copy of each damaged snapshot, by the old ID. It is None if none was saved."""

@@ -1,96 +1,132 @@
-"""What a restore takes and gives."""
+"""The options, result and errors of a restore."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal, get_args
 
-from cloudrestic.errors import InputError, OutOfTimeError
-from cloudrestic.files.patterns import PATTERN_FLAGS, PathFilter, refuse_empty_include
+from cloudrestic.errors import OutOfTimeError
+from cloudrestic.files.patterns import PATTERN_FLAGS, refuse_empty_include
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.results import IncompleteError, ResultWithProblems
-from cloudrestic.operations.thaw.options import ThawOptions, check_thaw
+from cloudrestic.operations.shared_options import (
+    LATEST_FROM,
+    bucket_options_option,
+    caseless_patterns_option,
+    check_patterns,
+    filter_option,
+    max_duration_option,
+    patterns_option,
+    refuse_include_with_exclude,
+    report_items_option,
+    thaw_days_option,
+    tier_option,
+)
+from cloudrestic.operations.thaw.options import ThawOptions
 from cloudrestic.repository.snapshots import SnapshotFilter
-from cloudrestic.runtime.arguments import freeze_lists, freeze_mapping
+from cloudrestic.runtime.options import (
+    SWITCH,
+    Days,
+    DeclaredOptions,
+    OptionalDuration,
+    ValueType,
+    choice,
+    option,
+)
 from cloudrestic.runtime.text import byte_size
-from cloudrestic.runtime.time_limit import AGAIN, check_duration
+from cloudrestic.runtime.time_limit import AGAIN
 from cloudrestic_backends.lifecycle import Tier
 
 Overwrite = Literal["always", "if-changed", "if-newer", "never"]
 
-_PATTERN_FIELDS = (*PATTERN_FLAGS, "include_xattr", "exclude_xattr")
+_TASK = (
+    "include",
+    "iinclude",
+    "exclude",
+    "iexclude",
+    "include_xattr",
+    "exclude_xattr",
+    "overwrite",
+    "verify",
+)
+"""Stored checkpoints are found by these values in this order, so it must never change."""
+_XATTR_PATTERNS = ValueType("list", check_patterns)
 
 
 @dataclass(frozen=True, kw_only=True)
-class RestoreOptions:
-    """Named after the flags of `cloudrestic restore`."""
+class RestoreOptions(DeclaredOptions):
+    """The options of `Repository.restore` and `Vault.restore`."""
 
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
-    """Which snapshots `latest` chooses from."""
-    include: Sequence[str] = ()
-    iinclude: Sequence[str] = ()
-    exclude: Sequence[str] = ()
-    iexclude: Sequence[str] = ()
-    include_xattr: Sequence[str] = ()
-    exclude_xattr: Sequence[str] = ()
-    overwrite: Overwrite = "always"
-    delete: bool = False
-    """Remove what the snapshot does not have, as far as the patterns select it. What the backup
-    could not read is spared, and in a bucket also what it excluded."""
-    sparse: bool = False
-    verify: bool = False
-    """Read each file or object back from under its final name."""
-    ownership_by_name: bool = False
-    dry_run: bool = False
-    thaw: bool = False
-    """First request what is archived, and wait for it."""
-    thaw_tier: Tier = ThawOptions.tier
-    thaw_days: int = ThawOptions.days
-    target_options: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """For a bucket: its own endpoint and credentials, named like the options of a store."""
-    max_duration: float | None = None
-    """Seconds within which to stop and raise `OutOfTimeError`, if not done by then."""
-    report_items: bool = False
-    """Send an `ItemDone` for every file and directory."""
+    filter: SnapshotFilter = filter_option(LATEST_FROM)
+    include: Sequence[str] = patterns_option("Restore only the paths that match a pattern.", "-i")
+    iinclude: Sequence[str] = caseless_patterns_option("include")
+    exclude: Sequence[str] = patterns_option("Leave out the paths that match a pattern.", "-e")
+    iexclude: Sequence[str] = caseless_patterns_option("exclude")
+    include_xattr: Sequence[str] = option(
+        (),
+        _XATTR_PATTERNS,
+        "Restore only the extended attributes whose names match a pattern.",
+        metavar="PATTERN",
+    )
+    exclude_xattr: Sequence[str] = option(
+        (),
+        _XATTR_PATTERNS,
+        "Leave out the extended attributes whose names match a pattern.",
+        metavar="PATTERN",
+    )
+    overwrite: Overwrite = option(
+        "always",
+        choice(get_args(Overwrite)),
+        "When to overwrite a file that exists. if-changed treats a file with the same size and"
+        " modification time as unchanged.",
+    )
+    delete: bool = option(
+        False,
+        SWITCH,
+        "Delete what the snapshot does not have, among the paths that the patterns select. What"
+        " the backup could not read is kept, and in a bucket also what it excluded.",
+    )
+    sparse: bool = option(False, SWITCH, "Write runs of zeros in new files as holes.")
+    verify: bool = option(False, SWITCH, "Read every restored file or object back, and compare it.")
+    ownership_by_name: bool = option(
+        False, SWITCH, "Set owners and groups by their names instead of their numbers."
+    )
+    dry_run: bool = option(
+        False,
+        SWITCH,
+        "Change nothing, and only report what would be restored.",
+        flag_help="Change nothing. With -vv, list what would be restored or deleted.",
+    )
+    thaw: bool = option(False, SWITCH, "First thaw the packs that are archived, and wait for them.")
+    thaw_tier: Tier = tier_option("The retrieval tier for `thaw`. Faster tiers cost more.")
+    thaw_days: Days = thaw_days_option()
+    target_options: Mapping[str, str] = bucket_options_option("target")
+    max_duration: OptionalDuration = max_duration_option()
+    report_items: bool = report_items_option()
 
     def __post_init__(self) -> None:
-        freeze_lists(self, *_PATTERN_FIELDS)
-        freeze_mapping(self, "target_options")
-        check_duration(self.max_duration)
-        check_thaw(self.thaw_tier, self.thaw_days)
-        for name in _PATTERN_FIELDS:
-            PathFilter(getattr(self, name), ())  # Only to fail now on a bad pattern.
+        super().__post_init__()
         refuse_empty_include(self.include, self.iinclude)
-        if self.overwrite not in get_args(Overwrite):
-            raise InputError(
-                f"{self.overwrite!r} is not a way to overwrite",
-                f"use one of {', '.join(get_args(Overwrite))}",
-            )
-        clashes = {
-            "include and exclude": (self.include or self.iinclude)
-            and (self.exclude or self.iexclude),
-            "include-xattr and exclude-xattr": self.include_xattr and self.exclude_xattr,
-            "dry-run and verify": self.dry_run and self.verify,
-            "dry-run and max-duration": self.dry_run and self.max_duration,
-            "thaw and max-duration": self.thaw and self.max_duration,
-        }
-        for names, clash in clashes.items():
-            if clash:
-                raise InputError(f"{names} cannot be used together", "choose one of them")
+        refuse_include_with_exclude(self)
+        self._refuse_together("include_xattr", "exclude_xattr")
+        self._refuse_together("dry_run", "verify")
+        self._refuse_together("dry_run", "max_duration")
+        self._refuse_together("thaw", "max_duration")
 
     @property
     def for_thaw(self) -> ThawOptions:
+        """The options that thaw what this restore would read."""
         same = {name: getattr(self, name) for name in ("filter", "dry_run", *PATTERN_FLAGS)}
         return ThawOptions(tier=self.thaw_tier, days=self.thaw_days, wait=not self.dry_run, **same)
 
     @property
     def task(self) -> tuple[object, ...]:
-        """All that decides what the target comes to hold."""
-        return tuple(getattr(self, name) for name in (*_PATTERN_FIELDS, "overwrite", "verify"))
+        """The values that decide what the target holds afterwards."""
+        return tuple(getattr(self, name) for name in _TASK)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RestoreResult(ResultWithProblems):
-    """Items are files, directories, links and devices alike."""
+    """What a restore did. Files, directories, links and devices all count as items."""
 
     snapshot: Snapshot
     items_total: int
@@ -102,7 +138,7 @@ class RestoreResult(ResultWithProblems):
     bytes_restored: int
     bytes_skipped: int
     items_spared: int = 0
-    """Those that `delete` has left, because the backup could not read them or excluded them."""
+    """The items that `delete` kept, because the backup could not read them or excluded them."""
 
 
 class RestoreIncompleteError(IncompleteError[RestoreResult]):
@@ -110,7 +146,7 @@ class RestoreIncompleteError(IncompleteError[RestoreResult]):
 
 
 class RestoreOutOfTimeError(OutOfTimeError):
-    """`result` tells how far the restore has got, and of which snapshot."""
+    """A restore stopped at its time limit. `result` gives its snapshot and how far it got."""
 
     def __init__(self, result: RestoreResult) -> None:
         done = byte_size(result.bytes_restored + result.bytes_skipped)

@@ -1,64 +1,72 @@
-"""What a thaw takes and gives."""
+"""The options and result of a thaw, which makes archived packs readable."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import get_args
+from dataclasses import dataclass
 
-from cloudrestic.errors import InputError
-from cloudrestic.files.patterns import PATTERN_FLAGS, PathFilter, refuse_empty_include
+from cloudrestic.files.patterns import refuse_empty_include
 from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.operations.results import Result
+from cloudrestic.operations.shared_options import (
+    LATEST_FROM,
+    caseless_patterns_option,
+    filter_option,
+    patterns_option,
+    refuse_include_with_exclude,
+    thaw_days_option,
+    tier_option,
+)
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.repository.storage.prices import Estimate
-from cloudrestic.runtime.arguments import expect_count, freeze_lists
+from cloudrestic.runtime.options import (
+    SWITCH,
+    Days,
+    DeclaredOptions,
+    option,
+)
 from cloudrestic_backends.lifecycle import Tier
 
 
 @dataclass(frozen=True, kw_only=True)
-class ThawOptions:
-    """Named after the flags of `cloudrestic thaw`."""
+class ThawOptions(DeclaredOptions):
+    """The options of `Repository.thaw`."""
 
-    filter: SnapshotFilter = field(default_factory=SnapshotFilter)
-    include: Sequence[str] = ()
-    iinclude: Sequence[str] = ()
-    exclude: Sequence[str] = ()
-    iexclude: Sequence[str] = ()
-    tier: Tier = "standard"
-    days: int = 7
-    """For which the thawed copies stay."""
-    wait: bool = False
-    dry_run: bool = False
-    """Request nothing, and only tell how things stand."""
+    filter: SnapshotFilter = filter_option(LATEST_FROM)
+    include: Sequence[str] = patterns_option("Thaw only the paths that match a pattern.", "-i")
+    iinclude: Sequence[str] = caseless_patterns_option("include")
+    exclude: Sequence[str] = patterns_option("Leave out the paths that match a pattern.", "-e")
+    iexclude: Sequence[str] = caseless_patterns_option("exclude")
+    tier: Tier = tier_option("The retrieval tier. Faster tiers cost more.")
+    days: Days = thaw_days_option()
+    wait: bool = option(False, SWITCH, "Wait until all the packs can be read.")
+    dry_run: bool = option(
+        False,
+        SWITCH,
+        "Request nothing. Only report the state of the packs, and what a thaw would cost.",
+        flags="-n",
+    )
 
     def __post_init__(self) -> None:
-        freeze_lists(self, *PATTERN_FLAGS)
-        check_thaw(self.tier, self.days)
-        if PathFilter(self.include, self.iinclude) and PathFilter(self.exclude, self.iexclude):
-            raise InputError("include and exclude cannot be used together", "choose one of them")
+        super().__post_init__()
+        refuse_include_with_exclude(self)
         refuse_empty_include(self.include, self.iinclude)
 
 
-def check_thaw(tier: Tier, days: int) -> None:
-    expect_count("days", days)
-    if tier not in get_args(Tier):
-        raise InputError(f"{tier!r} is not a tier", f"use {', '.join(get_args(Tier))}")
-    if not 1 <= days <= 3650:
-        raise InputError(f"thawed copies cannot stay for {days} days", "give 1 to 3650")
-
-
 @dataclass(frozen=True, kw_only=True)
-class ThawResult:
-    """Of the packs that are needed. Those that are neither archived nor thawing can be read."""
+class ThawResult(Result):
+    """The state of the needed packs. Those that are neither archived nor thawing can be read."""
 
     snapshot: Snapshot | None
-    """None if all packs were asked for."""
+    """The snapshot that needs the packs, or None if all packs were asked for."""
     ready: bool
+    """Whether all the needed packs can be read now."""
     packs_needed: int
     packs_requested: int
-    """By this call."""
+    """The packs for which this call requested a thaw."""
     packs_thawing: int
     packs_archived: int
     bytes_archived: int
-    """Of the packs that had not been requested before this call."""
+    """The size of the packs that had not been requested before this call."""
     ready_until_ns: int
-    """When the first thawed copy lapses; 0 if there is none."""
+    """When the first thawed copy expires, or 0 if there is none."""
     cost: Estimate | None
+    """The estimated cost of the thaw, if prices are known."""

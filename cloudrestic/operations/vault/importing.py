@@ -1,4 +1,4 @@
-"""Importing a vault's snapshots into a restic repository: each is the source of a backup."""
+"""Imports a vault's snapshots into a restic repository, by backing up each one as a source."""
 
 import dataclasses
 import io
@@ -13,10 +13,10 @@ from cloudrestic.errors import DamageError, InputError
 from cloudrestic.files.disk.relocated import Relocated
 from cloudrestic.files.source import Entry, ReadInto
 from cloudrestic.format.node import Node
-from cloudrestic.format.snapshot import Snapshot, Summary
+from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
-from cloudrestic.operations.backup.options import BackupOptions
-from cloudrestic.operations.backup.run import Backup
+from cloudrestic.operations.backup.options import BackupOptions, BackupResult
+from cloudrestic.operations.backup.steps import BackupSteps
 from cloudrestic.operations.copy.options import CopyOptions, CopyResult
 from cloudrestic.operations.snapshots import describe_snapshot, list_snapshots
 from cloudrestic.operations.vault.spool import Spool
@@ -29,17 +29,17 @@ from cloudrestic.vault.objects import KEPT_BYTES, Piece, Pieces, hint_for
 from cloudrestic.vault.session import VaultSession
 from cloudrestic.vault.trees import VaultReader
 
-_OPTIONS = BackupOptions(scan=False, checkpoint_interval=0)
+_OPTIONS = BackupOptions(checkpoint_interval=0)
 
 
 def import_vault(vault: VaultSession, repo: Session, options: CopyOptions) -> CopyResult:
-    """A snapshot counts as imported if one has its time, to the nanosecond, and its source."""
+    """Import the chosen snapshots, except those whose exact time and source are already there."""
     if options.executor not in (None, "threads"):
-        raise InputError("a vault cannot be imported on an executor", "leave out --executor")
+        raise InputError("a vault cannot be imported on an executor", "leave out `executor`")
     named = [vault.find(str(name), options.filter) for name in options.snapshots]
     records = {r.snapshot.id: r for r in named or vault.choose(options.filter, must=True)}
     there = {_mark(s): s for s in list_snapshots(repo, (), SnapshotFilter())}
-    repo.memory = repo.memory or MemoryCache()  # For the index to be loaded once.
+    repo.memory = repo.memory or MemoryCache()  # So that the index is loaded only once.
     copied, skipped, added = {}, {}, 0
     queue = sorted(records.values(), key=lambda record: in_order(record.snapshot))
     for number, record in enumerate(queue):
@@ -48,7 +48,7 @@ def import_vault(vault: VaultSession, repo: Session, options: CopyOptions) -> Co
             skipped[old.id] = there[_mark(old)]
             continue
         hint_at_rest = _hint_at([later.snapshot for later in queue[number + 1 :]])
-        result = _Import(repo, record, VaultReader(vault.objects), hint_at_rest).run()
+        result = _import(repo, record, VaultReader(vault.objects), hint_at_rest)
         assert result.snapshot is not None
         copied[old.id], added = result.snapshot, added + result.summary.data_added_packed
         repo.job.info(
@@ -66,30 +66,38 @@ def _mark(s: Snapshot) -> tuple[object, ...]:
     return s.time_ns, s.hostname, s.username, s.paths
 
 
-class _Import(Backup):
-    def __init__(self, repo: Session, record: Record, reader: VaultReader, hint: str) -> None:
-        self._old = old = record.snapshot
-        names = list(filter(is_safe_name, old.paths[0].encode().replace(b"\\", b"/").split(b"/")))
-        folder = b"/" + b"/".join(names[:-1] if record.manifest.is_of_file else names)
-        source = Relocated(_VaultSource(reader, record, hint), folder)
-        source.paths = [old.paths[0].encode()]
-        super().__init__(repo, source, _OPTIONS, repo.job.clock.now_ns())
-        self.time_ns, self.host = old.time_ns, old.hostname
-
-    def _describe(self, tree: str, summary: Summary) -> Snapshot:
-        own = super()._describe(tree, summary)
-        return dataclasses.replace(
-            own, username=self._old.username, uid=0, gid=0, utc_offset=self._old.utc_offset
+def _import(repo: Session, record: Record, reader: VaultReader, hint: str) -> BackupResult:
+    """Back up one snapshot of the vault, keeping its time, host, user and path."""
+    old = record.snapshot
+    names = list(filter(is_safe_name, old.paths[0].encode().replace(b"\\", b"/").split(b"/")))
+    folder = b"/" + b"/".join(names[:-1] if record.manifest.is_of_file else names)
+    source = Relocated(_VaultSource(reader, record, hint), folder)
+    steps = BackupSteps(repo, _OPTIONS, [old.paths[0].encode()], repo.job.clock.now_ns())
+    steps.time_ns, steps.host = old.time_ns, old.hostname
+    with steps.locked():
+        steps.find_parent()
+        index = steps.load_index()
+        resumption = steps.resume(steps.task, steps.parent, steps.parent)
+        snapshot = dataclasses.replace(
+            steps.describe(steps.store_whole(index, source, resumption)),
+            username=old.username,
+            uid=0,
+            gid=0,
+            utc_offset=old.utc_offset,
         )
+        steps.save(index, snapshot, steps.omissions.coverage())
+    return steps.finish()
 
 
 class _Found(NamedTuple):
+    """The handle of an entry of `_VaultSource`."""
+
     node: Node
     spool: Spool | None
 
 
 class _VaultSource:
-    """Any damage ends the import, so that no snapshot passes for whole that is not."""
+    """A vault's snapshot as a backup source. Any damage ends the import, so nothing is left out."""
 
     paths: Sequence[bytes] = (b"/",)
     is_stream = False
@@ -130,7 +138,7 @@ class _VaultSource:
         yield read_into
 
     def confirm(self) -> None:
-        """Nothing vanishes from a snapshot."""
+        """Do nothing, because files cannot vanish from a snapshot."""
 
     def measure(self) -> Iterator[int]:
         return iter(())
@@ -138,7 +146,7 @@ class _VaultSource:
     def _spool_for(self, nodes: Sequence[Node]) -> Spool | None:
         bundled: list[Piece] = []
         for node in nodes:
-            with suppress(DamageError):  # Reading the file will tell.
+            with suppress(DamageError):  # Reading the file will report it.
                 bundled += (p for p in self._reader.pieces(node) if p.length < p.holder_size)
         is_large = sum(piece.length for piece in bundled) > KEPT_BYTES // 2
         return Spool(self._reader.objects, bundled) if is_large else None

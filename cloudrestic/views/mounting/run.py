@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from cloudrestic.api.long_lived import browsing_session
 from cloudrestic.api.repository import Repository
 from cloudrestic.errors import InputError, StorageError
 from cloudrestic.format.strings import shown
@@ -39,7 +40,7 @@ def mount(
         options_or_default(options, MountOptions),
         os.path.realpath(os.fsdecode(directory)),
     )
-    repo = repository._for_browsing()
+    repo = browsing_session(repository)
     _check_mount_point(path, repo.storage.store.directory)
     fuse, settled, ended = _load_fuse(), threading.Event(), threading.Event()
     flags: dict[str, Any] = {

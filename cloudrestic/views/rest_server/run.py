@@ -6,14 +6,25 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
-from cloudrestic.api.locations import Location, reach
+from cloudrestic.api.sites import Url, connect
 from cloudrestic.errors import InputError, RepositoryNotFoundError
 from cloudrestic.format.limits import MIB
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.storage.errors import store_errors
-from cloudrestic.runtime.arguments import expect, expect_count
+from cloudrestic.runtime.arguments import expect
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.options import (
+    NUMBER,
+    PATH,
+    SIZE,
+    SWITCH,
+    TEXT,
+    DeclaredOptions,
+    ValueType,
+    of_type,
+    option,
+)
 from cloudrestic.runtime.text_files import read_text
 from cloudrestic_backends.wrappers.reliable import ReliableStore
 from cloudrestic_backends.wrappers.retry import Retry
@@ -23,41 +34,51 @@ _PATIENCE = 20.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class ServeOptions:
-    """Named after the flags of `cloudrestic serve`."""
+class ServeOptions(DeclaredOptions):
+    """The options of `cloudrestic.serve`."""
 
-    listen: str = "127.0.0.1:8000"
-    htpasswd_file: str | None = None
-    no_auth: bool = False
-    private_repos: bool = False
-    append_only: bool = False
-    tls_cert: str | None = None
-    tls_key: str | None = None
-    max_body_size: int = 256 * MIB
-    threads: int = 16
+    listen: str = option("127.0.0.1:8000", TEXT, "The address to listen on.", metavar="HOST:PORT")
+    htpasswd_file: str | None = option(
+        None, PATH, "Read the users from this file, made with `htpasswd -B`.", metavar="FILE"
+    )
+    no_auth: bool = option(
+        False, ValueType("switch", of_type(bool)), "Ask for no password: admit every client."
+    )
+    private_repos: bool = option(
+        False, SWITCH, "Let each user reach only the path that has the user's name."
+    )
+    append_only: bool = option(
+        False, SWITCH, "Refuse to replace any file, and to delete any file but a lock."
+    )
+    tls_cert: str | None = option(
+        None, PATH, "Serve HTTPS with the certificate in this file.", metavar="FILE"
+    )
+    tls_key: str | None = option(None, PATH, "The private key of `tls_cert`.", metavar="FILE")
+    max_body_size: int = option(
+        256 * MIB, SIZE, "Refuse uploads larger than this size.", zero_is_default=True
+    )
+    threads: int = option(16, NUMBER, "Handle this many requests at once.")
 
     def __post_init__(self) -> None:
-        expect("no_auth", self.no_auth, bool)
-        for name in ("max_body_size", "threads"):
-            expect_count(name, getattr(self, name))
+        super().__post_init__()
         if not (self.max_body_size and self.threads):
-            raise InputError("max_body_size and threads cannot be 0", "leave them out")
+            raise InputError("`max_body_size` and `threads` cannot be 0", "leave them out")
         if bool(self.htpasswd_file) == self.no_auth:
             raise InputError(
-                "name the users with --htpasswd-file, or else give --no-auth", "choose one of them"
+                "the server needs either `htpasswd_file` or `no_auth`", "give exactly one of them"
             )
         if self.private_repos and self.no_auth:
             raise InputError(
-                "--private-repos needs users, so it cannot be used with --no-auth",
-                "give --htpasswd-file",
+                "`private_repos` needs users, so it cannot be used with `no_auth`",
+                "give `htpasswd_file` instead",
             )
         if bool(self.tls_cert) != bool(self.tls_key):
-            raise InputError("TLS needs both --tls-cert and --tls-key", "give the other too")
+            raise InputError("TLS needs both `tls_cert` and `tls_key`", "give the other one too")
 
 
 @contextmanager
 def serve(
-    url: Location,
+    url: Url,
     options: ServeOptions,
     *,
     store_options: Mapping[str, str] | None = None,
@@ -90,7 +111,7 @@ def serve(
         append_only=options.append_only,
         max_body=options.max_body_size,
     )
-    with reach(url, store_options, settings) as site, site.store:
+    with connect(url, store_options, settings) as site, site.store:
         retry = Retry(patience=_PATIENCE, on_retry=lambda error, _: job.detail(str(error)))
         store = ReliableStore(site.store, retry, site.settings.transport)
         if store.lifecycle and store.lifecycle.has_bulk_options:

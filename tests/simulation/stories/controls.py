@@ -12,6 +12,7 @@ from cloudrestic.files.omissions import Omissions
 from cloudrestic.format.coverage import GapList, KeyRules
 from cloudrestic.operations import series
 from cloudrestic.operations.backup import bucket as backup
+from cloudrestic.operations.backup import bucket_history
 from cloudrestic.operations.backup.resumption import Resumption
 from cloudrestic.operations.check import run as check
 from cloudrestic.operations.restore.bucket import run as restore
@@ -81,10 +82,10 @@ def _stamps_without_ctime():
 
 
 def _stamps_without_version():
-    is_finished = restore.Sightings.is_finished
+    is_finished = restore.TargetRecord.is_finished
     return [
         patch.object(restore, "_stamp", lambda object, version: restore.stamp_of(object.key)),
-        patch.object(restore.Sightings, "is_finished", lambda *a: is_finished(*a[:4])),
+        patch.object(restore.TargetRecord, "is_finished", lambda *a: is_finished(*a[:4])),
     ]
 
 
@@ -110,7 +111,7 @@ CONTROLS = {
     ),
     "update-minds-folders": Control(lambda: [off(KeyExclusions, "by_folder", False)], 1),
     "update-on-original": Control(
-        lambda: [patch.object(backup, "main_line", _by_time_and_id)],
+        lambda: [patch.object(bucket_history, "main_line", _by_time_and_id)],
         1,
         "stray",
     ),

@@ -1,32 +1,25 @@
-"""The functions of the API, which take locations."""
+"""The public functions that take a URL: `open`, `init`, `exists`, `doctor` and `mirror`."""
 
 from __future__ import annotations
 
 import importlib
-import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
+import cloudrestic
 from cloudrestic.api import passwords
+from cloudrestic.api.sites import Url, connect
 from cloudrestic.errors import InputError, RepositoryExistsError
 from cloudrestic.format.config import VERSIONS, Config
 from cloudrestic.format.stored_settings import StoredSettings
 from cloudrestic.repository import creating, opening
 from cloudrestic.repository.settings import Settings
-from cloudrestic.repository.site import Site, find_site, repository_exists
-from cloudrestic.runtime.arguments import options_or_default
+from cloudrestic.repository.site import Site, repository_exists
+from cloudrestic.runtime.arguments import expect_switches, options_or_default
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
-
-if TYPE_CHECKING:
-    from cloudrestic.api.repository import Repository
-    from cloudrestic.operations.doctor import Finding
-    from cloudrestic.operations.mirror.options import MirrorOptions, MirrorResult
-
-Location = str | os.PathLike[str]
 
 _SOON_NEEDED = (
     "api.repository",
@@ -34,33 +27,37 @@ _SOON_NEEDED = (
     "operations.restore.disk.run",
     "operations.check.run",
 )
+"""Modules that load while the key is derived. Annotations name their classes lazily."""
 
 
 def open(
-    url: Location,
+    url: Url,
     *,
     password: str | bytes,
     options: Mapping[str, str] | None = None,
     settings: Settings | None = None,
     key_hint: str = "",
     progress: ProgressCallback | None = None,
-) -> Repository:
+    cancel: threading.Event | None = None,
+) -> cloudrestic.Repository:
     """Open the repository at `url`.
 
-    `options` are the store's, as after `-o`. `progress` serves every call that brings none.
+    `options` are store options, such as {"s3.region": "eu-west-1"}. `key_hint` is the ID of the
+    key to try first. `progress` also applies to later calls that do not pass their own, and
+    `cancel` to all later calls. Raises `RepositoryNotFoundError` or `WrongPasswordError`.
     """
-    with reach(url, options, settings) as site:
-        job = Job(progress, limit=site.settings.time_limit(None))
+    with connect(url, options, settings) as site:
+        job = Job(progress, limit=site.settings.time_limit(None), cancel=[cancel])
         unlock = partial(opening.open_repository, site, passwords.secret(password), key_hint, job)
-        return _unlocked(unlock, job, progress)
+        return _unlocked(unlock, job, progress, cancel)
 
 
 def init(
-    url: Location,
+    url: Url,
     *,
     password: str | bytes,
     version: int = 2,
-    chunker_like: Repository | None = None,
+    chunker_like: cloudrestic.Repository | None = None,
     stored_settings: StoredSettings | None = None,
     exist_ok: bool = False,
     allow_empty_password: bool = False,
@@ -68,17 +65,21 @@ def init(
     settings: Settings | None = None,
     key_hint: str = "",
     progress: ProgressCallback | None = None,
-) -> Repository:
-    """Create a repository, and its bucket if need be. With `exist_ok`, open one that is there.
+    cancel: threading.Event | None = None,
+) -> cloudrestic.Repository:
+    """Create a repository, and its bucket if that is missing, and open it.
 
-    `chunker_like` makes it cut files as that repository does, so that the two deduplicate.
-    `stored_settings`, such as a retention, are for a new repository alone.
+    If there is already a repository, this raises `RepositoryExistsError`, or with `exist_ok` opens
+    it. `chunker_like` makes it split files as that repository does, so that the two deduplicate.
+    `stored_settings`, such as a retention, apply only to a new repository. The other arguments are
+    those of `open`.
     """
+    expect_switches(exist_ok=exist_ok)
     if version not in VERSIONS:
         raise InputError(f"there is no repository version {version!r}", "use 1 or 2")
     secret = passwords.new_secret(password, allow_empty_password)
-    polynomial = chunker_like._access.config.polynomial if chunker_like else None
-    job, created = Job(progress), None
+    polynomial = chunker_like._opened.config.polynomial if chunker_like else None
+    job, created = Job(progress, cancel=[cancel]), None
     if stored_settings is not None:
         from cloudrestic.operations.settings import check_settings
 
@@ -98,44 +99,52 @@ def init(
         job.info("keep the password safe: without it, nothing can be restored")
         return created
 
-    with reach(url, options, settings) as site:
-        repo = _unlocked(partial(create, site), job, progress)
+    with connect(url, options, settings) as site:
+        repo = _unlocked(partial(create, site), job, progress, cancel)
         if created and stored_settings:
             repo.store_settings(stored_settings)
             if stored_settings.retention:
-                repo._protect_new()
+                from cloudrestic.operations.protect import protect
+
+                # The key and the config were written before there was a retention.
+                repo._run(partial(protect, dry_run=False, is_new=True), cache=False)
         return repo
 
 
 def exists(
-    url: Location, *, options: Mapping[str, str] | None = None, settings: Settings | None = None
+    url: Url, *, options: Mapping[str, str] | None = None, settings: Settings | None = None
 ) -> bool:
-    """Whether there is a repository at `url`. It takes no password."""
-    with reach(url, options, settings) as site, site.store:
+    """Return whether there is a repository at `url`. This needs no password."""
+    with connect(url, options, settings) as site, site.store:
         job = Job()
         return job.run(partial(repository_exists, site, job))
 
 
 def doctor(
-    url: Location,
+    url: Url,
     *,
     options: Mapping[str, str] | None = None,
     settings: Settings | None = None,
-    on_finding: Callable[[Finding], object] = lambda finding: None,
+    on_finding: Callable[[cloudrestic.Finding], object] = lambda finding: None,
     progress: ProgressCallback | None = None,
-) -> list[Finding]:
-    """Try a location out with a few small files. It is fit if no verdict is `failed`."""
+    cancel: threading.Event | None = None,
+) -> list[cloudrestic.Finding]:
+    """Test a location by writing and removing a few small files. This needs no password.
+
+    The location is suitable for backups if no finding has the verdict "failed". `on_finding` gets
+    each finding as soon as it is made.
+    """
     from cloudrestic.operations.doctor import examine
 
-    with reach(url, options, settings) as site, site.store:
-        job = Job(progress)
+    with connect(url, options, settings) as site, site.store:
+        job = Job(progress, cancel=[cancel])
         return job.run(partial(examine, site, job, on_finding))
 
 
 def mirror(
-    source: Location,
-    destination: Location,
-    options: MirrorOptions | None = None,
+    source: Url,
+    destination: Url,
+    options: cloudrestic.MirrorOptions | None = None,
     *,
     password: str | bytes | None = None,
     key_hint: str = "",
@@ -143,11 +152,12 @@ def mirror(
     destination_options: Mapping[str, str] | None = None,
     settings: Settings | None = None,
     progress: ProgressCallback | None = None,
-) -> MirrorResult:
+    cancel: threading.Event | None = None,
+) -> cloudrestic.MirrorResult:
     """Copy a repository to another store byte for byte, or bring an earlier copy up to date.
 
-    With the password, both ends are locked, and the source is checked for lost files.
-    `Settings.as_of` is for the source.
+    With the password, both repositories are locked, and the source is checked for lost files.
+    `Settings.as_of` applies to the source. Raises `MirrorIncompleteError` if the source is damaged.
     """
     from cloudrestic.operations.mirror import run
     from cloudrestic.operations.mirror.options import MirrorOptions
@@ -155,43 +165,27 @@ def mirror(
     chosen = options_or_default(options, MirrorOptions)
     secret = None if password is None else passwords.secret(password)
     with (
-        reach(source, source_options, settings) as origin,
+        connect(source, source_options, settings) as origin,
         origin.store,
-        reach(
+        connect(
             destination, destination_options, settings and replace(settings, as_of=None)
         ) as target,
         target.store,
     ):
-        job = Job(progress, limit=origin.settings.time_limit(chosen.max_duration))
+        job = Job(progress, limit=origin.settings.time_limit(chosen.max_duration), cancel=[cancel])
         return job.run(partial(run.mirror, origin, target, chosen, secret, key_hint, job))
 
 
-def url_of(location: Location) -> str:
-    return location if isinstance(location, str) else f"local:{os.fsdecode(location)}"
-
-
-@contextmanager
-def reach(
-    url: Location, options: Mapping[str, str] | None, settings: Settings | None
-) -> Iterator[Site]:
-    """Closed if the block fails, and otherwise the block's to keep."""
-    site = find_site(
-        url_of(url), {k: str(v) for k, v in (options or {}).items()}, settings or Settings()
-    )
-    try:
-        yield site
-    except BaseException:
-        site.store.close()
-        raise
-
-
 def _unlocked(
-    unlock: Callable[[], opening.OpenedRepository], job: Job, progress: ProgressCallback | None
-) -> Repository:
-    """Deriving the key leaves the other cores idle, which is time to load the rest of the code."""
+    unlock: Callable[[], opening.OpenedRepository],
+    job: Job,
+    progress: ProgressCallback | None,
+    cancel: threading.Event | None,
+) -> cloudrestic.Repository:
+    """Run `unlock`, and load the rest of the code on another core while it derives the key."""
     opened = job.run(
         unlock, lambda: [importlib.import_module(f"cloudrestic.{m}") for m in _SOON_NEEDED]
     )
     from cloudrestic.api.repository import Repository
 
-    return Repository(opened, progress)
+    return Repository(opened, progress, cancel)

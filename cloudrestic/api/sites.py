@@ -1,0 +1,30 @@
+"""Connects to the store at a URL that a caller has given."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.site import Site, find_site
+
+Url = str | os.PathLike[str]
+"""The URL of a store, or the path of a local folder."""
+
+
+def url_of(location: Url) -> str:
+    return location if isinstance(location, str) else f"local:{os.fsdecode(location)}"
+
+
+@contextmanager
+def connect(
+    url: Url, options: Mapping[str, str] | None, settings: Settings | None
+) -> Iterator[Site]:
+    """Open the store. It is closed if the block fails, and otherwise stays open."""
+    site = find_site(
+        url_of(url), {k: str(v) for k, v in (options or {}).items()}, settings or Settings()
+    )
+    try:
+        yield site
+    except BaseException:
+        site.store.close()
+        raise

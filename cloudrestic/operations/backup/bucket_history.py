@@ -1,0 +1,83 @@
+"""Finds the latest snapshot of a bucket, and makes the backups of one bucket save in turn."""
+
+from contextlib import suppress
+
+from cloudrestic.errors import DamageError
+from cloudrestic.format.snapshot import REPAIRED_TAG, Snapshot
+from cloudrestic.operations.backup.steps import BackupSteps
+from cloudrestic.operations.buckets import main_line
+from cloudrestic.repository.index.blob_index import BlobIndex
+from cloudrestic.repository.index.inventory import Inventory, prove_restorable
+from cloudrestic.repository.locks.files import Mode
+from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
+from cloudrestic.runtime.clock import MINUTE
+
+_TURN_TIMEOUT = 20 * 60.0
+_CLOCKS_DIFFER_BY = 60 * MINUTE
+_PACKS_IN_ONE_LISTING = 1000
+_UPDATE_MARK = b'"cloudrestic_update":true'
+
+
+class BucketHistory:
+    """The snapshots of one bucket and host, as a backup of that bucket sees them."""
+
+    def __init__(self, steps: BackupSteps, url: str, *, tolerates_damage: bool) -> None:
+        self._steps = steps
+        self._url = url
+        self._tolerates_damage = tolerates_damage
+        self._has_turn = False
+        self.applies = not (steps.options.dry_run or steps.options.time)
+        """False for a backup that saves nothing, or that does not claim to be the latest."""
+        self.latest: Snapshot | None = None
+        self.last_whole: Snapshot | None = None
+        """The latest snapshot for which the whole bucket was listed."""
+        self.was_repaired = False
+        """Whether the latest snapshot has a repaired copy, or is one."""
+
+    def take_turn(self) -> None:
+        """Wait for other backups of this bucket, and keep them waiting until ours is saved."""
+        if self.applies and not self._has_turn:
+            self._has_turn = True
+            repo = self._steps.repo
+            timeout = max(repo.settings.retry_lock, _TURN_TIMEOUT)
+            timeout = max(0.1, min(timeout, repo.job.limit.seconds_left / 2))
+            turn = f"{self._steps.host} {self._url}"
+            self._steps.held.enter_context(repo.guard.holding(Mode.SHARED, timeout, turn))
+            repo.window.wait()  # Wait until the previous writer's snapshot is visible.
+
+    def refresh(self) -> Snapshot | None:
+        """List the snapshots again, and return the latest."""
+        self.latest = self._find_latest() if self.applies else None
+        return self.latest
+
+    def damage_in(self, snapshot: Snapshot, index: BlobIndex) -> DamageError | None:
+        """Look for lost data of a snapshot, if one request can list all packs.
+
+        In a larger repository, only a backup of the whole bucket looks for every pack.
+        """
+        if len(index.packs) > _PACKS_IN_ONE_LISTING:
+            return None
+        with suppress(DamageError):
+            Inventory(self._steps.repo, index).expect_all_sound()
+            return None
+        try:
+            prove_restorable(self._steps.repo, snapshot.tree)
+        except DamageError as error:
+            return error
+        return None
+
+    def _find_latest(self) -> Snapshot | None:
+        repo = self._steps.repo
+        ours = SnapshotFilter(hosts=[self._steps.host], paths=[self._url])
+        not_after = repo.job.clock.now_ns() + _CLOCKS_DIFFER_BY
+        try:
+            candidates = SnapshotList(repo).timely(ours, not_after)
+        except DamageError:
+            if self._tolerates_damage:
+                return None
+            raise
+        snapshots = main_line(candidates)
+        newest = (s for s in candidates if s.time_ns == snapshots[0].time_ns)
+        self.was_repaired = any(s.original and REPAIRED_TAG in s.tags for s in newest)
+        self.last_whole = next((s for s in snapshots if _UPDATE_MARK not in s.document), None)
+        return snapshots[0] if snapshots else None
