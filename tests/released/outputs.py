@@ -118,6 +118,7 @@ def _describe(code, out, err, *, with_status=False):
     for label, text in (("", out), ("stderr ", err)):
         shape = shape_of(_documents(text), label)
         found |= {k: v for k, v in shape.items() if with_status or not k.startswith("status$")}
+    found.pop("summary$.seconds_elapsed", None)  # A restore leaves it out if it is 0.
     metrics = Path("metrics").read_text() if Path("metrics").exists() else ""
     for name, labels in _METRIC.findall(metrics):
         found[f"metric {name}"] = sorted(re.findall(r'(\w+)="', labels))
