@@ -1,1 +1,1 @@
-"""cloudrestic beside its peers, as whole processes. docs/performance.md gives the method."""
+"""Measures cloudrestic against its peers. The method is in docs/internals/benchmarks.md."""

@@ -16,25 +16,27 @@ def examples(page, language="python"):
     return "\n".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/vault.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/guides/library.md", "docs/guides/vault.md"])
 def test_the_python_examples_run(page, source):
     shutil.copytree(ROOT / "docs", source / "docs")
     exec(examples(page), {})
-    assert (source / "out/docs/library.md").read_bytes() == (ROOT / "docs/library.md").read_bytes()
+    assert (source / "out/docs/guides/library.md").read_bytes() == (
+        ROOT / "docs/guides/library.md"
+    ).read_bytes()
 
 
 def test_the_example_of_reading_through_fsspec_runs(source):
     write(source, {"data/sales.csv": "item,count\npen,2\nink,5\n"})
     with cloudrestic.init("my-repo", password="choose-one") as repo:
         repo.backup("data")
-    exec(examples("docs/reading.md"), names := {})
+    exec(examples("docs/guides/reading.md"), names := {})
     assert names["sales"]["count"].sum() == 7
 
 
 def test_the_example_of_a_profile_works(repo, cli, source, monkeypatch):
     monkeypatch.setenv("HOME", str(source))
     files = {"projects/kept": "", "projects/a.tmp": "", "home.password": "overruled"}
-    write(source, {**files, "p.toml": examples("docs/automation.md", "toml")})
+    write(source, {**files, "p.toml": examples("docs/guides/automation.md", "toml")})
     for command in ("backup", "forget"):
         cli("-P", "home", "--profile-file", "p.toml", command)
     assert [node.name for _, node in repo.ls("latest") if node.type == "file"] == [b"kept"]

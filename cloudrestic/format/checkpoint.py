@@ -1,6 +1,6 @@
 """Encodes and decodes the checkpoints from which an interrupted operation resumes.
 
-They are stored in `cloudrestic/checkpoints/`. docs/compatibility.md describes the format.
+They are stored in `cloudrestic/checkpoints/`. The format is in docs/internals/stored-formats.md.
 """
 
 from typing import Generic, TypeVar

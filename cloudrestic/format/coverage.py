@@ -1,6 +1,6 @@
 """Records in a snapshot which paths its backup could not read or excluded.
 
-docs/compatibility.md describes the stored format.
+docs/internals/stored-formats.md describes the stored format.
 """
 
 import bisect

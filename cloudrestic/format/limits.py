@@ -1,6 +1,6 @@
 """Sets size limits on what is read from a repository, which is untrusted input.
 
-Writers keep to the same limits. docs/architecture.md lists them for users.
+Writers keep to the same limits. docs/reference/limits.md lists them for users.
 """
 
 from cloudrestic.format.times import DAY

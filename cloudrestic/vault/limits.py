@@ -1,6 +1,6 @@
 """Sets size limits on what is read from a vault and its repository.
 
-docs/vault.md lists them for users.
+docs/guides/vault.md lists them for users.
 """
 
 from cloudrestic.format.limits import MIB

@@ -134,5 +134,5 @@ def test_the_repository_outlives_the_stack_and_its_files_never_expire():
 
 
 def test_the_guide_explains_every_parameter():
-    guide = (ROOT / "docs/deploy.md").read_text()
+    guide = (ROOT / "docs/guides/deploy.md").read_text()
     assert [name for name in document()["Parameters"] if f"`{name}`" not in guide] == []

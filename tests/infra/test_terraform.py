@@ -62,6 +62,6 @@ def test_what_each_account_may_delete():
 
 
 def test_the_guide_explains_every_variable():
-    guide = (ROOT / "docs/deploy.md").read_text()
+    guide = (ROOT / "docs/guides/deploy.md").read_text()
     variables = [name.removeprefix("var.") for name in BODIES if name.startswith("var.")]
     assert [name for name in variables if f"`{name}`" not in guide] == []

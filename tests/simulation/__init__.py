@@ -1,1 +1,1 @@
-"""The real repository code on a simulated store, clock and scheduler: see docs/locking.md."""
+"""Runs the real code on a simulated store, clock and scheduler. See docs/internals/locking.md."""

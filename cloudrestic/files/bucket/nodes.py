@@ -1,4 +1,4 @@
-"""Converts objects to the nodes of a snapshot, and back. docs/buckets.md describes the format.
+"""Converts objects to the nodes of a snapshot, and back. The format is in docs/guides/buckets.md.
 
 Metadata that a node has no field for goes into extended attributes, which restic preserves. A
 *part* is the text between two slashes of a key. A part that cannot be a file name is stored under a

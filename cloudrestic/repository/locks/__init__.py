@@ -1,1 +1,1 @@
-"""Locks a repository, even in a store that lags. docs/locking.md explains the protocol."""
+"""Locks a repository, even in a store that lags. The protocol is in docs/internals/locking.md."""
