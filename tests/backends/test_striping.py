@@ -43,7 +43,7 @@ def test_a_far_server_gets_stripes_at_once_and_a_busy_one_none():
 def eager(url, **options):
     store = ReliableStore(open_store(url, options), Retry(sleep=lambda _: None))
     for striping in filter(None, (store._stripes_up, store._stripes_down)):
-        striping._enter(striped=True, rest=99)
+        striping._enter(striped=True, hold=99)
         striping._has_begun = True
     return store
 
