@@ -26,7 +26,7 @@ from tests.support.trees import MIB, describe, write
 DYING = """
 import itertools, os, sys
 from cloudrestic.cli.main import run
-from cloudrestic.repository import index_files
+from cloudrestic.repository.index import index_files
 
 index_files.BLOBS_PER_FILE = 3
 url, last_step = sys.argv[1], int(sys.argv[2])
