@@ -165,7 +165,8 @@ def compare(restic, cli, words, our_url, their_url, *flags):
     theirs = restic.run(their_url, "--json", *flags, *words, code=None)
     ours = cli("-r", our_url, "--json", *flags, *words, code=theirs.returncode)
     if not theirs.returncode and words[0] not in OUR_OWN_JSON:
-        expected = documents(theirs.stdout)
+        # restic 0.18's `tag` prints this line of text before its JSON.
+        expected = documents(theirs.stdout.removeprefix(b"create exclusive lock for repository\n"))
         if words[0] == "tag":  # restic takes the snapshots in any order.
             expected.sort(key=lambda d: d["message_type"])
         assert like(documents(ours.raw), expected, restic) == expected, words
