@@ -23,6 +23,8 @@ from tests.support.repositories import (
 )
 from tests.support.trees import MIB, describe, write
 
+pytestmark = pytest.mark.slow
+
 DYING = """
 import itertools, os, sys
 from cloudrestic.cli.main import run
