@@ -11,7 +11,7 @@ CONDA_RESTIC := $(VENV)/programs/restic/bin/restic
 BUILD_INPUTS := pyproject.toml constraints.txt $(wildcard cloudrestic/native/*.[ch])
 
 .PHONY: backup test test-slow test-restic test-wheels test-lowest test-newest lint simulate \
-	benchmark wheels lambda-zip clean
+	benchmark docs wheels lambda-zip clean
 
 backup: $(VENV)/has-cloudrestic
 	@$(BIN)/cloudrestic -r "$$REPO" backup --init -- "$$SRC"
@@ -59,6 +59,12 @@ benchmark: $(VENV)/has-test $(BIN)/rclone
 	$(BIN)/python -m compileall -q cloudrestic backends
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# The last step fails if a page would load anything from another host.
+docs: $(VENV)/has-docs
+	$(BIN)/python -m infra.manual
+	$(BIN)/mkdocs build --strict
+	! grep -rE '<(script|link|img)[^>]+(src|href)="(https?:)?//' build/site
+
 wheels: $(VENV)/has-wheel-tools
 	rm -f dist/cloudrestic-*.whl
 	$(BIN)/python infra/build_wheels.py
@@ -100,6 +106,6 @@ $(VENV)/has-cloudrestic: $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
 	@touch $@
 
-$(VENV)/has-test $(VENV)/has-lint: $(VENV)/has-%: $(BUILD_INPUTS) | $(BIN)/pip
+$(VENV)/has-test $(VENV)/has-lint $(VENV)/has-docs: $(VENV)/has-%: $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[$*]"
 	@touch $(VENV)/has-cloudrestic $@

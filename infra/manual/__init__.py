@@ -1,0 +1,1 @@
+"""Generates the manual's command reference and API reference from the code."""
