@@ -110,7 +110,7 @@ def _fields(cls: type) -> dict[str, str]:
     }
     for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
         if field.default_factory is not dataclasses.MISSING:
-            defaults[field.name] = f"{field.default_factory.__name__}()"
+            defaults[field.name] = f"{_type(field.default_factory)}()"
     return {name: default for name, default in defaults.items() if name[0] != "_"}
 
 
