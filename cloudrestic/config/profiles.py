@@ -27,7 +27,7 @@ _KEY = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
 _DOTTED = rf"{_KEY}(?:\s*\.\s*{_KEY})*"
 
 
-class Flag(Protocol):
+class FlagInfo(Protocol):
     """What a profile needs to know about a command-line flag. Its long names are the keys."""
 
     @property
@@ -44,7 +44,7 @@ class Flag(Protocol):
     def multiple(self) -> bool: ...
 
 
-Commands = Mapping[str, Callable[[], Iterable[Flag]]]
+Commands = Mapping[str, Callable[[], Iterable[FlagInfo]]]
 """For each command, a function that loads its flags and those of its subcommands."""
 
 
@@ -80,7 +80,9 @@ class Profile:
             )
         self._table: dict[str, Any] = profiles[name]
 
-    def defaults(self, command: str, shared: Iterable[Flag], commands: Commands) -> dict[str, Any]:
+    def defaults(
+        self, command: str, shared: Iterable[FlagInfo], commands: Commands
+    ) -> dict[str, Any]:
         """Return a command's defaults by parameter name, after checking the whole profile."""
         commands = {name: load for name, load in commands.items() if name != OPTIONS}
         sections = {k: v for k, v in self._table.items() if k in commands and isinstance(v, dict)}
@@ -96,7 +98,7 @@ class Profile:
         return chosen
 
     def valid_defaults(
-        self, keys: Iterable[str], command: str, shared: Iterable[Flag]
+        self, keys: Iterable[str], command: str, shared: Iterable[FlagInfo]
     ) -> dict[str, Any]:
         """Return the valid defaults of some global flags, even if the profile has other errors."""
         found: dict[str, Any] = {}
@@ -113,7 +115,7 @@ class Profile:
     def _convert(
         self,
         table: Mapping[str, Any],
-        parameters: Iterable[Flag],
+        parameters: Iterable[FlagInfo],
         section: tuple[str, ...],
         others: Iterable[str],
     ) -> dict[str, Any]:
@@ -139,7 +141,7 @@ class Profile:
                 )
         return values
 
-    def _value(self, section: tuple[str, ...], key: str, value: Any, flag: Flag) -> object:
+    def _value(self, section: tuple[str, ...], key: str, value: Any, flag: FlagInfo) -> object:
         if flag.is_flag or flag.count:
             if not isinstance(value, bool if flag.is_flag else int):
                 self._fail(
