@@ -10,6 +10,7 @@ from cloudrestic_backends.base import ObjectInfo, Store
 
 RetentionMode = Literal["governance", "compliance"]
 Tier = Literal["bulk", "standard", "expedited"]
+"""The retrieval tiers of a thaw, from the slowest and cheapest to the fastest."""
 
 
 class Retention(NamedTuple):

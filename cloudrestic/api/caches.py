@@ -19,13 +19,19 @@ from cloudrestic.runtime.clock import SECOND
 
 @dataclass(frozen=True, kw_only=True)
 class CacheInfo(Result):
-    """The local cache of one repository."""
+    """The local cache of one repository.
+
+    Attributes:
+        repository_id: The ID of the repository.
+        path: The directory of the cache.
+        last_used_ns: When the cache was last used.
+        size: The size in bytes, or None if sizes were not asked for.
+    """
 
     repository_id: str
     path: Path
     last_used_ns: int
     size: int | None
-    """The size in bytes, or None if sizes were not asked for."""
 
 
 def caches(

@@ -12,6 +12,7 @@ from cloudrestic.errors import DamageError
 from cloudrestic.format.small_inputs import Bytes
 
 Compression = Literal["auto", "off", "fastest", "better", "max"]
+"""The values of `Settings.compression`."""
 
 LEVELS: dict[Compression, int] = {"auto": 3, "off": 3, "fastest": 1, "better": 7, "max": 11}
 """The zstd level of each mode. `off` applies to file data only: metadata is still compressed."""

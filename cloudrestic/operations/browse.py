@@ -26,7 +26,9 @@ from cloudrestic.repository.trees.walk import find_directory, visits
 from cloudrestic.runtime.paths import clean
 
 CatKind = Literal["config", "masterkey", "key", "lock", "snapshot", "index", "pack", "blob", "tree"]
+"""The kinds of file and blob that `Repository.cat` returns."""
 FileKind = Literal["key", "lock", "snapshot", "index", "pack"]
+"""The kinds of file that `Repository.file_ids` lists."""
 
 
 class Opened(NamedTuple):

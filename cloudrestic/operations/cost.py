@@ -56,30 +56,38 @@ class CostOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class ClassCost(Result):
-    """The monthly cost of the repository's files in one storage class."""
+    """The monthly cost of the repository's files in one storage class.
+
+    Attributes:
+        storage_class: The name of the storage class, such as `STANDARD`.
+        files: The number of files in this class.
+        size: The total size of those files, in bytes.
+        monthly: The estimated cost of storing them for a month, in the currency of
+            `CostResult.storage`.
+    """
 
     storage_class: str
-    """The name of the storage class, such as `STANDARD`."""
     files: int
-    """The number of files in this class."""
     size: int
-    """The total size of those files, in bytes."""
     monthly: float
-    """The estimated cost of storing them for a month, in the currency of `CostResult.storage`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class CostResult(Result):
-    """The estimated costs of storing a repository and of restoring one snapshot."""
+    """The estimated costs of storing a repository and of restoring one snapshot.
+
+    Attributes:
+        classes: The storage cost of each storage class in use, sorted by name.
+        storage: The cost of storing the whole repository. Its `monthly` field is the cost per
+            month.
+        snapshot: The snapshot whose restore was priced, or None if the repository has no snapshot.
+        restore: The cost of thawing and restoring that snapshot, or None if there is no snapshot.
+    """
 
     classes: tuple[ClassCost, ...]
-    """The storage cost of each storage class in use, sorted by name."""
     storage: Estimate
-    """The cost of storing the whole repository. Its `monthly` field is the cost per month."""
     snapshot: Snapshot | None
-    """The snapshot whose restore was priced, or None if the repository has no snapshot."""
     restore: Estimate | None
-    """The cost of thawing and restoring that snapshot, or None if there is no snapshot."""
 
 
 def cost(repo: Session, options: CostOptions) -> CostResult:

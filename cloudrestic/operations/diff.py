@@ -21,53 +21,59 @@ from cloudrestic.runtime.job import Job
 
 @dataclass(frozen=True, slots=True)
 class Change:
-    """One path that differs between two snapshots."""
+    """One path that differs between two snapshots.
+
+    Attributes:
+        path: The absolute path. The path of a directory ends in `/`.
+        modifier: How the path changed. `+` means added and `-` removed. Otherwise it is a
+            combination of `T` (type), `M` (content), `U` (metadata) and `?`. A `?` means that the
+            content changed while the metadata did not, which is a sign of disk corruption.
+    """
 
     path: bytes
-    """The absolute path. The path of a directory ends in `/`."""
     modifier: str
-    """How the path changed.
-
-    `+` means added and `-` removed. Otherwise it is a combination of `T` (type), `M` (content), `U`
-    (metadata) and `?`. A `?` means that the content changed while the metadata did not, which is a
-    sign of disk corruption.
-    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class DiffCounts:
-    """Counts of what only one of two compared snapshots has."""
+    """Counts of what only one of two compared snapshots has.
+
+    Attributes:
+        files: The number of regular files.
+        dirs: The number of directories.
+        others: The number of other entries, such as symlinks and devices.
+        data_blobs: The number of data blobs.
+        tree_blobs: The number of tree blobs.
+        bytes: The total uncompressed size of those blobs, in bytes.
+    """
 
     files: int = 0
-    """The number of regular files."""
     dirs: int = 0
-    """The number of directories."""
     others: int = 0
-    """The number of other entries, such as symlinks and devices."""
     data_blobs: int = 0
-    """The number of data blobs."""
     tree_blobs: int = 0
-    """The number of tree blobs."""
     bytes: int = 0
-    """The total uncompressed size of those blobs, in bytes."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class DiffResult(Result):
-    """The differences between two snapshots."""
+    """The differences between two snapshots.
+
+    Attributes:
+        source: The first snapshot, which is treated as the old one.
+        target: The second snapshot, which is treated as the new one.
+        changes: The paths that differ, in depth-first order.
+        changed_files: The number of files whose content changed.
+        added: What only `target` has.
+        removed: What only `source` has.
+    """
 
     source: Snapshot
-    """The first snapshot, which is treated as the old one."""
     target: Snapshot
-    """The second snapshot, which is treated as the new one."""
     changes: tuple[Change, ...]
-    """The paths that differ, in depth-first order."""
     changed_files: int
-    """The number of files whose content changed."""
     added: DiffCounts
-    """What only `target` has."""
     removed: DiffCounts
-    """What only `source` has."""
 
 
 def diff(repo: Session, first: str, second: str, *, metadata: bool) -> DiffResult:

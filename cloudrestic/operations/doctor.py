@@ -42,16 +42,19 @@ _Outcome = tuple[Verdict, str, str]
 
 @dataclass(frozen=True)
 class Finding(Result):
-    """The outcome of one test that `doctor` ran on a location."""
+    """The outcome of one test that `doctor` ran on a location.
+
+    Attributes:
+        topic: What was tested, such as `write`, `clock` or `listing lag`.
+        verdict: The outcome: `ok`, `warning` or `failed`.
+        message: What the test observed.
+        advice: What to do about it. It is empty if there is no advice.
+    """
 
     topic: str
-    """What was tested, such as `write`, `clock` or `listing lag`."""
     verdict: Verdict
-    """The outcome: `ok`, `warning` or `failed`."""
     message: str
-    """What the test observed."""
     advice: str = ""
-    """What to do about it. It is empty if there is no advice."""
 
 
 def examine(site: Site, job: Job, report: Callable[[Finding], object]) -> list[Finding]:

@@ -74,20 +74,24 @@ class FindOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Match(Result):
-    """One place in a snapshot that matches a search."""
+    """One place in a snapshot that matches a search.
+
+    Attributes:
+        snapshot: The snapshot that contains the match.
+        path: The absolute path of the file or directory in that snapshot.
+        node: The entry's metadata, or None if the match is the snapshot's root.
+        parent_tree: The ID of the tree that holds the entry, or None if the match is the snapshot's
+            root.
+        id: The ID of the blob or tree that matched. It is empty in a search by path.
+        packs: The IDs of the packs that hold this blob or tree.
+    """
 
     snapshot: Snapshot
-    """The snapshot that contains the match."""
     path: bytes
-    """The absolute path of the file or directory in that snapshot."""
     node: Node | None
-    """The entry's metadata, or None if the match is the snapshot's root."""
     parent_tree: str | None
-    """The ID of the tree that holds the entry, or None if the match is the snapshot's root."""
     id: str = ""
-    """The ID of the blob or tree that matched. It is empty in a search by path."""
     packs: tuple[str, ...] = ()
-    """The IDs of the packs that hold this blob or tree."""
 
 
 _Hits = Callable[[bytes, Node], Sequence[tuple[BlobType, bytes] | None]]

@@ -20,18 +20,21 @@ from cloudrestic.runtime.text import valid_text
 
 @dataclass(frozen=True, kw_only=True)
 class KeyInfo(Result):
-    """The description in a key file. It is neither encrypted nor authenticated."""
+    """The description in a key file. It is neither encrypted nor authenticated.
+
+    Attributes:
+        id: The ID of the key file, as 64 hex digits.
+        is_current: Whether this is the key that the current password opened.
+        username: The user name that was recorded when the key was created.
+        hostname: The host name that was recorded when the key was created.
+        created_ns: When the key was created, in nanoseconds since the Unix epoch.
+    """
 
     id: str
-    """The ID of the key file, as 64 hex digits."""
     is_current: bool
-    """Whether this is the key that the current password opened."""
     username: str
-    """The user name that was recorded when the key was created."""
     hostname: str
-    """The host name that was recorded when the key was created."""
     created_ns: int
-    """When the key was created, in nanoseconds since the Unix epoch."""
 
 
 def list_keys(repo: Session) -> list[KeyInfo]:

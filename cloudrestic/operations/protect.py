@@ -34,27 +34,32 @@ _NEGLIGIBLE = 0.01
 
 @dataclass(frozen=True)
 class Protection:
-    """How long the bucket's retention protects one snapshot from deletion."""
+    """How long the bucket's retention protects one snapshot from deletion.
+
+    Attributes:
+        snapshot: The snapshot that is protected.
+        until_ns: Until when the bucket retains every file that the snapshot needs. It is in
+            nanoseconds since the Unix epoch, and 0 if any of those files is not retained now.
+    """
 
     snapshot: Snapshot
-    """The snapshot that is protected."""
     until_ns: int
-    """Until when the bucket retains every file that the snapshot needs.
-
-    It is in nanoseconds since the Unix epoch, and 0 if any of those files is not retained now.
-    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class ProtectResult(ResultWithProblems):
-    """What `protect` extended, and how long each snapshot is now protected."""
+    """What `protect` extended, and how long each snapshot is now protected.
+
+    Attributes:
+        snapshots: The protection of each snapshot, oldest first. A dry run reports the current
+            dates.
+        files_needed: The number of repository files that must be retained.
+        files_extended: The number of files whose retention was extended, or would be in a dry run.
+    """
 
     snapshots: tuple[Protection, ...]
-    """The protection of each snapshot, oldest first. A dry run reports the current dates."""
     files_needed: int
-    """The number of repository files that must be retained."""
     files_extended: int
-    """The number of files whose retention was extended, or would be in a dry run."""
 
 
 class ProtectIncompleteError(IncompleteError[ProtectResult]):

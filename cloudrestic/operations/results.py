@@ -30,10 +30,13 @@ class ResultWithProblems(Result):
     """The result of an operation that continues after a problem.
 
     A result that has problems is never returned. It is raised inside an `IncompleteError`.
+
+    Attributes:
+        problems: The first 1,000 problems.
+        problem_count: The number of all problems.
     """
 
     problems: tuple[Problem, ...] = ()
-    """The first 1,000 problems."""
     problem_count: int = 0
 
     @property

@@ -64,25 +64,30 @@ class StatsOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Stats(Result):
-    """Totals for the selected snapshots. A field that the chosen mode does not count is 0."""
+    """Totals for the selected snapshots. A field that the chosen mode does not count is 0.
+
+    Attributes:
+        total_size: The total size in bytes. In `raw-data` mode it is the size as stored.
+        total_uncompressed_size: The bytes that the blobs would occupy without compression (`raw-
+            data`, repository version 2).
+        compression_ratio: The uncompressed size of the compressed blobs, divided by their stored
+            size.
+        compression_progress: The percentage of the data that is stored compressed.
+        compression_space_saving: The percentage of space that compression saves.
+        total_file_count: The number of files. In `restore-size` mode it includes directories and
+            all other entries.
+        total_blob_count: The number of blobs.
+        snapshots_count: The number of snapshots that were counted.
+    """
 
     total_size: int = 0
-    """The total size in bytes. In `raw-data` mode it is the size as stored."""
     total_uncompressed_size: int = 0
-    """The bytes that the blobs would occupy without compression (`raw-data`, repository version 2).
-    """
     compression_ratio: float = 0
-    """The uncompressed size of the compressed blobs, divided by their stored size."""
     compression_progress: float = 0
-    """The percentage of the data that is stored compressed."""
     compression_space_saving: float = 0
-    """The percentage of space that compression saves."""
     total_file_count: int = 0
-    """The number of files. In `restore-size` mode it includes directories and all other entries."""
     total_blob_count: int = 0
-    """The number of blobs."""
     snapshots_count: int = 0
-    """The number of snapshots that were counted."""
 
 
 def stats(repo: Session, options: StatsOptions) -> Stats:

@@ -24,7 +24,21 @@ Phase = Literal[
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
-    """How far the work is. It is sent about ten times a second. Unknown totals are 0."""
+    """How far the work is. It is sent about ten times a second. Unknown totals are 0.
+
+    Attributes:
+        phase: The step that the operation is in.
+        seconds_elapsed: The time since this phase began.
+        items_done: The finished items. By phase, these are files, packs, blobs or snapshots.
+        items_total: The number of all items of this phase.
+        bytes_done: The bytes that are finished.
+        bytes_total: The bytes of all items of this phase.
+        items_skipped: The items that a restore did not need to write.
+        bytes_skipped: The size of the skipped items.
+        items_deleted: The items that a restore has deleted.
+        errors: The number of problems so far.
+        current: The paths that are being read.
+    """
 
     phase: Phase
     seconds_elapsed: float
@@ -37,12 +51,16 @@ class Progress:
     items_deleted: int = 0
     errors: int = 0
     current: tuple[bytes, ...] = ()
-    """The paths that are being read."""
 
 
 @dataclass(frozen=True)
 class Notice:
-    """A message for people to read. Its wording may change between releases."""
+    """A message for people to read. Its wording may change between releases.
+
+    Attributes:
+        level: How important the message is.
+        message: The text.
+    """
 
     level: Literal["detail", "info", "warning"]
     message: str
@@ -50,11 +68,15 @@ class Notice:
 
 @dataclass(frozen=True)
 class Problem:
-    """Something failed. The operation continues, but will not report success."""
+    """Something failed. The operation continues, but will not report success.
+
+    Attributes:
+        message: What failed, and why.
+        path: The file or object concerned, if there is one.
+    """
 
     message: str
     path: bytes = b""
-    """The file or object concerned, if there is one."""
 
 
 Action = Literal["new", "modified", "unchanged", "excluded", "restored", "updated", "deleted"]
@@ -62,7 +84,18 @@ Action = Literal["new", "modified", "unchanged", "excluded", "restored", "update
 
 @dataclass(frozen=True)
 class ItemDone:
-    """A file or directory is finished. This is sent only if the options have `report_items`."""
+    """A file or directory is finished. This is sent only if the options have `report_items`.
+
+    Attributes:
+        action: What happened to the item.
+        path: The item's path.
+        size: The size of a file, in bytes.
+        seconds: How long a backup took to save the item.
+        data_added: The bytes of new file content, before compression.
+        data_added_packed: The bytes of new file content, as stored.
+        metadata_added: The bytes of new trees, before compression.
+        metadata_added_packed: The bytes of new trees, as stored.
+    """
 
     action: Action
     path: bytes
@@ -76,7 +109,13 @@ class ItemDone:
 
 @dataclass(frozen=True)
 class ScanDone:
-    """A backup has counted what it is going to process."""
+    """A backup has counted what it is going to process.
+
+    Attributes:
+        files: The number of files.
+        size: Their total size, in bytes.
+        seconds: How long the count took.
+    """
 
     files: int
     size: int

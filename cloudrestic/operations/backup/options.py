@@ -203,14 +203,17 @@ class BackupOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class BackupResult(ResultWithProblems):
-    """What a backup saved."""
+    """What a backup saved.
+
+    Attributes:
+        snapshot: The new snapshot. It is None after a dry run, or if it was skipped as unchanged.
+        summary: The counts of files and bytes.
+        parent: The snapshot that the files were compared with.
+    """
 
     snapshot: Snapshot | None
-    """The new snapshot. It is None after a dry run, or if it was skipped as unchanged."""
     summary: Summary
-    """The counts of files and bytes."""
     parent: Snapshot | None = None
-    """The snapshot that the files were compared with."""
 
 
 class BackupIncompleteError(IncompleteError[BackupResult]):

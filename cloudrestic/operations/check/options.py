@@ -57,15 +57,19 @@ class CheckOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class CheckResult(ResultWithProblems):
-    """What a check found."""
+    """What a check found.
+
+    Attributes:
+        broken_packs: The IDs of the packs that exist, but are truncated or altered.
+        packs_read: How many packs were downloaded and verified.
+        suggest_repair_index: Whether `Repository.repair_index` would correct something.
+        suggest_prune: Whether `Repository.prune` would clean something up.
+    """
 
     broken_packs: tuple[str, ...]
-    """The IDs of the packs that exist, but are truncated or altered."""
     packs_read: int
     suggest_repair_index: bool
-    """Whether `Repository.repair_index` would correct something."""
     suggest_prune: bool
-    """Whether `Repository.prune` would clean something up."""
 
 
 class CheckFailedError(IncompleteError[CheckResult]):

@@ -47,11 +47,14 @@ class CopyOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class CopyResult(Result):
-    """What a copy added to the destination."""
+    """What a copy added to the destination.
+
+    Attributes:
+        copied: The new snapshots, by their IDs in the source.
+        skipped: The copies that the destination already had, by their IDs in the source.
+        bytes_added: The size of the new packs.
+    """
 
     copied: Mapping[str, Snapshot]
-    """The new snapshots, by their IDs in the source."""
     skipped: Mapping[str, Snapshot]
-    """The copies that the destination already had, by their IDs in the source."""
     bytes_added: int
-    """The size of the new packs."""

@@ -137,29 +137,37 @@ class ForgetGroup(Result):
     """What the rules decided for one group of snapshots.
 
     `host`, `paths` and `tags` identify the group. Each is None if it is not in `group_by`.
+
+    Attributes:
+        host: The group's host name.
+        paths: The group's paths.
+        tags: The group's tags.
+        keep: The snapshots to keep, newest first.
+        remove: The snapshots to remove, newest first.
+        reasons: The rules that keep each snapshot, by its ID.
+        label: rustic's label. Snapshots with different labels are never in the same group.
     """
 
     host: str | None
     paths: tuple[str, ...] | None
     tags: tuple[str, ...] | None
     keep: tuple[Snapshot, ...]
-    """The snapshots to keep, newest first."""
     remove: tuple[Snapshot, ...]
-    """The snapshots to remove, newest first."""
     reasons: Mapping[str, Sequence[str]]
-    """The rules that keep each snapshot, by its ID."""
     label: str = ""
-    """rustic's label. Snapshots with different labels are never in the same group."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ForgetResult(ResultWithProblems):
-    """What `forget` removed, and why it kept the rest."""
+    """What `forget` removed, and why it kept the rest.
+
+    Attributes:
+        groups: The decisions for each group. There are none if snapshots were named.
+        removed: The IDs of the snapshots that were removed, or that a dry run would remove.
+    """
 
     groups: tuple[ForgetGroup, ...]
-    """The decisions for each group. There are none if snapshots were named."""
     removed: tuple[str, ...]
-    """The IDs of the snapshots that were removed, or that a dry run would remove."""
 
 
 class ForgetIncompleteError(IncompleteError[ForgetResult]):

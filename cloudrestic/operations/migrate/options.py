@@ -3,6 +3,7 @@
 from typing import Literal
 
 Migration = Literal["s3_layout", "upgrade_repo_v2", "legacy_index"]
+"""The migrations that `Repository.migrate` applies."""
 
 DESCRIPTIONS: dict[Migration, str] = {
     "s3_layout": "move the files from the s3legacy layout to the default one",

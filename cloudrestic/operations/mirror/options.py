@@ -50,19 +50,27 @@ class MirrorOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class MirrorResult(ResultWithProblems):
-    """What a mirror did, or what a dry run would do."""
+    """What a mirror did, or what a dry run would do.
+
+    Attributes:
+        files_copied: How many files were copied.
+        bytes_copied: The size of the copied files.
+        files_copied_on_server: How many of `files_copied` the service copied by itself.
+        files_skipped: The files that the destination already had.
+        files_verified: How many files of the destination were read back.
+        files_deleted: How many files were deleted from the destination.
+        bytes_deleted: The size of the deleted files.
+        cost: The estimated cost of copying. Only a dry run to or from S3 or GCS has one.
+    """
 
     files_copied: int = 0
     bytes_copied: int = 0
     files_copied_on_server: int = 0
-    """How many of `files_copied` the service copied by itself."""
     files_skipped: int = 0
-    """The files that the destination already had."""
     files_verified: int = 0
     files_deleted: int = 0
     bytes_deleted: int = 0
     cost: Estimate | None = None
-    """The estimated cost of copying. Only a dry run to or from S3 or GCS has one."""
 
 
 class MirrorIncompleteError(IncompleteError[MirrorResult]):

@@ -41,7 +41,9 @@ class PruneOptions(DeclaredOptions):
         False, SWITCH, "Repack the data that is not compressed, to compress it."
     )
     repack_smaller_than: int | None = option(
-        None, SIZE, "Merge the packs that are smaller than this size."
+        None,
+        SIZE,
+        "Merge the packs that are smaller than this size, instead of the default threshold.",
     )
     repack_archived: bool = option(
         False,
@@ -125,20 +127,29 @@ def tolerance(max_unused: str | int) -> Callable[[int], float]:
 
 @dataclass(frozen=True, kw_only=True)
 class PruneResult(Result):
-    """What a prune did, or what a dry run would do. Sizes are bytes in the store."""
+    """What a prune did, or what a dry run would do. Sizes are bytes in the store.
+
+    Attributes:
+        packs_kept: The packs that stay as they are.
+        packs_repacked: The packs that were deleted after their needed blobs had been copied to new
+            packs.
+        packs_deleted: The packs that held no needed blob, or were in no index.
+        blobs_removed: The unused or duplicate blobs that were removed.
+        bytes_repacked: The size of the blobs that were copied to new packs.
+        bytes_freed: By how much the repository has shrunk.
+        bytes_remaining: The size of the data that remains.
+        bytes_unused: How many of `bytes_remaining` no snapshot needs.
+        uploads_aborted: The abandoned uploads that were removed.
+        cost: The estimated cost of the prune. Only a dry run on S3 or GCS has one.
+    """
 
     packs_kept: int
     packs_repacked: int
-    """The packs that were deleted after their needed blobs had been copied to new packs."""
     packs_deleted: int
-    """The packs that held no needed blob, or were in no index."""
     blobs_removed: int
     bytes_repacked: int
     bytes_freed: int
     bytes_remaining: int
     bytes_unused: int
-    """How many of `bytes_remaining` no snapshot needs."""
     uploads_aborted: int = 0
-    """The abandoned uploads that were removed."""
     cost: Estimate | None = None
-    """The estimated cost of the prune. Only a dry run on S3 or GCS has one."""

@@ -33,15 +33,21 @@ class RepairSnapshotsOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class RepairResult(Result):
-    """What a repair changed."""
+    """What a repair changed.
+
+    Attributes:
+        packs_indexed: The packs that the index lacked or described wrongly.
+        packs_dropped: The packs that were removed from the index, because they are missing or
+            damaged.
+        blobs_salvaged: The intact blobs that were saved from damaged packs.
+        blobs_lost: The blobs in damaged packs that could not be saved. Snapshots may or may not
+            need them.
+        snapshots: The repaired copy of each damaged snapshot, by the old ID. It is None if none was
+            saved.
+    """
 
     packs_indexed: int = 0
-    """The packs that the index lacked or described wrongly."""
     packs_dropped: int = 0
-    """The packs that were removed from the index, because they are missing or damaged."""
     blobs_salvaged: int = 0
-    """The intact blobs that were saved from damaged packs."""
     blobs_lost: int = 0
-    """The blobs in damaged packs that could not be saved. Snapshots may or may not need them."""
     snapshots: Mapping[str, Snapshot | None] = field(default_factory=dict)
-    """The repaired copy of each damaged snapshot, by the old ID. It is None if none was saved."""

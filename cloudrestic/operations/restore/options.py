@@ -37,6 +37,7 @@ from cloudrestic.runtime.time_limit import AGAIN
 from cloudrestic_backends.lifecycle import Tier
 
 Overwrite = Literal["always", "if-changed", "if-newer", "never"]
+"""The values of `RestoreOptions.overwrite`."""
 
 _TASK = (
     "include",
@@ -126,7 +127,21 @@ class RestoreOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class RestoreResult(ResultWithProblems):
-    """What a restore did. Files, directories, links and devices all count as items."""
+    """What a restore did. Files, directories, links and devices all count as items.
+
+    Attributes:
+        snapshot: The snapshot that was restored.
+        items_total: The selected items, without the skipped ones.
+        items_restored: The items that were written.
+        items_skipped: The items that the target already had, or that `overwrite` left alone.
+        items_deleted: The items that `delete` removed.
+        files_verified: The files that `verify` read back.
+        bytes_total: The size of `items_total`.
+        bytes_restored: The size of `items_restored`.
+        bytes_skipped: The size of `items_skipped`.
+        items_spared: The items that `delete` kept, because the backup could not read them or
+            excluded them.
+    """
 
     snapshot: Snapshot
     items_total: int
@@ -138,7 +153,6 @@ class RestoreResult(ResultWithProblems):
     bytes_restored: int
     bytes_skipped: int
     items_spared: int = 0
-    """The items that `delete` kept, because the backup could not read them or excluded them."""
 
 
 class RestoreIncompleteError(IncompleteError[RestoreResult]):

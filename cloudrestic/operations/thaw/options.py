@@ -53,20 +53,26 @@ class ThawOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class ThawResult(Result):
-    """The state of the needed packs. Those that are neither archived nor thawing can be read."""
+    """The state of the needed packs. Those that are neither archived nor thawing can be read.
+
+    Attributes:
+        snapshot: The snapshot that needs the packs, or None if all packs were asked for.
+        ready: Whether all the needed packs can be read now.
+        packs_needed: How many packs are needed.
+        packs_requested: The packs for which this call requested a thaw.
+        packs_thawing: The packs that were requested, but cannot be read yet.
+        packs_archived: The packs that are archived and were not requested.
+        bytes_archived: The size of the packs that had not been requested before this call.
+        ready_until_ns: When the first thawed copy expires, or 0 if there is none.
+        cost: The estimated cost of the thaw, if prices are known.
+    """
 
     snapshot: Snapshot | None
-    """The snapshot that needs the packs, or None if all packs were asked for."""
     ready: bool
-    """Whether all the needed packs can be read now."""
     packs_needed: int
     packs_requested: int
-    """The packs for which this call requested a thaw."""
     packs_thawing: int
     packs_archived: int
     bytes_archived: int
-    """The size of the packs that had not been requested before this call."""
     ready_until_ns: int
-    """When the first thawed copy expires, or 0 if there is none."""
     cost: Estimate | None
-    """The estimated cost of the thaw, if prices are known."""

@@ -44,12 +44,15 @@ class VaultBackupOptions(DeclaredOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class VaultCheckResult(ResultWithProblems):
-    """What the check of a vault found."""
+    """What the check of a vault found.
+
+    Attributes:
+        snapshots: How many snapshots were checked.
+        blocks: How many blocks of file content were checked.
+    """
 
     snapshots: int
-    """How many snapshots were checked."""
     blocks: int
-    """How many blocks of file content were checked."""
 
 
 class VaultCheckFailedError(IncompleteError[VaultCheckResult]):

@@ -27,18 +27,21 @@ class Estimate:
     """The estimated cost of an operation.
 
     It comes from list prices, so the real bill may differ.
+
+    Attributes:
+        total: The one-time cost, in `currency`.
+        parts: The parts of the total, by name. `egress` is not charged within the provider's
+            region.
+        monthly: The change in the monthly cost of storage. It is negative for a saving.
+        currency: The currency of all amounts, such as "USD".
+        prices: A description of whose prices were used, and of which date.
     """
 
     total: float
-    """The one-time cost, in `currency`."""
     parts: Mapping[str, float]
-    """The parts of the total, by name. `egress` is not charged within the provider's region."""
     monthly: float
-    """The change in the monthly cost of storage. It is negative for a saving."""
     currency: str
-    """The currency of all amounts, such as "USD"."""
     prices: str
-    """A description of whose prices were used, and of which date."""
 
     def __str__(self) -> str:
         parts = ", ".join(f"{name} {money(cost)}" for name, cost in self.parts.items())
