@@ -5,11 +5,11 @@ A dataclass field belongs to one class, so each function here makes a new field.
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, Protocol, get_args
+from typing import Any, get_args
 
 from cloudrestic.errors import InputError
 from cloudrestic.files.patterns import PathFilter, Patterns
+from cloudrestic.operations.node_selection import PathPatterns
 from cloudrestic.operations.snapshots import check_group_by
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_names
 from cloudrestic.runtime.arguments import as_days, as_list, as_seconds
@@ -32,20 +32,7 @@ DEFAULT_THAW_DAYS = 7
 _MOST_THAW_DAYS = 3650
 
 
-class HasPatterns(Protocol):
-    """Options that select paths with include or exclude patterns."""
-
-    @property
-    def include(self) -> Sequence[str]: ...
-    @property
-    def iinclude(self) -> Sequence[str]: ...
-    @property
-    def exclude(self) -> Sequence[str]: ...
-    @property
-    def iexclude(self) -> Sequence[str]: ...
-
-
-def refuse_include_with_exclude(options: HasPatterns) -> None:
+def refuse_include_with_exclude(options: PathPatterns) -> None:
     included = PathFilter(options.include, options.iinclude)
     if included and PathFilter(options.exclude, options.iexclude):
         raise clash("include", "exclude")

@@ -157,8 +157,10 @@ class DeclaredOptions:
         )
         cls._declared += own
         if own:
-            lines = (f"{o.name}: {o.help} {o.kind.unit}".strip() for o in own)
-            cls.__doc__ = "\n".join([inspect.cleandoc(cls.__doc__ or ""), "", *lines])
+            lines = (f"    {o.name}: {o.help} {o.kind.unit}".rstrip() for o in own)
+            cls.__doc__ = "\n".join(
+                [inspect.cleandoc(cls.__doc__ or ""), "", "Attributes:", *lines]
+            )
 
     def __post_init__(self) -> None:
         for each in self._declared:

@@ -10,11 +10,22 @@ import pytest
 
 import cloudrestic
 import cloudrestic_backends
+from cloudrestic.views.filesystem import SnapshotFileSystem
+from cloudrestic_backends.testing import conformance, faulty_proxy
 
 PUBLIC = {
     f"{package.__name__}.{name}": getattr(package, name)
     for package in (cloudrestic, cloudrestic_backends)
     for name in package.__all__
+} | {
+    each.__name__: each
+    for each in (
+        SnapshotFileSystem,
+        conformance.StoreConformance,
+        faulty_proxy.Exchange,
+        faulty_proxy.Proxy,
+        faulty_proxy.faulty_proxy,
+    )
 }
 # Released by accident, and of no use to a caller. Their types stay private.
 INTERNAL = ("Repository.__init__", "Vault.__init__", "Settings.budget", "Settings.time_limit")
@@ -29,7 +40,8 @@ def annotated_things():
             function = getattr(member, "fget", getattr(member, "__func__", member))
             is_ours = str(getattr(function, "__module__", "")).startswith("cloudrestic")
             is_public = attribute == "__init__" or not attribute.startswith("_")
-            if inspect.isfunction(function) and is_ours and is_public:
+            is_method = inspect.isfunction(function) and function.__name__ != "<lambda>"
+            if is_method and is_ours and is_public:
                 yield f"{name}.{attribute}", function
 
 
@@ -42,10 +54,12 @@ def classes_in(hint):
 
 def test_every_class_that_a_signature_mentions_is_exported():
     exported, private = [value for value in PUBLIC.values() if inspect.isclass(value)], set()
+    of_stores = [v for name, v in PUBLIC.items() if not name.startswith("cloudrestic.")]
     for name, thing in annotated_things():
         hints = [h for n, h in typing.get_type_hints(thing).items() if not n.startswith("_")]
         for kind in () if name.endswith(INTERNAL) else classes_in(hints):
-            if kind.__module__.startswith("cloudrestic") and kind not in exported:
+            own = of_stores if name.startswith("cloudrestic_backends.") else exported
+            if kind.__module__.startswith("cloudrestic") and kind not in own:
                 private.add(f"{name} mentions {kind.__name__}")
     assert not private
 
@@ -72,6 +86,9 @@ def test_help_on_a_package_shows_its_classes_and_functions(package):
             assert (f"class {name}(" if inspect.isclass(value) else f" {name}(") in text
 
 
-def test_help_on_options_describes_each_field():
-    text = pydoc.plain(pydoc.render_doc(cloudrestic.BackupOptions))
-    assert "one_file_system: Do not cross into other file systems." in text
+def test_help_on_a_class_describes_each_field():
+    for kind in filter(inspect.isclass, PUBLIC.values()):
+        text = pydoc.plain(pydoc.render_doc(kind))
+        fields = [name for name in inspect.get_annotations(kind) if not name.startswith("_")]
+        assert [name for name in fields if f"|      {name}: " not in text] == [], kind
+    assert "one_file_system: Do not cross into other" in cloudrestic.BackupOptions.__doc__

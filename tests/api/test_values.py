@@ -83,6 +83,10 @@ def test_a_timedelta_equals_its_seconds(kind, name, plain):
     assert kind(**{name: timedelta(minutes=2)}) == kind(**{name: plain})
 
 
+def test_a_timedelta_keeps_its_fractions_of_a_second():
+    assert Transport(stuck_timeout=timedelta(minutes=1, milliseconds=500)).stuck_timeout == 60.5
+
+
 def test_periods_and_days_take_a_timedelta_that_they_can_express():
     assert ForgetOptions(keep_within=timedelta(days=7, hours=2)).keep_within == "7d2h"
     assert ThawOptions(days=timedelta(days=3)).days == 3

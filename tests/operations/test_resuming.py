@@ -108,9 +108,15 @@ def test_after_kill_9_a_periodic_checkpoint_spares_the_reading(repo, source, dis
     write(source, {"huge": 40 * MIB})
     flags = ["--checkpoint-interval=100ms", "--limit-upload=8192", "--memory-limit=1M"]
     command = [*COMMAND, "-r", repo.url, "backup", ".", *flags]
+
+    def newest():
+        return max((int(path.name[33:45]) for path in checkpoints(repo)), default=0)
+
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
         try:
-            wait_until(lambda: any(path.name[33:45] > "000000000001" for path in checkpoints(repo)))
+            wait_until(lambda: files(repo, "index"))  # An earlier checkpoint holds no data.
+            begun = newest()
+            wait_until(lambda: newest() > begun)
         finally:
             run.kill()
     assert repo.snapshots() == []
@@ -245,7 +251,7 @@ def test_what_cannot_carry_on_is_refused(cli, source, arguments):
 def test_a_rest_repository_has_no_place_for_checkpoints(new_place, source):
     write(source, {"f": "x"})
     repo = cloudrestic.init(new_place("rest").url, password=PASSWORD)
-    with repo, pytest.raises(cloudrestic.InputError, match="no place for a checkpoint"):
+    with repo, pytest.raises(cloudrestic.InputError, match="cannot hold a checkpoint"):
         repo.backup(".", LIMITED)
 
 

@@ -26,6 +26,7 @@ def test_no_schedule_loses_data_or_raises_a_false_alarm(first):
     assert min(tally["crash"], tally["interrupt"], tally["stall"]) > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLS)
 def test_data_is_lost_without(name):
     patches, plot = CONTROLS[name]
@@ -46,6 +47,7 @@ def test_no_story_breaks_an_invariant(first):
     assert min(tally["update done"], tally["objects deleted by restores"]) > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", controls.CONTROLS)
 def test_an_invariant_is_broken_without(name):
     patches, invariant, focus = controls.CONTROLS[name]

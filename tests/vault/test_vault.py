@@ -151,7 +151,7 @@ def test_two_users_store_a_common_file_once_and_only_object_keys_keep_them_apart
             with pytest.raises(DamageError):
                 shown(bob, guess)
     else:
-        assert shown(bob, name) == secret and "each user can read all" in said.err
+        assert shown(bob, name) == secret and "each user can read everything" in said.err
     assert any(secret in path.read_bytes() for path in blocks(bob)) == format.startswith("UN")
 
 
