@@ -68,10 +68,15 @@ async def cancel_twice(recipe, repo):
         await task
 
 
-@pytest.mark.parametrize("stop", [time_out, cancel_twice])
-def test_the_asyncio_recipe_stops_the_backup_and_waits_for_it(stop, source):
+def asyncio_recipe():
     blocks = re.findall(r"```python\n(.*?)```", read("docs/guides/library.md"), re.DOTALL)
     exec(next(block for block in blocks if "def run_cancellable" in block), recipe := {})
+    return recipe
+
+
+@pytest.mark.parametrize("stop", [time_out, cancel_twice])
+def test_the_asyncio_recipe_stops_the_backup_and_waits_for_it(stop, source):
+    recipe = asyncio_recipe()
     (source / "large").write_bytes(os.urandom(40 << 20))
     slow = cloudrestic.Transport(upload_limit=256 << 10)
     settings = cloudrestic.Settings(pack_size=4 << 20, transport=slow)
@@ -93,6 +98,19 @@ def test_the_asyncio_recipe_stops_the_backup_and_waits_for_it(stop, source):
         assert threads <= threads_before
         time.sleep(1)
         assert stored() == files
+
+
+def test_the_asyncio_recipe_times_out_even_if_the_call_fails_while_it_stops():
+    def call(*, cancel):
+        cancel.wait()
+        raise cloudrestic.StorageError("the store is gone")
+
+    async def run():
+        async with asyncio.timeout(0.1):
+            await asyncio_recipe()["run_cancellable"](call)
+
+    with pytest.raises(TimeoutError):
+        asyncio.run(run())
 
 
 def markdown_files():

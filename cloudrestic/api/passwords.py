@@ -1,13 +1,14 @@
 """Checks the passwords that callers pass, and converts them to bytes."""
 
 from cloudrestic.errors import InputError
-from cloudrestic.runtime.arguments import expect_switches
+from cloudrestic.runtime.arguments import expect, expect_switches
 from cloudrestic.runtime.text import as_bytes
 
 
 def secret(password: str | bytes | None) -> bytes:
-    if not isinstance(password, str | bytes):  # Such as None, from an unset variable.
+    if password is None:  # It may come from a variable that is not set.
         raise InputError("no password was given", "pass it as str or bytes")
+    expect("`password`", password, str | bytes)
     try:
         return as_bytes(password) if isinstance(password, str) else password
     except UnicodeEncodeError:

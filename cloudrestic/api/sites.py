@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.site import Site, find_site
+from cloudrestic.runtime.arguments import expect
 
 Url = str | os.PathLike[str]
 """The URL of a store, or the path of a local folder."""
@@ -20,6 +21,7 @@ def connect(
     url: Url, options: Mapping[str, str] | None, settings: Settings | None
 ) -> Iterator[Site]:
     """Open the store. It is closed if the block fails, and otherwise stays open."""
+    expect("the store options", options or None, Mapping | None)
     site = find_site(
         url_of(url), {k: str(v) for k, v in (options or {}).items()}, settings or Settings()
     )

@@ -1,5 +1,6 @@
 """Parses a command's flags from its arguments, the environment and the profile."""
 
+import os
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -33,6 +34,7 @@ def parse(
     typo would fail every night unnoticed.
     """
     console.parameters = command.params
+    console.user_text = " ".join([*arguments, *os.environ.values()])
     make = partial(command.make_context, f"cloudrestic {name}", obj=console)
     # A first, lenient pass finds the profile, which may supply required flags.
     first, word = make(list(arguments), resilient_parsing=True), name.partition(" ")[0]
@@ -42,6 +44,7 @@ def parse(
         if profile:
             flags = {each: partial(_flags_of, load) for each, load in commands.items()}
             defaults = _without_overruled(first, profile.defaults(word, GLOBAL_OPTIONS, flags))
+            console.user_text += str(defaults)
         try:
             context = make(
                 arguments, default_map={k: defaults[k] for k in defaults.keys() - {"option"}}

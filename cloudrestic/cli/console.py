@@ -46,6 +46,8 @@ class Console:
         """The requests and bytes of the whole command. Every JSON summary includes them."""
         self.parameters: Sequence[click.Parameter] = ()
         """The flags of the running command."""
+        self.user_text = ""
+        """The command's arguments, variables and profile values, which messages may quote."""
         self._bar: Bar | None = None
         self._has_results = False
 
@@ -91,9 +93,9 @@ class Console:
     def warn(self, message: str, label: str = "warning") -> None:
         self._comment(sys.stderr, f"{label}: {_harmless(message)}")
 
-    def with_flag_names(self, message: str) -> str:
+    def with_flag_names(self, message: str, path: bytes = b"") -> str:
         """Replace the arguments that a library message names with the running command's flags."""
-        return with_flag_names(message, self.parameters)
+        return with_flag_names(message, self.parameters, self.user_text + os.fsdecode(path))
 
     def fail(self, code: int, message: str, hint: str) -> int:
         """Print the error that ends the command, and return its exit code."""

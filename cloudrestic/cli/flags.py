@@ -131,8 +131,11 @@ class FlagSet(Generic[D]):
             self.parameters.append(flag)
 
 
-def with_flag_names(text: str, parameters: Iterable[click.Parameter]) -> str:
-    """Replace the arguments that a library message names in backticks with their flags."""
+def with_flag_names(text: str, parameters: Iterable[click.Parameter], data: str = "") -> str:
+    """Replace the arguments that a library message names in backticks with their flags.
+
+    A name that also occurs in `data`, such as a path that the message quotes, is left as it is.
+    """
     if "`" not in text:
         return text
     options = [each for each in parameters if isinstance(each, click.Option)]
@@ -141,6 +144,8 @@ def with_flag_names(text: str, parameters: Iterable[click.Parameter]) -> str:
 
     def spell(match: re.Match[str]) -> str:
         name, value = match.groups()
+        if match[0] in data:
+            return match[0]
         if name == "filter" and "tags" in by_name:
             return "--host, --tag or --path"
         if not (option := by_name.get(name)):

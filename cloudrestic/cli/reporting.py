@@ -32,7 +32,7 @@ class Reporter:
                     verbosity=int(event.level == "detail"),
                 )
             case Problem():
-                self._problem(Problem(self.console.with_flag_names(event.message), event.path))
+                self._problem(event)
             case ItemDone():
                 self.item(event)
             case ScanDone():
@@ -49,6 +49,7 @@ class Reporter:
     def scan(self, scan: ScanDone) -> None: ...
 
     def _problem(self, problem: Problem) -> None:
+        problem = Problem(self.console.with_flag_names(problem.message, problem.path), problem.path)
         if self.console.json:
             self.console.event(self.problem_json(problem), to_stderr=True)
         else:

@@ -28,14 +28,11 @@ def expect_count(name: str, value: object) -> None:
 
 
 def expect_switches(**switches: object) -> None:
-    """Refuse values such as "no", which Python would treat as true. 0, 1 and None pass."""
+    """Refuse text as a truth value, because Python would treat "no" as true."""
     for name, value in switches.items():
-        if value not in (True, False, None):
+        if isinstance(value, str | bytes):
             raise InputError(
-                f"`{name}` cannot be of type {type(value).__name__}"
-                if not isinstance(value, int)
-                else f"`{name}` cannot be {value}",
-                "pass True or False",
+                f"`{name}` cannot be of type {type(value).__name__}", "pass True or False"
             )
 
 
@@ -45,7 +42,8 @@ def as_list(name: str, value: object) -> tuple[str, ...]:
     A single string is refused: `exclude="*.o"` would exclude `*`, and so everything.
     """
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        raise InputError(f"`{name}` takes a list, not one value", f"write {name}=[{value!r}]")
+        example = "" if value is None else repr(value)
+        raise InputError(f"`{name}` takes a list, not one value", f"write {name}=[{example}]")
     items = tuple(value)
     for item in items:
         expect(f"an item of `{name}`", item, str | bytes | os.PathLike)
@@ -68,7 +66,7 @@ def as_days(name: str, value: object) -> int:
     if isinstance(value, timedelta) and not value % timedelta(days=1):
         value = value.days
     if not isinstance(value, int) or isinstance(value, bool) or value < 0:
-        raise InputError(f"`{name}` cannot be {value}", "give a whole number of days, 0 or more")
+        raise InputError(f"`{name}` cannot be {value}", "give a whole number of days")
     return value
 
 

@@ -77,7 +77,8 @@ class Dispatcher:
             future = executor.submit(run_task, task)
             while not concurrent.futures.wait([future], POLL_SECONDS).done:
                 if self._job.stopping.is_set():
-                    future.cancel()
+                    if not future.cancel():  # Let it finish while we still hold the lock.
+                        concurrent.futures.wait([future], self._job.grace_left())
                     self._job.check()
             return future.result()
         except Error:

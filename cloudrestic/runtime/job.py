@@ -9,8 +9,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from typing import Protocol, TypeVar
 
-from cloudrestic.errors import CancelledError
-from cloudrestic.runtime.arguments import expect
+from cloudrestic.errors import CancelledError, InputError
 from cloudrestic.runtime.clock import Clock
 from cloudrestic.runtime.events import Event, Notice, Problem, Progress
 from cloudrestic.runtime.time_limit import TimeLimit
@@ -45,8 +44,10 @@ class Job:
     ) -> None:
         """The job fails with `CancelledError` once any of the `cancel` events is set."""
         self._cancel = [event for event in cancel if event is not None]
-        for event in self._cancel:
-            expect("`cancel`", event, threading.Event)
+        if not all(isinstance(event, threading.Event) for event in self._cancel):
+            raise InputError(
+                "`cancel` must be a threading.Event", "an asyncio.Event is not safe with threads"
+            )
         self.clock = clock or Clock()
         self.limit = limit or TimeLimit()
         self.watched = callback is not None

@@ -2,6 +2,8 @@
 
 import asyncio
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -67,6 +69,30 @@ def test_cancelling_ends_the_wait_for_a_lock(repo, hooks, source):
     assert files(repo, "locks") == []
 
 
+def test_a_task_on_the_callers_executor_ends_before_a_cancelled_mirror_does(repo, source, tmp_path):
+    write(source, {"a": ""})
+    repo.backup(".")
+    cancel, running = threading.Event(), []
+
+    class Slow(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            def slowly():
+                running.append(cancel.set())
+                time.sleep(1)
+                try:
+                    return function(*arguments)
+                finally:
+                    running.pop()
+
+            return super().submit(slowly)
+
+    with Slow(1) as executor:
+        options = cloudrestic.MirrorOptions(executor=executor)
+        with pytest.raises(CancelledError):
+            cloudrestic.mirror(repo.url, tmp_path / "mirror", options, cancel=cancel)
+        assert running == []
+
+
 def test_an_event_of_asyncio_is_refused_because_it_is_not_safe_with_threads(repo):
-    with pytest.raises(InputError, match="`cancel` cannot be"):
+    with pytest.raises(InputError, match=r"`cancel` must be a threading\.Event"):
         repo.check(cancel=asyncio.Event())

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -61,8 +61,8 @@ def test_no_argument_takes_text_for_a_truth_value(repo, call):
         call(repo)
 
 
-def test_switches_still_take_zero_one_and_none():
-    options = BackupOptions(dry_run=1, force=0, with_atime=None)
+def test_switches_still_take_numbers_and_none():
+    options = BackupOptions(dry_run=2, force=0, with_atime=None)
     assert [bool(v) for v in (options.dry_run, options.force, options.with_atime)] == [1, 0, 0]
 
 
@@ -88,7 +88,7 @@ def test_a_timedelta_keeps_its_fractions_of_a_second():
 
 
 def test_periods_and_days_take_a_timedelta_that_they_can_express():
-    assert ForgetOptions(keep_within=timedelta(days=7, hours=2)).keep_within == "7d2h"
+    assert ForgetOptions(keep_within=timedelta(days=7, hours=2)).keep_within == "170h"
     assert ThawOptions(days=timedelta(days=3)).days == 3
     assert cloudrestic.remove_caches(timedelta(days=3)) == []
     for make in (
@@ -101,6 +101,21 @@ def test_periods_and_days_take_a_timedelta_that_they_can_express():
     ):
         with pytest.raises(InputError):
             make()
+
+
+def test_a_timedelta_of_a_day_is_24_hours_also_when_the_clocks_change(repo, source, time_zone):
+    time_zone("Europe/Berlin")
+    write(source, {"a": ""})
+    for day, minute in ((28, 30), (29, 0)):
+        moment = datetime(2026, 3, day, 11, minute, tzinfo=UTC)
+        repo.backup("a", BackupOptions(time=moment))
+    assert len(repo.forget(ForgetOptions(keep_within="1d", dry_run=True)).removed) == 1
+    assert repo.forget(ForgetOptions(keep_within=timedelta(days=1))).removed == ()
+
+
+def test_store_options_must_be_a_mapping(repo):
+    with pytest.raises(InputError, match="the store options cannot be of type list"):
+        cloudrestic.exists(repo.url, options=["local.connections=2"])
 
 
 def test_every_result_has_a_json_form(repo, source, out, tmp_path, cli):

@@ -11,6 +11,7 @@ import cloudrestic_backends
 from cloudrestic import InputError, RestoreOptions
 from cloudrestic.cli import main
 from cloudrestic.cli.flags import with_flag_names
+from tests.support.trees import write
 
 
 @pytest.mark.parametrize(
@@ -36,6 +37,15 @@ def test_one_mistake_is_told_in_arguments_or_in_flags(cli):
         RestoreOptions(dry_run=True, verify=True)
     run = cli("restore", "latest", "-t", "out", "--dry-run", "--verify", code=1)
     assert "--dry-run and --verify cannot be used together" in run.err
+
+
+def test_a_name_that_looks_like_an_argument_stays_as_it_is(cli, source, monkeypatch):
+    write(source, {"a": "", "list": "a\nno `force` here\n"})
+    assert "cannot find `dry_run`" in cli("backup", "`dry_run`", code=1).err
+    assert "no `force` here" in cli("backup", "--files-from-verbatim", "list", code=3).err
+    assert "to `verify`" in cli("restore", "latest", "-t", "`verify`").out
+    monkeypatch.setenv("RESTIC_REPOSITORY", "`no_lock`")
+    assert "`no_lock`" in cli("snapshots", code=10).err
 
 
 def test_every_flag_has_help_that_names_no_python_argument():

@@ -82,7 +82,10 @@ class MetadataRules:
         """Set the extended attributes, and yield a description and an error for each failure."""
         for name, error in write_xattrs(file, node.xattrs, self.xattr_wanted):
             if error.errno == errno.ENOTSUP:
-                self.warn_once("the target cannot hold some of the extended attributes")
+                self.warn_once(
+                    "the target cannot hold some of the extended attributes, or this system"
+                    " cannot set them"
+                )
             elif error.errno == errno.ENOSPC:  # ext4 says this of an attribute larger than a block.
                 too_large = OSError(errno.E2BIG, "no room for it; skip it with `exclude_xattr`")
                 yield f"attribute {shown(name)}", too_large

@@ -45,7 +45,7 @@ def _check_period(name: str, value: object) -> object:
     hours, rest = divmod(value, timedelta(hours=1))
     if rest or hours < 0:
         raise InputError(f"`{name}` cannot be {value}", "give a whole number of hours, 0 or more")
-    return str(CalendarPeriod(0, 0, *divmod(hours, 24)))
+    return f"{hours}h"  # Not days, which have 23 or 25 hours when the clocks change.
 
 
 _COUNT = ValueType("number or unlimited", _check_count)
