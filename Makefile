@@ -29,7 +29,7 @@ test: $(VENV)/has-test $(BIN)/rclone
 	$(PYTEST) $(IN_PARALLEL) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/has-test $(VENV)/has-wheel-tools $(BIN)/rclone
-	$(PYTEST) --numprocesses=2 --dist=worksteal -m slow $(ARGS)
+	$(PYTEST) $(IN_PARALLEL) -m slow $(ARGS)
 
 test-restic: $(VENV)/has-test $(BIN)/rclone $(CONDA_RESTIC)
 	TEST_RESTIC="$(abspath $(CONDA_RESTIC))" $(PYTEST) $(IN_PARALLEL) tests/compatibility $(ARGS)

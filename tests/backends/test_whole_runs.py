@@ -12,6 +12,8 @@ from tests.support.places import KINDS
 from tests.support.servers import program
 from tests.support.trees import MIB, describe, write
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def data(source):

@@ -40,6 +40,7 @@ def test_json_that_is_nested_without_end_is_refused(cli, repo, out):
     assert "nested too deeply" in capped("restore", "latest", "-t", out, code=1)
 
 
+@pytest.mark.slow
 def test_directories_that_are_nested_without_end_are_refused(cli, repo):
     with crafting(repo) as craft:
         node = craft.file(b"f")
@@ -61,6 +62,7 @@ def test_a_blob_that_claims_4_gib_is_refused(cli, repo):
     assert "a length that is out of range" in capped("prune", code=1)
 
 
+@pytest.mark.slow
 def test_1100_levels_make_the_round_trip(cli, source, out):
     path = "."
     for _ in range(1100):

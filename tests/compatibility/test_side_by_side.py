@@ -6,6 +6,8 @@ import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 import cloudrestic
 from cloudrestic import ForgetOptions, LockedError, PruneOptions
 from cloudrestic.repository.index.index_files import load_index
@@ -13,6 +15,8 @@ from tests.support.cli import wait_until
 from tests.support.histories import KIB, leave_garbage, on_disk, readable
 from tests.support.repositories import PASSWORD, files, inside, plant_lock
 from tests.support.trees import MIB, noise, write
+
+pytestmark = pytest.mark.slow
 
 ROUNDS = int(os.environ.get("TEST_RACE_ROUNDS", "5"))
 

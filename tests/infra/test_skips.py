@@ -9,6 +9,8 @@ import pytest
 
 from tests.support.trees import write
 
+pytestmark = pytest.mark.slow
+
 FILES = {
     "test_single.py": """
 import pytest

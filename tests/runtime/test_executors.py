@@ -15,6 +15,8 @@ from tests.support.repositories import PASSWORD, damage, packs, reopen, stored_f
 from tests.support.servers import running_dask
 from tests.support.trees import MIB, write
 
+pytestmark = pytest.mark.slow
+
 
 class Wire(Executor):
     """Runs each task as it comes out of a pickle, and keeps what was sent."""

@@ -14,6 +14,8 @@ from tests.simulation.schedule import make_schedule
 from tests.simulation.stories import controls, story
 from tests.simulation.world import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("first", range(0, 400, 100))
 def test_no_schedule_loses_data_or_raises_a_false_alarm(first):
@@ -26,7 +28,6 @@ def test_no_schedule_loses_data_or_raises_a_false_alarm(first):
     assert min(tally["crash"], tally["interrupt"], tally["stall"]) > 3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLS)
 def test_data_is_lost_without(name):
     patches, plot = CONTROLS[name]
@@ -47,7 +48,6 @@ def test_no_story_breaks_an_invariant(first):
     assert min(tally["update done"], tally["objects deleted by restores"]) > 20
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", controls.CONTROLS)
 def test_an_invariant_is_broken_without(name):
     patches, invariant, focus = controls.CONTROLS[name]
