@@ -193,9 +193,11 @@ def test_a_target_that_is_undone_after_every_run_ends_the_loop(
         )
 
 
+@pytest.mark.slow
 def test_on_a_slow_link_a_run_ends_with_a_checkpoint(repo, source):
     write(source, {"huge": 100 * MIB})
-    flags = ["--max-duration=12s", "--limit-upload=2000"]
+    # The reserve grows with the limit. In 12 s, a busy machine can use it up in one stall.
+    flags = ["--max-duration=30s", "--limit-upload=2000"]
     assert "a checkpoint was saved" in process("-r", repo.url, "backup", ".", *flags, code=75).err
     assert len(checkpoints(repo)) == 1
 
