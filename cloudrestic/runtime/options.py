@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from cloudrestic.errors import InputError
 from cloudrestic.runtime.arguments import (
-    as_days,
     as_list,
     as_seconds,
     expect,
@@ -234,6 +233,5 @@ SIZE = ValueType("size", _check_count, "In bytes.")
 DURATION = ValueType(
     "duration", lambda name, value: as_seconds(name, 0.0 if value is None else value), "In seconds."
 )
-DAYS = ValueType("number", as_days)
 TIME = ValueType("time", of_type(datetime), "A naive datetime is local time.")
 STORE_OPTIONS = ValueType("pairs", _check_pairs)
