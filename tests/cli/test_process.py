@@ -17,7 +17,7 @@ import pytest
 import cloudrestic
 from cloudrestic import BackupOptions
 from tests.support.cli import COMMAND, process, wait_until
-from tests.support.repositories import PASSWORD, files
+from tests.support.repositories import PASSWORD, files, saved_files
 from tests.support.trees import MIB, describe, make_awkward, noise, stored, write
 from tests.support.unprivileged import as_user
 
@@ -59,7 +59,7 @@ def test_a_signal_leaves_no_lock_and_keeps_what_was_uploaded(repo, source, numbe
     with start("backup", "--stdin", "--pack-size", "4") as backup:
         backup.stdin.write(data)
         backup.stdin.flush()
-        wait_until(lambda: len([p for p in files(repo, "data") if "tmp" not in p.name]) >= 2)
+        wait_until(lambda: len(saved_files(repo, "data")) >= 2)
         backup.send_signal(number)
         assert backup.wait(60) == 130
         assert backup.stderr.read() == b"error: interrupted\n"
@@ -71,7 +71,7 @@ def test_a_signal_leaves_no_lock_and_keeps_what_was_uploaded(repo, source, numbe
 
 def test_restic_unlock_neither_kills_a_backup_nor_takes_its_lock(repo, restic):
     with start("backup", "--stdin") as backup:
-        wait_until(lambda: [p for p in files(repo, "locks") if "tmp" not in p.name])
+        wait_until(lambda: saved_files(repo, "locks"))
         restic.run(repo.url, "unlock")
         backup.communicate(b"data")
     assert backup.returncode == 0
@@ -79,7 +79,7 @@ def test_restic_unlock_neither_kills_a_backup_nor_takes_its_lock(repo, restic):
 
 def test_our_unlock_clears_up_after_kill_9_at_once(cli, repo):
     with start("backup", "--stdin") as backup:
-        wait_until(lambda: [p for p in files(repo, "locks") if "tmp" not in p.name])
+        wait_until(lambda: saved_files(repo, "locks"))
         backup.kill()
     assert "removed 1 lock" in cli("unlock").out
 

@@ -13,7 +13,7 @@ from cloudrestic import ForgetOptions, LockedError, PruneOptions
 from cloudrestic.repository.index.index_files import load_index
 from tests.support.cli import wait_until
 from tests.support.histories import KIB, leave_garbage, on_disk, readable
-from tests.support.repositories import PASSWORD, files, inside, plant_lock
+from tests.support.repositories import PASSWORD, inside, plant_lock, saved_files
 from tests.support.trees import MIB, noise, write
 
 pytestmark = pytest.mark.slow
@@ -51,7 +51,7 @@ def test_restic_backs_up_while_we_repack_but_not_while_we_swap(restic, repo, hoo
 def test_we_delete_nothing_beside_restics_backup_but_check(cli, restic, repo):
     command = [restic.path, "-r", repo.url, "-q", "--no-cache", "backup", "--stdin"]
     with subprocess.Popen(command, stdin=subprocess.PIPE) as backup:
-        wait_until(lambda: [path for path in files(repo, "locks") if len(path.name) == 64])
+        wait_until(lambda: saved_files(repo, "locks"))
         for deleter in (["prune"], ["forget", "-l", "1"], ["repair", "index"], ["recover"]):
             assert f"process {backup.pid} of " in cli(*deleter, code=11).err
         cli("check")

@@ -19,7 +19,7 @@ from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.runtime.workers import Budget
 from tests.support.buckets import data_of, fill
 from tests.support.cli import COMMAND, process, wait_until
-from tests.support.histories import checkpoints, on_disk, readable, until_done
+from tests.support.histories import checkpoints, on_disk, read_checkpoints, readable, until_done
 from tests.support.repositories import PASSWORD, damage, files, packs, reopen, stored_files
 from tests.support.trees import MIB, noise, stored, write
 
@@ -109,14 +109,12 @@ def test_after_kill_9_a_periodic_checkpoint_spares_the_reading(repo, source, dis
     flags = ["--checkpoint-interval=100ms", "--limit-upload=8192", "--memory-limit=1M"]
     command = [*COMMAND, "-r", repo.url, "backup", ".", *flags]
 
-    def newest():
-        return max((int(path.name[33:45]) for path in checkpoints(repo)), default=0)
+    def holds_data():  # The first checkpoints can come before the first chunk is stored.
+        return any(checkpoint.reach.amount for checkpoint in read_checkpoints(repo))
 
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
         try:
-            wait_until(lambda: files(repo, "index"))  # An earlier checkpoint holds no data.
-            begun = newest()
-            wait_until(lambda: newest() > begun)
+            wait_until(holds_data)
         finally:
             run.kill()
     assert repo.snapshots() == []

@@ -3,18 +3,20 @@
 import hashlib
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 import cloudrestic
 from cloudrestic import ForgetOptions
+from cloudrestic.format.checkpoint import decode_checkpoint
 from cloudrestic.format.ids import BlobType
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.snapshots import SnapshotList
 from cloudrestic.repository.trees.walk import Visit, walk
-from tests.support.repositories import files, inside, plant_document
+from tests.support.repositories import files, inside, plant_document, saved_files
 from tests.support.trees import write
 
 KIB = 1 << 10
@@ -51,6 +53,15 @@ def until_done(call, between=lambda: None):
 
 def checkpoints(repo):
     return files(repo, "cloudrestic/checkpoints")
+
+
+def read_checkpoints(repo):
+    """The decoded checkpoints, without those that a live process replaces meanwhile."""
+    codec, found = inside(repo).codec, []
+    for path in saved_files(repo, "cloudrestic/checkpoints"):
+        with suppress(FileNotFoundError):
+            found.append(decode_checkpoint(codec.open_file(path.read_bytes(), 1 << 30), dict))
+    return found
 
 
 def replant(repo, snapshot, **fields):

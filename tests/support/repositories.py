@@ -58,6 +58,11 @@ def files(repo, folder):
     return sorted(path for path in Path(repo.url, folder).rglob("*") if path.is_file())
 
 
+def saved_files(repo, folder):
+    """`files`, without the drafts that a live or killed process has not renamed yet."""
+    return [path for path in files(repo, folder) if "-tmp-" not in path.name]
+
+
 def indexed(repo):
     return [pack for file in read_index_files(inside(repo)) for pack in file.packs]
 
