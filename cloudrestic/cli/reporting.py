@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from cloudrestic import Event, ItemDone, Notice, Problem, Progress, ScanDone
 from cloudrestic.cli import units
 from cloudrestic.cli.console import Console
-from cloudrestic.runtime.text import as_text, valid_text
+from cloudrestic.runtime.text import lossy_text
 
 _PLAIN_INTERVAL = 10.0
 
@@ -72,16 +72,12 @@ class Reporter:
             console.info(f"[{units.duration(progress.seconds_elapsed)}] {parts}")
 
 
-def json_path(path: bytes) -> str:
-    return valid_text(as_text(path))
-
-
 def item_problem(problem: Problem, during: str) -> Mapping[str, object]:
     return {
         "message_type": "error",
         "error": {"message": problem.message},
         "during": during,
-        "item": json_path(problem.path),
+        "item": lossy_text(problem.path),
     }
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import msgspec
 
 from cloudrestic.format.coverage import Gap, unread_in
-from cloudrestic.format.documents import UInt32, decode
+from cloudrestic.format.documents import UInt32, decode, edit
 from cloudrestic.format.ids import parse_id, short
 from cloudrestic.format.times import UNSET, format_time, parse_time
-from cloudrestic.runtime.text import as_text, valid_text
+from cloudrestic.runtime.text import lossy_text
 
 _brief = reprlib.Repr()
 """Shortens a snapshot's paths, of which there can be millions."""
@@ -111,7 +111,7 @@ class Snapshot:
         """Return the snapshot as `cloudrestic snapshots --json` prints it."""
         fields = snapshot_fields(self) | {"id": self.id, "short_id": self.short_id}
         if unread := self.unread:
-            gaps = [vars(gap) | {"path": valid_text(as_text(gap.path))} for gap in unread]
+            gaps = [vars(gap) | {"path": lossy_text(gap.path)} for gap in unread]
             fields["incomplete"] = {"count": sum(gap.count for gap in unread), "unread": gaps}
         return fields
 
@@ -240,3 +240,12 @@ def _decode_summary(stored: dict[str, Any]) -> Summary:
         if isinstance(text := stored.get(name), str):
             values[f"{name}_ns"] = parse_time(text)[0]
     return Summary(**values)
+
+
+def marked_as_update(document: bytes) -> bytes:
+    """Mark a snapshot as one that updates single keys of a bucket, without listing all of it."""
+    return edit(document, cloudrestic_update=True)
+
+
+def is_update(document: bytes) -> bool:
+    return b'"cloudrestic_update":true' in document

@@ -10,7 +10,7 @@ from cloudrestic.errors import Error
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot, Summary, summary_fields
 from cloudrestic.runtime.events import Problem
-from cloudrestic.runtime.text import as_text, plural, valid_text
+from cloudrestic.runtime.text import lossy_text, plural
 
 
 class Result:
@@ -20,7 +20,8 @@ class Result:
         """Return the fields as values that `json.dumps` accepts.
 
         Snapshots and summaries have the form that `--json` gives them. Paths become text, with
-        U+FFFD in place of bytes that are not UTF-8.
+        U+FFFD in place of bytes that are not UTF-8. Of a node, only `name`, `type`, `mode`, `uid`,
+        `gid`, `size`, `mtime_ns` and `link_target` are given.
         """
         return _fields_of(self)
 
@@ -75,7 +76,7 @@ def _json_value(value: object) -> object:
         case Node():
             return {name: _json_value(getattr(value, name)) for name in _NODE_FIELDS}
         case bytes() | os.PathLike():
-            return valid_text(as_text(os.fsencode(value)))
+            return lossy_text(os.fsencode(value))
         case Mapping():
             return {key: _json_value(item) for key, item in value.items()}
         case tuple() | list():

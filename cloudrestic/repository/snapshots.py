@@ -17,7 +17,7 @@ from cloudrestic.runtime.options import (
     option,
 )
 from cloudrestic.runtime.paths import absolute
-from cloudrestic.runtime.text import as_bytes, as_text, valid_text
+from cloudrestic.runtime.text import as_bytes, lossy_text, valid_text
 
 LATEST = "latest"
 
@@ -81,7 +81,7 @@ def passing(snapshots: Iterable[Snapshot], filter: SnapshotFilter) -> Iterator[S
     tag_lists = [set(split_tags([items])) for items in filter.tags]
     # A path also matches as it is spelled, because it may come from another kind of system.
     spellings = [
-        {valid_text(os.fspath(path)), valid_text(as_text(absolute(as_bytes(os.fspath(path)))))}
+        {valid_text(os.fspath(path)), lossy_text(absolute(as_bytes(os.fspath(path))))}
         for path in filter.paths
     ]
     for s in snapshots:

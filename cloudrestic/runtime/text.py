@@ -29,6 +29,11 @@ def valid_text(text: str) -> str:
     return _NOT_UNICODE.sub("\ufffd", text)
 
 
+def lossy_text(raw: bytes) -> str:
+    """Decode for JSON and other places that need valid text: invalid bytes become U+FFFD."""
+    return valid_text(as_text(raw))
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 

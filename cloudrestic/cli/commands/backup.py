@@ -24,13 +24,13 @@ from cloudrestic import (
 from cloudrestic.cli import decorators, units
 from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.reporting import Reporter, item_problem, json_path, without_zeros
+from cloudrestic.cli.reporting import Reporter, item_problem, without_zeros
 from cloudrestic.config import list_files
 from cloudrestic.config.features import DEVICE_ID_FOR_HARDLINKS
 from cloudrestic.format.snapshot import summary_fields
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.options import LIST, SWITCH, TEXT, DeclaredOptions, option
-from cloudrestic.runtime.text import byte_size
+from cloudrestic.runtime.text import byte_size, lossy_text
 from cloudrestic_backends.bucket import is_bucket_url
 
 if TYPE_CHECKING:
@@ -162,7 +162,7 @@ class BackupReporter(Reporter):
             "total_bytes": progress.bytes_total,
             "bytes_done": progress.bytes_done,
             "error_count": progress.errors,
-            "current_files": [json_path(path) for path in progress.current],
+            "current_files": [lossy_text(path) for path in progress.current],
         }
         share = units.share_done(progress) or 0
         return {"message_type": "status", "percent_done": share, **without_zeros(counts)}
@@ -193,7 +193,7 @@ def _verbose_status(action: str, item: ItemDone, total_files: int = 0) -> Mappin
     return {
         "message_type": "verbose_status",
         "action": action,
-        "item": json_path(item.path),
+        "item": lossy_text(item.path),
         "duration": item.seconds,
         "data_size": item.data_added,
         "data_size_in_repo": item.data_added_packed,

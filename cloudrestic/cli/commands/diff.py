@@ -8,9 +8,8 @@ from cloudrestic import DiffResult
 from cloudrestic.cli import decorators
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.reporting import json_path
 from cloudrestic.format.strings import shown
-from cloudrestic.runtime.text import byte_size
+from cloudrestic.runtime.text import byte_size, lossy_text
 
 
 @decorators.command(example="-r s3://bucket/prefix diff 3fa1c2d9 latest")
@@ -31,7 +30,7 @@ def command(cli: Invocation, source: str, target: str, metadata: bool) -> None:
     console.info("")
     for change in result.changes if console.verbosity >= 0 else ():
         if console.json:
-            fields = {"path": json_path(change.path), "modifier": change.modifier}
+            fields = {"path": lossy_text(change.path), "modifier": change.modifier}
             console.document({"message_type": "change", **fields})
         else:
             console.result(f"{change.modifier:5}{shown(change.path)}")

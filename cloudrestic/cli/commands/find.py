@@ -15,14 +15,13 @@ from cloudrestic.cli.console import Console
 from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.listing import long_line, mode_string
-from cloudrestic.cli.reporting import json_path
 from cloudrestic.cli.shared_options import human_readable_flag, long_flag
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
 from cloudrestic.format.tree import encode_tree
 from cloudrestic.operations.find import Kind
 from cloudrestic.runtime.options import SWITCH, DeclaredOptions, option
-from cloudrestic.runtime.text import to_json
+from cloudrestic.runtime.text import lossy_text, to_json
 
 _ID_KINDS: tuple[Kind, ...] = ("blob", "tree", "pack")
 _NOT_SHOWN = ("name", "extended_attributes", "generic_attributes", "device", "content", "subtree")
@@ -113,7 +112,7 @@ def _object_json(match: Match) -> object:
     return {
         "object_type": "tree" if _is_tree(match) else "blob",
         "id": match.id,
-        "path": json_path(match.path),
+        "path": lossy_text(match.path),
         **({} if _is_tree(match) else {"parent_tree": match.parent_tree}),
         "snapshot": match.snapshot.id,
         "time": format_time(match.snapshot.time_ns, match.snapshot.utc_offset),
@@ -126,7 +125,9 @@ def _groups_json(matches: Iterable[Match]) -> Iterator[object]:
         for path, node in ((match.path, match.node) for match in group if match.node):
             (stored,) = json.loads(encode_tree([node]))["nodes"]
             fields = {name: value for name, value in stored.items() if name not in _NOT_SHOWN}
-            found.append({"path": json_path(path), "permissions": mode_string(node.mode), **fields})
+            found.append(
+                {"path": lossy_text(path), "permissions": mode_string(node.mode), **fields}
+            )
         yield {"matches": found, "hits": len(found), "snapshot": id}
 
 

@@ -13,7 +13,6 @@ from cloudrestic.cli import decorators
 from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.listing import long_line, mode_string
-from cloudrestic.cli.reporting import json_path
 from cloudrestic.cli.shared_options import human_readable_flag, long_flag
 from cloudrestic.format.snapshot import snapshot_fields
 from cloudrestic.format.strings import shown
@@ -21,7 +20,7 @@ from cloudrestic.format.times import format_time
 from cloudrestic.operations.snapshots import describe_snapshot
 from cloudrestic.repository.snapshots import pinned
 from cloudrestic.runtime.options import SWITCH, DeclaredOptions, choice, option
-from cloudrestic.runtime.text import to_json
+from cloudrestic.runtime.text import lossy_text, to_json
 
 Item = tuple[bytes, Node]
 
@@ -97,9 +96,9 @@ def _typed(kind: str) -> dict[str, object]:
 def node_json(path: bytes, node: Node) -> dict[str, object]:
     m, a, c = node.utc_offsets or (None, None, None)
     fields = {
-        "name": json_path(node.name),
+        "name": lossy_text(node.name),
         "type": node.type,
-        "path": json_path(path),
+        "path": lossy_text(path),
         "uid": node.uid,
         "gid": node.gid,
         "size": node.size if node.type == "file" else None,
@@ -124,9 +123,9 @@ def _ncdu(snapshot: Snapshot, items: Iterable[Item]) -> Iterator[str]:
         # The parents of the requested folders are listed with only their names.
         for name in filter(None, posixpath.dirname(path)[len(inside[-1]) :].split(b"/")):
             inside.append(inside[-1] + name + b"/")
-            yield ",[" + to_json({"name": json_path(name)})
+            yield ",[" + to_json({"name": lossy_text(name)})
         entry = {
-            "name": json_path(node.name),
+            "name": lossy_text(node.name),
             "asize": node.size,
             "dsize": -(-node.size // 512) * 512,
             "dev": node.device_id,

@@ -21,11 +21,11 @@ from cloudrestic.cli import decorators, units
 from cloudrestic.cli.console import Console
 from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
-from cloudrestic.cli.reporting import Reporter, item_problem, json_path, without_zeros
+from cloudrestic.cli.reporting import Reporter, item_problem, without_zeros
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.snapshots import ImpliedFilter
 from cloudrestic.runtime.paths import absolute
-from cloudrestic.runtime.text import byte_size, plural
+from cloudrestic.runtime.text import byte_size, lossy_text, plural
 from cloudrestic_backends.bucket import is_bucket_url
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ class _Reporter(Reporter):
         # What was deleted is in no snapshot, so it is shown by its path in the target.
         path = self._target + item.path if item.action == "deleted" else item.path
         if self.console.json:
-            fields = {"action": item.action, "item": json_path(path), "size": item.size}
+            fields = {"action": item.action, "item": lossy_text(path), "size": item.size}
             self.console.event({"message_type": "verbose_status", **fields})
         else:
             size = f" with size {byte_size(item.size)}" if item.size else ""

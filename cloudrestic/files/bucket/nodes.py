@@ -11,7 +11,7 @@ import re
 from msgspec.structs import replace
 
 from cloudrestic.format.node import Node, type_and_mode
-from cloudrestic.runtime.text import as_bytes, as_text, valid_text
+from cloudrestic.runtime.text import as_bytes, as_text, lossy_text
 from cloudrestic_backends.bucket import HEADERS, USER, Attributes, Item
 
 _PREFIX = b"user.cloudrestic."
@@ -123,7 +123,7 @@ def has_marker(folder: Node) -> bool:
 def attributes_of(node: Node) -> Attributes:
     """Return the headers and user metadata that a node has recorded for its object."""
     ours = (
-        (valid_text(as_text(name.removeprefix(_PREFIX))), valid_text(as_text(value)))
+        (lossy_text(name.removeprefix(_PREFIX)), lossy_text(value))
         for name, value in node.xattrs
         if name.startswith(_PREFIX)
     )

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.snapshot import REPAIRED_TAG, Snapshot
+from cloudrestic.format.snapshot import REPAIRED_TAG, Snapshot, is_update
 from cloudrestic.operations.backup.steps import BackupSteps
 from cloudrestic.operations.buckets import main_line
 from cloudrestic.repository.index.blob_index import BlobIndex
@@ -15,7 +15,6 @@ from cloudrestic.runtime.clock import MINUTE
 _TURN_TIMEOUT = 20 * 60.0
 _CLOCKS_DIFFER_BY = 60 * MINUTE
 _PACKS_IN_ONE_LISTING = 1000
-_UPDATE_MARK = b'"cloudrestic_update":true'
 
 
 class BucketHistory:
@@ -79,5 +78,5 @@ class BucketHistory:
         snapshots = main_line(candidates)
         newest = (s for s in candidates if s.time_ns == snapshots[0].time_ns)
         self.was_repaired = any(s.original and REPAIRED_TAG in s.tags for s in newest)
-        self.last_whole = next((s for s in snapshots if _UPDATE_MARK not in s.document), None)
+        self.last_whole = next((s for s in snapshots if not is_update(s.document)), None)
         return snapshots[0] if snapshots else None

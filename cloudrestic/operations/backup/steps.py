@@ -9,9 +9,8 @@ from cloudrestic.files.bucket.exclusions import rules_of
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Source
 from cloudrestic.format.coverage import Coverage, coverage_in, with_coverage
-from cloudrestic.format.documents import edit
 from cloudrestic.format.ids import blob_id
-from cloudrestic.format.snapshot import Snapshot, Summary, encode_snapshot
+from cloudrestic.format.snapshot import Snapshot, Summary, encode_snapshot, marked_as_update
 from cloudrestic.format.times import local_offset, nanoseconds
 from cloudrestic.format.tree import encode_tree
 from cloudrestic.operations.backup.counts import BackupCounts
@@ -32,7 +31,7 @@ from cloudrestic.repository.index.index_files import borrowed_index
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import split_tags
 from cloudrestic.runtime import identity
-from cloudrestic.runtime.text import as_text, plural, valid_text
+from cloudrestic.runtime.text import lossy_text, plural, valid_text
 from cloudrestic.version import VERSION
 
 _EMPTY_TREE = blob_id(encode_tree([]))
@@ -148,7 +147,7 @@ class BackupSteps:
             time_ns=self.time_ns,
             utc_offset=local_offset(self.time_ns),
             tree=tree.hex(),
-            paths=tuple(valid_text(as_text(path)) for path in self._paths),
+            paths=tuple(lossy_text(path) for path in self._paths),
             parent=self.parent.id if self.parent else None,
             hostname=self.host,
             username=identity.username(),
@@ -169,7 +168,7 @@ class BackupSteps:
             return
         document = with_coverage(encode_snapshot(snapshot), coverage)
         if is_update:
-            document = edit(document, cloudrestic_update=True)
+            document = marked_as_update(document)
         self._snapshot = commit(self.repo, index, document)
 
     def finish(self) -> BackupResult:

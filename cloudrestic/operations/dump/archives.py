@@ -10,7 +10,7 @@ from typing import IO, NamedTuple
 
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
-from cloudrestic.runtime.text import as_text, valid_text
+from cloudrestic.runtime.text import as_text, lossy_text, valid_text
 
 _TAR_TYPES = {
     "file": tarfile.REGTYPE,
@@ -102,7 +102,7 @@ def _pax_records(node: Node) -> Iterator[tuple[str, str]]:
             yield f"SCHILY.acl.{_ACLS[name]}", _acl_text(value)
         else:
             # Escape as GNU tar does, because the first `=` in a record ends its name.
-            escaped = valid_text(as_text(name)).replace("%", "%25").replace("=", "%3D")
+            escaped = lossy_text(name).replace("%", "%25").replace("=", "%3D")
             yield f"SCHILY.xattr.{escaped}", as_text(value)
 
 

@@ -28,7 +28,7 @@ from cloudrestic.operations.vault.plan import (
 )
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.runtime import identity
-from cloudrestic.runtime.text import as_text, valid_text
+from cloudrestic.runtime.text import lossy_text, valid_text
 from cloudrestic.runtime.workers import map_ahead
 from cloudrestic.vault import limits, listings, manifests
 from cloudrestic.vault.manifests import Manifest, Record
@@ -44,7 +44,7 @@ def backup(vault: VaultSession, path: bytes, options: VaultBackupOptions) -> Bac
     origin = manifests.ManifestSource(
         valid_text(options.host or identity.hostname()),
         valid_text(identity.username()),
-        valid_text(as_text(path)),
+        lossy_text(path),
     )
     vault.expect_own_repository()
     disk = _disk(vault, path, options)

@@ -6,7 +6,7 @@ from collections import Counter
 from cloudrestic.files.source import Entry
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.job import Job
-from cloudrestic.runtime.text import as_text, valid_text
+from cloudrestic.runtime.text import as_text, lossy_text
 
 STORABLE = ("file", "dir", "symlink")
 
@@ -47,7 +47,7 @@ def name_of(entry: Entry) -> str:
 
     U+FFFD takes three bytes, and a name that has grown past the limit could not be restored.
     """
-    name, raw = valid_text(as_text(entry.node.name)), entry.node.name
+    name, raw = lossy_text(entry.node.name), entry.node.name
     if len(grown := name.encode()) <= max(_LONGEST_NAME, len(raw)):
         return name
     tail = "~" + hashlib.sha256(raw).hexdigest()[:16]
