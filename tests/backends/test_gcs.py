@@ -54,11 +54,9 @@ def test_credentials_come_from_a_token_or_a_key_file(mock, monkeypatch, tmp_path
     (tmp_path / "key.json").write_text(json.dumps(account))
     mock.intercept = lambda r: as_json({"access_token": "given", "expires_in": 3600})
     options = {"gs.endpoint": mock.endpoint}
-    # Or the library would ask Google where the account may be used.
-    lookup = (
-        "google.auth._regional_access_boundary_utils.is_regional_access_boundary_lookup_enabled"
-    )
-    monkeypatch.setattr(lookup, lambda: False)
+    # With this on, the library would ask Google where the account may be used.
+    lookup = "GOOGLE_SDK_EXPERIMENTAL_PYTHON_REGIONAL_ACCESS_BOUNDARY_LOOKUP_ENABLED"
+    monkeypatch.setenv(lookup, "false")
     if way == "token":
         monkeypatch.setenv("GOOGLE_ACCESS_TOKEN", "given\r\n")
     elif way == "option":
