@@ -288,9 +288,11 @@ def test_a_restore_to_a_bucket_carries_on_within_an_object(
     target, small = new_bucket(kind), reopen(repo, memory_limit=1)
     parts = target.options | {"part-size": "5M"}
     options = RestoreOptions(max_duration=1000, target_options=parts, delete=True)
-    time_up(2)
+    time_up(3)  # The small object counts twice: when it is sent and when it is recorded.
     with pytest.raises(OutOfTimeError):
         small.restore("latest", target.url, options)
+    [checkpoint] = read_checkpoints(repo)
+    assert checkpoint.state["begun"]["huge"]["receipts"]
     for key in data_of(target) if mishap else ():
         if "emptied" in mishap or key.startswith("cloudrestic/"):
             target.delete(key)
