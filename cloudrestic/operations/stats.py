@@ -68,8 +68,8 @@ class Stats(Result):
 
     Attributes:
         total_size: The total size in bytes. In `raw-data` mode it is the size as stored.
-        total_uncompressed_size: The bytes that the blobs would occupy without compression (`raw-
-            data`, repository version 2).
+        total_uncompressed_size: The bytes that the blobs would occupy without compression
+            (`raw-data`, repository version 2).
         compression_ratio: The uncompressed size of the compressed blobs, divided by their stored
             size.
         compression_progress: The percentage of the data that is stored compressed.
