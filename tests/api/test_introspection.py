@@ -55,12 +55,15 @@ def classes_in(hint):
 def test_every_class_that_a_signature_mentions_is_exported():
     exported, private = [value for value in PUBLIC.values() if inspect.isclass(value)], set()
     of_stores = [v for name, v in PUBLIC.items() if not name.startswith("cloudrestic.")]
+    mentioned = set()
     for name, thing in annotated_things():
         hints = [h for n, h in typing.get_type_hints(thing).items() if not n.startswith("_")]
         for kind in () if name.endswith(INTERNAL) else classes_in(hints):
+            mentioned.add(kind)
             own = of_stores if name.startswith("cloudrestic_backends.") else exported
             if kind.__module__.startswith("cloudrestic") and kind not in own:
                 private.add(f"{name} mentions {kind.__name__}")
+    assert cloudrestic_backends.Place in mentioned
     assert not private
 
 

@@ -84,7 +84,9 @@ def test_a_timedelta_equals_its_seconds(kind, name, plain):
 
 
 def test_a_timedelta_keeps_its_fractions_of_a_second():
-    assert Transport(stuck_timeout=timedelta(minutes=1, milliseconds=500)).stuck_timeout == 60.5
+    transport = Transport(stuck_timeout=timedelta(minutes=1, milliseconds=500))
+    assert transport.stuck_timeout == 60.5
+    assert transport == dataclasses.replace(Transport(), stuck_timeout=60.5)
 
 
 def test_periods_and_days_take_a_timedelta_that_they_can_express():

@@ -61,7 +61,7 @@ def _restic():
 def _blind_to_newer_snapshots():
     look = BlobUsage.packs_of_newer_snapshots
     return [
-        patch.object(BlobUsage, "packs_of_newer_snapshots", lambda stock: look(stock) and set())
+        patch.object(BlobUsage, "packs_of_newer_snapshots", lambda usage: look(usage) and set())
     ]
 
 
