@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from benchmarks import crowded, growth, move, prune, remote, round_trip, routine
-from benchmarks.contest import Field, Program, Sample, expect, peer
+from benchmarks.contest import Program, Sample, Setup, expect, peer
 from benchmarks.workloads import DEFAULT_SOFTWARE, USUAL, prepare
 
-CONTESTS: dict[str, Callable[[Field], Iterator[Sample]]] = {
+CONTESTS: dict[str, Callable[[Setup], Iterator[Sample]]] = {
     "round-trip": round_trip.compare,
     "prune": prune.compare,
     "unchanged": routine.unchanged,
@@ -46,7 +46,7 @@ def main() -> None:
     print(f"| {' | '.join(_COLUMNS)} |\n" + "|---" * len(_COLUMNS) + "|")
     for name in arguments.contest or CONTESTS:
         with tempfile.TemporaryDirectory(dir=arguments.work) as scratch:
-            field = Field(
+            setup = Setup(
                 programs,
                 arguments.runs,
                 arguments.scale,
@@ -57,7 +57,7 @@ def main() -> None:
                 arguments.work,
                 Path(scratch),
             )
-            for cells in _rows(CONTESTS[name](field)):
+            for cells in _rows(CONTESTS[name](setup)):
                 print(f"| {' | '.join(cells)} |", flush=True)
 
 
@@ -76,7 +76,7 @@ def _parse_arguments() -> argparse.Namespace:
 
 
 def _rows(samples: Iterable[Sample]) -> Iterator[list[str]]:
-    """Medians, but the highest peak."""
+    """Yield a table row for each case and program, with medians and the highest peak of memory."""
     cases: dict[str, dict[Program, list[Sample]]] = defaultdict(lambda: defaultdict(list))
     for sample in samples:
         cases[sample.case][sample.program].append(sample)

@@ -1,4 +1,4 @@
-"""What all comparisons share: the programs, and a fair start for each."""
+"""Define what all comparisons share: the programs, their samples, and identical repositories."""
 
 import os
 import shutil
@@ -34,7 +34,7 @@ class Program:
         cache: Path | None = None,
         with_password: bool = True,
     ) -> Cost:
-        """The arguments are restic's. The cache is empty, unless one is given."""
+        """Time one command, given in restic's syntax. The cache is empty unless one is given."""
         words = _for_rustic(arguments) if self.is_rustic else arguments
         os.sync()
         with tempfile.TemporaryDirectory() as empty:
@@ -42,7 +42,7 @@ class Program:
             return measure(command, environment(with_password), cwd)
 
     def restored(self, url: str | Path, scratch: Path, expected: str) -> Cost:
-        """Of a restore of the latest snapshot, which must have this fingerprint."""
+        """Time a restore of the latest snapshot, and check that it has the expected fingerprint."""
         out = scratch / "out"
         cost = self.timed(url, scratch, "restore", "latest", "--target", out)
         expect(fingerprint(out) == expected, f"{self.name} restored something else")
@@ -60,16 +60,18 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Field:
+class Setup:
+    """The programs, settings and folders of one comparison."""
+
     programs: Sequence[Program]
-    """Ours, a restic that judges, and any others."""
+    """cloudrestic, the restic that checks the results, and then any other peers."""
     runs: int
     scale: float
     workloads: Sequence[str]
     data: Callable[[str, float], Path]
     """The folder of a workload at a scale."""
     work: Path
-    """It is kept from one benchmark to the next."""
+    """The folder that is kept from one benchmark to the next."""
     scratch: Path
 
     @property
@@ -81,14 +83,14 @@ class Field:
         return self.programs[1]
 
     def new_repository(self, name: str = "template") -> Path:
-        """Programs work on copies of it, so that the key costs them the same."""
+        """Return a copy of one empty repository, so that all programs derive the same key."""
         original = self.work / "empty-repository"
         if not original.exists():
             self.judge.timed(original, self.scratch, "init")
         return linked_copy(original, self.scratch / name)
 
     def turns(self, programs: Sequence[Program] = ()) -> Iterator[tuple[int, Program]]:
-        """Each run has another go first."""
+        """Yield each run's number with each program. A different program starts each run."""
         programs = programs or self.programs
         for run in range(self.runs):
             first = run % len(programs)
@@ -117,12 +119,12 @@ def environment(with_password: bool = True) -> dict[str, str]:
 
 
 def linked_copy(repository: Path, copy: Path) -> Path:
-    """A repository's files never change, so copies can share them."""
+    """Copy a repository with hard links, which is safe because its files never change."""
     return shutil.copytree(repository, copy, copy_function=os.link)
 
 
 def warm(repository: Path) -> None:
-    """Into the page cache, where not every program leaves what it has written."""
+    """Read a repository into the page cache, because not every program leaves it there."""
     for path in filter(Path.is_file, repository.rglob("*")):
         path.read_bytes()
 
@@ -137,6 +139,6 @@ def expect(condition: bool, failure: str) -> None:
 
 
 def _for_rustic(arguments: Sequence[str | Path]) -> list[str | Path]:
-    """By default its prune repacks little and deletes nothing, which would be other work."""
+    """Translate restic's arguments, and make rustic's prune repack and delete as restic's does."""
     same_work = ["--instant-delete", "--max-repack=unlimited"] if arguments[0] == "prune" else []
     return [*(word for word in arguments if word != "--target"), *same_work]

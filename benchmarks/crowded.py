@@ -1,4 +1,4 @@
-"""Adding one small file to a repository of 10 million blobs, with a warm cache."""
+"""Time adding one small file to a repository of 10 million blobs."""
 
 import json
 import shutil
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import cloudrestic
-from benchmarks.contest import PASSWORD, Field, Sample, linked_copy
+from benchmarks.contest import PASSWORD, Sample, Setup, linked_copy
 from benchmarks.workloads import fingerprint
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
@@ -21,40 +21,40 @@ _BLOBS = 10_000_000
 _PER_FILE = 5000
 
 
-def compare(field: Field) -> Iterator[Sample]:
-    count, data = int(_BLOBS * field.scale), field.scratch / "data"
-    template = _template(field, count)
+def compare(setup: Setup) -> Iterator[Sample]:
+    count, data = int(_BLOBS * setup.scale), setup.scratch / "data"
+    template = _template(setup, count)
     data.mkdir()
     (data / "file").write_text("one small file")
-    caches = {program: field.scratch / f"cache{n}" for n, program in enumerate(field.programs)}
+    caches = {program: setup.scratch / f"cache{n}" for n, program in enumerate(setup.programs)}
     for program, cache in caches.items():
-        with field.copy_of(template) as copy:
+        with setup.copy_of(template) as copy:
             cost = program.timed(copy, data, "backup", ".", cache=cache)
             yield Sample(f"one file to {count:,} blobs, cold cache, one run", program, cost)
-    for run, program in field.turns():
-        with field.copy_of(template) as copy:
+    for run, program in setup.turns():
+        with setup.copy_of(template) as copy:
             cost = program.timed(copy, data, "backup", ".", cache=caches[program])
             yield Sample(f"one file to {count:,} blobs", program, cost)
             # Without the index of all the others, which takes most of the time.
             for old in (template / "index").iterdir() if run else ():
                 (copy / "index" / old.name).unlink()
-            field.judge.restored(copy, field.scratch, fingerprint(data))
+            setup.judge.restored(copy, setup.scratch, fingerprint(data))
 
 
-def memory(field: Field) -> Iterator[Sample]:
-    """Of the other commands in that repository."""
-    count = int(_BLOBS * field.scale)
-    with field.copy_of(_template(field, count)) as copy:
-        out = field.scratch / "out"
+def memory(setup: Setup) -> Iterator[Sample]:
+    """Measure a restore, a check and a prune in the same large repository."""
+    count = int(_BLOBS * setup.scale)
+    with setup.copy_of(_template(setup, count)) as copy:
+        out = setup.scratch / "out"
         for words in (["restore", "latest:0", "--target", str(out)], ["check"], ["prune"]):
-            cost = field.ours.timed(copy, field.scratch, *words)
-            yield Sample(f"{words[0]} among {count:,} blobs, one run", field.ours, cost)
+            cost = setup.ours.timed(copy, setup.scratch, *words)
+            yield Sample(f"{words[0]} among {count:,} blobs, one run", setup.ours, cost)
 
 
-def _template(field: Field, count: int) -> Path:
-    """A sound repository, with one snapshot that needs every blob."""
-    if not (template := field.work / f"blobs-{count}").exists():
-        draft = field.new_repository("draft")
+def _template(setup: Setup, count: int) -> Path:
+    """Return a valid repository with one snapshot that needs every blob."""
+    if not (template := setup.work / f"blobs-{count}").exists():
+        draft = setup.new_repository("draft")
         settings = cloudrestic.Settings(cache=False, compression="off", extra_verify=False)
         with cloudrestic.open(draft, password=PASSWORD, settings=settings) as opened:
             _fill(Session(opened._opened, Job()), count)

@@ -1,4 +1,4 @@
-"""Our own time and memory at the usual size and at ten times that. One run each."""
+"""Measure cloudrestic's time and memory at the usual size and at ten times that size."""
 
 import subprocess
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import cloudrestic
-from benchmarks.contest import PASSWORD, Field, Program, Sample
+from benchmarks.contest import PASSWORD, Program, Sample, Setup
 from benchmarks.workloads import fingerprint
 from cloudrestic.api.long_lived import WarmRepository
 from cloudrestic.repository.locks import lease
@@ -19,32 +19,32 @@ _SHAPES = {
 _SNAPSHOTS = 100
 
 
-def compare(field: Field) -> Iterator[Sample]:
-    """The larger comes first, so that its row has the ratio."""
-    scratch = field.scratch
+def compare(setup: Setup) -> Iterator[Sample]:
+    """Run each case once. The larger size runs first, so the ratio is larger to smaller."""
+    scratch = setup.scratch
     for times in (10, 1):
-        ours, scale = replace(field.ours, name=f"times {times}"), times * field.scale
+        ours, scale = replace(setup.ours, name=f"times {times}"), times * setup.scale
         for workload, shape in _SHAPES.items():
-            data, url = field.data(workload, scale), field.new_repository()
+            data, url = setup.data(workload, scale), setup.new_repository()
             yield Sample(f"{shape}: backup", ours, ours.timed(url, data, "backup", "."))
             yield Sample(f"{shape}: again", ours, ours.timed(url, data, "backup", "."))
             yield Sample(f"{shape}: restore", ours, ours.restored(url, scratch, fingerprint(data)))
             yield Sample(f"{shape}: check", ours, ours.timed(url, scratch, "check", "--read-data"))
             yield Sample(f"{shape}: prune", ours, ours.timed(url, scratch, "prune"))
             subprocess.run(["rm", "-rf", url], check=True)
-        yield from _history(field, ours, int(_SNAPSHOTS * scale))
+        yield from _history(setup, ours, int(_SNAPSHOTS * scale))
 
 
-def _history(field: Field, ours: Program, count: int) -> Iterator[Sample]:
-    url, data = field.new_repository(f"history{count}"), field.scratch / f"data{count}"
+def _history(setup: Setup, ours: Program, count: int) -> Iterator[Sample]:
+    url, data = setup.new_repository(f"history{count}"), setup.scratch / f"data{count}"
     _fill(url, data, count)
     for words in (["snapshots"], ["backup", "."], ["check"], ["forget", "-l", "9", "--prune"]):
         yield Sample(f"{_SNAPSHOTS} snapshots: {words[0]}", ours, ours.timed(url, data, *words))
-    field.judge.restored(url, field.scratch, fingerprint(data))
+    setup.judge.restored(url, setup.scratch, fingerprint(data))
 
 
 def _fill(url: Path, data: Path, count: int) -> None:
-    """Each changes one of 100 files. Nobody else is there, so locks need not settle."""
+    """Save `count` snapshots that each change one of 100 files, without waiting for locks."""
     settling, lease._SETTLE_SECONDS = lease._SETTLE_SECONDS, 0
     data.mkdir()
     with cloudrestic.open(

@@ -28,7 +28,7 @@ class Link:
 
 @contextmanager
 def distant(endpoint: str, link: Link) -> Iterator[Link]:
-    """The whole round trip is spent whenever the client speaks after the server, or connects."""
+    """Run the relay. It waits one round trip at each new connection and each new request."""
 
     def pumps() -> tuple[Pump, Pump]:
         has_answered = threading.Event()
@@ -54,7 +54,7 @@ def distant(endpoint: str, link: Link) -> Iterator[Link]:
 def _pump(
     source: socket.socket, sink: socket.socket, rate: float, before: Callable[[bytes], None]
 ) -> None:
-    """Through a pipe, so that the relay takes little from the processors."""
+    """Forward bytes at a limited rate. Splicing them through a pipe uses little CPU time."""
     outlet, inlet = os.pipe()
     fcntl.fcntl(inlet, fcntl.F_SETPIPE_SZ, _STEP)
     free_at = 0.0

@@ -1,4 +1,4 @@
-"""Timing one whole process."""
+"""Measure the elapsed time, CPU time and peak memory of one process."""
 
 import json
 import subprocess

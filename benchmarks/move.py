@@ -1,29 +1,29 @@
-"""Moving a repository from S3 to S3: `mirror` beside rclone, and `copy` beside restic."""
+"""Time moving a repository from S3 to S3: `mirror` against rclone, and `copy` against restic."""
 
 import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.contest import Field, Program, Sample, environment
+from benchmarks.contest import Program, Sample, Setup, environment
 from benchmarks.measure import Cost, measure
 from tests.support.programs import find_program
 from tests.support.seaweed import BUCKET, Seaweed, running_seaweed
 
 
-def compare(field: Field) -> Iterator[Sample]:
-    """Each run has a new destination server."""
-    judge, scratch = field.judge, field.scratch
+def compare(setup: Setup) -> Iterator[Sample]:
+    """Time each run against a new destination server."""
+    judge, scratch = setup.judge, setup.scratch
     rclone = Program("rclone", find_program("rclone") or "rclone")
     template = scratch / "template"
     with running_seaweed(scratch / "source") as source:
         judge.timed(source.url("r"), scratch, "init")
-        judge.timed(source.url("r"), field.data("random", field.scale), "backup", ".")
+        judge.timed(source.url("r"), setup.data("random", setup.scale), "backup", ".")
         judge.timed(
             template, scratch, "init", "--copy-chunker-params", "--from-repo", source.url("r")
         )
         for verb, rival in (("mirror", rclone), ("copy", judge)):
-            for run, program in field.turns([field.ours, rival]):
+            for run, program in setup.turns([setup.ours, rival]):
                 with (
                     tempfile.TemporaryDirectory(dir=scratch) as name,
                     running_seaweed(Path(name)) as target,

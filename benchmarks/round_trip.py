@@ -1,18 +1,18 @@
-"""A first backup, a check of all its data, and its restore, on a local disk."""
+"""Time a first backup, a check of all its data, and a restore, on a local disk."""
 
 from collections.abc import Iterator
 
-from benchmarks.contest import Field, Sample, size_of, warm
+from benchmarks.contest import Sample, Setup, size_of, warm
 from benchmarks.workloads import fingerprint
 
 
-def compare(field: Field) -> Iterator[Sample]:
-    template, scratch = field.new_repository(), field.scratch
-    for workload in field.workloads:
-        data = field.data(workload, field.scale)
+def compare(setup: Setup) -> Iterator[Sample]:
+    template, scratch = setup.new_repository(), setup.scratch
+    for workload in setup.workloads:
+        data = setup.data(workload, setup.scale)
         expected = fingerprint(data)
-        for run, program in field.turns():
-            with field.copy_of(template) as copy:
+        for run, program in setup.turns():
+            with setup.copy_of(template) as copy:
                 cost = program.timed(copy, data, "backup", ".")
                 yield Sample(f"backup {workload}", program, cost, size_of(copy))
                 warm(copy)
@@ -21,5 +21,5 @@ def compare(field: Field) -> Iterator[Sample]:
                 yield Sample(
                     f"restore {workload}", program, program.restored(copy, scratch, expected)
                 )
-                if run == 0 and program != field.judge:
-                    field.judge.timed(copy, scratch, "check", "--read-data")
+                if run == 0 and program != setup.judge:
+                    setup.judge.timed(copy, scratch, "check", "--read-data")

@@ -1,20 +1,20 @@
-"""What runs every day: a backup with nothing changed, and `snapshots`. Caches are warm."""
+"""Time the daily commands with warm caches: a backup of unchanged files, and `snapshots`."""
 
 from collections.abc import Iterator
 
 import cloudrestic
-from benchmarks.contest import PASSWORD, Field, Sample, expect, size_of
+from benchmarks.contest import PASSWORD, Sample, Setup, expect, size_of
 
 
-def unchanged(field: Field) -> Iterator[Sample]:
-    """Each program's parent snapshot is its own."""
-    data = field.data("many", field.scale)
+def unchanged(setup: Setup) -> Iterator[Sample]:
+    """Time a repeated backup. Each program wrote its own parent snapshot."""
+    data = setup.data("many", setup.scale)
     count = sum(path.is_file() for path in data.rglob("*"))
-    repositories = {p: field.new_repository(f"r{n}") for n, p in enumerate(field.programs)}
+    repositories = {p: setup.new_repository(f"r{n}") for n, p in enumerate(setup.programs)}
     for program, url in repositories.items():
         program.timed(url, data, "backup", ".", cache=url.with_suffix(".cache"))
-        field.judge.timed(url, data, "check")
-    for _, program in field.turns():
+        setup.judge.timed(url, data, "check")
+    for _, program in setup.turns():
         url = repositories[program]
         cost = program.timed(url, data, "backup", ".", cache=url.with_suffix(".cache"))
         settings = cloudrestic.Settings(cache=False)
@@ -25,11 +25,11 @@ def unchanged(field: Field) -> Iterator[Sample]:
         yield Sample(f"backup of {count:,} unchanged files", program, cost, size_of(url))
 
 
-def snapshots(field: Field) -> Iterator[Sample]:
-    url, scratch = field.new_repository(), field.scratch
+def snapshots(setup: Setup) -> Iterator[Sample]:
+    url, scratch = setup.new_repository(), setup.scratch
     (scratch / "file").write_text("text")
     for _ in range(5):
-        field.judge.timed(url, scratch, "backup", "file", cache=scratch / "cache")
-    for _, program in field.turns():
+        setup.judge.timed(url, scratch, "backup", "file", cache=scratch / "cache")
+    for _, program in setup.turns():
         cost = program.timed(url, scratch, "snapshots", cache=scratch / "cache")
         yield Sample("snapshots", program, cost)

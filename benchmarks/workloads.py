@@ -1,4 +1,4 @@
-"""The data that is backed up. It is made once in the work folder, and kept for later runs."""
+"""Generate the data that the benchmarks back up. It is kept in the work folder for later runs."""
 
 import hashlib
 import os
@@ -35,7 +35,7 @@ def prepare(name: str, folder: Path, software: Sequence[Path], scale: float) -> 
 
 
 def fingerprint(folder: Path) -> str:
-    """Of all names, modes, modification times and contents."""
+    """Return a digest of all file names, modes, modification times and contents."""
     digest = hashlib.sha256()
     for path, status in _files([folder]):
         with path.open("rb") as file:
@@ -95,7 +95,7 @@ def _nested(target: Path, software: Sequence[Path], scale: float) -> None:
 
 
 def _files(folders: Sequence[Path]) -> Iterator[tuple[Path, os.stat_result]]:
-    """Without recursion, which `os.walk` has before Python 3.12."""
+    """Yield the readable files. Before Python 3.12, `os.walk` fails on very deep trees."""
     pending = list(folders)[::-1]
     while pending:
         folder = pending.pop()

@@ -54,7 +54,7 @@ def environment(monkeypatch, tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def cheap_keys(monkeypatch):
-    """Returns the real calibration."""
+    """Make key derivation fast. Return the real calibration function."""
     real = key_file.calibrate
     monkeypatch.setattr(key_file, "calibrate", lambda: key_file.Cost(128, 1, 1))
     return real

@@ -1,3 +1,5 @@
+"""The manual's examples run, and its generated pages are current."""
+
 import asyncio
 import os
 import re

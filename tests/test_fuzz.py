@@ -1,4 +1,4 @@
-"""Every parser of ours, on valid input that is mutated by chance. `FUZZ_ROUNDS` sets how often."""
+"""Every parser handles randomly mutated input. `FUZZ_ROUNDS` sets the number of mutations."""
 
 import os
 import random
@@ -65,7 +65,7 @@ def header(data):
 
 
 def index_file(data):
-    """Its two readers agree, on what is wrong too."""
+    """Check that the two index readers return the same packs, or the same error."""
 
     def read(packs):
         try:

@@ -1,4 +1,4 @@
-"""The library as its users meet it."""
+"""The library's main calls, as a user's program makes them."""
 
 import os
 import pickle

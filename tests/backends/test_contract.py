@@ -1,4 +1,4 @@
-"""The conformance suite on every store, and the way from a URL to a store."""
+"""Every store passes the conformance suite, and each URL opens the right store."""
 
 import ftplib
 import sys

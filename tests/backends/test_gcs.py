@@ -1,4 +1,4 @@
-"""What the emulator does not enforce is asserted on the requests that are sent."""
+"""The GCS store on an emulator. Rules that the emulator ignores are checked on the requests."""
 
 import base64
 import json

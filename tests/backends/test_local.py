@@ -1,3 +1,5 @@
+"""The store for a local directory."""
+
 import errno
 import fcntl
 import os

@@ -1,3 +1,5 @@
+"""The store for restic's REST protocol."""
+
 import base64
 import hashlib
 import json

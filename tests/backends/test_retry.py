@@ -1,3 +1,5 @@
+"""Retrying the requests that fail."""
+
 import pytest
 
 from cloudrestic_backends import TransientError

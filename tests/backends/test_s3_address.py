@@ -1,3 +1,5 @@
+"""Parsing each form of S3 URL."""
+
 import pytest
 
 from cloudrestic_backends import LocationError

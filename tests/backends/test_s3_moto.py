@@ -1,4 +1,4 @@
-"""What SeaweedFS lacks: STS, and encryption by the service."""
+"""The S3 store on moto, for features that SeaweedFS lacks: STS and server-side encryption."""
 
 import pytest
 

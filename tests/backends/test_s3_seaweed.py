@@ -1,4 +1,4 @@
-"""What takes a real S3 server: signatures, rights and checksums."""
+"""The S3 store on SeaweedFS, which really checks signatures, permissions and checksums."""
 
 import hashlib
 

@@ -1,3 +1,5 @@
+"""The SFTP store."""
+
 import os
 import shlex
 import signal

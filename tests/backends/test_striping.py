@@ -1,3 +1,5 @@
+"""Splitting one transfer over several connections, when that is faster."""
+
 import os
 
 import pytest
@@ -13,7 +15,7 @@ DATA = os.urandom(11 * MIB + 3)
 
 
 def choices(whole, striped, count, prepare=lambda striping: None):
-    """Whether each transfer was striped, at these rates in MiB/s."""
+    """Return whether each transfer was striped, given the two rates in MiB/s."""
     now, made = [0.0], []
     striping = Striping(lambda: now[0])
     prepare(striping)

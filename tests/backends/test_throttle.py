@@ -1,3 +1,5 @@
+"""Limits on the rates of upload and download."""
+
 import pytest
 
 from cloudrestic_backends import Transport, open_store

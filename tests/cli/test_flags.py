@@ -1,4 +1,4 @@
-"""Flags derive from the declared options, and messages speak the caller's language."""
+"""Flags are derived from the declared options, and messages name flags or arguments as needed."""
 
 import ast
 import re

@@ -1,4 +1,4 @@
-"""Content that is far too large or endlessly nested, met by a process with little memory."""
+"""A process with little memory handles content that is far too large or too deeply nested."""
 
 import os
 import resource
@@ -22,7 +22,7 @@ def capped(*words, **options):
 
 
 def zeros(count):
-    """A frame of that many MiB that does not say so: blocks of 128 KiB of one repeated byte."""
+    """Return a zstd frame that expands to `count` MiB of zeros and does not declare its size."""
     start = zstandard.FRAME_HEADER + b"\0\x38"
     block = struct.pack("<I", 128 << 10 << 3 | 2)
     return start + block * (8 * count) + b"\1\0\0"

@@ -1,4 +1,4 @@
-"""What takes a process of its own: signals, terminals, users and locales."""
+"""Behaviour that needs a separate process: signals, terminals, users and locales."""
 
 import fcntl
 import json
@@ -32,7 +32,7 @@ def start(*arguments):
 
 
 def on_terminal(*arguments, columns=100, answers=()):
-    """The exit code and all output. Each answer is typed at the next prompt."""
+    """Run a command on a terminal, typing the answers. Return its exit code and output."""
     ours, theirs = pty.openpty()
     fcntl.ioctl(ours, termios.TIOCSWINSZ, struct.pack("4H", 24, columns, 0, 0))
     child = subprocess.Popen(

@@ -1,4 +1,4 @@
-"""`kill -9` at every request that changes the repository. A crash at any other leaves the same."""
+"""restic accepts a repository after `kill -9` at each request that changes it."""
 
 import itertools
 import os
@@ -47,7 +47,7 @@ run()
 
 @pytest.fixture
 def wrecks(repo, tmp_path):
-    """A copy of the repository after each crash of a command, with the dead process's locks."""
+    """Return a function that crashes a command at each step, and yields each repository left."""
 
     def crash(*command, at_least, original=repo.url, password=PASSWORD):
         for step in itertools.count():

@@ -105,7 +105,7 @@ OUR_OWN_JSON = ("prune", "rewrite", "migrate", "repair", "unlock")
 
 @pytest.fixture
 def names(repo, source, tmp_path):
-    """Two snapshots, and the words for them in the lines."""
+    """Save two snapshots, and return the values of the placeholders in the command lines."""
     make_awkward(source, raw_link=False)
     shutil.rmtree(source / "names")  # Old restic spells some of those names otherwise.
     write(source, {"names/é": "x"})
@@ -149,7 +149,7 @@ def documents(raw):
 
 
 def like(ours, theirs, restic):
-    """Ours, without the fields that an older restic does not have yet."""
+    """Return our output without the fields that an older restic does not have."""
     if isinstance(ours, dict) and isinstance(theirs, dict):
         names = theirs.keys() & ours.keys() if restic.version < (0, 19) else ours
         return {

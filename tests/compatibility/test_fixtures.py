@@ -1,4 +1,4 @@
-"""restic's own test repositories."""
+"""cloudrestic reads restic's own test repositories."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""`forget` beside restic's, on generated histories and policies."""
+"""`forget` keeps the same snapshots as restic, on generated histories and policies."""
 
 import os
 import random
@@ -50,7 +50,7 @@ def by_key(groups):
 
 
 def kept_times(group):
-    """Without those that only restic 0.16 and later keep."""
+    """Return the times of the kept snapshots, except those that only restic 0.16+ keeps."""
     reasons = group["reasons"]
     return [r["snapshot"]["time"] for r in reasons if any("oldest" not in m for m in r["matches"])]
 

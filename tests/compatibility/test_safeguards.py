@@ -1,4 +1,4 @@
-"""What other programs rely on to keep their users safe."""
+"""cloudrestic respects the safeguards that other backup programs rely on."""
 
 import json
 import re

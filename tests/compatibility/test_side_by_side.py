@@ -78,7 +78,7 @@ def test_restic_works_on_with_our_settings_tags_keys_and_condemned_packs(
 
 
 def keep_trying(name, action):
-    """Returns how often it got its lock, which must be ROUNDS."""
+    """Repeat an action until it has got its lock ROUNDS times, and return how often it did."""
     chance, deadline, wins = random.Random(name), time.monotonic() + 60 * ROUNDS, 0
     while wins < ROUNDS and time.monotonic() < deadline:
         try:
@@ -96,7 +96,7 @@ def test_backups_and_prunes_that_race_leave_every_snapshot_restorable(restic, s3
     saved, forgotten = {}, set()
 
     def fill(chance, name):
-        """From a small stock, so that backups reuse what prunes have given up."""
+        """Write files from a few contents, so that backups reuse blobs that prunes drop."""
         folder = tmp_path / name
         write(folder, {f"{n}": noise(300 * KIB, chance.randrange(12)) for n in range(3)})
         return folder

@@ -1,3 +1,5 @@
+"""Matching paths against include and exclude patterns."""
+
 import pytest
 
 from cloudrestic import InputError

@@ -1,3 +1,5 @@
+"""The chunker cuts files where restic does."""
+
 import hashlib
 import io
 import random

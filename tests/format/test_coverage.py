@@ -1,3 +1,5 @@
+"""A snapshot's record of the paths that it lacks."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st

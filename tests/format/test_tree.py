@@ -1,3 +1,5 @@
+"""Encoding and decoding trees."""
+
 import json
 import unicodedata
 from datetime import UTC, datetime, timedelta

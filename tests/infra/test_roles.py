@@ -1,3 +1,5 @@
+"""The IAM roles in the SAM template allow what each function needs, and no more."""
+
 import pytest
 
 from tests.support.iam import ACCOUNT, FUNCTIONS, REGION, SECRET, Template, listed, needed

@@ -1,4 +1,4 @@
-"""What cfn-lint does not see in the SAM template."""
+"""Checks of the SAM template that cfn-lint does not make."""
 
 import graphlib
 import importlib.util

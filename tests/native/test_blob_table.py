@@ -1,3 +1,5 @@
+"""The C table that finds blobs by their IDs."""
+
 import random
 
 import pytest
@@ -7,7 +9,7 @@ from cloudrestic.native import BlobTable
 
 
 def id_of(number):
-    """Alike in all but the last bytes, as a hostile index could make them."""
+    """Return IDs that differ only in their last bytes, as in a hostile index."""
     return number.to_bytes(32, "big")
 
 

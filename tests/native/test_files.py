@@ -1,3 +1,5 @@
+"""The C functions that list, read and create files in batches."""
+
 import errno
 import os
 

@@ -1,4 +1,4 @@
-"""What is listed but cannot be read has vanished only if a second look confirms it."""
+"""An entry that is listed but unreadable counts as deleted only if a second check confirms it."""
 
 import errno
 import os

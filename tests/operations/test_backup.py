@@ -1,3 +1,5 @@
+"""Backing up files and directories."""
+
 import errno
 import io
 import json

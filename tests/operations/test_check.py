@@ -1,3 +1,5 @@
+"""`check` finds each kind of damage."""
+
 import json
 import random
 

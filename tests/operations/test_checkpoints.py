@@ -1,4 +1,4 @@
-"""A checkpoint saves work and vouches for nothing, and every loop of runs ends."""
+"""Checkpoints save work but are not trusted blindly, and repeated runs always finish."""
 
 import json
 import os
@@ -56,7 +56,7 @@ def stop_once(call):
 
 
 def tamper(path):
-    """Other bytes, with the same size and mtime."""
+    """Replace a file's content, and keep its size and mtime."""
     before = path.stat()
     time.sleep(0.02)
     path.write_bytes(noise(before.st_size, "other"))

@@ -1,4 +1,4 @@
-"""Archive classes, on moto. It thaws at once, so a thaw under way is made up."""
+"""Archive storage classes, on moto. moto thaws at once, so a pending thaw is simulated."""
 
 import os
 import shutil
@@ -43,7 +43,7 @@ class Cold:
 
 @pytest.fixture
 def cold(moto, source, cli, monkeypatch):
-    """Two snapshots. `mine` is the packs of the folder `b`."""
+    """Save two snapshots to archive storage. `mine` holds the packs of the folder `b`."""
     with faulty_proxy(moto[0], share=0) as proxy:
         cold = Cold(moto, proxy)
         write(source, {"a/one": os.urandom(9000), "a/two": os.urandom(9000)})

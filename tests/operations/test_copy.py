@@ -1,3 +1,5 @@
+"""Copying snapshots between repositories."""
+
 import json
 import shutil
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A snapshot says what it lacks, and a restore deletes only what the snapshot speaks for."""
+"""A snapshot records what it lacks, and a restore deletes only within what it covers."""
 
 import json
 import os
@@ -47,7 +47,7 @@ def closed(monkeypatch):
 
 @pytest.fixture
 def two_snapshots(repo, source, closed):
-    """A complete one, and then one that lacks a file."""
+    """Save a complete snapshot, and then one that lacks a file."""
     write(source, {"d/f": "1"})
     complete = repo.backup("d").snapshot
     write(source, {os.fsdecode(b"d/closed\xff"): "2"})

@@ -1,3 +1,5 @@
+"""`doctor` tests a store and reports its problems."""
+
 import dataclasses
 import os
 

@@ -1,3 +1,5 @@
+"""Removing snapshots by ID and by retention policy."""
+
 import json
 
 import pytest

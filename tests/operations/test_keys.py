@@ -1,3 +1,5 @@
+"""Adding, changing and removing a repository's keys."""
+
 import codecs
 import io
 

@@ -1,3 +1,5 @@
+"""Migrating a repository's format and layout."""
+
 import json
 
 import pytest

@@ -1,3 +1,5 @@
+"""Mirroring a repository's files to another store."""
+
 import itertools
 import shutil
 from pathlib import Path

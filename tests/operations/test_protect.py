@@ -34,7 +34,7 @@ class Locked:
         return self.client.list_object_versions(Bucket=self.bucket).get("Versions", [])
 
     def days(self):
-        """For which the newest version of each key is retained."""
+        """Return the days for which the newest version of each key is retained."""
         found = {}
         for version in (v for v in self.versions() if v["IsLatest"]):
             head = self.client.head_object(Bucket=self.bucket, Key=version["Key"])
@@ -57,7 +57,7 @@ def locked(s3, cli, source, monkeypatch):
 
 
 def next_second():
-    """The start of one, after all that was and before all that will be."""
+    """Wait for the next whole second, and return it."""
     time.sleep(1.05 - time.time() % 1)
     return datetime.fromtimestamp(int(time.time()), UTC)
 

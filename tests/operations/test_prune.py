@@ -1,3 +1,5 @@
+"""`prune` deletes unused data and nothing else."""
+
 import shutil
 import threading
 from pathlib import Path

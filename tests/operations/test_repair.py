@@ -1,3 +1,5 @@
+"""Repairing damaged repositories."""
+
 import json
 from pathlib import Path
 

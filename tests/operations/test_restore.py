@@ -1,3 +1,5 @@
+"""Restoring snapshots to a directory."""
+
 import errno
 import os
 import stat

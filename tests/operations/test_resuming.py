@@ -1,4 +1,4 @@
-"""Runs that stop at a time limit, or crash, and the runs that carry on."""
+"""A run that reaches its time limit or crashes is resumed by the next one."""
 
 import os
 import subprocess
@@ -41,7 +41,7 @@ def disk_reads(monkeypatch):
 
 @pytest.fixture
 def in_a_hurry(monkeypatch):
-    """Going through the finished part again is always too slow."""
+    """Make a resumed backup always find it too slow to scan the finished part again."""
     monkeypatch.setattr(cloudrestic.Settings, "budget", Budget(4 * MIB))  # Little is read ahead.
     monkeypatch.setattr(resumed_walk, "_QUICK_ENOUGH", -1)
     monkeypatch.setattr(resumed_walk, "_SHARE_FOR_FINISHED", -1)

@@ -1,4 +1,4 @@
-"""rewrite, diff, find and stats, where the restic of CI has nothing to compare with."""
+"""The parts of rewrite, diff, find and stats that cannot be compared with restic 0.14."""
 
 import json
 import shutil

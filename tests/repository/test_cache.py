@@ -1,3 +1,5 @@
+"""The local cache of repository files."""
+
 import hashlib
 import os
 import shutil
@@ -84,7 +86,7 @@ def test_only_idle_caches_are_cleaned_up(cache):
 
 @pytest.fixture
 def digests(repo, source, cache):
-    """Of two index files."""
+    """Return the paths of the cached digests of two index files."""
     for folder in "gh":
         write(source, {f"{folder}/{n}": f"{folder}{n}" for n in range(500)})
         repo.backup(".")

@@ -1,3 +1,5 @@
+"""Reading a file's content from its blobs."""
+
 from types import SimpleNamespace
 
 import pytest

@@ -1,3 +1,5 @@
+"""Taking, refreshing and removing locks."""
+
 import os
 import subprocess
 import threading

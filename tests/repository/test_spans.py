@@ -1,3 +1,5 @@
+"""Joining reads of nearby blobs into one request."""
+
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -1,4 +1,4 @@
-"""The consistency window in real time. tests/simulation tries the protocol out."""
+"""The consistency window, in real time. tests/simulation tests the whole protocol."""
 
 import json
 import time

@@ -1,3 +1,5 @@
+"""The pool of worker threads and its memory budget."""
+
 import threading
 
 import pytest

@@ -1,4 +1,4 @@
-"""The handlers, in this process."""
+"""The serverless handlers, called in the test's own process."""
 
 import base64
 import json

@@ -40,7 +40,7 @@ def main():
 
 
 def survey(pool, kind, control, seeds):
-    """Whether the outcome is the expected one: a loss under a control, and otherwise no flaw."""
+    """Run the seeds. Return whether a control lost data or, without one, nothing went wrong."""
     tally, losing, flawed = Counter(), [], []
     for verdict in pool.imap(functools.partial(run, kind, control), seeds, chunksize=20):
         tally += verdict.tally

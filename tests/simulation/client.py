@@ -1,4 +1,4 @@
-"""A simulated process that runs one real operation, and the faults that befall its requests."""
+"""A simulated process that runs one real operation, with faults injected into its requests."""
 
 from collections import Counter
 from datetime import UTC, datetime
@@ -17,7 +17,7 @@ from tests.simulation.store import SimulatedStore
 
 class Client:
     def __init__(self, world, name, role=None):
-        """One without a role has no bad luck."""
+        """Create a client. A client without a role gets no faults."""
         self.name = name
         self.role = role
         self.process = Process(
@@ -35,7 +35,7 @@ class Client:
         self._job = None
 
     def perform(self, operation, limit=None):
-        """The result, or the library's error."""
+        """Run an operation, and return its result or the library's error."""
         world, role = self._world, self.role
         seconds = role and role.deadline and self._clock.now_ns() / 1e9 + role.deadline
         settings = Settings(
@@ -59,7 +59,7 @@ class Client:
         self._job.fail(CancelledError("interrupted"))
 
     def wait_for(self, cue):
-        """In another's task."""
+        """Block another client's task until this client reaches the cue."""
 
         def has_stepped():
             return self._steps[cue.step.kind] >= cue.step.nth

@@ -1,4 +1,4 @@
-"""Each safeguard, and how to switch it off. The simulation must then find a loss."""
+"""Patches that switch off each safeguard of locking. The simulation must then find a loss."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -34,7 +34,7 @@ def _no_widening():
 
 
 def _hasty(*modes):
-    """These look for rivals after 200 ms."""
+    """Make locks of these modes look for conflicting locks after only 200 ms."""
     wait = Lease._time_to_settle
 
     def time_to_settle(lease):
@@ -44,7 +44,7 @@ def _hasty(*modes):
 
 
 def _restic():
-    """Write, wait 200 ms, list; a prune is exclusive throughout; nothing is confirmed."""
+    """Lock as restic does: wait 200 ms, prune under an exclusive lock, and confirm nothing."""
     lock = Session.lock
     return [
         patch.object(ConsistencyWindow, "seconds", 0),
@@ -68,7 +68,7 @@ def _blind_to_newer_snapshots():
 class Control(NamedTuple):
     patches: Callable[[], list]
     plot: str
-    """Where a loss is soonest found."""
+    """The kind of schedule that finds the loss soonest."""
 
 
 CONTROLS = {

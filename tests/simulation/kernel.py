@@ -58,7 +58,7 @@ class Kernel:
         heapq.heappush(self._agenda, entry)
 
     def block(self, timeout=None):
-        """Until the task is woken."""
+        """Suspend the current task until it is woken or the timeout ends."""
         if self.is_over:
             raise GreenletExit
         if timeout is not None and timeout != math.inf:
@@ -78,7 +78,7 @@ class Kernel:
             self.wake(process.held_up.pop())
 
     def run(self, limit):
-        """Until nothing is left to do, which must be within `limit` seconds."""
+        """Run tasks until none is left. That must take at most `limit` simulated seconds."""
         end = self.now + limit
         while self._agenda:
             when, _, _, task, ticket = heapq.heappop(self._agenda)
@@ -136,7 +136,7 @@ class Threads:
 
 
 class _Condition:
-    """It needs no mutex: a task runs until it blocks."""
+    """A simulated condition. It needs no mutex, because a task runs until it blocks."""
 
     def __init__(self, kernel):
         self._kernel = kernel

@@ -181,13 +181,13 @@ class _Maker:
         return Cue(client, Step(kind, nth), delay, LONG + delay)
 
     def crossing(self):
-        """A backup starts within a window of a prune's exclusive lock."""
+        """Start a backup within one consistency window of a prune's exclusive lock."""
         start = self._after(0, "list snapshots", 1, 2)
         pace = self._chance.choice([0, self._moment(0.7)])
         return {}, {"start": start, "retry_lock": 0, "seconds_per_folder": pace}
 
     def late_look(self):
-        """And its second look at the locks comes when the prune has just given that up."""
+        """Delay a backup's second listing of locks until the prune has released its lock."""
         stall = Fault(
             "stall", Step("list locks", 3), True, 0, self._after(0, "delete locks", 1, 0.7)
         )
@@ -237,7 +237,7 @@ class _Maker:
         )
 
     def two_sleepers(self):
-        """A backup's index lands while the prune that gave up its packs is frozen."""
+        """A backup's index is stored while the prune that dropped its packs is frozen."""
         late_index = Fault(
             "freeze", Step("put index", 1), True, LONG, self._after(1, "list data", 2, 1)
         )

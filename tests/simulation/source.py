@@ -1,4 +1,4 @@
-"""What simulated clients back up, and how it is read back."""
+"""Provide the files that simulated clients back up, and read them back from a snapshot."""
 
 import hashlib
 import stat
@@ -18,7 +18,7 @@ def path_of(name):
 
 
 class NamedFiles:
-    """Each file has a content that its name decides, in the folder of its first letter."""
+    """A source in which a file's name decides its content, and its first letter its folder."""
 
     paths = (b"/files",)
     is_stream = False
@@ -44,7 +44,7 @@ class NamedFiles:
 
 
 def read_back(reader, snapshot):
-    """Every file's content by its path, each blob authenticated and hashed."""
+    """Return every file's content by its path. Each blob is authenticated and hashed."""
     files = {}
     for step in walk(reader, bytes.fromhex(snapshot.tree), lambda path, node: True):
         if isinstance(step, Fault):

@@ -1,4 +1,4 @@
-"""A store that lags: each answer about a key is its state at some moment of the last W seconds."""
+"""An eventually consistent store: each answer about a key may be a few seconds out of date."""
 
 from cloudrestic.runtime.clock import SECOND
 from cloudrestic_backends import NotFoundError, ObjectInfo, Store
@@ -18,11 +18,11 @@ class Bucket:
         return {key: past[-1][1] for key, past in self._history.items() if past[-1][1] is not None}
 
     def write(self, key, data):
-        """None deletes."""
+        """Record a key's new content. None deletes the key."""
         self._history.setdefault(key, []).append((self._kernel.now, data))
 
     def read(self, key):
-        """(Info, data) or None. An answer may be older than the one before it."""
+        """Return a key's `Info` and data, or None. An answer may be older than the last one."""
         past, now = self._history.get(key, ()), self._kernel.now
         if past and past[-1][0] > now - self.lag:
             kind = f"{'delete' if past[-1][1] is None else 'put'} {key.partition('/')[0]}"

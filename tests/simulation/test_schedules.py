@@ -1,3 +1,5 @@
+"""Run a fixed set of simulated schedules, with and without each safeguard."""
+
 import itertools
 import os
 import random

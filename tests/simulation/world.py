@@ -1,4 +1,4 @@
-"""Running one schedule, and judging it."""
+"""Run one simulated schedule, and check that it lost nothing."""
 
 import functools
 import gc
@@ -65,7 +65,7 @@ class Verdict:
 
 
 def simulate(seed, sabotage=()):
-    """`sabotage` is patches that switch safeguards off."""
+    """Run the schedule of a seed. `sabotage` holds patches that switch safeguards off."""
     chance = random.Random(seed)
     schedule = make_schedule(chance)
     world = World(chance, schedule, *_history(schedule.history, schedule.lag))
@@ -83,7 +83,7 @@ def simulate(seed, sabotage=()):
 
 @functools.cache
 def _history(number, lag):
-    """A repository with a few snapshots, and the data of some that are forgotten."""
+    """Build a repository with a few snapshots, and with data left by forgotten ones."""
     chance = random.Random(f"history {number}")
     world = World(chance, CALM, {}, {})
     with world.in_place():
@@ -117,7 +117,7 @@ class World:
 
     @contextmanager
     def in_place(self):
-        """Puts the simulation behind all that the library knows of threads, time and chance."""
+        """Replace the library's threads, clocks and randomness with simulated ones."""
         kernel, threads = self.kernel, self.threads
         entropy = random.Random(self.chance.random())
         replacements = {
@@ -179,7 +179,7 @@ class World:
         self.calmly(read_all)
 
     def tidy_up(self):
-        """With no help but forgetting the snapshots of backups that failed, all comes right."""
+        """Check that forgetting the snapshots of failed backups is the only repair needed."""
 
         def forget_failed(repo):
             if failed := [id for id in SnapshotList(repo).ids if id not in self._saved]:
@@ -218,7 +218,7 @@ class World:
         return {id: names for id, names in self._saved.items() if id not in self._forgotten}
 
     def direct(self, function):
-        """Runs it outside all clients."""
+        """Run a function in a task that belongs to no client."""
         self.kernel.spawn(function, Process(0))
 
     def latency(self):
@@ -286,7 +286,7 @@ class World:
 
 @functools.cache
 def _modules_with_threads(module_count):
-    """`crypto` and `compression` keep buffers for each thread, but never across a request."""
+    """Return the modules whose threads are simulated. `format` only keeps per-thread buffers."""
     return [
         module
         for name, module in sys.modules.items()

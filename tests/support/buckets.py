@@ -1,4 +1,4 @@
-"""Buckets to back up and restore to, filled and read by the vendors' own clients."""
+"""Fixtures for source and target buckets, which are filled and read with the vendors' clients."""
 
 import uuid
 from collections import Counter
@@ -114,7 +114,7 @@ def bucket(new_bucket):
 
 
 class Calls:
-    """To the buckets that are backed up or restored to, not to the repository."""
+    """Records the calls to source and target buckets. Calls to the repository are left out."""
 
     def __init__(self):
         self.made = []
@@ -155,7 +155,7 @@ def calls(monkeypatch):
 
 @pytest.fixture
 def time_up(monkeypatch):
-    """`time_up(n)`: under a limit, the time is up once a call has made progress n times."""
+    """Return a function that makes a time limit expire after `n` steps of progress."""
     note, steps = TimeLimit.note_progress, [1]
 
     def counting(limit, **options):

@@ -1,4 +1,4 @@
-"""The command line, in this process for speed or in its own where that matters."""
+"""Run the command line, in this process for speed or in a new process where that matters."""
 
 import json
 import subprocess

@@ -1,3 +1,5 @@
+"""A clock that a test can move forward."""
+
 from cloudrestic.runtime.clock import MINUTE, Clock
 
 

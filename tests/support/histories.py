@@ -1,4 +1,4 @@
-"""Repositories with a past, for the commands that delete."""
+"""Build and inspect repositories with old snapshots, for the tests of commands that delete."""
 
 import hashlib
 import json
@@ -23,7 +23,7 @@ KIB = 1 << 10
 
 
 def leave_garbage(repo, source):
-    """One snapshot of `source`, which needs half of one pack and nothing of another."""
+    """Leave one snapshot of `source`, one half-used pack and one unused pack."""
     write(source, {"kept/a": 100 * KIB, "kept/b": 100 * KIB, "gone/c": 200 * KIB})
     repo.backup(".")
     write(source, {"gone/d": 100 * KIB})
@@ -35,14 +35,14 @@ def leave_garbage(repo, source):
 
 
 def incomplete(call):
-    """The result of a backup that must end with problems."""
+    """Run a backup that must end with problems, and return its result."""
     with pytest.raises(cloudrestic.BackupIncompleteError) as raised:
         call()
     return raised.value.result
 
 
 def until_done(call, between=lambda: None):
-    """Its result, and how many runs that took."""
+    """Repeat a call until it no longer runs out of time. Return its result and the run count."""
     for runs in range(1, 100):
         try:
             return call(), runs
@@ -56,7 +56,7 @@ def checkpoints(repo):
 
 
 def read_checkpoints(repo):
-    """The decoded checkpoints, without those that a live process replaces meanwhile."""
+    """Return the decoded checkpoints. Skip any that a live process replaces meanwhile."""
     codec, found = inside(repo).codec, []
     for path in saved_files(repo, "cloudrestic/checkpoints"):
         with suppress(FileNotFoundError):
@@ -65,26 +65,26 @@ def read_checkpoints(repo):
 
 
 def replant(repo, snapshot, **fields):
-    """Replaces a snapshot with one that has these fields. None removes one."""
+    """Replace a snapshot with a copy that has these fields. A value of None removes a field."""
     document = {k: v for k, v in (json.loads(snapshot.document) | fields).items() if v is not None}
     Path(repo.url, "snapshots", snapshot.id).unlink()
     return repo.snapshot(plant_document(repo, "snapshots", document).name)
 
 
 def plant_snapshot(repo, time, **fields):
-    """One whose tree does not exist."""
+    """Store a snapshot whose tree does not exist, and return its ID."""
     document = {"time": time, "tree": "0" * 64, "paths": ["/p"], "hostname": "h", **fields}
     return plant_document(repo, "snapshots", document).name
 
 
 def contents(repo):
-    """Every file of the repository but the locks."""
+    """Return the size of every file in the repository, except the locks."""
     paths = (path for path in files(repo, "") if path.parent.name != "locks")
     return {str(path.relative_to(repo.url)): path.stat().st_size for path in paths}
 
 
 def readable(repo):
-    """(Path, hash) of every file in any snapshot that can be read whole, without a cache."""
+    """Return the path and hash of every file that can be read whole, from any snapshot."""
     opened, found = inside(repo), set()
     try:
         reader = BlobReader(opened, load_index(opened))
@@ -102,7 +102,7 @@ def readable(repo):
 
 
 def on_disk(folder):
-    """In the form that `readable` gives."""
+    """Return the path and hash of every file in a folder, to compare with `readable`."""
     paths = (path for path in Path(folder).rglob("*") if path.is_file())
     return {
         (f"/{p.relative_to(folder)}", hashlib.sha256(p.read_bytes()).hexdigest()) for p in paths

@@ -37,7 +37,7 @@ class Hooks:
         return [key for v, key in self.requests if v == verb and key.startswith(prefix)]
 
     def once(self, verb, prefix, action):
-        """Before the first such request."""
+        """Call `action` before the first request that matches."""
         pending = [action]
 
         def before(v, key):

@@ -30,12 +30,12 @@ _Loader.add_multi_constructor("!", _Loader.intrinsic)
 
 @functools.cache
 def document():
-    """The template as written, with `!Tag x` as `{"Fn::Tag": x}`."""
+    """Load the template. `!Tag x` becomes `{"Fn::Tag": x}`."""
     return yaml.load(PATH.read_text(), _Loader)
 
 
 class Template:
-    """Keywords are the template's parameters; the two that have no default get one here."""
+    """The template, resolved with the given parameters. Required parameters get test values."""
 
     def __init__(self, *, repository_bucket="repository", **parameters):
         self.repository_bucket = repository_bucket
@@ -55,7 +55,7 @@ class Template:
         return shared | own.get("Variables", {})
 
     def allows(self, function, action, resource, context=None):
-        """Requests count as sent over TLS, unless `context` says otherwise."""
+        """Say whether the function may do this. Requests count as sent over TLS by default."""
         context = {"aws:SecureTransport": "true"} | (context or {})
         effects = {
             statement["Effect"]
@@ -66,7 +66,7 @@ class Template:
 
     @functools.cache  # noqa: B019
     def statements(self, function):
-        """Those of the function's role, and of the repository's bucket policy."""
+        """Return the statements of the function's role and of the repository's bucket policy."""
         role = self._properties_at(self.properties(FUNCTIONS[function])["Role"])
         policies = [
             *role["Policies"],
@@ -239,5 +239,5 @@ def _like(pattern, text):
 
 
 def listed(value):
-    """Policies may give one item in place of a list."""
+    """Wrap a single item in a list, because policies allow either form."""
     return value if isinstance(value, list) else [value]

@@ -92,7 +92,7 @@ class Function:
 def running_function(
     package: Path, client: Path, environment: Mapping[str, str], python: str = sys.executable
 ) -> Iterator[Function]:
-    """`package` is the unpacked zip, and `client` a folder with awslambdaric."""
+    """Run the unpacked zip `package` as a function. `client` is a folder with awslambdaric."""
     function = Function(
         [python, "-SBc", _BOOTSTRAP, HANDLER],
         {

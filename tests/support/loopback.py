@@ -1,4 +1,4 @@
-"""Servers of our own on loopback, each in a thread."""
+"""Run small servers and relays on loopback, each in a thread."""
 
 import socket
 import socketserver
@@ -21,7 +21,7 @@ def serving(server: socketserver.BaseServer) -> Iterator[None]:
 
 @contextmanager
 def relaying(endpoint: str, pumps: Callable[[], tuple[Pump, Pump]]) -> Iterator[str]:
-    """Gives its own endpoint. `pumps` makes those for a new connection: there, and back."""
+    """Run a relay and yield its endpoint. `pumps` returns a forwarder for each direction."""
 
     class Handler(socketserver.BaseRequestHandler):
         def handle(self) -> None:

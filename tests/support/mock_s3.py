@@ -41,7 +41,7 @@ def page(keys, token=None, truncated=None):
 
 
 class MockS3:
-    """Bodies are stored as they come, so any framing would end up in the object."""
+    """An S3 server that stores request bodies unchanged, so chunk framing shows in the object."""
 
     def __init__(self):
         self.objects = {}

@@ -1,4 +1,4 @@
-"""A file system that is not like ext4: it takes some names for one, and its names may be short."""
+"""A test file system that treats some different names as equal, and can limit their length."""
 
 import errno
 import os

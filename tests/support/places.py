@@ -1,4 +1,4 @@
-"""A new, empty location of every kind."""
+"""Provide a new, empty location on each kind of store."""
 
 import uuid
 from contextlib import ExitStack

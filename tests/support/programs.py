@@ -7,6 +7,6 @@ from pathlib import Path
 
 
 def find_program(name: str) -> str | None:
-    """The virtual environment goes first, since it holds the pinned versions."""
+    """Find a program. The virtual environment comes first, as it has the pinned versions."""
     places = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
     return shutil.which(name, path=places)

@@ -1,4 +1,4 @@
-"""Reaching into repositories: to look at their files, damage them, or store made-up snapshots."""
+"""Inspect a repository's files, damage them, or store handcrafted snapshots."""
 
 import hashlib
 import json
@@ -59,7 +59,7 @@ def files(repo, folder):
 
 
 def saved_files(repo, folder):
-    """`files`, without the drafts that a live or killed process has not renamed yet."""
+    """Return `files`, without the temporary files that are not renamed yet."""
     return [path for path in files(repo, folder) if "-tmp-" not in path.name]
 
 
@@ -68,7 +68,7 @@ def indexed(repo):
 
 
 def packs(repo, type):
-    """The pack files that hold blobs of this type, the largest first."""
+    """Return the pack files that hold blobs of this type, the largest first."""
     ids = {p.id for p in indexed(repo) if p.blobs[0].type == type}
     found = [path for path in files(repo, "data") if path.name in ids]
     return sorted(found, key=lambda path: -path.stat().st_size)
@@ -88,7 +88,7 @@ def damage(path, how="flip", at=0.5):
 
 
 def plant(repo, folder, data):
-    """A file under its right name."""
+    """Store a file under its hash, and return its path."""
     path = Path(repo.url, folder, hashlib.sha256(data).hexdigest())
     path.write_bytes(data)
     return path
@@ -99,7 +99,7 @@ def plant_document(repo, folder, document):
 
 
 def plant_lock(repo, *, age=0, stored_age=None, **fields):
-    """Ages are minutes: by the lock's own time, and by the store's."""
+    """Store a lock that is `age` minutes old by its own time and `stored_age` by the store's."""
     defaults = {"exclusive": False, "hostname": "elsewhere", "username": "ann", "pid": 4242}
     lock = Lock(time=format_time(time.time_ns() - age * 60 * 10**9), **defaults | fields)
     path = plant(repo, "locks", inside(repo).codec.seal_file(encode_lock(lock)))
@@ -130,7 +130,7 @@ class Crafter:
         return self.node(name, 0o120777, link_target=target)
 
     def tree(self, *nodes):
-        """In the order given, which need not be legal."""
+        """Store a tree with the nodes in the order given, even if that order is invalid."""
         entries = b",".join(encode_tree([node])[len('{"nodes":[') : -3] for node in nodes)
         return self.blob(BlobType.TREE, b'{"nodes":[%b]}\n' % entries)
 
@@ -140,7 +140,7 @@ class Crafter:
 
 @contextmanager
 def crafting(repo):
-    """Set `root` to a tree, and it becomes the latest snapshot."""
+    """Yield a builder of trees. The tree assigned to its `root` becomes the latest snapshot."""
     opened = inside(repo)
     with opened.lock(), BlobWriter(opened, load_index(opened)) as writer:
         crafter = Crafter(writer)
@@ -151,7 +151,7 @@ def crafting(repo):
 
 
 def stored_files(url, options=None):
-    """The digest of every file but the locks, by where the default layout has it."""
+    """Return the digest of every file except the locks, by its place in the default layout."""
     folders = {"key": "keys", "snapshot": "snapshots"}
     found = {}
     with open_store(str(url), options) as store:

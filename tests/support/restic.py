@@ -1,4 +1,4 @@
-"""Real restic, the judge of compatibility."""
+"""Run the real restic, against which the tests check compatibility."""
 
 import functools
 import json

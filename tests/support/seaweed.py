@@ -42,7 +42,7 @@ class Seaweed:
     client: Any
 
     def url(self, prefix: str) -> str:
-        """In the spelling that restic understands too."""
+        """Return a repository URL in the form that restic also accepts."""
         return f"s3:{self.endpoint}/{BUCKET}/{prefix}"
 
     def upload(self, folder: Path, prefix: str) -> None:
@@ -60,7 +60,7 @@ class Seaweed:
 
 @contextmanager
 def running_seaweed(folder: Path, admin: str = "test") -> Iterator[Seaweed]:
-    """Users are `admin`, `objects` and `reader`, with the keys `<user>key` and `<user>secret`."""
+    """Run a server. `admin`, `objects` and `reader` have keys `<user>key` and `<user>secret`."""
     weed = find_program("weed")
     if weed is None:
         raise FileNotFoundError("weed is missing; it comes with the `test` extra")

@@ -1,4 +1,4 @@
-"""The other real servers, each on a free port of loopback."""
+"""Run sshd, REST servers and other real servers, each on a free port of loopback."""
 
 import getpass
 import importlib.util
@@ -65,7 +65,7 @@ def running_rclone(folder, *flags):
 
 @contextmanager
 def running_sshd(folder):
-    """The start of its URLs, and the options that make ssh trust it."""
+    """Run sshd. Yield the prefix of its URLs, and the options that make ssh trust it."""
     sshd, (port,) = program("sshd"), free_ports(1)
     for name in ("host", "user"):
         keygen = [program("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", folder / name]
@@ -87,7 +87,7 @@ def running_sshd(folder):
 
 @contextmanager
 def running_serve(url, *flags):
-    """`cloudrestic serve`, and its URL. It must end cleanly, and never print a traceback."""
+    """Run `cloudrestic serve` and yield its URL. It must exit cleanly, with no traceback."""
     command = [*COMMAND, "-r", url, "serve", "--listen", "127.0.0.1:0", "--json", *flags]
     environment = {k: v for k, v in os.environ.items() if k != "RESTIC_PASSWORD"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -105,7 +105,7 @@ def running_serve(url, *flags):
 
 @contextmanager
 def running_dask(folder, count):
-    """A scheduler's URL, and its worker processes, which nothing restarts."""
+    """Run a Dask cluster. Yield its URL and its worker processes, which are not restarted."""
     dask, (port,) = program("dask"), free_ports(1)
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with _serving([dask, "scheduler", *local, "--port", port], port, folder) as address:

@@ -1,3 +1,5 @@
+"""Create a self-signed certificate for test servers."""
+
 import datetime
 import ipaddress
 import ssl
@@ -8,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 
 def self_signed(folder):
-    """A server's context for 127.0.0.1, and the file that makes a client trust it."""
+    """Return a server's TLS context for 127.0.0.1, and the certificate file for clients."""
     key = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name.from_rfc4514_string("CN=test")
     now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(1)

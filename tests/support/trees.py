@@ -22,7 +22,7 @@ def noise(size, seed=0):
 
 
 def write(root, files):
-    """Text, bytes or a size for each path."""
+    """Write files below `root`. Each value is text, bytes, or a number of random bytes."""
     for seed, (name, content) in enumerate(files.items()):
         path = Path(root, name)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -40,7 +40,7 @@ def stored(repo, snapshot="latest"):
 
 
 def make_awkward(root, *, raw_link=True):
-    """Every kind of entry and metadata that this user can make."""
+    """Create every kind of entry and metadata that the current user can create."""
     write(root, {"a/b/c": "deep", "empty": "", "text": "line\n" * 200_000, "big": 5 * MIB})
     write(root, {"zeros": bytes(2 * MIB) + b"x" + bytes(MIB), "locked/inside": "kept"})
     write(root, {f"names/{os.fsdecode(name)}": name for name in AWKWARD_NAMES})
@@ -83,7 +83,7 @@ def make_socket(name):
 
 
 def describe(root):
-    """All that a restore is expected to bring back, by path."""
+    """Return everything that a restore must bring back, by path."""
     root = os.fsencode(root)
     paths = sorted(
         os.path.join(folder, name) for folder, dirs, files in os.walk(root) for name in dirs + files

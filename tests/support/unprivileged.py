@@ -1,4 +1,4 @@
-"""The command line as a user with no rights and no name."""
+"""Run the command line as an unprivileged user who has no user name."""
 
 import os
 import shutil
@@ -27,7 +27,7 @@ sys.exit(main(sys.argv[1:]))
 
 @pytest.fixture
 def home(as_root, monkeypatch):
-    """The working directory, which that user can reach."""
+    """Change to a working directory that the unprivileged user can reach."""
     folder = Path(tempfile.mkdtemp())
     monkeypatch.chdir(folder)
     for name in ("HOME", "XDG_CACHE_HOME"):
@@ -37,7 +37,7 @@ def home(as_root, monkeypatch):
 
 
 def as_user(home, *arguments, code=0):
-    """On the repository `repo` in `home`."""
+    """Run a command as the unprivileged user, on the repository `repo` in `home`."""
     subprocess.run(["chown", "-R", f"{USER}:{USER}", home / "repo"], check=True)
     os.chown(home, USER, USER)
     command = [sys.executable, "-c", _SCRIPT, "-r", "repo", *arguments]

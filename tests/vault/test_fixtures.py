@@ -1,4 +1,4 @@
-"""Vaults that Kopia wrote."""
+"""cloudrestic reads vaults that Kopia wrote."""
 
 import hashlib
 import json
@@ -52,7 +52,7 @@ class Fixture:
 
 
 def rows(place):
-    """As the manifest has them; of a single file, only its hash."""
+    """Describe a folder in the manifest's form. For a single file, return only its hash."""
     if place.is_file():
         return hashlib.sha256(place.read_bytes()).hexdigest()
     found = []

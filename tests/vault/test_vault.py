@@ -1,3 +1,5 @@
+"""Backing up to a vault and restoring from it."""
+
 import hashlib
 import io
 import json
@@ -51,7 +53,7 @@ def shown(vault, id):
 
 
 def craft(vault, *entries):
-    """The latest snapshot, with these entries in its root."""
+    """Save a latest snapshot with these entries in its root."""
     text = json.dumps({"stream": "kopia:directory", "entries": entries}).encode()
     session = VaultSession(vault._opened, Job())
     stats = manifests.ManifestStats(dir_count=1)

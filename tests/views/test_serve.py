@@ -1,3 +1,5 @@
+"""`cloudrestic serve`, the REST server."""
+
 import base64
 import hashlib
 import http.client
@@ -25,7 +27,7 @@ NAME = hashlib.sha256(b"hello").hexdigest()
 
 @pytest.fixture
 def users(tmp_path):
-    """Saved as a Windows editor would."""
+    """Write an htpasswd file as a Windows editor would save it."""
     ann = bcrypt.hashpw(b"ann's", bcrypt.gensalt(4)).decode().replace("$2b$", "$2y$")
     bob = base64.b64encode(hashlib.sha1(b"bob's").digest()).decode()
     (tmp_path / "users").write_text(f"# users\r\nann:{ann}\r\nbob:{{SHA}}{bob}\r\n", "utf-16")
@@ -38,7 +40,7 @@ def root(tmp_path):
 
 
 def ask(url, method, path, body=None, login=None, **headers):
-    """The path goes out exactly as it is written."""
+    """Send a request, with the path exactly as it is written."""
     connection = http.client.HTTPConnection(url.removeprefix("http://"), timeout=60)
     if login:
         headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"

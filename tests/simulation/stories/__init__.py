@@ -1,1 +1,1 @@
-"""The second kind of schedule: backups, updates, restores and checks that take several runs."""
+"""Simulates stories: backups, updates, restores and checks that each take several runs."""

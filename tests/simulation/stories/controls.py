@@ -1,4 +1,4 @@
-"""Each safeguard of buckets and checkpoints, and how to switch it off. A story must then fail."""
+"""Patches that switch off each safeguard of buckets and checkpoints. A story must then fail."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The first three invariants, judged by the history of the source and the target."""
+"""Check snapshots and restores against the recorded history of the source and the target."""
 
 from typing import NamedTuple
 from urllib.parse import quote
@@ -23,7 +23,7 @@ class Saved(NamedTuple):
 
 
 def objects_in(reader, snapshot, known):
-    """Content by key, each blob authenticated and hashed. `known` keeps those that were read."""
+    """Return a snapshot's verified content by key. `known` caches the blobs already read."""
 
     def load(type, id):
         if id not in known:
@@ -49,7 +49,7 @@ def is_excluded(world, key, versions):
 
 
 def judge_backup(world, saved, keys, start, succeeded):
-    """A full backup answers for all keys, and an update for those that it was given."""
+    """Yield a snapshot's errors: in all keys for a full backup, or the keys of an update."""
     source, end = world.source, world.kernel.now
     unread = GapList(saved.snapshot.unread)
     for key in sorted(keys):
@@ -66,7 +66,7 @@ def judge_backup(world, saved, keys, start, succeeded):
 
 
 def judge_update(world, before, snapshot, objects):
-    """It may lose nothing that the snapshot before it had, and that is still there."""
+    """Yield each key that an update dropped although the source still has it."""
     source, unread = world.source, GapList(snapshot.unread)
     for key in sorted(before.objects.keys() - objects.keys()):
         versions = source.versions(key, before.since, world.kernel.now)
@@ -76,7 +76,7 @@ def judge_update(world, before, snapshot, objects):
 
 
 def judge_result(world, saved, target, touched, deletes):
-    """What was `touched` during the last run may be anything."""
+    """Yield a restore's errors. Keys that were `touched` during the last run are ignored."""
     there = target.now()
     coverage = coverage_in(saved.snapshot.document)
     gaps = GapList([*coverage.unread, *(coverage.excluded if target.is_bucket else ())])

@@ -1,4 +1,4 @@
-"""What is backed up and restored to: a bucket or a directory, with a history to judge by."""
+"""Simulated sources and targets: buckets and directories that record their own history."""
 
 import hashlib
 import os
@@ -18,7 +18,7 @@ MTIME = 1_700_000_000 * SECOND
 
 
 class Holdings:
-    """Keys with their content, and when each had which."""
+    """A set of keys, with the history of each key's content."""
 
     def __init__(self, world):
         self.world = world
@@ -34,7 +34,7 @@ class Holdings:
         self.history[key].append((self.world.kernel.now, content))
 
     def versions(self, key, start, end):
-        """All that it held at some time in the span. None stands for its absence."""
+        """Return every content that the key had in the period. None means that it was absent."""
         past = self.history.get(key, [])
         before = [content for time, content in past if time < start][-1:] or [None]
         return before + [content for time, content in past if start <= time <= end]
@@ -43,7 +43,7 @@ class Holdings:
         return {key for key in self.history if None not in self.versions(key, start, end)}
 
     def sync(self):
-        """Takes in what a restore has done."""
+        """Record the changes that a restore has made."""
 
 
 class ModelBucket(Holdings):
@@ -81,7 +81,7 @@ class ModelBucket(Holdings):
 
 
 class Connection(WritableBucket):
-    """Like S3: a listing has no attributes, and the answer to a HEAD names no cause."""
+    """A bucket that behaves like S3: listings lack attributes, and a failed HEAD gives no cause."""
 
     connections = 3
     part_size = 250

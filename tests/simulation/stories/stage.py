@@ -1,4 +1,4 @@
-"""Putting simulated buckets, disk faults and time behind the library, at a tiny scale."""
+"""Patch the library to use simulated buckets, disk faults and time, with tiny size limits."""
 
 import errno
 import os
@@ -93,7 +93,7 @@ def _disk_patches(world):
         return world.source.key_of(path)
 
     def node(source, found):
-        """With nothing in it that differs from one replay to the next."""
+        """Describe a file without the fields that would differ between replays."""
         ctime_ns = len(world.source.history.get(key_of(found.path), ()))
         real = describe(source, found)
         times = {"mtime_ns": MTIME, "atime_ns": MTIME, "ctime_ns": ctime_ns}

@@ -1,5 +1,4 @@
-"""Playing one story: a source that keeps changing, and series of runs that back it up, restore it
-and check the repository. Chance decides each step as the story goes."""
+"""Run one story: random backups, restores and checks of a source that keeps changing."""
 
 import random
 import tempfile
@@ -51,7 +50,7 @@ _MOST_RUNS = 120
 
 
 def simulate(seed, sabotage=(), focus=None):
-    """`sabotage` is patches that switch safeguards off. `focus` names the only act to play."""
+    """Run a seed's story. `sabotage` switches safeguards off; `focus` selects one kind of act."""
     with tempfile.TemporaryDirectory() as folder, ExitStack() as patches:
         story = Story(random.Random(f"story {seed}"), Path(folder))
         patches.enter_context(story.in_place())
@@ -120,7 +119,7 @@ class Story(World):
         self.has_ended = True
 
     def pause(self, weight=1):
-        """The time that one request or read takes."""
+        """Wait as long as one request or read takes."""
         self.kernel.sleep(self.chance.uniform(0, self._pace * weight / 2))
 
     def log(self, who, what):
@@ -230,7 +229,7 @@ class Story(World):
             self.bucket.write(key, content)
 
     def _stray(self):
-        """Newer or equally new snapshots that are not the source's own."""
+        """Add recent snapshots that are not backups of the whole source."""
         if self.source.is_bucket:
             self._await_deliveries()
             latest = [*self._saved][-1]
@@ -243,7 +242,7 @@ class Story(World):
             self._restore()
 
     def _settle(self):
-        """Once the troubles are over, the updates have lost nothing and the repository is sound."""
+        """End all faults, and check that the updates lost nothing and the repository is valid."""
         source = self.source
         self._troubles, source.forbidden = [], set()
         for bucket in self.buckets.values():
@@ -343,7 +342,7 @@ class Story(World):
     # Notifications
 
     def _deliver(self):
-        """Some of those that are due, and some once more, beside whatever else is running."""
+        """Deliver some pending notifications, some of them twice, while other work is running."""
         chance = self.chance
         for _ in range(chance.randrange(3) if self._undelivered and self._saved else 0):
             keys = chance.sample(self._undelivered, min(len(self._undelivered), 3))
@@ -383,7 +382,7 @@ class Story(World):
     # Judging
 
     def _judge_backup(self, result, keys, start, since, succeeded):
-        """An update has no `since` of its own."""
+        """Check a backup's snapshot. For an update, `since` is None and the parent's is used."""
         source, end, snapshot = self.source, self.kernel.now, result.snapshot
         lasting = source.lasting(start, end) & set(keys)
         (objects,) = self._read([result.snapshot], self._blobs)
@@ -443,7 +442,7 @@ class Story(World):
             place.archived.add(key)
 
     def _overwrite(self, place, keys):
-        """With as many other bytes."""
+        """Replace the content of these keys with other bytes of the same length."""
         now = place.now()
         for key in list(keys):
             self._touched.add(key)
