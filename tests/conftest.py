@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import time
 import uuid
 
@@ -33,6 +34,11 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 RESTIC_BINARIES = os.environ.get("TEST_RESTIC", "restic").split(os.pathsep)
+
+
+def pytest_configure():
+    # A script starts its background jobs with SIGINT ignored, and some tests send that signal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
