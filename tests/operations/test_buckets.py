@@ -50,7 +50,7 @@ def test_another_cloud_gets_the_same_keys_bytes_and_metadata(repo, new_bucket, f
     assert target.read() == expected
 
 
-def test_b21_keys_that_are_not_paths_come_back_as_they_were(repo, new_bucket, restic, out):
+def test_keys_that_are_not_paths_come_back_as_they_were(repo, new_bucket, restic, out):
     source, target, again = new_bucket("moto"), new_bucket("gcs"), new_bucket("moto")
     fill(source, ODD_KEYS)
     source.put("d/", Metadata={"on": "a marker"})
@@ -76,7 +76,7 @@ def test_every_part_of_a_key_has_a_safe_name_of_its_own(parts):
 
 
 @pytest.mark.parametrize("kind", ["seaweed", "gcs"])
-def test_b8_an_unchanged_bucket_is_only_listed(repo, new_bucket, calls, kind, time_zone):
+def test_an_unchanged_bucket_is_only_listed(repo, new_bucket, calls, kind, time_zone):
     source = new_bucket(kind)
     fill(source, {"a/b/c": b"1", "a-b": b"2", "m/": b"", "large": noise(MIB)})
     first = back_up(repo, source).snapshot
@@ -89,7 +89,7 @@ def test_b8_an_unchanged_bucket_is_only_listed(repo, new_bucket, calls, kind, ti
     assert (first.paths, first.hostname) == ((source.url,), "backups")
 
 
-def test_b7_new_content_of_the_same_size_and_second_is_noticed(repo, bucket, monkeypatch):
+def test_new_content_of_the_same_size_and_second_is_noticed(repo, bucket, monkeypatch):
     from cloudrestic_backends.s3 import bucket as module
 
     item = module._item
@@ -139,7 +139,7 @@ def test_an_object_that_never_holds_still_or_is_refused_is_reported(repo, bucket
     assert stored(repo) == ["fine"]
 
 
-def test_b3_b20_any_order_and_any_paging_give_the_same_tree_in_few_requests(repo, monkeypatch):
+def test_any_order_and_any_paging_give_the_same_tree_in_few_requests(repo, monkeypatch):
     keys = [f"{hashlib.md5(b'%d' % n).hexdigest()}/f" for n in range(600)]
     keys += [*(f"wide/{n}" for n in range(150)), "a-b", "a.txt", "a/b", "wide/sub/x"]
     requests, trees = [], set()

@@ -56,7 +56,7 @@ def cold(moto, source, cli, monkeypatch):
         yield cold
 
 
-def test_b23_only_data_packs_are_archived_and_tagged_and_all_else_works(cold, cli, source):
+def test_only_data_packs_are_archived_and_tagged_and_all_else_works(cold, cli, source):
     assert {id for id, name in cold.classes().items() if name != "STANDARD"} == cold.packs()
     first = cold.repo.snapshots()[0].id
     write(source, {"a/new": "new", "a/copy": (source / "a/one").read_bytes()})
@@ -129,7 +129,7 @@ def test_a_thawed_pack_gets_more_days_only_if_it_needs_them(cold):
     assert cold.repo.thaw("latest:b", ThawOptions(days=9)).ready_until_ns > first
 
 
-def test_b23_trees_that_a_lifecycle_rule_has_caught_are_thawed_first(cold, cli, source, out):
+def test_trees_that_a_lifecycle_rule_has_caught_are_thawed_first(cold, cli, source, out):
     for pack in cold.packs("tree"):
         cold.client.copy_object(CopySource=cold.key(pack), StorageClass="GLACIER", **cold.key(pack))
     cold.proxy.seen.clear()

@@ -82,7 +82,7 @@ def test_files_that_change_between_runs_are_read_again(repo, source, time_up, di
 
 
 @pytest.mark.parametrize("pruner", ["ours", "restic", "ours, a week later", "a lost pack"])
-def test_b27_a_prune_between_runs_is_safe(
+def test_a_prune_between_runs_is_safe(
     repo, hooks, clock, source, time_up, restic, disk_reads, pruner
 ):
     write(source, {"a/small": 1000, "huge": 60 * MIB})

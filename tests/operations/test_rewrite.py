@@ -26,7 +26,7 @@ def twins(repo):
     return repo.snapshot()
 
 
-def test_b4_a_path_is_left_out_where_it_is_named_and_all_else_stays(repo, twins, restic):
+def test_a_path_is_left_out_where_it_is_named_and_all_else_stays(repo, twins, restic):
     (new,) = repo.rewrite(RewriteOptions(exclude=["/b/secret"])).values()
     assert stored(repo, new) == ["a", "a/keep", "a/secret", "b", "b/keep"]
     assert json.loads(repo.cat("tree", f"{new.id}:/b"))["nodes"][0]["future"] == 1

@@ -102,7 +102,7 @@ def sent(monkeypatch):
     ],
     ids=["direct", "eventbridge", "sqs", "eventbridge-sqs", "sns-sqs"],
 )
-def test_b35_a_notification_updates_just_its_key(function, bucket, calls, wrap):
+def test_a_notification_updates_just_its_key(function, bucket, calls, wrap):
     fill(bucket, {"a b+c%41.txt": b"2", "not-announced": b"3"})
     answer = invoke(wrap(bucket, "a+b%2Bc%2541.txt"))
     assert (stored(function), calls.count("list_items")) == (["a b+c%41.txt", "first"], 0)
@@ -178,7 +178,7 @@ def test_overlapping_invocations_lose_no_update(function, bucket):
     assert stored(function) == ["a", "b", "c"]
 
 
-def test_b35_events_for_the_repository_cause_no_request(s3, bucket, sent, monkeypatch):
+def test_events_for_the_repository_cause_no_request(s3, bucket, sent, monkeypatch):
     monkeypatch.setenv("RESTIC_REPOSITORY", s3.url(f"{bucket.prefix}/repo"))
     answer = invoke(direct(bucket, "repo/locks/1", "repo/data/ab/2"))
     assert (answer["status"], answer["ignored"], sent) == ("complete", 2, [])

@@ -11,7 +11,7 @@ from tests.support.seaweed import ENVIRONMENT
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-def test_b36_it_backs_up_over_short_invocations_with_no_home_and_no_disk(
+def test_it_backs_up_over_short_invocations_with_no_home_and_no_disk(
     s3, s3_url, bucket, restic, tmp_path, out
 ):
     package, client = trial.unpacked_package(tmp_path), trial.runtime_client(tmp_path)

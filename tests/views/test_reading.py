@@ -145,7 +145,7 @@ def test_gnu_tar_unpacks_a_dump_to_what_was_backed_up(cli, repo, source, out, tm
         )
 
 
-def test_b14_a_name_that_leads_out_gets_into_no_archive_or_listing(cli, repo, fs):
+def test_a_name_that_leads_out_gets_into_no_archive_or_listing(cli, repo, fs):
     with crafting(repo) as craft:
         craft.root = craft.tree(
             craft.file(b"..", b"x"), craft.file(b"a/b", b"x"), craft.file(b"ok")
