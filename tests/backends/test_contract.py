@@ -17,6 +17,10 @@ class TestEveryStore(StoreConformance):
         with open_store(*new_place(request.param)) as opened:
             yield opened
 
+    @pytest.mark.slow
+    def test_more_than_a_page_is_written_by_threads_listed_and_deleted(self, store):
+        super().test_more_than_a_page_is_written_by_threads_listed_and_deleted(store)
+
 
 def test_a_package_adds_a_store_through_an_entry_point(tmp_path, monkeypatch):
     (tmp_path / "theirs-1.dist-info").mkdir()

@@ -70,6 +70,7 @@ def test_the_cuts_are_restics_however_the_reads_fall(data, polynomial, expected,
     assert " ".join(f"{len(c)}:{hashlib.sha256(c).hexdigest()[:8]}" for c in chunks) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vectors", [False, True])
 @pytest.mark.parametrize("seed", range(8))
 def test_every_scan_finds_the_same_cuts_as_the_reference(seed, vectors):

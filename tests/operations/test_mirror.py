@@ -186,6 +186,7 @@ def test_verify_finds_and_replaces_what_has_rotted(cli, repo, new_place, kind):
     assert stored_files(url) == stored_files(repo.url)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", range(5, 22))
 def test_the_destination_is_sound_whenever_the_source_is_pruned(repo, hooks, source, there, moment):
     def maintain():

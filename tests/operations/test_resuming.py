@@ -81,6 +81,7 @@ def test_files_that_change_between_runs_are_read_again(repo, source, time_up, di
     assert readable(repo) == on_disk(source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pruner", ["ours", "restic", "ours, a week later", "a lost pack"])
 def test_a_prune_between_runs_is_safe(
     repo, hooks, clock, source, time_up, restic, disk_reads, pruner
@@ -278,6 +279,7 @@ def test_a_restore_to_disk_carries_on(many_packs, source, out, time_up, monkeypa
     assert (out / "d").stat().st_mtime_ns == (source / "d").stat().st_mtime_ns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mishap", [None, "the upload expires", "the target is emptied"])
 @pytest.mark.parametrize("kind", ["seaweed", "gcs"])
 def test_a_restore_to_a_bucket_carries_on_within_an_object(

@@ -337,6 +337,7 @@ def test_the_password_may_be_in_secrets_manager_or_ssm(cli, vault, monkeypatch, 
         assert ("password secret" in error, "hunter2" in error) == (True, False)
 
 
+@pytest.mark.slow
 def test_the_roles_allow_every_call_that_the_handler_makes(vault, moto, sent, time_up, monkeypatch):
     client, secrets = moto[1], vault("secretsmanager")
     for name in ("data", "repository", "restored", "mirrored"):
