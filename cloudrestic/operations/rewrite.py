@@ -25,7 +25,7 @@ from cloudrestic.operations.shared_options import (
     refuse_include_with_exclude,
     snapshots_option,
 )
-from cloudrestic.operations.snapshots import choose, describe_snapshot, protected
+from cloudrestic.operations.snapshots import choose_strictly, describe_snapshot, protected
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.locks.files import Mode
@@ -88,14 +88,14 @@ def rewrite(repo: Session, options: RewriteOptions) -> dict[str, Snapshot | None
 
     In a dry run the values are None.
     """
-    job, changed = repo.job, dict[str, Snapshot | None]()
+    changed: dict[str, Snapshot | None] = {}
     repo.refuse_no_lock(dry_run=options.dry_run or not options.forget)
     repo.expect_deletable(dry_run=options.dry_run or not options.forget)
     mode = Mode.EXCLUSIVE if options.forget else Mode.SHARED
     try:
         with repo.maintaining(mode, dry_run=options.dry_run):
             repo.guard.wait_out_window()
-            snapshots = choose(SnapshotList(repo), options.snapshots, options.filter, job)
+            snapshots = choose_strictly(SnapshotList(repo), options.snapshots, options.filter)
             index = load_index(repo)
             for old, document in _drafts(repo, index, snapshots, options):
                 changed[old.id] = (

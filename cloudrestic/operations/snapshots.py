@@ -57,6 +57,24 @@ def choose(
     return sorted(snapshots if names else passing(snapshots, filter), key=in_order)
 
 
+def choose_strictly(
+    listing: SnapshotList, names: Sequence[Snapshot | str], filter: SnapshotFilter
+) -> list[Snapshot]:
+    """Select as `choose` does, but raise if a snapshot is damaged or not found.
+
+    Named snapshots keep the order of their names.
+    """
+    if names:
+        found = (listing.find(snapshot_name(name), filter) for name in names)
+        return list({snapshot.id: snapshot for snapshot in found}.values())
+    snapshots = []
+    for snapshot in listing:
+        if isinstance(snapshot, DamageError):
+            raise DamageError(str(snapshot), "name the other snapshots, or forget that one")
+        snapshots.append(snapshot)
+    return sorted(passing(snapshots, filter), key=in_order)
+
+
 def choose_ids(
     listing: SnapshotList, names: Sequence[Snapshot | str], filter: SnapshotFilter, job: Job
 ) -> list[str]:

@@ -11,7 +11,7 @@ from cloudrestic import FindOptions, RewriteOptions, StatsOptions
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.tree import encode_tree
 from tests.support.histories import contents
-from tests.support.repositories import crafting, packs
+from tests.support.repositories import crafting, packs, plant
 from tests.support.trees import stored, write
 
 
@@ -54,6 +54,15 @@ def test_forget_and_a_prune_remove_the_data(repo, twins):
 def test_a_dry_run_and_a_pattern_that_leaves_nothing_change_nothing(cli, repo, twins, flags):
     before = contents(repo)
     cli("rewrite", *flags.split())
+    assert contents(repo) == before
+
+
+@pytest.mark.parametrize("fault", ["a mistyped ID", "a damaged snapshot file"])
+def test_a_snapshot_that_cannot_be_rewritten_fails_the_command(cli, repo, twins, fault):
+    names = [twins.id, "deadbeef"] if fault == "a mistyped ID" else []
+    culprit = names[1] if names else plant(repo, "snapshots", b"not a snapshot").name[:8]
+    before = contents(repo)
+    assert culprit in cli("rewrite", *names, "-e", "secret", "--forget", code=1).err
     assert contents(repo) == before
 
 

@@ -13,14 +13,14 @@ from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_d
 from cloudrestic.operations.copy.options import CopyOptions, CopyResult
 from cloudrestic.operations.copy.rechunker import Rechunker
 from cloudrestic.operations.copy.transfer import BlobTransfer
-from cloudrestic.operations.snapshots import choose, describe_snapshot
+from cloudrestic.operations.snapshots import choose, choose_strictly, describe_snapshot
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.index.inventory import Inventory
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
+from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
 from cloudrestic.repository.trees.needed_blobs import NeededBlobs
 from cloudrestic.runtime.executors import opened_executor
 from cloudrestic.runtime.meter import Meter
@@ -42,7 +42,7 @@ def copy(source: Session, destination: Session, options: CopyOptions) -> CopyRes
     rechunks = _will_rechunk(source, destination, options)
     copied = {}
     with opened_executor(options.executor, job) as executor, source.reading():
-        chosen = _choose(source, options)
+        chosen = choose_strictly(SnapshotList(source), options.snapshots, options.filter)
         try:
             with destination.lock():
                 destination.guard.wait_out_window()  # Wait until recent copies are visible.
@@ -71,20 +71,6 @@ def _will_rechunk(source: Session, destination: Session, options: CopyOptions) -
             " `cloudrestic init --copy-chunker-params`"
         )
     return differ and options.rechunk
-
-
-def _choose(source: Session, options: CopyOptions) -> list[Snapshot]:
-    """Select the snapshots to copy. A missing or damaged one is an error, not just a warning."""
-    listing = SnapshotList(source)
-    if options.snapshots:
-        found = (listing.find(str(name), options.filter) for name in options.snapshots)
-        return list({snapshot.id: snapshot for snapshot in found}.values())
-    snapshots = []
-    for snapshot in listing:
-        if isinstance(snapshot, DamageError):
-            raise DamageError(str(snapshot), "name the snapshots to copy, or forget that one")
-        snapshots.append(snapshot)
-    return sorted(passing(snapshots, options.filter), key=in_order)
 
 
 def _earlier_copies(chosen: Iterable[Snapshot], destination: Session) -> dict[str, Snapshot]:
