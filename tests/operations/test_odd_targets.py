@@ -93,6 +93,21 @@ def test_a_writable_file_in_a_closed_folder_is_written_in_place(home, mode):
     assert os.stat("out/src/d/small").st_uid != USER
 
 
+def test_a_second_restore_updates_the_attributes_of_read_only_files(home):
+    write(home, {"src/d/f": "same"})
+    paths = ["src/d/f", "src/d"]
+    repo = cloudrestic.init("repo", password=PASSWORD)
+    for value in (b"old", b"new"):
+        for path in paths:
+            os.setxattr(path, "user.state", value)
+            os.chmod(path, 0o555)
+        repo.backup("src")
+        as_user(home, "restore", "latest", "-t", "out")
+        for path in paths:
+            assert os.getxattr(f"out/{path}", "user.state") == value
+            assert os.stat(f"out/{path}").st_mode & 0o777 == 0o555
+
+
 def test_verify_reads_what_lies_under_the_final_name(repo, source, out, monkeypatch):
     write(source, {"f": "right"})
     repo.backup(".")

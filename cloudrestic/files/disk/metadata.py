@@ -8,6 +8,7 @@ import errno
 import os
 import stat
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -80,7 +81,12 @@ class MetadataRules:
 
     def _set_xattrs(self, file: int | bytes, node: Node) -> Iterator[tuple[str, OSError]]:
         """Set the extended attributes, and yield a description and an error for each failure."""
-        for name, error in write_xattrs(file, node.xattrs, self.xattr_wanted):
+        failures = write_xattrs(file, node.xattrs, self.xattr_wanted)
+        if isinstance(file, int) and any(error.errno == errno.EACCES for _, error in failures):
+            with suppress(OSError):  # An earlier restore may have made the file read-only.
+                os.chmod(file, stat.S_IMODE(os.stat(file).st_mode) | stat.S_IWUSR)
+                failures = write_xattrs(file, node.xattrs, self.xattr_wanted)
+        for name, error in failures:
             if error.errno == errno.ENOTSUP:
                 self.warn_once(
                     "the target cannot hold some of the extended attributes, or this system"
