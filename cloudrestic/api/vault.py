@@ -21,7 +21,7 @@ from cloudrestic.operations.vault.restore import restore
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.site import Site
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_name
-from cloudrestic.runtime.arguments import expect, expect_switches, options_or_default
+from cloudrestic.runtime.arguments import as_path, expect, expect_switches, options_or_default
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.paths import AnyPath
@@ -78,7 +78,7 @@ class Vault:
     ) -> BackupResult:
         """Save one directory or file as a new snapshot."""
         expect("`path`", path, str | bytes | os.PathLike)
-        if not (raw := os.fsencode(path)) or b"\0" in raw:
+        if not (raw := as_path("`path`", path)) or b"\0" in raw:
             raise InputError("the path is empty or contains a NUL byte", "name a file or directory")
         chosen = options_or_default(options, VaultBackupOptions)
         return self._run(partial(backup, path=raw, options=chosen), progress, cancel)
@@ -122,7 +122,9 @@ class Vault:
         expect("`target`", target, str | bytes | os.PathLike)
         name, chosen = snapshot_name(snapshot), options_or_default(options, RestoreOptions)
         return self._run(
-            partial(restore, name=name, path=os.fsencode(target), options=chosen), progress, cancel
+            partial(restore, name=name, path=as_path("`target`", target), options=chosen),
+            progress,
+            cancel,
         )
 
     def check(

@@ -44,6 +44,12 @@ def check_window(name: str, value: object) -> float:
     return seconds
 
 
+def _check_lock_wait(name: str, value: object) -> float:
+    if (seconds := as_seconds(name, 0.0 if value is None else value)) == math.inf:
+        raise InputError(f"`{name}` cannot be infinite", "pass a long time, such as a year")
+    return max(seconds, 0.0)
+
+
 def _check_transport(name: str, transport: Transport) -> Transport:
     expect(f"`{name}`", transport, Transport)
     expect_switches(insecure_tls=transport.insecure_tls)
@@ -91,7 +97,9 @@ class Settings(DeclaredOptions):
         "Read without a lock, for example from a read-only store. Backups still lock.",
     )
     retry_lock: Duration = option(
-        0.0, DURATION, "Wait this long for a conflicting lock to be released."
+        0.0,
+        dataclasses.replace(DURATION, check=_check_lock_wait),
+        "Wait this long for a conflicting lock to be released.",
     )
     consistency_window: OptionalDuration = option(
         None,

@@ -10,7 +10,7 @@ from cloudrestic.format.snapshot import REWRITE_TAG, Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
-from cloudrestic.runtime.arguments import expect
+from cloudrestic.runtime.arguments import expect, expect_list
 from cloudrestic.runtime.options import (
     LIST,
     DeclaredOptions,
@@ -39,9 +39,11 @@ class SnapshotFilter(DeclaredOptions):
     tags: Sequence[str] = option(
         (),
         LIST,
-        "Select snapshots that have all the tags of any one comma-separated list. An empty list"
-        " selects those without tags.",
+        'Select snapshots by their tags. `["a,b", "c"]` selects those that have both a and b, or'
+        ' that have c. `[""]` selects those without tags, and `[]` selects all snapshots.',
         flags="--tag",
+        flag_help="Select snapshots that have all of these tags. Repeat the flag to allow other"
+        " combinations. --tag '' selects snapshots without tags.",
         metavar="A,B",
     )
     paths: Sequence[str | os.PathLike[str]] = option(
@@ -64,8 +66,7 @@ def snapshot_name(snapshot: Snapshot | str) -> str:
 
 
 def snapshot_names(snapshots: Iterable[Snapshot | str]) -> tuple[str, ...]:
-    if isinstance(snapshots, str) or not isinstance(snapshots, Iterable):
-        raise InputError("snapshots takes a list, not one value", "put the value in a list")
+    expect_list("snapshots", snapshots)
     return tuple(map(snapshot_name, snapshots))
 
 

@@ -1,10 +1,11 @@
 """Checks the types of the arguments that callers pass to the API."""
 
+import math
 import os
 from collections.abc import Iterable
 from datetime import timedelta
 from types import UnionType
-from typing import TypeVar, get_args
+from typing import Any, TypeVar, get_args
 
 from cloudrestic.errors import InputError
 
@@ -36,14 +37,23 @@ def expect_switches(**switches: object) -> None:
             )
 
 
-def as_list(name: str, value: object) -> tuple[str, ...]:
-    """Turn any iterable of text or paths into a tuple of text.
-
-    A single string is refused: `exclude="*.o"` would exclude `*`, and so everything.
-    """
+def expect_list(name: str, value: object) -> None:
+    """Refuse one value in place of a list: `exclude="*.o"` would exclude `*`, and so everything."""
+    if value is None:
+        raise InputError(f"`{name}` takes a list, not None", f"write {name}=[], or leave it out")
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        example = "" if value is None else repr(value)
-        raise InputError(f"`{name}` takes a list, not one value", f"write {name}=[{example}]")
+        raise InputError(f"`{name}` takes a list, not one value", f"write {name}=[{value!r}]")
+
+
+def as_path(name: str, value: Any) -> bytes:
+    """Accept a path as text, as bytes or as a path object."""
+    expect(name, value, str | bytes | os.PathLike)
+    return os.fsencode(value)
+
+
+def as_list(name: str, value: Any) -> tuple[str, ...]:
+    """Turn any iterable of text or paths into a tuple of text."""
+    expect_list(name, value)
     items = tuple(value)
     for item in items:
         expect(f"an item of `{name}`", item, str | bytes | os.PathLike)
@@ -58,6 +68,8 @@ def as_seconds(name: str, value: object) -> float:
         raise InputError(
             f"`{name}` cannot be of type {type(value).__name__}", "pass seconds or a timedelta"
         )
+    if math.isnan(value):
+        raise InputError(f"`{name}` cannot be NaN", "pass seconds or a timedelta")
     return value
 
 

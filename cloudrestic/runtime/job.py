@@ -48,6 +48,8 @@ class Job:
             raise InputError(
                 "`cancel` must be a threading.Event", "an asyncio.Event is not safe with threads"
             )
+        if callback and not callable(callback):
+            raise InputError("`progress` must be a function", "pass one that takes an event")
         self.clock = clock or Clock()
         self.limit = limit or TimeLimit()
         self.watched = callback is not None

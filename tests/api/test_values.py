@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -59,6 +60,30 @@ def test_no_switch_takes_text_for_a_truth_value(kind, name):
 def test_no_argument_takes_text_for_a_truth_value(repo, call):
     with pytest.raises(InputError, match="cannot be of type str"):
         call(repo)
+
+
+@pytest.mark.parametrize(
+    ("call", "complaint"),
+    [
+        (lambda repo: Settings(retry_lock=math.nan), "`retry_lock` cannot be NaN"),
+        (lambda repo: Settings(retry_lock=math.inf), "`retry_lock` cannot be infinite"),
+        (lambda repo: StoredSettings(retention=math.nan), "`retention` cannot be NaN"),
+        (lambda repo: ForgetOptions(keep_tag=None), "`keep_tag` takes a list, not None"),
+        (lambda repo: ForgetOptions(keep_within=timedelta(999_999)), "cannot be 999999 days"),
+        (lambda repo: repo.restore("latest", None), "`target` cannot be of type NoneType"),
+        (lambda repo: repo.backup([".", None]), "a path cannot be of type NoneType"),
+        (lambda repo: repo.check(progress=True), "`progress` must be a function"),
+    ],
+)
+def test_a_wrong_value_is_refused_by_the_name_of_its_argument(repo, call, complaint):
+    with pytest.raises(InputError, match=complaint):
+        call(repo)
+
+
+def test_a_check_takes_a_snapshot_in_place_of_its_id(repo, source):
+    write(source, {"a": "one"})
+    snapshot = repo.backup(".").snapshot
+    assert CheckOptions(snapshots=[snapshot]) == CheckOptions(snapshots=[snapshot.id])
 
 
 def test_switches_still_take_numbers_and_none():

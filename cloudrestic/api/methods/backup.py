@@ -13,7 +13,7 @@ from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
 from cloudrestic.operations.thaw.options import ThawOptions, ThawResult
 from cloudrestic.repository.snapshots import snapshot_name
-from cloudrestic.runtime.arguments import as_list, options_or_default
+from cloudrestic.runtime.arguments import as_list, as_path, options_or_default
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.paths import AnyPath
 from cloudrestic_backends.bucket import is_bucket_url
@@ -83,7 +83,7 @@ class BackupMethods(RepositoryBase):
         """Save a binary stream as a snapshot of one file. An empty stream is an error."""
         from cloudrestic.operations.backup.sources import backup_stream
 
-        name, chosen = os.fsencode(filename), options_or_default(options, BackupOptions)
+        name, chosen = as_path("`filename`", filename), options_or_default(options, BackupOptions)
         operation = partial(backup_stream, stream=stream, filename=name, options=chosen)
         return self._run(operation, progress, cancel, chosen.max_duration)
 
@@ -102,7 +102,7 @@ class BackupMethods(RepositoryBase):
         """
         from cloudrestic.operations.backup.sources import backup_command
 
-        name, chosen = os.fsencode(filename), options_or_default(options, BackupOptions)
+        name, chosen = as_path("`filename`", filename), options_or_default(options, BackupOptions)
         operation = partial(backup_command, command=command, filename=name, options=chosen)
         return self._run(operation, progress, cancel, chosen.max_duration)
 
@@ -129,7 +129,9 @@ class BackupMethods(RepositoryBase):
 
             operation = partial(restore_to_bucket, name=name, url=target, options=chosen)
         else:
-            operation = partial(restore, name=name, path=os.fsencode(target), options=chosen)
+            operation = partial(
+                restore, name=name, path=as_path("`target`", target), options=chosen
+            )
         return self._run(operation, progress, cancel, chosen.max_duration)
 
     def thaw(

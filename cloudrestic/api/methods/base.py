@@ -1,6 +1,5 @@
 """Holds the state of an open repository, and runs each call on it as a job."""
 
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -8,6 +7,7 @@ from typing import TypeVar
 
 from cloudrestic.repository.opening import OpenedRepository
 from cloudrestic.repository.session import Session
+from cloudrestic.runtime.arguments import as_path
 from cloudrestic.runtime.clock import Clock
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
@@ -52,4 +52,4 @@ class RepositoryBase:
 
 
 def as_paths(paths: Iterable[AnyPath]) -> list[bytes]:
-    return [os.fsencode(path) for path in paths]
+    return [as_path("a path", path) for path in paths]

@@ -1,7 +1,6 @@
 """The methods of `Repository` that list, search and read snapshots."""
 
 import io
-import os
 import threading
 from collections.abc import Generator, Iterable
 from typing import IO
@@ -17,7 +16,7 @@ from cloudrestic.operations.find import FindOptions, Match, find
 from cloudrestic.operations.snapshots import list_snapshots
 from cloudrestic.operations.stats import Stats, StatsOptions, stats
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_name
-from cloudrestic.runtime.arguments import as_list, expect_switches, options_or_default
+from cloudrestic.runtime.arguments import as_list, as_path, expect_switches, options_or_default
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.paths import AnyPath
 
@@ -112,7 +111,8 @@ class ReadingMethods(RepositoryBase):
 
         if isinstance(output, io.TextIOBase) or not hasattr(output, "write"):
             raise InputError("the output is not a binary stream", 'open a file with mode "wb"')
-        name, inner, among = snapshot_name(snapshot), os.fsencode(path), filter or SnapshotFilter()
+        name, inner = snapshot_name(snapshot), as_path("`path`", path)
+        among = filter or SnapshotFilter()
         self._run(lambda repo: dump(repo, name, inner, output, archive, among), progress, cancel)
 
     def cat(self, kind: browse.CatKind, id: str = "") -> bytes:

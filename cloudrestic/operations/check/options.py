@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.check.subset import parse_subset
 from cloudrestic.operations.results import IncompleteError, ResultWithProblems
 from cloudrestic.operations.shared_options import (
     executor_option,
     filter_option,
     max_duration_option,
+    snapshots_option,
 )
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.runtime.executors import ExecutorChoice
 from cloudrestic.runtime.options import (
-    LIST,
     SWITCH,
     TEXT,
     DeclaredOptions,
@@ -38,11 +39,8 @@ class CheckOptions(DeclaredOptions):
     with_cache: bool = option(
         False, SWITCH, "Use the local cache instead of downloading indexes and trees again."
     )
-    snapshots: Sequence[str] = option(
-        (),
-        LIST,
-        "Read only the trees and data of these snapshots. The default is all snapshots.",
-        on_command_line="argument",
+    snapshots: Sequence[Snapshot | str] = snapshots_option(
+        "Read only the trees and data of these snapshots. The default is all snapshots."
     )
     filter: SnapshotFilter = filter_option()
     executor: ExecutorChoice = executor_option("read")

@@ -7,6 +7,7 @@ from cloudrestic.operations.check.indexes import check_indexes, check_pack_sizes
 from cloudrestic.operations.check.options import CheckFailedError, CheckOptions, CheckResult
 from cloudrestic.operations.check.reading import discard_checkpoints, read_packs
 from cloudrestic.operations.check.trees import check_trees
+from cloudrestic.operations.snapshots import choose_strictly
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
@@ -78,7 +79,7 @@ def _check_keys(repo: Session) -> list[str]:
 def _choose_snapshots(repo: Session, options: CheckOptions) -> list[Snapshot]:
     listing = SnapshotList(repo)
     if options.snapshots:
-        return [listing.find(name, options.filter) for name in options.snapshots]
+        return choose_strictly(listing, options.snapshots, options.filter)
     snapshots = []
     for snapshot in listing:
         if isinstance(snapshot, DamageError):

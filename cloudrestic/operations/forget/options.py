@@ -43,8 +43,10 @@ def _check_period(name: str, value: object) -> object:
         expect(f"`{name}`", value, str | timedelta)
         return value
     hours, rest = divmod(value, timedelta(hours=1))
-    if rest or hours < 0:
-        raise InputError(f"`{name}` cannot be {value}", "give a whole number of hours, 0 or more")
+    if rest or not 0 <= hours < 10**7:
+        raise InputError(
+            f"`{name}` cannot be {value}", "give a whole number of hours, from 0 to 1,000 years"
+        )
     return f"{hours}h"  # Not days, which have 23 or 25 hours when the clocks change.
 
 
