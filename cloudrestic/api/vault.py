@@ -1,6 +1,5 @@
 """The public functions and the `Vault` class, for vaults in the format of early Kopia."""
 
-import os
 import threading
 from collections.abc import Callable, Generator, Mapping
 from functools import partial
@@ -77,7 +76,6 @@ class Vault:
         cancel: threading.Event | None = None,
     ) -> BackupResult:
         """Save one directory or file as a new snapshot."""
-        expect("`path`", path, str | bytes | os.PathLike)
         if not (raw := as_path("`path`", path)) or b"\0" in raw:
             raise InputError("the path is empty or contains a NUL byte", "name a file or directory")
         chosen = options_or_default(options, VaultBackupOptions)
@@ -119,13 +117,9 @@ class Vault:
         cancel: threading.Event | None = None,
     ) -> RestoreResult:
         """Restore the contents of a snapshot's directory, or its one file, into `target`."""
-        expect("`target`", target, str | bytes | os.PathLike)
+        path = as_path("`target`", target)
         name, chosen = snapshot_name(snapshot), options_or_default(options, RestoreOptions)
-        return self._run(
-            partial(restore, name=name, path=as_path("`target`", target), options=chosen),
-            progress,
-            cancel,
-        )
+        return self._run(partial(restore, name=name, path=path, options=chosen), progress, cancel)
 
     def check(
         self,
