@@ -32,7 +32,7 @@ from cloudrestic.repository.locks.files import Mode
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
+from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.repository.trees.rewriter import Entry, TreeRewriter
 from cloudrestic.runtime.options import (
@@ -96,6 +96,7 @@ def rewrite(repo: Session, options: RewriteOptions) -> dict[str, Snapshot | None
         with repo.maintaining(mode, dry_run=options.dry_run):
             repo.guard.wait_out_window()
             snapshots = choose_strictly(SnapshotList(repo), options.snapshots, options.filter)
+            snapshots.sort(key=in_order)
             index = load_index(repo)
             for old, document in _drafts(repo, index, snapshots, options):
                 changed[old.id] = (

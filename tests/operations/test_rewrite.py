@@ -66,6 +66,12 @@ def test_a_snapshot_that_cannot_be_rewritten_fails_the_command(cli, repo, twins,
     assert contents(repo) == before
 
 
+def test_named_snapshots_are_rewritten_oldest_first(repo, source):
+    write(source, {"keep": "1", "secret": "2"})
+    ids = [repo.backup(".").snapshot.id for _ in range(2)]
+    assert list(repo.rewrite(RewriteOptions(exclude=["secret"], snapshots=ids[::-1]))) == ids
+
+
 def test_the_original_stays_if_the_copy_cannot_be_saved(hooks, twins):
     hooks.refuse("put", "snapshots")
     with pytest.raises(cloudrestic.StorageError):
