@@ -10,7 +10,7 @@ from datetime import datetime
 from cloudrestic.errors import InputError
 from cloudrestic.format.compression import LEVELS, Compression
 from cloudrestic.format.limits import MIB, WINDOW_SECONDS
-from cloudrestic.runtime.arguments import as_seconds, expect, expect_switches
+from cloudrestic.runtime.arguments import as_seconds, as_seconds_or_zero, expect, expect_switches
 from cloudrestic.runtime.options import (
     DURATION,
     PATH,
@@ -45,7 +45,7 @@ def check_window(name: str, value: object) -> float:
 
 
 def _check_lock_wait(name: str, value: object) -> float:
-    if (seconds := as_seconds(name, 0.0 if value is None else value)) == math.inf:
+    if (seconds := as_seconds_or_zero(name, value)) == math.inf:
         raise InputError(f"`{name}` cannot be infinite", "pass a long time, such as a year")
     return max(seconds, 0.0)
 

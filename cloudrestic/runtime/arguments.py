@@ -73,6 +73,11 @@ def as_seconds(name: str, value: object) -> float:
     return value
 
 
+def as_seconds_or_zero(name: str, value: object) -> float:
+    """Accept a duration as `as_seconds` does, or None for no time at all."""
+    return as_seconds(name, 0.0 if value is None else value)
+
+
 def as_days(name: str, value: object) -> int:
     """Accept a number of days, or a `timedelta` of whole days."""
     if isinstance(value, timedelta) and not value % timedelta(days=1):

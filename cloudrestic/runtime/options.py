@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 from cloudrestic.errors import InputError
 from cloudrestic.runtime.arguments import (
     as_list,
-    as_seconds,
+    as_seconds_or_zero,
     expect,
     expect_count,
     expect_switches,
@@ -230,8 +230,6 @@ PATH = ValueType("text", of_type(str | os.PathLike))
 LIST = ValueType("list", as_list)
 NUMBER = ValueType("number", _check_count)
 SIZE = ValueType("size", _check_count, "In bytes.")
-DURATION = ValueType(
-    "duration", lambda name, value: as_seconds(name, 0.0 if value is None else value), "In seconds."
-)
+DURATION = ValueType("duration", as_seconds_or_zero, "In seconds.")
 TIME = ValueType("time", of_type(datetime), "A naive datetime is local time.")
 STORE_OPTIONS = ValueType("pairs", _check_pairs)

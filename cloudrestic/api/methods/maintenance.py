@@ -19,7 +19,13 @@ from cloudrestic.operations.rewrite import RewriteOptions, rewrite
 from cloudrestic.operations.tag import TagOptions, tag
 from cloudrestic.operations.unlock import unlock
 from cloudrestic.repository.storage.layout import Layout
-from cloudrestic.runtime.arguments import as_list, expect, expect_switches, options_or_default
+from cloudrestic.runtime.arguments import (
+    as_list,
+    as_path,
+    expect,
+    expect_switches,
+    options_or_default,
+)
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.paths import AnyPath
 
@@ -140,8 +146,8 @@ class MaintenanceMethods(RepositoryBase):
         """
         from cloudrestic.operations.repair.packs import repair_packs
 
-        expect("`keep_in`", keep_in, str | bytes | os.PathLike)
-        named, folder = list(dict.fromkeys(as_list("ids", ids))), Path(os.fsdecode(keep_in))
+        folder = Path(os.fsdecode(as_path("`keep_in`", keep_in)))
+        named = list(dict.fromkeys(as_list("ids", ids)))
         return self._run(
             lambda repo: repair_packs(repo, named, folder), progress, cancel, cache=False
         )

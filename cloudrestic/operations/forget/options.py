@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from cloudrestic.errors import InputError
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.operations.forget.period import CalendarPeriod
+from cloudrestic.operations.forget.period import MAX_DIGITS, CalendarPeriod
 from cloudrestic.operations.results import IncompleteError, Result, ResultWithProblems
 from cloudrestic.operations.shared_options import (
     CRITERIA,
@@ -43,7 +43,7 @@ def _check_period(name: str, value: object) -> object:
         expect(f"`{name}`", value, str | timedelta)
         return value
     hours, rest = divmod(value, timedelta(hours=1))
-    if rest or not 0 <= hours < 10**7:
+    if rest or not 0 <= hours < 10**MAX_DIGITS:
         raise InputError(
             f"`{name}` cannot be {value}", "give a whole number of hours, from 0 to 1,000 years"
         )

@@ -7,7 +7,9 @@ from cloudrestic.errors import InputError
 from cloudrestic.format.times import DAY, day_number, local_offset, year_month_day
 from cloudrestic.runtime.clock import SECOND
 
-_PART = r"([0-9]{1,7})([ymdh])"
+MAX_DIGITS = 7
+"""The most digits that one number of a period may have."""
+_PART = rf"([0-9]{{1,{MAX_DIGITS}}})([ymdh])"
 
 
 class CalendarPeriod(NamedTuple):
