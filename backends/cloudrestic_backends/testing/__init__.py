@@ -1,1 +1,1 @@
-"""Provides a conformance suite and a fault-injecting proxy for testing any store."""
+"""Provides a conformance suite for any store, and proxies that inject faults or enforce rules."""

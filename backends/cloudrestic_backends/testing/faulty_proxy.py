@@ -1,21 +1,18 @@
 """Runs an HTTP proxy on loopback that injects faults into some of the requests."""
 
-import http.client
 import random
 import socket
 import struct
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
+
+from cloudrestic_backends.testing._http import ProxyHandler, Reply, Request, forward, listening
 
 FAULTS = ("500", "503", "reset", "cut body", "stall", "lost reply")
 """The names of the faults that the proxy can inject."""
-
-_HOP_BY_HOP = {"connection", "expect", "transfer-encoding", "content-length"}
 
 
 class Exchange(NamedTuple):
@@ -69,29 +66,22 @@ class Proxy:
         return fault
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _Handler(ProxyHandler):
     """Forwards each request to the server, or injects a fault."""
 
-    protocol_version = "HTTP/1.1"
-    disable_nagle_algorithm = True
     proxy: Proxy
-
-    def handle(self) -> None:
-        with suppress(OSError, http.client.HTTPException):
-            super().handle()
 
     def relay(self) -> None:
         fault = self.proxy.draw()
-        length = int(self.headers["Content-Length"] or 0)
-        body = self.rfile.read(length // 2 if fault == "reset" else length)
+        request = self.receive(0.5 if fault == "reset" else 1)
         if self.proxy.refuses(self.command, self.path):
-            self._answer(403, [], b"", "0")
+            self.answer(Reply(403), self.proxy.upstream)
         elif fault in ("500", "503"):
-            self._answer(int(fault), [], b"", "0")
+            self.answer(Reply(int(fault)), self.proxy.upstream)
         elif fault == "stall":
             self.connection.recv(1)  # Until the client gives up.
         elif fault != "reset":
-            self._forward(body, fault)
+            self._forward(request, fault)
         if fault not in ("none", "500", "503"):
             self.close_connection = True
             self.connection.setsockopt(
@@ -99,44 +89,12 @@ class _Handler(BaseHTTPRequestHandler):
             )
             self.connection.close()
 
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = do_PATCH = relay  # noqa: N815
-
-    def log_message(self, format: str, *args: object) -> None:
-        pass
-
-    def _forward(self, body: bytes, fault: str) -> None:
-        # The Host header stays as it is, since it is part of S3's signature.
-        headers = {
-            k: v for k, v in self.headers.items() if k.lower() not in ("connection", "expect")
-        }
-        with closing(http.client.HTTPConnection(self.proxy.upstream, timeout=60)) as upstream:
-            upstream.request(self.command, self.path, body or None, headers)
-            response = upstream.getresponse()
-            data = response.read()
-        self.proxy.seen.append(Exchange(self.command, self.path, len(body), len(data)))
-        if fault == "lost reply" or (fault == "cut body" and not data):
-            return
-        passed_on = [
-            (name, value.replace(self.proxy.upstream, self.proxy.address))
-            for name, value in response.getheaders()
-            if name.lower() not in _HOP_BY_HOP
-        ]
-        length = response.getheader("Content-Length") or str(len(data))
-        self._answer(
-            response.status,
-            passed_on,
-            data[: len(data) // 2] if fault == "cut body" else data,
-            length,
-        )
-
-    def _answer(
-        self, status: int, headers: Sequence[tuple[str, str]], body: bytes, length: str
-    ) -> None:
-        self.send_response_only(status)
-        for name, value in (*headers, ("Content-Length", length)):
-            self.send_header(name, value)
-        self.end_headers()
-        self.wfile.write(body)
+    def _forward(self, request: Request, fault: str) -> None:
+        reply = forward(self.proxy.upstream, request)
+        sizes = len(request.body), len(reply.body)
+        self.proxy.seen.append(Exchange(self.command, self.path, *sizes))
+        if not (fault == "lost reply" or (fault == "cut body" and not reply.body)):
+            self.answer(reply, self.proxy.upstream, 0.5 if fault == "cut body" else 1)
 
 
 @contextmanager
@@ -149,11 +107,5 @@ def faulty_proxy(
     A stall lasts until the client disconnects, so give the client a short timeout.
     """
     proxy = Proxy(upstream, share, faults, random.Random(seed))
-    handler = type("Handler", (_Handler,), {"proxy": proxy})
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        proxy.address = f"127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        try:
-            yield proxy
-        finally:
-            server.shutdown()
+    with listening(type("Handler", (_Handler,), {"proxy": proxy})) as proxy.address:
+        yield proxy
