@@ -4,7 +4,6 @@ Unlike the objects of a store, these can have any text as their key, carry metad
 changed by others while they are being read.
 """
 
-import pkgutil
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -13,7 +12,7 @@ from typing import NamedTuple
 
 from cloudrestic_backends.base import Location, Place, Transport, Upload
 from cloudrestic_backends.errors import LocationError, StoreError
-from cloudrestic_backends.registry import check_url, split_url
+from cloudrestic_backends.registry import check_url, load_class, split_url
 
 Attributes = Mapping[str, str]
 """An object's headers from `HEADERS`, and its user metadata under the names `meta.NAME`."""
@@ -28,6 +27,7 @@ HEADERS = (
 USER = "meta."
 
 _CLASSES = {
+    "azure": "cloudrestic_backends.azure.bucket:AzureBucket",
     "gs": "cloudrestic_backends.gcs.bucket:GcsBucket",
     "s3": "cloudrestic_backends.s3.bucket:S3Bucket",
 }
@@ -36,6 +36,14 @@ _OTHER = "cloudrestic_backends.fsspec.bucket:FsspecBucket"
 
 class ChangedError(StoreError):
     """The object no longer has the version that was requested."""
+
+
+def transcoded(url: str) -> StoreError:
+    """Return the error for an object whose stored bytes the server does not give out."""
+    return StoreError(
+        f"cannot read {url}: it is decompressed on the way, so its stored bytes are out of reach;"
+        " set its Cache-Control to no-transform, or remove its Content-Encoding"
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +61,8 @@ class Item:
     """Whether objects of this storage class may have to be thawed before they can be read."""
     is_directory: bool = False
     """Whether this entry is not an object, but shows that the listed folder exists and is empty."""
+    is_archived: bool = False
+    """Whether every object of this storage class has to be thawed before it can be read."""
 
 
 class Written(NamedTuple):
@@ -142,12 +152,12 @@ class WritableBucket(Bucket):
         return ()
 
     def as_stored(self, attributes: Attributes) -> Attributes:
-        """Return the attributes that `describe` reports for an object written with `attributes`."""
+        """Return a form of attributes that is the same before they are written and once read."""
         return attributes
 
 
 def is_bucket_url(text: str) -> bool:
-    return bool(re.match(r"[A-Za-z][A-Za-z0-9+_-]*://|s3:[^/]+/|gs:[\w.-]+:", text))
+    return bool(re.match(r"[A-Za-z][A-Za-z0-9+_-]*://|s3:[^/]+/|(gs|azure):[\w.$-]+:", text))
 
 
 def open_bucket(url: str, options: Mapping[str, str], transport: Transport) -> Bucket:
@@ -162,7 +172,7 @@ def open_bucket(url: str, options: Mapping[str, str], transport: Transport) -> B
                 f"write {scheme}.NAME=VALUE",
             )
         own[name] = value
-    factory = pkgutil.resolve_name(_CLASSES.get(scheme, _OTHER))
+    factory = load_class(scheme, _CLASSES.get(scheme, _OTHER))
     bucket: Bucket = factory(Location(scheme, address, own, transport))
     return bucket
 
@@ -172,14 +182,21 @@ def split_bucket(address: str) -> tuple[str, str]:
 
     The prefix is not normalised.
     """
-    match = re.fullmatch(r"//([\w.-]{1,255})(?:/([^\ud800-\udfff]*))?", address, re.ASCII)
+    match = re.fullmatch(r"//([\w.-]{1,255})(?:/(.*))?", address, re.ASCII | re.DOTALL)
     if match is None:
         raise LocationError(
             "the bucket's URL is not valid",
             "write s3://bucket/prefix or gs://bucket/prefix; give the endpoint and the"
             " credentials as options",
         )
-    return match[1], match[2].removesuffix("/") + "/" if match[2] else ""
+    return match[1], as_folder(match[2] or "")
+
+
+def as_folder(path: str) -> str:
+    """Return the path of a bucket's URL as a prefix, which is empty or ends in `/`."""
+    if re.search(r"[\ud800-\udfff]", path):
+        raise LocationError("the bucket's URL is not valid UTF-8", "choose another prefix")
+    return path.removesuffix("/") + "/" if path else ""
 
 
 def user_metadata(attributes: Attributes) -> dict[str, str]:

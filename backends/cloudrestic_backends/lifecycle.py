@@ -60,6 +60,8 @@ class Lifecycle(Store):
 
     provider: str
     """The name of the price list that applies."""
+    class_option = "storage-class"
+    """The name of the store option that sets `bulk_class`."""
     bulk_class: str = ""
     """The storage class of bulk data, or "" for the bucket's default."""
     has_bulk_options: bool = False
@@ -68,6 +70,8 @@ class Lifecycle(Store):
     """The storage classes in which an object may have to be thawed."""
     auto_archive_classes: Sequence[str] = ()
     """The archive classes that archive an object only after it has not been read for long."""
+    lists_versions: bool = True
+    """Whether `list_versions` and `pinned` work."""
     _write_options = WriteOptions()
     _version = ""
 
@@ -89,6 +93,10 @@ class Lifecycle(Store):
 
     def thaw(self, key: str, tier: Tier, days: int) -> None:
         """Request a thaw and return at once. For a thawed object, this sets the days again."""
+
+    def keeps_versions(self, deleted_key: str) -> bool:
+        """Return whether deleted objects are kept, given one that was just written and deleted."""
+        return any(v.info.key == deleted_key for v in self.list_versions(deleted_key, None)[0])
 
     @abstractmethod
     def prepare_retention(self) -> None:

@@ -7,6 +7,7 @@ import pkgutil
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from cloudrestic_backends.base import Location, Store, Transport
 from cloudrestic_backends.errors import LocationError
@@ -19,6 +20,7 @@ ENTRY_POINT_GROUP = "cloudrestic.stores"
 _CONTROLS = {"\r": "carriage return", "\n": "line feed", "\t": "tab", "\ufeff": "byte-order mark"}
 
 _factories: dict[str, StoreFactory | str] = {
+    "azure": "cloudrestic_backends.azure.store:AzureStore",
     "gs": "cloudrestic_backends.gcs.store:GcsStore",
     "local": "cloudrestic_backends.local.store:LocalStore",
     "memory": "cloudrestic_backends.memory.store:MemoryStore",
@@ -85,17 +87,21 @@ def split_url(url: str) -> tuple[str, str]:
     return (match[1], url[match.end() :]) if match else ("local", url)
 
 
+def load_class(scheme: str, name: str) -> Any:
+    """Import a scheme's class, which is named as `module:Class`."""
+    try:
+        return pkgutil.resolve_name(name)
+    except ImportError as error:
+        hint = "install cloudrestic with its extra `azure`" if scheme == "azure" else ""
+        raise LocationError(
+            f"the {scheme} store cannot be loaded: {error}",
+            hint or "install the package that is missing",
+        ) from error
+
+
 def _factory(scheme: str) -> StoreFactory:
     factory = _factories.get(scheme) or _from_entry_points(scheme)
-    if not isinstance(factory, str):
-        return factory
-    try:
-        loaded: StoreFactory = pkgutil.resolve_name(factory)
-    except ImportError as error:
-        raise LocationError(
-            f"the {scheme} store cannot be loaded: {error}", "install the package that is missing"
-        ) from error
-    return loaded
+    return load_class(scheme, factory) if isinstance(factory, str) else factory
 
 
 def _from_entry_points(scheme: str) -> str:

@@ -13,7 +13,13 @@ from cloudrestic.config import list_files
 from cloudrestic.errors import InputError, StorageError
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.runtime.text_files import decode
-from cloudrestic_backends.s3.failures import SDK_ERRORS, code_of, status_of
+from cloudrestic_backends.s3.failures import (
+    SDK_ERRORS,
+    code_of,
+    is_network_fault,
+    settings_hint,
+    status_of,
+)
 from cloudrestic_backends.s3.sessions import new_session
 
 _ARN = re.compile(r"arn:[\w-]+:(secretsmanager|ssm):([\w-]+):\d*:.+")
@@ -70,5 +76,7 @@ def _fetch(service: str, region: str | None, name: str) -> str:
         hint = f"set AWS_REGION and the AWS credentials; {_FORMS}"
         raise InputError(f"{failure}: {type(error).__name__}", hint) from None
     except SDK_ERRORS as error:
+        if not is_network_fault(error):
+            raise InputError(f"{failure}: {type(error).__name__}", settings_hint(error)) from None
         hint = "check the network; a VPC needs an endpoint for that service"
         raise StorageError(f"{failure}: {type(error).__name__}", hint) from None

@@ -9,7 +9,8 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from cloudrestic_backends import DeniedError, StoreError, TransientError, open_store
-from cloudrestic_backends.gcs.store import GcsStore, parse_address
+from cloudrestic_backends.gcs.service import parse_address
+from cloudrestic_backends.gcs.store import GcsStore
 from cloudrestic_backends.wrappers.reliable import ReliableStore
 from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.mock_s3 import Reply, running_mock_s3
@@ -102,12 +103,12 @@ def test_a_listing_that_loops_is_an_error(mock):
         list(open_store("gs://bucket").list())
 
 
-@pytest.mark.parametrize("failing", ["-2", "compose", None])
+@pytest.mark.parametrize("failing", ["/2", "compose", None])
 def test_parts_are_gone_after_a_failure_as_after_a_success(new_place, monkeypatch, failing):
-    put, compose = GcsStore.put, GcsStore._compose
+    put, compose = GcsStore._put, GcsStore._compose
 
-    def put_then_fail(store, key, data):
-        put(store, key, data)
+    def put_then_fail(store, blob, key, data):
+        put(store, blob, key, data)
         if failing and key.endswith(failing):
             raise DeniedError("no")
 
@@ -116,7 +117,7 @@ def test_parts_are_gone_after_a_failure_as_after_a_success(new_place, monkeypatc
             raise DeniedError("no")
         compose(*arguments)
 
-    monkeypatch.setattr(GcsStore, "put", put_then_fail)
+    monkeypatch.setattr(GcsStore, "_put", put_then_fail)
     monkeypatch.setattr(GcsStore, "_compose", compose_or_fail)
     options = {"gs.multipart-threshold": "1M", "gs.part-size": "1M"}
     store = ReliableStore(open_store(new_place("gcs").url, options))

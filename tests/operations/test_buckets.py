@@ -4,6 +4,7 @@ import gzip
 import hashlib
 import os
 import threading
+from dataclasses import replace
 
 import pytest
 from hypothesis import given
@@ -16,7 +17,7 @@ from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic_backends import ArchivedError, DeniedError
 from cloudrestic_backends.bucket import Item, Listing
 from cloudrestic_backends.s3.bucket import S3Bucket
-from tests.support.buckets import S3Folder, back_up, data_of, fill, restore, update
+from tests.support.buckets import S3Folder, back_up, content, data_of, fill, restore, update
 from tests.support.cli import wait_until
 from tests.support.histories import on_disk, readable
 from tests.support.repositories import PASSWORD, damage, packs
@@ -28,11 +29,6 @@ ODD_KEYS = {
     **{key: key.encode() for key in ["a-b", "a.txt", "a/b", "é +%20?#", "n" * 300, "\t"]},
     "x%key-0123456789abcdef": b"looks like a stand-in",
 }
-
-
-def content(repo, snapshot, path):
-    ((_, node),) = repo.ls(snapshot, path)
-    return b"".join(repo.cat("blob", id.hex()) for id in node.blob_ids())
 
 
 @pytest.mark.parametrize(("first", "second"), [("seaweed", "gcs"), ("gcs", "seaweed")])
@@ -93,9 +89,7 @@ def test_new_content_of_the_same_size_and_second_is_noticed(repo, bucket, monkey
     from cloudrestic_backends.s3 import bucket as module
 
     item = module._item
-    monkeypatch.setattr(
-        module, "_item", lambda k, s, d, *rest: item(k, s, {**d, "LastModified": None}, *rest)
-    )
+    monkeypatch.setattr(module, "_item", lambda i, *rest: item(replace(i, modified_ns=0), *rest))
     for data in (b"old", b"new"):
         bucket.put("f", data)
         assert content(repo, back_up(repo, bucket).snapshot, "/f") == data
@@ -214,8 +208,8 @@ def test_an_fsspec_url_is_a_source(repo, source, out):
         ("backup s3://backups/x --source-option regoin=hunter2", "s3.regoin is not known"),
         ("backup . --source-option region=x", "--source-option applies only to a bucket"),
         ("backup nothing://x", "no store for"),
-        ("restore latest -t file:///nowhere", "a directory, s3:// or gs://"),
-        ("restore latest -t b2:bucket:x", "a directory, s3:// or gs://"),
+        ("restore latest -t file:///nowhere", "a directory, s3://, gs:// or azure://"),
+        ("restore latest -t b2:bucket:x", "a directory, s3://, gs:// or azure://"),
         ("restore latest -t s3://no.such.bucket", "NoSuchBucket"),
         (
             "restore latest -t s3://backups/x --target-option access-key-id=readerkey"

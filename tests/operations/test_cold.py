@@ -235,6 +235,7 @@ def test_gcs_gives_the_class_to_data_packs_alone(gcs, source, out, size):
         patch.setattr(requests.adapters.HTTPAdapter, "send", noting)
         repo.backup(".")
         data = [pack.id for pack in indexed(repo) if pack.blobs[0].type == "data"]
+        sent = [text for text in sent if "/compose" in text or "cloudrestic/uploads" not in text]
         assert len(sent) == len(data) and all(id in "".join(sent) for id in data)
         repo.restore("latest", out)
     assert describe(out) == describe(source)

@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 
 import pytest
 
@@ -284,9 +285,7 @@ def test_if_changed_does_not_trust_an_object_of_another_version(repo, bucket, mo
     from cloudrestic_backends.s3 import bucket as module
 
     item = module._item
-    monkeypatch.setattr(
-        module, "_item", lambda k, s, d, *rest: item(k, s, {**d, "LastModified": None}, *rest)
-    )
+    monkeypatch.setattr(module, "_item", lambda i, *rest: item(replace(i, modified_ns=0), *rest))
     bucket.put("f", b"1" * MIB)
     back_up(repo, bucket)
     bucket.put("f", b"2" * MIB)

@@ -73,6 +73,37 @@ class GcsFolder:
         return found
 
 
+class AzureFolder:
+    def __init__(self, container):
+        self.container, self.prefix, self.options = container, uuid.uuid4().hex, {}
+        self.url = f"azure:backups:/{self.prefix}"
+
+    def blob(self, key):
+        return self.container.get_blob_client(f"{self.prefix}/{key}")
+
+    def put(self, key, data=b"", **facts):
+        from azure.storage.blob import ContentSettings
+
+        settings = ContentSettings(
+            facts.get("ContentType", "application/x-test"), facts.get("ContentEncoding")
+        )
+        self.blob(key).upload_blob(
+            data, overwrite=True, content_settings=settings, metadata=facts.get("Metadata")
+        )
+
+    def delete(self, key):
+        self.blob(key).delete_blob()
+
+    def read(self):
+        found = {}
+        for blob in self.container.list_blobs(f"{self.prefix}/", include=["metadata"]):
+            key = blob.name.removeprefix(f"{self.prefix}/")
+            data = self.blob(key).download_blob(decompress=False).readall() if blob.size else b""
+            headers = (getattr(blob.content_settings, name) or None for name in HEADERS.values())
+            found[key] = (data, *headers, blob.metadata or {})
+        return found
+
+
 def fill(folder, objects):
     for key, data in objects.items():
         folder.put(key, data)
@@ -92,6 +123,11 @@ def restore(repo, folder, snapshot="latest", **options):
     return repo.restore(snapshot, folder.url, chosen)
 
 
+def content(repo, snapshot, path):
+    ((_, node),) = repo.ls(snapshot, path)
+    return b"".join(repo.cat("blob", id.hex()) for id in node.blob_ids())
+
+
 def data_of(folder):
     return {key: facts[0] for key, facts in folder.read().items()}
 
@@ -104,6 +140,7 @@ def new_bucket(request, monkeypatch):
         "seaweed": lambda: S3Folder(use("s3").client),
         "moto": lambda: S3Folder(use("moto")[1]),
         "gcs": lambda: use("gcs") and GcsFolder(),
+        "azure": lambda: AzureFolder(use("azure")),
     }
     return lambda kind="seaweed": kinds[kind]()
 

@@ -1,7 +1,7 @@
 """Accesses a GCS bucket as the source of a backup or the target of a restore."""
 
-import os
 from collections.abc import Hashable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from cloudrestic_backends.base import Upload
@@ -15,20 +15,25 @@ from cloudrestic_backends.bucket import (
     WritableBucket,
     Written,
     split_bucket,
+    transcoded,
     user_metadata,
 )
-from cloudrestic_backends.errors import NotFoundError
-from cloudrestic_backends.gcs.store import PARTS_FOLDER, GcsStore
+from cloudrestic_backends.gcs.store import GcsStore
+from cloudrestic_backends.gcs.upload import PARTS_FOLDER, Composition, new_upload_id
 
 _PROPERTIES = {header: header.replace("-", "_") for header in HEADERS}
 _FIELDS = (
-    "items(name,size,updated,generation,metageneration,metadata,cacheControl,contentDisposition,"
+    "items(name,size,updated,timeCreated,generation,metadata,cacheControl,contentDisposition,"
     "contentEncoding,contentLanguage,contentType),prefixes,nextPageToken"
 )
 
 
 class GcsBucket(GcsStore, WritableBucket):
-    """The user's objects in a GCS bucket. An item's version is `generation/metageneration`."""
+    """The user's objects in a GCS bucket.
+
+    An item's version and time are those of its generation, so a hold, a storage class or new
+    metadata changes neither.
+    """
 
     _default_connections = 16
 
@@ -48,6 +53,9 @@ class GcsBucket(GcsStore, WritableBucket):
         generation = int(item.version.partition("/")[0])
         blob = self._bucket.blob(self._prefix + item.key, generation=generation)
         data = self._download(blob, item.key, offset, length) if length else b""
+        is_gzip = (item.attributes or {}).get("content-encoding") == "gzip"
+        if length and is_gzip and blob.content_encoding != "gzip":
+            raise transcoded(f"{self.url}/{item.key}")
         if len(data) != length or blob.generation != generation:
             raise ChangedError(f"cannot read {self.url}/{item.key}: it has changed")
         return data, item.attributes or {}
@@ -58,10 +66,10 @@ class GcsBucket(GcsStore, WritableBucket):
         return Written(item.version, item.modified_ns)
 
     def begin_parts(self, key: str, attributes: Attributes) -> str:
-        return os.urandom(12).hex()
+        return new_upload_id()
 
     def parts_of(self, key: str, id: str, size: int, attributes: Attributes) -> Upload:
-        return _Parts(self, key, id, size, attributes)
+        return Composition(self, key, id, partial(self._blob_with, key, attributes), size)
 
     def scratch_of(self, upload_ids: Iterable[str]) -> Sequence[str]:
         return [f"{PARTS_FOLDER}/{id}/" for id in upload_ids]
@@ -89,49 +97,7 @@ class GcsBucket(GcsStore, WritableBucket):
         info = self._describe(blob)
         headers = {name: v for name, field in _PROPERTIES.items() if (v := getattr(blob, field))}
         attributes = headers | {USER + k: v for k, v in (blob.metadata or {}).items()}
-        version = f"{blob.generation}/{blob.metageneration}"
-        return Item(info.key, info.size, info.modified_ns, version, attributes)
+        return Item(info.key, info.size, info.modified_ns, info.version, attributes)
 
-
-class _Parts(Upload):
-    """A multipart upload whose parts are temporary objects.
-
-    The server composes at most 32 objects at a time, so more parts are joined in several rounds.
-    """
-
-    def __init__(
-        self, bucket: GcsBucket, key: str, id: str, size: int, attributes: Attributes
-    ) -> None:
-        self._bucket = bucket
-        self._key = key
-        self._folder = f"{PARTS_FOLDER}/{id}/"
-        self._size = size
-        self._attributes = attributes
-        self._is_composed = False
-
-    def put_part(self, number: int, data: bytes | memoryview) -> str:
-        """Upload a part. Its receipt includes its generation, as anyone could overwrite it."""
-        written = self._bucket.write(f"{self._folder}{number}", bytes(data), {})
-        return f"{number} {written.version.partition('/')[0]}"
-
-    def complete(self, receipts: Sequence[str]) -> None:
-        bucket, most = self._bucket, self._bucket.max_parts
-        if not self._is_composed:
-            there = {part.key: part.version for part in bucket.list(self._folder)}
-            parts = []
-            for number, _, generation in (receipt.partition(" ") for receipt in receipts):
-                parts.append(part := self._folder + number)
-                if part not in there or generation not in ("", there[part]):
-                    raise NotFoundError(f"cannot write {bucket.url}/{self._key}: a part is missing")
-            while len(parts) > most:
-                groups = {f"{parts[i]}+": parts[i : i + most] for i in range(0, len(parts), most)}
-                for name, group in groups.items():
-                    bucket._compose(bucket._blob(name), name, group, None)
-                parts = list(groups)
-            blob = bucket._blob_with(self._key, self._attributes)
-            bucket._compose(blob, self._key, parts, self._size)
-            self.version, self._is_composed = bucket._item(blob).version, True
-        self.abort()
-
-    def abort(self) -> None:
-        self._bucket.delete([part.key for part in self._bucket.list(self._folder)])
+    def _version_of(self, blob: Any) -> str:
+        return f"{blob.generation}/1"  # Snapshots of 0.1.0 have the metageneration there, mostly 1.

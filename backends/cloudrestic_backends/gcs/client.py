@@ -1,6 +1,5 @@
 """Creates the google-cloud-storage client, with its credentials and its HTTP session."""
 
-import io
 import os
 import re
 from contextlib import ExitStack
@@ -8,7 +7,7 @@ from typing import Any
 
 import google.auth
 import google.oauth2.credentials
-import requests.adapters
+import requests
 from google.auth.credentials import AnonymousCredentials
 from google.auth.exceptions import GoogleAuthError
 from google.auth.transport.requests import AuthorizedSession, Request
@@ -16,12 +15,12 @@ from google.cloud import storage
 from google.oauth2 import service_account
 
 from cloudrestic_backends.base import Transport
+from cloudrestic_backends.bucket import transcoded
 from cloudrestic_backends.errors import DeniedError
-from cloudrestic_backends.network import tls
-from cloudrestic_backends.network.ranges import announced_length, cut_short
+from cloudrestic_backends.network.ranges import announced_length, cut_short, wrong_range
+from cloudrestic_backends.network.sessions import TransportAdapter
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.traffic import RequestKind
-from cloudrestic_backends.wrappers.striping import STRIPES
 
 CREDENTIALS_HINT = (
     "set GOOGLE_APPLICATION_CREDENTIALS to a key file or GOOGLE_ACCESS_TOKEN to a token,"
@@ -31,44 +30,37 @@ _SCOPES = ["https://www.googleapis.com/auth/devstorage.full_control"]
 """Setting a retention needs this scope. The account's roles still limit what is allowed."""
 
 
-class _Adapter(requests.adapters.HTTPAdapter):
-    """The HTTP adapter that applies the transport settings, counts traffic and checks ranges."""
-
-    def __init__(self, transport: Transport, connections: int, cleanup: ExitStack) -> None:
-        super().__init__(pool_maxsize=(STRIPES + 1) * connections + 4)
-        self._user_agent = transport.user_agent
-        self._traffic = transport.traffic
-        chosen = {
-            "verify": tls.trusted(transport, cleanup),
-            "cert": tls.client_certificate(transport),
-        }
-        self._tls: dict[str, Any] = {
-            name: value for name, value in chosen.items() if value is not None
-        }
+class _Adapter(TransportAdapter):
+    """An adapter that checks ranges. The library checks neither their start nor their length."""
 
     def send(self, request: Any, *arguments: Any, **settings: Any) -> Any:
-        # As a stream, the timeout applies to each block. As bytes, it would limit the whole upload.
-        if isinstance(request.body, bytes):
-            request.body = io.BytesIO(request.body)
-        if self._user_agent:
-            request.headers["User-Agent"] = self._user_agent
-        self._traffic.count(_kind_of(request), sent=int(request.headers.get("Content-Length", 0)))
-        response = super().send(request, *arguments, **settings | self._tls)
-        self._traffic.count(None, received=response.raw.length_remaining or 0)
+        response = super().send(request, *arguments, **settings)
         if response.status_code == 416:  # After this status, fake-gcs-server disconnects silently.
             response.close()
-        # The library checks neither where a range starts nor whether it is complete.
-        wanted = re.match(r"bytes=(\d+)-", request.headers.get("Range", ""))
+        wanted = re.match(r"bytes=(\d+)-(\d*)", request.headers.get("Range", ""))
         if wanted and response.status_code in (200, 206):
-            url = request.url.partition("?")[0]
-            length = announced_length(response.headers.get("Content-Range"), int(wanted[1]), url)
-            if length is not None and not response.raw.chunked:
-                if response.raw.length_remaining not in (None, length):
-                    raise cut_short(url)
-                # urllib3 raises if the body ends short of this undocumented attribute. Nothing
-                # else can check a body without Content-Length, as the library reads it later.
-                response.raw.length_remaining = length
+            try:
+                _check_range(response, int(wanted[1]), int(wanted[2]) if wanted[2] else None)
+            except BaseException:
+                response.close()
+                raise
         return response
+
+
+def _check_range(response: Any, first: int, last: int | None) -> None:
+    url, headers, raw = response.url.partition("?")[0], response.headers, response.raw
+    is_gzip = headers.get("x-goog-stored-content-encoding") == "gzip"
+    if is_gzip and "Content-Encoding" not in headers:
+        raise transcoded(url)
+    length = announced_length(headers.get("Content-Range"), first, url)
+    if last is not None and (raw.length_remaining or 0) > last + 1 - first:
+        raise wrong_range(url)
+    if length is not None and not raw.chunked:
+        if raw.length_remaining not in (None, length):
+            raise cut_short(url)
+        # urllib3 raises if the body ends short of this undocumented attribute. Nothing else can
+        # check a body without Content-Length, as the library reads it later.
+        raw.length_remaining = length
 
 
 def _kind_of(request: Any) -> RequestKind | None:
@@ -104,10 +96,9 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
     session = cleanup.enter_context(
         AuthorizedSession(credentials, auth_request=Request(for_tokens))
     )
-    adapter = _Adapter(transport, connections, cleanup)
-    for scheme in ("http://", "https://"):
-        session.mount(scheme, adapter)
-        for_tokens.mount(scheme, adapter)
+    adapter = _Adapter(transport, connections, cleanup, _kind_of)
+    adapter.serve(session)
+    adapter.serve(for_tokens)
     # Otherwise the library requests the bucket's metadata, which needs an extra permission.
     # The client has no argument for this.
     os.environ.setdefault("DISABLE_GCS_PYTHON_CLIENT_OTEL_BUCKET_METADATA", "true")

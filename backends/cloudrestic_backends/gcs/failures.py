@@ -1,6 +1,8 @@
 """Translates the exceptions of Google's libraries into store errors."""
 
 import http.client
+import json
+from contextlib import suppress
 
 import urllib3.exceptions
 from google.api_core.exceptions import GoogleAPICallError
@@ -42,16 +44,12 @@ def is_lost_session(error: Exception) -> bool:
 
 def translate(error: Exception, action: str, *, about_bucket: bool) -> StoreError:
     """Return the store error for an exception. `action` completes the words "cannot ..."."""
-    text = str(getattr(error, "message", None) or error).partition("\n")[0]
+    text = _reason_in(error)
     message = f"cannot {action}: {without_secrets(text)[:300]}"
     if status := status_of(error):
         if status == 404 and (about_bucket or "bucket does not exist" in text):
             return NoBucketError(f"cannot {action}: the bucket does not exist", "check its name")
-        if status == 400 and "doesn't match" in text:  # The upload's checksum is wrong.
-            return TransientError(message, RETRY_HINT)
-        return error_for_status(
-            status, message, CREDENTIALS_HINT if status == 401 else _PERMISSIONS_HINT
-        )
+        return _refusal(status, text, f"{message.rstrip('.')} ({status})")
     if hint := tls.advice(error):
         return StoreError(message, hint)
     if isinstance(error, GoogleAuthError):
@@ -66,3 +64,26 @@ def translate(error: Exception, action: str, *, about_bucket: bool) -> StoreErro
             "check the endpoint and the token",
         )
     return TransientError(message, RETRY_HINT)
+
+
+def _refusal(status: int, reason: str, message: str) -> StoreError:
+    if status == 400 and "doesn't match" in reason:  # The upload's checksum is wrong.
+        return TransientError(message, RETRY_HINT)
+    if status == 400 and "requester pays" in reason.lower():
+        return DeniedError(message, "set the store option gs.user-project to the project to bill")
+    if status == 412 and "constraint" in reason:
+        return StoreError(message, "a policy of the organization forbids it; ask its administrator")
+    return error_for_status(
+        status, message, CREDENTIALS_HINT if status == 401 else _PERMISSIONS_HINT
+    )
+
+
+def _reason_in(error: Exception) -> str:
+    """Return the server's reason, or else the first line of the exception's message."""
+    body = ""
+    with suppress(AttributeError, RuntimeError, OSError):
+        body = getattr(error, "response").text  # noqa: B009
+    with suppress(ValueError, LookupError, TypeError, RecursionError):
+        body = str(json.loads(body)["error"]["message"])
+    reason = " ".join(body.split()) if status_of(error) else ""
+    return reason or str(getattr(error, "message", None) or error).partition("\n")[0]

@@ -8,6 +8,11 @@ from urllib.parse import unquote, urlsplit
 from cloudrestic_backends.errors import LocationError
 
 _FORMS = "write s3://bucket/prefix, s3:host/bucket/prefix or s3:http://host:port/bucket/prefix"
+_ACCESS_POINT = re.compile(
+    r"(?://)?(arn:[\w-]+:s3[\w-]*:[\w-]*:\d+:(?:outpost[/:][\w-]+[/:])?accesspoint[/:][\w.-]+)"
+    r"(?:/(.*))?",
+    re.ASCII | re.DOTALL,
+)
 
 
 @dataclass(frozen=True)
@@ -17,14 +22,22 @@ class S3Address:
     endpoint: str | None
     """The endpoint's URL. With None, botocore uses its configured endpoint, or else AWS."""
     bucket: str
+    """The bucket's name, or the ARN of an access point."""
     prefix: str
     """The common start of the keys. It is empty or ends in `/`."""
     ambiguity_hint: str = ""
     """A hint to show if the location fails, when the user may have meant it differently."""
 
+    @property
+    def is_directory_bucket(self) -> bool:
+        """Whether AWS reserves the name for a directory bucket, or for an access point of one."""
+        return self.bucket.endswith(("--x-s3", "--xa-s3"))
+
 
 def parse_address(address: str) -> S3Address:
     """Parse the part of a location that follows `s3:`."""
+    if access_point := split_access_point(address):
+        return S3Address(None, access_point[0], _prefix(access_point[1]))
     if address.startswith(("http://", "https://")):
         scheme, _, rest = address.partition("://")
         host, _, path = rest.partition("/")
@@ -37,6 +50,18 @@ def parse_address(address: str) -> S3Address:
         return _on_host("https", first, path, f"{hint} s3:s3.amazonaws.com/{first}/{path}")
     hint = f"{first} was taken for a bucket; if it is a host, write s3:{first}/{path}"
     return S3Address(None, _bucket(first), _prefix(path), hint)
+
+
+def split_access_point(address: str) -> tuple[str, str] | None:
+    """Split an address into an access point's ARN and the rest, if it starts with an ARN."""
+    if match := _ACCESS_POINT.fullmatch(address):
+        return match[1], match[2] or ""
+    if address.removeprefix("//").startswith("arn:"):
+        raise LocationError(
+            "the ARN is not that of an access point",
+            "write s3://arn:aws:s3:REGION:ACCOUNT:accesspoint/NAME/prefix, or s3://bucket/prefix",
+        )
+    return None
 
 
 def _on_host(scheme: str, host: str, path: str, hint: str = "") -> S3Address:

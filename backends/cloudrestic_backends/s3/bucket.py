@@ -1,15 +1,14 @@
 """Accesses an S3 bucket as the source of a backup or the target of a restore."""
 
-import base64
-import re
+import heapq
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from email.utils import parsedate_to_datetime
+from functools import partial
 from typing import Any
-from urllib.parse import quote
 
-from cloudrestic_backends.base import Location, Upload
+from cloudrestic_backends.base import Location, ObjectInfo, Upload
 from cloudrestic_backends.bucket import (
     HEADERS,
     USER,
@@ -19,19 +18,32 @@ from cloudrestic_backends.bucket import (
     Listing,
     WritableBucket,
     Written,
+    as_folder,
     split_bucket,
+    transcoded,
     user_metadata,
 )
-from cloudrestic_backends.errors import ConflictError, LocationError, StoreError
-from cloudrestic_backends.s3.address import S3Address, parse_address
+from cloudrestic_backends.errors import ConflictError, LocationError, StoreError, TransientError
+from cloudrestic_backends.network.headers import HeaderCodec
+from cloudrestic_backends.paging import follow
+from cloudrestic_backends.s3.address import S3Address, parse_address, split_access_point
 from cloudrestic_backends.s3.checksums import checksum_arguments
-from cloudrestic_backends.s3.lifecycle_fields import MAY_ARCHIVE
-from cloudrestic_backends.s3.responses import describe, read_body
+from cloudrestic_backends.s3.lifecycle_fields import ARCHIVES, MAY_ARCHIVE
+from cloudrestic_backends.s3.request_hooks import ACCEPT_GZIP
+from cloudrestic_backends.s3.responses import (
+    describe,
+    may_be_decompressed,
+    read_body,
+    size_in,
+    version_in,
+)
 from cloudrestic_backends.s3.store import S3Store
-from cloudrestic_backends.s3.upload import S3Upload
+from cloudrestic_backends.s3.upload import S3Upload, create_upload
 
 _FIELDS = {header: header.title().replace("-", "") for header in HEADERS}
-_PLAIN = re.compile(r"[ -~]*")
+_CODEC = HeaderCodec(r"[^A-Za-z0-9!#$%&'*+.^_`|~-]", "%{}")
+_FEW = 10
+_GZIP_KEYS_KEPT = 1000
 
 
 class S3Bucket(S3Store, WritableBucket):
@@ -47,71 +59,100 @@ class S3Bucket(S3Store, WritableBucket):
                 "give them as store options of the repository",
             )
         self.url = f"s3://{self._address.bucket}/{self._address.prefix}".removesuffix("/")
+        self._needs_gzip: set[str] = set()
+        """The keys of recent objects that came as stored only when gzip was accepted."""
 
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
-        return self._listing(prefix, cursor, **({} if deep else {"Delimiter": "/"}))
+        if deep:
+            return self._listing(prefix, cursor)
+        page = self._listing(prefix, cursor, Delimiter="/")
+        is_empty = prefix.endswith("/") and not (cursor or page.items or page.next)
+        # A directory bucket lists the folders of unfinished uploads too.
+        if is_empty and self._address.is_directory_bucket and any(self.unfinished_uploads(prefix)):
+            return Listing([Item(prefix, is_directory=True)], None)
+        return page
 
     def peek(self, start: str) -> Sequence[Item]:
-        return self._listing(start, None, Delimiter="/", MaxKeys=10).items
+        if not self._address.is_directory_bucket:
+            return self._listing(start, None, Delimiter="/", MaxKeys=_FEW).items
+        # Its listings have no order, so the key may be on any page of its folder.
+        pages = partial(self._listing, start, Delimiter="/")
+        items = follow(pages, partial(self.stuck_listing, start))
+        return heapq.nsmallest(_FEW, items, key=lambda item: item.key)
 
     def describe(self, key: str) -> Item:
         with self._translating("read", key):
-            head = self._client.head_object(**self._object(key))
-            return _item(key, head["ContentLength"], head, _attributes(head))
+            head = self._head(key)
+        has_all = all(map(head.get, ("ETag", "LastModified"))) and "ContentLength" in head
+        if has_all and not may_be_decompressed(head):
+            return _item(describe(key, head["ContentLength"], head), _attributes(head))
+        item = _item(self._as_listed(key))
+        try:  # The headers of a transcoded object are not its own.
+            return replace(item, attributes=self.read(item, 0, min(1, item.size))[1])
+        except TransientError:
+            raise
+        except StoreError:
+            return item
 
     def read(self, item: Item, offset: int, length: int) -> tuple[bytes, Attributes]:
-        url = f"{self.url}/{item.key}"
-        request = self._object(item.key)
-        if item.version:
-            request["IfMatch"] = f'"{item.version}"'
+        """Read without accepting gzip, and if the object does not come as it is stored, with.
+
+        Some services decompress an object unless gzip is accepted, and compress text if it is.
+        """
+        url, needs_gzip = f"{self.url}/{item.key}", self._needs_gzip
+        request = {"IfMatch": f'"{item.version}"'} if item.version else {}
         if length:
             request["Range"] = f"bytes={offset}-{offset + length - 1}"
-        with suppress(ConflictError), self._translating("read", item.key):
-            response = self._client.get_object(**request)
-            with response["Body"]:
-                # Not every server honours If-Match, so the version is compared here too.
-                total = response.get("ContentRange", "").partition("/")[2]
-                size = int(total) if total.isdigit() else response.get("ContentLength", item.size)
-                tag = response.get("ETag", item.version).strip('"')
-                if (tag, size) == (item.version, item.size):
-                    data = read_body(response, offset, length, url)
-                    if len(data) == length:
-                        return data, _attributes(response)
+        for accepts_gzip in (True, False) if item.key in needs_gzip else (False, True):
+            version = None
+            with suppress(ConflictError), self._translating("read", item.key):
+                arguments = request | {ACCEPT_GZIP: accepts_gzip}
+                response = self._access("get_object", item.key, **arguments)
+                with response["Body"]:
+                    # Not every server honours If-Match, so the version is compared here too.
+                    version = version_in(response)
+                    is_wrong = version not in ("", item.version) or may_be_decompressed(
+                        response, accepts_gzip=accepts_gzip
+                    )
+                    data = None if is_wrong else _stored_bytes(response, item, offset, length, url)
+                if data is not None:
+                    if accepts_gzip and offset + length < item.size:
+                        kept = needs_gzip if len(needs_gzip) < _GZIP_KEYS_KEPT else set()
+                        self._needs_gzip = kept | {item.key}
+                    return data, _attributes(response)
+            if version not in ("", item.version):
+                break
+        if version and version == item.version:
+            raise transcoded(url)
         raise ChangedError(f"cannot read {url}: it has changed")
 
     def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
         request = self._new_object(key, attributes) | checksum_arguments(self.checksum, data, None)
         with self._translating("write", key):
             answer = self._client.put_object(Body=data, **request)
-        return Written(answer.get("ETag", "").strip('"'), _time_of(answer))
+        return Written(version_in(answer), _time_of(answer))
 
     def begin_parts(self, key: str, attributes: Attributes) -> str:
-        request = self._new_object(key, attributes)
-        with self._translating("write", key):
-            return self._client.create_multipart_upload(**request)["UploadId"]
+        return create_upload(self, key, self._new_object(key, attributes))
 
     def parts_of(self, key: str, id: str, size: int, attributes: Attributes) -> Upload:
         return S3Upload(self, key, id)
 
     def as_stored(self, attributes: Attributes) -> Attributes:
-        """Encode attributes as ASCII headers. Other text uses RFC 2047, as S3 itself does."""
-        return {
-            quote(name.lower(), "!#$%&'*+^`|"): value
-            if _PLAIN.fullmatch(value)
-            else f"=?UTF-8?B?{base64.b64encode(value.encode()).decode()}?="
-            for name, value in attributes.items()
-        }
+        return _CODEC.comparable(attributes)
 
     def _listing(self, prefix: str, cursor: Hashable | None, **request: Any) -> Listing:
         root = self._address.prefix
         with self._translating("list", prefix):
             page, cursor = self._page(prefix, cursor, **request)
-            items = [_item(o["Key"], o["Size"], o) for o in page.get("Contents", [])]
+            items = [_item(describe(o["Key"], o["Size"], o)) for o in page.get("Contents", [])]
             items += [Item(folder["Prefix"]) for folder in page.get("CommonPrefixes", [])]
         own = (item for item in items if item.key.startswith(root + prefix))
         return Listing([replace(item, key=item.key.removeprefix(root)) for item in own], cursor)
 
     def _parse(self, address: str) -> S3Address:
+        if access_point := split_access_point(address):
+            return S3Address(None, access_point[0], as_folder(access_point[1]))
         if address.startswith("//"):
             return S3Address(None, *split_bucket(address))
         return parse_address(address)
@@ -119,18 +160,36 @@ class S3Bucket(S3Store, WritableBucket):
     def _new_object(self, key: str, attributes: Attributes) -> dict[str, Any]:
         if not self._address.prefix + key:
             raise StoreError(f"cannot write {self.url}/: a key cannot be empty", "add a prefix")
-        stored = self.as_stored(attributes)
+        stored = _CODEC.encode(attributes)
         headers = {field: stored[name] for name, field in _FIELDS.items() if name in stored}
-        return self._object(key) | self._encryption | headers | {"Metadata": user_metadata(stored)}
+        metadata = {name.lower(): value for name, value in user_metadata(stored).items()}
+        return self._object(key) | self._encryption.to_create | headers | {"Metadata": metadata}
 
 
-def _item(
-    key: str, size: int, details: Mapping[str, Any], attributes: Attributes | None = None
-) -> Item:
-    info = describe(key, size, details)
-    # A listing may report fractions of a second, but a header cannot.
-    modified_ns = info.modified_ns // 10**9 * 10**9
-    return Item(key, size, modified_ns, info.version, attributes, info.storage_class in MAY_ARCHIVE)
+def _stored_bytes(
+    response: Mapping[str, Any], item: Item, offset: int, length: int, url: str
+) -> bytes | None:
+    """Return the requested range, or None if the response is of an object of another size."""
+    size = size_in(response)
+    if size not in (None, item.size):
+        return None
+    if size is None and "ContentRange" not in response:  # Only the body can show its size.
+        whole: bytes = response["Body"].read(length + 1)
+        return whole if len(whole) == length == item.size else None
+    data = read_body(response, offset, length, url)
+    return data if len(data) == length else None
+
+
+def _item(info: ObjectInfo, attributes: Attributes | None = None) -> Item:
+    return Item(
+        info.key,
+        info.size,
+        info.modified_ns // 10**9 * 10**9,  # A listing may report fractions, but a header cannot.
+        info.version,
+        attributes,
+        may_be_archived=info.storage_class in MAY_ARCHIVE,
+        is_archived=info.storage_class in ARCHIVES,
+    )
 
 
 def _time_of(answer: Mapping[str, Any]) -> int:
@@ -143,4 +202,5 @@ def _time_of(answer: Mapping[str, Any]) -> int:
 
 def _attributes(response: Mapping[str, Any]) -> Attributes:
     headers = {name: response[field] for name, field in _FIELDS.items() if response.get(field)}
-    return headers | {USER + k.lower(): v for k, v in response.get("Metadata", {}).items()}
+    metadata = {USER + k.lower(): v for k, v in response.get("Metadata", {}).items()}
+    return _CODEC.decode(headers | metadata)

@@ -9,8 +9,10 @@ def md5_header(data: bytes | memoryview) -> str:
     return base64.b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode()
 
 
-def checksum_arguments(algorithm: str | None, data: bytes, sha256: bytes | None) -> dict[str, Any]:
-    """Return the checksum arguments of a PutObject request.
+def checksum_arguments(
+    algorithm: str | None, data: bytes | memoryview, sha256: bytes | None
+) -> dict[str, Any]:
+    """Return the checksum arguments of a request that uploads an object or a part.
 
     SHA-256 costs nothing if the caller already has it, but only Content-MD5 works everywhere.
     """

@@ -15,9 +15,11 @@ from cloudrestic_backends.errors import LocationError
 from cloudrestic_backends.network import tls
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.redaction import without_secrets
-from cloudrestic_backends.s3.checksums import md5_header
+from cloudrestic_backends.s3.address import S3Address
 from cloudrestic_backends.s3.counting import count_requests
-from cloudrestic_backends.s3.failures import SDK_ERRORS
+from cloudrestic_backends.s3.failures import SDK_ERRORS, settings_hint
+from cloudrestic_backends.s3.odd_replies import tolerate_odd_replies
+from cloudrestic_backends.s3.request_hooks import adjust_requests, send_content_md5
 from cloudrestic_backends.s3.roles import Role
 from cloudrestic_backends.s3.sessions import new_session
 from cloudrestic_backends.wrappers.striping import STRIPES
@@ -30,20 +32,29 @@ _ADDRESSING: dict[str, Literal["auto", "virtual", "path"]] = {
     "dns": "virtual",
     "path": "path",
 }
-_SMALL_BODY = 64 << 10
 _GLOBAL_AWS = "https://s3.amazonaws.com"
 _REGIONAL_AWS = re.compile(
     r"https://s3[.-](?:dualstack\.)?([a-z]+(?:-[a-z]+)+-\d+)\.amazonaws\.com"
 )
+_REGION_IN_ARN = re.compile(r"arn:[^:]*:[^:]*:([^:]+):")
 
 
 class S3Connection:
-    """An S3 client with its own botocore session, so that two locations never share credentials."""
+    """An S3 client with its own botocore session, so that two locations never share credentials.
+
+    Attributes:
+        service: The endpoint, or the domain that all of AWS's endpoints share.
+        checksum: The checksum that whole objects are uploaded with.
+    """
 
     def __init__(
-        self, endpoint: str | None, options: Options, transport: Transport, connections: int
+        self, address: S3Address, options: Options, transport: Transport, connections: int
     ) -> None:
-        regional = _REGIONAL_AWS.match(endpoint or "")
+        endpoint = _endpoint(address, options.text("endpoint"))
+        regional = _REGIONAL_AWS.match(endpoint or "") or _REGION_IN_ARN.match(address.bucket)
+        self._is_directory_bucket = address.is_directory_bucket
+        self.checksum = _checksum(options, address)
+        self.requester_pays = options.flag("requester-pays")
         self._profile = options.text("profile")
         self._keys = _keys(options)
         self._role = Role.from_options(options)
@@ -64,8 +75,7 @@ class S3Connection:
             self.client = self._connect(self._source)
         except (BotoCoreError, ValueError, OSError) as error:
             raise LocationError(
-                f"cannot set up S3: {without_secrets(str(error))}",
-                "check the AWS settings in the environment and in ~/.aws",
+                f"cannot set up S3: {without_secrets(str(error))}", settings_hint(error)
             ) from error
 
     def renew(self, refused: "S3Client") -> bool:
@@ -100,11 +110,31 @@ class S3Connection:
         client: Any = session.create_client("s3", **self._arguments)
         self._cleanup.callback(client.close)
         count_requests(client, self._traffic)
-        # Handlers for one operation run before the signer, which is registered for all of S3.
-        for operation in ("DeleteObjects", "PutObjectRetention"):
-            client.meta.events.register(f"request-created.s3.{operation}", _add_content_md5)
-        client.meta.events.register("before-send.s3.PutObject", _skip_expect_if_small)
+        on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", client.meta.endpoint_url)
+        self.service: str = (on_aws[0] if on_aws else client.meta.endpoint_url).rstrip("/")
+        if self.checksum == "auto":
+            self.checksum = "sha256" if on_aws else "md5"
+        tolerate_odd_replies(client)
+        adjust_requests(client, requester_pays=self.requester_pays)
+        if not self._is_directory_bucket:
+            send_content_md5(client, alone=self.checksum == "md5")
         return cast("S3Client", client)
+
+
+def _endpoint(address: S3Address, option: str | None) -> str | None:
+    if option and (address.endpoint or not re.fullmatch(r"https?://[^/@\s]+/?", option)):
+        raise LocationError(
+            "option s3.endpoint is not valid for this location",
+            "give http[s]://host[:port], with an s3://bucket URL",
+        )
+    return address.endpoint or option or None
+
+
+def _checksum(options: Options, address: S3Address) -> str:
+    checksum = options.choice("checksum", ["auto", "sha256", "md5"])
+    if address.is_directory_bucket and checksum == "md5":
+        raise LocationError("a directory bucket takes no MD5", "leave out s3.checksum")
+    return "sha256" if address.is_directory_bucket else checksum
 
 
 def _keys(options: Options) -> tuple[str, str, str | None] | None:
@@ -150,15 +180,3 @@ def _config(
     )
     is_anonymous = options.flag("unsafe-anonymous-auth")
     return config.merge(Config(signature_version=UNSIGNED)) if is_anonymous else config
-
-
-def _add_content_md5(request: Any, **_: object) -> None:
-    """Add the Content-MD5 header, which older services require and botocore no longer sends."""
-    if "Content-MD5" not in request.headers:
-        request.headers["Content-MD5"] = md5_header(request.body)
-
-
-def _skip_expect_if_small(request: Any, **_: object) -> None:
-    """Remove `Expect: 100-continue` from a small upload, as it costs an extra round trip."""
-    if int(request.headers.get("Content-Length", 0)) < _SMALL_BODY:
-        request.headers.pop("Expect", None)  # This header is never signed.

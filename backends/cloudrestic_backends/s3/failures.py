@@ -37,8 +37,10 @@ SDK_ERRORS = (
 _CREDENTIALS = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
 _PERMISSIONS_HINT = (
     "check the credentials; they need s3:ListBucket on the bucket, and s3:GetObject,"
-    " s3:PutObject and s3:DeleteObject on its objects"
+    " s3:PutObject and s3:DeleteObject on its objects; a Requester Pays bucket also needs the"
+    " store option s3.requester-pays=true"
 )
+_CUSTOMER_KEY_HINT = "give its key with the store option s3.sse-customer-key-file"
 _REGION: Meaning = StoreError, "set the store option s3.region to the bucket's region"
 _EXPIRED: Meaning = DeniedError, "renew the credentials, or use a profile or role that renews them"
 
@@ -64,6 +66,10 @@ _BY_CODE: dict[str, Meaning] = {
     "OperationAborted": TRANSIENT,
     "RequestTimeout": TRANSIENT,
     "SlowDown": TRANSIENT,
+    "400": (
+        StoreError,
+        f"check the s3 options; if the object has a customer key, {_CUSTOMER_KEY_HINT}",
+    ),
     "AccessDenied": (DeniedError, _PERMISSIONS_HINT),
 }
 _BY_STATUS: dict[int, Meaning] = {
@@ -97,10 +103,23 @@ def refusal(action: str, status: int, code: str, message: str) -> StoreError:
     kind, hint = _BY_CODE.get(code) or _BY_STATUS.get(status) or general
     if status == 400 and "ObjectLockConfiguration" in message.replace(" ", ""):
         hint = "switch on the bucket's Object Lock, or run `cloudrestic settings --retention 0`"
+    if status == 400 and "stored using a form of Server Side Encryption" in message:
+        message, hint = "it is encrypted with a customer key (SSE-C)", _CUSTOMER_KEY_HINT
     if kind is ArchivedError:
         message = "it is archived"
     cause = f"{message[:300].rstrip('.') or 'the server refused'} ({code[:80] or status})"
     return kind(f"cannot {action}: {cause}", hint)
+
+
+def settings_hint(error: Exception) -> str:
+    """Return the next step for an error that the AWS settings or the installation cause."""
+    if isinstance(error, boto.MissingDependencyException):
+        return "install cloudrestic with its extra `crt`, or run `pip install 'botocore[crt]'`"
+    return "check the location, and the AWS settings in the environment and in ~/.aws"
+
+
+def is_network_fault(error: Exception) -> bool:
+    return _meaning(error)[0] is TransientError
 
 
 def may_be_expiry(error: Exception) -> bool:
@@ -163,7 +182,7 @@ def _meaning(error: Exception) -> Meaning:
         error, boto.ConnectionError | boto.HTTPClientError | boto.IncompleteReadError
     ) or not isinstance(error, boto.BotoCoreError):
         return TRANSIENT
-    return LocationError, "check the location, and the AWS settings in the environment and ~/.aws"
+    return LocationError, settings_hint(error)
 
 
 def _cause(error: Exception) -> str:

@@ -26,7 +26,7 @@ class S3Lifecycle(S3Service):
 
     def availability(self, key: str) -> Availability:
         with self._translating("read", key):
-            return lifecycle_fields.availability_in(self._client.head_object(**self._object(key)))
+            return lifecycle_fields.availability_in(self._head(key))
 
     def thaw(self, key: str, tier: Tier, days: int) -> None:
         request: Any = {"Days": days, "GlacierJobParameters": {"Tier": tier.title()}}
@@ -36,10 +36,13 @@ class S3Lifecycle(S3Service):
             except ClientError as error:
                 if failures.code_of(error) == "RestoreAlreadyInProgress":
                     return
-                if not self._client.head_object(**self._object(key)).get("ArchiveStatus"):
+                if not self._head(key).get("ArchiveStatus"):
                     raise
                 del request["Days"]  # Intelligent-Tiering restores permanently, and rejects Days.
                 self._client.restore_object(RestoreRequest=request, **self._object(key))
+
+    def keeps_versions(self, deleted_key: str) -> bool:
+        return self._facts.keeps_versions  # Asking the bucket would need another permission.
 
     def prepare_retention(self) -> None:
         try:

@@ -1,5 +1,6 @@
 """Reads the body and the object details from S3 responses."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +20,28 @@ def read_body(response: Mapping[str, Any], offset: int, length: int | None, url:
     return data
 
 
+def version_in(details: Mapping[str, Any]) -> str:
+    """Return the ETag without its quotes, and without the mark of a weak one."""
+    tag: str = details.get("ETag", "")
+    return tag.removeprefix("W/").strip('"')
+
+
+def size_in(response: Mapping[str, Any]) -> int | None:
+    """Return the size of the whole object, if the response tells it."""
+    if "ContentRange" not in response:
+        return response.get("ContentLength")
+    total = response["ContentRange"].partition("/")[2]
+    return int(total) if re.fullmatch("[0-9]{1,19}", total) else None
+
+
+def may_be_decompressed(response: Mapping[str, Any], *, accepts_gzip: bool = False) -> bool:
+    """Return whether the headers suggest that the server decompresses the object on the way."""
+    stored = response["ResponseMetadata"]["HTTPHeaders"].get("x-goog-stored-content-encoding")
+    is_weak = response.get("ETag", "").startswith("W/")
+    is_marked = stored == "gzip" or (is_weak and not accepts_gzip)
+    return is_marked and "ContentRange" not in response and "ContentEncoding" not in response
+
+
 def describe(key: str, size: int, details: Mapping[str, Any]) -> ObjectInfo:
     modified = details.get("LastModified")
     modified_ns = int(modified.timestamp() * 1000) * 10**6 if modified else 0
@@ -26,6 +49,6 @@ def describe(key: str, size: int, details: Mapping[str, Any]) -> ObjectInfo:
         key,
         size,
         modified_ns,
-        details.get("ETag", "").strip('"'),
+        version_in(details),
         details.get("StorageClass") or "",
     )

@@ -1,7 +1,6 @@
 """Provides the base class of the S3 store: its connection and its error handling."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,6 @@ from botocore.exceptions import ClientError
 from cloudrestic_backends.base import Location, Place
 from cloudrestic_backends.errors import (
     DeniedError,
-    LocationError,
     NoBucketError,
     TransientError,
 )
@@ -20,6 +18,7 @@ from cloudrestic_backends.options import Options
 from cloudrestic_backends.s3 import failures, lifecycle_fields
 from cloudrestic_backends.s3.address import S3Address, parse_address
 from cloudrestic_backends.s3.client import S3Connection
+from cloudrestic_backends.s3.encryption import encryption_in
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -31,7 +30,9 @@ class _ServiceFacts:
 
     was_reached: bool = False
     writes_are_proven: bool = False
-    asks_for_sha256: bool = True
+    keeps_versions: bool = False
+    refused_in_copies: frozenset[str] = frozenset()
+    """The optional arguments of a copy that the service does not support."""
     tags_are_md5: bool = True
     encodes_unasked: bool | None = None
     """Whether it percent-encodes listed keys without saying so. None means not yet tested."""
@@ -51,13 +52,10 @@ class S3Service(Lifecycle):
         self._bulk = lifecycle_fields.bulk_arguments(options)
         self.bulk_class = self._bulk.get("StorageClass", "")
         self.has_bulk_options = bool(self._bulk)
-        endpoint = _endpoint(address, options.text("endpoint"))
-        self._connection = S3Connection(endpoint, options, location.transport, self.connections)
-        endpoint = self._client.meta.endpoint_url
-        on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", endpoint)
-        self._is_aws = bool(on_aws)
-        self._service = (on_aws[0] if on_aws else endpoint).rstrip("/")
-        self.place = Place(self._service, address.bucket, address.prefix)
+        self._encryption = encryption_in(options)
+        self._connection = S3Connection(address, options, location.transport, self.connections)
+        self.checksum = self._connection.checksum
+        self.place = Place(self._connection.service, address.bucket, address.prefix)
         self._facts = _ServiceFacts()
 
     def close(self) -> None:
@@ -74,7 +72,26 @@ class S3Service(Lifecycle):
         place = {"Bucket": self._address.bucket, "Key": self._address.prefix + key}
         return place | {"VersionId": self._version} if self._version else place
 
+    def _head(self, key: str) -> Mapping[str, Any]:
+        return self._access("head_object", key)
+
+    def _access(self, method: str, key: str, **request: Any) -> Mapping[str, Any]:
+        """Call `get_object` or `head_object`, with the customer's key if the object has one."""
+        send, request = getattr(self._client, method), request | self._object(key)
+        try:
+            response: Mapping[str, Any] = send(**request, **self._encryption.to_access)
+        except ClientError as error:
+            if not self._encryption.to_access or failures.status_of(error) != 400:
+                raise
+            response = send(**request)
+        return response
+
     def _create_bucket(self, **features: bool) -> None:
+        if self._address.is_directory_bucket or self._address.bucket.startswith("arn:"):
+            raise NoBucketError(
+                f"{self._address.bucket} does not exist",
+                "check its name; cloudrestic creates no directory bucket and no access point",
+            )
         request: dict[str, Any] = {"Bucket": self._address.bucket, **features}
         if (region := self._client.meta.region_name) not in (None, "us-east-1", "aws-global"):
             request["CreateBucketConfiguration"] = {"LocationConstraint": region}
@@ -122,12 +139,3 @@ class S3Service(Lifecycle):
                 error.hint += f"; {self._address.ambiguity_hint}"
             raise error from cause
         self._facts.was_reached = True
-
-
-def _endpoint(address: S3Address, option: str | None) -> str | None:
-    if option and (address.endpoint or not re.fullmatch(r"https?://[^/@\s]+/?", option)):
-        raise LocationError(
-            "option s3.endpoint is not valid for this location",
-            "give http[s]://host[:port], with an s3://bucket URL",
-        )
-    return address.endpoint or option or None

@@ -7,6 +7,7 @@ names and methods it does not document. pyproject.toml bounds botocore's version
 import gzip
 import json
 import os
+from contextlib import suppress
 from datetime import datetime
 from email.utils import parsedate_to_datetime as parsedate
 from typing import Any
@@ -49,10 +50,15 @@ def new_session() -> botocore.session.Session:
     return session
 
 
-def _time(value: Any) -> datetime:
-    """Parse a timestamp. With botocore's parser, this takes most of the time of a listing."""
-    try:
+def _time(value: Any) -> datetime | None:
+    """Parse a timestamp, or return None if it is not one.
+
+    With botocore's parser, this takes most of the time of a listing.
+    """
+    with suppress(ValueError, AttributeError):
         moment = datetime.fromisoformat(value) if value.endswith("Z") else parsedate(value)
-    except (ValueError, AttributeError):
+        if moment.tzinfo:
+            return moment
+    with suppress(ValueError, RuntimeError, OverflowError):
         return parse_timestamp(value)
-    return moment if moment.tzinfo else parse_timestamp(value)
+    return None

@@ -5,11 +5,10 @@ It needs permissions on objects, and only ListBucket on the bucket.
 
 import base64
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
-from urllib.parse import unquote_plus
 
 from botocore.exceptions import ClientError
 
@@ -23,27 +22,28 @@ from cloudrestic_backends.base import (
     Upload,
 )
 from cloudrestic_backends.errors import (
+    ConflictError,
     DeniedError,
-    LocationError,
     NoBucketError,
     NotFoundError,
     StoreError,
     TransientError,
 )
 from cloudrestic_backends.options import Options
-from cloudrestic_backends.paging import Page, PagedStore
 from cloudrestic_backends.s3 import failures, lifecycle_fields
 from cloudrestic_backends.s3.checksums import checksum_arguments
 from cloudrestic_backends.s3.lifecycle import S3Lifecycle
+from cloudrestic_backends.s3.listing import S3Listing
+from cloudrestic_backends.s3.odd_replies import fits_xml
 from cloudrestic_backends.s3.responses import describe, read_body
-from cloudrestic_backends.s3.upload import S3Upload
+from cloudrestic_backends.s3.upload import S3Upload, create_upload
 
 _MIB = 1 << 20
 _DELETE_BATCH = 1000
 _READ_BACK = 64 << 10
 
 
-class S3Store(S3Lifecycle, MultipartStore, PagedStore):
+class S3Store(S3Listing, S3Lifecycle, MultipartStore):
     """A store under a prefix of an S3 bucket. An object's version is its ETag."""
 
     def __init__(self, location: Location) -> None:
@@ -51,24 +51,18 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         self.may_stripe = not options.has("connections")
         self.multipart_threshold = options.size("multipart-threshold", 32 * _MIB, least=5 * _MIB)
         self.part_size = options.size("part-size", 8 * _MIB, least=5 * _MIB)
-        self._list_v1 = options.flag("list-objects-v1")
-        self.listing_hint = (
-            f"try the store option s3.list-objects-v1={str(not self._list_v1).lower()}"
-        )
-        checksum = options.choice("checksum", ["auto", "sha256", "md5"])
-        goes_whole = options.has("multipart-threshold") or checksum == "sha256"
+        goes_whole = options.has("multipart-threshold") or options.text("checksum") == "sha256"
         self.stripe_size = 0 if goes_whole else 5 * _MIB
-        self._encryption = _encryption_arguments(options)
         super().__init__(location, options)
-        self.checksum = checksum if checksum != "auto" else "sha256" if self._is_aws else "md5"
 
     def put(
         self, key: str, data: bytes, *, sha256: bytes | None = None, if_absent: bool = False
     ) -> None:
         request = self._new(key) | checksum_arguments(self.checksum, data, sha256)
         with self._translating("write", key):
-            if not (if_absent and self._put_conditionally(request, data)):
-                self._client.put_object(Body=data, **request)
+            answer = self._put_if_absent(key, request, data) if if_absent else None
+            answer = answer or self._client.put_object(Body=data, **request)
+        self._facts.keeps_versions = answer.get("VersionId", "null") != "null"
         if (
             not self._facts.writes_are_proven
             and request.get("StorageClass") not in lifecycle_fields.ARCHIVES
@@ -98,12 +92,12 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         if length == 0:
             self.stat(key)
             return b""
-        request = self._object(key)
+        request = {}
         if offset or length:
             request["Range"] = f"bytes={offset}-{offset + length - 1 if length else ''}"
         with self._translating("read", key):
             try:
-                response = self._client.get_object(**request)
+                response = self._access("get_object", key, **request)
             except ClientError as error:
                 if failures.status_of(error) == 416:  # The object ends before the range starts.
                     return b""
@@ -113,27 +107,22 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
 
     def stat(self, key: str) -> ObjectInfo:
         with self._translating("read", key):
-            head = self._client.head_object(**self._object(key))
-        return describe(key, head.get("ContentLength", 0), head)
-
-    def list_page(self, prefix: str, cursor: Hashable | None) -> Page:
-        root = self._address.prefix
-        with self._translating("list", prefix):
-            page, cursor = self._page(prefix, cursor)
-            objects = [
-                describe(item["Key"].removeprefix(root), item["Size"], item)
-                for item in page.get("Contents", [])
-                if item["Key"].startswith(root + prefix) and not item["Key"].endswith("/")
-            ]
-        return Page(objects, cursor)
+            head = self._head(key)
+        if "ContentLength" not in head:
+            return self._as_listed(key)
+        return describe(key, head["ContentLength"], head)
 
     def delete(self, keys: Sequence[str]) -> None:
-        if len(keys) == 1:
-            with suppress(NotFoundError), self._translating("delete", keys[0]):
-                self._client.delete_object(**self._object(keys[0]))
-            return
-        for start in range(0, len(keys), _DELETE_BATCH):
-            self._delete_batch(keys[start : start + _DELETE_BATCH])
+        """Delete in batches. A key that the XML of a batch could alter gets its own request."""
+        root, batched = self._address.prefix, []
+        for key in keys:
+            if len(keys) > 1 and fits_xml(root + key):
+                batched.append(key)
+            else:
+                with suppress(NotFoundError), self._translating("delete", key):
+                    self._client.delete_object(**self._object(key))
+        for start in range(0, len(batched), _DELETE_BATCH):
+            self._delete_batch(batched[start : start + _DELETE_BATCH])
 
     def create(self, folders: Sequence[str]) -> None:
         try:
@@ -142,44 +131,31 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
             self._create_bucket()
 
     def begin_upload(self, key: str) -> Upload:
-        with self._translating("write", key):
-            id = self._client.create_multipart_upload(**self._new(key))["UploadId"]
-        return S3Upload(self, key, id)
+        return S3Upload(self, key, create_upload(self, key, self._new(key)))
 
     def can_copy_from(self, source: Store) -> bool:
-        return isinstance(source, S3Store) and source._service == self._service
+        return (
+            isinstance(source, S3Store) and source._connection.service == self._connection.service
+        )
 
     def copy_from(self, source: Store, source_key: str, key: str) -> Copied:
         assert isinstance(source, S3Store)
         request = self._new(key) | {"CopySource": source._object(source_key)}
+        request |= {f"CopySource{name}": v for name, v in source._encryption.to_access.items()}
+        if source._connection.requester_pays:
+            request["RequestPayer"] = "requester"
+        optional = {"ChecksumAlgorithm": "SHA256"}
         if "Tagging" in request:
             request["TaggingDirective"] = "REPLACE"
+        elif source.place != self.place:  # The source's tags would match the wrong lifecycle rules.
+            optional["TaggingDirective"] = "REPLACE"
         with self._translating("copy to", key):
-            result = self._copy(request)["CopyObjectResult"]
+            result = self._copy(request, optional)["CopyObjectResult"]
             if "ETag" not in result:  # Otherwise any XML with status 200 would count as success.
                 raise KeyError("ETag")
             digest = result.get("ChecksumSHA256", "")
             # A digest with a dash is a digest of the parts' digests.
             return Copied(base64.b64decode(digest) if digest and "-" not in digest else None)
-
-    def unfinished_uploads(self, prefix: str) -> Iterator[Unfinished]:
-        root = self._address.prefix
-        request: dict[str, Any] = {"Bucket": self._address.bucket, "Prefix": root + prefix}
-        cursors = set()
-        while True:
-            with self._translating("list the uploads to", prefix):
-                page = self._client.list_multipart_uploads(**request)
-                uploads = [(item["Key"], item["UploadId"]) for item in page.get("Uploads", [])]
-            for key, id in uploads:
-                if key.startswith(root + prefix) and key != root:
-                    yield Unfinished(key.removeprefix(root), id)
-            if not page.get("IsTruncated"):
-                return
-            cursor = page.get("NextKeyMarker", ""), page.get("NextUploadIdMarker", "")
-            if cursor in cursors:
-                raise self.stuck_listing(prefix)
-            cursors.add(cursor)
-            request["KeyMarker"], request["UploadIdMarker"] = cursor
 
     def abort_upload(self, upload: Unfinished) -> None:
         S3Upload(self, upload.key, upload.id).abort()
@@ -188,79 +164,50 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
         def put(algorithm: str, key: str, data: bytes) -> None:
             wrong = checksum_arguments(algorithm, data + b"!", None)
             with self._translating("write", key):
-                self._client.put_object(Body=data, **self._object(key), **self._encryption, **wrong)
+                request = self._object(key) | self._encryption.to_create | wrong
+                self._client.put_object(Body=data, **request)
 
         return {algorithm: partial(put, algorithm) for algorithm in ("md5", "sha256")}
-
-    def _page(
-        self, prefix: str, cursor: Hashable | None, **request: Any
-    ) -> tuple[Mapping[str, Any], Hashable | None]:
-        """Return one page of a listing, and the cursor of the next page."""
-        request |= {"Bucket": self._address.bucket, "Prefix": self._address.prefix + prefix}
-        if cursor is not None:
-            request["Marker" if self._list_v1 else "ContinuationToken"] = cursor
-        send: Callable[..., Mapping[str, Any]]
-        send = self._client.list_objects if self._list_v1 else self._client.list_objects_v2
-        page = send(**request)
-        items = page.get("Contents", [])
-        if not items and "IsTruncated" not in page and "Name" not in page:
-            raise KeyError("ListBucketResult")
-        if "EncodingType" not in page and self._encodes_unasked(send, page):
-            for holder, field in _listed_names(page):
-                holder[field] = unquote_plus(holder[field])
-        if not page.get("IsTruncated"):
-            return page, None
-        last_key = items[-1]["Key"] if items and self._list_v1 else None
-        if token := page.get("NextContinuationToken") or page.get("NextMarker") or last_key:
-            return page, token
-        raise self.stuck_listing(prefix)
-
-    def _encodes_unasked(
-        self, send: Callable[..., Mapping[str, Any]], page: Mapping[str, Any]
-    ) -> bool:
-        """Return whether the service percent-encodes listed keys without saying so.
-
-        The test lists the decoded form of a name. If that returns the encoded name, which does not
-        start with the requested prefix, then the service encodes.
-        """
-        names = (holder[field] for holder, field in _listed_names(page))
-        if self._facts.encodes_unasked is None and (
-            name := next((name for name in names if not name.startswith(unquote_plus(name))), None)
-        ):
-            proof = send(Bucket=self._address.bucket, Prefix=unquote_plus(name), MaxKeys=10)
-            keys = (item["Key"] for item in proof.get("Contents", []))
-            self._facts.encodes_unasked = any(key.startswith(name) for key in keys)
-        return bool(self._facts.encodes_unasked)
 
     def _new(self, key: str) -> dict[str, Any]:
         """Return the request arguments for writing a new object."""
         return (
             self._object(key)
-            | self._encryption
+            | self._encryption.to_create
             | lifecycle_fields.write_arguments(self._write_options, self._bulk)
         )
 
-    def _put_conditionally(self, request: Mapping[str, Any], data: bytes) -> bool:
-        """Write only if the key is absent. Return False if the service does not support that."""
-        try:
-            self._client.put_object(Body=data, IfNoneMatch="*", **request)
-        except ClientError as error:
-            if failures.status_of(error) == 501 or failures.code_of(error) == "NotImplemented":
-                return False
-            raise
-        return True
+    def _put_if_absent(
+        self, key: str, request: Mapping[str, Any], data: bytes
+    ) -> Mapping[str, Any] | None:
+        """Write only if the key is absent.
 
-    def _copy(self, request: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Copy on the server, and request the copy's SHA-256 if the service supports that."""
-        if self._facts.asks_for_sha256:
+        If the service cannot do that, look for the key instead, and return None without writing.
+        """
+        try:
+            return self._client.put_object(Body=data, IfNoneMatch="*", **request)
+        except ClientError as error:
+            if failures.status_of(error) != 501 and failures.code_of(error) != "NotImplemented":
+                raise
+        with suppress(NotFoundError):
+            self.stat(key)
+            raise ConflictError(f"cannot create {self.url}/{key}: it exists already")
+        return None
+
+    def _copy(self, request: Mapping[str, Any], optional: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Copy on the server, with those of the `optional` arguments that the service supports."""
+        refused = self._facts.refused_in_copies
+        while True:
+            arguments = {name: value for name, value in optional.items() if name not in refused}
             try:
-                return self._client.copy_object(ChecksumAlgorithm="SHA256", **request)
+                answer = self._client.copy_object(**request, **arguments)
             except ClientError as error:
-                if failures.status_of(error) not in (400, 501) or failures.may_be_expiry(error):
+                if (name := _refused_argument(error, arguments)) is None:
                     raise
-        answer = self._client.copy_object(**request)
-        self._facts.asks_for_sha256 = False
-        return answer
+                refused |= {name}
+            else:
+                self._facts.refused_in_copies = refused
+                return answer
 
     def _read_back(self, key: str, data: bytes) -> None:
         """Verify a write by reading its start back.
@@ -296,22 +243,13 @@ class S3Store(S3Lifecycle, MultipartStore, PagedStore):
                 raise failures.refusal(action, 200, code, failure.get("Message", ""))
 
 
-def _listed_names(page: Any) -> Iterator[tuple[dict[str, str], str]]:
-    """Yield the mapping and the field name of each key or prefix in a listing."""
-    yield from ((item, "Key") for item in page.get("Contents", []))
-    yield from ((folder, "Prefix") for folder in page.get("CommonPrefixes", []))
-    if "NextMarker" in page:
-        yield page, "NextMarker"
-
-
-def _encryption_arguments(options: Options) -> dict[str, Any]:
-    """Return the arguments for server-side encryption, which some bucket policies require.
-
-    It is applied on top of the repository's own encryption.
-    """
-    mode = options.choice("sse", ["none", "AES256", "aws:kms", "aws:kms:dsse"])
-    if key := options.text("sse-kms-key-id"):
-        if mode == "AES256":
-            raise LocationError("s3.sse=AES256 takes no KMS key", "set s3.sse=aws:kms")
-        return {"ServerSideEncryption": "aws:kms" if mode == "none" else mode, "SSEKMSKeyId": key}
-    return {} if mode == "none" else {"ServerSideEncryption": mode}
+def _refused_argument(error: ClientError, arguments: Mapping[str, Any]) -> str | None:
+    """Return the optional argument of a copy that the service has most likely refused, if any."""
+    status = failures.status_of(error)
+    if status not in (400, 501) or failures.may_be_expiry(error):
+        return None
+    names_tags = "tagging" in str(error).lower()
+    if "ChecksumAlgorithm" in arguments and not names_tags:
+        return "ChecksumAlgorithm"
+    has_no_tags = names_tags or status == 501
+    return "TaggingDirective" if has_no_tags and "TaggingDirective" in arguments else None

@@ -15,7 +15,7 @@ _SECOND = 10**9
 
 def as_of(store: Store, moment_ns: int) -> Store:
     """Return a read-only view of `store` at that time. Close it and raise if it has no versions."""
-    if not isinstance(store, Lifecycle):
+    if not isinstance(store, Lifecycle) or not store.lists_versions:
         store.close()
         raise LocationError(
             f"{store.url} keeps no earlier versions",

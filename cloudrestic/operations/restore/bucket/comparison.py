@@ -45,7 +45,7 @@ class Comparison:
         self._client.job.limit.check()
         try:
             found = self._client.describe(wanted.key)
-            if not (found and found.size == wanted.size and self._has_attributes(wanted, found)):
+            if not (found and found.size == wanted.size and self.has_attributes(wanted, found)):
                 return None
             is_known = not self._verify and is_version_of_backup(wanted, found)
             return found if is_known or self._has_content(wanted, found) else None
@@ -54,11 +54,9 @@ class Comparison:
                 raise
             return None
 
-    def _has_attributes(self, wanted: Object, found: Item) -> bool:
-        expected, has = (
-            self._client.bucket.as_stored(wanted.attributes),
-            dict(found.attributes or {}),
-        )
+    def has_attributes(self, wanted: Object, found: Item) -> bool:
+        as_stored = self._client.bucket.as_stored
+        expected, has = as_stored(wanted.attributes), dict(as_stored(found.attributes or {}))
         if "content-type" not in expected:  # The service adds a default content type.
             has.pop("content-type", None)
         return has == expected or wanted.node.type == "dir"

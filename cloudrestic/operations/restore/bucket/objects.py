@@ -1,7 +1,8 @@
 """Walks a snapshot alongside the target bucket's listing, and yields the objects to restore."""
 
+import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
@@ -40,6 +41,8 @@ class Object:
     attributes: Attributes
     found: Item | None
     """The object that the bucket already has under this key, if any."""
+    has_equivalent: bool = False
+    """Whether an earlier key may equal this one in Unicode's form NFC, as R2 compares keys."""
     is_given_up: bool = False
     is_repeated: bool = False
 
@@ -55,6 +58,15 @@ class _Directory:
     listed: Folder
     is_skipped: bool = False
     is_empty: bool = True
+    has_equivalent: bool = False
+    spellings: dict[str, str] = field(default_factory=dict)
+    """The first of the names so far that has each form NFC. Names in ASCII are left out."""
+
+    def has_equivalent_of(self, part: str) -> bool:
+        """Note a name, and tell whether its path is another spelling of an earlier one."""
+        normal = unicodedata.normalize("NFC", part)
+        first = part if normal.isascii() else self.spellings.setdefault(normal, part)
+        return self.has_equivalent or first != part or (normal != part and normal.isascii())
 
 
 class ObjectWalk:
@@ -89,7 +101,7 @@ class ObjectWalk:
             here = stack[-1]
             if isinstance(step, Leave):
                 if _needs_marker(step.node, here.is_empty) and not here.is_skipped:
-                    yield from self._object(*step, here.listed, "")
+                    yield from self._object(*step, here, "")
                 stack.pop()
                 continue
             here.is_empty = False
@@ -97,10 +109,11 @@ class ObjectWalk:
                 self._counts.failed(step.path, step.error)
             elif step.node.type == "dir":
                 stack.append(self._enter(here, *step))
+                stack[-1].has_equivalent = here.has_equivalent_of(part_of(step.node))
             elif here.is_skipped:
                 continue
             elif step.node.type == "file":
-                yield from self._object(*step, here.listed, part_of(step.node))
+                yield from self._object(*step, here, part_of(step.node))
             elif step.node.type != "socket":
                 self._counts.plan()
                 self._counts.failed(step.path, f"a bucket cannot hold a {step.node.type}")
@@ -124,11 +137,9 @@ class ObjectWalk:
             self._delete_surplus(folder, node.subtree, node)
         return _Directory(folder)
 
-    def _object(self, path: bytes, node: Node, listed: Folder, part: str) -> Iterator[Object]:
-        key, found = (
-            listed.prefix + part,
-            listed.files.get(part) or (None if part else listed.marker),
-        )
+    def _object(self, path: bytes, node: Node, here: _Directory, part: str) -> Iterator[Object]:
+        key = here.listed.prefix + part
+        found = here.listed.files.get(part) or (None if part else here.listed.marker)
         if self._repository is not None and key.startswith(self._repository):
             self._client.job.warn(f"not restoring {shown(path)}: the repository itself is there")
             return
@@ -145,7 +156,9 @@ class ObjectWalk:
         wanted = tuple(xattr for xattr in node.xattrs if self._is_wanted(xattr[0]))
         attributes = attributes_of(replace(node, xattrs=wanted))
         self._count += 1
-        yield Object(self._count, path, key, node, size, attributes, found)
+        yield Object(
+            self._count, path, key, node, size, attributes, found, here.has_equivalent_of(part)
+        )
 
     def _delete_surplus(self, listed: Folder, tree: bytes, directory: Node | None) -> None:
         if not self._options.delete:

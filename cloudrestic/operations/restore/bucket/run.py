@@ -48,7 +48,7 @@ def restore_to_bucket(repo: Session, name: str, url: str, options: RestoreOption
         if not isinstance(client.bucket, WritableBucket):
             raise InputError(
                 f"cannot restore to {client.bucket.url}",
-                "the target is a directory, s3:// or gs://",
+                "the target is a directory, s3://, gs:// or azure://",
             )
         within = repository_within(repo, client, "target")
         if options.delete:
@@ -137,7 +137,9 @@ class _Restorer:
         while batch := list(itertools.islice(objects, _COMPARED_TOGETHER)):
             self._job.limit.check()
             for object, is_there in zip(batch, self._compare(batch), strict=True):
-                if is_there:
+                if object.has_equivalent and self._is_taken(object):
+                    self._counts.failed(object.path, "the server takes its key for an earlier one")
+                elif is_there:
                     self._counts.done("unchanged", object.path, object.size)
                 elif self._options.dry_run:
                     self._counts.wrote(object.size)
@@ -166,23 +168,28 @@ class _Restorer:
         if found is None:
             return False
         fits = found.size == object.size
+        # On GCS, new metadata leaves the version as it was.
+        may_match = found.attributes is None or self._comparison.has_attributes(object, found)
         treatment = self._rule.treatment(
             b"/" + as_bytes(object.key),
             fits=fits,
             is_older=found.modified_ns < node.mtime_ns // SECOND * SECOND,
-            looks_same=found.modified_ns == node.mtime_ns
+            looks_same=may_match
+            and found.modified_ns == node.mtime_ns
             and (not found.version or is_version_of_backup(object, found)),
         )
         if treatment is Treatment.REFUSE:
             self._counts.failed(object.path, REFUSED)
         if treatment is not Treatment.COMPARE:
             return True
+        if not (fits and may_match):
+            return False
         stamp = _stamp(object, found.version)
-        if fits and self._record.is_finished(object.number, found.size, stamp, found.modified_ns):
+        if self._record.is_finished(object.number, found.size, stamp, found.modified_ns):
             if self._options.verify:
                 self._counts.verified()
             return True
-        return None if fits and object.key not in self._begun else False
+        return None if object.key not in self._begun else False
 
     def _by_reading(self, object: Object) -> bool | None:
         """Read the object and tell whether it is right. Return None if the time is up."""
@@ -215,6 +222,12 @@ class _Restorer:
         stamp = None if version is None else _stamp(object, version)
         self._record.drop_matches(object.key)
         self._record.note_finished(object.number, object.size, stamp, not_after_ns)
+
+    def _is_taken(self, object: Object) -> bool:
+        """Tell whether the server has an object under this key, but lists it under another."""
+        self._uploader.flush()
+        client, key = self._client, object.key
+        return all(item.key != key for item in client.peek(key)) and bool(client.describe(key))
 
     def _has_kept_key(self, object: Object) -> bool:
         """Tell whether the server stored the object under its exact key.
