@@ -7,6 +7,7 @@ LAMBDA_ARCH ?= x86_64
 export SRC REPO VENV
 
 BIN := $(VENV)/bin
+TEST_PROGRAMS := $(BIN)/rclone $(BIN)/azurite-blob
 CONDA_RESTIC := $(VENV)/programs/restic/bin/restic
 BUILD_INPUTS := pyproject.toml constraints.txt $(wildcard cloudrestic/native/*.[ch])
 
@@ -25,19 +26,19 @@ PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest
 # The tests spend so much time waiting for locks and servers that two cores need four workers.
 IN_PARALLEL := --numprocesses=4 --dist=worksteal
 
-test: $(VENV)/has-test $(BIN)/rclone
+test: $(VENV)/has-test $(TEST_PROGRAMS)
 	$(PYTEST) $(IN_PARALLEL) -m "not slow" $(ARGS)
 
-test-slow: $(VENV)/has-test $(VENV)/has-wheel-tools $(BIN)/rclone
+test-slow: $(VENV)/has-test $(VENV)/has-wheel-tools $(TEST_PROGRAMS)
 	$(PYTEST) $(IN_PARALLEL) -m slow $(ARGS)
 
-test-restic: $(VENV)/has-test $(BIN)/rclone $(CONDA_RESTIC)
+test-restic: $(VENV)/has-test $(TEST_PROGRAMS) $(CONDA_RESTIC)
 	TEST_RESTIC="$(abspath $(CONDA_RESTIC))" $(PYTEST) $(IN_PARALLEL) tests/compatibility $(ARGS)
 
 test-wheels: wheels $(VENV)/has-test
 	.ci/check-wheels
 
-test-lowest test-newest: test-%: wheels $(VENV)/has-test $(BIN)/rclone
+test-lowest test-newest: test-%: wheels $(VENV)/has-test $(TEST_PROGRAMS)
 	.ci/check-versions $* $(ARGS)
 
 lint: $(VENV)/has-lint $(VENV)/has-test $(BIN)/tofu $(BIN)/actionlint $(BIN)/shellcheck
@@ -92,6 +93,18 @@ else
 	$(CONDA_CREATE) "$(abspath $(VENV))/programs/$(@F)" $(PACKAGE)
 	ln -sf ../programs/$(@F)/bin/$(@F) $@
 endif
+
+# Microsoft publishes Azurite for npm. It brings its own Node.js, unless there is no micromamba.
+$(BIN)/azurite-blob: AZURITE := $(abspath $(VENV))/programs/azurite
+$(BIN)/azurite-blob: | $(BIN)/pip
+ifneq ($(shell command -v micromamba),)
+	$(CONDA_CREATE) "$(AZURITE)" nodejs=22
+endif
+	PATH="$(AZURITE)/bin:$$PATH" npm install --prefix "$(AZURITE)" --silent --no-audit --no-fund \
+		--no-update-notifier --ignore-scripts azurite@3.35.0
+	printf '#!/bin/sh\nPATH="%s/bin:$$PATH" exec "%s/node_modules/.bin/azurite-blob" "$$@"\n' \
+		"$(AZURITE)" "$(AZURITE)" >$@
+	chmod +x $@
 
 # This is not linked into $(BIN), where it would hide the system's restic, which the tests also need.
 $(CONDA_RESTIC): | $(BIN)/pip

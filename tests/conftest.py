@@ -24,6 +24,7 @@ pytest.register_assert_rewrite("cloudrestic_backends.testing")
 pytest_plugins = [
     "tests.support.buckets",
     "tests.support.places",
+    "tests.support.strict",
     "tests.support.skips",
     "tests.support.unprivileged",
 ]
@@ -45,7 +46,7 @@ def pytest_configure():
 def environment(monkeypatch, tmp_path_factory):
     for name in os.environ.keys() - {"CLOUDRESTIC_PLATFORM"}:
         if name.startswith(
-            ("RESTIC_", "AWS_", "CLOUDRESTIC_", "GOOGLE_", "RCLONE_")
+            ("RESTIC_", "AWS_", "CLOUDRESTIC_", "GOOGLE_", "RCLONE_", "AZURE_")
         ) or name.upper().endswith("_PROXY"):
             monkeypatch.delenv(name)
     monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)  # It would hide output that is late.
@@ -53,6 +54,7 @@ def environment(monkeypatch, tmp_path_factory):
         monkeypatch.setenv(name, value)
     monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:9")
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", "http://127.0.0.1:9")
+    monkeypatch.setenv("AZURE_TOKEN_CREDENTIALS", "EnvironmentCredential")  # No metadata service.
     monkeypatch.setenv("NO_GCE_CHECK", "true")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
     monkeypatch.setenv("RESTIC_PASSWORD", PASSWORD)

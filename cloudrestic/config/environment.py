@@ -24,6 +24,9 @@ _SOURCE_VARIABLES = _STORE_VARIABLES | {
     "AWS_ACCESS_KEY_ID": "s3.access-key-id",
     "AWS_SECRET_ACCESS_KEY": "s3.secret-access-key",
     "AWS_SESSION_TOKEN": "s3.session-token",
+    "AZURE_ACCOUNT_NAME": "azure.account-name",
+    "AZURE_ACCOUNT_KEY": "azure.account-key",
+    "AZURE_ACCOUNT_SAS": "azure.account-sas",
 }
 """The same for the source of a copy or a mirror. These start with `RESTIC_FROM_`."""
 

@@ -4,7 +4,7 @@ import socket
 import socketserver
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 Pump = Callable[[socket.socket, socket.socket], None]
 """Passes on all from the first to the second."""
@@ -40,3 +40,22 @@ def relaying(endpoint: str, pumps: Callable[[], tuple[Pump, Pump]]) -> Iterator[
 
     with Relay(("127.0.0.1", 0), Handler) as relay, serving(relay):
         yield f"http://127.0.0.1:{relay.server_address[1]}"
+
+
+def tunnelling(endpoint: str) -> AbstractContextManager[str]:
+    """Run an HTTPS proxy that leads every host name to `endpoint`, and yield its URL."""
+
+    def copy(source: socket.socket, target: socket.socket) -> None:
+        with suppress(OSError):
+            while data := source.recv(1 << 16):
+                target.sendall(data)
+            target.shutdown(socket.SHUT_WR)
+
+    def accept_and_copy(client: socket.socket, server: socket.socket) -> None:
+        request = b""
+        while not request.endswith(b"\r\n\r\n") and (byte := client.recv(1)):
+            request += byte
+        client.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
+        copy(client, server)
+
+    return relaying(endpoint, lambda: (accept_and_copy, copy))

@@ -9,8 +9,13 @@ import pytest
 import urllib3
 
 from tests.support import servers
+from tests.support.loopback import tunnelling
+from tests.support.tls import self_signed
 
-KINDS = ["local", "memory", "seaweed", "moto", "gcs", "sftp", "rest", "serve", "rclone", "fsspec"]
+KINDS = [
+    *("local", "memory", "seaweed", "moto", "gcs", "azure"),
+    *("sftp", "rest", "serve", "rclone", "fsspec"),
+]
 
 
 class Place(NamedTuple):
@@ -44,6 +49,44 @@ def gcs(gcs_server, monkeypatch):
     return gcs_server
 
 
+def connection_string(address, account=servers.AZURE_ACCOUNT, scheme="http"):
+    endpoint = f"{scheme}://{address}/{account}"
+    return f"AccountName={account};AccountKey={servers.AZURE_KEY};BlobEndpoint={endpoint}"
+
+
+def azure_container(connection, name="backups"):
+    from azure.storage.blob import ContainerClient  # It is slow to load.
+
+    return ContainerClient.from_connection_string(connection, name, retry_total=0)
+
+
+@pytest.fixture(scope="session")
+def azurite(tmp_path_factory):
+    with servers.running_azurite(tmp_path_factory.mktemp("azurite")) as address:
+        azure_container(connection_string(address)).create_container()
+        yield address
+
+
+@pytest.fixture
+def azure(azurite, monkeypatch):
+    """Microsoft's client of the container `backups`, to which the environment leads too."""
+    monkeypatch.setenv("AZURE_STORAGE_CONNECTION_STRING", connection_string(azurite))
+    return azure_container(connection_string(azurite))
+
+
+@pytest.fixture
+def secure_azure(tmp_path_factory, monkeypatch):
+    """Azurite with TLS and tokens, to which restic's variables lead. Yields its certificate."""
+    folder = tmp_path_factory.mktemp("secure")
+    _, certificate = self_signed(folder, f"{servers.AZURE_ACCOUNT}.blob.invalid")
+    flags = "--cert", certificate, "--key", folder / "key.pem", "--oauth", "basic"
+    with servers.running_azurite(folder, *flags) as address, tunnelling(address) as proxy:
+        monkeypatch.setenv("HTTPS_PROXY", proxy)
+        monkeypatch.setenv("AZURE_ACCOUNT_NAME", servers.AZURE_ACCOUNT)
+        monkeypatch.setenv("AZURE_ENDPOINT_SUFFIX", "invalid")
+        yield certificate
+
+
 @pytest.fixture(scope="session")
 def sshd(tmp_path_factory):
     with servers.running_sshd(tmp_path_factory.mktemp("sshd")) as server:
@@ -70,6 +113,7 @@ def new_place(request, tmp_path):
             "seaweed": lambda: use("s3").url(name),
             "moto": lambda: f"s3:http://{use('moto')[0]}/backups/{name}",
             "gcs": lambda: use("gcs") and f"gs://backups/{name}",
+            "azure": lambda: use("azure") and f"azure:backups:/{name}",
             "sftp": lambda: f"{use('sshd')[0]}{folder}",
             "rest": lambda: f"rest:http://ann:p%40ss%2Fword@{use('rclone_server')}/{name}",
             "serve": lambda: (

@@ -1,5 +1,6 @@
 """Run sshd, REST servers and other real servers, each on a free port of loopback."""
 
+import base64
 import getpass
 import importlib.util
 import json
@@ -54,6 +55,24 @@ def running_fake_gcs(folder):
     command = [binaries[0], "-scheme", "http", "-host", "127.0.0.1", "-port", port]
     command += ["-backend", "memory", "-external-url", f"http://{address}", "-public-host", address]
     return _serving([*command, "-log-level", "error"], port, folder)
+
+
+AZURE_ACCOUNT, AZURE_KEY = "testaccount", base64.b64encode(b"testsecret").decode()
+
+
+def running_azurite(folder, *flags):
+    (port,) = free_ports(1)
+    command = [program("azurite-blob"), "--blobHost", "127.0.0.1", "--blobPort", port, "--silent"]
+    command += ["--disableTelemetry", "--skipApiVersionCheck", "--inMemoryPersistence", *flags]
+    accounts = f"AZURITE_ACCOUNTS={AZURE_ACCOUNT}:{AZURE_KEY};otheraccount:{AZURE_KEY}"
+    return _serving(["env", accounts, *command], port, folder)
+
+
+def running_webdav(folder):
+    (port,) = free_ports(1)
+    (folder / "data").mkdir()
+    command = [program("rclone"), "serve", "webdav", "--addr", f"127.0.0.1:{port}"]
+    return _serving([*command, "--config", "/dev/null", folder / "data"], port, folder)
 
 
 def running_rclone(folder, *flags):

@@ -20,6 +20,17 @@ _ROLE = {
 }
 
 OPTIONS = {
+    "azure": {
+        **_PARTS,
+        "access-tier": "the tier of new files: Hot, Cool or Cold, or Archive for data packs",
+        "account-key": "the account's key for this location only",
+        "account-name": "the storage account for this location only",
+        "account-sas": "a shared access signature for this location only",
+        "connection-string": "a connection string for this location only",
+        "endpoint": "the URL of the account's Blob service",
+        "endpoint-suffix": "the domain of another Azure cloud (default: core.windows.net)",
+        "force-cli-credential": "use the login of the Azure CLI, and no other credential",
+    },
     "gs": {
         **_PARTS,
         **_ANONYMOUS,
@@ -29,6 +40,7 @@ OPTIONS = {
         "project": "the project in which `init` creates the bucket",
         "region": "the region in which `init` creates the bucket (default: us)",
         "storage-class": "the class of data packs: NEARLINE, COLDLINE or ARCHIVE",
+        "user-project": "the project to bill, for a Requester Pays bucket",
     },
     "local": {},
     "rclone": {
@@ -53,9 +65,12 @@ OPTIONS = {
         "list-objects-v1": "use the older ListObjects call",
         "profile": "the profile to use from the AWS configuration",
         "region": "the bucket's region",
+        "requester-pays": "agree to pay for the requests to a Requester Pays bucket",
         "storage-class": "the class of data packs, such as STANDARD_IA, GLACIER or DEEP_ARCHIVE",
         "data-tags": "tags for data packs, as KEY=VALUE,..., for lifecycle rules to match",
         "sse": "server-side encryption: AES256, aws:kms or aws:kms:dsse",
+        "sse-customer-key": "your own key for server-side encryption (SSE-C), in base64",
+        "sse-customer-key-file": "a file with that key",
         "sse-kms-key-id": "the KMS key for server-side encryption",
     },
     "sftp": {"args": "more arguments for ssh", "command": "the command to run instead of ssh"},

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     "--target",
     required=True,
     metavar="DIR",
-    help="Restore to this directory, or to a bucket given as s3:// or gs://bucket/prefix.",
+    help="Restore to this directory, or to a bucket given as s3://, gs:// or azure://NAME/prefix.",
 )
 @takes("options", RestoreOptions)
 def command(cli: Invocation, snapshot: str, target: str, options: RestoreOptions) -> None:

@@ -89,7 +89,8 @@ class ColdPacks:
             job.info(f"not repacking {plural(held, 'cold pack')} with unused data; see {option}")
         moved = {self._class_of(use.pack.id) for use in plan.repacked if use.pack.holds_data}
         if self._lifecycle and not self._lifecycle.bulk_class and (classes := moved - {""}):
-            option = f"the store option {self._lifecycle.provider}.storage-class={min(classes)}"
+            name = f"{self._lifecycle.provider}.{self._lifecycle.class_option}"
+            option = f"the store option {name}={min(classes)}"
             job.warn(f"repacked data leaves its storage class unless you set {option}")
 
     def _duplicates_of_archived(self, plan: Plan) -> set[str]:

@@ -15,7 +15,7 @@ from cloudrestic.repository.storage.files import STANDARD
 from cloudrestic.runtime.text_files import read_text
 from cloudrestic_backends.lifecycle import Tier
 
-PROVIDERS = ("s3", "gs")
+PROVIDERS = ("s3", "gs", "azure")
 
 _GIB = 1 << 30
 _MONTH = 30
@@ -90,6 +90,7 @@ class _Table(msgspec.Struct, forbid_unknown_fields=True):
     currency: str
     s3: _Provider
     gs: _Provider
+    azure: _Provider
 
 
 class Prices:
@@ -119,7 +120,8 @@ class Prices:
         return classes.get(storage_class) or classes[STANDARD]
 
     def _of(self, provider: str) -> _Provider:
-        return self._table.s3 if provider == "s3" else self._table.gs
+        prices: _Provider = getattr(self._table, provider)
+        return prices
 
     def _origin(self, providers: set[str]) -> str:
         names = " and ".join(self._of(provider).name for provider in sorted(providers))

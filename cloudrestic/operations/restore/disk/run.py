@@ -54,7 +54,7 @@ def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes]
         )
     if _REMOTE.match(path):
         raise InputError(
-            "a target is a directory, s3:// or gs://",
+            "a target is a directory, s3://, gs:// or azure://",
             "for a directory of that name, put ./ in front",
         )
     if not path or b"\0" in path:

@@ -1,0 +1,1 @@
+"""Implements the store and the bucket for Azure Blob Storage."""
