@@ -33,10 +33,16 @@ def test_a_package_adds_a_store_through_an_entry_point(tmp_path, monkeypatch):
 
 def test_a_protocol_that_is_not_installed_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "adlfs", None)
-    for url in ("az://container/prefix", "azure:container:/prefix"):
-        with pytest.raises(LocationError) as raised:
-            open_store(url)
-        assert "adlfs" in raised.value.hint
+    with pytest.raises(LocationError) as raised:
+        open_store("az://container/prefix")
+    assert "adlfs" in raised.value.hint
+
+
+def test_restics_b2_location_says_what_to_write():
+    with pytest.raises(LocationError, match="through its S3 API") as raised:
+        open_store("b2:my-bucket:/path/to/repo")
+    assert "s3:s3.REGION.backblazeb2.com/my-bucket/path/to/repo," in raised.value.hint
+    assert all(words in raised.value.hint for words in ("$B2_ACCOUNT_KEY", "only the last version"))
 
 
 def test_a_registered_store_gets_only_its_own_options():
@@ -59,6 +65,20 @@ def test_a_registered_store_gets_only_its_own_options():
         ("s3://bucket", {"s3.profile": "nobody"}, "nobody"),
         ("s3://bucket", {"s3.ca-bundle": "/dev/null"}, "cannot use the certificate"),
         ("s3://bucket", {"s3.assume-role-policy": "{}"}, "no role is named"),
+        ("s3://arn:aws:s3:::bucket/prefix", {}, "not that of an access point"),
+        ("s3://b--use1-az4--x-s3", {"s3.checksum": "md5"}, "takes no MD5"),
+        ("s3://bucket", {"s3.sse-customer-key": "secret"}, "not a key of 256 bits"),
+        ("s3://bucket", {"s3.sse-customer-key-file": "/dev/zero"}, "not a key of 256 bits"),
+        ("s3://bucket", {"s3.sse-customer-key-file": "/nowhere"}, "No such file"),
+        ("azure:container", {}, "not valid"),
+        ("azure:container:/x", {}, "account is not named"),
+        ("azure://container@one/x", {"azure.account-name": "other"}, "two Azure accounts"),
+        ("azure://container@one/Inc./x", {}, "ends in a dot"),
+        ("azure://container@one", {"azure.access-tier": "Glacier"}, "cannot be 'Glacier'"),
+        ("azure://container@one", {"azure.endpoint": "https://h/?sig=secret"}, "not valid"),
+        ("azure://container@one", {"azure.endpoint": "http://127.0.0.1:9"}, "only over HTTPS"),
+        ("azure:container:/", {"azure.connection-string": "secret"}, "not a connection string"),
+        ("zip://::sftp://host/a.zip", {}, "does not check the host key"),
         ("gs:bucket", {}, "not valid"),
         ("gs://bucket", {"gs.regoin": "x"}, "not known"),
         ("sftp:host", {}, "needs a host and a path"),

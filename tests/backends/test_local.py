@@ -100,3 +100,34 @@ def test_the_drives_cache_is_flushed_where_fsync_does_not(store, monkeypatch, an
     else:
         with pytest.raises(StoreError, match="Input/output error"):
             store.put("k", b"data")
+
+
+def test_a_share_that_keeps_read_only_files_replaces_and_deletes(store, tmp_path, monkeypatch):
+    def unless_read_only(call):
+        def strict(*paths):
+            if os.path.exists(paths[-1]) and not os.stat(paths[-1]).st_mode & stat.S_IWUSR:
+                raise PermissionError(errno.EACCES, "Permission denied")
+            call(*paths)
+
+        return strict
+
+    for name in ("unlink", "rename"):
+        monkeypatch.setattr(os, name, unless_read_only(getattr(os, name)))
+    store.put("k", b"first", if_absent=True)
+    store.put("k", b"second")
+    assert (store.get("k"), os.listdir(tmp_path)) == (b"second", ["k"])
+    store.delete(["k"])
+    assert os.listdir(tmp_path) == []
+
+
+def test_only_the_sync_of_a_folder_may_answer_that_there_is_none(store, monkeypatch):
+    def folders_decline(fd):
+        if stat.S_ISDIR(os.fstat(fd).st_mode):
+            raise FileNotFoundError(errno.ENOENT, "No such file or directory")
+
+    monkeypatch.setattr(os, "fsync", folders_decline)
+    store.put("d/k", b"data")
+    monkeypatch.setattr(os, "fsync", failing(errno.ENOENT))
+    with pytest.raises(StoreError):
+        store.put("d/other", b"data")
+    assert [info.key for info in store.list()] == ["d/k"]

@@ -7,18 +7,21 @@ import struct
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from paramiko import Message
 
+from cloudrestic import BackupOptions, InputError
 from cloudrestic_backends import DeniedError, NoSpaceError, StoreError, Transport, open_store
 from cloudrestic_backends.sftp.address import parse_address
 from cloudrestic_backends.sftp.connection import SftpConnection
 from cloudrestic_backends.sftp.packets import read_attributes
 from cloudrestic_backends.wrappers.reliable import ReliableStore
 from cloudrestic_backends.wrappers.retry import Retry
+from tests.support.buckets import content
 from tests.support.servers import SFTP_SERVER, program
-from tests.support.trees import MIB, listing, noise
+from tests.support.trees import MIB, listing, noise, write
 
 # Between us and a real server. On the first connection it does as told after 1 MiB of requests.
 MEDDLER = """
@@ -38,6 +41,29 @@ while head := sys.stdin.buffer.read(4):
         if how == "swallow" and packet[0] == 6:  # A write becomes one of no bytes.
             packet = packet[: 17 + struct.unpack(">I", packet[5:9])[0]] + bytes(4)
     child.stdin.write(struct.pack(">I", len(packet)) + packet)
+"""
+
+
+# A server without extensions, which answers one with FAILURE or hangs up. Like Windows, it does not
+# delete a read-only file.
+PLAIN_SERVER = """
+import os, struct, subprocess, sys
+server, how = sys.argv[1:]
+child = subprocess.Popen([server], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+def read(file):
+    return file.read(struct.unpack(">I", file.read(4) or sys.exit())[0])
+def write(file, packet):
+    file.write(struct.pack(">I", len(packet)) + packet)
+    file.flush()
+while packet := read(sys.stdin.buffer):
+    if packet[0] == 200 and how == "hang up":
+        break
+    is_removal = packet[0] == 13 and os.path.exists(packet[9:])
+    if packet[0] == 200 or (is_removal and not os.stat(packet[9:]).st_mode & 0o200):
+        write(sys.stdout.buffer, bytes([101]) + packet[1:5] + struct.pack(">III", 4, 0, 0))
+    else:
+        write(child.stdin, packet)
+        write(sys.stdout.buffer, read(child.stdout)[: 5 if packet[0] == 1 else None])
 """
 
 
@@ -103,6 +129,46 @@ def test_a_server_that_refuses_chmod_works_and_one_that_refuses_folders_says_so(
         connect(f"{SFTP_SERVER} -P mkdir").put("a/b/k", b"x")
     connect(f"{SFTP_SERVER} -P fsetstat,setstat").put("a/b/k", b"x")
     assert (tmp_path / "r/a/b/k").read_bytes() == b"x"
+
+
+@pytest.mark.parametrize("how", ["-P fsync", "-P posix-rename,statvfs", "fail", "hang up"])
+def test_a_server_without_extensions_writes_replaces_and_deletes(connect, tmp_path, how):
+    (tmp_path / "plain.py").write_text(PLAIN_SERVER)
+    plain = shlex.join([sys.executable, f"{tmp_path}/plain.py", SFTP_SERVER, how])
+    store = connect(f"{SFTP_SERVER} {how}" if how.startswith("-") else plain)
+    for data in (b"first", b"first", b"second"):
+        store.put("d/k", data)
+        assert (store.get("d/k"), listing(tmp_path / "r")) == (data, ["d", "d/k"])
+    store.delete(["d/k", "d/missing"])
+    assert listing(tmp_path / "r") == ["d"]
+
+
+def test_a_sync_that_is_offered_and_fails_is_an_error(connect, monkeypatch):
+    pipeline = SftpConnection._pipeline
+
+    def failing_sync(session, requests):
+        pairs = zip(requests := list(requests), pipeline(session, requests), strict=True)
+        return [OSError(5, "Failure") if "fsync@openssh.com" in q else r for q, r in pairs]
+
+    monkeypatch.setattr(SftpConnection, "_pipeline", failing_sync)
+    with pytest.raises(StoreError, match="Failure"):
+        connect(SFTP_SERVER).put("k", b"x")
+
+
+@pytest.mark.parametrize("client", ["ssh", "paramiko"])
+def test_the_host_key_of_a_source_is_checked(repo, sshd, source, tmp_path, monkeypatch, client):
+    write(source, {"d/f": 100_000})
+    start, options = sshd
+    key = shlex.split(options["sftp.args"])[-1]
+    monkeypatch.setenv("HOME", str(tmp_path))
+    unknown = {"args": options["sftp.args"].replace("/known", "/none")}
+    if client == "paramiko":
+        unknown = options = {"key_filename": key, "allow_agent": "false"}
+    with pytest.raises(InputError, match=r"Host key verification failed|not found in known_hosts"):
+        repo.backup(start[:-1] + str(source), BackupOptions(source_options=unknown))
+    write(tmp_path, {".ssh/known_hosts": Path(key).with_name("known").read_text()})
+    repo.backup(start[:-1] + str(source), BackupOptions(source_options=options))
+    assert content(repo, "latest", "/d/f") == (source / "d/f").read_bytes()
 
 
 def test_a_failure_on_a_full_disk_is_named_as_such(connect, monkeypatch):

@@ -1,9 +1,12 @@
 """Reads any fsspec file system as the source of a backup."""
 
+import os
 import posixpath
+import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 from fsspec.asyn import AsyncFileSystem
@@ -14,8 +17,13 @@ from cloudrestic_backends.errors import NoBucketError, NotFoundError, StoreError
 from cloudrestic_backends.fsspec.store import OBJECT_STORES, FsspecStore, describe
 
 _NO_FILE = "no file"
+_GZIP_START = b"\x1f\x8b"
 _VERSION_FIELDS = ("etag", "ETag", "generation", "ino", "created", "modify")
 """The details, besides size and time, that file systems report and that change with the content."""
+_TIME_FIELDS = ("Last-Modified", "modified")
+"""More such details, which are part of a version only where they exist."""
+_THIS_RUN = os.urandom(8).hex()
+"""The version of a file of which nothing would show a change, so that every backup reads it."""
 
 _Details = Mapping[str, Any]
 
@@ -62,15 +70,26 @@ class FsspecBucket(FsspecStore, Bucket):
         if item.version == _NO_FILE:
             raise StoreError(f"cannot read {self.url}/{item.key}: it is not a regular file")
         path = self._exact_path(item.key)
-        with self._translating("read", item.key):
-            data = self._fs.cat_file(path, start=offset, end=offset + length) if length else b""
-        now = self.describe(item.key)
-        if len(data) != length or (now.size, now.modified_ns, now.version) != (
-            item.size,
-            item.modified_ns,
-            item.version,
-        ):
-            raise ChangedError(f"cannot read {self.url}/{item.key}: it has changed")
+        failure = None
+        try:
+            with self._translating("read", item.key):
+                data = self._fs.cat_file(path, start=offset, end=offset + length) if length else b""
+        except StoreError as error:
+            if not re.search("decod|decompress|gzip", str(error.__cause__), re.IGNORECASE):
+                raise
+            data, failure = b"", error
+        url, now = f"{self.url}/{item.key}", self.describe(item.key)
+        if (now.size, now.modified_ns, now.version) != (item.size, item.modified_ns, item.version):
+            raise ChangedError(f"cannot read {url}: it has changed")
+        encoding = (now.attributes or {}).get("content-encoding")
+        is_plain = encoding == "gzip" and not offset and not _GZIP_START.startswith(data[:2])
+        if encoding and (len(data) != length or is_plain):
+            raise StoreError(
+                f"cannot read {url}: fsspec decompresses it, so its stored bytes are out of reach;"
+                " name the source with azure://, gs:// or s3:// instead"
+            )
+        if len(data) != length:
+            raise failure or StoreError(f"cannot read {url}: {len(data)} of {length} bytes came")
         return bytes(data), now.attributes or {}
 
     def _children(self, prefix: str) -> list[Item]:
@@ -135,7 +154,10 @@ class FsspecBucket(FsspecStore, Bucket):
             raise NoBucketError(str(error), "check the location") from error
 
     def _followed(self, details: _Details) -> _Details:
-        """Return the details of a symlink's target, which is what `describe` and `read` see."""
+        """Return the details that `describe` and `read` see: sized, and of a link's target."""
+        if details["type"] == "file" and details.get("size") is None:
+            with suppress(OSError):
+                details = self._fs.info(details["name"])
         if details.get("islink") or details["type"] == "link":
             with suppress(OSError):
                 target: _Details = self._fs.info(details["name"])
@@ -157,7 +179,10 @@ def _item(key: str, details: _Details) -> Item:
     if details["type"] != "file":
         return Item(key, version=_NO_FILE)
     info = describe(key, details)
-    version = repr([details.get(mark) for mark in _VERSION_FIELDS])
+    marks = [*map(details.get, _VERSION_FIELDS), *filter(None, map(details.get, _TIME_FIELDS))]
+    # One file system gives a time as a number in a listing, and as a datetime otherwise.
+    marks = [mark.timestamp() if isinstance(mark, datetime) else mark for mark in marks]
+    version = repr(marks) if any(marks) or info.modified_ns else _THIS_RUN
     # A folder marker cannot be read, and has no content.
     is_marker = key.endswith("/") and not info.size
     return Item(key, info.size, info.modified_ns, version, {} if is_marker else None)

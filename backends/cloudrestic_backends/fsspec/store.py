@@ -1,15 +1,12 @@
 """Implements a store on any fsspec protocol. Its options become keyword arguments of fsspec."""
 
 import errno
-import json
 import posixpath
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import datetime
 from typing import Any
-
-import fsspec
 
 from cloudrestic_backends.base import Location, ObjectInfo, Place
 from cloudrestic_backends.drafts import DraftingStore
@@ -20,6 +17,7 @@ from cloudrestic_backends.errors import (
     StoreError,
     TransientError,
 )
+from cloudrestic_backends.fsspec.opening import SSH_SCHEMES, check_location, open_file_system
 from cloudrestic_backends.network.http_status import RETRY_HINT, error_for_status
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.redaction import without_secrets
@@ -36,11 +34,6 @@ _TRANSIENT_NAMES = (
     "error_reply",
     "error_proto",
 )
-_RESTIC_SCHEMES = {
-    "azure": "install adlfs and write az://container/prefix",
-    "b2": "use its S3 endpoint, as in s3:s3.us-west-004.backblazeb2.com/bucket/prefix",
-    "swift": "use its S3 endpoint, or rclone:remote:path",
-}
 
 
 class FsspecStore(DraftingStore):
@@ -51,25 +44,18 @@ class FsspecStore(DraftingStore):
 
     def __init__(self, location: Location) -> None:
         scheme, url = location.scheme, f"{location.scheme}:{location.address}"
-        _check_protocol(scheme)
-        _check_address(scheme, location.address)
+        check_location(location)
         self.url = without_secrets(url).rstrip("/")
         self.connections = Options(location).connections(5)
-        settings = {
-            k.replace("-", "_"): v for k, v in location.options.items() if k != "connections"
-        }
-        self._secrets = [value for value in settings.values() if len(value) > 5]
+        self._secrets = [value for value in location.options.values() if len(value) > 5]
         try:
-            self._fs, self._root = fsspec.core.url_to_fs(
-                url,
-                skip_instance_cache=True,
-                use_listings_cache=False,
-                **{name: _typed(value) for name, value in settings.items()},
-            )
+            self._fs, self._root = open_file_system(location)
         except Exception as error:
             raise LocationError(
                 f"cannot use {self.url}: {self._safe_message(error)}",
-                "give the arguments of its file system as store options, as in"
+                "check that `sftp HOST` knows the host's key and can log in"
+                if scheme in SSH_SCHEMES
+                else "give the arguments of its file system as store options, as in"
                 f" {scheme}.name=value",
             ) from error
         self._writes_whole = scheme in OBJECT_STORES
@@ -155,6 +141,10 @@ class FsspecStore(DraftingStore):
         with self._translating("create", ""):
             self._fs.makedirs(self._root, exist_ok=True)
 
+    def close(self) -> None:
+        if self.place and self.place.service in SSH_SCHEMES:
+            self._fs.close()
+
     def _path(self, key: str) -> str:
         return posixpath.join(str(self._root), self._inside(key)).rstrip("/")
 
@@ -179,40 +169,6 @@ class FsspecStore(DraftingStore):
             if status := _status_of(error):
                 raise error_for_status(status, message, "check the credentials") from error
             raise StoreError(message, "check the location and its options") from error
-
-
-def _check_protocol(scheme: str) -> None:
-    try:
-        fsspec.get_filesystem_class(scheme)
-    except ImportError as error:
-        raise LocationError(
-            f"the package for {scheme}: locations is missing", str(error)
-        ) from error
-    except ValueError:
-        raise LocationError(
-            f"there is no store for locations that start with {scheme}:",
-            _RESTIC_SCHEMES.get(scheme)
-            or "use s3, gs, sftp, rest, rclone or a protocol of fsspec; a folder whose name has"
-            " a colon needs the prefix local:",
-        ) from None
-
-
-def _check_address(scheme: str, address: str) -> None:
-    """Require `//` after the scheme. Without it, fsspec reads the location as a local folder."""
-    if not (address.startswith(("//", ":")) or scheme == "file"):
-        raise LocationError(
-            f"a location of {scheme} must start with {scheme}://",
-            f"write {scheme}://HOST-OR-BUCKET/PATH; a folder whose name has a colon needs the"
-            " prefix local:",
-        )
-
-
-def _typed(value: str) -> object:
-    """Parse an option's value as JSON (`true`, `21`, `{"a": 1}`, `"21"`), or else as text."""
-    try:
-        return json.loads(value)
-    except ValueError:
-        return value
 
 
 def _is_transient(error: BaseException | None) -> bool:

@@ -5,8 +5,9 @@ import fcntl
 import os
 import stat
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 
 from cloudrestic_backends.base import Location, ObjectInfo
 from cloudrestic_backends.drafts import DraftingStore, dangling_link
@@ -74,12 +75,12 @@ class LocalStore(DraftingStore):
             try:
                 _write_durably(temporary, data, 0o440 if shared else 0o400)
                 if not if_absent:
-                    os.rename(temporary, path)
+                    _even_if_read_only(partial(os.rename, temporary), path)
                 elif not _link_if_absent(temporary, path):
                     raise ConflictError(f"cannot create {self.url}/{key}: it exists already")
             finally:
                 with suppress(OSError):
-                    os.unlink(temporary)
+                    _even_if_read_only(os.unlink, temporary)
             _sync_folder(folder)
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
@@ -119,7 +120,7 @@ class LocalStore(DraftingStore):
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
             with self._translating("delete", key), suppress(FileNotFoundError):
-                os.unlink(self._path(key))
+                _even_if_read_only(os.unlink, self._path(key))
 
     def create(self, folders: Sequence[str]) -> None:
         with self._translating("create", ""):
@@ -206,6 +207,18 @@ def _write_durably(path: str, data: bytes, mode: int) -> None:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
+def _even_if_read_only(remove: Callable[[str], None], path: str) -> None:
+    """Delete or replace a file. A Windows share allows that only if the file is writable."""
+    try:
+        remove(path)
+    except PermissionError as refusal:
+        try:
+            os.chmod(path, stat.S_IMODE(os.stat(path).st_mode) | stat.S_IWUSR)
+        except OSError:
+            raise refusal from None
+        remove(path)
+
+
 def _link_if_absent(source: str, path: str) -> bool:
     try:
         os.link(source, path)
@@ -225,7 +238,8 @@ def _sync_folder(path: str) -> None:
         os.sync()
         return
     try:
-        _sync(fd)
+        with suppress(FileNotFoundError):  # That is how some network file systems decline.
+            _sync(fd)
     finally:
         os.close(fd)
 

@@ -33,6 +33,9 @@ _ERRNOS: dict[int, int] = {
     Status.PERMISSION_DENIED: errno.EACCES,
     Status.UNSUPPORTED: errno.ENOTSUP,
 }
+_REFUSALS = (errno.ENOTSUP, errno.EACCES)
+"""How a server answers an extension that it advertises, but that its settings forbid."""
+_FSYNC, _POSIX_RENAME, _STATVFS = (f"{n}@openssh.com" for n in ("fsync", "posix-rename", "statvfs"))
 
 Request = tuple[Any, ...]
 Response = Message | OSError | None
@@ -47,7 +50,7 @@ class SftpConnection:
         self._responses: dict[int, Response] = {}
         self._numbers = itertools.count(1)
         try:
-            packets.shake_hands(self._channel)
+            self._extensions = packets.shake_hands(self._channel)
         except BaseException:
             self.close()
             raise
@@ -99,34 +102,35 @@ class SftpConnection:
                 for at in range(0, len(data), _BLOCK)
             )
             _raising_errors(self._pipeline(writes))
-            _, synced, status = self._pipeline(
+            _, *synced, status = self._pipeline(
                 [
                     (Packet.FSETSTAT, handle, *with_mode(mode)),  # Not every server has modes.
-                    (Packet.EXTENDED, "fsync@openssh.com", handle),
+                    *self._if_offered(_FSYNC, handle),
                     (Packet.FSTAT, handle),
                 ]
             )
-            if isinstance(synced, OSError) and synced.errno != errno.ENOTSUP:
-                raise synced
+            _raising_errors([response for response in synced if not _is_refusal(response)])
         stored = read_attributes(status) if isinstance(status, Message) else self.stat(path)
         if stored.st_size != len(data):
             raise OSError(errno.EIO, f"the server stored {stored.st_size} of {len(data)} bytes")
 
-    def rename(self, old: str, new: str, *, replace: bool) -> None:
-        if replace:
-            try:
-                self._ask(Packet.EXTENDED, "posix-rename@openssh.com", old, new)
-                return
-            except OSError as error:
-                if error.errno != errno.ENOTSUP:
-                    raise
+    def rename(self, old: str, new: str) -> None:
+        """Rename a file. Most servers refuse if the new name exists."""
         self._ask(Packet.RENAME, old, new)
 
-    def remove(self, paths: Iterable[str]) -> None:
-        responses = self._pipeline((Packet.REMOVE, path) for path in paths)
-        _raising_errors(
-            [response for response in responses if not isinstance(response, FileNotFoundError)]
-        )
+    def replace(self, old: str, new: str) -> bool:
+        """Rename a file over another in one step. Return False if the server cannot do that."""
+        responses = self._pipeline(self._if_offered(_POSIX_RENAME, old, new))
+        if not responses or _is_refusal(responses[0]):
+            return False
+        _raising_errors(responses)
+        return True
+
+    def remove(self, paths: Sequence[str]) -> None:
+        """Delete files. Some servers delete a file only if it is writable, as Windows does."""
+        if refused := self._try_to_remove(paths):
+            self._make_writable(list(refused))
+            _raising_errors(list(self._try_to_remove(list(refused)).values()))
 
     def make_folders(self, paths: Iterable[str], mode: int) -> None:
         """Create the folders in order, and ignore errors.
@@ -137,11 +141,28 @@ class SftpConnection:
 
     def free_bytes(self, path: str) -> int | None:
         """Return the free space on the server, or None if the server does not report it."""
-        (response,) = self._pipeline([(Packet.EXTENDED, "statvfs@openssh.com", path)])
+        response = next(iter(self._pipeline(self._if_offered(_STATVFS, path))), None)
         if not isinstance(response, Message):
             return None
         _, fragment, _, _, available = (response.get_int64() for _ in range(5))
         return fragment * available
+
+    def _if_offered(self, extension: str, *fields: packets.Field) -> list[Request]:
+        """Return the request for an extension, or none: some servers hang up on an unknown one."""
+        return [(Packet.EXTENDED, extension, *fields)] if extension in self._extensions else []
+
+    def _try_to_remove(self, paths: Sequence[str]) -> dict[str, OSError]:
+        """Delete files, and return the errors for those that stay."""
+        pairs = zip(paths, self._pipeline((Packet.REMOVE, path) for path in paths), strict=True)
+        return {path: r for path, r in pairs if isinstance(r, OSError) and r.errno != errno.ENOENT}
+
+    def _make_writable(self, paths: Sequence[str]) -> None:
+        found = zip(paths, self._pipeline((Packet.STAT, path) for path in paths), strict=True)
+        modes = {path: read_attributes(r).st_mode for path, r in found if isinstance(r, Message)}
+        self._pipeline(
+            (Packet.SETSTAT, path, *with_mode(stat.S_IMODE(mode or 0o400) | stat.S_IWUSR))
+            for path, mode in modes.items()
+        )
 
     @contextmanager
     def _handle(self, *request: Any) -> Iterator[bytes]:
@@ -187,6 +208,10 @@ class SftpConnection:
             response = None if is_fine else OSError(_ERRNOS.get(code, errno.EIO), text[:200])
         if number in waiting:
             self._responses[number] = response
+
+
+def _is_refusal(response: Response) -> bool:
+    return isinstance(response, OSError) and response.errno in _REFUSALS
 
 
 def _raising_errors(responses: Sequence[Response]) -> list[Message | None]:

@@ -10,6 +10,7 @@ OPEN_READ, OPEN_WRITE, OPEN_CREATE, OPEN_EXCLUSIVE = 0x1, 0x2, 0x8, 0x20
 
 _VERSION = 3
 _HAS_SIZE, _HAS_OWNER, _HAS_MODE, _HAS_TIMES, _HAS_EXTENSIONS = 0x1, 0x2, 0x4, 0x8, 0x8000_0000
+_MAX_EXTENSIONS = 1000
 _MAX_PACKET = 16 << 20
 """No server sends this much at once. Any text, such as a shell's greeting, reads as more."""
 
@@ -25,6 +26,7 @@ class Packet(IntEnum):
     WRITE = 6
     LSTAT = 7
     FSTAT = 8
+    SETSTAT = 9
     FSETSTAT = 10
     OPENDIR = 11
     READDIR = 12
@@ -61,11 +63,20 @@ def with_mode(mode: int) -> tuple[int, int]:
     return _HAS_MODE, mode
 
 
-def shake_hands(pipes: Pipes) -> None:
-    """Start a session. Raises `ConnectionError` if the other end is not an SFTP server."""
+def shake_hands(pipes: Pipes) -> set[str]:
+    """Start a session, and return the names of the extensions that the server advertises.
+
+    Raises `ConnectionError` if the other end is not an SFTP server.
+    """
     send(pipes, Packet.INIT, _VERSION)
-    if receive(pipes)[0] != Packet.VERSION:
+    kind, _, message = receive(pipes)
+    if kind != Packet.VERSION:
         raise _not_sftp("it did not send its version")
+    names: set[str] = set()
+    while len(names) < _MAX_EXTENSIONS and (name := message.get_string()):
+        names.add(name.decode(errors="replace"))
+        message.get_string()  # The extension's version.
+    return names
 
 
 def send(pipes: Pipes, kind: Packet, number: int, *fields: Field) -> None:

@@ -67,7 +67,10 @@ class SftpStore(DraftingStore):
                 # it.
                 if if_absent and _exists(session, path):
                     raise FileExistsError
-                session.rename(temporary, path, replace=not if_absent)
+                if if_absent:
+                    session.rename(temporary, path)
+                elif not session.replace(temporary, path):
+                    self._replace_in_steps(session, temporary, path, data)
             except ConnectionError:
                 self._leftovers.append(temporary)
                 raise
@@ -105,7 +108,7 @@ class SftpStore(DraftingStore):
 
     def delete(self, keys: Sequence[str]) -> None:
         with self._session("delete", keys[0] if len(keys) == 1 else "") as session:
-            session.remove(map(self._path, keys))
+            session.remove([self._path(key) for key in keys])
 
     def create(self, folders: Sequence[str]) -> None:
         with self._session("create", "") as session:
@@ -148,6 +151,29 @@ class SftpStore(DraftingStore):
                 session.write_new(path, data, mode)
             except FileNotFoundError:
                 raise PermissionError(errno.EACCES, "its folder cannot be created") from None
+
+    def _replace_in_steps(
+        self, session: SftpConnection, temporary: str, path: str, data: bytes
+    ) -> None:
+        """Give a file its name on a server whose rename does not replace.
+
+        An existing file with other content is moved aside, and deleted only when the new one is in
+        its place.
+        """
+        try:
+            return session.rename(temporary, path)
+        except OSError as error:
+            if isinstance(error, ConnectionError) or not _exists(session, path):
+                raise
+        surplus = temporary
+        if session.read(path, 0, len(data) + 1) != data:
+            session.rename(path, surplus := self._draft_of(path))
+            try:
+                session.rename(temporary, path)
+            except OSError:
+                session.rename(surplus, path)
+                raise
+        return session.remove([surplus])
 
     def _make_folders(self, session: SftpConnection, paths: Sequence[str]) -> None:
         levels: dict[int, dict[str, None]] = {}
