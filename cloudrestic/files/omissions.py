@@ -4,10 +4,12 @@ import threading
 from collections import defaultdict
 from collections.abc import Collection
 
-from cloudrestic.files.source import Entry
+from cloudrestic.files.source import ArchivedObjectError, Entry
 from cloudrestic.format.coverage import Coverage, Gap, GapList
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.job import Job
+
+_ARCHIVED = "it is archived"
 
 
 class Omissions:
@@ -46,8 +48,11 @@ class Omissions:
 
     def unread_entry(self, entry: Entry, error: OSError) -> None:
         """Report a file or a folder's marker that cannot be read, unless it has vanished."""
-        if not isinstance(error, FileNotFoundError):
-            self.unread(entry.location + b"/" * (entry.node.type == "dir"), error)
+        location = entry.location + b"/" * (entry.node.type == "dir")
+        if isinstance(error, ArchivedObjectError):
+            self.archived(location)
+        elif not isinstance(error, FileNotFoundError):
+            self.unread(location, error)
 
     def unlisted(self, directory: Entry, error: OSError) -> None:
         """Report a directory that cannot be listed, unless it has vanished."""
@@ -55,10 +60,18 @@ class Omissions:
             message = f"cannot list {shown(directory.location)}: {error.strerror}"
             self.problem(message, directory.location, str(error.strerror), recursive=True)
 
-    def excluded(self, location: bytes, *, recursive: bool) -> None:
+    def excluded(self, location: bytes, *, recursive: bool, cause: str = "") -> None:
         with self._mutex:
             for path in self._paths_of(location):
-                self._excluded.add(Gap(path, recursive=recursive))
+                self._excluded.add(Gap(path, cause, recursive=recursive))
+
+    def archived(self, location: bytes) -> None:
+        self._job.detail(f"left out {shown(location)}: {_ARCHIVED}")
+        self.excluded(location, recursive=False, cause=_ARCHIVED)
+
+    @property
+    def archived_count(self) -> int:
+        return sum(gap.count for gap in self.coverage().excluded if gap.cause == _ARCHIVED)
 
     def include(self, earlier: Coverage, but: Collection[bytes] = ()) -> None:
         """Take over the gaps of an earlier run or snapshot, except for the files in `but`."""

@@ -18,6 +18,10 @@ class ReplacedError(OSError):
     """The file was replaced after a part of it was read, so it must be read from its start."""
 
 
+class ArchivedObjectError(OSError):
+    """The object is archived, and the backup was told to leave such objects out."""
+
+
 class Entry(msgspec.Struct, gc=False):
     """A file, directory or other entry of a source.
 
@@ -38,6 +42,8 @@ class Entry(msgspec.Struct, gc=False):
     """Whether this is a directory that exists only because something lies below it."""
     is_final: bool = False
     """Whether the node comes complete from an earlier snapshot, and must not be read or listed."""
+    is_archived: bool | None = False
+    """Whether this is an archived object that is to be left out. With None, reading shows that."""
     encoded: Sequence[msgspec.Raw] = ()
     """If set, the entry stands for these finished nodes, which are the first in its directory."""
 

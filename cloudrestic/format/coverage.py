@@ -50,6 +50,7 @@ class KeyRules:
     exclude_unrecorded: tuple[str, ...] = ()
     iexclude: tuple[str, ...] = ()
     exclude_larger_than: int | None = None
+    skip_archived: bool = False
 
 
 @dataclass(frozen=True)
@@ -230,4 +231,4 @@ def _converted(rules: KeyRules | None, convert: Callable[[str], str]) -> KeyRule
         return None
     lists = rules.exclude, rules.exclude_unrecorded, rules.iexclude
     exclude, unrecorded, iexclude = (tuple(map(convert, patterns)) for patterns in lists)
-    return KeyRules(exclude, unrecorded, iexclude, rules.exclude_larger_than)
+    return replace(rules, exclude=exclude, exclude_unrecorded=unrecorded, iexclude=iexclude)

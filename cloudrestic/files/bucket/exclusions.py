@@ -19,6 +19,7 @@ class KeyExclusions:
         self._patterns = PathFilter([*rules.exclude, *rules.exclude_unrecorded], rules.iexclude)
         self._larger_than = rules.exclude_larger_than
         self._repository = repository
+        self.skips_archived = rules.skip_archived
 
     def by_key(self, key: str) -> bool:
         """Test a key or a folder's prefix, assuming that the folders above it are not excluded."""

@@ -17,10 +17,11 @@ from cloudrestic.errors import SourceError
 from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.nodes import describing
-from cloudrestic.files.source import NOT_FOUND, Entry, ReadInto, ReplacedError
+from cloudrestic.files.source import NOT_FOUND, ArchivedObjectError, Entry, ReadInto, ReplacedError
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic_backends import (
+    ArchivedError,
     LocationError,
     NoBucketError,
     NotFoundError,
@@ -60,10 +61,13 @@ def as_os_error(error: StoreError) -> OSError:
 class ObjectReader:
     """Reads the objects of entries whose `handle` is an `Item`."""
 
-    def __init__(self, client: BucketClient[Bucket], absence: BucketAbsence, room: int) -> None:
+    def __init__(
+        self, client: BucketClient[Bucket], absence: BucketAbsence, room: int, skips_archived: bool
+    ) -> None:
         """Read ahead by at most `room` bytes in total, beyond one range of each object."""
         self._client = client
         self._absence = absence
+        self._skips_archived = skips_archived
         self._limit = client.job.limit
         self._spare = threading.Semaphore(room // RANGE)
 
@@ -96,6 +100,10 @@ class ObjectReader:
         with source_errors():
             try:
                 yield read_into
+            except ArchivedError:
+                if self._skips_archived:
+                    raise ArchivedObjectError from None
+                raise
             except (ChangedError, NotFoundError):
                 key = cast(Item, file.handle).key
                 if (now := self._client.describe(key)) is None:

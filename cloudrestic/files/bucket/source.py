@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import msgspec
@@ -44,7 +45,7 @@ class ObjectSource:
         self._report_items = report_items
         self._omissions = omissions
         self._absence = BucketAbsence(client)
-        self._reader = ObjectReader(client, self._absence, room)
+        self._reader = ObjectReader(client, self._absence, room, exclusions.skips_archived)
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
         return self._reader.read_small(files)
@@ -64,7 +65,12 @@ class ObjectSource:
 
     def _object(self, node: Node, item: Item) -> Entry:
         location = self._location(item.key)
-        return Entry(describing(node, item), location, item, lacks_metadata=item.attributes is None)
+        entry = Entry(
+            describing(node, item), location, item, lacks_metadata=item.attributes is None
+        )
+        if item.may_be_archived and self._exclusions.skips_archived:
+            entry.is_archived = item.is_archived or None
+        return entry
 
     def _folder(self, node: Node, prefix: str, handle: object) -> Entry:
         return Entry(node, self._location(prefix[:-1]), handle, is_implied=not node.inode)
@@ -96,13 +102,15 @@ class _Child(NamedTuple):
     """The object, or None for a folder."""
 
 
-class _Memo(msgspec.Struct):
+class _Memo(msgspec.Struct, omit_defaults=True):
     """The rest of a folder's listing, as a checkpoint stores it."""
 
     prefix: str
     marker: Item | None
     files: list[tuple[str, int, int, str, Attributes | None]]
     folders: list[str]
+    archived: dict[str, bool] = {}
+    """The files that may be archived, and whether each is known to be."""
 
 
 _memo_decoder = msgspec.json.Decoder(_Memo)
@@ -130,11 +138,16 @@ class BucketSource(ObjectSource):
         ]
         # A finished folder is kept if a file has the same name: that file needs a stand-in.
         folders = [c.part for c in rest if c.part in folder.folders]
-        return msgspec.json.encode(_Memo(folder.prefix, folder.marker, files, folders))
+        archived = {c.part: c.item.is_archived for c in rest if c.item and c.item.may_be_archived}
+        return msgspec.json.encode(_Memo(folder.prefix, folder.marker, files, folders, archived))
 
     def recall(self, directory: Entry | None, memo: bytes) -> Iterator[Entry]:
         kept = decode(_memo_decoder, memo)
         files = {part: Item(kept.prefix + part, *facts) for part, *facts in kept.files}  # type: ignore[arg-type]
+        for part in files.keys() & kept.archived.keys():
+            files[part] = replace(
+                files[part], may_be_archived=True, is_archived=kept.archived[part]
+            )
         folder = Folder(kept.prefix, kept.marker, files, dict.fromkeys(kept.folders))
         return self._open(directory, with_prefetcher(self._client, folder))
 

@@ -29,7 +29,7 @@ from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import update_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
-from cloudrestic.runtime.text import as_bytes, as_text
+from cloudrestic.runtime.text import as_bytes, as_text, plural
 from cloudrestic.runtime.workers import Budget
 from cloudrestic_backends.bucket import Bucket
 
@@ -105,6 +105,8 @@ class _BucketBackup:
         steps, history, keys = self._steps, self._history, self._keys
         with steps.locked():
             base = self._find_parent()
+            if self._rules.skip_archived:
+                steps.holders = list(filter(None, (history.latest, history.last_complete)))
             index = steps.load_index()
             if base and not self._can_build_on(base, index):
                 base = None
@@ -120,6 +122,8 @@ class _BucketBackup:
             # Our snapshot is intact, but another backup may have taken the turn and missed it.
             steps.doubt.hint = "send the notifications again"
             raise steps.doubt
+        if count := self._omissions.archived_count:
+            self._repo.job.info(f"left out {plural(count, 'archived object')}")
         return steps.finish()
 
     def _find_parent(self) -> Snapshot | None:
@@ -137,7 +141,7 @@ class _BucketBackup:
 
     def _inherit_rules(self, latest: Snapshot) -> None:
         """Take each kind of exclusion that the options do not set from the snapshot."""
-        given = {rule: v for rule, v in vars(self._rules).items() if v not in ((), None)}
+        given = {rule: v for rule, v in vars(self._rules).items() if v != getattr(KeyRules, rule)}
         self._rules = replace(rules_of(latest), **given)
         self._steps.options = replace(self._steps.options, **vars(self._rules))
 

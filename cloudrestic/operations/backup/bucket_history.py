@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 from cloudrestic.errors import DamageError
+from cloudrestic.format.coverage import unread_in
 from cloudrestic.format.snapshot import REPAIRED_TAG, Snapshot, is_update
 from cloudrestic.operations.backup.steps import BackupSteps
 from cloudrestic.operations.buckets import main_line
@@ -30,6 +31,8 @@ class BucketHistory:
         self.latest: Snapshot | None = None
         self.last_whole: Snapshot | None = None
         """The latest snapshot for which the whole bucket was listed."""
+        self.last_complete: Snapshot | None = None
+        """The latest snapshot whose backup could read everything."""
         self.was_repaired = False
         """Whether the latest snapshot has a repaired copy, or is one."""
 
@@ -79,4 +82,5 @@ class BucketHistory:
         newest = (s for s in candidates if s.time_ns == snapshots[0].time_ns)
         self.was_repaired = any(s.original and REPAIRED_TAG in s.tags for s in newest)
         self.last_whole = next((s for s in snapshots if not is_update(s.document)), None)
+        self.last_complete = next((s for s in snapshots if not unread_in(s.document)), None)
         return snapshots[0] if snapshots else None

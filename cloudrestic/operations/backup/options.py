@@ -109,6 +109,12 @@ class BackupOptions(DeclaredOptions):
         False, SWITCH, "Leave out the contents of directories that have a CACHEDIR.TAG file."
     )
     exclude_larger_than: int | None = option(None, SIZE, "Leave out files larger than this size.")
+    skip_archived: bool = option(
+        False,
+        SWITCH,
+        "In a bucket, leave out archived objects without an error, unless an earlier snapshot holds"
+        " them.",
+    )
     one_file_system: bool = option(
         False, SWITCH, "Do not cross into other file systems.", flags="-x"
     )
@@ -198,7 +204,8 @@ class BackupOptions(DeclaredOptions):
     @property
     def selection(self) -> tuple[object, ...]:
         """The values that decide which files a snapshot has, and how it describes them."""
-        return tuple(getattr(self, name) for name in _SELECTION)
+        later = ["skip_archived"] if self.skip_archived else []
+        return (*(getattr(self, name) for name in _SELECTION), *later)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -110,6 +110,13 @@ class Reuse:
                 return _finished(entry, node)
         return None
 
+    def of_archived(self, entry: Entry, earlier: Sequence[Node]) -> Node | None:
+        """Do as `of_others`, but ignore the time: archiving an object by a copy changes it."""
+        now = entry.node
+        return self.of_others(
+            entry, [replace(n, mtime_ns=now.mtime_ns, ctime_ns=now.ctime_ns) for n in earlier]
+        )
+
     def beginning(self, entry: Entry) -> Beginning | None:
         """Return the part of this file that an earlier run has stored, if the file is unchanged."""
         begun = self._take_begun(entry.location)

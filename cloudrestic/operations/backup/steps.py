@@ -63,6 +63,8 @@ class BackupSteps:
         """The values that distinguish this backup's checkpoints from those of other backups."""
         self.counts = BackupCounts()
         self.parent: Snapshot | None = None
+        self.holders: Sequence[Snapshot] = ()
+        """The snapshots, besides the parent, from which archived objects are kept."""
         self.held = ExitStack()
         """The locks and other resources that are held until the snapshot is saved."""
         self.doubt: SnapshotInDoubtError | None = None
@@ -122,7 +124,7 @@ class BackupSteps:
     def store_whole(self, index: BlobIndex, source: Source, resumption: Resumption) -> bytes:
         """Store all of a source, compared with the parent, and return the ID of its tree."""
         tree = self.store(index, source, tree_of(self.parent), resumption)
-        if tree == _EMPTY_TREE:
+        if tree == _EMPTY_TREE and not self.omissions.archived_count:
             raise SourceError(
                 "the snapshot would be empty",
                 "check the paths, their permissions and the exclusions",
@@ -136,7 +138,8 @@ class BackupSteps:
     ) -> bytes:
         """Store a source, compared with the tree `parent`. Raise if the time limit is reached."""
         storer = TreeStorer(self.repo, index, source, resumption, self.options, self.counts)
-        if (tree := storer.store(parent)) is None:
+        holders = [bytes.fromhex(snapshot.tree) for snapshot in self.holders]
+        if (tree := storer.store(parent, holders)) is None:
             raise BackupOutOfTimeError(self._summarise())
         return tree
 

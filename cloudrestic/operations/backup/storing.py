@@ -1,9 +1,10 @@
 """Stores the files and trees of a backup's source, saving checkpoints on the way."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
+from functools import partial
 
 from cloudrestic.errors import SourceError, StorageError
 from cloudrestic.files.source import ListEntries, SlowSource, Source
@@ -62,18 +63,19 @@ class TreeStorer:
         self._root = b""
         self._last: SavedProgress[BackupState] | None = None
 
-    def store(self, parent: bytes | None) -> bytes | None:
+    def store(self, parent: bytes | None, holders: Sequence[bytes]) -> bytes | None:
         """Store the source and return the root tree's ID, or None if time ran out.
 
         When it returns an ID, every blob that the tree needs is indexed, and its pack is known to
-        exist. When it returns None, a checkpoint was saved.
+        exist. When it returns None, a checkpoint was saved. `Archiver.archive` explains the trees.
         """
         series, writer = self._resumption.series, self._writer
         if not series.can_save:
             self._job.limit.forgo_stages()
         self._counts.unsent = lambda: writer.unsent
         try:
-            if not series.run(lambda: self._work(parent), lambda: self._last or self._salvage()):
+            work = partial(self._work, parent, holders)
+            if not series.run(work, lambda: self._last or self._salvage()):
                 return None
         except RepeatedWorkError:
             if not self._reuse.restarted:
@@ -92,15 +94,15 @@ class TreeStorer:
             )
         return self._root
 
-    def _work(self, parent: bytes | None) -> bool:
+    def _work(self, parent: bytes | None, holders: Sequence[bytes]) -> bool:
         resumption, writer = self._resumption, self._writer
         interval = self._options.checkpoint_interval if resumption.series.can_save else 0
         with writer, self._saver:
             while True:
                 try:
-                    entries = self._entries()
+                    entries, others = self._entries(), resumption.other_trees
                     with _repeating(self._save_checkpoint, interval, self._job):
-                        self._root = self._archiver.archive(entries, parent, resumption.other_trees)
+                        self._root = self._archiver.archive(entries, parent, others, holders)
                 except TimeIsUpError:
                     self._archiver.settle()
                     self._last = self._checkpoint()

@@ -96,6 +96,8 @@ class TargetRule:
     def _was_excluded(self, path: bytes, object: Item) -> bool:
         if self._excluded.covers(path) or (object.may_be_archived and not self._is_exhaustive):
             return True
+        if object.is_archived and self._rules.skip_archived:
+            return True
         rules = self._exclusions = self._exclusions or KeyExclusions(self._rules)
         key = as_text(path[1:])
         return rules.by_key(key) or rules.by_folder(key) or rules.by_size(object.size)
