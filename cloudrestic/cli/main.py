@@ -53,6 +53,7 @@ COMMANDS = (
     "repair",
     "restore",
     "rewrite",
+    "selftest",
     "serve",
     "settings",
     "snapshots",

@@ -34,6 +34,14 @@ _LAG_TIMEOUT = 30 * SECOND
 _LAG_ROUNDS = 3
 _SLOW_MILLISECONDS = 100
 _SKEW_SECONDS = 120
+_NO_BUCKET_HINT = (
+    "check its name, or create it: `cloudrestic init` does so for a new repository, and"
+    " `cloudrestic mirror` for a copy of an existing one"
+)
+_VERSIONS_HINT = (
+    "if it has no lifecycle rule that deletes old versions, add one, or `prune` frees nothing; on"
+    ' B2 that is "Keep only the last version"'
+)
 _UNFIT_HINT = "do not use this store"
 
 Verdict = Literal["ok", "warning", "failed"]
@@ -83,6 +91,7 @@ class _Doctor:
         self._store = reliable(site.store, job, site.settings.transport, reached=False)
         self._scheme = site.scheme
         self._layout = Layout.DEFAULT
+        self._has_repository = False
         self._scratch: set[str] = set()
         self._sample = ""
         """The key of a scratch file that exists."""
@@ -105,16 +114,14 @@ class _Doctor:
             "listing lag": self._listing_lag,
             "delete": self._delete,
         }
+        if self._store.lifecycle:
+            others["old versions"] = self._old_versions
         for topic, probe in (required | others).items():
             self._job.check()
             try:
                 yield Finding(topic, *probe())
             except StoreError as error:
-                hint = (
-                    "create it, or run `cloudrestic init`"
-                    if isinstance(error, NoBucketError)
-                    else ""
-                )
+                hint = _NO_BUCKET_HINT if isinstance(error, NoBucketError) else ""
                 yield Finding(topic, "failed", str(error), hint or error.hint)
                 if topic in required:
                     return
@@ -137,8 +144,11 @@ class _Doctor:
         name = hashlib.sha256(data).hexdigest()
         if self._store.takes_any_key:  # Put it beside the locks, where lag matters most.
             key = f"{self._layout.folder(FileType.LOCK)}/doctor-{name[:16]}"
-        else:  # Name it like a pack. No index refers to it.
-            key = self._layout.key(FileType.PACK, name)
+        else:
+            # In a repository, a lock that cannot be read would stop other clients, while a pack
+            # that no index names is harmless. Elsewhere such a pack would stop `init`, and an
+            # append-only server deletes nothing but locks.
+            key = self._layout.key(FileType.PACK if self._has_repository else FileType.LOCK, name)
         self._scratch.add(key)
         return key, data
 
@@ -152,6 +162,7 @@ class _Doctor:
             self._store.get(CONFIG_KEY, 0, 1)
         except NotFoundError:
             return "ok", "there is no repository yet", ""
+        self._has_repository = True
         if self._layout is Layout.S3LEGACY:
             return (
                 "warning",
@@ -216,10 +227,11 @@ class _Doctor:
             try:
                 put_corrupted(key, data)
             except StoreError as error:
-                # Count a refusal only if it names the checksum. Any other may be a temporary fault.
-                if re.search(
-                    "digest|checksum|match", str(error).rpartition(key[-12:])[2], re.IGNORECASE
-                ):
+                # A lasting refusal of the checksum that all uploads carry can have no other cause.
+                # Any other refusal counts only if it names the checksum.
+                reason = str(error).rpartition(key[-12:])[2]
+                is_plain = name == store.checksum and type(error) is StoreError
+                if is_plain or re.search("digest|checksum|match", reason, re.IGNORECASE):
                     verified.append(name)
         if store.checksum is None:
             return "ok", "this kind of store has no checksums; sizes are verified instead", ""
@@ -259,6 +271,8 @@ class _Doctor:
     def _delete(self) -> _Outcome:
         try:
             self._store.delete([self._sample])
+            if not (self._store.takes_any_key or self._has_repository):
+                self._store.delete([self._layout.key(FileType.PACK, self._sample[-64:])])
         except DeniedError as error:
             if self._store.takes_any_key:
                 raise StoreError(
@@ -268,6 +282,13 @@ class _Doctor:
         if lag := self._until(lambda: not self._is_listed(self._sample)):
             return "warning", f"a deleted file stayed listed for {lag:.1f} s", _window_advice(lag)
         return "ok", "allowed", ""
+
+    def _old_versions(self) -> _Outcome:
+        lifecycle = self._store.lifecycle
+        assert lifecycle
+        if self._store.retrying(partial(lifecycle.keeps_versions, self._sample)):
+            return "warning", "the bucket keeps what is deleted, and charges for it", _VERSIONS_HINT
+        return "ok", "none are kept", ""
 
     def _exists(self, key: str) -> bool:
         with suppress(NotFoundError):

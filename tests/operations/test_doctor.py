@@ -1,11 +1,16 @@
 """`doctor` tests a store and reports its problems."""
 
 import dataclasses
+import hashlib
 import os
 
 import pytest
+import urllib3
 
 from cloudrestic_backends import DeniedError, open_store
+from cloudrestic_backends.rest.http import HttpChannel
+from cloudrestic_backends.rest.protocol import Response
+from tests.support.servers import running_rclone
 from tests.support.trees import listing
 
 
@@ -38,6 +43,45 @@ def test_a_missing_right_or_bucket_fails_with_what_to_do(cli, s3, s3_url, monkey
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "readersecret")
     found = findings(cli, "-r", s3_url, code=1)
     assert (list(found)[-1], "s3:PutObject" in found["write"]["advice"]) == ("write", True)
+
+
+def test_a_missing_bucket_can_still_take_a_mirror_after_the_advice(cli, repo, s3):
+    url = f"s3:{s3.endpoint}/new-{os.urandom(4).hex()}"
+    assert "`cloudrestic mirror`" in findings(cli, "-r", url, code=1)["list"]["advice"]
+    cli("-r", url, "mirror", "--from-repo", repo.url)
+
+
+def test_it_leaves_nothing_that_stops_init_on_an_append_only_server(cli, tmp_path):
+    with running_rclone(tmp_path, "--append-only") as address:
+        found = findings(cli, "-r", url := f"rest:http://{address}/r")
+        assert ("append-only" in found["delete"]["message"], "clean-up" in found) == (True, False)
+        cli("-r", url, "init")
+        findings(cli, "-r", url)
+        cli("-r", url, "check")
+
+
+def test_a_refusal_that_names_no_checksum_still_counts_as_verifying(cli, new_place, monkeypatch):
+    request = HttpChannel.request
+
+    def like_rest_server(channel, method, path, headers, body, limit):
+        if method == "POST" and not path.endswith(hashlib.sha256(body).hexdigest()):
+            return Response(400, {}, b"Bad Request")
+        return request(channel, method, path, headers, body, limit)
+
+    monkeypatch.setattr(HttpChannel, "request", like_rest_server)
+    assert findings(cli, *new_place("rest").flags)["checksums"]["verdict"] == "ok"
+
+
+@pytest.mark.parametrize(("profile", "verdict"), [("b2", "warning"), ("aws", "ok"), ("gcs", "ok")])
+def test_it_asks_for_a_lifecycle_rule_where_old_versions_are_kept(cli, strict, profile, verdict):
+    found = findings(cli, *strict(profile).flags)["old versions"]
+    assert (found["verdict"], "lifecycle rule" in found["advice"]) == (verdict, verdict != "ok")
+
+
+def test_it_sees_the_versioning_of_a_gcs_bucket(cli, gcs):
+    bucket = {"name": f"versioned-{os.urandom(4).hex()}", "versioning": {"enabled": True}}
+    urllib3.request("POST", f"http://{gcs}/storage/v1/b", json=bucket)
+    assert findings(cli, "-r", f"gs://{bucket['name']}")["old versions"]["verdict"] == "warning"
 
 
 def test_lag_and_a_wrong_clock_are_found(cli, hooks):

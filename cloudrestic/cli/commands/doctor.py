@@ -1,13 +1,12 @@
 """The `doctor` command, which tests whether a location works for backups."""
 
-import dataclasses
+from functools import partial
 
 import cloudrestic
-from cloudrestic import Finding, StorageError
 from cloudrestic.cli import decorators
+from cloudrestic.cli.findings import fail_if_any_failed, show_finding
 from cloudrestic.cli.invocation import Invocation
 from cloudrestic.cli.reporting import Reporter
-from cloudrestic.runtime.text import plural
 
 
 @decorators.command(example="-r s3://bucket/prefix doctor")
@@ -16,22 +15,10 @@ def command(cli: Invocation) -> None:
 
     This needs no password and no repository. It writes a few small files and removes them.
     """
-    console = cli.console
-
-    def show(finding: Finding) -> None:
-        if console.json:
-            console.document({"message_type": "finding", **dataclasses.asdict(finding)})
-        elif console.verbosity >= 0 or finding.verdict != "ok":
-            console.result(f"{finding.verdict:8}{finding.topic:19}{finding.message}")
-            if finding.advice:
-                console.result(f"{'':27}-> {finding.advice}")
-        console.flush()
-
     findings = cloudrestic.doctor(
-        cli.credentials.url(), on_finding=show, progress=Reporter(console), **cli.store_arguments()
+        cli.credentials.url(),
+        on_finding=partial(show_finding, cli.console),
+        progress=Reporter(cli.console),
+        **cli.store_arguments(),
     )
-    if failed := [finding for finding in findings if finding.verdict == "failed"]:
-        raise StorageError(
-            f"the location is not suitable for backups: {plural(len(failed), 'check')} failed",
-            failed[0].advice,
-        )
+    fail_if_any_failed(findings)

@@ -1,0 +1,1 @@
+"""Tries a location as cloudrestic will use it: with the conformance suite and a full cycle."""
