@@ -13,14 +13,14 @@ import bcrypt
 import pytest
 
 import cloudrestic
-from cloudrestic.views.rest_server.app import RestApp, Rules
-from cloudrestic_backends import NoBucketError, open_store
+from cloudrestic_backends import NoBucketError
 from cloudrestic_backends.rest.protocol import V1, V2
 from tests.support.cli import process, wait_until
 from tests.support.repositories import PASSWORD
 from tests.support.servers import running_serve
 from tests.support.tls import self_signed
 from tests.support.trees import MIB, describe, listing, noise, write
+from tests.views.asking import ask
 
 NAME = hashlib.sha256(b"hello").hexdigest()
 
@@ -37,18 +37,6 @@ def users(tmp_path):
 @pytest.fixture
 def root(tmp_path):
     return tmp_path / "root"
-
-
-def ask(url, method, path, body=None, login=None, **headers):
-    """Send a request, with the path exactly as it is written."""
-    connection = http.client.HTTPConnection(url.removeprefix("http://"), timeout=60)
-    if login:
-        headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"
-    connection.request(method, path, body, headers)
-    response = connection.getresponse()
-    response.data = response.read()
-    connection.close()
-    return response
 
 
 @pytest.mark.parametrize("kind", ["seaweed", "gcs"])
@@ -220,14 +208,11 @@ def test_a_listing_that_fails_is_not_served_as_an_empty_one(repo, hooks):
         if verb == "list":
             raise NoBucketError("not now")
 
-    def status(path):
-        started = []
-        app({"REQUEST_METHOD": "GET", "PATH_INFO": path}, lambda line, _: started.append(line))
-        return int(started[0][:3])
-
-    hooks.before = gone
-    app = RestApp(open_store(hooks.url), Rules(users=None), [].append, [].append)
-    assert (status("/snapshots/"), status("/no-repository/snapshots/")) == (503, 404)
+    options = cloudrestic.ServeOptions(no_auth=True, listen="127.0.0.1:0")
+    with cloudrestic.serve(hooks.url, options) as url:
+        hooks.before = gone
+        paths = ["/snapshots/", "/no-repository/snapshots/"]
+        assert [ask(url, "GET", path).status for path in paths] == [503, 404]
 
 
 def test_a_body_in_chunks_does_not_spoil_the_next_request(root):

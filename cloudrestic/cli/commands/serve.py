@@ -1,12 +1,13 @@
 """The `serve` command, which serves a store over restic's REST protocol."""
 
+import threading
 import time
 from contextlib import suppress
 
 import click
 
 import cloudrestic
-from cloudrestic import ServeOptions
+from cloudrestic import Event, Problem, ServeOptions
 from cloudrestic.cli import decorators
 from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation
@@ -28,15 +29,23 @@ def command(cli: Invocation, options: ServeOptions, tls: bool) -> None:
         raise click.UsageError("TLS needs both --tls-cert and --tls-key")
     if options.threads > _MOST_THREADS:
         raise click.UsageError(f"--threads must be between 1 and {_MOST_THREADS}")
+    report, failed = Reporter(cli.console), threading.Event()
+
+    def progress(event: Event) -> None:
+        if isinstance(event, Problem):
+            failed.set()  # The end of the `with` block raises it as an error.
+        else:
+            report(event)
+
     serving = cloudrestic.serve(
         cli.credentials.url(),
         options,
         store_options=cli.store_options(),
         settings=cli.settings(),
-        progress=Reporter(cli.console),
+        progress=progress,
     )
     with serving as url, suppress(KeyboardInterrupt):
         if cli.console.json:
             cli.console.event({"message_type": "listening", "url": url})
-        while True:
+        while not failed.is_set():
             time.sleep(0.1)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from email.utils import formatdate
 from http import HTTPStatus
@@ -14,14 +14,11 @@ from cloudrestic_backends import (
     NoSpaceError,
     NotFoundError,
     ObjectInfo,
-    Store,
     StoreError,
     TransientError,
 )
 from cloudrestic_backends.rest.protocol import V1, V2
 
-_PIECE = 24 << 20
-"""A pack of the usual size takes one request to the store. Larger files are streamed."""
 _BYTES = {"Content-Type": "application/octet-stream", "Accept-Ranges": "bytes"}
 _STATUSES: Mapping[type[StoreError], tuple[HTTPStatus, str]] = {
     NotFoundError: (HTTPStatus.NOT_FOUND, "it does not exist"),
@@ -78,31 +75,39 @@ def description(info: ObjectInfo) -> Reply:
     return Reply(HTTPStatus.OK, info.size, (), _BYTES | when)
 
 
-def download(store: Store, key: str, range_header: str) -> Reply:
-    """Return a file or a range of it. An unknown form of Range is ignored, as HTTP allows."""
+def download(
+    read: Callable[[int, int], tuple[bytes, bool]], size: Callable[[], int], range_header: str
+) -> Reply:
+    """Return a file or a range of it. An unknown form of Range is ignored, as HTTP allows.
+
+    `read(offset, length)` may return fewer bytes than that, and says whether the file ended there.
+    """
     wanted = re.fullmatch(r"bytes=(\d{1,18})-(\d{0,18})|bytes=-(\d{1,18})", range_header)
     start, end = 0, 1 << 62
     if wanted and wanted[3]:
-        size = store.stat(key).size
-        start = max(0, size - int(wanted[3]))
+        start = max(0, size() - int(wanted[3]))
     elif wanted:
         start, end = int(wanted[1]), int(wanted[2]) + 1 if wanted[2] else end
-    first = store.get(key, start, max(0, min(end - start, _PIECE)))
+    first, has_ended = read(start, max(0, end - start))
     total = "*"
-    if len(first) < min(end - start, _PIECE):
+    if has_ended:
         total = str(end := start + len(first))
-    elif end - start > _PIECE:
-        total = str(size := store.stat(key).size)
-        end = min(end, size)
+    elif start + len(first) < end:
+        total = str(whole := size())
+        end = min(end, whole)
 
-    def pieces() -> Iterator[bytes]:
-        yield first
-        for offset in range(start + _PIECE, end, _PIECE):
-            yield store.get(key, offset, min(_PIECE, end - offset))
+    def pieces(piece: bytes) -> Iterator[bytes]:
+        offset = start
+        while piece:
+            offset += len(piece)
+            yield piece
+            piece = b""  # Free it before the next one is read.
+            if offset < end:
+                piece = read(offset, end - offset)[0]
 
     if not wanted or (start == end == 0):
-        return Reply(HTTPStatus.OK, end, pieces(), _BYTES)
+        return Reply(HTTPStatus.OK, end, pieces(first), _BYTES)
     if not first:
         raise RefusedError(HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE, "it ends before that range")
     where = {"Content-Range": f"bytes {start}-{end - 1}/{total}"}
-    return Reply(HTTPStatus.PARTIAL_CONTENT, end - start, pieces(), _BYTES | where)
+    return Reply(HTTPStatus.PARTIAL_CONTENT, end - start, pieces(first), _BYTES | where)

@@ -1,6 +1,7 @@
 """Defines `serve`, which starts a REST server for a store, and its options."""
 
 import ipaddress
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -92,21 +93,26 @@ def serve(
     log as `Notice` events.
 
     Raises `InputError` if an option is not valid, the address cannot be used, or the packages
-    bcrypt and cheroot are missing, and `StorageError` if the store cannot be reached.
+    bcrypt and h11 are missing, and `StorageError` if the store cannot be reached. If the server can
+    no longer accept connections, `progress` receives a `Problem`, and the end of the block raises
+    `Error`.
     """
     try:
         from cloudrestic.views.rest_server.app import RestApp, Rules
+        from cloudrestic.views.rest_server.connections import Connections
         from cloudrestic.views.rest_server.server import listening, parse_listen
         from cloudrestic.views.rest_server.users import Users
     except ImportError as error:
         raise InputError(
-            f"serve needs the package {error.name}", "run `pip install bcrypt cheroot`"
+            f"serve needs the package {error.name}", "run `pip install bcrypt h11`"
         ) from error
     expect("the options argument", options, ServeOptions)
     job, address, file = Job(progress), parse_listen(options.listen), options.htpasswd_file
     tls = (options.tls_cert, options.tls_key) if options.tls_cert and options.tls_key else None
     rules = Rules(
-        users=Users(partial(read_text, file, "htpasswd file"), job.warn) if file else None,
+        users=Users(partial(read_text, os.fspath(file), "htpasswd file"), job.warn)
+        if file
+        else None,
         private_repos=options.private_repos,
         append_only=options.append_only,
         max_body=options.max_body_size,
@@ -122,10 +128,9 @@ def serve(
             )
         with suppress(RepositoryNotFoundError), store_errors():  # A client's `init` may create it.
             next(store.list("keys/"), None)
-        app = RestApp(store, rules, job.warn, job.detail)
-        with listening(
-            app, address, threads=options.threads, max_body=rules.max_body, tls=tls, warn=job.warn
-        ) as served:
+        connections = Connections(options.threads)
+        app = RestApp(store, rules, connections.threads, job.warn, job.detail)
+        with listening(app, address, connections, tls, job) as served:
             if not tls and not _is_loopback(address[0]):
                 job.warn("without `tls_cert`, passwords cross the network unencrypted")
             job.info(f"serving {store.url} at {served}")

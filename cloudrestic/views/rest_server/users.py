@@ -13,6 +13,8 @@ import bcrypt
 
 from cloudrestic.errors import InputError
 from cloudrestic.runtime.text import as_bytes, as_text
+from cloudrestic.views.rest_server.client import Client
+from cloudrestic.views.rest_server.logins import LoginLimit
 
 _HASH = re.compile(r"\$2[aby]\$\d\d\$[./A-Za-z0-9]{53}|\{SHA\}[+/A-Za-z0-9]{27}=")
 _REREAD_SECONDS = 2.0
@@ -34,9 +36,13 @@ class Users:
         # password with every request.
         self._secret = os.urandom(32)
         self._proven: dict[str, bytes] = {}
+        self._limit = LoginLimit(warn)
 
-    def authenticate(self, authorization: str) -> str | None:
-        """Return the user whom an Authorization header authenticates, or None."""
+    def authenticate(self, authorization: str, client: Client) -> str | None:
+        """Return the user whom an Authorization header authenticates, or None.
+
+        Raises `RefusedError` if there were too many failed logins to check this one.
+        """
         scheme, _, encoded = authorization.partition(" ")
         try:
             name, _, password = base64.b64decode(encoded, validate=True).partition(b":")
@@ -47,12 +53,23 @@ class Users:
             return None
         # An unknown user takes as long as a known one, so that timing does not tell who exists.
         stored = hashes.get(user) or next(iter(hashes.values()))
-        proof = hmac.digest(self._secret, stored.encode() + password, "sha256")
-        if hmac.compare_digest(self._proven.get(user, b""), proof) and user in hashes:
-            return user
-        if not _matches(password, stored) or user not in hashes:
+        proof = hmac.digest(self._secret, b":".join([name, stored.encode(), password]), "sha256")
+
+        def is_right() -> bool:
+            if hmac.compare_digest(self._proven.get(user, b""), proof):
+                return True
+            with self._limit.hashing(client):
+                return _matches(password, stored) and user in hashes
+
+        # Only this connection's own login may skip the limit. If every cached password did, a
+        # guesser could tell the right one by its being let through.
+        if not (
+            hmac.compare_digest(client.login, proof) or self._limit.attempt(client, user, is_right)
+        ):
             return None
-        self._proven[user] = proof
+        if user not in hashes:  # The user was removed since the password was cached.
+            return None
+        self._proven[user] = client.login = proof
         return user
 
     def _current(self) -> dict[str, str]:
