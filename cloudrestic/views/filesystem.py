@@ -1,9 +1,13 @@
 """Reads snapshots through fsspec, with URLs such as `cloudrestic://latest/data/sales.csv`."""
 
 import errno
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+import os
+import stat
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from glob import has_magic
 from typing import Any, NoReturn
 
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
@@ -15,13 +19,32 @@ from cloudrestic.api.sites import Url
 from cloudrestic.errors import InputError
 from cloudrestic.format.ids import blob_id
 from cloudrestic.format.node import Node
+from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.format.strings import shown
 from cloudrestic.operations.snapshot_files import Browser, folder
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.snapshots import LATEST, SnapshotFilter
 from cloudrestic.runtime.text import as_bytes, as_text
+from cloudrestic.views.snapshot_names import SnapshotNames
 
 _TYPES = {"file": "file", "dir": "directory"}
 _LINE_BLOCK = 16 << 10
+_OPTIONS_OF_FSSPEC = {
+    *("use_listings_cache", "listings_expiry_time", "max_paths"),
+    *("asynchronous", "loop", "batch_size"),
+}
+"""The arguments of fsspec's base classes. Libraries such as zarr pass them to any file system."""
+
+
+def _on_one_snapshot(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep `latest` from moving during a method that looks up many paths."""
+
+    @functools.wraps(method)
+    def pinning(fs: "SnapshotFileSystem", *arguments: Any, **options: Any) -> Any:
+        with fs._names.pinned():
+            return method(fs, *arguments, **options)
+
+    return pinning
 
 
 class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
@@ -46,17 +69,13 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
         paths: Sequence[str] = (),
         **of_fsspec: Any,
     ) -> None:
-        if unknown := of_fsspec.keys() - {
-            "use_listings_cache",
-            "listings_expiry_time",
-            "max_paths",
-        }:
+        if unknown := of_fsspec.keys() - _OPTIONS_OF_FSSPEC:
             raise InputError(
                 f"there is no storage option {min(unknown)}",
                 "use repository, password, options, settings, hosts, tags or paths",
             )
         super().__init__(**of_fsspec)
-        self._filter = SnapshotFilter(hosts=hosts, tags=tags, paths=paths)
+        filter = SnapshotFilter(hosts=hosts, tags=tags, paths=paths)
         if not isinstance(repository, Repository):
             if not repository or password is None:
                 raise InputError(
@@ -66,7 +85,10 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
             repository = functions.open(
                 repository, password=password, options=options, settings=settings
             )
-        self._browser = Browser(browsing_session(repository))
+        session = browsing_session(repository)
+        self._browser = Browser(session)
+        self._names = SnapshotNames(browsing_session(repository), filter)
+        self._warn = session.job.warn
 
     # `_strip_protocol`, `_open` and `_fetch_range` are fsspec's documented hooks for subclasses.
     @classmethod
@@ -77,7 +99,7 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
         """List a directory, as `info` dicts or as names. The root lists the snapshots."""
         if not (path := self._strip_protocol(path)):
-            snapshots = self._browser.snapshots(self._filter)
+            snapshots = self._names.all()
             named = {s.short_id: s for s in snapshots} | (
                 {LATEST: snapshots[-1]} if snapshots else {}
             )
@@ -96,24 +118,84 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def info(self, path: str, **_: Any) -> dict[str, Any]:
         """Return the name, size, type, mtime, mode and owner of a path, following symlinks.
 
-        Raises `FileNotFoundError` if the snapshot or the path does not exist.
+        A symlink that leads nowhere is described itself, as in `ls`. Raises `FileNotFoundError` if
+        the snapshot or the path does not exist.
         """
         path = self._strip_protocol(path)
         if not path:
             return _details(path, folder(0))
-        root, node = self._look_up(path)
-        entry = self._browser.look_up(root, as_bytes(path.partition("/")[2]), follow=False)
-        return _details(path, node) | {"islink": entry.type == "symlink"}
+        root, entry = self._look_up(path, follow=False)
+        if entry.type != "symlink":
+            return _details(path, entry)
+        return _details(path, self._target(root, path, entry)) | {"islink": True}
 
     def exists(self, path: str, **_: Any) -> bool:
-        """Return whether the path exists.
+        """Return whether the path exists, following symlinks.
 
         Unlike fsspec's default, this raises an error if the repository is damaged or unreachable.
         """
         try:
-            return bool(self.info(path))
+            return not stat.S_ISLNK(self.info(path)["mode"])
         except OSError:
             return False
+
+    def get(self, rpath: Any, lpath: Any, *arguments: Any, **options: Any) -> None:
+        """Copy files to the local disk, as fsspec does.
+
+        A walk or a pattern leaves out special files and broken symlinks, with a warning.
+        """
+        with self._names.pinned():
+            super().get(rpath, lpath, *arguments, _named=self._named(rpath), **options)
+
+    def get_file(self, rpath: str, *arguments: Any, **options: Any) -> None:
+        """Copy one file to the local disk."""
+        named = options.pop("_named", None)
+        with self._names.pinned():
+            if (
+                named is None
+                or self._strip_protocol(rpath) in named
+                or self._kind(rpath) != "other"
+            ):
+                super().get_file(rpath, *arguments, **options)
+
+    def cat(
+        self, path: Any, recursive: bool = False, on_error: str = "raise", **options: Any
+    ) -> Any:
+        """Return the content of a file, or a dict of the contents of several, as fsspec does.
+
+        A walk or a pattern leaves out directories. It also leaves out special files and broken
+        symlinks, with a warning.
+        """
+        with self._names.pinned():
+            named = self._named(path)
+            if on_error != "raise" or not (recursive or any(map(has_magic, named))):
+                return super().cat(path, recursive, on_error, **options)
+            found = self.expand_path(path, recursive=recursive)
+            if not isinstance(path, list) and set(found) == named and not self.isdir(path):
+                return self.cat_file(path, **options)
+            files = (
+                p for p in found if (not self.isdir(p) if p in named else self._kind(p) == "file")
+            )
+            return {file: self.cat_file(file, **options) for file in files}
+
+    def walk(self, *arguments: Any, **options: Any) -> Iterator[Any]:
+        """Yield each directory with its entries, as fsspec does, all from one snapshot."""
+        pins: dict[str, Snapshot] = {}
+        steps = super().walk(*arguments, **options)
+        while True:
+            with self._names.pinned(pins):  # The caller's own calls between steps are not pinned.
+                step = next(steps, None)
+            if step is None:
+                return
+            yield step
+
+    cat_ranges = _on_one_snapshot(AbstractFileSystem.cat_ranges)
+    du = _on_one_snapshot(AbstractFileSystem.du)
+    expand_path = _on_one_snapshot(AbstractFileSystem.expand_path)
+    find = _on_one_snapshot(AbstractFileSystem.find)
+    glob = _on_one_snapshot(AbstractFileSystem.glob)
+    read_block = _on_one_snapshot(AbstractFileSystem.read_block)
+    sizes = _on_one_snapshot(AbstractFileSystem.sizes)
 
     def modified(self, path: str) -> datetime:
         """Return the modification time of a path, in UTC."""
@@ -132,16 +214,39 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     mkdir = makedirs = rmdir = rm = rm_file = mv = cp_file = touch = _refuse
 
-    def _look_up(self, path: str) -> tuple[Node, Node]:
-        """Return the snapshot's root and the path's node. `latest` is resolved on each call."""
+    def _named(self, paths: Any) -> set[str]:
+        """Return the paths that the caller gave, as opposed to those that a walk finds."""
+        many = [paths] if isinstance(paths, str | os.PathLike) else paths
+        return {self._strip_protocol(path) for path in many}
+
+    def _kind(self, path: str) -> str:
+        """Return the type of a path that a walk has found, and warn if it cannot be read."""
+        kind: str = self.info(path)["type"]
+        if kind == "other":
+            self._warn(f"leaving out {shown(path)}: it is a special file or a broken symlink")
+        return kind
+
+    def _look_up(self, path: str, *, follow: bool = True) -> tuple[Node, Node]:
+        """Return the snapshot's root and the path's node. `follow` concerns only the last name."""
         name, _, rest = path.partition("/")
         with _naming(path):
             try:
-                snapshot = self._browser.snapshot(name, self._filter)
+                snapshot = self._names.find(name)
             except InputError as error:
                 raise FileNotFoundError(errno.ENOENT, str(error)) from None
             root = folder(snapshot.time_ns, snapshot.tree)
-            return root, self._browser.look_up(root, as_bytes(rest), follow=True)
+            parent, _, last = as_bytes(rest).rpartition(b"/")
+            if follow or last == b"..":
+                return root, self._browser.look_up(root, as_bytes(rest), follow=True)
+            directory = self._browser.look_up(root, parent, follow=True)
+            return root, self._browser.look_up(directory, last)
+
+    def _target(self, root: Node, path: str, link: Node) -> Node:
+        """Return the node that a symlink leads to, or the symlink if it is broken."""
+        try:
+            return self._browser.look_up(root, as_bytes(path.partition("/")[2]), follow=True)
+        except OSError:
+            return link
 
     def _describe(self, root: Node, path: str, node: Node) -> dict[str, Any]:
         """Describe a node. A symlink to a file counts as that file.
@@ -151,10 +256,7 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if node.type != "symlink":
             return _details(path, node)
         link = {"islink": True, "destination": as_text(node.link_target)}
-        try:
-            target = self._browser.look_up(root, as_bytes(path.partition("/")[2]), follow=True)
-        except OSError:
-            target = node
+        target = self._target(root, path, node)
         return _details(path, target if target.type == "file" else node) | link
 
 
