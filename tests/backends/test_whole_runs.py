@@ -1,5 +1,7 @@
 """The commands on every store, also when one request in five goes wrong."""
 
+import re
+
 import pytest
 
 from cloudrestic.runtime.job import Job
@@ -31,7 +33,8 @@ def test_every_command_works(cli, new_place, source, out, kind):
     assert describe(out) == describe(source)
     (source / "big").unlink()
     cli(*flags, "backup", ".")
-    assert "total prune: 0" not in cli(*flags, "forget", "--keep-last", "1", "--prune").out
+    pruned = cli(*flags, "forget", "--keep-last", "1", "--prune").out
+    assert re.search(r"total prune: +[1-9]", pruned)
     assert cli(*flags, "repair", "index", "--read-all-packs").err == ""
     assert "in no index" not in cli(*flags, "check", "--read-data").out
     assert cli(*flags, "unlock").out == cli(*flags, "list", "locks").out == ""

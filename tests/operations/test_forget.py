@@ -1,6 +1,7 @@
 """Removing snapshots by ID and by retention policy."""
 
 import json
+import re
 
 import pytest
 
@@ -127,8 +128,8 @@ def test_a_dry_run_needs_no_exclusive_lock_and_plans_the_prune_too(cli, repo, so
     cli("forget", "-l", "1", code=11)
     lock.unlink()
     real = cli("forget", "-l", "1", "--prune").out
-    plan = dry[dry.index("to keep") :]
-    assert plan in real and "total prune: 0" not in plan
+    plan = dry[dry.index("to repack") :]
+    assert plan in real and re.search(r"total prune: +[1-9]", plan)
     assert sum(contents(repo).values()) < sum(before.values()) - 99_000
 
 

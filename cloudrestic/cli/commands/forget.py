@@ -82,7 +82,7 @@ def _group_lines(group: ForgetGroup, compact: bool) -> Iterator[str]:
         ("remove", group.remove, None),
     ):
         if snapshots:
-            yield f"{verb} {plural(len(snapshots), 'snapshot')}:"
+            yield f"{verb} {len(snapshots)} snapshots:"  # Scripts expect the plural, even for 1.
             yield from snapshot_table(snapshots[::-1], compact, reasons)
             yield ""
 

@@ -72,16 +72,25 @@ class Plan:
             uploads_aborted=uploads_aborted,
         )
 
-    def describe(self) -> Iterator[str]:
+    def summary(self) -> Iterator[str]:
+        """Describe the plan in the words and columns of restic, which other programs parse."""
         r = self.result(0)
-        to_delete = _size(self.unused) + sum(self.strays.values())
-        yield f"to keep:     {plural(r.packs_kept, 'pack')} / {byte_size(_size(self.kept))}"
-        yield f"to repack:   {plural(r.packs_repacked, 'pack')} / {byte_size(r.bytes_repacked)}"
-        yield f"to delete:   {plural(r.packs_deleted, 'pack')} / {byte_size(to_delete)}"
-        yield f"total prune: {plural(r.blobs_removed, 'blob')} / {byte_size(r.bytes_freed)}"
-        yield f"remaining:   {byte_size(r.bytes_remaining)}"
+        staying = _blobs(self.kept) + sum(use.used_blobs for use in self.repacked)
+        for title, blobs, size in (
+            ("to repack:", _blobs(self.repacked), r.bytes_repacked),
+            ("this removes:", r.blobs_removed - _blobs(self.unused), _waste(self.repacked)),
+            ("to delete:", _blobs(self.unused), _size(self.unused) + sum(self.strays.values())),
+            ("total prune:", r.blobs_removed, r.bytes_freed),
+            ("remaining:", staying, r.bytes_remaining),
+        ):
+            yield f"{title:13} {blobs:10} blobs / {byte_size(size)}"
         share = r.bytes_unused / max(r.bytes_remaining, 1)
-        yield f"unused size after prune: {byte_size(r.bytes_unused)} ({share:.2%} of what remains)"
+        unused = byte_size(r.bytes_unused)
+        yield f"unused size after prune: {unused} ({share:.2%} of remaining size)"
+        yield (
+            f"this keeps {plural(r.packs_kept, 'pack')}, repacks {r.packs_repacked}"
+            f" and deletes {r.packs_deleted}"
+        )
 
 
 def make_plan(
@@ -148,6 +157,10 @@ def _small_packs(packs: Iterable[PackUse], below: int) -> set[str]:
     whole = [u for u in small if not u.unused_size and u.pack.blobs < MAX_BLOBS_PER_PACK]
     chosen = [use for use in small if use.unused_size]
     return {use.pack.id for use in chosen + whole * (len(whole) >= _SMALL_PACKS_WORTH_JOINING)}
+
+
+def _blobs(packs: Iterable[PackUse]) -> int:
+    return sum(use.pack.blobs for use in packs)
 
 
 def _size(packs: Iterable[PackUse]) -> int:

@@ -65,6 +65,7 @@ def prune(repo: Session, options: PruneOptions) -> PruneResult:
 
 def _plan(repo: Session, usage: BlobUsage, cold: ColdPacks, options: PruneOptions) -> Plan:
     job = repo.job
+    job.info("collecting packs for deletion and repacking")
     compresses = repo.config.compresses
     plan = make_plan(
         usage.uses(),
@@ -76,7 +77,7 @@ def _plan(repo: Session, usage: BlobUsage, cold: ColdPacks, options: PruneOption
     plan = cold.amend(_sparing_checkpoints(repo, usage, plan, options))
     if options.dry_run:
         job.info("would make these changes:")
-    for line in plan.describe():
+    for line in plan.summary():
         job.info(line)
     repacked = {use.pack.id for use in plan.repacked}
     for id in sorted(plan.obsolete):
