@@ -12,6 +12,7 @@ import click
 
 from cloudrestic import Progress, StorageError, Traffic
 from cloudrestic.cli.flags import with_flag_names
+from cloudrestic.cli.restic_phrases import phrases_for
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.text import to_json
 
@@ -82,7 +83,8 @@ class Console:
 
     def info(self, line: str, verbosity: int = 0) -> None:
         if not self.json and self.verbosity >= verbosity:
-            self._comment(sys.stdout, _harmless(line))
+            for each in (*phrases_for(line), line):
+                self._comment(sys.stdout, _harmless(each))
 
     def detail(self, line: str) -> None:
         self.info(line, verbosity=1)
@@ -90,8 +92,9 @@ class Console:
     def event(self, value: object, *, to_stderr: bool = False) -> None:
         self._comment(sys.stderr if to_stderr else sys.stdout, to_json(value))
 
-    def warn(self, message: str, label: str = "warning") -> None:
-        self._comment(sys.stderr, f"{label}: {_harmless(message)}")
+    def warn(self, message: str, label: str = "warning", exit_code: int = 0) -> None:
+        for line in (*phrases_for(message, exit_code), f"{label}: {message}"):
+            self._comment(sys.stderr, _harmless(line))
 
     def with_flag_names(self, message: str, path: bytes = b"") -> str:
         """Replace the arguments that a library message names with the running command's flags."""
@@ -101,11 +104,11 @@ class Console:
         """Print the error that ends the command, and return its exit code."""
         message, hint = self.with_flag_names(message), self.with_flag_names(hint)
         if self.json:
-            message += f"\nhint: {hint}" if hint else ""
-            event = {"message_type": "exit_error", "code": code, "message": message}
+            lines = [*phrases_for(message, code), message, *[f"hint: {hint}"] * bool(hint)]
+            event = {"message_type": "exit_error", "code": code, "message": "\n".join(lines)}
             self.event(event, to_stderr=True)
         else:
-            self.warn(message, "stopped" if code == os.EX_TEMPFAIL else "error")
+            self.warn(message, "stopped" if code == os.EX_TEMPFAIL else "error", code)
             if hint:
                 self.warn(hint, "hint")
         return code

@@ -66,7 +66,7 @@ def takes(argument: str, flags: type[DeclaredOptions] | FlagSet[Any]) -> Decorat
             values[argument] = flag_set.build(values, cli.console.warn)
             function(cli, **values)
 
-        return _with_parameters(callback, flag_set.parameters)
+        return with_parameters(callback, flag_set.parameters)
 
     return decorate
 
@@ -87,10 +87,10 @@ def takes_source(function: Handler) -> Handler:
         cli.has_source = credentials.names_repository
         function(cli, source=SourceRepository(credentials, tuple(from_option)), **values)
 
-    return _with_parameters(callback, [*flag_set.parameters, store_option])
+    return with_parameters(callback, [*flag_set.parameters, store_option])
 
 
-def _with_parameters(function: Handler, parameters: Iterable[click.Parameter]) -> Handler:
+def with_parameters(function: Handler, parameters: Iterable[click.Parameter]) -> Handler:
     for parameter in reversed([*parameters]):
         add = click.argument if isinstance(parameter, click.Argument) else click.option
         function = add(cls=_returning(parameter))(function)

@@ -39,6 +39,8 @@ class SourceRepository(NamedTuple):
 
     credentials: Credentials
     options: Sequence[str]
+    shares_options: bool = False
+    """Whether it has the store options of the command's repository, as with `--repo2`."""
 
 
 class StoreArguments(TypedDict):
@@ -140,7 +142,7 @@ class Invocation:
         """Create the command's repository."""
         if self._exists_before_prompt():
             raise cloudrestic.RepositoryExistsError(
-                "there is already a repository at this location", "use it, or choose another"
+                "there is a repository at this location already", "use it, or choose another"
             )
         return cloudrestic.init(
             self.credentials.url(),
@@ -172,7 +174,7 @@ class Invocation:
         """
         options = parse_pairs(self.profile.get("option", ()))
         options |= store_options_in_environment() | parse_pairs(self.options.store_options)
-        if source is None:
+        if source is None or source.shares_options:
             return options
         if split_url(source.credentials.url())[0] == split_url(self.credentials.url())[0]:
             options = {}

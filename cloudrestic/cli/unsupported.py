@@ -1,13 +1,6 @@
 """Lists the flags and commands of restic that cloudrestic refuses, each with advice."""
 
-_SECOND_REPOSITORY = "name the destination with -r, and the source with the --from-* flags"
-
 FLAGS = {
-    **dict.fromkeys(
-        ("--repo2", "--repository-file2", "--password-file2", "--password-command2", "--key-hint2"),
-        _SECOND_REPOSITORY,
-    ),
-    "--check-unused": "`cloudrestic prune --dry-run` reports how much data is unused",
     "--use-fs-snapshot": "it is for Windows; take a snapshot in --run-before, and use --as-path",
     "--exclude-cloud-files": "it is for Windows and macOS",
     "--powershell-completion": "there is completion for bash, zsh and fish",

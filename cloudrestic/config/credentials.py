@@ -60,6 +60,8 @@ class Credentials(DeclaredOptions):
     insecure_no_password: bool = option(False, SWITCH, "Use an empty password for the repository.")
     prefix: str = ""
     """Empty, or `SOURCE_PREFIX`."""
+    suffix: str = ""
+    """Empty, or "2" for the flags and variables of `--repo2`."""
 
     @property
     def names_repository(self) -> bool:
@@ -69,13 +71,13 @@ class Credentials(DeclaredOptions):
     def must_ask(self) -> bool:
         """Whether the password has to come from a prompt or from standard input."""
         sources = self.password_file, self.password_command, self.password_secret
-        variable = os.environ.get(f"{self._variable}PASSWORD")
+        variable = os.environ.get(f"{self._variable}PASSWORD{self.suffix}")
         return not (any(sources) or variable or self.insecure_no_password)
 
     def url(self) -> str:
         p, url, file = self.prefix, self.repo, self.repository_file
         if url and file:
-            raise self._clash(f"--{p}repo", f"--{p}repository-file")
+            raise self._clash(f"--{p}repo{self.suffix}", f"--{p}repository-file{self.suffix}")
         if file:
             url = os.fsdecode(as_bytes(list_files.strip(read_text(file, "repository file"))))
             if "\n" in url or "\0" in url:
@@ -96,13 +98,13 @@ class Credentials(DeclaredOptions):
 
     def password(self, *, is_new: bool = False) -> bytes:
         """Get the password. At a prompt, a new one has to be typed twice."""
-        p = self.prefix
+        p, s = self.prefix, self.suffix
         if self.password_file and self.password_command:
-            raise self._clash(f"--{p}password-file", f"--{p}password-command")
+            raise self._clash(f"--{p}password-file{s}", f"--{p}password-command{s}")
         if self.password_secret and (self.password_file or self.password_command):
             other = "file" if self.password_file else "command"
             raise self._clash(f"--{p}password-secret", f"--{p}password-{other}")
-        what = "password for source repository" if p else ""
+        what = f"password for {'source' if p else 'second'} repository" if p or s else ""
         password = _ask(is_new, what) if self.must_ask else self._configured
         if self.insecure_no_password and password:
             raise self._clash(f"--{p}insecure-no-password", "a password")
@@ -111,7 +113,8 @@ class Credentials(DeclaredOptions):
         if not self.insecure_no_password and not password:
             raise InputError(
                 "the password is missing or empty",
-                f"set ${self._variable}PASSWORD, --{p}password-file or --{p}password-command",
+                f"set ${self._variable}PASSWORD{s}, --{p}password-file{s} or"
+                f" --{p}password-command{s}",
             )
         return password
 
@@ -130,7 +133,7 @@ class Credentials(DeclaredOptions):
             return as_bytes(list_files.strip(_output_of(self.password_command)))
         if self.password_file:
             return _read_password(self.password_file)
-        return os.environb.get(f"{self._variable}PASSWORD".encode(), b"")
+        return os.environb.get(f"{self._variable}PASSWORD{self.suffix}".encode(), b"")
 
     def _clash(self, first: str, second: str) -> InputError:
         return InputError(

@@ -311,8 +311,7 @@ def test_every_command_has_an_example_that_parses():
 @pytest.mark.parametrize(
     "line",
     [
-        "copy --repo2 x",
-        "check --check-unused",
+        "backup --use-fs-snapshot",
         "stats --mode debug",
         "self-update",
         "init -r s3://b -o s3.retries=1",

@@ -1,5 +1,7 @@
 """The `check` command, which verifies a repository."""
 
+import click
+
 from cloudrestic import CheckFailedError, CheckOptions, CheckResult
 from cloudrestic.cli import decorators
 from cloudrestic.cli.console import Console
@@ -10,12 +12,18 @@ from cloudrestic.cli.reporting import Reporter
 
 @decorators.command(example="-r s3://bucket/prefix check --read-data-subset 5%")
 @takes("options", CheckOptions)
-def command(cli: Invocation, options: CheckOptions) -> None:
+@click.option("--check-unused", is_flag=True, hidden=True)
+def command(cli: Invocation, options: CheckOptions, check_unused: bool) -> None:
     """Check that everything the snapshots need exists and is intact.
 
     Without --read-data, file data is checked only for its presence and size. With SNAPSHOTS or a
     filter, only the trees and data of those snapshots are read.
     """
+    if check_unused:
+        cli.console.warn(
+            "--check-unused is deprecated and has no effect, as in restic;"
+            " `cloudrestic prune --dry-run` reports how much data is unused"
+        )
     with cli.open() as repo:
         try:
             result = repo.check(cli.with_time_left(options), progress=Reporter(cli.console))

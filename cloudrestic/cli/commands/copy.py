@@ -7,6 +7,7 @@ from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.flags import FlagSet
 from cloudrestic.cli.invocation import Invocation, SourceRepository
 from cloudrestic.cli.reporting import StatusReporter
+from cloudrestic.cli.second_repository import takes_repo2
 from cloudrestic.cli.vaults import VaultFlags, open_vault
 from cloudrestic.config.credentials import SOURCE_PREFIX
 from cloudrestic.runtime.text import byte_size, plural
@@ -16,6 +17,7 @@ from cloudrestic.runtime.text import byte_size, plural
 @takes("options", CopyOptions)
 @takes("vault", FlagSet(VaultFlags, prefix=SOURCE_PREFIX))
 @decorators.takes_source
+@takes_repo2(as_destination=True)
 def command(
     cli: Invocation, options: CopyOptions, vault: VaultFlags, source: SourceRepository
 ) -> None:

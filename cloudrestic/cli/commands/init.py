@@ -8,6 +8,7 @@ from cloudrestic import InputError, StoredSettings
 from cloudrestic.cli import decorators
 from cloudrestic.cli.decorators import takes
 from cloudrestic.cli.invocation import Invocation, SourceRepository
+from cloudrestic.cli.second_repository import takes_repo2
 from cloudrestic.cli.shared_options import (
     RetentionFlags,
     mode_without_period,
@@ -32,6 +33,7 @@ _VERSIONS = {"1": 1, "2": 2, "latest": 2, "stable": 2}
 )
 @takes("flags", RetentionFlags)
 @decorators.takes_source
+@takes_repo2(as_destination=False)
 def command(
     cli: Invocation,
     repository_version: str,
@@ -41,9 +43,12 @@ def command(
 ) -> None:
     """Create a repository."""
     if source.credentials.names_repository and not copy_chunker_params:
+        named = "--from-repo and $RESTIC_FROM_REPOSITORY"
+        if source.credentials.suffix:
+            named = "--repo2 and $RESTIC_REPOSITORY2"
         raise InputError(
             "a second repository was named, but nothing is taken from it",
-            "add --copy-chunker-params, or leave out --from-repo and $RESTIC_FROM_REPOSITORY",
+            f"add --copy-chunker-params, or leave out {named}",
         )
     if flags.retention_mode and not flags.retention:
         raise mode_without_period()

@@ -130,7 +130,8 @@ class LockFiles:
         minutes, seconds = divmod(max(0, self._job.clock.now_ns() - lock.time_ns) // SECOND, 60)
         age = f"{minutes // 60}h" * (minutes >= 60) + f"{minutes % 60}m{seconds:02d}s"
         holder = shown(f"{lock.username}@{lock.hostname}")
-        return f"process {lock.pid} of {holder} (lock {short(id)}, renewed {age} ago)"
+        when = format_time(lock.time_ns)[:19].replace("T", " ")
+        return f"process {lock.pid} of {holder} (lock {short(id)}, renewed {age} ago, at {when})"
 
     def _load(self, id: str) -> Lock | DamageError | None:
         try:
