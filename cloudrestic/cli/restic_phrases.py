@@ -34,13 +34,6 @@ _BY_MESSAGE = {
     r"no \w+ has an ID that starts with .(?P<prefix>.*).$": (
         'no matching ID found for prefix "{prefix}"',
     ),
-    # These two are the words of older versions, by which runrestic counts the errors of a check.
-    r"the snapshot file .*/(?P<id>[0-9a-f]{10})[0-9a-f]{54} is damaged": (
-        "error: load <snapshot/{id}>: invalid data returned",
-    ),
-    r"the pack file .*/(?P<id>[0-9a-f]{64}) (?:is damaged: (?!its header does not match)|has \d)": (
-        "Pack ID does not match, want {id}",
-    ),
 }
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from cloudrestic import ForgetOptions
 from cloudrestic.runtime.job import Job
-from tests.support.repositories import damage, files, indexed, packs, plant_lock
+from tests.support.repositories import files, indexed, plant_lock
 from tests.support.trees import write
 
 _PRUNE_LINE = re.compile(r"^([a-z ]+): +(\d+) blobs / ([\d.]+) (B|KiB)$", re.MULTILINE)
@@ -115,16 +115,6 @@ def test_waiting_for_a_lock_is_announced(cli, repo, as_restic, monkeypatch):
     run = cli("snapshots", "--retry-lock", "5m")
     assert re.match(r"repo already locked, waiting up to \d+s for the lock\n", run.out)
     assert "unable to create lock" not in run.out + run.err
-
-
-@pytest.mark.parametrize("how", ["flip", "cut"])
-def test_check_names_damaged_snapshots_and_packs(cli, repo, history, as_restic, how):
-    snapshot, pack = files(repo, "snapshots")[0], packs(repo, "data")[0]
-    damage(snapshot, how)
-    damage(pack, how)
-    error = cli("check", "--read-data", code=1).err
-    assert f"error: load <snapshot/{snapshot.name[:10]}>" in error
-    assert f"Pack ID does not match, want {pack.name}" in error
 
 
 def test_check_unused_is_taken_and_ignored(cli, history):
