@@ -4,13 +4,22 @@ A message names an argument in backticks, such as `max_duration`. The command li
 with the flag.
 """
 
+import re
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
+
+def one_line(message: str) -> str:
+    """Escape control characters, so that a name in a message cannot split or forge a log line."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], message)
+
 
 class Error(Exception):
     """The base class of all errors. The message gives the cause, and `hint` the next step."""
 
     def __init__(self, message: str, hint: str = "") -> None:
-        super().__init__(message)
-        self.hint = hint
+        super().__init__(one_line(str(message)))
+        self.hint = hint and one_line(hint)
 
 
 class InputError(Error):

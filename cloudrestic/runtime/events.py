@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from cloudrestic.errors import one_line
+
 Phase = Literal[
     "backup",
     "restore",
@@ -65,6 +67,9 @@ class Notice:
     level: Literal["detail", "info", "warning"]
     message: str
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", one_line(self.message))
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -77,6 +82,9 @@ class Problem:
 
     message: str
     path: bytes = b""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", one_line(self.message))
 
 
 Action = Literal["new", "modified", "unchanged", "excluded", "restored", "updated", "deleted"]
