@@ -13,7 +13,7 @@ from cloudrestic.format.ids import is_file_id
 from cloudrestic.format.times import DAY
 from cloudrestic.operations.results import Result
 from cloudrestic.repository.storage.cache import cache_base
-from cloudrestic.runtime.arguments import as_days, expect_switches
+from cloudrestic.runtime.arguments import as_days, expect_clean_text, expect_switches
 from cloudrestic.runtime.clock import SECOND
 
 
@@ -39,6 +39,7 @@ def caches(
 ) -> list[CacheInfo]:
     """List the local caches, starting with the one that was used longest ago."""
     expect_switches(with_sizes=with_sizes)
+    expect_clean_text("`cache_dir`", cache_dir)
     try:
         base = cache_base(cache_dir)
         paths = [path for path in base.iterdir() if is_file_id(path.name)] if base.exists() else []

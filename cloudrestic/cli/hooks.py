@@ -64,8 +64,8 @@ def with_hooks(
         try:
             labels = {"command": command, "profile": variables["PROFILE"]}
             write_metrics(path, labels, ending().code, time.monotonic() - started, facts)
-        except OSError as error:
-            console.warn(f"cannot write the metrics to {path}: {error.strerror}")
+        except Error as error:
+            console.warn(str(error))
     if failure:
         raise failure
 
@@ -77,6 +77,7 @@ def _run(hooks: Sequence[str], kind: str, variables: Mapping[str, object]) -> No
     hook, because it often holds a token.
     """
     environment = os.environ | {f"CLOUDRESTIC_RUN_{k}": str(v) for k, v in variables.items()}
+    name = f"a --run-{kind.replace('_', '-')} hook"
     for hook in hooks:
         process = None
         try:
@@ -94,12 +95,14 @@ def _run(hooks: Sequence[str], kind: str, variables: Mapping[str, object]) -> No
             if process:
                 process.wait()
             raise
+        except OSError as error:
+            raise Error(f"cannot start {name}: {error.strerror}", "check the hook") from None
         if status:
             how = (
                 f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
             )
             outcome = "the command was not run" if kind == "before" else "see its output above"
-            raise Error(f"a --run-{kind.replace('_', '-')} hook {how}", outcome)
+            raise Error(f"{name} {how}", outcome)
 
 
 @contextmanager

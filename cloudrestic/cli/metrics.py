@@ -7,8 +7,10 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 
+from cloudrestic.errors import StorageError
 from cloudrestic.runtime.paths import draft_beside
 from cloudrestic.runtime.text import valid_text
+from cloudrestic.runtime.text_files import expect_plain_file
 
 _SAMPLE = re.compile(r"^(cloudrestic_\w+)(\{.*\}) (\S+)$", re.MULTILINE)
 _LAST_SUCCESS = "cloudrestic_last_success_timestamp_seconds"
@@ -25,6 +27,14 @@ def write_metrics(
     new = {(f"cloudrestic_last_run_{name}", ours): str(value) for name, value in figures.items()}
     if code == 0:
         new[_LAST_SUCCESS, ours] = str(now)
+    try:
+        expect_plain_file(path, "metrics file")  # Otherwise root would replace even /dev/null.
+        _update(path, ours, new)
+    except OSError as error:
+        raise StorageError(f"cannot write the metrics to {path}: {error.strerror}") from None
+
+
+def _update(path: str, ours: str, new: dict[tuple[str, str], str]) -> None:
     folder = os.open(os.path.dirname(path) or ".", os.O_RDONLY | os.O_DIRECTORY)
     try:
         with suppress(OSError):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from cloudrestic.errors import InputError
 from cloudrestic.files.patterns import compile_name
+from cloudrestic.format import limits
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.text import as_bytes, as_text
 from cloudrestic.runtime.text_files import read_bytes, read_text
@@ -15,6 +16,9 @@ _SPACE = "\t\n\v\f\r \x85\xa0\u1680\u2028\u2029\u202f\u205f\u3000" + "".join(
     map(chr, range(0x2000, 0x200B))
 )
 _VARIABLE = re.compile(r"\$(?:\{([^}]*)\}|([-*#$@!?0-9]|\w+))", re.ASCII)
+
+LARGEST_LIST = limits.SNAPSHOT
+"""A snapshot holds the paths that it was made of, so no longer list could be saved."""
 
 Warn = Callable[[str], None]
 
@@ -47,7 +51,8 @@ def read_verbatim(path: str) -> Iterator[bytes]:
 
 
 def read_raw(path: str) -> list[bytes]:
-    *names, rest = read_bytes(path, "file list", dash_is_stdin=True).split(b"\0")
+    raw = read_bytes(path, "file list", dash_is_stdin=True, limit=LARGEST_LIST)
+    *names, rest = raw.split(b"\0")
     if rest or not all(names):
         raise InputError(
             f"{shown(path)} is not a list of names that each end in a NUL byte",
@@ -57,7 +62,7 @@ def read_raw(path: str) -> list[bytes]:
 
 
 def _lines(path: str, what: str, *, dash_is_stdin: bool = False) -> list[str]:
-    text = read_text(path, what, dash_is_stdin=dash_is_stdin)
+    text = read_text(path, what, dash_is_stdin=dash_is_stdin, limit=LARGEST_LIST)
     if "\0" in text:
         raise InputError(
             f"the {what} {shown(path)} holds NUL bytes",

@@ -67,7 +67,7 @@ class Profile:
             )
         try:
             profiles = tomllib.loads(self._text)
-        except (tomllib.TOMLDecodeError, RecursionError, UnicodeError) as error:
+        except (ValueError, RecursionError) as error:
             raise InputError(
                 f"{shown(self._file)} is not valid TOML: {error}",
                 "correct it; a path with backslashes needs 'single quotes'",
@@ -128,6 +128,8 @@ class Profile:
         known |= {alias: known[flag] for alias, flag in _ALIASES.items() if flag in known}
         values: dict[str, Any] = {}
         for key, value in table.items():
+            if fault := _fault_of(value):
+                self._fail(section, key, fault, "correct it")
             if key == SOURCES and section == ("backup",):
                 values[SOURCES] = [self._path(text) for text in self._texts(section, key, value)]
             elif key not in known:
@@ -180,6 +182,22 @@ class Profile:
         raise InputError(
             f"{shown(self._file)}, line {line}: the key {key!r} in [{table}] {cause}", hint
         )
+
+
+def _fault_of(value: object) -> str | None:
+    """Describe what TOML can express and a command line cannot, if the value has any of it."""
+    waiting = [value]
+    while waiting:
+        match waiting.pop():
+            case dict(table):
+                waiting += table.values()
+            case list(items):
+                waiting += items
+            case str(text) if "\0" in text:
+                return "contains a NUL character"
+            case int(number) if abs(number) >= 1 << 63:
+                return "has a number that is too large"
+    return None
 
 
 def _key_of(option: str) -> str:

@@ -7,12 +7,13 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from cloudrestic.errors import InputError
+from cloudrestic.runtime.arguments import LONGEST_SECONDS
 from cloudrestic.runtime.options import OptionSpec, Syntax
 from cloudrestic_backends.options import parse_size
 
 _UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600}
 _HOURS = {"h": 1, "d": 24, "w": 7 * 24, "y": 365 * 24}
-_DURATION_PART = r"([0-9]+\.?[0-9]*|\.[0-9]+)(ns|us|µs|ms|s|m|h)"
+_DURATION_PART = r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h)"
 _TIME_FORMATS = [
     *(d + t for d in ("%Y-%m-%d", "%d.%m.%Y") for t in ("", " %H:%M", " %H:%M:%S", " %H:%M:%S %z")),
     "%a %b %d %H:%M:%S %z %Z %Y",
@@ -23,7 +24,10 @@ def parse_duration(text: str) -> float:
     """Return the seconds in a duration such as `90s` or `1h30m`."""
     if text != "0" and not re.fullmatch(f"(?:{_DURATION_PART})+", text):
         raise ValueError(f"{text!r} is not a duration such as 30s, 5m or 1h30m")
-    return sum(float(number) * _UNITS[unit] for number, unit in re.findall(_DURATION_PART, text))
+    seconds = sum(float(number) * _UNITS[unit] for number, unit in re.findall(_DURATION_PART, text))
+    if seconds > LONGEST_SECONDS:
+        raise ValueError(f"{text!r} is longer than 292 years")
+    return seconds
 
 
 def parse_retention(text: str) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 import time
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,7 +11,14 @@ from datetime import datetime
 from cloudrestic.errors import InputError
 from cloudrestic.format.compression import LEVELS, Compression
 from cloudrestic.format.limits import MIB, WINDOW_SECONDS
-from cloudrestic.runtime.arguments import as_seconds, as_seconds_or_zero, expect, expect_switches
+from cloudrestic.runtime.arguments import (
+    LONGEST_SECONDS,
+    as_any_seconds,
+    as_seconds,
+    expect,
+    expect_clean_text,
+    expect_switches,
+)
 from cloudrestic.runtime.options import (
     DURATION,
     PATH,
@@ -24,6 +32,7 @@ from cloudrestic.runtime.options import (
     choice,
     option,
 )
+from cloudrestic.runtime.text_files import expect_plain_file
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.runtime.workers import Budget
 from cloudrestic_backends import Transport
@@ -32,6 +41,8 @@ LEAST_MEMORY = 192 * MIB
 """The memory that the process needs with the smallest buffers."""
 _BASE_MEMORY = 112 * MIB
 """The memory for Python, an SDK and the working buffers of a few threads."""
+_LONGEST_POLL = 24 * 86400.0
+"""A socket's timeout is counted in 31 bits of milliseconds, and a longer one would wrap around."""
 
 
 def check_window(name: str, value: object) -> float:
@@ -45,14 +56,21 @@ def check_window(name: str, value: object) -> float:
 
 
 def _check_lock_wait(name: str, value: object) -> float:
-    if (seconds := as_seconds_or_zero(name, value)) == math.inf:
+    if (seconds := as_any_seconds(name, 0.0 if value is None else value)) == math.inf:
         raise InputError(f"`{name}` cannot be infinite", "pass a long time, such as a year")
-    return max(seconds, 0.0)
+    return min(max(seconds, 0.0), LONGEST_SECONDS)
 
 
 def _check_transport(name: str, transport: Transport) -> Transport:
     expect(f"`{name}`", transport, Transport)
     expect_switches(insecure_tls=transport.insecure_tls)
+    if re.search("[^\t -~\xa0-\xff]", transport.user_agent or ""):
+        raise InputError("`user_agent` has a character that a header cannot hold", "use ASCII")
+    for path in filter(None, (*transport.ca_files, transport.client_cert)):
+        expect_clean_text("the path of a certificate", path)
+        expect_plain_file(path, "certificate")
+    if as_any_seconds("stuck_timeout", transport.stuck_timeout) > _LONGEST_POLL:
+        return dataclasses.replace(transport, stuck_timeout=_LONGEST_POLL)
     return transport
 
 

@@ -2,14 +2,21 @@
 
 import math
 import os
+import re
 from collections.abc import Iterable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from types import UnionType
 from typing import Any, TypeVar, get_args
 
 from cloudrestic.errors import InputError
 
 T = TypeVar("T")
+
+LONGEST_SECONDS = (1 << 63) // 10**9
+"""The longest duration, about 292 years. restic and the system's timers both end there."""
+
+_NOT_FOR_THE_SYSTEM = re.compile("[\0\ud800-\udc7f\udd00-\udfff]")
+"""NUL, and the surrogates that do not stand for a byte."""
 
 
 def expect(name: str, value: object, kind: type | UnionType) -> None:
@@ -25,7 +32,18 @@ def expect(name: str, value: object, kind: type | UnionType) -> None:
 def expect_count(name: str, value: object) -> None:
     """Raise `InputError` unless the value is an integer from 0 to 2^63 - 1."""
     if not isinstance(value, int) or isinstance(value, bool) or not 0 <= value < 1 << 63:
-        raise InputError(f"{name} cannot be {value!r}", "give a whole number, 0 or more")
+        raise InputError(f"{name} cannot be {_brief(value)}", "give a whole number, 0 or more")
+
+
+def expect_clean_text(name: str, value: object) -> None:
+    """Refuse text that no path, command or header can hold, alone or in a list.
+
+    The error does not quote the text, because it may be a command with a token in it.
+    """
+    for item in value if isinstance(value, list | tuple) else [value]:
+        text = os.fsdecode(item) if isinstance(item, str | os.PathLike) else ""
+        if found := _NOT_FOR_THE_SYSTEM.search(text):
+            raise InputError(f"{name} cannot contain the character {found[0]!a}", "remove it")
 
 
 def expect_switches(**switches: object) -> None:
@@ -48,6 +66,7 @@ def expect_list(name: str, value: object) -> None:
 def as_path(name: str, value: Any) -> bytes:
     """Accept a path as text, as bytes or as a path object."""
     expect(name, value, str | bytes | os.PathLike)
+    expect_clean_text(name, os.fsdecode(value))
     return os.fsencode(value)
 
 
@@ -62,13 +81,20 @@ def as_list(name: str, value: Any) -> tuple[str, ...]:
 
 def as_seconds(name: str, value: object) -> float:
     """Accept a duration as a number of seconds or as a `timedelta`."""
+    if abs(seconds := as_any_seconds(name, value)) > LONGEST_SECONDS:
+        raise InputError(f"`{name}` cannot be {_brief(seconds)}", "give at most 292 years")
+    return seconds
+
+
+def as_any_seconds(name: str, value: object) -> float:
+    """Accept a duration of any length. The caller must cap it."""
     if isinstance(value, timedelta):
         return value.total_seconds()
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(
             f"`{name}` cannot be of type {type(value).__name__}", "pass seconds or a timedelta"
         )
-    if math.isnan(value):
+    if isinstance(value, float) and math.isnan(value):
         raise InputError(f"`{name}` cannot be NaN", "pass seconds or a timedelta")
     return value
 
@@ -78,15 +104,32 @@ def as_seconds_or_zero(name: str, value: object) -> float:
     return as_seconds(name, 0.0 if value is None else value)
 
 
+def as_time(name: str, value: Any) -> object:
+    """Accept a `datetime`, unless it is too near the year 1 or 9999 to be read as local time."""
+    expect(f"`{name}`", value, datetime)
+    try:
+        value.timestamp()
+    except (ValueError, OverflowError):
+        raise InputError(f"`{name}` cannot be {value}", "check the year") from None
+    return value
+
+
 def as_days(name: str, value: object) -> int:
     """Accept a number of days, or a `timedelta` of whole days."""
     if isinstance(value, timedelta) and not value % timedelta(days=1):
         value = value.days
-    if not isinstance(value, int) or isinstance(value, bool) or value < 0:
-        raise InputError(f"`{name}` cannot be {value}", "give a whole number of days")
+    if not isinstance(value, int) or isinstance(value, bool) or not 0 <= value < 1 << 63:
+        raise InputError(f"`{name}` cannot be {_brief(value)}", "give a whole number of days")
     return value
 
 
 def options_or_default(options: T | None, kind: type[T]) -> T:
     expect("the options argument", options, kind | None)
     return kind() if options is None else options
+
+
+def _brief(value: object) -> str:
+    """Describe a value for an error. Python refuses to print a number with thousands of digits."""
+    if isinstance(value, int) and abs(value) >= 10**30:
+        return "a number with more than 30 digits"
+    return str(value) if isinstance(value, timedelta) else repr(value)

@@ -9,14 +9,16 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from cloudrestic.errors import InputError
 from cloudrestic.runtime.arguments import (
     as_list,
     as_seconds_or_zero,
+    as_time,
     expect,
+    expect_clean_text,
     expect_count,
     expect_switches,
 )
@@ -165,7 +167,9 @@ class DeclaredOptions:
         for each in self._declared:
             value = getattr(self, each.name)
             if value is not each.default:
-                object.__setattr__(self, each.name, each.kind.check(each.name, value))
+                value = each.kind.check(each.name, value)
+                expect_clean_text(f"`{each.name}`", value)
+                object.__setattr__(self, each.name, value)
 
     def _refuse_together(self, first: str, second: str) -> None:
         if getattr(self, first) and getattr(self, second):
@@ -231,5 +235,5 @@ LIST = ValueType("list", as_list)
 NUMBER = ValueType("number", _check_count)
 SIZE = ValueType("size", _check_count, "In bytes.")
 DURATION = ValueType("duration", as_seconds_or_zero, "In seconds.")
-TIME = ValueType("time", of_type(datetime), "A naive datetime is local time.")
+TIME = ValueType("time", as_time, "A naive datetime is local time.")
 STORE_OPTIONS = ValueType("pairs", _check_pairs)

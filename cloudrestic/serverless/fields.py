@@ -3,6 +3,7 @@
 import difflib
 import typing
 from collections.abc import Mapping
+from datetime import MAXYEAR, MINYEAR, datetime
 from typing import Any, TypeVar
 
 import msgspec
@@ -39,8 +40,12 @@ class Fields:
             msgspec.json.encode(value)  # This fails for text that is not Unicode.
             if isinstance(value, str) and syntax in ("duration", "size", "number or unlimited"):
                 value = NOTATIONS[syntax].parse(value)
-            return msgspec.convert(value, kind, strict=False)
-        except (ValueError, TypeError, msgspec.ValidationError) as error:
+            converted = msgspec.convert(value, kind, strict=False)
+            if isinstance(converted, datetime) and converted.year in (MINYEAR, MAXYEAR):
+                # Go and .NET write these years for a time that was never set.
+                raise ValueError(f"it is in the year {converted.year}")
+            return converted
+        except (ValueError, TypeError, RecursionError, msgspec.ValidationError) as error:
             raise InputError(f"the event's {name} is not valid: {error}", "correct it") from None
 
     def options(self, kind: type[D], **defaults: object) -> D:

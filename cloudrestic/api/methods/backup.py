@@ -13,7 +13,7 @@ from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
 from cloudrestic.operations.thaw.options import ThawOptions, ThawResult
 from cloudrestic.repository.snapshots import snapshot_name
-from cloudrestic.runtime.arguments import as_list, as_path, options_or_default
+from cloudrestic.runtime.arguments import as_list, as_path, expect_clean_text, options_or_default
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.paths import AnyPath
 from cloudrestic_backends.bucket import is_bucket_url
@@ -103,6 +103,7 @@ class BackupMethods(RepositoryBase):
         from cloudrestic.operations.backup.sources import backup_command
 
         name, chosen = as_path("`filename`", filename), options_or_default(options, BackupOptions)
+        expect_clean_text("`command`", command)
         operation = partial(backup_command, command=command, filename=name, options=chosen)
         return self._run(operation, progress, cancel, chosen.max_duration)
 

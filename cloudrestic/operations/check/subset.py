@@ -17,7 +17,7 @@ def parse_subset(text: str) -> Subset:
         part, parts = int(match[1]), int(match[2])
         if 1 <= part <= parts <= 256:
             return lambda sizes, _: [id for id in sizes if int(id[:2], 16) % parts == part - 1]
-    elif re.fullmatch(r"[0-9]*\.?[0-9]+%", text):
+    elif re.fullmatch(r"([0-9]*\.)?[0-9]+%", text):
         if 0 < (percent := float(text[:-1])) <= 100:
             return lambda sizes, generator: _sample(sizes, percent / 100, generator)
     elif re.fullmatch(r"[0-9]{1,18}[bkmgtBKMGT]", text) and (size := parse_size(text)):

@@ -9,6 +9,7 @@ from cloudrestic.errors import InputError
 from cloudrestic.operations.results import Result
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.storage.prices import Estimate
+from cloudrestic.runtime.arguments import expect_count
 from cloudrestic.runtime.options import (
     LIST,
     SIZE,
@@ -80,6 +81,8 @@ class PruneOptions(DeclaredOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.max_unused, int):
+            expect_count("`max_unused`", self.max_unused)
         tolerance(self.max_unused)
         if self.repack_smaller_than == 0:
             raise InputError("no pack is smaller than 0 bytes", "give a larger size")

@@ -198,7 +198,7 @@ def _load(path: str) -> dict[str, Any]:
 
     try:
         return tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path, "file of prices")))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{shown(path)} is not valid TOML: {error}", "correct it") from None
 
 
