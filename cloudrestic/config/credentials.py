@@ -1,18 +1,20 @@
 """Finds a repository's URL and password: in a file, a command, a secret, a variable or a prompt."""
 
 import getpass
+import io
 import os
 import shlex
 import subprocess
 import sys
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 from cloudrestic.config import list_files
 from cloudrestic.errors import InputError
 from cloudrestic.runtime.options import SWITCH, TEXT, DeclaredOptions, option
 from cloudrestic.runtime.text import as_bytes
-from cloudrestic.runtime.text_files import decode, read_text
+from cloudrestic.runtime.text_files import LARGEST_FILE, decode, read_text, read_to_end
 
 SOURCE_PREFIX = "from-"
 """The flags and variables of the source of a copy or a mirror have this prefix."""
@@ -165,7 +167,9 @@ def _read_password(file: str) -> bytes:
 
 def _ask(is_new: bool, what: str = "") -> bytes:
     if not sys.stdin.isatty():
-        line = decode(sys.stdin.buffer.readline(), "the password on standard input")
+        origin = "the password on standard input"
+        first = io.BytesIO(sys.stdin.buffer.readline(LARGEST_FILE + 1))
+        line = decode(read_to_end(first, origin), origin)
         return as_bytes(line.removesuffix("\n").removesuffix("\r"))
     try:
         what = what or f"password for {'new ' * is_new}repository"
@@ -183,11 +187,18 @@ def _output_of(command: str) -> str:
     """Run the password command. Errors do not quote it, because it may be `echo secret`."""
     hint = "check --password-command; it runs without a shell"
     try:
-        done = subprocess.run(shlex.split(command) or [""], stdout=subprocess.PIPE, check=False)
+        process = subprocess.Popen(shlex.split(command) or [""], stdout=subprocess.PIPE)
     except ValueError:
         raise InputError("the password command has an unclosed quote", hint) from None
     except OSError as error:
         raise InputError(f"cannot run the password command: {error.strerror}", hint) from None
-    if done.returncode:
-        raise InputError(f"the password command exited with status {done.returncode}", hint)
-    return decode(done.stdout, "the output of the password command")
+    origin = "the output of the password command"
+    with process:
+        try:
+            output = read_to_end(cast(io.BufferedIOBase, process.stdout), origin)
+            status = process.wait()
+        finally:
+            process.kill()
+    if status:
+        raise InputError(f"the password command exited with status {status}", hint)
+    return decode(output, origin)

@@ -154,6 +154,14 @@ def test_a_pipe_without_end_is_refused(cli):
         assert "larger than 256 MiB" in refusal(cli, "backup", "--files-from", pipe)
 
 
+@pytest.mark.parametrize("flags", [[], ["--password-command", "yes"]], ids=["input", "command"])
+def test_a_password_without_end_is_refused(cli, monkeypatch, flags):
+    monkeypatch.delenv("RESTIC_PASSWORD")
+    with open("/dev/zero") as zeros:
+        monkeypatch.setattr("sys.stdin", zeros)
+        assert "larger than 16 MiB" in refusal(cli, "snapshots", *flags)
+
+
 def test_a_short_pipe_is_read(cli, monkeypatch):
     monkeypatch.delenv("RESTIC_PASSWORD")
     with subprocess.Popen(["echo", PASSWORD], stdout=subprocess.PIPE) as writer:
