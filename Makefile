@@ -9,10 +9,11 @@ export SRC REPO VENV
 BIN := $(VENV)/bin
 TEST_PROGRAMS := $(BIN)/rclone $(BIN)/azurite-blob
 CONDA_RESTIC := $(VENV)/programs/restic/bin/restic
+GOOGLE_PROVIDER := $(VENV)/programs/google-provider/plugins
 BUILD_INPUTS := pyproject.toml constraints.txt $(wildcard cloudrestic/native/*.[ch])
 
-.PHONY: backup test test-slow test-restic test-wheels test-lowest test-newest lint simulate \
-	benchmark docs wheels lambda-zip clean
+.PHONY: backup test test-slow test-restic test-terraform test-wheels test-lowest test-newest \
+	lint simulate benchmark docs wheels lambda-zip clean
 
 backup: $(VENV)/has-cloudrestic
 	@$(BIN)/cloudrestic -r "$$REPO" backup --init -- "$$SRC"
@@ -35,6 +36,9 @@ test-slow: $(VENV)/has-test $(VENV)/has-wheel-tools $(TEST_PROGRAMS)
 test-restic: $(VENV)/has-test $(TEST_PROGRAMS) $(CONDA_RESTIC)
 	TEST_RESTIC="$(abspath $(CONDA_RESTIC))" $(PYTEST) $(IN_PARALLEL) tests/compatibility $(ARGS)
 
+test-terraform: $(BIN)/tofu $(GOOGLE_PROVIDER)
+	.ci/check-terraform
+
 test-wheels: wheels $(VENV)/has-test
 	.ci/check-wheels
 
@@ -48,7 +52,7 @@ lint: $(VENV)/has-lint $(VENV)/has-test $(BIN)/tofu $(BIN)/actionlint $(BIN)/she
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/cfn-lint infra/aws/template.yaml
 	$(BIN)/hadolint infra/Dockerfile
-	PATH="$(BIN):$$PATH" TF_CLI_CONFIG_FILE=/dev/null tofu fmt -check -diff infra/gcp
+	PATH="$(BIN):$$PATH" TF_CLI_CONFIG_FILE=/dev/null tofu fmt -check -diff -recursive infra/gcp
 	PATH="$(BIN):$$PATH" actionlint .github/workflows/*.yml
 	PATH="$(BIN):$$PATH" shellcheck --external-sources $$(grep -rl '^#!.*bash' .ci)
 
@@ -109,6 +113,9 @@ endif
 # This is not linked into $(BIN), where it would hide the system's restic, which the tests also need.
 $(CONDA_RESTIC): | $(BIN)/pip
 	$(CONDA_CREATE) "$(abspath $(VENV))/programs/restic" restic=0.18.1
+
+$(GOOGLE_PROVIDER): | $(BIN)/pip
+	$(CONDA_CREATE) "$(abspath $(@D))" terraform-provider-google=7.33.0
 
 # This does not install the project, so that building wheels needs no compiler but Zig.
 $(VENV)/has-wheel-tools: constraints.txt | $(BIN)/pip

@@ -6,6 +6,7 @@ Each one checks the fields of its event before it touches the repository.
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import cloudrestic
 from cloudrestic import (
@@ -34,11 +35,13 @@ def backup(fields: Fields, environment: Environment) -> Answer:
     source = fields.take("source", str, os.environ.get("CLOUDRESTIC_SOURCE", ""))
     init = fields.take("init", bool, wants_init())
     is_default = source == (os.environ.get("CLOUDRESTIC_SOURCE") or source)
+    defaults = default_exclusions() if is_default else {}
     options = fields.options(
         BackupOptions,
         host=os.environ.get("RESTIC_HOST"),
         source_options=store_options_in("CLOUDRESTIC_SOURCE_OPTIONS") if is_default else {},
         scan=False,
+        **defaults,
     )
     fields.reject_unknown()
     if not source:
@@ -60,7 +63,20 @@ def backup_answer(result: BackupResult) -> Answer:
 
 
 def wants_init() -> bool:
-    return os.environ.get("CLOUDRESTIC_INIT", "").lower() in ("1", "true")
+    return _is_on("CLOUDRESTIC_INIT")
+
+
+def default_exclusions() -> dict[str, Any]:
+    """Return the backup options that say what to leave out of the default source."""
+    lines = map(str.strip, os.environ.get("CLOUDRESTIC_EXCLUDE", "").split("\n"))
+    return {
+        "exclude": tuple(filter(None, lines)),
+        "skip_archived": _is_on("CLOUDRESTIC_SKIP_ARCHIVED"),
+    }
+
+
+def _is_on(variable: str) -> bool:
+    return os.environ.get(variable, "").lower() in ("1", "true")
 
 
 def forget(fields: Fields, environment: Environment) -> Answer:

@@ -23,7 +23,7 @@ from cloudrestic.operations.buckets import main_line
 from cloudrestic.repository.storage.errors import store_errors
 from cloudrestic.repository.storage.layout import OWN_FOLDERS
 from cloudrestic.runtime.text import as_bytes
-from cloudrestic.serverless.actions import Answer, backup_answer, wants_init
+from cloudrestic.serverless.actions import Answer, backup_answer, default_exclusions, wants_init
 from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.notifications import ChangedObject, Message
 from cloudrestic_backends.bucket import is_bucket_url, open_bucket
@@ -146,9 +146,11 @@ def _latest_by_source(repo: Repository) -> dict[str, Snapshot]:
 
 
 def _options_like(snapshot: Snapshot | None, options: dict[str, str]) -> BackupOptions:
+    """Return an update's options. It inherits the exclusions of the snapshot, if there is one."""
     return BackupOptions(
         host=snapshot.hostname if snapshot else os.environ.get("RESTIC_HOST"),
         tags=snapshot.tags if snapshot else (),
         source_options=options,
         skip_if_unchanged=True,
+        **({} if snapshot else default_exclusions()),
     )

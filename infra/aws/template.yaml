@@ -12,6 +12,15 @@ Parameters:
     Type: String
     Default: ""
     AllowedPattern: "([^/*?$]+/)*"
+  Exclude:
+    Description: Leave out the keys that match these patterns, as with `backup --exclude`.
+    Type: CommaDelimitedList
+    Default: ""
+  SkipArchived:
+    Description: Leave out archived objects. Otherwise every backup fails because it cannot read them.
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
   RepositoryPrefix:
     Description: The repository's prefix in the new bucket. It must be empty or end in a slash.
     Type: String
@@ -178,6 +187,8 @@ Resources:
       Environment:
         Variables:
           CLOUDRESTIC_INIT: "true"
+          CLOUDRESTIC_EXCLUDE: !Join ["\n", !Ref Exclude]
+          CLOUDRESTIC_SKIP_ARCHIVED: !Ref SkipArchived
           # After s3://, a name with dots would be read as a host name, so it needs the long form.
           CLOUDRESTIC_SOURCE: !If
             - SourceHasNoDots

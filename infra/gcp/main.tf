@@ -26,8 +26,10 @@ locals {
   }
 
   backup_environment = merge(local.shared_environment, {
-    CLOUDRESTIC_SOURCE = "gs://${var.source_bucket}/${var.source_prefix}"
-    CLOUDRESTIC_INIT   = "true"
+    CLOUDRESTIC_SOURCE        = "gs://${var.source_bucket}/${var.source_prefix}"
+    CLOUDRESTIC_INIT          = "true"
+    CLOUDRESTIC_EXCLUDE       = join("\n", var.exclude)
+    CLOUDRESTIC_SKIP_ARCHIVED = tostring(var.skip_archived)
   })
 
   jobs = {
@@ -40,6 +42,7 @@ locals {
       schedule    = var.maintenance_schedule
       environment = local.shared_environment
       events = compact([
+        var.object_retention ? jsonencode({ action = "protect" }) : "",
         jsonencode(merge(var.keep, { action = "forget" })),
         jsonencode({ action = "prune" }),
         jsonencode({ action = "check", read_data_subset = "${var.check_percent}%" }),
@@ -61,6 +64,30 @@ resource "google_storage_bucket" "repository" {
   location                    = var.region
   uniform_bucket_level_access = true
   public_access_prevention    = "enforced"
+  enable_object_retention     = var.object_retention ? true : null
+
+  # A retention protects old versions, so a deleted file has to become one.
+  dynamic "versioning" {
+    for_each = var.object_retention ? [true] : []
+    content {
+      enabled = true
+    }
+  }
+
+  # Every run lists the locks, and their old versions are worth nothing.
+  dynamic "lifecycle_rule" {
+    for_each = { for prefix, days in { "" = var.undelete_days, "locks/" = 1 } : prefix => days if var.object_retention }
+    content {
+      condition {
+        days_since_noncurrent_time = lifecycle_rule.value
+        matches_prefix             = compact([lifecycle_rule.key])
+        with_state                 = "ARCHIVED"
+      }
+      action {
+        type = "Delete"
+      }
+    }
+  }
 
   soft_delete_policy {
     retention_duration_seconds = var.undelete_days * 86400

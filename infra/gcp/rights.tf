@@ -9,6 +9,12 @@ locals {
     maintenance = concat(local.backup_deletes, ["snapshots/", "index/", "data/"])
   }
 
+  # A backup sets the retention of new files, and `protect` extends that of old ones.
+  retains = {
+    backup      = ["storage.objects.setRetention"]
+    maintenance = ["storage.objects.setRetention", "storage.objects.update"]
+  }
+
   repository_objects = "projects/_/buckets/${var.repository_bucket}/objects/"
   source_objects     = "projects/_/buckets/${var.source_bucket}/objects/${var.source_prefix}"
 }
@@ -62,6 +68,24 @@ resource "google_storage_bucket_iam_member" "delete_from_repository" {
       for folder in each.value : "resource.name.startsWith(${jsonencode("${local.repository_objects}${folder}")})"
     ])
   }
+}
+
+# Google's own roles that may set a retention may also remove one, or delete any file.
+resource "google_project_iam_custom_role" "retain" {
+  for_each = { for worker, permissions in local.retains : worker => permissions if var.object_retention }
+
+  role_id     = replace("${var.name}_${each.key}_retain", "-", "_")
+  title       = "${var.name}: set retentions in ${each.key}"
+  permissions = each.value
+  depends_on  = [google_project_service.api]
+}
+
+resource "google_storage_bucket_iam_member" "retain" {
+  for_each = google_project_iam_custom_role.retain
+
+  bucket = google_storage_bucket.repository.name
+  role   = each.value.name
+  member = google_service_account.worker[each.key].member
 }
 
 resource "google_storage_bucket_iam_member" "read_source" {

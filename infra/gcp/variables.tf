@@ -39,6 +39,23 @@ variable "source_prefix" {
   }
 }
 
+variable "exclude" {
+  description = "Leave out the objects that match these patterns, as with `backup --exclude`."
+  type        = list(string)
+  default     = []
+
+  validation {
+    condition     = alltrue([for pattern in var.exclude : !strcontains(pattern, "\n")])
+    error_message = "A pattern cannot contain a line break. Write ? for one."
+  }
+}
+
+variable "skip_archived" {
+  description = "Leave out archived objects. GCS reads every class at once, so nothing on it counts as archived."
+  type        = bool
+  default     = false
+}
+
 variable "repository_bucket" {
   description = "The name of the bucket to create for the repository."
   type        = string
@@ -83,6 +100,12 @@ variable "undelete_days" {
   description = "The number of days that the bucket keeps deleted repository files, from 7 to 90."
   type        = number
   default     = 14
+}
+
+variable "object_retention" {
+  description = "Create the bucket with object retention and versioning, and extend the retention in each maintenance run."
+  type        = bool
+  default     = false
 }
 
 variable "memory_mib" {

@@ -96,7 +96,12 @@ def test_only_backup_knows_the_source_and_creates_the_repository():
         "CLOUDRESTIC_PASSWORD_SECRET": SECRET,
     }
     assert stack.environment("maintenance") == shared
-    own = {"CLOUDRESTIC_SOURCE": "s3://source/in/", "CLOUDRESTIC_INIT": "true"}
+    own = {
+        "CLOUDRESTIC_SOURCE": "s3://source/in/",
+        "CLOUDRESTIC_INIT": "true",
+        "CLOUDRESTIC_EXCLUDE": "",
+        "CLOUDRESTIC_SKIP_ARCHIVED": "false",
+    }
     assert stack.environment("backup") == shared | own
 
 

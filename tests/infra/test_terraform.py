@@ -1,6 +1,5 @@
-"""What can be checked of the Terraform module without its provider. `make lint` parses it."""
+"""Checks of the Terraform module that `make test-terraform` does not make."""
 
-import graphlib
 import re
 from pathlib import Path
 
@@ -25,40 +24,10 @@ def declarations():
 BODIES = dict(declarations())
 
 
-def test_nothing_is_declared_twice():
-    assert len(list(declarations())) == len(BODIES)
-
-
-def test_every_reference_resolves():
-    assert set(re.findall(REFERENCE, TEXT)) - BODIES.keys() == set()
-
-
 def test_every_variable_and_local_is_used():
     values = {name for name in BODIES if name.startswith(("var.", "local.", "data."))}
     used = {r for name, body in BODIES.items() for r in re.findall(REFERENCE, body) if r != name}
     assert values - used == set()
-
-
-def test_there_is_no_cycle():
-    graph = {n: re.findall(REFERENCE, body) for n, body in BODIES.items() if n[:4] != "var."}
-    graphlib.TopologicalSorter(graph).prepare()
-
-
-def test_repeated_resources_are_indexed_and_others_are_not():
-    for name, following in re.findall(REFERENCE + r"([.\[])", TEXT):
-        if name.startswith("google_"):
-            is_repeated = bool(re.search(r"(?m)^  (for_each|count) +=", BODIES[name]))
-            assert is_repeated == (following == "["), name
-
-
-def test_what_each_account_may_delete():
-    def folders(name):
-        return set(re.findall(r'"(.*?)"', BODIES[name]))
-
-    temporary = {"locks/", "cloudrestic/checkpoints/", "cloudrestic/uploads/"}
-    assert folders("local.backup_deletes") == temporary
-    assert re.search(r"backup += local.backup_deletes\n", BODIES["local.deletes"])
-    assert folders("local.deletes") == {"snapshots/", "index/", "data/"}
 
 
 def test_the_guide_explains_every_variable():

@@ -195,6 +195,26 @@ def test_the_first_notification_of_a_configured_source_backs_all_of_it_up(
     assert invoke(direct(bucket, "a"))["summary"]["files_new"] == 2
 
 
+@pytest.mark.parametrize("first", ["schedule", "notification"])
+def test_the_template_says_what_to_leave_out(repo, new_bucket, monkeypatch, first):
+    bucket = new_bucket("moto")
+    stack = iam.Template(Exclude="*.tmp, with space/", SkipArchived="true").environment("backup")
+    for name in ("CLOUDRESTIC_EXCLUDE", "CLOUDRESTIC_SKIP_ARCHIVED"):
+        monkeypatch.setenv(name, stack[name])
+    monkeypatch.setenv("RESTIC_REPOSITORY", repo.url)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", bucket.options["s3.endpoint"])
+    monkeypatch.setenv("CLOUDRESTIC_SOURCE", bucket.url)
+    fill(bucket, {"a": b"1", "a.tmp": b"2", "with space/b": b"3"})
+    bucket.put("cold", b"4", StorageClass="GLACIER")
+    invoke({"action": "backup"} if first == "schedule" else direct(bucket, "a"))
+    bucket.put("colder", b"5", StorageClass="DEEP_ARCHIVE")
+    fill(bucket, {"b": b"6", "b.tmp": b"7"})
+    assert invoke(direct(bucket, "b", "b.tmp", "colder"))["status"] == "complete"
+    assert stored(repo) == ["a", "b"]
+    with pytest.raises(cloudrestic.BackupIncompleteError, match="archived"):
+        invoke({"action": "backup", "skip_archived": False})
+
+
 def test_one_changed_key_costs_the_same_in_a_bucket_of_any_size(function, hooks, bucket, sent):
     costs = []
     for count in (2, 20_000):

@@ -45,6 +45,8 @@ class Template:
         for name, value in self.parameters.items():
             if name not in declared or not _is_valid(value, declared[name]):
                 raise ValueError(f"the template does not take {name}={value!r}")
+            if declared[name]["Type"] == "CommaDelimitedList":
+                self.parameters[name] = [item.strip() for item in value.split(",")]
 
     def properties(self, resource):
         return self.resolve(document()["Resources"][resource].get("Properties", {}))
@@ -110,6 +112,8 @@ class Template:
                 return not condition
             case "Select", [index, items]:
                 return items[index]
+            case "Join", [separator, list(items)]:
+                return separator.join(items)
             case "Split", [separator, text]:
                 return text.split(separator)
         raise NotImplementedError(f"{name} of {argument}")
