@@ -1,14 +1,19 @@
 """Parses and validates the store options of a location, such as `s3.region`."""
 
+import os
 import re
 import shlex
+import stat
 from collections.abc import Sequence
+from contextlib import suppress
 
 from cloudrestic_backends.base import Location
 from cloudrestic_backends.errors import LocationError
 
 _SIZE = re.compile(r"([0-9]{1,18}) ?(b|[kmgt](?:i?b)?)?", re.IGNORECASE | re.ASCII)
 _TRUTH = {"": True, "1": True, "t": True, "true": True, "0": False, "f": False, "false": False}
+_DEVICES = (stat.S_IFCHR, stat.S_IFBLK)
+_LARGEST_FILE = 16 << 20
 _UNSUPPORTED = {
     "rclone.timeout": "use `stuck_timeout`, which also covers the start of rclone",
     "s3.retries": "leave it out: after a temporary failure, a request is retried for 15 minutes",
@@ -44,6 +49,18 @@ class Options:
         """Return the option's value, or None if it is not set."""
         self._known.add(name)
         return self._values.get(name)
+
+    def path(self, name: str) -> str | None:
+        """Return the path of a file that a library will read whole, or None if it is not set.
+
+        A device or a file of more than 16 MiB is refused. Whoever opens the file reports all else.
+        """
+        if value := self.text(name):
+            with suppress(OSError):
+                found = os.stat(value)
+                if stat.S_IFMT(found.st_mode) in _DEVICES or found.st_size > _LARGEST_FILE:
+                    raise self._invalid(name, "a file of at most 16 MiB")
+        return value
 
     def choice(self, name: str, choices: Sequence[str]) -> str:
         """Return the option's value, which must be one of `choices`. The first is the default."""

@@ -5,8 +5,9 @@
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from cloudrestic.runtime.arguments import as_patience
 from cloudrestic.runtime.options import (
     DURATION,
     LIST,
@@ -57,7 +58,7 @@ class NetworkOptions(DeclaredOptions):
     )
     stuck_timeout: float = option(
         Transport.stuck_timeout,
-        DURATION,
+        replace(DURATION, check=as_patience),
         "Retry a request that makes no progress for this long.",
         flags="--stuck-request-timeout",
         zero_is_default=True,

@@ -1,10 +1,11 @@
 """Parses option values from text: durations, sizes, times and lists."""
 
+import math
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from cloudrestic.errors import InputError
 from cloudrestic.runtime.arguments import LONGEST_SECONDS
@@ -25,8 +26,8 @@ def parse_duration(text: str) -> float:
     if text != "0" and not re.fullmatch(f"(?:{_DURATION_PART})+", text):
         raise ValueError(f"{text!r} is not a duration such as 30s, 5m or 1h30m")
     seconds = sum(float(number) * _UNITS[unit] for number, unit in re.findall(_DURATION_PART, text))
-    if seconds > LONGEST_SECONDS:
-        raise ValueError(f"{text!r} is longer than 292 years")
+    if seconds == math.inf:
+        raise ValueError("the duration has too many digits")
     return seconds
 
 
@@ -137,4 +138,9 @@ def parse_option(option: OptionSpec, text: object) -> object:
     if text == "" and notation.may_be_empty:
         text = "0" if option.kind.syntax == "duration" and option.default else None
     value = None if text is None else notation.parse(text)
+    if option.kind.syntax == "duration" and cast(float, value or 0) > LONGEST_SECONDS:
+        try:
+            value = option.kind.check(option.name, value)  # A time limit takes it as no limit.
+        except InputError:
+            raise ValueError(f"{text!r} is longer than 292 years") from None
     return None if option.zero_is_default and not value else value

@@ -4,7 +4,6 @@ A dataclass field belongs to one class, so each function here makes a new field.
 """
 
 import dataclasses
-import math
 from typing import Any, get_args
 
 from cloudrestic.errors import InputError
@@ -12,7 +11,7 @@ from cloudrestic.files.patterns import PathFilter, Patterns
 from cloudrestic.operations.node_selection import PathPatterns
 from cloudrestic.operations.snapshots import check_group_by
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_names
-from cloudrestic.runtime.arguments import as_days, as_list, as_seconds
+from cloudrestic.runtime.arguments import as_days, as_list, as_patience
 from cloudrestic.runtime.executors import check_executor
 from cloudrestic.runtime.options import (
     DURATION,
@@ -50,7 +49,7 @@ def check_criteria(name: str, value: object) -> tuple[str, ...]:
 
 
 def check_time_limit(name: str, value: object) -> float:
-    if not 0 < (seconds := as_seconds(name, value)) < math.inf:
+    if (seconds := as_patience(name, value)) <= 0:
         raise InputError(f"`{name}` cannot be {seconds!r}", "give a duration of more than 0")
     return seconds
 

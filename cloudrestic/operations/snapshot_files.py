@@ -45,9 +45,6 @@ class Browser:
     def snapshots(self, filter: SnapshotFilter) -> list[Snapshot]:
         return choose(SnapshotList(self._repo), (), filter, self._repo.job)
 
-    def snapshot(self, name: str, filter: SnapshotFilter) -> Snapshot:
-        return SnapshotList(self._repo).find(name, filter)
-
     def children(self, directory: Node) -> Mapping[bytes, Node]:
         """Return a directory's entries by name, leaving out names that would lead outside it."""
         if (tree := directory.subtree) is None or directory.type != "dir":

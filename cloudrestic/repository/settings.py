@@ -12,8 +12,8 @@ from cloudrestic.errors import InputError
 from cloudrestic.format.compression import LEVELS, Compression
 from cloudrestic.format.limits import MIB, WINDOW_SECONDS
 from cloudrestic.runtime.arguments import (
-    LONGEST_SECONDS,
     as_any_seconds,
+    as_patience,
     as_seconds,
     expect,
     expect_clean_text,
@@ -56,9 +56,7 @@ def check_window(name: str, value: object) -> float:
 
 
 def _check_lock_wait(name: str, value: object) -> float:
-    if (seconds := as_any_seconds(name, 0.0 if value is None else value)) == math.inf:
-        raise InputError(f"`{name}` cannot be infinite", "pass a long time, such as a year")
-    return min(max(seconds, 0.0), LONGEST_SECONDS)
+    return max(as_patience(name, value), 0.0)
 
 
 def _check_transport(name: str, transport: Transport) -> Transport:

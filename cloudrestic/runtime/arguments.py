@@ -99,6 +99,13 @@ def as_any_seconds(name: str, value: object) -> float:
     return value
 
 
+def as_patience(name: str, value: object) -> float:
+    """Accept the longest time that something may take. A huge number is a way to say no limit."""
+    if (seconds := as_any_seconds(name, 0.0 if value is None else value)) == math.inf:
+        raise InputError(f"`{name}` cannot be infinite", "pass a long time, such as a year")
+    return min(max(seconds, -LONGEST_SECONDS), LONGEST_SECONDS)
+
+
 def as_seconds_or_zero(name: str, value: object) -> float:
     """Accept a duration as `as_seconds` does, or None for no time at all."""
     return as_seconds(name, 0.0 if value is None else value)

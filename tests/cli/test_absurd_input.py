@@ -47,9 +47,6 @@ def one_file(source):
     "line",
     [
         "backup f --checkpoint-interval 9999999999h",
-        "backup f --max-duration 9999999999h",
-        "backup f --retry-lock 9999999999h",
-        "backup f --stuck-request-timeout 9999999999h",
         f"backup f --retry-lock {DIGITS}s",
         f"backup f --retry-lock {DIGITS * 20}",
         f"backup f --limit-upload {DIGITS}",
@@ -140,11 +137,20 @@ def test_a_hook_that_cannot_start_fails_like_any_other(cli, source):
         "restore latest -t out --include-file",
         "cost --prices",
         "serve --htpasswd-file",
+        "serve --no-auth --tls --tls-key f --tls-cert",
+        "serve --no-auth --tls --tls-cert f --tls-key",
     ],
 )
 def test_a_file_without_end_is_refused(cli, monkeypatch, line):
     monkeypatch.setattr(list_files, "LARGEST_LIST", 1 << 20)
     assert "/dev/zero" in refusal(cli, *line.split(), "/dev/zero")
+
+
+@pytest.mark.parametrize(
+    ("url", "option"), [("gs://b", "gs.credentials-file"), ("s3://b", "s3.ca-bundle")]
+)
+def test_a_store_refuses_a_file_without_end(cli, url, option):
+    assert "/dev/zero" in refusal(cli, "-r", url, "-o", f"{option}=/dev/zero", "snapshots")
 
 
 @pytest.mark.slow
@@ -183,7 +189,7 @@ def test_metrics_do_not_replace_what_cannot_be_a_metrics_file(cli, kind):
 
 API_CALLS = {
     "interval": lambda repo: repo.backup("f", BackupOptions(checkpoint_interval=1e300)),
-    "limit": lambda repo: BackupOptions(max_duration=10**400),
+    "limit": lambda repo: BackupOptions(max_duration=-(10**400)),
     "count": lambda repo: ForgetOptions(keep_last=10**5000),
     "size": lambda repo: PruneOptions(max_unused=10**5000),
     "time": lambda repo: repo.backup("f", BackupOptions(time=datetime.min)),
@@ -210,10 +216,12 @@ def test_an_absurd_argument_is_an_input_error(repo, name):
 def test_the_longest_durations_work(cli, repo):
     flags = ("checkpoint-interval", "max-duration", "retry-lock", "stuck-request-timeout")
     cli("backup", "f", *(f"--{flag}=2562047h" for flag in flags))
+    cli("backup", "f", *(f"--{flag}=9999999999h" for flag in flags[1:]))
+    assert repo.backup("f", BackupOptions(max_duration=10**400)).snapshot
     settings = Settings(retry_lock=timedelta.max, transport=Transport(stuck_timeout=1e300))
     assert settings.transport.stuck_timeout * 1000 < 1 << 31
     with cloudrestic.open(repo.url, password=PASSWORD, settings=settings) as patient:
-        assert len(patient.snapshots()) == 1
+        assert len(patient.snapshots()) == 3
 
 
 @pytest.mark.parametrize("character", "\n\r\x1b\x85\u2028", ids=ascii)

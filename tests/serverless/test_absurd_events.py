@@ -46,8 +46,11 @@ def test_an_absurd_field_is_refused(repo, name):
     assert not files(repo, "snapshots")
 
 
-def test_an_absurd_time_limit_of_a_job_is_refused(monkeypatch, capsys):
+def test_a_huge_time_limit_of_a_job_is_none_and_an_endless_one_is_refused(monkeypatch, capsys):
     monkeypatch.setenv("CLOUDRESTIC_MAX_DURATION", "9999999999h")
+    assert gcp.main([]) == 0
+    capsys.readouterr()
+    monkeypatch.setenv("CLOUDRESTIC_MAX_DURATION", "9" * 400 + "h")
     assert gcp.main([]) == 1
     assert json.loads(capsys.readouterr().out)["error"] == "InputError"
 

@@ -83,7 +83,7 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
     project = options.text("project") or os.environ.get("GOOGLE_PROJECT_ID")
     is_emulator = not endpoint and bool(os.environ.get("STORAGE_EMULATOR_HOST"))
     is_anonymous = options.flag("unsafe-anonymous-auth") or is_emulator
-    key_file, token = options.text("credentials-file"), options.text("access-token")
+    key_file, token = options.path("credentials-file"), options.text("access-token")
     options.reject_unknown()
     try:
         credentials, found_project = _credentials(key_file, token, is_anonymous)

@@ -61,7 +61,7 @@ class S3Connection:
         self._traffic = transport.traffic
         self._cleanup = ExitStack()
         self._renewing = threading.Lock()
-        bundle = options.text("ca-bundle")
+        bundle = options.path("ca-bundle")
         self._arguments: dict[str, Any] = {
             "region_name": options.text("region") or (regional[1] if regional else None),
             # botocore follows a redirect to the bucket's region only if it chose the endpoint.

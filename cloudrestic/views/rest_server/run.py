@@ -26,7 +26,7 @@ from cloudrestic.runtime.options import (
     of_type,
     option,
 )
-from cloudrestic.runtime.text_files import read_text
+from cloudrestic.runtime.text_files import expect_plain_file, read_text
 from cloudrestic_backends.wrappers.reliable import ReliableStore
 from cloudrestic_backends.wrappers.retry import Retry
 
@@ -109,6 +109,8 @@ def serve(
     expect("the options argument", options, ServeOptions)
     job, address, file = Job(progress), parse_listen(options.listen), options.htpasswd_file
     tls = (options.tls_cert, options.tls_key) if options.tls_cert and options.tls_key else None
+    for path in tls or ():
+        expect_plain_file(path, "certificate or key")
     rules = Rules(
         users=Users(partial(read_text, os.fspath(file), "htpasswd file"), job.warn)
         if file
@@ -124,7 +126,7 @@ def serve(
             raise InputError(
                 "a storage class or tags apply only to data packs, which the server cannot tell"
                 " from tree packs",
-                "leave out the store options storage-class and data-tags",
+                "leave out the store options storage-class, access-tier and data-tags",
             )
         with suppress(RepositoryNotFoundError), store_errors():  # A client's `init` may create it.
             next(store.list("keys/"), None)
