@@ -47,6 +47,7 @@ nav:
           - reference/stores/local.md
           - reference/stores/s3.md
           - reference/stores/gcs.md
+          - reference/stores/azure.md
           - reference/stores/sftp.md
           - reference/stores/rest.md
           - reference/stores/rclone.md

@@ -18,9 +18,9 @@ def show_finding(console: Console, finding: Finding) -> None:
     console.flush()
 
 
-def fail_if_any_failed(findings: Sequence[Finding]) -> None:
+def fail_if_any_failed(findings: Sequence[Finding], conclusion: str) -> None:
     if failed := [finding for finding in findings if finding.verdict == "failed"]:
         raise StorageError(
-            f"the location is not suitable for backups: {plural(len(failed), 'check')} failed",
+            f"{conclusion}: {plural(len(failed), 'check')} failed",
             failed[0].advice,
         )

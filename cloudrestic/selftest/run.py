@@ -12,7 +12,7 @@ import cloudrestic
 from cloudrestic import Error, Finding, InputError, Settings
 from cloudrestic.selftest.cycle import Cycle, WrongResultError
 from cloudrestic.selftest.scratch import Scratch
-from cloudrestic_backends import Store, StoreError
+from cloudrestic_backends import DeniedError, Store, StoreError
 from cloudrestic_backends.testing._checks import each_check
 from cloudrestic_backends.wrappers.reliable import ReliableStore
 
@@ -63,7 +63,11 @@ def _findings(scratch: Scratch, cycle: Cycle) -> Iterator[Finding]:
 def _delete_nothing(scratch: Scratch) -> str:
     """Fail on an append-only server, before anything is written that could not be removed."""
     with ReliableStore(scratch.store("empty")) as store:
-        store.delete([f"data/00/{'0' * 64}"])
+        try:
+            store.delete([f"data/00/{'0' * 64}"])
+        except DeniedError as error:
+            error.hint = "run the self-test with credentials that may delete; backups need none"
+            raise
     return "packs may be deleted"
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from cloudrestic import Error, InputError, OutOfTimeError
 from cloudrestic.config.values import parse_duration
 from cloudrestic.runtime.time_limit import AGAIN
+from cloudrestic.runtime.arguments import LONGEST_SECONDS
 from cloudrestic.serverless.dispatcher import dispatch
 from cloudrestic.serverless.log import Log
 from cloudrestic.serverless.notifications import pubsub_payload
@@ -59,7 +60,8 @@ def _parse(text: str) -> object:
 
 def _seconds() -> float | None:
     try:
-        return parse_duration(os.environ.get("CLOUDRESTIC_MAX_DURATION") or "0") or None
+        seconds = parse_duration(os.environ.get("CLOUDRESTIC_MAX_DURATION") or "0")
+        return min(seconds, LONGEST_SECONDS) or None
     except ValueError as error:
         raise InputError(
             f"$CLOUDRESTIC_MAX_DURATION: {error}", "set it to the job's timeout"

@@ -21,4 +21,4 @@ def command(cli: Invocation) -> None:
         progress=Reporter(cli.console),
         **cli.store_arguments(),
     )
-    fail_if_any_failed(findings)
+    fail_if_any_failed(findings, "the location is not suitable for backups")

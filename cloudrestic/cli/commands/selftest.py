@@ -22,4 +22,4 @@ def command(cli: Invocation) -> None:
         show_finding(cli.console, finding)
 
     selftest(cli.credentials.url(), report=report, **cli.store_arguments())
-    fail_if_any_failed(findings)
+    fail_if_any_failed(findings, "the location did not pass the self-test")
