@@ -18,7 +18,8 @@ from cloudrestic.format.snapshot import decode_snapshot, snapshot_fields
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.runtime.text import as_text
 from cloudrestic_backends import Location, LocationError, bucket
-from cloudrestic_backends.gcs import store as gcs
+from cloudrestic_backends.azure import address as azure
+from cloudrestic_backends.gcs import service as gcs
 from cloudrestic_backends.registry import split_url
 from cloudrestic_backends.rest.store import RestStore
 from cloudrestic_backends.s3 import address as s3
@@ -108,6 +109,7 @@ def url(data):
     for parse in (
         s3.parse_address,
         gcs.parse_address,
+        azure.parse_address,
         sftp.parse_address,
         bucket.split_bucket,
         rest,

@@ -10,8 +10,8 @@ from typing import Any
 
 from cloudrestic import Error, InputError, OutOfTimeError
 from cloudrestic.config.values import parse_duration
-from cloudrestic.runtime.time_limit import AGAIN
 from cloudrestic.runtime.arguments import LONGEST_SECONDS
+from cloudrestic.runtime.time_limit import AGAIN
 from cloudrestic.serverless.dispatcher import dispatch
 from cloudrestic.serverless.log import Log
 from cloudrestic.serverless.notifications import pubsub_payload

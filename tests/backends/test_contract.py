@@ -32,10 +32,10 @@ def test_a_package_adds_a_store_through_an_entry_point(tmp_path, monkeypatch):
 
 
 def test_a_protocol_that_is_not_installed_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "adlfs", None)
+    monkeypatch.setitem(sys.modules, "ocifs", None)
     with pytest.raises(LocationError) as raised:
-        open_store("az://container/prefix")
-    assert "adlfs" in raised.value.hint
+        open_store("oci://bucket/prefix")
+    assert "ocifs" in raised.value.hint
 
 
 def test_restics_b2_location_says_what_to_write():
@@ -63,7 +63,7 @@ def test_a_registered_store_gets_only_its_own_options():
         ("s3://bucket", {"s3.part-size": "1M"}, "cannot be '1M'"),
         ("s3://bucket", {"s3.list-objects-v1": "perhaps"}, "cannot be 'perhaps'"),
         ("s3://bucket", {"s3.profile": "nobody"}, "nobody"),
-        ("s3://bucket", {"s3.ca-bundle": "/dev/null"}, "cannot use the certificate"),
+        ("s3://bucket", {"s3.ca-bundle": __file__}, "cannot use the certificate"),
         ("s3://bucket", {"s3.assume-role-policy": "{}"}, "no role is named"),
         ("s3://arn:aws:s3:::bucket/prefix", {}, "not that of an access point"),
         ("s3://b--use1-az4--x-s3", {"s3.checksum": "md5"}, "takes no MD5"),

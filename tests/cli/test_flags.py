@@ -82,4 +82,5 @@ def test_no_text_of_the_package_sends_users_to_a_file_of_the_checkout():
             docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
             for node in set(ast.walk(tree)) - docstrings:
                 if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                    assert not re.search(r"docs/|infra/|README|cloudrestic\[", node.value), path
+                    text = re.sub(r"https://\S+", "", node.value)
+                    assert not re.search(r"docs/|infra/|README|cloudrestic\[", text), path
