@@ -29,6 +29,7 @@ USER = "meta."
 _CLASSES = {
     "azure": "cloudrestic_backends.azure.bucket:AzureBucket",
     "gs": "cloudrestic_backends.gcs.bucket:GcsBucket",
+    **dict.fromkeys(("http", "https"), "cloudrestic_backends.fsspec.web:WebBucket"),
     "s3": "cloudrestic_backends.s3.bucket:S3Bucket",
 }
 _OTHER = "cloudrestic_backends.fsspec.bucket:FsspecBucket"
@@ -157,13 +158,17 @@ class WritableBucket(Bucket):
 
 
 def is_bucket_url(text: str) -> bool:
-    return bool(re.match(r"[A-Za-z][A-Za-z0-9+_-]*://|s3:[^/]+/|(gs|azure):[\w.$-]+:", text))
+    chain = r"(?:[a-z]+::)*[A-Za-z][A-Za-z0-9+_-]*://"
+    return bool(re.match(rf"{chain}|s3:[^/]+/|(gs|azure):[\w.$-]+:", text))
 
 
 def open_bucket(url: str, options: Mapping[str, str], transport: Transport) -> Bucket:
-    """Open the bucket at `url` without sending a request. Options are `name` or `scheme.name`."""
+    """Open the bucket at `url` without sending a request. Options are `name` or `scheme.name`.
+
+    A cache of fsspec in front of the URL is left out, as it could return a file's old content.
+    """
     check_url(url, "/")
-    scheme, address = split_url(url)
+    scheme, address = split_url(re.sub(r"\A(?:(?:simple|file|block)cache::)+", "", url))
     own = {}
     for key, value in options.items():
         if "." in (name := key.removeprefix(f"{scheme}.")):

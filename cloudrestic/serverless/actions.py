@@ -34,7 +34,7 @@ Answer = dict[str, object]
 def backup(fields: Fields, environment: Environment) -> Answer:
     source = fields.take("source", str, os.environ.get("CLOUDRESTIC_SOURCE", ""))
     init = fields.take("init", bool, wants_init())
-    is_default = source == (os.environ.get("CLOUDRESTIC_SOURCE") or source)
+    is_default = source.rstrip("/") == (os.environ.get("CLOUDRESTIC_SOURCE") or source).rstrip("/")
     defaults = default_exclusions() if is_default else {}
     options = fields.options(
         BackupOptions,
@@ -63,20 +63,16 @@ def backup_answer(result: BackupResult) -> Answer:
 
 
 def wants_init() -> bool:
-    return _is_on("CLOUDRESTIC_INIT")
+    return os.environ.get("CLOUDRESTIC_INIT", "").lower() in ("1", "true")
 
 
 def default_exclusions() -> dict[str, Any]:
     """Return the backup options that say what to leave out of the default source."""
     lines = map(str.strip, os.environ.get("CLOUDRESTIC_EXCLUDE", "").split("\n"))
-    return {
-        "exclude": tuple(filter(None, lines)),
-        "skip_archived": _is_on("CLOUDRESTIC_SKIP_ARCHIVED"),
-    }
-
-
-def _is_on(variable: str) -> bool:
-    return os.environ.get(variable, "").lower() in ("1", "true")
+    skips = os.environ.get("CLOUDRESTIC_SKIP_ARCHIVED", "").strip().lower()
+    if skips not in ("", "0", "false", "1", "true"):
+        raise InputError("$CLOUDRESTIC_SKIP_ARCHIVED is not valid", "set it to true or false")
+    return {"exclude": tuple(filter(None, lines)), "skip_archived": skips in ("1", "true")}
 
 
 def forget(fields: Fields, environment: Environment) -> Answer:

@@ -158,6 +158,14 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
             ):
                 super().get_file(rpath, *arguments, **options)
 
+    def cat_file(
+        self, path: str, start: int | None = None, end: int | None = None, **_: Any
+    ) -> bytes:
+        """Return the bytes that a slice would. fsspec reads to the end for an empty range."""
+        with self._open(path) as file:
+            start, end, _step = slice(start, end).indices(file.size)
+            return file._fetch_range(start, end) if start < end else b""
+
     def cat(
         self, path: Any, recursive: bool = False, on_error: str = "raise", **options: Any
     ) -> Any:

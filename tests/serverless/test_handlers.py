@@ -206,13 +206,17 @@ def test_the_template_says_what_to_leave_out(repo, new_bucket, monkeypatch, firs
     monkeypatch.setenv("CLOUDRESTIC_SOURCE", bucket.url)
     fill(bucket, {"a": b"1", "a.tmp": b"2", "with space/b": b"3"})
     bucket.put("cold", b"4", StorageClass="GLACIER")
-    invoke({"action": "backup"} if first == "schedule" else direct(bucket, "a"))
+    scheduled = {"action": "backup", "source": f"{bucket.url}/"}
+    invoke(scheduled if first == "schedule" else direct(bucket, "a"))
     bucket.put("colder", b"5", StorageClass="DEEP_ARCHIVE")
     fill(bucket, {"b": b"6", "b.tmp": b"7"})
     assert invoke(direct(bucket, "b", "b.tmp", "colder"))["status"] == "complete"
     assert stored(repo) == ["a", "b"]
     with pytest.raises(cloudrestic.BackupIncompleteError, match="archived"):
         invoke({"action": "backup", "skip_archived": False})
+    monkeypatch.setenv("CLOUDRESTIC_SKIP_ARCHIVED", "ture")
+    with pytest.raises(cloudrestic.InputError, match="true or false"):
+        invoke({"action": "backup"})
 
 
 def test_one_changed_key_costs_the_same_in_a_bucket_of_any_size(function, hooks, bucket, sent):

@@ -45,6 +45,8 @@ def test_it_can_be_opened_and_read_as_zarr_does(repo, source):
         return await asyncio.gather(*calls)
 
     assert asyncio.run(read()) == [b"chunk", b"hunk", b"nk"]
+    ranges = (1, 3), (3, 2), (1, -9), (2, 99), (9, None)
+    assert [fs.cat_file(f"{path}/c/0", *r) for r in ranges] == [b"chunk"[slice(*r)] for r in ranges]
     with pytest.raises(FileNotFoundError):
         fs.cat_file(f"{path}/.zarray")
     with pytest.raises(cloudrestic.InputError, match="no storage option host"):

@@ -104,10 +104,11 @@ def test_it_serves_during_and_after_a_flood_that_exceeds_its_descriptors(tmp_pat
         for sock in [connect(url) for _ in range(80)]:
             sock.close()
         assert works(url)
-        for stall in ("silence", "one byte", "half a header", "no body"):
-            for _ in range(30):
-                connect(url, STALLS[stall])
+        stalls = "silence", "one byte", "half a header", "no body"
+        socks = [connect(url, STALLS[stall]) for stall in stalls for _ in range(30)]
         assert works(url)
+        for sock in socks:
+            sock.close()
 
 
 def test_stalled_tls_handshakes_do_not_use_up_the_descriptors(tmp_path, connect):
@@ -294,6 +295,20 @@ def test_stopping_lets_an_upload_in_progress_finish(serving, hooks):
         upload = pool.submit(ask, url, "POST", path_of(b"hello"), b"hello")
         assert is_storing.wait(60)
     assert upload.result().status == 200
+
+
+def test_stopping_waits_for_an_upload_that_pauses(serving, connect):
+    def finish():
+        time.sleep(1)
+        sock.sendall(b"hello")
+        return sock.recv(100)
+
+    with ThreadPoolExecutor(1) as pool, serving() as url:
+        upload = head("POST", path_of(b"hello"), "Content-Length: 5", "Expect: 100-continue")
+        sock = connect(url, upload)
+        assert b" 100 " in sock.recv(100)
+        reply = pool.submit(finish)
+    assert b" 200 " in reply.result()
 
 
 @pytest.mark.parametrize(

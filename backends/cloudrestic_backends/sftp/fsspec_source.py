@@ -4,6 +4,7 @@ fsspec's own connection accepts any key.
 """
 
 import os
+import stat
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from cloudrestic_backends.sftp.address import SftpAddress
 
 SSH_OPTIONS = ("args", "command")
 
+_REGULAR = (stat.S_IFREG, 0)  # Some servers give no type.
 _KNOWN_HOSTS = ("/etc/ssh/ssh_known_hosts", "~/.ssh/known_hosts")
 
 
@@ -46,6 +48,13 @@ class CheckedSftp(SFTPFileSystem):  # type: ignore[misc]
 
     def close(self) -> None:
         self.client.close()
+
+    @staticmethod
+    def _decode_stat(found: Any, parent_path: str | None = None) -> dict[str, Any]:
+        """Describe an entry. fsspec would call a FIFO or a device an empty file."""
+        details: dict[str, Any] = SFTPFileSystem._decode_stat(found, parent_path)
+        is_special = details["type"] == "file" and stat.S_IFMT(found.st_mode) not in _REGULAR
+        return details | {"type": "other"} if is_special else details
 
     def _connect(self) -> None:
         options = Options(self._location)

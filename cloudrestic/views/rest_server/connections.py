@@ -69,7 +69,7 @@ class Connections:
         with self._changed:
             self.is_crowded = True
             for client in self._clients:
-                if not client.is_admitted or client.lag > _LAG_IN_A_CROWD:
+                if not client.is_admitted:
                     client.drop()
             self._changed.wait(0.05)
 
