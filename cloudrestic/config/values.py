@@ -79,6 +79,10 @@ def parse_pairs(pairs: Iterable[str]) -> dict[str, str]:
     for pair in pairs:
         key, _, value = pair.partition("=")
         key, value = key.strip().lower(), value.strip()
+        if rest := re.search(r"[^\w.-]", key):  # What follows may be a secret.
+            raise InputError(
+                f"the store option {key[: rest.end()]!r}... is not valid", "write KEY=VALUE"
+            )
         if options.setdefault(key, value) != value:
             raise InputError(f"the store option {key} was given twice", "remove one of them")
     return options

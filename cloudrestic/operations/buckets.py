@@ -1,6 +1,7 @@
 """Opens the bucket that a backup reads or a restore writes, and orders that bucket's snapshots."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 
 from cloudrestic.errors import InputError
@@ -11,9 +12,13 @@ from cloudrestic.repository.snapshots import in_order
 from cloudrestic.repository.storage.errors import store_errors
 from cloudrestic.repository.storage.layout import OWN_FOLDERS, FileType
 from cloudrestic.repository.storage.retries import retry_for
-from cloudrestic_backends import Store
+from cloudrestic_backends import Store, StoreError
 from cloudrestic_backends.base import Place
 from cloudrestic_backends.bucket import Bucket, open_bucket
+
+_OWN_FOLDER = re.compile(f"(?<=[/:])(?={'|'.join(OWN_FOLDERS)})")
+_THROUGH_FSSPEC = re.compile(r"(?:abfss?|az|gcs|oci|oss|s3a)://([^/]+)/(.*)", re.DOTALL)
+_ACCESS_POINT = re.compile(r"\Aarn:|(-s3alias|--xa-s3)\Z")
 
 
 def bucket_client(
@@ -28,22 +33,43 @@ def bucket_client(
 def repository_within(repo: Session, client: BucketClient[Bucket], role: str) -> str | None:
     """Return the repository's prefix below the bucket's location, or None if it lies elsewhere.
 
-    One service can have several names. If only the service names differ, this looks for the
+    A service or a bucket can have several names. If that may be so, this looks for the
     repository's key file in the bucket. It raises `InputError` if the location is the repository or
     a part of it. `role` is what that error calls the location.
     """
     ours, theirs = _place_of(repo.storage.store), _place_of(client.bucket)
-    if ours is None or theirs is None or ours.bucket != theirs.bucket:
+    if ours is None or theirs is None or not _may_be_one_bucket(ours.bucket, theirs.bucket):
         return None
-    is_part = theirs.prefix.startswith(tuple(ours.prefix + folder for folder in OWN_FOLDERS))
+    is_same = ours.bucket == theirs.bucket
+    own = tuple(ours.prefix + folder for folder in OWN_FOLDERS)
+    is_part = is_same and theirs.prefix.startswith(own)
     prefix = ours.prefix.removeprefix(theirs.prefix)
     with store_errors():
         is_within = ours.prefix.startswith(theirs.prefix) and (
-            ours.service == theirs.service or bool(client.describe(prefix + key_file(repo)))
+            (is_same and ours.service == theirs.service)
+            or bool(client.describe(prefix + key_file(repo)))
         )
     if is_part or (is_within and not prefix):
         raise InputError(f"the {role} is the repository, or a part of it", f"choose another {role}")
     return prefix if is_within else None
+
+
+def refuse_part_of_a_copy(repo: Session, url: str, options: Mapping[str, str]) -> None:
+    """Refuse a target such as `…/data` if the folder above it has the repository's key file.
+
+    That folder is a mirror, or the repository under a name that tells nothing. A target whose
+    credentials cannot read there passes.
+    """
+    for own in _OWN_FOLDER.finditer(url.rstrip("/") + "/"):
+        try:
+            with bucket_client(repo, url[: own.start()], options, 0) as above:
+                is_part = bool(above.describe(key_file(repo)))
+        except (InputError, StoreError):
+            continue
+        if is_part:
+            raise InputError(
+                "the target is a part of the repository, or of a mirror", "choose another target"
+            )
 
 
 def main_line(snapshots: Iterable[Snapshot]) -> list[Snapshot]:
@@ -71,4 +97,12 @@ def key_file(repo: Session) -> str:
 def _place_of(location: Store | Bucket) -> Place | None:
     if isinstance(location, Store) and location.directory:
         return Place("", "", os.path.join(os.path.realpath(location.directory), ""))
+    if location.place and (url := _THROUGH_FSSPEC.fullmatch(location.place.prefix)):
+        return Place(location.place.service, url[1], url[2])
     return location.place
+
+
+def _may_be_one_bucket(first: str, second: str) -> bool:
+    """Compare buckets without their accounts. An access point may stand for any bucket."""
+    names = {name.partition("@")[0] for name in (first, second)}
+    return len(names) == 1 or (all(names) and any(map(_ACCESS_POINT.search, names)))

@@ -59,7 +59,9 @@ def backup(fields: Fields, environment: Environment) -> Answer:
 def backup_answer(result: BackupResult) -> Answer:
     """Describe a backup. If it was skipped as unchanged, give the ID of its parent."""
     snapshot = result.snapshot or result.parent
-    return {"snapshot_id": snapshot and snapshot.id, "summary": summary_fields(result.summary)}
+    skipped = {"archived_skipped": result.archived_skipped} if result.archived_skipped else {}
+    summary = summary_fields(result.summary) | skipped
+    return {"snapshot_id": snapshot and snapshot.id, "summary": summary}
 
 
 def wants_init() -> bool:

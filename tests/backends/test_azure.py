@@ -28,7 +28,7 @@ from tests.support.mock_s3 import Reply, running_mock_s3
 from tests.support.places import connection_string
 from tests.support.repositories import PASSWORD
 from tests.support.servers import AZURE_ACCOUNT, AZURE_KEY
-from tests.support.trees import MIB, describe, noise, write
+from tests.support.trees import MIB, describe, noise, stored, write
 
 PARTS = {"azure.multipart-threshold": "1M", "azure.part-size": "1M"}
 
@@ -189,6 +189,18 @@ def test_a_repository_made_through_adlfs_opens_either_way(azure, url, source, ou
         with cloudrestic.open(spelling, password=PASSWORD) as repo:
             assert repo.check(cloudrestic.CheckOptions(read_data=True)).ok
             assert len(repo.snapshots()) == 1
+
+
+@pytest.mark.parametrize("ours", ["az://backups/", "azure://backups/"])
+def test_a_repository_is_recognised_under_its_other_name(new_bucket, url, ours):
+    (bucket := new_bucket("azure")).put("config", b"mine")
+    other = "azure://backups/" if ours.startswith("az:") else "az://backups/"
+    with cloudrestic.init(f"{ours}{bucket.prefix}/in", password=PASSWORD) as repo:
+        repo.backup(other + bucket.prefix)
+        assert stored(repo) == ["config"]
+        for target in ("in", "in/data", "in/keys/"):
+            with pytest.raises(cloudrestic.InputError, match="part of"):
+                repo.restore("latest", f"azure://backups/{bucket.prefix}/{target}")
 
 
 @pytest.mark.parametrize(("first", "second"), [("seaweed", "azure"), ("azure", "gcs")])

@@ -70,6 +70,8 @@ def test_a_registered_store_gets_only_its_own_options():
         ("s3://bucket", {"s3.sse-customer-key": "secret"}, "not a key of 256 bits"),
         ("s3://bucket", {"s3.sse-customer-key-file": "/dev/zero"}, "not a key of 256 bits"),
         ("s3://bucket", {"s3.sse-customer-key-file": "/nowhere"}, "No such file"),
+        ("s3://bucket", {"s3.sse-customer-key-file": "secret="}, "No such file"),
+        ("azure://container@one/x?sv=1&sig=secret", {}, "cannot hold a SAS"),
         ("azure:container", {}, "not valid"),
         ("azure:container:/x", {}, "account is not named"),
         ("azure://container@one/x", {"azure.account-name": "other"}, "two Azure accounts"),

@@ -168,6 +168,13 @@ def test_a_password_without_end_is_refused(cli, monkeypatch, flags):
         assert "larger than 16 MiB" in refusal(cli, "snapshots", *flags)
 
 
+@pytest.mark.parametrize(
+    "option", ["gs.access-token:secret==", 'gs.credentials-file={"private_key": "secret"}']
+)
+def test_a_secret_in_a_mistyped_store_option_is_not_shown(cli, option):
+    assert "secret" not in refusal(cli, "-r", "gs://b", "-o", option, "snapshots")
+
+
 def test_a_short_pipe_is_read(cli, monkeypatch):
     monkeypatch.delenv("RESTIC_PASSWORD")
     with subprocess.Popen(["echo", PASSWORD], stdout=subprocess.PIPE) as writer:

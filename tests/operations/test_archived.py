@@ -14,7 +14,7 @@ from cloudrestic.runtime.job import Job
 from cloudrestic_backends import ArchivedError, Transport
 from cloudrestic_backends.bucket import open_bucket
 from cloudrestic_backends.wrappers.retry import Retry
-from tests.support.buckets import back_up, content, fill, restore, update
+from tests.support.buckets import back_up, content, data_of, fill, restore, update
 
 
 @pytest.fixture
@@ -50,11 +50,12 @@ def test_the_command_exits_0_without_asking_for_an_archived_object(cli, repo, bu
     words = "backup", bucket.url, "--source-option", f"endpoint={bucket.options['s3.endpoint']}"
     assert "left out 1 archived object" in cli(*words, "--skip-archived").out
     assert (calls.count("read"), calls.count("describe")) == (1, 0)
+    assert cli(*words, "--skip-archived", "--json").documents[-1]["archived_skipped"] == 1
     assert "incomplete" not in cli("snapshots").out
     cli(*words, code=3)
 
 
-@pytest.mark.parametrize("between", ["nothing", "a failed backup", "force"])
+@pytest.mark.parametrize("between", ["nothing", "a failed backup", "force", "an exclusion"])
 def test_what_an_earlier_snapshot_holds_is_kept(repo, bucket, between):
     fill(bucket, {"d/kept": b"kept", "d/replaced": b"old", "warm": b"1"})
     back_up(repo, bucket)
@@ -63,10 +64,31 @@ def test_what_an_earlier_snapshot_holds_is_kept(repo, bucket, between):
     if between == "a failed backup":
         with pytest.raises(BackupIncompleteError):
             back_up(repo, bucket)
+    for patterns in (["d"], ["kept"]) if between == "an exclusion" else ():
+        back_up(repo, bucket, skip_archived=True, exclude=patterns)
     for _ in range(2):
         result = back_up(repo, bucket, skip_archived=True, force=between == "force")
         assert (left_out(result), result.summary.total_files_processed) == ([b"/d/replaced"], 2)
         assert content(repo, result.snapshot, "/d/kept") == b"kept"
+
+
+@pytest.mark.parametrize("by", ["backup", "update"])
+def test_an_object_is_kept_when_a_folder_of_its_name_appears_or_disappears(repo, bucket, by):
+    fill(bucket, {"d//x": b"x", "d//y": b"y", "d//y/1": b"1"})
+    back_up(repo, bucket, skip_archived=True)
+    for key in ("d//x", "d//y"):
+        archive(bucket, key)
+    bucket.put("d//x/1", b"1")
+    bucket.delete("d//y/1")
+    if by == "update":
+        result = update(repo, bucket, "d//x", "d//y", "d//x/1", "d//y/1")
+    else:
+        result = back_up(repo, bucket, skip_archived=True)
+    assert left_out(result) == []
+    bucket.delete("d//x")
+    bucket.delete("d//y")
+    restore(repo, bucket, overwrite="never")
+    assert data_of(bucket) == {"d//x": b"x", "d//y": b"y", "d//x/1": b"1"}
 
 
 def test_an_update_inherits_it_and_a_rollback_spares_archived_objects(repo, bucket):

@@ -370,6 +370,22 @@ def test_delete_spares_the_repository_however_it_is_reached(s3, bucket, way, fol
         assert repo.check().ok and stored(repo) == ["kept", "kept/f"]
 
 
+@pytest.mark.parametrize("kind", ["bucket", "disk"])
+def test_a_restore_into_a_mirror_does_not_damage_it(repo, s3, bucket, source, tmp_path, kind):
+    write(source, {"config": "mine", "m/config": "mine"})
+    repo.backup(".")
+    above = s3.url(bucket.prefix) if kind == "bucket" else str(tmp_path / "above")
+    cloudrestic.mirror(repo.url, mirror := f"{above}/m", password=PASSWORD)
+    options = cloudrestic.RestoreOptions(delete=True)
+    for part in ("data", "data/00/", "index"):
+        with pytest.raises(cloudrestic.InputError, match="of a mirror"):
+            repo.restore("latest", f"{mirror}/{part}", options)
+    for target in (above, mirror, f"{above}/data"):
+        repo.restore("latest", target, options)
+    with cloudrestic.open(mirror, password=PASSWORD) as copy:
+        assert copy.check(cloudrestic.CheckOptions(read_data=True)).ok
+
+
 def test_a_key_that_two_updates_add_and_delete_is_not_brought_back(repo, bucket, calls):
     bucket.put("a", b"1")
     back_up(repo, bucket)

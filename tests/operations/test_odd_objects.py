@@ -107,6 +107,15 @@ def test_metadata_names_that_differ_only_in_case_are_both_kept(repo, new_bucket)
     assert target.read()["f"][-1] == {"%4eame": "1", "name": "2"}
 
 
+@pytest.mark.parametrize("kind", ["seaweed", "azure"])
+def test_a_metadata_name_and_its_escaped_form_are_both_kept(repo, new_bucket, kind):
+    source, target = new_bucket("gcs"), new_bucket(kind)
+    source.put("f", Metadata={"a b": "1", "a%20b": "2", "a_x20_b": "3"})
+    back_up(repo, source)
+    restore(repo, target, verify=True)
+    assert sorted(target.read()["f"][-1].values()) == ["1", "2", "3"]
+
+
 def test_keys_that_xml_cannot_carry_are_written_in_parts_and_deleted(repo, strict):
     service = strict("aws")
     source, target = service.folder(), service.folder()

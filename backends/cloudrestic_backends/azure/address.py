@@ -20,6 +20,10 @@ class AzureAddress(NamedTuple):
 
 def parse_address(address: str) -> AzureAddress:
     """Parse the part of a location that follows `azure:`."""
+    if re.search("[?&]sig=", address):
+        raise LocationError(
+            "an Azure location cannot hold a SAS", "put the part after the ? in AZURE_ACCOUNT_SAS"
+        )
     match = _URL.fullmatch(address) or _RESTIC_STYLE.fullmatch(address)
     if match is None:
         raise LocationError(

@@ -90,6 +90,7 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
     except (GoogleAuthError, ValueError, OSError, AttributeError) as error:
         # The library's message is not shown, because it can quote the key file.
         source = key_file or os.environ.get("GOOGLE_APPLICATION_CREDENTIALS")
+        source = "the given text" if source and "{" in source else source  # It may be the key.
         cause = f"{source} is missing, or is not a key file" if source else "none were found"
         raise DeniedError(f"cannot load credentials for GCS: {cause}", CREDENTIALS_HINT) from error
     for_tokens = cleanup.enter_context(requests.Session())

@@ -35,13 +35,17 @@ class HeaderCodec:
 
     def encode(self, attributes: Attributes) -> dict[str, str]:
         """Return the attributes in ASCII, under the names that attributes have."""
-        twins = Counter(map(str.lower, attributes))
+        own = [name.removeprefix(USER) for name in attributes if name.startswith(USER)]
+        twins = Counter(self._encode_name(name, self._unfit).lower() for name in own)
         headers = {}
         for name, value in attributes.items():
             if name.startswith(USER):
-                # Services ignore case, so names that differ only in it get their capitals escaped.
-                unfit = self._unfit + "|[A-Z]" * (twins[name.lower()] > 1)
-                headers[USER + self._encode_name(name.removeprefix(USER), unfit)] = _ascii(value)
+                # Names that would become one header also get their capitals escaped, and whatever
+                # looks like an escape.
+                name, unfit = name.removeprefix(USER), self._unfit
+                if twins[self._encode_name(name, unfit).lower()] > 1:
+                    unfit += f"|[A-Z{self._escape[0]}]"
+                headers[USER + self._encode_name(name, unfit)] = _ascii(value)
             elif value := value.strip(" \t"):
                 headers[name] = _ascii(_extended(value) if name in _WITH_PARAMETERS else value)
         return headers

@@ -46,7 +46,10 @@ def _customer_key(options: Options) -> bytes | None:
                 content = file.read(256)
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", "it is not a path")
-            raise LocationError(f"cannot read the key file {path}: {cause}", _KEY_HINT) from error
+            # The path is not shown, because it may be the key itself.
+            raise LocationError(
+                f"cannot read the customer key's file: {cause}", _KEY_HINT
+            ) from None
         if len(content) == _KEY_SIZE:
             return content
         encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"

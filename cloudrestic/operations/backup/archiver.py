@@ -32,7 +32,6 @@ class _Level(NamedTuple):
     entries: Iterator[Entry]
     parent: EarlierEntries | None
     others: list[EarlierEntries]
-    holders: list[EarlierEntries]
     on_leave: Callable[[], None] | None
 
 
@@ -58,19 +57,12 @@ class Archiver:
         self._queue: deque[tuple[Callable[[], None], Content | None]] = deque()
         self._assemble_at = 0
 
-    def archive(
-        self,
-        entries: ListEntries,
-        parent: bytes | None,
-        others: Sequence[bytes],
-        holders: Sequence[bytes],
-    ) -> bytes:
+    def archive(self, entries: ListEntries, parent: bytes | None, others: Sequence[bytes]) -> bytes:
         """Save all blobs and trees, and return the ID of the root tree.
 
         A file is not read if the tree `parent`, or one of the trees `others`, has it unchanged.
-        The trees `holders` count only for archived objects.
         """
-        stack = [self._level(b"/", entries(None), parent, others, holders, None)]
+        stack = [self._level(b"/", entries(None), parent, others, None)]
         while stack:
             level = stack[-1]
             for entry in level.entries:
@@ -121,10 +113,9 @@ class Archiver:
             return None
         before = level.parent.find(node.name) if level.parent else None
         others = [n for c in level.others if (n := c.find(node.name))] if level.others else []
-        held = [n for c in level.holders if (n := c.find(node.name))] if level.holders else []
         if node.type == "dir":
-            return self._directory(entry, before, others, held, entries)
-        self._file(entry, before, others, held)
+            return self._directory(entry, before, others, entries)
+        self._file(entry, before, others)
         return None
 
     def _assemble(self, keep: int) -> None:
@@ -148,15 +139,12 @@ class Archiver:
                 step()
         return None
 
-    def _file(
-        self, entry: Entry, before: Node | None, others: list[Node], held: list[Node]
-    ) -> None:
+    def _file(self, entry: Entry, before: Node | None, others: list[Node]) -> None:
         known = self._reuse.of_parent(entry, before)
         if known is not None:
             step = partial(self.assembly.add_unchanged, known)
         elif (others and (known := self._reuse.of_others(entry, others))) or (
-            entry.is_archived is not False
-            and (known := self._reuse.of_archived(entry, [before, *held] if before else held))
+            entry.is_archived is not False and (known := self._reuse.of_archived(entry))
         ):
             step = partial(self.assembly.add_known, known, before)
         elif entry.is_archived:
@@ -174,12 +162,7 @@ class Archiver:
         self._queue.append((step, None))
 
     def _directory(
-        self,
-        entry: Entry,
-        before: Node | None,
-        others: list[Node],
-        held: list[Node],
-        entries: ListEntries,
+        self, entry: Entry, before: Node | None, others: list[Node], entries: ListEntries
     ) -> _Level | None:
         try:
             children = entries(entry)
@@ -191,9 +174,9 @@ class Archiver:
             marker = self._saver.save(entry, None)
         self._queue.append((partial(self.assembly.enter, entry, marker), marker))
         tree = before.subtree if before is not None and before.type == "dir" else None
-        trees, holders = ([n.subtree for n in nodes if n.subtree] for nodes in (others, held))
+        trees = [node.subtree for node in others if node.subtree]
         leave = partial(self.assembly.leave, entry, before)
-        return self._level(entry.location, children, tree, trees, holders, leave)
+        return self._level(entry.location, children, tree, trees, leave)
 
     def _level(
         self,
@@ -201,9 +184,7 @@ class Archiver:
         entries: Iterator[Entry],
         parent: bytes | None,
         others: Sequence[bytes],
-        holders: Sequence[bytes],
         on_leave: Callable[[], None] | None,
     ) -> _Level:
         earlier = self._reuse.in_parent(parent, location)
-        held = [self._reuse.in_other(tree) for tree in dict.fromkeys(holders) if tree != parent]
-        return _Level(entries, earlier, list(map(self._reuse.in_other, others)), held, on_leave)
+        return _Level(entries, earlier, list(map(self._reuse.in_other, others)), on_leave)

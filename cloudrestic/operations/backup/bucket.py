@@ -106,7 +106,7 @@ class _BucketBackup:
         with steps.locked():
             base = self._find_parent()
             if self._rules.skip_archived:
-                steps.holders = list(filter(None, (history.latest, history.last_complete)))
+                steps.holders = history.holders(self._rules)
             index = steps.load_index()
             if base and not self._can_build_on(base, index):
                 base = None

@@ -1,9 +1,11 @@
 """Finds the latest snapshot of a bucket, and makes the backups of one bucket save in turn."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.coverage import unread_in
+from cloudrestic.files.bucket.exclusions import rules_of
+from cloudrestic.format.coverage import KeyRules, unread_in
 from cloudrestic.format.snapshot import REPAIRED_TAG, Snapshot, is_update
 from cloudrestic.operations.backup.steps import BackupSteps
 from cloudrestic.operations.buckets import main_line
@@ -16,6 +18,7 @@ from cloudrestic.runtime.clock import MINUTE
 _TURN_TIMEOUT = 20 * 60.0
 _CLOCKS_DIFFER_BY = 60 * MINUTE
 _PACKS_IN_ONE_LISTING = 1000
+_MOST_HOLDERS = 30
 
 
 class BucketHistory:
@@ -26,13 +29,12 @@ class BucketHistory:
         self._url = url
         self._tolerates_damage = tolerates_damage
         self._has_turn = False
+        self._line: list[Snapshot] = []
         self.applies = not (steps.options.dry_run or steps.options.time)
         """False for a backup that saves nothing, or that does not claim to be the latest."""
         self.latest: Snapshot | None = None
         self.last_whole: Snapshot | None = None
         """The latest snapshot for which the whole bucket was listed."""
-        self.last_complete: Snapshot | None = None
-        """The latest snapshot whose backup could read everything."""
         self.was_repaired = False
         """Whether the latest snapshot has a repaired copy, or is one."""
 
@@ -51,6 +53,20 @@ class BucketHistory:
         """List the snapshots again, and return the latest."""
         self.latest = self._find_latest() if self.applies else None
         return self.latest
+
+    def holders(self, rules: KeyRules) -> list[Snapshot]:
+        """Return the snapshots, newest first, that may be the last to hold an archived object.
+
+        They end at the first that is complete and has the same exclusions, because that one has all
+        that those before it could give. Of a long run of others, only the ends count.
+        """
+        found = []
+        for snapshot in self._line:
+            found.append(snapshot)
+            is_alike = replace(rules_of(snapshot), skip_archived=True) == rules
+            if is_alike and not unread_in(snapshot.document):
+                break
+        return found[:_MOST_HOLDERS] + found[_MOST_HOLDERS:][-1:]
 
     def damage_in(self, snapshot: Snapshot, index: BlobIndex) -> DamageError | None:
         """Look for lost data of a snapshot, if one request can list all packs.
@@ -78,9 +94,8 @@ class BucketHistory:
             if self._tolerates_damage:
                 return None
             raise
-        snapshots = main_line(candidates)
+        self._line = snapshots = main_line(candidates)
         newest = (s for s in candidates if s.time_ns == snapshots[0].time_ns)
         self.was_repaired = any(s.original and REPAIRED_TAG in s.tags for s in newest)
         self.last_whole = next((s for s in snapshots if not is_update(s.document)), None)
-        self.last_complete = next((s for s in snapshots if not unread_in(s.document)), None)
         return snapshots[0] if snapshots else None

@@ -216,11 +216,13 @@ class BackupResult(ResultWithProblems):
         snapshot: The new snapshot. It is None after a dry run, or if it was skipped as unchanged.
         summary: The counts of files and bytes.
         parent: The snapshot that the files were compared with.
+        archived_skipped: How many archived objects the snapshot lacks because of `skip_archived`.
     """
 
     snapshot: Snapshot | None
     summary: Summary
     parent: Snapshot | None = None
+    archived_skipped: int = 0
 
 
 class BackupIncompleteError(IncompleteError[BackupResult]):

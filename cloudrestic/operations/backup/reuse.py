@@ -1,6 +1,6 @@
 """Finds the files that a backup need not read, because the parent or a checkpoint has them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import filterfalse, takewhile
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from cloudrestic.format.ids import ID_SIZE, BlobType
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.format.tree import content_if_same
+from cloudrestic.operations.backup.archived import EarlierCopies
 from cloudrestic.operations.backup.lost_data import LostDataReport
 from cloudrestic.operations.backup.options import BackupOptions
 from cloudrestic.operations.backup.parent import EarlierEntries, is_unchanged
@@ -43,8 +44,13 @@ class Reuse:
         options: BackupOptions,
         job: Job,
         take_begun: Callable[[bytes], Node | None],
+        holders: Sequence[bytes],
     ) -> None:
-        """`take_begun` returns the node of a partly read file, given its location."""
+        """`take_begun` returns the node of a partly read file, given its location.
+
+        `holders` are the root trees from which archived objects are kept.
+        """
+        self._copies = EarlierCopies(reader, holders)
         self.restarted = b""
         """The location of the first partly read file that has changed since."""
         self._take_begun = take_begun
@@ -101,7 +107,7 @@ class Reuse:
             self._losses.report(f"{message}; storing it again", entry.location)
         return None
 
-    def of_others(self, entry: Entry, earlier: Sequence[Node]) -> Node | None:
+    def of_others(self, entry: Entry, earlier: Iterable[Node]) -> Node | None:
         """Return the file's finished node if one of `earlier` is unchanged and complete."""
         for node in earlier:
             if is_unchanged(entry.node, node, self._options) and all(
@@ -110,11 +116,11 @@ class Reuse:
                 return _finished(entry, node)
         return None
 
-    def of_archived(self, entry: Entry, earlier: Sequence[Node]) -> Node | None:
+    def of_archived(self, entry: Entry) -> Node | None:
         """Do as `of_others`, but ignore the time: archiving an object by a copy changes it."""
-        now = entry.node
+        now, earlier = entry.node, self._copies.of(entry)
         return self.of_others(
-            entry, [replace(n, mtime_ns=now.mtime_ns, ctime_ns=now.ctime_ns) for n in earlier]
+            entry, (replace(n, mtime_ns=now.mtime_ns, ctime_ns=now.ctime_ns) for n in earlier)
         )
 
     def beginning(self, entry: Entry) -> Beginning | None:

@@ -137,9 +137,11 @@ class BackupSteps:
         self, index: BlobIndex, source: Source, parent: bytes | None, resumption: Resumption
     ) -> bytes:
         """Store a source, compared with the tree `parent`. Raise if the time limit is reached."""
-        storer = TreeStorer(self.repo, index, source, resumption, self.options, self.counts)
-        holders = [bytes.fromhex(snapshot.tree) for snapshot in self.holders]
-        if (tree := storer.store(parent, holders)) is None:
+        holders = [tree for tree in (parent, *map(tree_of, self.holders)) if tree]
+        storer = TreeStorer(
+            self.repo, index, source, resumption, self.options, self.counts, holders
+        )
+        if (tree := storer.store(parent)) is None:
             raise BackupOutOfTimeError(self._summarise())
         return tree
 
@@ -183,6 +185,7 @@ class BackupSteps:
             snapshot=self._snapshot,
             parent=self.parent,
             summary=self._summary,
+            archived_skipped=self.omissions.archived_count,
             problems=tuple(self.job.problems),
             problem_count=self.job.problem_count,
         )

@@ -45,6 +45,7 @@ class TreeStorer:
         resumption: Resumption,
         options: BackupOptions,
         counts: BackupCounts,
+        holders: Sequence[bytes],
     ) -> None:
         self._repo = repo
         self._job = repo.job
@@ -58,23 +59,23 @@ class TreeStorer:
             repo, self._writer, source, counts, options.read_concurrency or 2
         )
         reader, begun = BlobReader(repo, index), resumption.take_file
-        self._reuse = Reuse(reader, self._writer, self._losses, options, repo.job, begun)
+        self._reuse = Reuse(reader, self._writer, self._losses, options, repo.job, begun, holders)
         self._archiver = self._new_archiver()
         self._root = b""
         self._last: SavedProgress[BackupState] | None = None
 
-    def store(self, parent: bytes | None, holders: Sequence[bytes]) -> bytes | None:
+    def store(self, parent: bytes | None) -> bytes | None:
         """Store the source and return the root tree's ID, or None if time ran out.
 
         When it returns an ID, every blob that the tree needs is indexed, and its pack is known to
-        exist. When it returns None, a checkpoint was saved. `Archiver.archive` explains the trees.
+        exist. When it returns None, a checkpoint was saved.
         """
         series, writer = self._resumption.series, self._writer
         if not series.can_save:
             self._job.limit.forgo_stages()
         self._counts.unsent = lambda: writer.unsent
         try:
-            work = partial(self._work, parent, holders)
+            work = partial(self._work, parent)
             if not series.run(work, lambda: self._last or self._salvage()):
                 return None
         except RepeatedWorkError:
@@ -94,7 +95,7 @@ class TreeStorer:
             )
         return self._root
 
-    def _work(self, parent: bytes | None, holders: Sequence[bytes]) -> bool:
+    def _work(self, parent: bytes | None) -> bool:
         resumption, writer = self._resumption, self._writer
         interval = self._options.checkpoint_interval if resumption.series.can_save else 0
         with writer, self._saver:
@@ -102,7 +103,7 @@ class TreeStorer:
                 try:
                     entries, others = self._entries(), resumption.other_trees
                     with _repeating(self._save_checkpoint, interval, self._job):
-                        self._root = self._archiver.archive(entries, parent, others, holders)
+                        self._root = self._archiver.archive(entries, parent, others)
                 except TimeIsUpError:
                     self._archiver.settle()
                     self._last = self._checkpoint()

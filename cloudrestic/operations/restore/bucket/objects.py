@@ -20,6 +20,7 @@ from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.xattr_filter import xattr_filter
 from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.storage.layout import CONFIG_KEY
 from cloudrestic.repository.trees.file_content import size_of
 from cloudrestic.repository.trees.walk import Fault, Leave
 from cloudrestic.runtime.events import Action
@@ -140,8 +141,12 @@ class ObjectWalk:
     def _object(self, path: bytes, node: Node, here: _Directory, part: str) -> Iterator[Object]:
         key = here.listed.prefix + part
         found = here.listed.files.get(part) or (None if part else here.listed.marker)
-        if self._repository is not None and key.startswith(self._repository):
-            self._client.job.warn(f"not restoring {shown(path)}: the repository itself is there")
+        if (self._repository is not None and key.startswith(self._repository)) or (
+            found and part == CONFIG_KEY and self._surplus.is_repository(here.listed)
+        ):
+            self._client.job.warn(
+                f"not restoring {shown(path)}: the repository or a mirror is there"
+            )
             return
         try:
             size = size_of(self._reader, node) if node.type == "file" else 0

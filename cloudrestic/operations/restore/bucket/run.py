@@ -12,7 +12,7 @@ from typing import cast
 from cloudrestic.errors import InputError
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.operations.browse import Opened
-from cloudrestic.operations.buckets import bucket_client, repository_within
+from cloudrestic.operations.buckets import bucket_client, refuse_part_of_a_copy, repository_within
 from cloudrestic.operations.restore.bucket.comparison import Comparison, is_version_of_backup
 from cloudrestic.operations.restore.bucket.objects import Object, ObjectWalk
 from cloudrestic.operations.restore.bucket.own_snapshot import name_for_deleting
@@ -51,6 +51,7 @@ def restore_to_bucket(repo: Session, name: str, url: str, options: RestoreOption
                 "the target is a directory, s3://, gs:// or azure://",
             )
         within = repository_within(repo, client, "target")
+        refuse_part_of_a_copy(repo, url, options.target_options)
         if options.delete:
             name = name_for_deleting(repo, name, client.bucket.url, options.filter)
 

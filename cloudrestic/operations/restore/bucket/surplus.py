@@ -47,7 +47,7 @@ class SurplusObjects:
         `known` has (name, is_folder) for each that belongs.
         """
         client, key_file = self._client, self._key_file
-        if key_file.partition("/")[0] in listed.folders and self._has_key_file(listed.prefix):
+        if self.is_repository(listed):
             self._protect_repository(listed.prefix)
         files = listed.files | ({"": listed.marker} if listed.marker else {})
         found = [item for part, item in files.items() if (part, False) not in known]
@@ -103,9 +103,12 @@ class SurplusObjects:
                     self._counts.failed(_path_of(prefix), str(error))
         return found
 
-    def _has_key_file(self, prefix: str) -> bool:
+    def is_repository(self, listed: Folder) -> bool:
+        """Tell whether a folder is the repository or a mirror, or may be one."""
+        if self._key_file.partition("/")[0] not in listed.folders:
+            return False
         try:
-            return self._client.describe(prefix + self._key_file) is not None
+            return self._client.describe(listed.prefix + self._key_file) is not None
         except StoreError as error:
             if affects_whole_bucket(error):
                 raise

@@ -198,6 +198,13 @@ class Restorer:
 
     def _plan(self, path: bytes, node: Node) -> None:
         found = self._existing(path)
+        if (
+            found
+            and node.name == b"config"
+            and self._surplus.is_repository(path[: -len("/config")])
+        ):
+            self._job.warn(f"not restoring {shown(path)}: the repository or a mirror is there")
+            return
         if node.type == "file":
             self._plan_file(path, node, found)
             return

@@ -13,6 +13,7 @@ from cloudrestic.files.disk.metadata import MetadataRules
 from cloudrestic.files.disk.target import DiskTarget
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.browse import Opened
+from cloudrestic.operations.buckets import key_file
 from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.disk.restorer import Restorer
@@ -61,7 +62,9 @@ def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes]
         raise InputError("the target is not a path", "name a directory to restore to")
     real_path = os.path.realpath(path)
     if is_taken(real_path):
-        raise InputError("the target is part of the repository", "choose another target")
+        raise InputError(
+            "the target is part of the repository, or of a mirror", "choose another target"
+        )
     if options.delete and Selection(options).is_everything and real_path == b"/":
         raise InputError(
             "restoring to / with `delete` would delete everything that is not in the snapshot",
@@ -178,13 +181,15 @@ def _make_private_directories(path: bytes) -> None:
 
 
 def _is_in_repository(repo: Session, path: bytes) -> bool:
-    """Tell whether `path` is the repository's directory or lies in one of its own folders."""
-    storage = repo.storage
+    """Tell whether `path` is the repository, or lies in one of the folders of it or of a mirror."""
+    storage, key = repo.storage, os.fsencode(key_file(repo))
     own = {os.fsencode(storage.layout.folder(type)) for type in FileType}
     below = None
-    while storage.store.directory and below != b"":
+    while below != b"":
+        if below in own and os.path.lexists(os.path.join(path, key)):
+            return True
         with suppress(OSError):
-            if os.path.samefile(path, storage.store.directory):
+            if storage.store.directory and os.path.samefile(path, storage.store.directory):
                 return below is None or below in own
         path, below = os.path.split(path)
     return False

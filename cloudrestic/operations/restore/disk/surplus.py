@@ -79,12 +79,17 @@ class SurplusFiles:
         """
         if (path + b"/").startswith(self._protected):
             return True
+        if is_protected := self.is_repository(path):
+            self._protected += (path + b"/",)
+            place = shown(path or b"/")
+            self._job.warn(f"deleting nothing in {place}: it is the repository, or a mirror")
+        return is_protected
+
+    def is_repository(self, path: bytes) -> bool:
+        """Tell whether a directory is the repository or a mirror."""
         with suppress(OSError):
-            if self._rule.key_file and self._target.stat(b"%b/%b" % (path, self._rule.key_file)):
-                self._protected += (path + b"/",)
-                place = shown(path or b"/")
-                self._job.warn(f"deleting nothing in {place}: it is the repository, or a mirror")
-                return True
+            key_file = self._rule.key_file
+            return bool(key_file and self._target.stat(b"%b/%b" % (path, key_file)))
         return False
 
     def _delete(self, path: bytes) -> bool:
