@@ -16,6 +16,12 @@ SIZES = (0, 1, 100_000, 9 << 20)
 """The sizes for the one check that takes a size."""
 
 
+def expect_bytes(found: bytes, wanted: bytes) -> None:
+    """Compare data. After a plain `assert`, pytest can take minutes to show the difference."""
+    if found != wanted:
+        raise AssertionError(f"the {len(found):,} bytes read are not the {len(wanted):,} expected")
+
+
 def save(store: Store, folder: str, data: bytes) -> str:
     """Store `data` in `folder` under the key that a repository would use, and return the key.
 
@@ -54,9 +60,9 @@ class StoreChecks:
         """Check that an object can be read whole and in ranges, described and listed."""
         data = random.Random(size).randbytes(size)
         key = save(store, "data", data)
-        assert store.get(key) == data
-        assert store.get(key, 0, 1 << 32) == data
-        assert store.get(key, size // 3, size // 2) == data[size // 3 :][: size // 2]
+        expect_bytes(store.get(key), data)
+        expect_bytes(store.get(key, 0, 1 << 32), data)
+        expect_bytes(store.get(key, size // 3, size // 2), data[size // 3 :][: size // 2])
         assert (store.stat(key).key, store.stat(key).size) == (key, size)
         assert sizes(store) == {key: size}
 
@@ -139,7 +145,7 @@ class StoreChecks:
         data = random.Random(0).randbytes(11 << 20)
         key = save(ReliableStore(store), "data", data)
         assert sizes(store) == {key: len(data)}
-        assert store.get(key) == data
+        expect_bytes(store.get(key), data)
 
 
 def each_check() -> Iterator[tuple[str, Callable[[Store], None]]]:

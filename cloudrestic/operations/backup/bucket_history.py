@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from cloudrestic.errors import DamageError
 from cloudrestic.files.bucket.exclusions import rules_of
-from cloudrestic.format.coverage import KeyRules, unread_in
+from cloudrestic.format.coverage import KeyRules, coverage_in
 from cloudrestic.format.snapshot import REPAIRED_TAG, Snapshot, is_update
 from cloudrestic.operations.backup.steps import BackupSteps
 from cloudrestic.operations.buckets import main_line
@@ -57,14 +57,15 @@ class BucketHistory:
     def holders(self, rules: KeyRules) -> list[Snapshot]:
         """Return the snapshots, newest first, that may be the last to hold an archived object.
 
-        They end at the first that is complete and has the same exclusions, because that one has all
-        that those before it could give. Of a long run of others, only the ends count.
+        They end at the first that is known to be complete and has the same exclusions, because it
+        has all that those before it could give. Of a long run of others, only the ends count.
         """
         found = []
         for snapshot in self._line:
             found.append(snapshot)
             is_alike = replace(rules_of(snapshot), skip_archived=True) == rules
-            if is_alike and not unread_in(snapshot.document):
+            coverage = coverage_in(snapshot.document)
+            if is_alike and coverage.is_exhaustive and not coverage.unread:
                 break
         return found[:_MOST_HOLDERS] + found[_MOST_HOLDERS:][-1:]
 
