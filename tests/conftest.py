@@ -23,6 +23,7 @@ from tests.support.restic import Restic
 pytest.register_assert_rewrite("cloudrestic_backends.testing")
 pytest_plugins = [
     "tests.support.buckets",
+    "tests.support.isolation",
     "tests.support.places",
     "tests.support.strict",
     "tests.support.skips",

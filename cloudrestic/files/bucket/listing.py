@@ -5,7 +5,6 @@ them. Nothing here depends on the order of a listing, which differs between serv
 """
 
 import itertools
-import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
@@ -170,4 +169,5 @@ def _groups(parts: Sequence[str]) -> Iterator[Sequence[str]]:
 
 
 def _common_start(texts: Sequence[str]) -> str:
-    return os.path.commonprefix(texts)  # noqa: RUF071
+    first, last = min(texts), max(texts)
+    return next((first[:i] for i, letter in enumerate(first) if letter != last[i]), first)
