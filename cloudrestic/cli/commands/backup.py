@@ -211,11 +211,11 @@ def summarise(cli: Invocation, result: BackupResult, options: BackupOptions) -> 
     s, snapshot = result.summary, result.snapshot
     seconds = (s.backup_end_ns - s.backup_start_ns) / 1e9
     if console.json:
-        optional: dict[str, object] = {
+        optional = {
             "snapshot_id": snapshot and snapshot.id,
             "dry_run": options.dry_run,
+            "archived_skipped": result.archived_skipped,
         }
-        optional["archived_skipped"] = result.archived_skipped
         fields = {**summary_fields(s), "total_duration": seconds, **without_zeros(optional)}
         console.document({"message_type": "summary", **fields})
         return

@@ -169,5 +169,6 @@ def _groups(parts: Sequence[str]) -> Iterator[Sequence[str]]:
 
 
 def _common_start(texts: Sequence[str]) -> str:
+    """Return the longest common prefix. Python 3.15 deprecates `os.path.commonprefix`."""
     first, last = min(texts), max(texts)
     return next((first[:i] for i, letter in enumerate(first) if letter != last[i]), first)

@@ -28,6 +28,7 @@ from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
 from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord, file_stamp
 from cloudrestic.operations.series import SavedProgress
 from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.storage.layout import CONFIG_KEY
 from cloudrestic.repository.trees.file_content import size_of
 from cloudrestic.repository.trees.readers import Reader
 from cloudrestic.repository.trees.walk import Fault, Leave
@@ -200,8 +201,8 @@ class Restorer:
         found = self._existing(path)
         if (
             found
-            and node.name == b"config"
-            and self._surplus.is_repository(path[: -len("/config")])
+            and node.name == CONFIG_KEY.encode()
+            and self._surplus.is_repository(path.rpartition(b"/")[0])
         ):
             self._job.warn(f"not restoring {shown(path)}: the repository or a mirror is there")
             return
