@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from benchmarks import crowded, growth, move, prune, remote, round_trip, routine
-from benchmarks.contest import Program, Sample, Setup, expect, peer
+from benchmarks.contest import Sample, Setup
+from benchmarks.programs import Program, expect, peer
 from benchmarks.workloads import DEFAULT_SOFTWARE, USUAL, prepare
 
 CONTESTS: dict[str, Callable[[Setup], Iterator[Sample]]] = {
@@ -63,7 +64,7 @@ def main() -> None:
 
 def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--peer", action="append", help="a restic, then any restic or rustic")
+    parser.add_argument("--peer", action="append", help="a restic, then others: rustic, Kopia")
     parser.add_argument("--contest", action="append", choices=list(CONTESTS))
     parser.add_argument("--workload", action="append", choices=USUAL)
     parser.add_argument("--runs", type=int, default=5)

@@ -1,53 +1,15 @@
-"""Define what all comparisons share: the programs, their samples, and identical repositories."""
+"""Define what all comparisons share: their settings, their samples, and identical repositories."""
 
 import os
 import shutil
-import subprocess
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.measure import Cost, measure
-from benchmarks.workloads import fingerprint
-from tests.support.seaweed import ENVIRONMENT
-
-PASSWORD = "benchmark"
-
-
-@dataclass(frozen=True)
-class Program:
-    name: str
-    path: str
-    flags: tuple[str, ...] = ()
-
-    @property
-    def is_rustic(self) -> bool:
-        return self.name.startswith("rustic")
-
-    def timed(
-        self,
-        url: str | Path,
-        cwd: Path,
-        *arguments: str | Path,
-        cache: Path | None = None,
-        with_password: bool = True,
-    ) -> Cost:
-        """Time one command, given in restic's syntax. The cache is empty unless one is given."""
-        words = _for_rustic(arguments) if self.is_rustic else arguments
-        os.sync()
-        with tempfile.TemporaryDirectory() as empty:
-            command = [self.path, "-r", url, "--cache-dir", cache or empty, *self.flags, *words]
-            return measure(command, environment(with_password), cwd)
-
-    def restored(self, url: str | Path, scratch: Path, expected: str) -> Cost:
-        """Time a restore of the latest snapshot, and check that it has the expected fingerprint."""
-        out = scratch / "out"
-        cost = self.timed(url, scratch, "restore", "latest", "--target", out)
-        expect(fingerprint(out) == expected, f"{self.name} restored something else")
-        subprocess.run(["rm", "-rf", out], check=True)
-        return cost
+from benchmarks.measure import Cost
+from benchmarks.programs import Kopia, Program
 
 
 @dataclass(frozen=True)
@@ -82,8 +44,16 @@ class Setup:
     def judge(self) -> Program:
         return self.programs[1]
 
-    def new_repository(self, name: str = "template") -> Path:
-        """Return a copy of one empty repository, so that all programs derive the same key."""
+    @property
+    def compatible(self) -> Sequence[Program]:
+        """The programs that use restic's format."""
+        return [program for program in self.programs if not isinstance(program, Kopia)]
+
+    def new_repository(self, name: str = "template", program: Program | None = None) -> Path:
+        """Return a copy of one empty repository, so that all but Kopia derive the same key."""
+        if isinstance(program, Kopia):
+            program.timed(self.scratch / name, self.scratch, "init")
+            return self.scratch / name
         original = self.work / "empty-repository"
         if not original.exists():
             self.judge.timed(original, self.scratch, "init")
@@ -91,7 +61,7 @@ class Setup:
 
     def turns(self, programs: Sequence[Program] = ()) -> Iterator[tuple[int, Program]]:
         """Yield each run's number with each program. A different program starts each run."""
-        programs = programs or self.programs
+        programs = programs or self.compatible
         for run in range(self.runs):
             first = run % len(programs)
             yield from ((run, program) for program in [*programs[first:], *programs[:first]])
@@ -100,22 +70,6 @@ class Setup:
     def copy_of(self, template: Path) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(dir=self.scratch) as name:
             yield linked_copy(template, Path(name, "repository"))
-
-
-def peer(name: str) -> Program:
-    path = shutil.which(name)
-    if path is None:
-        raise SystemExit(f"error: there is no program {name}; name one with --peer")
-    flag = "--version" if "rustic" in os.path.basename(path) else "version"
-    version = subprocess.run([path, flag], capture_output=True, text=True, check=True)
-    return Program(" ".join(version.stdout.split()[:2]), os.path.abspath(path))
-
-
-def environment(with_password: bool = True) -> dict[str, str]:
-    others = ("RESTIC_", "RUSTIC_", "CLOUDRESTIC_", "AWS_")
-    inherited = {k: v for k, v in os.environ.items() if not k.startswith(others)}
-    names = ["RESTIC_PASSWORD", "RESTIC_FROM_PASSWORD", "RUSTIC_PASSWORD"]
-    return inherited | ENVIRONMENT | (dict.fromkeys(names, PASSWORD) if with_password else {})
 
 
 def linked_copy(repository: Path, copy: Path) -> Path:
@@ -131,14 +85,3 @@ def warm(repository: Path) -> None:
 
 def size_of(repository: Path) -> int:
     return sum(path.stat().st_size for path in repository.rglob("*") if path.is_file())
-
-
-def expect(condition: bool, failure: str) -> None:
-    if not condition:
-        raise SystemExit(f"error: {failure}")
-
-
-def _for_rustic(arguments: Sequence[str | Path]) -> list[str | Path]:
-    """Translate restic's arguments, and make rustic's prune repack and delete as restic's does."""
-    same_work = ["--instant-delete", "--max-repack=unlimited"] if arguments[0] == "prune" else []
-    return [*(word for word in arguments if word != "--target"), *same_work]

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import cloudrestic
-from benchmarks.contest import PASSWORD, Sample, Setup, linked_copy
+from benchmarks.contest import Sample, Setup, linked_copy
+from benchmarks.programs import PASSWORD
 from benchmarks.workloads import fingerprint
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
@@ -26,7 +27,7 @@ def compare(setup: Setup) -> Iterator[Sample]:
     template = _template(setup, count)
     data.mkdir()
     (data / "file").write_text("one small file")
-    caches = {program: setup.scratch / f"cache{n}" for n, program in enumerate(setup.programs)}
+    caches = {program: setup.scratch / f"cache{n}" for n, program in enumerate(setup.compatible)}
     for program, cache in caches.items():
         with setup.copy_of(template) as copy:
             cost = program.timed(copy, data, "backup", ".", cache=cache)

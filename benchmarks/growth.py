@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import cloudrestic
-from benchmarks.contest import PASSWORD, Program, Sample, Setup
+from benchmarks.contest import Sample, Setup
+from benchmarks.programs import PASSWORD, Program
 from benchmarks.workloads import fingerprint
 from cloudrestic.api.long_lived import WarmRepository
 from cloudrestic.repository.locks import lease

@@ -5,8 +5,9 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.contest import Program, Sample, Setup, environment
+from benchmarks.contest import Sample, Setup
 from benchmarks.measure import Cost, measure
+from benchmarks.programs import Program, environment
 from tests.support.programs import find_program
 from tests.support.seaweed import BUCKET, Seaweed, running_seaweed
 

@@ -15,7 +15,7 @@ def compare(setup: Setup) -> Iterator[Sample]:
     template, data = setup.new_repository(), setup.data("random", setup.scale)
     expected = fingerprint(data)
     tuned = replace(setup.judge, name=f"{setup.judge.name}, {_TUNED}", flags=("-o", _TUNED))
-    programs = [*(program for program in setup.programs if not program.is_rustic), tuned]
+    programs = [setup.ours, setup.judge, tuned]
     with (
         running_seaweed(setup.scratch / "seaweed") as server,
         distant(server.endpoint, Link(0.05, 20 << 20)) as link,

@@ -1,28 +1,34 @@
 """Time the daily commands with warm caches: a backup of unchanged files, and `snapshots`."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import cloudrestic
-from benchmarks.contest import PASSWORD, Sample, Setup, expect, size_of
+from benchmarks.contest import Sample, Setup, size_of
+from benchmarks.programs import PASSWORD, expect
 
 
 def unchanged(setup: Setup) -> Iterator[Sample]:
     """Time a repeated backup. Each program wrote its own parent snapshot."""
-    data = setup.data("many", setup.scale)
+    data = setup.data("tiny", setup.scale)
     count = sum(path.is_file() for path in data.rglob("*"))
-    repositories = {p: setup.new_repository(f"r{n}") for n, p in enumerate(setup.programs)}
+    repositories = {p: setup.new_repository(f"r{n}", p) for n, p in enumerate(setup.programs)}
     for program, url in repositories.items():
         program.timed(url, data, "backup", ".", cache=url.with_suffix(".cache"))
-        setup.judge.timed(url, data, "check")
-    for _, program in setup.turns():
+    for _, program in setup.turns(setup.programs):
         url = repositories[program]
         cost = program.timed(url, data, "backup", ".", cache=url.with_suffix(".cache"))
-        settings = cloudrestic.Settings(cache=False)
-        with cloudrestic.open(url, password=PASSWORD, settings=settings) as repo:
-            first, *_, last = repo.snapshots()
-        is_same = last.summary is not None and last.summary.files_unmodified == count
-        expect(is_same and last.tree == first.tree, f"{program.name} saw a change")
+        if program in setup.compatible:
+            expect(_is_unchanged(url, count), f"{program.name} saw a change")
         yield Sample(f"backup of {count:,} unchanged files", program, cost, size_of(url))
+    setup.judge.timed(repositories[setup.ours], data, "check")
+
+
+def _is_unchanged(url: Path, count: int) -> bool:
+    settings = cloudrestic.Settings(cache=False)
+    with cloudrestic.open(url, password=PASSWORD, settings=settings) as repo:
+        first, *_, last = repo.snapshots()
+    return bool(last.summary and last.summary.files_unmodified == count and last.tree == first.tree)
 
 
 def snapshots(setup: Setup) -> Iterator[Sample]:

@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks.contest import environment, peer
+from benchmarks.programs import environment, peer
 from tests.support import lambda_trial as trial
 from tests.support.lambda_runtime import running_function
 from tests.support.seaweed import BUCKET, ENVIRONMENT, running_seaweed

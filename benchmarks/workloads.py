@@ -11,16 +11,16 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 GIB = 1 << 30
-SMALL_FILES = 25_000
-SMALL = 256 << 10
-USUAL = ("random", "software", "small")
-
+USUAL = ("random", "tar", "software", "tiny")
 DEFAULT_SOFTWARE = [
-    Path("/usr/share"),
-    Path("/usr/include"),
-    Path(sys.base_prefix),
     Path("/usr/lib"),
+    Path(sys.base_prefix),
+    Path("/usr/include"),
+    Path("/usr/share"),
 ]
+
+_SOFTWARE_FILES = 46_000
+_SOFTWARE_BYTES = 0.7 * GIB
 
 
 def prepare(name: str, folder: Path, software: Sequence[Path], scale: float) -> Path:
@@ -53,38 +53,42 @@ def _random_bytes(target: Path, software: Sequence[Path], scale: float) -> None:
 
 
 def _software_tar(target: Path, software: Sequence[Path], scale: float) -> None:
-    # Libraries first: programs and their data, rather than documentation that is gzipped already.
     with tarfile.open(target / "software.tar", "w") as archive:
-        for path, status in _files(software[::-1]):
-            if status.st_size < GIB * scale / 8:
-                archive.add(path)
-            if archive.offset >= GIB * scale:
+        for path in _choose_software(software, scale):
+            archive.add(path)
+
+
+def _software_files(target: Path, software: Sequence[Path], scale: float) -> None:
+    for path in _choose_software(software, scale):
+        copy = target / path.absolute().relative_to("/")
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy2(path, copy)
+
+
+def _choose_software(software: Sequence[Path], scale: float) -> Iterator[Path]:
+    """Yield real files, leaving out those that would push the total size ahead of the count."""
+    count = size = 0
+    for path, status in _files(software):
+        allowed = _SOFTWARE_BYTES * (0.3 * scale + 0.7 * count / _SOFTWARE_FILES)
+        if size + status.st_size <= allowed:
+            yield path
+            count, size = count + 1, size + status.st_size
+            if count >= _SOFTWARE_FILES * scale:
                 return
     raise SystemExit("error: there is too little software; name more folders with --software")
 
 
-def _small_files(target: Path, software: Sequence[Path], scale: float) -> None:
-    count = 0
-    for path, status in _files(software):
-        if status.st_size <= SMALL:
-            copy = target / path.absolute().relative_to("/")
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy2(path, copy)
-            count += 1
-            if count >= SMALL_FILES * scale:
-                return
-    raise SystemExit("error: there are too few small files; name more folders with --software")
-
-
-def _many_files(target: Path, software: Sequence[Path], scale: float) -> None:
-    for number in range(int(10 * SMALL_FILES * scale)):
-        folder = target / f"{number // 2500}" / f"{number // 25 % 100}"
+def _tiny_files(target: Path, software: Sequence[Path], scale: float) -> None:
+    """Write files of 2 KiB that compress to about half, with 100 in each folder."""
+    chance = random.Random(2)
+    for number in range(int(100_000 * scale)):
+        folder = target / f"{number // 10_000}" / f"{number // 100 % 100}"
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / f"file-{number}.txt").write_text(f"file {number}\n" * 10)
+        (folder / f"file-{number}.txt").write_text(chance.randbytes(1024).hex())
 
 
 def _one_directory(target: Path, software: Sequence[Path], scale: float) -> None:
-    for number in range(int(SMALL_FILES * scale)):
+    for number in range(int(25_000 * scale)):
         (target / f"file-{number}.txt").write_text(f"file {number}\n" * 10)
 
 
@@ -107,9 +111,9 @@ def _files(folders: Sequence[Path]) -> Iterator[tuple[Path, os.stat_result]]:
 
 WORKLOADS: dict[str, Callable[[Path, Sequence[Path], float], None]] = {
     "random": _random_bytes,
-    "software": _software_tar,
-    "small": _small_files,
-    "many": _many_files,
+    "tar": _software_tar,
+    "software": _software_files,
+    "tiny": _tiny_files,
     "flat": _one_directory,
     "deep": _nested,
 }
