@@ -1,4 +1,4 @@
-"""Times whole processes of cloudrestic and its peers, and prints a table."""
+"""Times whole processes of cloudrestic and its peers, and prints a table for each contest."""
 
 import argparse
 import statistics
@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
-from benchmarks import crowded, growth, move, prune, remote, round_trip, routine
+from benchmarks import crowded, gil, growth, move, prune, remote, round_trip, routine
 from benchmarks.contest import Sample, Setup
 from benchmarks.programs import Program, expect, peer
 from benchmarks.workloads import DEFAULT_SOFTWARE, USUAL, prepare
@@ -24,6 +24,7 @@ CONTESTS: dict[str, Callable[[Setup], Iterator[Sample]]] = {
     "move": move.compare,
     "growth": growth.compare,
 }
+_NAMES = [*CONTESTS, "gil"]
 _COLUMNS = [
     "Case",
     "Program",
@@ -44,8 +45,7 @@ def main() -> None:
         programs[1].name.startswith("restic"), "the first peer is the judge, so it must be restic"
     )
     arguments.work.mkdir(parents=True, exist_ok=True)
-    print(f"| {' | '.join(_COLUMNS)} |\n" + "|---" * len(_COLUMNS) + "|")
-    for name in arguments.contest or CONTESTS:
+    for name in arguments.contest or _NAMES:
         with tempfile.TemporaryDirectory(dir=arguments.work) as scratch:
             setup = Setup(
                 programs,
@@ -58,14 +58,14 @@ def main() -> None:
                 arguments.work,
                 Path(scratch),
             )
-            for cells in _rows(CONTESTS[name](setup)):
-                print(f"| {' | '.join(cells)} |", flush=True)
+            lines = gil.report(setup) if name == "gil" else _table(CONTESTS[name](setup))
+            print(*lines, "", sep="\n", flush=True)
 
 
 def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--peer", action="append", help="a restic, then others: rustic, Kopia")
-    parser.add_argument("--contest", action="append", choices=list(CONTESTS))
+    parser.add_argument("--contest", action="append", choices=_NAMES)
     parser.add_argument("--workload", action="append", choices=USUAL)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--scale", type=float, default=1, help="times the usual amount of data")
@@ -74,6 +74,11 @@ def _parse_arguments() -> argparse.Namespace:
         "--software", type=Path, nargs="+", default=DEFAULT_SOFTWARE, help="folders of real files"
     )
     return parser.parse_args()
+
+
+def _table(samples: Iterable[Sample]) -> list[str]:
+    rows = [_COLUMNS, ["---"] * len(_COLUMNS), *_rows(samples)]
+    return [f"| {' | '.join(cells)} |" for cells in rows]
 
 
 def _rows(samples: Iterable[Sample]) -> Iterator[list[str]]:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -77,10 +78,13 @@ def linked_copy(repository: Path, copy: Path) -> Path:
     return shutil.copytree(repository, copy, copy_function=os.link)
 
 
-def warm(repository: Path) -> None:
-    """Read a repository into the page cache, because not every program leaves it there."""
-    for path in filter(Path.is_file, repository.rglob("*")):
-        path.read_bytes()
+def warm(folder: Path) -> None:
+    """Read files into the page cache, because neither every program nor every host keeps them."""
+    subprocess.run(
+        ["find", folder, "-type", "f", "-exec", "cat", "{}", "+"],
+        stdout=subprocess.DEVNULL,
+        check=True,
+    )
 
 
 def size_of(repository: Path) -> int:

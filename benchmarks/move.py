@@ -1,15 +1,15 @@
 """Time moving a repository from S3 to S3: `mirror` against rclone, and `copy` against restic."""
 
 import os
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from benchmarks import light_s3
 from benchmarks.contest import Sample, Setup
+from benchmarks.light_s3 import BUCKET, LightS3
 from benchmarks.measure import Cost, measure
 from benchmarks.programs import Program, environment
 from tests.support.programs import find_program
-from tests.support.seaweed import BUCKET, Seaweed, running_seaweed
 
 
 def compare(setup: Setup) -> Iterator[Sample]:
@@ -17,20 +17,18 @@ def compare(setup: Setup) -> Iterator[Sample]:
     judge, scratch = setup.judge, setup.scratch
     rclone = Program("rclone", find_program("rclone") or "rclone")
     template = scratch / "template"
-    with running_seaweed(scratch / "source") as source:
+    with light_s3.running() as source:
         judge.timed(source.url("r"), scratch, "init")
-        judge.timed(source.url("r"), setup.data("random", setup.scale), "backup", ".")
+        judge.timed(source.url("r"), setup.data("random", 2 * setup.scale), "backup", ".")
         judge.timed(
             template, scratch, "init", "--copy-chunker-params", "--from-repo", source.url("r")
         )
         for verb, rival in (("mirror", rclone), ("copy", judge)):
             for run, program in setup.turns([setup.ours, rival]):
-                with (
-                    tempfile.TemporaryDirectory(dir=scratch) as name,
-                    running_seaweed(Path(name)) as target,
-                ):
+                with light_s3.running() as target:
                     if verb == "copy":
                         target.upload(template, "r")
+                    source.requests.clear()
                     if program is rclone:
                         cost = _rclone(rclone, source, target, scratch)
                     else:
@@ -38,11 +36,12 @@ def compare(setup: Setup) -> Iterator[Sample]:
                         cost = program.timed(
                             target.url("r"), scratch, *words, with_password=verb == "copy"
                         )
+                    requests = len(source.requests) + len(target.requests)
+                    yield Sample(f"{verb} random", program, cost, target.size, requests)
                     judge.timed(target.url("r"), scratch, "check", *["--read-data"] * (run == 0))
-                    yield Sample(f"{verb} random", program, cost, sum(target.sizes("r").values()))
 
 
-def _rclone(rclone: Program, source: Seaweed, target: Seaweed, scratch: Path) -> Cost:
+def _rclone(rclone: Program, source: LightS3, target: LightS3, scratch: Path) -> Cost:
     remotes = [
         f":s3,provider=SeaweedFS,env_auth,endpoint='{server.endpoint}':{BUCKET}/r"
         for server in (source, target)

@@ -14,6 +14,7 @@ def compare(setup: Setup) -> Iterator[Sample]:
         expected = fingerprint(data)
         for run, program in setup.turns(setup.programs):
             url = setup.new_repository("repository", program)
+            warm(data)
             cost = program.timed(url, data, "backup", ".")
             yield Sample(f"backup {workload}", program, cost, size_of(url))
             warm(url)

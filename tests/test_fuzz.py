@@ -1,8 +1,5 @@
-"""Every parser handles randomly mutated input. `FUZZ_ROUNDS` sets the number of mutations."""
+"""Every parser handles randomly mutated input."""
 
-import os
-import random
-import re
 from contextlib import suppress
 
 import pytest
@@ -24,14 +21,8 @@ from cloudrestic_backends.registry import split_url
 from cloudrestic_backends.rest.store import RestStore
 from cloudrestic_backends.s3 import address as s3
 from cloudrestic_backends.sftp import address as sftp
+from tests.support.mutants import ROUNDS, mutants
 
-ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 3000))
-NASTY = [
-    *rb'null true [] {} "" -1 0 1e999 4294967296 18446744073709551616'.split(),
-    *rb'\ud800 \u0000 \x \\ " [ ] { } , : / // .. * ** ? ! ^ - @ % # [^ [a-'.split(),
-    *b"\xff \xc3 \xe2\x80\xae \xc2\xb2 \xd9\xa1".split(),
-    *(b"\0", b"\n", b" ", b"9" * 5000, b"[" * 3000, b"*a" * 30, b"**/" * 30),
-]
 BLOBS = [
     pack.PackedBlob(BlobType.DATA, b"a" * 32, 0, 40, 0),
     pack.PackedBlob(BlobType.TREE, b"b" * 32, 40, 50, 900),
@@ -45,24 +36,16 @@ NODES = [
 WHEN = b'"2020-01-02T03:04:05.6+01:00"'
 
 
-def mutants(seeds):
-    chance = random.Random(repr(seeds))
-    for _ in range(ROUNDS):
-        data = chance.choice(seeds)
-        for _ in range(chance.choice([1, 1, 2, 5])):
-            tokens = [m.span() for m in re.finditer(rb'"[^"]*"|\w+', data)]
-            start = chance.randrange(len(data) + 1)
-            start, end = chance.choice(
-                [(start, start), (start, start + 1), *chance.choices(tokens or [(0, 0)], k=2)]
-            )
-            pieces = [chance.choice(NASTY), chance.randbytes(1), b"", data[start // 2 : end]]
-            data = data[:start] + chance.choice([*pieces, pieces[0]]) + data[end:]
-        yield data
-
-
 def header(data):
-    blobs = pack.decode_header(data)
-    assert pack.decode_header(pack.encode_header(blobs)) == blobs
+    """Check that the two header readers agree, and that a header of one type is encoded alike."""
+    records = pack.header_records(data)
+    assert records == pack.records_by_type(pack.decode_header(data))
+    if not all(records.values()):
+        assert pack.header_records(encoded_header(records)) == records
+
+
+def encoded_header(records):
+    return b"".join(pack.encode_header(*each) for each in records.items())
 
 
 def index_file(data):
@@ -128,8 +111,8 @@ def document(data):
 
 INDEX = index.encode_index([index.encode_pack_entry(index.IndexedPack("c" * 64, BLOBS))])
 PARSERS = {
-    header: [pack.encode_header(BLOBS)],
-    index_file: [INDEX, INDEX[9:-2]],
+    header: [encoded_header(pack.records_by_type(blobs)) for blobs in (BLOBS, BLOBS[:1] * 2)],
+    index_file: [INDEX, INDEX[9:-2], INDEX.replace(b"tree", b"data")],
     tree_blob: [tree.encode_tree(NODES), tree.encode_tree([FILE])],
     name: [rb"a\x00\u00e9\101\U0001fa75\n", "é\u200b".encode()],
     pattern: [b"/src/**/test/*.o", rb"![^a-z]?\*"],

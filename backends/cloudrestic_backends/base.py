@@ -132,6 +132,10 @@ class Location:
     transport: Transport = field(default_factory=Transport)
 
 
+PACKS_PER_CONNECTION = 5
+"""How many packs are transferred at once for each of `connections`, if a store `may_stripe`."""
+
+
 class Store(ABC):
     """The interface of a store, which keeps objects under keys such as `data/3f/3fa1`.
 
@@ -144,8 +148,8 @@ class Store(ABC):
         url: The location as it is shown to users. It must contain no secret.
         connections: How many large transfers should run at once. A few small requests may run in
             addition.
-        may_stripe: Whether one transfer may be split over up to four connections if that proves
-            faster.
+        may_stripe: Whether the store may be given five times `connections` transfers of packs at
+            once, as far as memory allows. That helps when the server is far away.
         counts_traffic: Whether the store counts its own requests in `Transport.traffic`. If not,
             each call counts as one request.
         directory: The folder on this machine that holds the objects, if there is one.
@@ -289,8 +293,7 @@ class MultipartStore(Store):
         multipart_threshold: The size in bytes from which an object is uploaded in parts.
         part_size: The size of a part in bytes. It is raised if `max_parts` requires that.
         max_parts: The most parts that one object can have.
-        stripe_size: The smallest part size in bytes for a smaller upload that is split over several
-            connections for speed. 0 means that such uploads are never split.
+        stripe_size: This has no effect. A smaller upload is always one request.
     """
 
     multipart_threshold: int

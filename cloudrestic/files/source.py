@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import msgspec
 
+from cloudrestic.format.file_run import FileRun, PlainFile
 from cloudrestic.format.node import Node
 
 ReadInto = Callable[[memoryview], int]
@@ -20,6 +21,20 @@ class ReplacedError(OSError):
 
 class ArchivedObjectError(OSError):
     """The object is archived, and the backup was told to leave such objects out."""
+
+
+class LocalRun(msgspec.Struct, gc=False):
+    """Adjacent plain files of one owner on this machine, which a backup takes without nodes."""
+
+    files: FileRun
+    directory: bytes
+    owner: str
+    """The owner, as `encode_owner` gives it."""
+    entry_of: Callable[[PlainFile], "Entry"]
+    """Returns one of the files as an ordinary entry."""
+
+    def part(self, start: int, end: int) -> "LocalRun":
+        return LocalRun(self.files.part(start, end), self.directory, self.owner, self.entry_of)
 
 
 class Entry(msgspec.Struct, gc=False):
@@ -46,6 +61,8 @@ class Entry(msgspec.Struct, gc=False):
     """Whether this is an archived object that is to be left out. With None, reading shows that."""
     encoded: Sequence[msgspec.Raw] = ()
     """If set, the entry stands for these finished nodes, which are the first in its directory."""
+    run: LocalRun | None = None
+    """If set, the entry stands for these files, and its node means nothing."""
 
 
 ListEntries = Callable[[Entry | None], Iterator[Entry]]
@@ -86,8 +103,8 @@ class Source(Protocol):
         This may be called many times.
         """
 
-    def measure(self) -> Iterator[int]:
-        """Yield the size of every file, for the progress display.
+    def measure(self) -> Iterator[tuple[int, int]]:
+        """Yield numbers of files and their bytes, which add up to the totals for the progress.
 
         This runs at the same time as the backup, and reports no errors.
         """

@@ -75,7 +75,7 @@ class StreamSource:
     def confirm(self) -> None:
         """Do nothing: `open` has already checked that the stream ended without an error."""
 
-    def measure(self) -> Iterator[int]:
+    def measure(self) -> Iterator[tuple[int, int]]:
         return iter(())
 
 

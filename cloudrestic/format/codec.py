@@ -1,47 +1,24 @@
 """Compresses and encrypts (seals) blobs and files for storage, and reverses that."""
 
-import hashlib
-import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-
-import msgspec
-from msgspec.structs import replace
+from collections.abc import Iterator
+from typing import cast
 
 from cloudrestic.errors import DamageError, Error
 from cloudrestic.format import limits
-from cloudrestic.format.compression import (
-    LEVELS,
-    Compression,
-    compress,
-    compress_all,
-    decompress_all,
-    decompress_in_pieces,
-    decompress_up_to,
-)
+from cloudrestic.format.batch import LENGTH, UNCOMPRESSED_LENGTH, Batch, Blob, column
+from cloudrestic.format.compression import LEVELS, Compression, compress, decompress_up_to
 from cloudrestic.format.config import Config
 from cloudrestic.format.crypto import IV_SIZE, Key
-from cloudrestic.format.ids import BlobType, blob_id
-from cloudrestic.format.small_inputs import Bytes
+from cloudrestic.format.ids import BlobType
+from cloudrestic.format.sealers import Sealers
 
 BLOB_LIMITS = {BlobType.DATA: limits.DATA_BLOB, BlobType.TREE: limits.TREE_BLOB}
 
 _COMPRESSED = b"\x02"
-_BATCH_BYTES = limits.MIB
+_GROUP_BYTES = limits.MIB
 _HUGE = 8 * limits.MIB
-"""A larger blob is the tree of a huge directory, and is verified without a second copy in memory.
-"""
-
-
-class SealedBlob(msgspec.Struct, frozen=True, gc=False):
-    """A blob as it is stored: encrypted, and possibly compressed."""
-
-    type: BlobType
-    id: bytes
-    data: bytes | memoryview
-    uncompressed_length: int
-    """The length of the plaintext, or 0 if the blob is not compressed."""
+"""A larger blob is the tree of a huge directory. Python seals it, as that takes less memory."""
 
 
 class Codec:
@@ -55,6 +32,7 @@ class Codec:
     ) -> None:
         self.key = key
         self.verifies = verify
+        self._sealers = Sealers(key)
         self._level = LEVELS[compression]
         self._compresses = {
             BlobType.DATA: config.compresses and compression != "off",
@@ -62,64 +40,67 @@ class Codec:
         }
         self._compresses_files = config.compresses
 
-    def seal_blobs(
-        self, type: BlobType, blobs: Mapping[bytes, bytes | bytearray]
-    ) -> list[SealedBlob]:
-        """Compress and encrypt blobs, which are given as plaintexts by ID."""
-        plaintexts = list(blobs.values())
-        if (largest := max(map(len, plaintexts), default=0)) > BLOB_LIMITS[type]:
+    def identify(self, plaintexts: Batch) -> Batch:
+        """Return the batch with the ID of each blob."""
+        sealers = self._sealers
+        records = sealers.fastest.identify(plaintexts) or sealers.reference.identify(plaintexts)
+        return plaintexts._replace(records=records)
+
+    def seal(self, type: BlobType, plaintexts: Batch) -> Batch:
+        """Compress and encrypt blobs whose records have their IDs."""
+        if (largest := max(column(plaintexts.records, LENGTH), default=0)) > BLOB_LIMITS[type]:
             raise Error(
                 f"a {type} blob of {largest >> 20} MiB is above the limit",
                 "exclude the directory that has millions of entries, or split it",
             )
-        # An empty blob cannot be marked as compressed.
-        compresses = self._compresses[type] and all(plaintexts)
-        contents = compress_all(plaintexts, self._level) if compresses else plaintexts
-        ivs = os.urandom(IV_SIZE * len(blobs))
-        seal = self.key.seal
-        sealed = [
-            SealedBlob(type, id, seal(content, ivs[at : at + IV_SIZE]), len(blobs[id]) * compresses)
-            for at, id, content in zip(itertools.count(0, IV_SIZE), blobs, contents, strict=False)
-        ]
-        del contents
-        try:
-            for batch in _batches(sealed) if self.verifies else ():
-                self._verify(batch)
-        except DamageError as error:
-            raise corrupted_in_memory(f"{type} blob") from error
-        return sealed
+        sealer = self._sealers.reference if largest > _HUGE else self._sealers.fastest
+        level = self._level if self._compresses[type] else 0
+        if sealed := sealer.seal(plaintexts, _ivs_for(plaintexts), level, self.verifies):
+            return Batch(*sealed)
+        raise corrupted_in_memory(f"{type} blob")
 
-    def open_blobs(self, blobs: Iterable[SealedBlob]) -> Iterator[bytes | DamageError]:
-        """Yield each blob's plaintext, or its `DamageError`.
+    def open_all(self, type: BlobType, sealed: Batch) -> Iterator[bytes | DamageError]:
+        """Lazily yield each blob's plaintext, or its `DamageError`."""
+        for group in sealed.groups(_GROUP_BYTES):
+            yield from self._open(type, group, keeps=True)
 
-        Small ones are decompressed together.
-        """
-        for batch in _batches(blobs):
-            unseal = self.key.unseal_briefly if len(batch) == 1 else self.key.unseal
-            try:
-                plaintexts = self._open_together(batch, unseal)
-            except DamageError:
-                yield from map(self._open_or_explain, batch)
-            else:
-                yield from map(bytes, plaintexts)
+    def faults(self, type: BlobType, sealed: Batch) -> dict[int, DamageError]:
+        """Verify the blobs, and return the error of each damaged one by its number."""
+        results = self._open(type, sealed, keeps=False)
+        if results.count(b"") == len(results):
+            return {}
+        return {n: result for n, result in enumerate(results) if isinstance(result, DamageError)}
 
-    def open_blob(self, blob: SealedBlob) -> bytes:
-        """Authenticate, decrypt and decompress a blob, and verify its ID."""
-        return bytes(self._open_together([blob], self.key.unseal)[0])
+    def open_blob(self, type: BlobType, sealed: Batch) -> bytes:
+        """Authenticate, decrypt and decompress the only blob of a batch, and verify its ID."""
+        (result,) = self._open(type, sealed, keeps=True)
+        if isinstance(result, DamageError):
+            raise result
+        return result
 
-    def reseal(
-        self, other: "Codec", blobs: Iterable[SealedBlob]
-    ) -> Iterator[SealedBlob | DamageError]:
+    def reseal(self, other: "Codec", type: BlobType, sealed: Batch) -> Iterator[Batch | bytes]:
         """Verify another repository's blobs, and encrypt them with this repository's key.
 
-        They keep their compression if it suits this repository. A damaged blob yields its error.
+        They keep their compression if it suits this repository. A damaged blob yields its ID.
         """
-        for batch in _batches(blobs):
-            try:
-                yield from self._reseal(other, batch)
-            except DamageError as error:
-                for blob in batch:
-                    yield error if len(batch) == 1 else next(self.reseal(other, [blob]))
+        for group in sealed.groups(_GROUP_BYTES):
+            sizes = column(group.records, UNCOMPRESSED_LENGTH)
+            sealer, theirs = self._sealers.fastest, other._sealers.fastest
+            if (
+                all(self._suits(type, is_compressed) for is_compressed in set(map(bool, sizes)))
+                and max(sizes) <= BLOB_LIMITS[type]
+                and (resealed := sealer.reseal(group, _ivs_for(group), theirs))
+            ):
+                yield Batch(*resealed)
+                continue
+            intact = []
+            for blob, opened in zip(group.blobs(), other.open_all(type, group), strict=True):
+                if isinstance(opened, DamageError):
+                    yield blob.id
+                else:
+                    intact.append(Blob(blob.id, opened))
+            if intact:
+                yield self.seal(type, Batch.of(intact))
 
     def seal_file(self, document: bytes) -> bytes:
         """Compress and encrypt the JSON of an index, a snapshot or a lock."""
@@ -143,73 +124,28 @@ class Codec:
             raise DamageError("its encoding is not known")
         return decompress_up_to(plaintext[1:], limit)
 
-    def _reseal(self, other: "Codec", batch: Sequence[SealedBlob]) -> list[SealedBlob]:
-        contents = [other.key.unseal(blob.data) for blob in batch]
-        plaintexts = _plaintexts(batch, contents)
-        first = batch[0]
-        is_fit = (
-            self._compresses_files
-            if first.uncompressed_length
-            else not self._compresses[first.type]
-        )
-        if not is_fit:
-            pairs = zip(batch, plaintexts, strict=True)
-            return self.seal_blobs(first.type, {blob.id: bytes(text) for blob, text in pairs})
-        sealed = list(map(self.key.seal, contents))
-        with suppress(DamageError):
-            if not self.verifies or list(map(self.key.unseal, sealed)) == contents:
-                return [replace(b, data=data) for b, data in zip(batch, sealed, strict=True)]
-        raise corrupted_in_memory(f"{first.type} blob")
+    def _suits(self, type: BlobType, is_compressed: bool) -> bool:
+        return self._compresses_files if is_compressed else not self._compresses[type]
 
-    def _verify(self, batch: Sequence[SealedBlob]) -> None:
-        blob = batch[0]
-        if blob.uncompressed_length <= _HUGE:
-            self._open_together(batch, self.key.unseal)
-            return
-        digest = hashlib.sha256()
-        for piece in decompress_in_pieces(self.key.unseal(blob.data), blob.uncompressed_length):
-            digest.update(piece)
-        if digest.digest() != blob.id:
-            raise DamageError("its content does not match its ID")
+    def _open(self, type: BlobType, sealed: Batch, *, keeps: bool) -> list[bytes | DamageError]:
+        """Open blobs. The reference takes those that fail, and says what is wrong with them."""
+        results = self._sealers.fastest.open(sealed, keeps)
+        if None not in results:
+            return cast(list[bytes | DamageError], results)
 
-    def _open_or_explain(self, blob: SealedBlob) -> bytes | DamageError:
-        try:
-            return self.open_blob(blob)
-        except DamageError as error:
-            return error
+        def explain(blob: Blob) -> bytes | DamageError:
+            try:
+                plaintext = self._sealers.reference.open_blob(blob, BLOB_LIMITS[type])
+            except DamageError as error:
+                return error
+            return plaintext if keeps else b""
 
-    def _open_together(
-        self, blobs: Sequence[SealedBlob], unseal: Callable[[bytes | memoryview], Bytes]
-    ) -> Sequence[Bytes]:
-        return _plaintexts(blobs, [unseal(blob.data) for blob in blobs])
+        pairs = zip(sealed.blobs(), results, strict=True)
+        return [explain(blob) if result is None else result for blob, result in pairs]
 
 
-def _plaintexts(blobs: Sequence[SealedBlob], contents: Sequence[Bytes]) -> Sequence[Bytes]:
-    """Decompress and verify decrypted blobs: a single one, or several small compressed ones."""
-    plaintexts = contents
-    if size := blobs[0].uncompressed_length:
-        if size > (limit := BLOB_LIMITS[blobs[0].type]):
-            raise DamageError(f"it is above the limit of {limit >> 20} MiB")
-        plaintexts = decompress_all(contents, [blob.uncompressed_length for blob in blobs])
-    if list(map(blob_id, plaintexts)) != [blob.id for blob in blobs]:
-        raise DamageError("its content does not match its ID")
-    return plaintexts
-
-
-def _batches(blobs: Iterable[SealedBlob]) -> Iterator[list[SealedBlob]]:
-    """Group small compressed blobs into batches. Every other blob is a batch by itself."""
-    batch: list[SealedBlob] = []
-    size = 0
-    for blob in blobs:
-        size += blob.uncompressed_length
-        if batch and not (
-            size <= _BATCH_BYTES and blob.uncompressed_length and batch[0].uncompressed_length
-        ):
-            yield batch
-            batch, size = [], blob.uncompressed_length
-        batch.append(blob)
-    if batch:
-        yield batch
+def _ivs_for(batch: Batch) -> bytes:
+    return os.urandom(IV_SIZE * batch.blob_count)
 
 
 def corrupted_in_memory(what: str) -> Error:

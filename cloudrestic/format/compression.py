@@ -2,14 +2,13 @@
 
 import io
 import threading
-from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Literal
 
 import zstandard
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.small_inputs import Bytes
+from cloudrestic.format.batch import Bytes
 
 Compression = Literal["auto", "off", "fastest", "better", "max"]
 """The values of `Settings.compression`."""
@@ -18,7 +17,6 @@ LEVELS: dict[Compression, int] = {"auto": 3, "off": 3, "fastest": 1, "better": 7
 """The zstd level of each mode. `off` applies to file data only: metadata is still compressed."""
 
 _PIECE = 1 << 20
-_CAN_BATCH = "multi_decompress_to_buffer" in zstandard.backend_features
 
 
 class _Contexts(threading.local):
@@ -32,28 +30,8 @@ class _Contexts(threading.local):
 _contexts = _Contexts()
 
 
-def compress(plaintext: bytes | bytearray, level: int) -> bytes:
+def compress(plaintext: Bytes, level: int) -> bytes:
     return _compressor(level).compress(plaintext)
-
-
-def compress_all(plaintexts: Sequence[bytes | bytearray], level: int) -> Sequence[Bytes]:
-    """Compress many plaintexts with one release of the GIL. No plaintext may be empty."""
-    if len(plaintexts) < 2 or not _CAN_BATCH:
-        return [compress(plaintext, level) for plaintext in plaintexts]
-    return _as_list(_compressor(level).multi_compress_to_buffer(list(plaintexts)))
-
-
-def decompress_all(frames: Sequence[Bytes], sizes: Sequence[int]) -> Sequence[Bytes]:
-    """Decompress many frames with one release of the GIL. One bad frame fails them all."""
-    if len(frames) < 2 or not _CAN_BATCH:
-        return list(map(decompress, frames, sizes))
-    try:
-        batch = _contexts.decompressor.multi_decompress_to_buffer(
-            list(frames), decompressed_sizes=array("Q", sizes).tobytes()
-        )
-    except (zstandard.ZstdError, ValueError) as error:
-        raise DamageError(f"it cannot be decompressed: {error}") from None
-    return _as_list(batch)
 
 
 def decompress(frame: Bytes, size: int) -> bytes:
@@ -95,7 +73,3 @@ def _compressor(level: int) -> zstandard.ZstdCompressor:
     if level not in compressors:
         compressors[level] = zstandard.ZstdCompressor(level)
     return compressors[level]
-
-
-def _as_list(batch: zstandard.BufferWithSegmentsCollection) -> list[memoryview]:
-    return [memoryview(batch[i]) for i in range(len(batch))]  # type: ignore[arg-type]

@@ -12,14 +12,13 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.small_inputs import SHORT_WORK, Bytes, small_pieces
+from cloudrestic.format.batch import Bytes
 
 IV_SIZE = 16
 MAC_SIZE = 16
 OVERHEAD = IV_SIZE + MAC_SIZE
 
 _ZERO_IV = bytes(IV_SIZE)
-_SCRATCH_SIZE = 3 << 20
 
 
 class _Ciphers(threading.local):
@@ -28,14 +27,10 @@ class _Ciphers(threading.local):
     def __init__(self, encrypt: bytes, k: bytes) -> None:
         self.stream = Cipher(algorithms.AES(encrypt), modes.CTR(_ZERO_IV)).encryptor()
         self.block = Cipher(algorithms.AES(k), modes.ECB()).encryptor()
-        self.scratch = memoryview(b"")
 
     def apply_stream(self, iv: bytes, data: Bytes) -> bytes:
-        stream = self.stream
-        stream.reset_nonce(iv)
-        if len(data) in SHORT_WORK:
-            return b"".join(map(stream.update, small_pieces(data)))
-        return stream.update(data)
+        self.stream.reset_nonce(iv)
+        return self.stream.update(data)
 
 
 class Key:
@@ -62,26 +57,8 @@ class Key:
         mac = Poly1305.generate_tag(self.r + ciphers.block.update(iv), ciphertext)
         return b"".join((iv, ciphertext, mac))
 
-    def unseal(self, sealed: bytes | memoryview) -> bytes:
+    def unseal(self, sealed: Bytes) -> bytes:
         """Authenticate and decrypt. Raises `DamageError` if the data or the key is wrong."""
-        return self._ciphers.apply_stream(*self._authenticate(sealed))
-
-    def unseal_briefly(self, sealed: bytes | memoryview) -> Bytes:
-        """Unseal into a reused buffer, which saves an allocation and a copy.
-
-        The result is valid only until this thread's next call.
-        """
-        if not SHORT_WORK.stop <= len(sealed) <= _SCRATCH_SIZE:
-            return self.unseal(sealed)
-        iv, ciphertext = self._authenticate(sealed)
-        ciphers = self._ciphers
-        if len(ciphers.scratch) < len(sealed):
-            ciphers.scratch = memoryview(bytearray(len(sealed)))
-        ciphers.stream.reset_nonce(iv)
-        return ciphers.scratch[: ciphers.stream.update_into(ciphertext, ciphers.scratch)]
-
-    def _authenticate(self, sealed: bytes | memoryview) -> tuple[bytes, memoryview]:
-        """Verify the tag, and return the IV and the ciphertext."""
         if len(sealed) < OVERHEAD:
             raise DamageError("it is cut short")
         iv, mac = bytes(sealed[:IV_SIZE]), bytes(sealed[-MAC_SIZE:])
@@ -92,4 +69,4 @@ class Key:
             Poly1305.verify_tag(self.r + self._ciphers.block.update(iv), ciphertext, mac)
         except InvalidSignature:
             raise DamageError("it fails authentication") from None
-        return iv, ciphertext
+        return self._ciphers.apply_stream(iv, ciphertext)

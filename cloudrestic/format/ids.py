@@ -8,7 +8,7 @@ import re
 from enum import StrEnum
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.small_inputs import SHORT_WORK, Bytes, small_pieces
+from cloudrestic.format.batch import Bytes
 
 ID_SIZE = 32
 
@@ -23,12 +23,7 @@ class BlobType(StrEnum):
 
 
 def blob_id(plaintext: Bytes) -> bytes:
-    if len(plaintext) not in SHORT_WORK:
-        return hashlib.sha256(plaintext).digest()
-    digest = hashlib.sha256()
-    for piece in small_pieces(plaintext):
-        digest.update(piece)
-    return digest.digest()
+    return hashlib.sha256(plaintext).digest()
 
 
 def file_id(stored: bytes) -> str:

@@ -1,8 +1,7 @@
 """Encodes and decodes index files, which list the blobs in each pack."""
 
-import struct
-from binascii import unhexlify
-from collections.abc import Iterable, Iterator, Sequence
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import compress
 from operator import not_
@@ -11,14 +10,15 @@ from typing import NamedTuple
 import msgspec
 
 from cloudrestic.errors import DamageError
+from cloudrestic.format.batch import LENGTH, OFFSET, RECORD, UNCOMPRESSED_LENGTH, column, rows
 from cloudrestic.format.codec import BLOB_LIMITS
 from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.documents import UInt32, decode
-from cloudrestic.format.ids import ID_SIZE, BlobType, parse_id
-from cloudrestic.format.pack import PackedBlob, pack_size_from_totals
+from cloudrestic.format.ids import BlobType, parse_id
+from cloudrestic.format.pack import PackedBlob, pack_size, packed_size, records_by_type
+from cloudrestic.native import decode_indexed_blobs
 
 BLOBS_PER_FILE = 50_000
-RECORD = struct.Struct("=32sIII")
 
 
 class IndexedPack(NamedTuple):
@@ -77,6 +77,13 @@ class _Pack(msgspec.Struct):
     blobs: list[_LenientBlob] | None = None
 
 
+class _UndecodedPack(msgspec.Struct):
+    """The JSON of a pack's entry, with its blobs not yet decoded."""
+
+    id: str
+    blobs: msgspec.Raw = msgspec.Raw()
+
+
 class _Index(msgspec.Struct):
     """The JSON of an index file, with its packs not yet decoded."""
 
@@ -89,6 +96,7 @@ _index_decoder: msgspec.json.Decoder[_Index | list[msgspec.Raw]] = msgspec.json.
     _Index | list[msgspec.Raw]
 )
 _pack_decoder = msgspec.json.Decoder(_Pack)
+_undecoded_pack_decoder = msgspec.json.Decoder(_UndecodedPack)
 
 
 def encode_pack_entry(pack: IndexedPack) -> bytes:
@@ -96,6 +104,15 @@ def encode_pack_entry(pack: IndexedPack) -> bytes:
         _Blob(b.id.hex(), b.type, b.offset, b.length, b.uncompressed_length) for b in pack.blobs
     ]
     return msgspec.json.encode({"id": pack.id, "blobs": blobs})
+
+
+def encode_records(id: str, type: BlobType, records: bytes) -> bytes:
+    """Do as `encode_pack_entry`, for a pack whose blobs have one type."""
+    blobs = [
+        _Blob(blob.hex(), type, offset, length, size)
+        for blob, offset, length, size in RECORD.iter_unpack(records)
+    ]
+    return msgspec.json.encode({"id": id, "blobs": blobs})
 
 
 def encode_index(pack_entries: Iterable[bytes]) -> bytes:
@@ -123,7 +140,28 @@ def decode_index(document: bytes, *, allow_compressed: bool) -> Index:
 
 
 def compact(pack: IndexedPack) -> CompactPack:
-    return _compact(pack.id, pack.blobs, [blob.id for blob in pack.blobs])
+    return compact_records(pack.id, records_by_type(pack.blobs))
+
+
+def compact_records(id: str, records: Mapping[BlobType, bytes]) -> CompactPack:
+    data, trees = records.get(BlobType.DATA, b""), records.get(BlobType.TREE, b"")
+    lengths, sizes = column(both := data + trees, LENGTH), column(both, UNCOMPRESSED_LENGTH)
+    # An empty blob cannot be compressed.
+    holds_uncompressed = max(compress(lengths, map(not_, sizes)), default=0) > OVERHEAD
+    size = pack_size([]) + packed_size(both)
+    return CompactPack(id, size, holds_uncompressed, memoryview(data), memoryview(trees))
+
+
+def digest_listing(pack: CompactPack) -> bytes:
+    """Hash a pack's list of blobs, so that two lists can be compared whatever their order."""
+    digest = hashlib.sha256(b"%d " % len(pack.data))
+    for records in (pack.data, pack.trees):
+        offsets = column(records, OFFSET).tolist()
+        if offsets == sorted(offsets):
+            digest.update(records)
+        else:
+            digest.update(b"".join(r for _, r in sorted(zip(offsets, rows(records), strict=True))))
+    return digest.digest()
 
 
 def _decode_pack(entry: msgspec.Raw, allow_compressed: bool) -> IndexedPack:
@@ -138,33 +176,16 @@ def _decode_pack(entry: msgspec.Raw, allow_compressed: bool) -> IndexedPack:
 
 def _decode_compact(entry: msgspec.Raw, allow_compressed: bool) -> CompactPack:
     """Decode an entry on the fast path. Anything unusual takes the slow one, with its errors."""
-    pack = decode(_pack_decoder, entry)
-    blobs, limit = pack.blobs or [], min(BLOB_LIMITS.values())
-    uncompressed_limit = limit if allow_compressed else 0
-    with suppress(ValueError):
-        ids, lengths = [unhexlify(b.id) for b in blobs], [b.length for b in blobs]
-        if (
-            set(map(len, ids)) == {ID_SIZE}
-            and OVERHEAD <= min(lengths) <= max(lengths) <= limit
-            and max([b.uncompressed_length or 0 for b in blobs]) <= uncompressed_limit
-        ):
-            return _compact(parse_id(pack.id).hex(), blobs, ids)
+    limit = min(BLOB_LIMITS.values())
+    with suppress(DamageError):
+        pack = decode(_undecoded_pack_decoder, entry)
+        if usual := decode_indexed_blobs(pack.blobs):
+            type, records = BlobType.TREE if usual[0] else BlobType.DATA, usual[1]
+            lengths, sizes = column(records, LENGTH), column(records, UNCOMPRESSED_LENGTH)
+            fits = OVERHEAD <= min(lengths) <= max(lengths) <= limit
+            if fits and max(sizes) <= limit * allow_compressed:
+                return compact_records(parse_id(pack.id).hex(), {type: records})
     return compact(_decode_pack(entry, allow_compressed))
-
-
-def _compact(id: str, blobs: Sequence[PackedBlob | _LenientBlob], ids: list[bytes]) -> CompactPack:
-    lengths, sizes = [b.length for b in blobs], [b.uncompressed_length or 0 for b in blobs]
-    records = list(map(RECORD.pack, ids, [b.offset for b in blobs], lengths, sizes))
-    tree = BlobType.TREE
-    is_tree = [b.type is tree for b in blobs]
-    return CompactPack(
-        id,
-        pack_size_from_totals(sum(lengths), len(blobs), compressed=len(blobs) - sizes.count(0)),
-        # An empty blob cannot be compressed.
-        max(compress(lengths, map(not_, sizes)), default=0) > OVERHEAD,
-        memoryview(b"".join(compress(records, map(not_, is_tree)))),
-        memoryview(b"".join(compress(records, is_tree))),
-    )
 
 
 def check_lengths(blobs: Iterable[PackedBlob], *, allow_compressed: bool) -> None:

@@ -3,16 +3,19 @@
 A pack is `sealed blob || ... || sealed blob || sealed header || length of the sealed header`.
 """
 
-import hashlib
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import compress
+from operator import not_
 
 import msgspec
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format import limits
+from cloudrestic.format.batch import LENGTH, RECORD, UNCOMPRESSED_LENGTH, Bytes, column
 from cloudrestic.format.crypto import OVERHEAD, Key
 from cloudrestic.format.ids import BlobType
+from cloudrestic.native import decode_pack_header
 
 _PLAIN = struct.Struct("<BI32s")
 _COMPRESSED = struct.Struct("<BII32s")
@@ -39,30 +42,32 @@ def footprint(length: int, uncompressed_length: int) -> int:
 
 def pack_size(blobs: Sequence[PackedBlob]) -> int:
     """Return the size of the pack that holds these blobs."""
-    compressed = sum(blob.uncompressed_length > 0 for blob in blobs)
-    return pack_size_from_totals(sum(b.length for b in blobs), len(blobs), compressed=compressed)
+    return sum(footprint(b.length, b.uncompressed_length) for b in blobs) + OVERHEAD + _LENGTH.size
 
 
-def pack_size_from_totals(sealed_bytes: int, count: int, *, compressed: int) -> int:
-    """Return the size of a pack of `count` blobs, of which `compressed` are compressed."""
-    header = compressed * _COMPRESSED.size + (count - compressed) * _PLAIN.size
-    return sealed_bytes + header + OVERHEAD + _LENGTH.size
+def packed_size(records: Bytes) -> int:
+    """Return the bytes that these sealed blobs add to a pack, including their header entries."""
+    sizes = column(records, UNCOMPRESSED_LENGTH).tolist()
+    plain = sizes.count(0)
+    header = plain * _PLAIN.size + (len(sizes) - plain) * _COMPRESSED.size
+    return sum(column(records, LENGTH)) + header
 
 
-def encode_header(blobs: Iterable[PackedBlob]) -> bytes:
+def plaintext_size(records: Bytes) -> int:
+    """Return the size that these sealed blobs have when they are opened."""
+    sizes = column(records, UNCOMPRESSED_LENGTH).tolist()
+    stored = compress(column(records, LENGTH), map(not_, sizes)) if 0 in sizes else ()
+    return sum(sizes) + sum(stored) - OVERHEAD * sizes.count(0)
+
+
+def encode_header(type: BlobType, records: bytes) -> bytes:
+    kind, plain, compressed = _TYPES.index(type), _PLAIN.pack, _COMPRESSED.pack
     return b"".join(
-        _COMPRESSED.pack(2 + _TYPES.index(b.type), b.length, b.uncompressed_length, b.id)
-        if b.uncompressed_length
-        else _PLAIN.pack(_TYPES.index(b.type), b.length, b.id)
-        for b in blobs
+        [
+            compressed(2 + kind, length, size, id) if size else plain(kind, length, id)
+            for id, _, length, size in RECORD.iter_unpack(records)
+        ]
     )
-
-
-def digest_listing(blobs: Iterable[PackedBlob]) -> bytes:
-    """Hash a pack's list of blobs, so that two lists can be compared whatever their order."""
-    ordered = sorted(blobs, key=lambda blob: blob.offset)
-    offsets = repr([blob.offset for blob in ordered]).encode()
-    return hashlib.sha256(encode_header(ordered) + offsets).digest()
 
 
 def seal_trailer(key: Key, header: bytes) -> bytes:
@@ -100,3 +105,19 @@ def decode_header(header: bytes) -> list[PackedBlob]:
         position += entry.size
         offset += length
     return blobs
+
+
+def header_records(header: bytes) -> dict[BlobType, bytes]:
+    """Decode a header into the records of each type of blob."""
+    if usual := decode_pack_header(header):
+        return dict.fromkeys(_TYPES, b"") | {_TYPES[usual[0]]: usual[1]}
+    return records_by_type(decode_header(header))
+
+
+def records_by_type(blobs: Sequence[PackedBlob]) -> dict[BlobType, bytes]:
+    def record(b: PackedBlob) -> bytes:
+        if b.offset >> 32:
+            raise DamageError("it lists more than a pack can hold")
+        return RECORD.pack(b.id, b.offset, b.length, b.uncompressed_length)
+
+    return {type: b"".join([record(b) for b in blobs if b.type is type]) for type in _TYPES}

@@ -5,6 +5,7 @@ restic 0.19, because a name's escaping decides its tree's ID and Python's own ta
 version.
 """
 
+from array import array
 from bisect import bisect_right
 from functools import cache
 
@@ -91,9 +92,10 @@ ffe8 ffef fffc fffe 10000 1000c 1000d 10027 10028 1003b 1003c 1003e 1003f 1004e 
 
 
 @cache
-def _flips() -> list[int]:
-    return [int(point, 16) for point in _FLIPS.split()]
+def flips() -> "array[int]":
+    """Return the table as 32-bit numbers, which the C code searches too."""
+    return array("I", [int(point, 16) for point in _FLIPS.split()])
 
 
 def is_printable(character: str) -> bool:
-    return bisect_right(_flips(), ord(character)) % 2 == 1
+    return bisect_right(flips(), ord(character)) % 2 == 1

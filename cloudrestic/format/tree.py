@@ -12,10 +12,12 @@ import msgspec
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.documents import UInt32, decode
+from cloudrestic.format.file_run import FileRun
 from cloudrestic.format.ids import ID_SIZE, BlobType, parse_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import encode_name, json_string, unquote
 from cloudrestic.format.times import UNSET, format_time, parse_time
+from cloudrestic.native import encode_files
 from cloudrestic.runtime.text import as_text, valid_text
 
 _BEFORE_IDS = len(',"content":[')
@@ -34,6 +36,11 @@ class TreeBuilder:
 
     def add(self, node: Node) -> None:
         self.add_entry(node.name, _encode_node(node).encode())
+
+    def add_run(self, run: FileRun, owner: str) -> None:
+        """Add plain files, which all have the owner that `encode_owner` gave."""
+        self.add_entry(run.name(0), encode_files(run.records, owner.encode()))
+        self.last_name = run.name(-1)
 
     def add_entry(self, name: bytes, entry: bytes) -> None:
         if self.last_name is not None:
@@ -133,7 +140,7 @@ def _encode_head(n: Node) -> str:
     text = (
         f'{{"name":{encode_name(n.name)},"type":{_common_string(n.type)}{mode},'
         f'"mtime":"{mtime}","atime":"{atime}","ctime":"{ctime}",'
-        f"{_encode_owner(n.uid, n.gid, n.user, n.group)}"
+        f"{encode_owner(n.uid, n.gid, n.user, n.group)}"
     )
     if n.inode:
         text += f',"inode":{n.inode}'
@@ -161,7 +168,7 @@ _common_string = lru_cache(maxsize=16)(json_string)
 
 
 @lru_cache(maxsize=1024)
-def _encode_owner(uid: int, gid: int, user: str, group: str) -> str:
+def encode_owner(uid: int, gid: int, user: str, group: str) -> str:
     names = (("user", user), ("group", group))
     return f'"uid":{uid},"gid":{gid}' + "".join(f',"{k}":{json_string(v)}' for k, v in names if v)
 

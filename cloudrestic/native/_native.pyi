@@ -1,8 +1,13 @@
 """Declares the types of the C extension, and documents its classes and functions."""
 
-from typing import Final, final
+from collections.abc import Sequence
+from typing import Final, TypeAlias, final, overload
 
 from _typeshed import ReadableBuffer
+from msgspec import Raw
+
+_Batch: TypeAlias = tuple[ReadableBuffer, bytes, int]
+"""The fields of a `format.batch.Batch`."""
 
 @final
 class Rabin:
@@ -39,6 +44,15 @@ class BlobTable:
     def add(self, id: bytes, /) -> bool:
         """Add an ID to a table that is used as a set. Return False if it was already there."""
 
+    def add_new(self, records: bytes, /) -> bytes:
+        """Do as `add` for the ID in each record, and return the records that were not there."""
+
+    def locate(self, ids: bytes, step: int, /) -> bytes:
+        """Look up the ID that starts at every `step` bytes.
+
+        Each gets five native 32-bit numbers: how many copies it has, and the location of the oldest.
+        """
+
     def find(self, id: bytes, /) -> list[tuple[int, int, int, int]]:
         """Return the (pack, offset, length, uncompressed length) of each copy, oldest first."""
 
@@ -63,11 +77,86 @@ class Stat:
     has_xattrs: Final[bool]
     """Whether the file may have extended attributes. A portable build cannot rule that out."""
 
+    def __init__(self, fields: Sequence[int], /) -> None: ...
+
+@final
+class Sealer:
+    """Hashes, seals and opens batches of blobs without the GIL, for one thread at a time.
+
+    It needs `load_crypto` and `load_zstd` first. It refuses a blob above 64 MiB, or one that does
+    not lie in its batch's buffer, as it refuses a damaged one.
+    """
+
+    def __init__(self, key: bytes, /) -> None: ...
+    def identify(self, batch: _Batch, /) -> bytes | None:
+        """Return the records with the ID of each plaintext, or None if one is refused."""
+
+    def seal(
+        self, batch: _Batch, ivs: bytes, level: int, verifies: bool, /
+    ) -> tuple[bytes, bytes] | None:
+        """Compress plaintexts unless `level` is 0, and encrypt each with the next 16 bytes of `ivs`.
+
+        With `verifies`, each is opened again and checked against its ID. Return the data and the
+        records of the sealed batch, or None if anything fails.
+        """
+
+    def reseal(self, batch: _Batch, ivs: bytes, other: Sealer, /) -> tuple[bytes, bytes] | None:
+        """Do as `seal` for blobs that `other` has sealed, keeping their compression. It verifies."""
+
+    def open(self, batch: _Batch, keeps: bool, /) -> list[bytes | None]:
+        """Return each blob's verified plaintext, or None. Without `keeps`, the plaintext is empty."""
+
+def load_crypto(path: bytes, /) -> bool:
+    """Look for OpenSSL 3 in a shared library or its dependencies. Return whether it is now found."""
+
+def load_zstd(path: bytes, /) -> bool:
+    """Do as `load_crypto` for zstd."""
+
+def decode_files(entries: list[Raw] | list[bytes], /) -> bytes:
+    """Return a file's record for each entry of a tree. It is `ODD` unless the file is plain."""
+
+def encode_files(records: ReadableBuffer, owner: bytes, /) -> bytes:
+    """Return the entries of plain files, with commas between them, and times in the local zone."""
+
+def compare_files(
+    records: ReadableBuffer,
+    earlier: list[Raw] | list[bytes],
+    is_all: bool,
+    minds_inode: bool,
+    minds_ctime: bool,
+    /,
+) -> tuple[int, int]:
+    """Compare files with the next entries of an earlier tree, which end there if `is_all`.
+
+    The record of a file that the tree has becomes `MODIFIED`, or `UNCHANGED` with the earlier ID.
+    This stops at an entry that is not plain. It returns how many files and entries it has passed.
+    """
+
+def decode_indexed_blobs(text: ReadableBuffer, /) -> tuple[bool, bytes] | None:
+    """Parse a pack's list of blobs in an index file. Return whether they are trees, and records.
+
+    The result is None for anything unusual, such as other formatting or blobs of both types.
+    """
+
+def decode_pack_header(header: ReadableBuffer, /) -> tuple[bool, bytes] | None:
+    """Do as `decode_indexed_blobs` for the header of a pack."""
+
 def read_directory(path: bytes, /) -> bytes:
     """Return the names in a directory, each followed by NUL. This fails if `path` is a symlink."""
 
+@overload
 def stat_files(paths: tuple[bytes, ...], probe_xattrs: bool, /) -> list[Stat | int]:
     """Call `lstat` on each path. The result for a path that fails is its errno."""
+
+@overload
+def stat_files(
+    paths: tuple[bytes, ...], probe_xattrs: bool, plain: tuple[int, int, bool, bool, bytes], /
+) -> list[Stat | int | bytearray]:
+    """Do the same, but give one run of records for adjacent plain files of one owner.
+
+    `plain` has their largest size and their device, whether to record the access time and every
+    device ID, and the table of printable characters. A run has about 2 MiB of content at most.
+    """
 
 def read_files(files: tuple[tuple[bytes, int], ...], /) -> list[bytes | None]:
     """Read each (path, size). The result is None unless it is a regular file of that exact size.
@@ -75,24 +164,47 @@ def read_files(files: tuple[tuple[bytes, int], ...], /) -> list[bytes | None]:
     It is also None for a file that cannot be read.
     """
 
-def open_beneath(root_fd: int, path: bytes, /) -> int:
-    """Open a directory below the root without following a symlink or `..`.
+def read_runs(runs: tuple[tuple[bytes, ReadableBuffer], ...], /) -> tuple[bytes, bytes]:
+    """Read the `NEW` and `MODIFIED` files of each (directory, records), as `read_files` does.
 
-    The descriptor is good only as a `dir_fd` and for `fstat` and `fstatvfs`.
+    Return the data and records of a batch with those that are not empty. A file that fails is not
+    in it, and its record becomes `ODD`.
     """
 
-def create_files(
-    root_fd: int,
-    suffix: bytes,
-    files: tuple[tuple[bytes, bytes, bytes, int, int, int, int, int], ...],
-    /,
-) -> list[bool]:
-    """Create each (directory, name, content, uid, gid, permissions, atime_ns, mtime_ns).
+@final
+class Target:
+    """Works in directories below a root, for one thread at a time. It follows no symlink or `..`.
 
-    A file is written as name + suffix, and then renamed over whatever has its name. The result is
-    False, and nothing has changed, if the new file inherits extended attributes or any step fails.
-    A portable build cannot check for attributes, so all its results are False.
+    It keeps the last directory open, and goes from there to the next. A portable build cannot check
+    for extended attributes, so it skips every item of a batch.
     """
+
+    def __init__(self, root_fd: int, /) -> None: ...
+    def open_directory(self, path: bytes, /) -> int:
+        """Return a new descriptor, which is good only as a `dir_fd`, for `fstat` and `fstatvfs`."""
+
+    def make_directory(self, parent: bytes, name: bytes, /) -> int:
+        """Create a directory that only its owner can use."""
+
+    def create_files(
+        self,
+        files: tuple[tuple[bytes, ReadableBuffer, int, bytes], ...],
+        suffix: bytes,
+        are_free: bool,
+        /,
+    ) -> list[int]:
+        """Create each (directory, records, number of its record, content), with its metadata.
+
+        A file is written as name + suffix, and then renamed over whatever has its name. With
+        `are_free`, it is written without any name if the system can do that. Return the positions
+        of the files that inherit extended attributes or fail in any step. Nothing is left of them.
+        """
+
+    def finish_directories(self, directories: tuple[tuple[bytes, bytes, int], ...], /) -> list[int]:
+        """Set the metadata of each (path, record, count), if it shows at least `count` names.
+
+        Return the positions of those with too few names, extended attributes or any failure.
+        """
 
 def preallocate(fd: int, size: int, /) -> bool:
     """Reserve disk space if that is cheap, and return whether that worked.
@@ -100,8 +212,8 @@ def preallocate(fd: int, size: int, /) -> bool:
     Where the file system cannot do this, `os.posix_fallocate` would write every block instead.
     """
 
-def join(pieces: tuple[bytes, ...], /) -> bytes:
-    """Join bytes, into huge pages if the kernel has them. A pack takes 8 page faults, not 4,096."""
+def join_blobs(batches: tuple[tuple[bytes, bytes, int], ...], trailer: bytes, /) -> bytes:
+    """Join blobs and a trailer, in huge pages if there are any: 8 page faults a pack, not 4,096."""
 
 def tune_allocator(largest_reused: int, /) -> None:
     """Make glibc's malloc reuse buffers up to this size across threads, in the whole process."""

@@ -8,12 +8,7 @@
 #include "native.h"
 
 /* Look-ups walk past all copies of a blob, so a hostile index must not add them without end. */
-enum { ID_SIZE = 32, MAX_COPIES = 64, MAX_RECORDS = 1 << 30, AHEAD = 16 };
-
-typedef struct {
-    uint8_t id[ID_SIZE];
-    uint32_t offset, length, uncompressed_length;
-} Record;
+enum { MAX_COPIES = 64, MAX_RECORDS = 1 << 30, AHEAD = 16 };
 
 typedef struct {
     uint32_t start, pack;
@@ -197,18 +192,72 @@ static PyObject *extend(PyObject *self, PyObject *args)
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
-static PyObject *add(PyObject *self, PyObject *object)
+/* Returns 1 if the ID is new, 0 if it was there already, and -1 for an exception. */
+static int add_id(Table *t, const uint8_t *id)
 {
-    Table *t = (Table *)self;
-    const uint8_t *id = as_key(t, object);
-    if (id == NULL)
-        return NULL;
+    if (hash_pending(t))
+        return -1;
     Probe probe = first_probe(t, id);
     if (next_copy(t, id, &probe))
-        Py_RETURN_FALSE;
+        return 0;
     Record new = {0};
     memcpy(new.id, id, ID_SIZE);
-    return append(t, 0, &new, 1) ? NULL : Py_NewRef(Py_True);
+    return append(t, 0, &new, 1) ? -1 : 1;
+}
+
+static PyObject *add(PyObject *self, PyObject *object)
+{
+    const uint8_t *id = as_key((Table *)self, object);
+    int status = id ? add_id((Table *)self, id) : -1;
+    return status < 0 ? NULL : PyBool_FromLong(status);
+}
+
+static PyObject *add_new(PyObject *self, PyObject *args)
+{
+    Table *t = (Table *)self;
+    const char *records;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(args, "y#", &records, &size))
+        return NULL;
+    char *new = malloc((size_t)size + 1), *end = new;
+    for (; new != NULL && size >= (Py_ssize_t)sizeof(Record); records += sizeof(Record), size -= sizeof(Record)) {
+        int status = add_id(t, (const uint8_t *)records);
+        if (status < 0)
+            break;
+        if (status)
+            end = (char *)memcpy(end, records, sizeof(Record)) + sizeof(Record);
+    }
+    PyObject *result = !new ? PyErr_NoMemory() : PyErr_Occurred() ? NULL : PyBytes_FromStringAndSize(new, end - new);
+    free(new);
+    return result;
+}
+
+static PyObject *locate(PyObject *self, PyObject *args)
+{
+    Table *t = (Table *)self;
+    const uint8_t *items;
+    Py_ssize_t size, step;
+    if (!PyArg_ParseTuple(args, "y#n", &items, &size, &step))
+        return NULL;
+    if (step < ID_SIZE)
+        return PyErr_Format(PyExc_ValueError, "a blob ID has 32 bytes");
+    enum { ANSWER_SIZE = 5 * sizeof(uint32_t) };
+    PyObject *answers = PyBytes_FromStringAndSize(NULL, size / step * ANSWER_SIZE);
+    if (answers != NULL && hash_pending(t))
+        Py_CLEAR(answers);
+    for (Py_ssize_t i = 0; answers != NULL && i < size / step; i++) {
+        uint32_t answer[5] = {0};
+        Probe probe = first_probe(t, items + i * step);
+        for (const Record *r; (r = next_copy(t, items + i * step, &probe));)
+            if (answer[0]++ == 0) {
+                answer[1] = pack_of(t, t->run_count, r);
+                answer[2] = r->offset;
+                answer[3] = r->length;
+                answer[4] = r->uncompressed_length;
+            }
+        memcpy(PyBytes_AsString(answers) + i * ANSWER_SIZE, answer, ANSWER_SIZE);
+    }
+    return answers;
 }
 
 static PyObject *find(PyObject *self, PyObject *object)
@@ -290,6 +339,7 @@ int add_blob_table(PyObject *module)
 {
     static PyMethodDef methods[] = {
         {"extend", extend, METH_VARARGS, NULL}, {"add", add, METH_O, NULL},
+        {"add_new", add_new, METH_VARARGS, NULL}, {"locate", locate, METH_VARARGS, NULL},
         {"find", find, METH_O, NULL}, {"first", first, METH_O, NULL}, {0},
     };
     static PyType_Slot slots[] = {
@@ -297,5 +347,5 @@ int add_blob_table(PyObject *module)
         {Py_sq_length, table_length}, {Py_sq_item, table_item}, {0},
     };
     static PyType_Spec spec = {"cloudrestic.native.BlobTable", sizeof(Table), 0, Py_TPFLAGS_DEFAULT, slots};
-    return add_type(module, &spec);
+    return add_type(module, &spec) ? 0 : -1;
 }

@@ -44,16 +44,31 @@ static inline int fd_may_have_xattrs(int fd)
 }
 
 /* Only root and the file's owner may use O_NOATIME. */
-static inline int open_without_atime(const char *path, int flags)
+static inline int open_without_atime(int directory, const char *path, int flags)
 {
-    int fd = open(path, flags | O_NOATIME);
-    return fd < 0 && errno == EPERM ? open(path, flags) : fd;
+    int fd = openat(directory, path, flags | O_NOATIME);
+    return fd < 0 && errno == EPERM ? openat(directory, path, flags) : fd;
 }
 
 /* Opens a directory only to reach its entries. A symlink fails with ENOTDIR. */
 static inline int open_for_search(int parent, const char *name)
 {
     return openat(parent, name, O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+}
+
+/* Creates a file that has no name yet, which is cheaper than a temporary name and a rename. */
+static inline int open_nameless(int directory)
+{
+    return openat(directory, ".", O_TMPFILE | O_WRONLY | O_CLOEXEC, 0600);
+}
+
+/* Gives such a file a name that is still free. Before Linux 6.10, only root can do without /proc. */
+static inline int give_name(int fd, int directory, const char *name)
+{
+    char path[32];
+    return linkat(fd, "", directory, name, AT_EMPTY_PATH) == 0
+           || (errno == ENOENT && snprintf(path, sizeof path, "/proc/self/fd/%d", fd) > 0
+               && linkat(AT_FDCWD, path, directory, name, AT_SYMLINK_FOLLOW) == 0);
 }
 
 /* Returns whether the space was reserved. */
@@ -96,9 +111,9 @@ static inline int fd_may_have_xattrs(int Py_UNUSED(fd))
     return 1;
 }
 
-static inline int open_without_atime(const char *path, int flags)
+static inline int open_without_atime(int directory, const char *path, int flags)
 {
-    return open(path, flags);
+    return openat(directory, path, flags);
 }
 
 static inline int open_for_search(int parent, const char *name)
@@ -111,6 +126,16 @@ static inline int open_for_search(int parent, const char *name)
     if (fd < 0 && (errno == ELOOP || errno == EMLINK)) /* Systems differ on a symlink's errno. */
         errno = ENOTDIR;
     return fd;
+}
+
+static inline int open_nameless(int Py_UNUSED(directory))
+{
+    return -1;
+}
+
+static inline int give_name(int Py_UNUSED(fd), int Py_UNUSED(directory), const char *Py_UNUSED(name))
+{
+    return 0;
 }
 
 static inline int reserve_space(int Py_UNUSED(fd), long long Py_UNUSED(size))

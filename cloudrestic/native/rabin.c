@@ -123,5 +123,5 @@ int add_rabin(PyObject *module)
         {Py_tp_members, members}, {0},
     };
     static PyType_Spec spec = {"cloudrestic.native.Rabin", sizeof(Rabin), 0, Py_TPFLAGS_DEFAULT, slots};
-    return add_type(module, &spec);
+    return add_type(module, &spec) ? 0 : -1;
 }

@@ -44,12 +44,13 @@ class Session:
         self.config = opened.config
         self.key_id = opened.key_id
         self.settings = settings = opened.site.settings
-        self.budget = settings.budget
         self.memory = opened.memory if use_cache else None
         self.saved_indexes: list[str] = []
         self.codec = Codec(opened.key, opened.config, settings.compression, settings.extra_verify)
         store = reliable(opened.site.store, job, settings.transport, reached=True)
         self.connections = store.connections
+        self.transfers = store.transfers
+        self.budget = settings.budget.for_transfers(store.transfers)
         self.window = ConsistencyWindow(job, opened.seen_lag, settings.consistency_window or 0.0)
         self.cache = opened.cache
         """The local cache. It is set even for an operation that must not read through it."""

@@ -19,6 +19,12 @@ class Budget:
     """The bytes that an operation may hold in its queues, and each stage's share of them."""
 
     total: int = 96 << 20
+    spare: int = 0
+    """More bytes, for whole packs on their way to or from a distant store."""
+
+    def for_transfers(self, count: int) -> "Budget":
+        """Keep only the spare bytes that this many transfers can use. `total` serves five."""
+        return Budget(self.total, min(self.spare, max(0, count - 5) * self.total // 5))
 
     @property
     def plaintext(self) -> int:
@@ -28,7 +34,12 @@ class Budget:
     @property
     def uploads(self) -> int:
         """The share for packs that are being uploaded."""
-        return self.total - self.plaintext
+        return self.total - self.plaintext + self.spare * 3 // 4
+
+    @property
+    def packs(self) -> int:
+        """The bytes for an operation that holds nothing but the packs that it transfers."""
+        return self.total + self.spare
 
 
 def cpu_count() -> int:

@@ -101,6 +101,10 @@ class VaultReader:
         piece = self._piece(id)
         return [BlobLocation(_ID.unpack(id)[0], 0, min(piece.holder_size, MAX_SPAN), piece.length)]
 
+    def locate_all(self, ids: bytes) -> list[BlobLocation]:
+        starts = range(0, len(ids), _ID.size)
+        return [self.locate(BlobType.DATA, ids[start : start + _ID.size])[0] for start in starts]
+
     def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]:
         pieces = {id: self._piece(id) for _, id in span.blobs}
         try:
@@ -108,6 +112,9 @@ class VaultReader:
         except DamageError as error:
             return iter(dict.fromkeys(pieces, error).items())
         return ((id, data[p.offset : p.offset + p.length]) for id, p in pieces.items())
+
+    def held_by(self, span: Span) -> int:
+        return span.length
 
     def _tree(self, directory: str | VaultEntry) -> bytes:
         return _ID.pack(self._directories.number(directory), 0, 0)

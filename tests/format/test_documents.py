@@ -14,6 +14,7 @@ from cloudrestic.format.pack import (
     encode_header,
     open_trailer,
     pack_size,
+    records_by_type,
     seal_trailer,
 )
 from cloudrestic.format.snapshot import Snapshot, decode_snapshot
@@ -24,10 +25,11 @@ BLOBS = [
     PackedBlob(BlobType.TREE, b"b" * 32, 40, 50, 900),
 ]
 PACK = IndexedPack("c" * 64, BLOBS)
+HEADER = b"".join(encode_header(*each) for each in records_by_type(BLOBS).items())
 
 
 def test_a_pack_ends_in_its_header_and_has_the_size_that_restic_computes():
-    pack = bytes(90) + seal_trailer(KEY, encode_header(BLOBS))
+    pack = bytes(90) + seal_trailer(KEY, HEADER)
     assert len(pack) == pack_size(BLOBS) == 36 + 40 + 37 + 50 + 41
     assert decode_header(open_trailer(KEY, pack)) == BLOBS
     for length in range(len(pack)):

@@ -6,9 +6,9 @@ import pytest
 import zstandard
 
 from cloudrestic import DamageError, Error
-from cloudrestic.format import codec as codec_module
-from cloudrestic.format import key_file
-from cloudrestic.format.codec import Codec, SealedBlob
+from cloudrestic.format import key_file, sealers
+from cloudrestic.format.batch import Batch, Blob
+from cloudrestic.format.codec import Codec
 from cloudrestic.format.config import Config, decode_config
 from cloudrestic.format.crypto import Key
 from cloudrestic.format.ids import BlobType, blob_id
@@ -16,6 +16,14 @@ from tests.support.trees import noise
 
 KEY = Key.from_bytes(bytes(range(64)))
 DATA = BlobType.DATA
+
+
+@pytest.fixture(params=["C", "Python"])
+def sealer(request, monkeypatch):
+    if request.param == "Python":
+        monkeypatch.setattr(sealers, "has_libraries", lambda: False)
+    elif not sealers.has_libraries():
+        pytest.skip("this Python has no OpenSSL 3 or no zstd that C can call")
 
 
 def codec(version=2, **options):
@@ -39,51 +47,71 @@ def test_any_flipped_or_missing_byte_fails_authentication():
         KEY.unseal(KEY.seal(b"x", iv=bytes(16)))
 
 
+def batch_of(*plaintexts):
+    return Batch.of([Blob(blob_id(text), text) for text in plaintexts])
+
+
 @pytest.mark.parametrize(("version", "mode"), [(1, "auto"), (2, "off"), (2, "auto"), (2, "max")])
-def test_blobs_of_all_sizes_come_back_each_under_its_own_iv(version, mode):
+def test_blobs_of_all_sizes_come_back_each_under_its_own_iv(sealer, version, mode):
     plaintexts = [noise(n // 2, n) * 2 for n in (2, 2046, 2048, 4066, 49_152, 70_000, 3 << 20, 8)]
-    sealer = codec(version, compression=mode)
-    sealed = sealer.seal_blobs(DATA, {blob_id(p): p for p in plaintexts})
-    assert list(sealer.open_blobs(sealed)) == plaintexts
-    assert len({blob.data[:16] for blob in sealed}) == len(sealed)
-    assert {bool(b.uncompressed_length) for b in sealed} == {version == 2 and mode != "off"}
+    ours = codec(version, compression=mode)
+    batch = ours.identify(Batch.of([Blob(b"", text) for text in plaintexts]))
+    assert batch == batch_of(*plaintexts)
+    sealed = ours.seal(DATA, batch)
+    assert list(ours.open_all(DATA, sealed)) == plaintexts
+    assert len({bytes(blob.data[:16]) for blob in sealed.blobs()}) == len(plaintexts)
+    assert {bool(b.uncompressed_length) for b in sealed.blobs()} == {version == 2 and mode != "off"}
 
 
-def test_one_bad_blob_in_a_batch_spoils_no_other():
-    sealed = codec().seal_blobs(DATA, {blob_id(p): p for p in (b"a", b"b", b"c")})
-    sealed[1] = SealedBlob(DATA, blob_id(b"x"), sealed[1].data, 1)
-    first, second, third = codec().open_blobs(sealed)
+def test_an_empty_blob_is_never_marked_as_compressed(sealer):
+    sealed = codec().seal(DATA, batch_of(b"", b"a"))
+    assert [blob.uncompressed_length for blob in sealed.blobs()] == [0, 1]
+    assert list(codec().open_all(DATA, sealed)) == [b"", b"a"]
+
+
+def test_one_bad_blob_in_a_batch_spoils_no_other(sealer):
+    blobs = list(codec().seal(DATA, batch_of(b"a", b"b", b"c")).blobs())
+    blobs[1] = blobs[1]._replace(id=blob_id(b"x"))
+    first, second, third = codec().open_all(DATA, Batch.of(blobs))
     assert (first, third) == (b"a", b"c")
     assert "does not match its ID" in str(second)
+    assert list(codec().faults(DATA, Batch.of(blobs))) == [1]
+    other = Codec(Key.from_bytes(noise(64)), Config(2, "0" * 64, 0x3DA3358B4DC173))
+    damaged, resealed = other.reseal(codec(), DATA, Batch.of(blobs))
+    assert (damaged, list(other.open_all(DATA, resealed))) == (blob_id(b"x"), [b"a", b"c"])
 
 
-def test_frames_that_do_not_state_their_size_are_read():
+def test_frames_that_do_not_state_their_size_are_read(sealer):
     frame = zstandard.ZstdCompressor(write_content_size=False).compress(b"{}")
-    blob = SealedBlob(DATA, blob_id(b"{}"), KEY.seal(frame), 2)
-    assert list(codec().open_blobs([blob, blob])) == [b"{}", b"{}"] == [codec().open_blob(blob)] * 2
+    blob = Blob(blob_id(b"{}"), KEY.seal(frame), 2)
+    assert list(codec().open_all(DATA, Batch.of([blob, blob]))) == [b"{}", b"{}"]
     assert codec().open_file(KEY.seal(b"\x02" + frame), 100) == b"{}"
 
 
 @pytest.mark.parametrize("states_size", [True, False])
-def test_a_decompression_bomb_is_refused(states_size):
+def test_a_decompression_bomb_is_refused(sealer, states_size):
     bomb = zstandard.ZstdCompressor(write_content_size=states_size).compress(bytes(50 << 20))
     for claimed in (100, 2**32 - 1):
-        blob = SealedBlob(DATA, bytes(32), KEY.seal(bomb), claimed)
-        for batch in ([blob], [blob, blob]):
-            assert all(isinstance(result, DamageError) for result in codec().open_blobs(batch))
+        batch = Batch.of([Blob(bytes(32), KEY.seal(bomb), claimed)] * 2)
+        assert [type(result) for result in codec().open_all(DATA, batch)] == [DamageError] * 2
     with pytest.raises(DamageError, match="limit of 1 MiB"):
         codec().open_file(KEY.seal(b"\x02" + bomb), 1 << 20)
 
 
+def test_a_tree_that_is_too_large_for_c_is_taken_by_python():
+    tree = bytes(65 << 20)
+    sealed = codec().seal(BlobType.TREE, codec().identify(Batch.of([Blob(b"", tree)])))
+    assert blob_id(codec().open_blob(BlobType.TREE, sealed)) == sealed.records[:32] == blob_id(tree)
+
+
 @pytest.mark.parametrize("size", [5, 9 << 20])
-def test_corruption_in_memory_is_caught_unless_verification_is_off(monkeypatch, size):
-    blobs = {blob_id(b"a" * size): b"a" * size}
-    assert codec().seal_blobs(DATA, blobs)
-    real = codec_module.compress_all
-    monkeypatch.setattr(codec_module, "compress_all", lambda _, level: real([b"b" * size], level))
+def test_corruption_in_memory_is_caught_unless_verification_is_off(sealer, size):
+    batch = batch_of(b"a" * size)
+    assert codec().seal(DATA, batch).records
+    flipped = batch._replace(data=b"b" + batch.data[1:])
     with pytest.raises(Error, match="corrupted in memory"):
-        codec().seal_blobs(DATA, blobs)
-    assert codec(verify=False).seal_blobs(DATA, blobs)
+        codec().seal(DATA, flipped)
+    assert codec(verify=False).seal(DATA, flipped).records
 
 
 def test_a_new_key_costs_what_restics_does(cheap_keys):

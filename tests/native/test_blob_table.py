@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from cloudrestic.format.index import RECORD
+from cloudrestic.format.batch import RECORD
 from cloudrestic.native import BlobTable
 
 

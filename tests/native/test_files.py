@@ -2,11 +2,33 @@
 
 import errno
 import os
+import shutil
 
 import pytest
 
 from cloudrestic import native
-from tests.support.trees import listing, write
+from cloudrestic.format.batch import Batch
+from cloudrestic.format.file_run import UNCHANGED, FileRun, PlainFile
+from cloudrestic.format.printable import flips
+from tests.support.trees import MIB, listing, write
+
+
+@pytest.fixture
+def target(source):
+    root = os.open(".", os.O_PATH)
+    yield native.Target(root)
+    os.close(root)
+
+
+def record(name, **fields):
+    owner = {"uid": os.getuid(), "gid": os.getgid()}
+    return PlainFile(name=name, **{"permissions": 0o640, **owner, **fields}).record()
+
+
+def in_runs(*names, largest=MIB, device=None):
+    plain = largest, os.stat(".").st_dev if device is None else device, False, False
+    results = native.stat_files(names, True, (*plain, flips().tobytes()))
+    return [FileRun(r).names() if isinstance(r, bytearray) else None for r in results]
 
 
 def test_stat_agrees_with_python_and_gives_errors_in_place(source):
@@ -22,34 +44,95 @@ def test_stat_agrees_with_python_and_gives_errors_in_place(source):
     assert missing == errno.ENOENT
 
 
+def test_only_plain_files_come_in_runs(source):
+    odd = ["attribute", "setuid", "future", "large", "a&b", "a\xa0b", "folder/f"]
+    write(source, dict.fromkeys(["a", "b", "é", *odd], "x") | {"large": "12"})
+    os.setxattr("attribute", "user.a", b"")
+    os.chmod("setuid", 0o4755)
+    os.utime("future", ns=(0, 15_000_000_000 * 10**9))
+    os.symlink("a", "link")
+    for name in map(os.fsencode, [*odd[:-1], "folder", "link", "gone"]):
+        found = in_runs(b"a", b"b", name, "é".encode(), largest=1)
+        assert found == [[b"a", b"b"], None, ["é".encode()]], name
+    assert in_runs(b"a", device=os.stat(".").st_dev + 1) == [None]
+
+
+def test_a_run_ends_at_another_owner_and_before_it_is_too_large(source, as_root):
+    write(source, dict.fromkeys("abc", "") | dict.fromkeys("def", MIB))
+    os.chown("b", 0, 1)
+    assert in_runs(*b"a b c d e f".split()) == [[b"a"], [b"b"], [b"c", b"d", b"e"], [b"f"]]
+
+
 def test_only_a_regular_file_of_the_expected_size_is_read(source):
-    write(source, {"f": "12345", "empty": ""})
+    write(source, {"f": "12345", "empty": "", "last": "6"})
     os.symlink("f", "link")
     os.mkfifo("fifo")
     odd = [(b"f", 4), (b"f", 6), (b"link", 5), (b"fifo", 0), (b"gone", 1), (b"/proc/self/stat", 0)]
     assert native.read_files(((b"f", 5), (b"empty", 0), *odd)) == [b"12345", b""] + [None] * 6
+    wanted = [(b"f", 5), (b"empty", 0), *odd, (b"f", 1 << 40), (b"last", 1)]
+    records = [record(name, size=size) for name, size in wanted]
+    run = FileRun(bytearray().join([*records, record(b"f", size=5, state=UNCHANGED)]))
+    lost = FileRun(bytearray(records[0]))
+    read = Batch(*native.read_runs(((b".", run.records), (b"nowhere", lost.records))))
+    assert [blob.data for blob in read.blobs()] == [b"12345", b"6"]
+    assert (run.states(), lost.states()) == (b"nn???????nu", b"?")
 
 
 @pytest.mark.parametrize("path", [b"..", b"d/../..", b"link", b"link/e", b"d/f", b"n" * 300])
-def test_nothing_but_real_directories_below_the_root_can_be_opened(source, path):
+def test_nothing_but_real_directories_below_the_root_can_be_opened(source, target, path):
     write(source, {"d/e/f": "", "d/f": ""})
     os.symlink("d", "link")
-    root = os.open(".", os.O_PATH)
-    os.close(native.open_beneath(root, b"/d/e"))
+    os.close(target.open_directory(b"/d/e"))
     with pytest.raises(OSError):
-        native.open_beneath(root, path)
-    os.close(root)
+        target.open_directory(path)
 
 
-def test_creating_files_follows_nothing_and_leaves_nothing_behind(source):
+def reached(target, path):
+    fd = target.open_directory(path.encode())
+    try:
+        return os.path.samestat(os.fstat(fd), os.stat(f"./{path}"))
+    finally:
+        os.close(fd)
+
+
+def test_each_directory_is_reached_from_any_other(source, target):
+    paths = ["", "/a", "/a/b", "/a/b/c", "/a/b/c/d", "/a/b/c/dd", "/a/b/cc/d", "/aa/b", "a//b/c/"]
+    for path in paths:
+        os.makedirs(f"./{path}", exist_ok=True)
+    assert all(reached(target, a) and reached(target, b) for a in paths for b in paths)
+
+
+def test_the_way_up_from_a_directory_that_was_moved_or_removed_is_not_trusted(source, target):
+    write(source, {"a/b/c/d/f": "", "a/b/c/e/f": "", "elsewhere/e/f": ""})
+    assert reached(target, "/a/b/c/d")
+    os.rename("a/b/c/d", "elsewhere/d")
+    assert reached(target, "/a/b/c/e")
+    shutil.rmtree("a/b/c/e")
+    os.mkdir("a/b/c/e")
+    assert reached(target, "/a/b/c/e")
+
+
+@pytest.mark.parametrize("are_free", [False, True])
+def test_creating_files_follows_nothing_and_leaves_nothing_behind(source, target, are_free):
     write(source, {"d/taken": "mine", "d/folder/f": ""})
     os.symlink("elsewhere", "d/link")
-    metadata = os.getuid(), os.getgid(), 0o640, 5, -1_500_000_000
-    names = [b"taken", b"link", b"folder", b"../up", b"n" * 254]
-    root = os.open(".", os.O_PATH)
-    made = native.create_files(root, b".part", tuple((b"d", n, b"data", *metadata) for n in names))
-    os.close(root)
-    assert made == [True, True, False, False, False]
-    assert listing(source) == ["d", "d/folder", "d/folder/f", "d/link", "d/taken"]
-    assert (source / "d/taken").read_text() == "data"
-    assert (os.lstat("d/link").st_mode, os.stat("d/link").st_mtime_ns) == (0o100640, -1_500_000_000)
+    names = [b"new", b"taken", b"link", b"folder", b"../up", b"n" * 254]
+    run = b"".join(record(name, atime_ns=5, mtime_ns=-1_500_000_000) for name in names)
+    files = tuple((b"d", run, number, b"data") for number in range(len(names)))
+    assert target.create_files(files, b".part", are_free) == [3, 4, 5]
+    assert listing(source) == ["d", "d/folder", "d/folder/f", "d/link", "d/new", "d/taken"]
+    for name in ("d/new", "d/taken", "d/link"):
+        assert (os.lstat(name).st_mode, os.stat(name).st_mtime_ns) == (0o100640, -1_500_000_000)
+        assert (source / name).read_text() == "data"
+    with pytest.raises(IndexError):
+        target.create_files(((b"d", run, len(names), b""),), b".part", are_free)
+
+
+def test_a_directory_is_finished_only_if_it_has_all_its_names_and_no_attributes(source, target):
+    write(source, {"d/a": "", "d/b": "", "marked/a": ""})
+    os.setxattr("marked", "user.a", b"")
+    wanted = record(b"", permissions=0o1750, mtime_ns=7)
+    assert target.finish_directories(((b"d", wanted, 3), (b"marked", wanted, 1))) == [0, 1]
+    assert 7 not in (os.stat("d").st_mtime_ns, os.stat("marked").st_mtime_ns)
+    assert target.finish_directories(((b"d", wanted, 2), (b"gone", wanted, 0))) == [1]
+    assert (os.stat("d").st_mode, os.stat("d").st_mtime_ns) == (0o41750, 7)

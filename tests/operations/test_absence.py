@@ -199,7 +199,7 @@ def test_a_file_that_is_listed_but_cannot_be_found_is_a_problem(repo, source, mo
     def failing(call):
         return lambda path, *rest: call(path + b"?" * path.endswith(b"odd"), *rest)
 
-    def stat_files(paths, xattrs, real=disk_listing.stat_files):
+    def stat_files(paths, xattrs, *plain, real=disk_listing.stat_files):
         results = zip(paths, real(paths, xattrs), strict=True)
         return [errno.ENOENT if path.endswith(b"odd") else result for path, result in results]
 

@@ -26,6 +26,8 @@ from cloudrestic import (
 )
 from cloudrestic.files.disk import absence as disk_absence
 from cloudrestic.files.disk.source import DiskSource
+from cloudrestic.format.file_run import UNCHANGED, FileRun
+from cloudrestic.operations.backup import contents
 from cloudrestic.operations.backup.archiver import Archiver
 from cloudrestic.platform import system
 from cloudrestic.repository.index import index_files
@@ -41,21 +43,34 @@ def counts(result):
     return result.summary.files_new, result.summary.files_changed, result.summary.files_unmodified
 
 
-def before_reading(monkeypatch, action):
-    read_small = DiskSource.read_small
-    monkeypatch.setattr(DiskSource, "read_small", lambda *a: (action(), read_small(*a))[1])
+def before_reading(monkeypatch, action, note=lambda names: None):
+    """Call `action` before each batch of small files is read, and `note` with their names."""
+    read_small, read_runs = DiskSource.read_small, contents.read_runs
+
+    def singly(source, entries):
+        action()
+        note(entry.node.name for entry in entries)
+        return read_small(source, entries)
+
+    def in_runs(runs):
+        action()
+        note(f.name for _, records in runs for f in files_in(records) if f.state != UNCHANGED)
+        return read_runs(runs)
+
+    monkeypatch.setattr(DiskSource, "read_small", singly)
+    monkeypatch.setattr(contents, "read_runs", in_runs)
+
+
+def files_in(records):
+    run = FileRun(records)
+    return [run[number] for number in range(len(run))]
 
 
 @pytest.fixture
 def read(monkeypatch):
     """The names of the small files that were read."""
-    names, read_small = [], DiskSource.read_small
-
-    def spy(source, entries):
-        names.extend(entry.node.name.decode() for entry in entries)
-        return read_small(source, entries)
-
-    monkeypatch.setattr(DiskSource, "read_small", spy)
+    names = []
+    before_reading(monkeypatch, lambda: None, lambda some: names.extend(map(bytes.decode, some)))
     return names
 
 

@@ -3,12 +3,14 @@
 import os
 import shutil
 import uuid
+from contextlib import contextmanager
 
 import pytest
 import requests.adapters
 
 import cloudrestic
 from cloudrestic import ArchivedError, BackupOptions, InputError, PruneOptions, ThawOptions
+from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.runtime.clock import Clock
 from cloudrestic_backends.lifecycle import Availability
 from cloudrestic_backends.s3.store import S3Store
@@ -189,8 +191,13 @@ def test_prune_spares_young_packs_and_repacks_archived_ones_only_when_told(
     assert describe(out) == describe(source)
 
 
+@contextmanager
+def empty_index(repo):
+    yield BlobIndex()
+
+
 def test_prune_keeps_a_second_copy_rather_than_read_an_archived_one(cold, source, monkeypatch):
-    monkeypatch.setattr("cloudrestic.repository.packs.blob_writer.BlobWriter.has", lambda *_: False)
+    monkeypatch.setattr("cloudrestic.operations.backup.steps.borrowed_index", empty_index)
     with cloudrestic.open(cold.url, password=PASSWORD) as warm:
         write(source, {"a/waste": os.urandom(90_000)})
         waste = warm.backup("a", BackupOptions(force=True)).snapshot

@@ -72,7 +72,7 @@ def test_only_missing_blobs_are_fetched_and_none_is_compressed_again(
     hooks.after = lambda verb, key, result: (
         fetched.append(len(result) if (verb, key[:5]) == ("get", "data/") else 0) or result
     )
-    monkeypatch.setattr(codec, "compress_all", None)
+    monkeypatch.setattr(codec.Codec, "seal", None)
     assert 400 * KIB < other.copy_from(hooks.repo).bytes_added < 410 * KIB
     assert sum(fetched) < 420 * KIB
     assert other.check(CheckOptions(read_data=True)).ok

@@ -19,6 +19,8 @@ from cloudrestic import (
 from cloudrestic.files.disk import listing as disk_listing
 from cloudrestic.files.disk import source as disk_source
 from cloudrestic.format import limits
+from cloudrestic.native import read_runs
+from cloudrestic.operations.backup import contents
 from cloudrestic_backends import ArchivedError, DeniedError
 from cloudrestic_backends.s3.bucket import S3Bucket
 from tests.support.buckets import S3Folder, back_up, data_of, fill, restore, update
@@ -41,8 +43,12 @@ def closed(monkeypatch):
 
         return attempt
 
+    def unreachable(runs):
+        return tuple((b"", records) for _, records in runs)
+
     monkeypatch.setattr(disk_source, "_open_quietly", guarded(disk_source._open_quietly))
     monkeypatch.setattr(disk_source, "read_files", lambda files: [None] * len(files))
+    monkeypatch.setattr(contents, "read_runs", lambda runs: read_runs(unreachable(runs)))
     monkeypatch.setattr(disk_listing, "list_names", guarded(disk_listing.list_names))
 
 

@@ -114,7 +114,7 @@ def test_a_prune_frees_what_it_says_and_a_second_has_nothing_to_do(repo, source,
 
 def test_blobs_are_moved_as_they_are_sealed(repo, source, garbage, monkeypatch):
     old = packs(repo, BlobType.DATA)[0].read_bytes()
-    monkeypatch.setattr(codec, "compress_all", None)
+    monkeypatch.setattr(codec.Codec, "seal", None)
     repo.prune()
     [pack] = [pack for pack in indexed(repo) if pack.blobs[0].type is BlobType.DATA]
     new = packs(repo, BlobType.DATA)[0].read_bytes()

@@ -471,8 +471,7 @@ def test_a_roundabout_path_to_the_target_does_not_hide_what_is_in_it(repo, sourc
     assert (listing(out), (out / "f").read_text()) == (["f"], "mine")
 
 
-def test_a_slow_store_gets_all_its_connections(repo, hooks, source, out, monkeypatch):
-    monkeypatch.setattr(fetch, "cpu_count", lambda: 1)
+def test_a_slow_store_gets_all_its_connections(repo, hooks, source, out):
     for number in range(16):
         write(source, {str(number): str(number)})
         repo.backup(".")

@@ -13,8 +13,8 @@ import pytest
 
 import cloudrestic
 from cloudrestic import BackupOptions, Snapshot
-from cloudrestic.repository.storage.files import Storage
 from cloudrestic.views.mounting.layout import arrange, go_time
+from cloudrestic_backends.wrappers.reliable import ReliableStore
 from tests.support.cli import COMMAND
 from tests.support.repositories import PASSWORD, crafting, damage, packs
 from tests.support.trees import MIB, make_awkward, write
@@ -27,8 +27,10 @@ def fs(repo):
 
 @pytest.fixture
 def fetched(monkeypatch):
-    sizes, read = [], Storage.read
-    monkeypatch.setattr(Storage, "read", lambda *a: sizes.append(len(data := read(*a))) or data)
+    sizes, received = [], ReliableStore._received
+    monkeypatch.setattr(
+        ReliableStore, "_received", lambda *a: sizes.append(len(a[1])) or received(*a)
+    )
     return sizes
 
 

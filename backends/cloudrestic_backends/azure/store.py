@@ -37,7 +37,6 @@ class AzureStore(AzureService, MultipartStore, PagedStore):
         self.may_stripe = not options.has("connections")
         self.multipart_threshold = options.size("multipart-threshold", 32 * _MIB, least=_MIB)
         self.part_size = options.size("part-size", 8 * _MIB, least=_MIB)
-        self.stripe_size = 0 if options.has("multipart-threshold") else 4 * _MIB
         self.bulk_class = (options.text("access-tier") or "").upper()
         if self.bulk_class not in ("", *_TIERS):
             raise LocationError(

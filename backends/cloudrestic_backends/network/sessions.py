@@ -7,10 +7,9 @@ from typing import Any
 
 import requests.adapters
 
-from cloudrestic_backends.base import Transport
+from cloudrestic_backends.base import PACKS_PER_CONNECTION, Transport
 from cloudrestic_backends.network import tls
 from cloudrestic_backends.traffic import RequestKind
-from cloudrestic_backends.wrappers.striping import STRIPES
 
 
 class TransportAdapter(requests.adapters.HTTPAdapter):
@@ -24,7 +23,7 @@ class TransportAdapter(requests.adapters.HTTPAdapter):
         kind_of: Callable[[Any], RequestKind | None],
     ) -> None:
         """`kind_of` classifies a request for the counters. It gives None for one not to count."""
-        super().__init__(pool_maxsize=(STRIPES + 1) * connections + 4)
+        super().__init__(pool_maxsize=PACKS_PER_CONNECTION * connections + 4)
         self._user_agent = transport.user_agent
         self._traffic = transport.traffic
         self._kind_of = kind_of

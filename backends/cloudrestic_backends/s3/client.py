@@ -10,7 +10,7 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError
 from botocore.session import Session
 
-from cloudrestic_backends.base import Transport
+from cloudrestic_backends.base import PACKS_PER_CONNECTION, Transport
 from cloudrestic_backends.errors import LocationError
 from cloudrestic_backends.network import tls
 from cloudrestic_backends.options import Options
@@ -22,7 +22,6 @@ from cloudrestic_backends.s3.odd_replies import tolerate_odd_replies
 from cloudrestic_backends.s3.request_hooks import adjust_requests, send_content_md5
 from cloudrestic_backends.s3.roles import Role
 from cloudrestic_backends.s3.sessions import new_session
-from cloudrestic_backends.wrappers.striping import STRIPES
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -170,7 +169,7 @@ def _config(
         request_checksum_calculation="when_required",
         response_checksum_validation="when_required",
         retries={"mode": "standard", "total_max_attempts": 1},
-        max_pool_connections=(STRIPES + 1) * connections + 4,
+        max_pool_connections=PACKS_PER_CONNECTION * connections + 4,
         connect_timeout=min(60.0, transport.stuck_timeout),  # It also applies to sending.
         read_timeout=transport.stuck_timeout,
         tcp_keepalive=True,

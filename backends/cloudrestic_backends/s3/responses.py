@@ -1,7 +1,7 @@
 """Reads the body and the object details from S3 responses."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from cloudrestic_backends.base import ObjectInfo
@@ -10,14 +10,44 @@ from cloudrestic_backends.network.ranges import announced_length, cut_short, wro
 
 def read_body(response: Mapping[str, Any], offset: int, length: int | None, url: str) -> bytes:
     """Read the body of a GetObject response, and check that it is the whole requested range."""
-    in_range = announced_length(response.get("ContentRange"), offset, url)
-    sent = response.get("ContentLength")
-    if length and max(in_range or 0, sent or 0) > length:
-        raise wrong_range(url)
-    data: bytes = response["Body"].read(length if sent is None else None)
-    if {in_range, sent} - {None, len(data)}:
+    announced = _announced_sizes(response, offset, length, url)
+    data: bytes = response["Body"].read(None if "ContentLength" in response else length)
+    if announced - {len(data)}:
         raise cut_short(url)
     return data
+
+
+def read_pieces(
+    response: Mapping[str, Any], offset: int, sizes: Sequence[int], url: str
+) -> Iterator[bytes]:
+    """Do as `read_body`, a piece at a time. A piece is short only where the object ends."""
+    body, announced, total = (
+        response["Body"],
+        _announced_sizes(response, offset, sum(sizes), url),
+        0,
+    )
+    for size in sizes:
+        piece = body.read(size)
+        while len(piece) < size and (more := body.read(size - len(piece))):
+            piece += more
+        total += len(piece)
+        if len(piece) < size and announced - {total}:
+            raise cut_short(url)
+        yield piece
+
+
+def _announced_sizes(
+    response: Mapping[str, Any], offset: int, length: int | None, url: str
+) -> set[int]:
+    """Return the sizes that the headers give for the body, if they fit the requested range."""
+    sizes = (
+        announced_length(response.get("ContentRange"), offset, url),
+        response.get("ContentLength"),
+    )
+    announced = {size for size in sizes if size is not None}
+    if length and max(announced, default=0) > length:
+        raise wrong_range(url)
+    return announced
 
 
 def version_in(details: Mapping[str, Any]) -> str:

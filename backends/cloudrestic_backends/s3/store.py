@@ -5,7 +5,7 @@ It needs permissions on objects, and only ListBucket on the bucket.
 
 import base64
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -35,15 +35,16 @@ from cloudrestic_backends.s3.checksums import checksum_arguments
 from cloudrestic_backends.s3.lifecycle import S3Lifecycle
 from cloudrestic_backends.s3.listing import S3Listing
 from cloudrestic_backends.s3.odd_replies import fits_xml
-from cloudrestic_backends.s3.responses import describe, read_body
+from cloudrestic_backends.s3.responses import describe, read_body, read_pieces
 from cloudrestic_backends.s3.upload import S3Upload, create_upload
+from cloudrestic_backends.streaming import StreamingStore
 
 _MIB = 1 << 20
 _DELETE_BATCH = 1000
 _READ_BACK = 64 << 10
 
 
-class S3Store(S3Listing, S3Lifecycle, MultipartStore):
+class S3Store(S3Listing, S3Lifecycle, MultipartStore, StreamingStore):
     """A store under a prefix of an S3 bucket. An object's version is its ETag."""
 
     def __init__(self, location: Location) -> None:
@@ -51,8 +52,6 @@ class S3Store(S3Listing, S3Lifecycle, MultipartStore):
         self.may_stripe = not options.has("connections")
         self.multipart_threshold = options.size("multipart-threshold", 32 * _MIB, least=5 * _MIB)
         self.part_size = options.size("part-size", 8 * _MIB, least=5 * _MIB)
-        goes_whole = options.has("multipart-threshold") or options.text("checksum") == "sha256"
-        self.stripe_size = 0 if goes_whole else 5 * _MIB
         super().__init__(location, options)
 
     def put(
@@ -92,18 +91,19 @@ class S3Store(S3Listing, S3Lifecycle, MultipartStore):
         if length == 0:
             self.stat(key)
             return b""
-        request = {}
-        if offset or length:
-            request["Range"] = f"bytes={offset}-{offset + length - 1 if length else ''}"
         with self._translating("read", key):
-            try:
-                response = self._access("get_object", key, **request)
-            except ClientError as error:
-                if failures.status_of(error) == 416:  # The object ends before the range starts.
-                    return b""
-                raise
+            if (response := self._get_range(key, offset, length)) is None:
+                return b""
             with response["Body"]:
                 return read_body(response, offset, length, f"{self.url}/{key}")
+
+    def stream(self, key: str, offset: int, sizes: Sequence[int]) -> Generator[bytes, None, None]:
+        with self._translating("read", key):
+            if (response := self._get_range(key, offset, sum(sizes))) is None:
+                yield from [b""] * len(sizes)
+                return
+            with response["Body"]:
+                yield from read_pieces(response, offset, sizes, f"{self.url}/{key}")
 
     def stat(self, key: str) -> ObjectInfo:
         with self._translating("read", key):
@@ -168,6 +168,18 @@ class S3Store(S3Listing, S3Lifecycle, MultipartStore):
                 self._client.put_object(Body=data, **request)
 
         return {algorithm: partial(put, algorithm) for algorithm in ("md5", "sha256")}
+
+    def _get_range(self, key: str, offset: int, length: int | None) -> Mapping[str, Any] | None:
+        """Request a range. Return None if the object ends before the range starts."""
+        request = {}
+        if offset or length:
+            request["Range"] = f"bytes={offset}-{offset + length - 1 if length else ''}"
+        try:
+            return self._access("get_object", key, **request)
+        except ClientError as error:
+            if failures.status_of(error) == 416:
+                return None
+            raise
 
     def _new(self, key: str) -> dict[str, Any]:
         """Return the request arguments for writing a new object."""

@@ -3,15 +3,15 @@
 import copy
 import itertools
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar, cast
+from typing import TypeVar
 
 from cloudrestic_backends.base import (
+    PACKS_PER_CONNECTION,
     Copied,
     MultipartStore,
     ObjectInfo,
@@ -21,7 +21,6 @@ from cloudrestic_backends.base import (
     Upload,
 )
 from cloudrestic_backends.errors import (
-    ArchivedError,
     DeniedError,
     NotFoundError,
     StoreError,
@@ -29,9 +28,9 @@ from cloudrestic_backends.errors import (
 )
 from cloudrestic_backends.lifecycle import Lifecycle, WriteOptions
 from cloudrestic_backends.paging import PagedStore
+from cloudrestic_backends.streaming import StreamingStore
 from cloudrestic_backends.traffic import RequestKind, Traffic
 from cloudrestic_backends.wrappers.retry import Retry
-from cloudrestic_backends.wrappers.striping import SIZES, STRIPES, Striping, gather
 from cloudrestic_backends.wrappers.throttle import Throttle
 
 T = TypeVar("T")
@@ -65,9 +64,11 @@ class ReliableStore(Store):
         self._downloads = Throttle(transport.download_limit, retry.sleep, retry.now)
         self._part_slots = threading.Semaphore(store.connections)
         is_limited = transport.upload_limit or transport.download_limit
-        self._stripes_down = Striping() if store.may_stripe and not is_limited else None
-        has_parts = isinstance(store, MultipartStore) and store.stripe_size
-        self._stripes_up = Striping() if self._stripes_down and has_parts else None
+        may_widen = store.may_stripe and not is_limited
+        self.transfers = store.connections * (PACKS_PER_CONNECTION if may_widen else 1)
+        """How many packs may be transferred at once, if they fit into memory."""
+        self.streams = isinstance(store, StreamingStore) or store.directory is not None
+        """Whether `get_in_pieces` holds only one piece at a time."""
 
     def with_write_options(self, write_options: WriteOptions) -> "ReliableStore":
         """Return a view that writes new objects with these options, if the store has them."""
@@ -85,11 +86,7 @@ class ReliableStore(Store):
         def counted() -> T:
             for _ in range(count if kind else 0):
                 self._traffic.count(kind)
-            try:
-                return request()
-            except TransientError:
-                self._back_off()
-                raise
+            return request()
 
         return self._retry.call(counted)
 
@@ -105,11 +102,7 @@ class ReliableStore(Store):
             self._put_in_parts(store, key, data)
             return
         self._uploads.wait_for(len(data))
-        with _using(None if if_absent else self._stripes_up, len(data)) as striped:
-            if not (striped and self._put_in_stripes(key, data)):
-                self._write(
-                    key, data, lambda: store.put(key, data, sha256=sha256, if_absent=if_absent)
-                )
+        self._write(key, data, lambda: store.put(key, data, sha256=sha256, if_absent=if_absent))
 
     def put_copy(self, key: str, data: bytes, sha256: bytes, version: str) -> None:
         store = self._store
@@ -120,16 +113,33 @@ class ReliableStore(Store):
             self._write(key, data, lambda: store.put_copy(key, data, sha256, version))
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
-        start = time.monotonic()
-        with _using(self._stripes_down, length or 0) as striped:
-            data = self._get_in_stripes(key, offset, length) if striped and length else None
-            if data is None:
-                data = self.retrying(lambda: self._store.get(key, offset, length), "get")
-        if self._stripes_down and len(data) not in SIZES:
-            self._stripes_down.note_round_trip(time.monotonic() - start)
-        self._traffic.count(None, received=len(data))
-        self._downloads.wait_for(len(data))
-        return data
+        return self._received(self.retrying(lambda: self._store.get(key, offset, length), "get"))
+
+    def get_in_pieces(
+        self, key: str, offset: int, sizes: Sequence[int]
+    ) -> Iterator[bytes | memoryview]:
+        """Yield adjacent pieces of an object. Over a network, they all come from one request.
+
+        A piece is shorter only if the object ends sooner. A retry asks only for the rest.
+        """
+        starts, store = list(itertools.accumulate(sizes, initial=offset)), self._store
+        if store.directory is not None:
+            yield from map(partial(self.get, key), starts, sizes)
+        elif isinstance(store, StreamingStore):
+            done = 0
+
+            def rest() -> Generator[bytes, None, None]:
+                nonlocal done
+                self._traffic.count("get")
+                with closing(store.stream(key, starts[done], sizes[done:])) as pieces:
+                    for piece in itertools.islice(pieces, len(sizes) - done):
+                        done += 1
+                        yield piece
+
+            yield from map(self._received, self._retry.iterate(rest))
+        else:
+            whole = memoryview(self.get(key, offset, starts[-1] - offset))
+            yield from (whole[a - offset : b - offset] for a, b in itertools.pairwise(starts))
 
     def stat(self, key: str) -> ObjectInfo:
         return self.retrying(lambda: self._store.stat(key), "head")
@@ -181,7 +191,6 @@ class ReliableStore(Store):
                 request()
             except TransientError:
                 unclear = True
-                self._back_off()
                 raise
             except StoreError:
                 if not (unclear and self._is_stored(key, data)):
@@ -189,72 +198,10 @@ class ReliableStore(Store):
 
         self._retry.call(attempt)
 
-    def _back_off(self) -> None:
-        for striping in filter(None, (self._stripes_down, self._stripes_up)):
-            striping.back_off()
-
-    def _get_in_stripes(self, key: str, offset: int, length: int) -> bytes | None:
-        """Download over several connections. On a failure, return None.
-
-        The caller then downloads over one connection, with retries.
-        """
-        try:
-            return gather(partial(self._store.get, key), offset, length)
-        except (NotFoundError, ArchivedError):
-            raise
-        except StoreError:
-            self._back_off()
-            return None
-
-    def _put_in_stripes(self, key: str, data: bytes) -> bool:
-        """Upload over several connections. On a failure, return False.
-
-        The caller then uploads in one request: not every service or policy allows multipart
-        uploads.
-        """
-        store, view = cast(MultipartStore, self._store), memoryview(data)
-        step = max(store.stripe_size, -(-len(data) // STRIPES))
-        parts = [view[start : start + step] for start in range(0, len(data), step)]
-
-        def send(upload: Upload) -> Sequence[str]:
-            with ThreadPoolExecutor(STRIPES, "cloudrestic-stripe") as pool:
-                return list(pool.map(upload.put_part, itertools.count(1), parts))
-
-        try:
-            self._assemble(store.begin_upload(key), send, key, data)
-        except StoreError:
-            cast(Striping, self._stripes_up).back_off()
-            return False
-        return True
-
-    def _assemble(
-        self, upload: Upload, send: Callable[[Upload], Sequence[str]], key: str, data: bytes
-    ) -> None:
-        """Send the parts, complete the upload, and check the size of the object.
-
-        The server verifies a checksum for each part, but none for the whole object.
-        """
-        try:
-            receipts = send(upload)
-            self._write(key, data, lambda: upload.complete(receipts))
-        except BaseException:
-            self._abort(upload)
-            raise
-        with suppress(NotFoundError, DeniedError):  # Then the size cannot be checked.
-            if self.stat(key).size != len(data):
-                raise StoreError(
-                    f"cannot write {self.url}/{key}: its joined parts have the wrong size",
-                    "multipart uploads are not safe on this service: raise the store option"
-                    " multipart-threshold",
-                )
-
-    def _abort(self, upload: Upload) -> None:
-        """Abort an upload, as abandoned parts are billed.
-
-        Its errors must not hide the first one.
-        """
-        with suppress(StoreError):
-            replace(self._retry, patience=_ABORT_SECONDS).call(upload.abort)
+    def _received(self, data: bytes) -> bytes:
+        self._traffic.count(None, received=len(data))
+        self._downloads.wait_for(len(data))
+        return data
 
     def _is_stored(self, key: str, data: bytes) -> bool:
         """Return whether the stored object equals `data`."""
@@ -268,9 +215,26 @@ class ReliableStore(Store):
             return False
 
     def _put_in_parts(self, store: MultipartStore, key: str, data: bytes) -> None:
+        """Send the parts, complete the upload, and check the size of the object.
+
+        The server verifies a checksum for each part, but none for the whole object.
+        """
         upload = self._retry.call(lambda: store.begin_upload(key))
         part_size = max(store.part_size, -(-len(data) // store.max_parts))
-        self._assemble(upload, partial(self._send_parts, data, part_size), key, data)
+        try:
+            receipts = self._send_parts(data, part_size, upload)
+            self._write(key, data, lambda: upload.complete(receipts))
+        except BaseException:
+            with suppress(StoreError):  # Abandoned parts are billed, but the first error counts.
+                replace(self._retry, patience=_ABORT_SECONDS).call(upload.abort)
+            raise
+        with suppress(NotFoundError, DeniedError):  # Then the size cannot be checked.
+            if self.stat(key).size != len(data):
+                raise StoreError(
+                    f"cannot write {self.url}/{key}: its joined parts have the wrong size",
+                    "multipart uploads are not safe on this service: raise the store option"
+                    " multipart-threshold",
+                )
 
     def _send_parts(self, data: bytes, part_size: int, upload: Upload) -> Sequence[str]:
         failed = threading.Event()
@@ -289,10 +253,6 @@ class ReliableStore(Store):
 
         with ThreadPoolExecutor(self.connections, "cloudrestic-part") as pool:
             return list(pool.map(send, range(0, len(data), part_size)))
-
-
-def _using(striping: Striping | None, size: int) -> AbstractContextManager[bool]:
-    return striping.transfer(size) if striping and size in SIZES else nullcontext(False)
 
 
 def _unwrapped(store: Store) -> Store:

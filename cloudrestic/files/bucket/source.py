@@ -56,7 +56,7 @@ class ObjectSource:
     def confirm(self) -> None:
         """Do nothing: if the bucket is gone, every request fails."""
 
-    def measure(self) -> Iterator[int]:
+    def measure(self) -> Iterator[tuple[int, int]]:
         """Yield nothing: measuring would take a second listing, which costs money."""
         return iter(())
 

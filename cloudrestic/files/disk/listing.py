@@ -1,12 +1,14 @@
 """Lists local directories for a backup, applies the exclusions, and gets each entry's `stat`."""
 
+import errno
 import itertools
 import operator
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from functools import cache, partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import msgspec
 
@@ -14,6 +16,9 @@ from cloudrestic.files.disk.absence import DiskAbsence, list_names
 from cloudrestic.files.disk.exclusions import Exclusions
 from cloudrestic.files.disk.ignore_files import Ignores, is_ignored, read_ignores
 from cloudrestic.files.disk.routes import Route
+from cloudrestic.format.chunker import MIN_CHUNK
+from cloudrestic.format.file_run import FileRun
+from cloudrestic.format.printable import flips
 from cloudrestic.format.strings import shown
 from cloudrestic.native import Stat, stat_files
 from cloudrestic.runtime.paths import absolute
@@ -53,6 +58,20 @@ class Found(msgspec.Struct, frozen=True, gc=False):
     """The ignore files of the directories above the entry, as far as they are backed up."""
 
 
+class FoundRun(msgspec.Struct, frozen=True, gc=False):
+    """Adjacent plain files that the backup takes."""
+
+    parent: Found
+    files: FileRun
+
+
+class RunFields(NamedTuple):
+    """Says which of the optional fields the records of a run get."""
+
+    with_atime: bool = False
+    all_device_ids: bool = False
+
+
 class Lister:
     """Lists the entries that a backup takes, in order of name."""
 
@@ -60,19 +79,31 @@ class Lister:
         self._exclusions = exclusions
         self._observer = observer
         self._xattrs = xattrs
+        self.runs: RunFields | None = None
+        """If set, plain files are yielded in runs."""
         self.absence = DiskAbsence()
         self._ignores_at_root = cache(self._ignores_in)
+
+    def reporting_to(self, observer: Observer) -> "Lister":
+        other = Lister.__new__(Lister)
+        vars(other).update(vars(self), _observer=observer)
+        return other
 
     def root(self, root: Route) -> Iterator[Found]:
         for name, route in sorted(root.children.items()):
             if found := self._follow(name, route, None):
                 yield found
 
-    def children(self, parent: Found) -> Iterator[Found]:
-        """Return a directory's entries. The call itself raises if it cannot be listed."""
+    def children(self, parent: Found, most: int = sys.maxsize) -> Iterator[Found | FoundRun]:
+        """Return a directory's entries.
+
+        The call itself raises if it cannot be listed, or has more than `most` entries.
+        """
         routes = parent.route.children if parent.route else {}
         list_it = partial(list_names, parent.path)
         names = self.absence.retry_while_listed(parent.path, list_it) if parent.whole else []
+        if len(names) > most:
+            raise OSError(errno.E2BIG, "it has too many entries")
         if parent.whole and routes:
             names = [name for name in names if name not in routes]
         names = self._unmarked(parent.path, parent.location, names)
@@ -100,20 +131,28 @@ class Lister:
 
     def _stat(
         self, parent: Found, names: list[bytes], routes: dict[bytes, Route], ignores: Ignores
-    ) -> Iterator[Found]:
+    ) -> Iterator[Found | FoundRun]:
         rules = self._exclusions
         prefix, location_prefix = parent.path + b"/", parent.location + b"/"
         device, home = parent.stat.device_id, parent.home_device
         by_stat = rules.one_file_system or rules.larger_than is not None
+        plain = []
+        if self.runs and not (routes or ignores or (rules.one_file_system and device != home)):
+            largest = MIN_CHUNK if rules.larger_than is None else min(MIN_CHUNK, rules.larger_than)
+            plain.append((largest, device, *self.runs, _printable()))
         for start in range(0, len(names), _BATCH):
             batch = names[start : start + _BATCH]
             if rules.may_exclude_by_path(parent.location):
                 batch = [n for n in batch if n in routes or self._passes(location_prefix + n)]
             paths = tuple([prefix + name for name in batch])
-            for name, path, first in zip(
-                batch, paths, stat_files(paths, self._xattrs), strict=True
-            ):
-                location = location_prefix + name
+            number = 0
+            for first in stat_files(paths, self._xattrs, *plain):
+                if isinstance(first, bytearray):
+                    yield FoundRun(parent, files := FileRun(first))
+                    number += len(files)
+                    continue
+                name, path, location = batch[number], paths[number], location_prefix + batch[number]
+                number += 1
                 if name in routes:
                     if found := self._follow(name, routes[name], parent, ignores):
                         yield found
@@ -176,6 +215,11 @@ class Lister:
         return Found(
             name, path, location, result, route, whole, home, () if route.named else ignores
         )
+
+
+@cache
+def _printable() -> bytes:
+    return flips().tobytes()
 
 
 def is_directory(found: Found) -> bool:

@@ -56,7 +56,7 @@ class Relocated:
     def confirm(self) -> None:
         self._source.confirm()
 
-    def measure(self) -> Iterator[int]:
+    def measure(self) -> Iterator[tuple[int, int]]:
         return self._source.measure()
 
     def _made_up(self, depth: int) -> Entry:

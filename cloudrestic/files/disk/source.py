@@ -3,22 +3,25 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from functools import lru_cache, partial
 from typing import cast
 
 from cloudrestic.errors import InputError, SourceError
 from cloudrestic.files.disk.absence import list_names
 from cloudrestic.files.disk.exclusions import Exclusions
-from cloudrestic.files.disk.listing import Found, Lister, is_directory
+from cloudrestic.files.disk.listing import Found, FoundRun, Lister, RunFields, is_directory
+from cloudrestic.files.disk.read_ahead import ReadAhead
 from cloudrestic.files.disk.routes import path_in_snapshot, plan_routes
 from cloudrestic.files.disk.xattrs import read_xattrs
 from cloudrestic.files.omissions import Omissions
-from cloudrestic.files.source import Entry, ReadInto, ReplacedError
+from cloudrestic.files.source import Entry, LocalRun, ReadInto, ReplacedError
+from cloudrestic.format.file_run import PlainFile
 from cloudrestic.format.node import Node, type_and_mode
 from cloudrestic.format.strings import shown
-from cloudrestic.native import read_files, stat_files
+from cloudrestic.format.tree import encode_owner
+from cloudrestic.native import Stat, read_files, stat_files
 from cloudrestic.platform import system
 from cloudrestic.runtime.events import ItemDone
 from cloudrestic.runtime.identity import group_name, user_name
@@ -26,6 +29,7 @@ from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.paths import absolute
 
 _type_and_mode = lru_cache(maxsize=1024)(type_and_mode)
+_NO_NODE = Node(name=b"", type="file")
 
 
 class DiskSource:
@@ -51,6 +55,7 @@ class DiskSource:
         self._report = _Report(job, self.omissions, report_items)
         self._exclusions = exclusions
         self._lister = Lister(exclusions, self._report, xattrs=True)
+        self._children: Callable[[Found], Iterator[Found | FoundRun]] = self._lister.children
         self._anchors: list[Found] = []
         """The directories on routes and the mount points, which `confirm` checks."""
         existing = self._existing(paths)
@@ -66,12 +71,23 @@ class DiskSource:
         if unsaved := system.unsaved_metadata():
             job.warn(f"on this system, a backup does not save {unsaved}")
 
+    @contextmanager
+    def in_runs(self) -> Iterator[None]:
+        """During the block, yield plain files in runs, and list directories ahead of the walk."""
+        self._lister.runs = RunFields(self._with_atime, self._all_device_ids)
+        with closing(ReadAhead(self._lister, self._report)) as ahead:
+            self._children = ahead.children
+            yield
+
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
         if directory is None:
             return self._describe(self._lister.root(self._root), None)
         found = cast(Found, directory.handle)
-        with self._noting_absence(found):
-            return self._describe(self._lister.children(found), found.stat.device_id)
+        try:
+            return self._describe(self._children(found), found.stat.device_id)
+        except FileNotFoundError as error:
+            self._note_absence(found, error)
+            raise
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
         return read_files(tuple([(cast(Found, f.handle).path, f.node.size) for f in files]))
@@ -83,10 +99,13 @@ class DiskSource:
             return os.readv(fd, [buffer])
 
         found = cast(Found, file.handle)
-        with self._noting_absence(found):
+        try:
             fd = self._lister.absence.retry_while_listed(
                 found.path, partial(_open_quietly, found.path)
             )
+        except FileNotFoundError as error:
+            self._note_absence(found, error)
+            raise
         try:
             if not stat.S_ISREG((now := os.fstat(fd)).st_mode):
                 raise OSError(errno.EINVAL, "it is no longer a regular file")
@@ -113,13 +132,16 @@ class DiskSource:
                 message = f"{shown(found.location)} {cause}"
                 self.omissions.problem(message, found.location, f"it {cause}", recursive=True)
 
-    def measure(self) -> Iterator[int]:
+    def measure(self) -> Iterator[tuple[int, int]]:
         lister = Lister(self._exclusions, _Silence(), xattrs=False)
-        stack = [lister.root(self._root)]
+        lister.runs = RunFields()
+        stack: list[Iterator[Found | FoundRun]] = [lister.root(self._root)]
         while stack:
             for found in stack[-1]:
-                if stat.S_ISREG(found.stat.mode):
-                    yield found.stat.size
+                if isinstance(found, FoundRun):
+                    yield len(found.files), sum(found.files.sizes())
+                elif stat.S_ISREG(found.stat.mode):
+                    yield 1, found.stat.size
                 elif is_directory(found):
                     self._job.check()
                     with suppress(OSError):
@@ -155,18 +177,20 @@ class DiskSource:
             self._report.failed(path, cause, needed=True)
         return existing
 
-    @contextmanager
-    def _noting_absence(self, found: Found) -> Iterator[None]:
-        try:
-            yield
-        except FileNotFoundError as error:
-            self._report.failed(
-                found.location, error, needed=bool(found.route and found.route.named)
-            )
-            raise
+    def _note_absence(self, found: Found, error: FileNotFoundError) -> None:
+        self._report.failed(found.location, error, needed=bool(found.route and found.route.named))
 
-    def _describe(self, listing: Iterator[Found], parent_device: int | None) -> Iterator[Entry]:
+    def _describe(
+        self, listing: Iterator[Found | FoundRun], parent_device: int | None
+    ) -> Iterator[Entry]:
         for found in listing:
+            if isinstance(found, FoundRun):
+                uid, gid = found.files.owner()
+                owner = encode_owner(uid, gid, user_name(uid), group_name(gid))
+                entry_of = partial(self._entry_of, found.parent)
+                run = LocalRun(found.files, found.parent.path, owner, entry_of)
+                yield Entry(_NO_NODE, found.parent.location, run=run)
+                continue
             if (found.route or found.stat.device_id != parent_device) and is_directory(found):
                 self._anchors.append(found)
             try:
@@ -174,6 +198,15 @@ class DiskSource:
                     yield Entry(self._node_with_retries(found), found.location, found)
             except OSError as error:
                 self._report.failed(found.location, error)
+
+    def _entry_of(self, parent: Found, file: PlainFile) -> Entry:
+        """Describe one file of a run as if it had been listed by itself."""
+        numbers = file.inode, parent.stat.device_id, file.links, file.uid, file.gid, file.size, 0
+        times = file.atime_ns, file.mtime_ns, file.ctime_ns
+        status = Stat((stat.S_IFREG | file.permissions, *numbers, *times, False))
+        path, location = parent.path + b"/" + file.name, parent.location + b"/" + file.name
+        found = Found(file.name, path, location, status, None, True, parent.home_device)
+        return Entry(self._node(found), location, found)
 
     def _node_with_retries(self, found: Found) -> Node:
         try:

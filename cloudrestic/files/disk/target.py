@@ -7,6 +7,8 @@ a time and without following symlinks, so nothing is ever written outside the ta
 import errno
 import os
 import stat
+import struct
+import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -14,14 +16,25 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 
 from cloudrestic.files.disk.metadata import MetadataRules
+from cloudrestic.format.file_run import PlainFile
 from cloudrestic.format.node import Node
-from cloudrestic.native import create_files, open_beneath
+from cloudrestic.native import Target
 from cloudrestic.platform import system
 from cloudrestic.runtime.paths import draft_name, longest_name
 
 _SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _CANNOT_REPLACE = (errno.EBUSY, errno.EPERM, errno.EACCES)
-_NATIVE_TIMES = range(-(1 << 63), 1 << 63)
+_LONGEST_RECORDED_NAME = 255
+
+SmallFile = tuple[bytes, bytes | bytearray, int, bytes]
+"""A file's directory, some records, the number of its own among them, and its content."""
+
+
+class _Cursors(threading.local):
+    """Each thread's access to the target, which starts from the directory that it used last."""
+
+    def __init__(self, root: int) -> None:
+        self.own = Target(root)
 
 
 class DiskTarget:
@@ -34,7 +47,8 @@ class DiskTarget:
         self._root = os.open(root, system.SEARCH_DIRECTORY)
         # Close it late: a thread that outlives a failed restore must not find its number reused.
         weakref.finalize(self, os.close, self._root)
-        self._longest_name = lru_cache(maxsize=256)(partial(_longest_name_in, self._root))
+        self._cursors = _Cursors(self._root)
+        self._longest_name = lru_cache(maxsize=256)(partial(_longest_name_in, self._cursors))
         self.protected: set[tuple[int, int]] = set()
         """The device and inode of each directory that must not be changed."""
 
@@ -88,10 +102,10 @@ class DiskTarget:
 
     def make_directory(self, path: bytes) -> None:
         """Create a directory, which only its owner can use until `set_metadata` is called."""
-        with self._parent(path) as (parent, name):
-            try:
-                os.mkdir(name, 0o700, dir_fd=parent)
-            except FileExistsError:
+        try:
+            self._cursors.own.make_directory(*path.rpartition(b"/")[::2])
+        except FileExistsError:
+            with self._parent(path) as (parent, name):
                 # On a file system that ignores case, it may be a directory that we just filled.
                 if not stat.S_ISDIR(os.lstat(name, dir_fd=parent).st_mode):
                     os.unlink(name, dir_fd=parent)
@@ -110,21 +124,30 @@ class DiskTarget:
         longest = self._longest_name(directory)
         return b"%b/%b" % (directory, draft_name(name, self.partial_suffix, longest))
 
-    def create_small(self, files: Sequence[tuple[bytes, Node, bytes]]) -> list[bool]:
-        """Create each (path, node, content) with its metadata, in one batch.
+    def record_of(self, node: Node) -> bytes | None:
+        """Describe a file or directory for a batch, or return None if it must go step by step."""
+        if node.xattrs or len(node.name) > _LONGEST_RECORDED_NAME:
+            return None
+        uid, gid = self.metadata.owner(node)
+        fields = node.mtime_ns, node.atime_ns, 0, 0, 0, 0, 0, node.permissions, uid, gid
+        try:
+            return PlainFile(b"", *fields, name=node.name).record()
+        except struct.error:
+            return None
 
-        The result is False for each file that the caller must write step by step instead.
+    def create_small(self, files: Sequence[SmallFile], *, are_free: bool) -> list[int]:
+        """Create files with their metadata. `are_free` says that their names should not exist.
+
+        Return the positions of those that the caller must write step by step instead.
         """
-        batch = {}
-        for position, (path, node, content) in enumerate(files):
-            times = node.atime_ns, node.mtime_ns
-            if not node.xattrs and times[0] in _NATIVE_TIMES and times[1] in _NATIVE_TIMES:
-                directory, _, name = path.rpartition(b"/")
-                uid, gid = self.metadata.owner(node)
-                batch[position] = directory, name, content, uid, gid, node.permissions, *times
-        results = create_files(self._root, self.partial_suffix, tuple(batch.values()))
-        made = dict(zip(batch, results, strict=True))
-        return [made.get(position, False) for position in range(len(files))]
+        return self._cursors.own.create_files(tuple(files), self.partial_suffix, are_free)
+
+    def finish_directories(self, directories: Sequence[tuple[bytes, bytes, int]]) -> list[int]:
+        """Set the metadata of each (path, record, count), if it shows at least `count` names.
+
+        Return the positions of those for which the caller must do that step by step instead.
+        """
+        return self._cursors.own.finish_directories(tuple(directories))
 
     def create_partial(self, path: bytes) -> None:
         self.remove(self.partial(path))
@@ -275,7 +298,7 @@ class DiskTarget:
     @contextmanager
     def _parent(self, path: bytes) -> Iterator[tuple[int, bytes]]:
         directory, _, name = path.rpartition(b"/")
-        fd = open_beneath(self._root, directory)
+        fd = self._cursors.own.open_directory(directory)
         try:
             yield fd, name or b"."
         finally:
@@ -291,8 +314,8 @@ class _Emptying:
     spared: bool = False
 
 
-def _longest_name_in(root: int, directory: bytes) -> int:
-    fd = open_beneath(root, directory)
+def _longest_name_in(cursors: _Cursors, directory: bytes) -> int:
+    fd = cursors.own.open_directory(directory)
     try:
         return longest_name(fd)
     finally:

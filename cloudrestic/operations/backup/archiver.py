@@ -12,17 +12,21 @@ from functools import partial
 from typing import NamedTuple
 
 from cloudrestic.files.omissions import Omissions
-from cloudrestic.files.source import Entry, ListEntries
+from cloudrestic.files.source import Entry, ListEntries, LocalRun
+from cloudrestic.format.file_run import UNCHANGED
 from cloudrestic.format.node import Node
 from cloudrestic.operations.backup.assembly import Assembly
-from cloudrestic.operations.backup.contents import Content, ContentSaver
+from cloudrestic.operations.backup.contents import ContentSaver
 from cloudrestic.operations.backup.counts import BackupCounts
 from cloudrestic.operations.backup.parent import EarlierEntries
+from cloudrestic.operations.backup.pending import Content, RunContent
 from cloudrestic.operations.backup.reuse import Reuse
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
 
 _MAX_QUEUED = 8192
+_FILES_PER_ENTRY = 4
+"""This many files of a run take as much memory as one entry."""
 _ASSEMBLE_EVERY = 32
 
 
@@ -54,7 +58,8 @@ class Archiver:
         self._counts = counts
         self._job = job
         self._assembling = threading.Lock()
-        self._queue: deque[tuple[Callable[[], None], Content | None]] = deque()
+        self._queue: deque[tuple[Callable[[], None], Content | RunContent | None]] = deque()
+        self._files_in_runs = 0
         self._assemble_at = 0
 
     def archive(self, entries: ListEntries, parent: bytes | None, others: Sequence[bytes]) -> bytes:
@@ -66,7 +71,7 @@ class Archiver:
         while stack:
             level = stack[-1]
             for entry in level.entries:
-                if len(self._queue) >= self._assemble_at:
+                if self._load() >= self._assemble_at:
                     self._assemble(keep=_MAX_QUEUED)
                 if below := self._visit(entry, level, entries):
                     stack.append(below)
@@ -89,7 +94,7 @@ class Archiver:
         self._take_ready()
 
     @contextmanager
-    def paused(self) -> Iterator[list[Content]]:
+    def paused(self) -> Iterator[list[Content | RunContent]]:
         """Freeze the assembly during the block, and yield the files that are not in it yet."""
         with self._assembling:
             yield [content for _, content in self._queue.copy() if content]
@@ -97,6 +102,9 @@ class Archiver:
     def _visit(self, entry: Entry, level: _Level, entries: ListEntries) -> _Level | None:
         """Queue one entry. If it is a directory, return the level with which the walk continues."""
         node = entry.node
+        if entry.run:
+            self._visit_run(entry.run, level, entries)
+            return None
         if entry.encoded:
             self._queue.append((partial(self.assembly.add_encoded, entry.encoded), None))
             return None
@@ -118,22 +126,64 @@ class Archiver:
         self._file(entry, before, others)
         return None
 
+    def _visit_run(self, run: LocalRun, level: _Level, entries: ListEntries) -> None:
+        """Queue plain files. Those that C cannot compare are visited one by one."""
+        count: int | None = None if level.others else len(run.files)
+        singles = 1
+        while run.files:
+            if level.parent and not level.others:
+                count = self._reuse.compare_run(run.files, level.parent)
+            if count == len(run.files):
+                self._queue_run(run)
+                return
+            if count:
+                self._queue_run(run.part(0, count))
+            singles = 1 if count else 2 * singles  # The whole parent may be in another form.
+            end = len(run.files) if count is None else min(count + singles, len(run.files))
+            for number in range(count or 0, end):
+                self._visit(run.entry_of(run.files[number]), level, entries)
+            run = run.part(end, len(run.files))
+
+    def _queue_run(self, run: LocalRun) -> None:
+        states, sizes = run.files.states(), run.files.sizes()
+        size, reused = sum(sizes), states.count(UNCHANGED)
+        reused_size = size if reused == len(sizes) else 0
+        if 0 < reused < len(sizes):
+            reused_size = sum(
+                s for state, s in zip(states, sizes, strict=True) if state == UNCHANGED
+            )
+        self._counts.files_reused += reused
+        self._counts.bytes_reused += reused_size
+        content = None
+        if reused < len(sizes):
+            content = self._saver.save_run(run, len(sizes) - reused, size - reused_size)
+
+        def add() -> None:
+            self._files_in_runs -= len(sizes)
+            self.assembly.add_run(run, content)
+
+        self._files_in_runs += len(sizes)
+        self._queue.append((add, content))
+
+    def _load(self) -> int:
+        return len(self._queue) + self._files_in_runs // _FILES_PER_ENTRY
+
     def _assemble(self, keep: int) -> None:
         """Add the finished entries to their trees, waiting until at most `keep` are queued."""
         self._job.check()
-        while (awaited := self._take_ready()) and len(self._queue) > keep:
+        while (awaited := self._take_ready()) and self._load() > keep:
             self._saver.wait(awaited)
             if awaited.is_cut:
                 raise TimeIsUpError
-        self._assemble_at = len(self._queue) + _ASSEMBLE_EVERY
+        self._assemble_at = self._load() + _ASSEMBLE_EVERY
 
-    def _take_ready(self) -> Content | None:
+    def _take_ready(self) -> Content | RunContent | None:
         """Add the finished entries at the front of the queue. Return the file that blocks it."""
         queue = self._queue
         with self._assembling:
             while queue:
                 step, content = queue[0]
-                if content is not None and (content.batch.tasks or content.is_cut):
+                if content is not None and (content.errand.tasks or content.is_cut):
                     return content
                 queue.popleft()
                 step()

@@ -9,12 +9,14 @@ from msgspec.structs import replace
 
 from cloudrestic.files.bucket.nodes import describing
 from cloudrestic.files.omissions import Omissions
-from cloudrestic.files.source import Entry
+from cloudrestic.files.source import Entry, LocalRun
+from cloudrestic.format.batch import Batch, Blob
+from cloudrestic.format.file_run import MODIFIED, NEW, UNCHANGED
 from cloudrestic.format.ids import BlobType, blob_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.tree import TreeBuilder
-from cloudrestic.operations.backup.contents import Content
 from cloudrestic.operations.backup.counts import Added, BackupCounts
+from cloudrestic.operations.backup.pending import Content, RunContent
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.runtime.events import Action, ItemDone
 from cloudrestic.runtime.job import Job
@@ -27,6 +29,7 @@ Positions compare in the order of the walk.
 
 _BATCH_BYTES = 512 << 10
 _NOTHING = Added()
+_ACTIONS: dict[int, Action] = {NEW: "new", MODIFIED: "modified", UNCHANGED: "unchanged"}
 
 
 @dataclass
@@ -61,7 +64,7 @@ class Assembly:
         self._job = job
         self._report_items = report_items
         self._open = [_Directory(b"/")]
-        self._trees: list[bytearray] = []
+        self._trees: list[Blob] = []
         self._tree_bytes = 0
 
     def enter(self, entry: Entry, marker: Content | None) -> None:
@@ -112,11 +115,21 @@ class Assembly:
     def add_read(self, content: Content, before: Node | None) -> None:
         """Add a file that was read, or report why it could not be read."""
         self._counts.data.include(content.added)
-        if content.error is None:
-            node = replace(content.entry.node, content=bytes(content.ids), size=content.size)
-            self._add_file(node, _action(node, before), content.batch.seconds, content.added)
-        else:
-            self._omissions.unread_entry(content.entry, content.error)
+        if node := self._node_of(content):
+            self._add_file(node, _action(node, before), content.errand.seconds, content.added)
+
+    def add_run(self, run: LocalRun, content: RunContent | None) -> None:
+        """Add plain files. `content` is given unless all of them are unchanged."""
+        start = 0
+        if content:
+            self._counts.data.include(content.added)
+            for number, odd in content.odd.items():
+                self._add_plain(run.part(start, number))
+                self._counts.data.include(odd.added)
+                if node := self._node_of(odd):
+                    self._add_file(node, _ACTIONS[content.states[number]], 0.0, odd.added)
+                start = number + 1
+        self._add_plain(run.part(start, len(run.files)) if start else run)
 
     def finish(self) -> bytes:
         """Store the remaining trees, and return the ID of the root tree."""
@@ -150,6 +163,20 @@ class Assembly:
                 below = replace(directory.entry.node, subtree=id, error="not finished")
         return id
 
+    def _node_of(self, content: Content) -> Node | None:
+        """Return the node of a file that was read, or report why there is none."""
+        if content.error is not None:
+            self._omissions.unread_entry(content.entry, content.error)
+            return None
+        return replace(content.entry.node, content=bytes(content.ids), size=content.size)
+
+    def _add_plain(self, run: LocalRun) -> None:
+        if states := run.files.states():
+            self._open[-1].tree.add_run(run.files, run.owner)
+            self._counts.size += sum(run.files.sizes())
+            for state in set(states):
+                self._counts.files[_ACTIONS[state]] += states.count(state)
+
     def _add_file(self, node: Node, action: Action, seconds: float, data: Added) -> None:
         self._open[-1].tree.add(node)
         self._count_file(node, action, seconds, data)
@@ -170,17 +197,15 @@ class Assembly:
         tree = directory.tree.finish()
         id = blob_id(tree)
         if not self._writer.has(BlobType.TREE, id):
-            self._trees.append(tree)
+            self._trees.append(Blob(id, tree))
             self._tree_bytes += len(tree)
         is_due = self._report_items or self._tree_bytes >= _BATCH_BYTES or not self._open
         return id, self._store_trees() if is_due else _NOTHING
 
     def _store_trees(self) -> Added:
         trees, self._trees, self._tree_bytes = self._trees, [], 0
-        results = self._writer.save(BlobType.TREE, trees)
         added = Added()
-        for tree, (_, packed_size) in zip(trees, results, strict=True):
-            added.count(len(tree), packed_size)
+        added.count_all(self._writer.store(BlobType.TREE, Batch.of(trees)))
         self._counts.trees.include(added)
         return added
 

@@ -14,11 +14,15 @@ from typing import Self
 
 from msgspec.structs import replace
 
-from cloudrestic.files.source import Entry, ReplacedError, Source
+from cloudrestic.files.source import Entry, LocalRun, ReplacedError, Source
+from cloudrestic.format.batch import RECORD, Batch
 from cloudrestic.format.chunker import MIN_CHUNK, Chunker
+from cloudrestic.format.file_run import ODD
 from cloudrestic.format.ids import ID_SIZE, BlobType
 from cloudrestic.format.node import Node
-from cloudrestic.operations.backup.counts import Added, BackupCounts
+from cloudrestic.native import read_runs
+from cloudrestic.operations.backup.counts import BackupCounts
+from cloudrestic.operations.backup.pending import Content, Errand, RunContent, version_of
 from cloudrestic.operations.backup.reuse import Beginning
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.session import Session
@@ -26,38 +30,10 @@ from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic.runtime.workers import Workers, cpu_count
 
 _BATCH_FILES = 256
+_BATCH_OF_RUNS = 1024
 _BATCH_BYTES = 2 << 20
 _MAX_READ_ATTEMPTS = 3
 _PENDING = bytes(ID_SIZE)
-
-
-class Content:
-    """The blobs of one file. The fields are final once `ContentSaver.wait` has returned."""
-
-    __slots__ = ("added", "batch", "entry", "error", "ids", "is_cut", "size", "version")
-
-    def __init__(self, entry: Entry, batch: "_Batch") -> None:
-        self.entry = entry
-        self.batch = batch
-        self.ids = bytearray()
-        self.version = _version(entry.node)
-        """The file version that `ids` belongs to. `entry` changes first if a file is replaced."""
-        self.size = 0
-        self.added = Added()
-        self.error: OSError | None = None
-        self.is_cut = False
-        """Whether the time ran out before the whole file was read."""
-
-
-class _Batch:
-    """Files that are read by one task, and that are finished together."""
-
-    def __init__(self) -> None:
-        self.tasks = 1
-        """The number of unfinished tasks: the reader, and the sealing tasks that it submitted."""
-        self.done = threading.Event()
-        self.seconds = 0.0
-        self.started = 0.0
 
 
 _Chunk = tuple[Content, bytearray, int, bytes]
@@ -79,6 +55,8 @@ class ContentSaver:
         self._mutex = threading.Lock()
         self._small: list[Content] = []
         self._small_bytes = 0
+        self._runs: list[RunContent] = []
+        self._run_files = self._run_bytes = 0
         self._pools = ExitStack()
         self._sealers = self._pools.enter_context(
             Workers(repo.job, "seal", cpu_count(), repo.budget.plaintext)
@@ -88,52 +66,62 @@ class ContentSaver:
     def save(self, file: Entry, beginning: Beginning | None) -> Content:
         """Start to store a file, continuing after `beginning` if that is given. Do not wait."""
         if beginning or file.node.size > MIN_CHUNK or self._source.is_stream:
-            content = Content(file, _Batch())
+            content = Content(file, Errand())
             if beginning:
                 content.ids, content.size = bytearray(beginning.ids), beginning.size
                 self._counts.bytes_reused += beginning.size
             if beginning and beginning.size == file.node.size:
                 self._counts.files_reused += 1
-                content.batch.tasks = 0
+                content.errand.tasks = 0
             else:
                 self._readers.submit(partial(self._read, [content], small=False))
             return content
-        content = Content(file, self._small[0].batch if self._small else _Batch())
+        content = Content(file, self._small[0].errand if self._small else Errand())
         self._small.append(content)
         self._small_bytes += file.node.size
         if len(self._small) >= _BATCH_FILES or self._small_bytes >= _BATCH_BYTES:
-            self.send_small()
+            self._send_singles()
+        return content
+
+    def save_run(self, run: LocalRun, count: int, size: int) -> RunContent:
+        """Start to store the `count` files of a run that are not unchanged, with `size` bytes."""
+        content = RunContent(run, self._runs[0].errand if self._runs else Errand())
+        self._runs.append(content)
+        self._run_files += count
+        self._run_bytes += size
+        if self._run_files >= _BATCH_OF_RUNS or self._run_bytes >= _BATCH_BYTES:
+            self._send_runs()
         return content
 
     def send_small(self) -> None:
-        """Submit the batch of small files, even if it is not full."""
-        if self._small:
-            self._readers.submit(partial(self._read, self._small, small=True))
-            self._small, self._small_bytes = [], 0
+        """Submit the batches of small files, even if they are not full."""
+        self._send_singles()
+        self._send_runs()
 
-    def wait(self, content: Content) -> None:
-        if content.batch.tasks:
-            if self._small and content.batch is self._small[0].batch:
+    def wait(self, content: Content | RunContent) -> None:
+        if content.errand.tasks:
+            if any(some and some[0].errand is content.errand for some in (self._small, self._runs)):
                 self.send_small()
-            self._job.wait_for(content.batch.done)
+            self._job.wait_for(content.errand.done)
 
     def drain(self) -> None:
         self._readers.wait()
         self._sealers.wait()
 
-    def beginnings(self, files: Iterable[Content]) -> list[tuple[bytes, Node]]:
+    def beginnings(self, files: Iterable[Content | RunContent]) -> list[tuple[bytes, Node]]:
         """Return the location and node of each file, listing the leading blobs stored so far.
 
-        Files without any such blob are left out, except for empty files that are finished.
+        Files without any such blob are left out, except for empty files that are finished. So are
+        runs, whose files are quickly read again.
         """
         found = []
         with self._mutex:
-            for file in files:
+            for file in (file for file in files if isinstance(file, Content)):
                 node, ids = file.entry.node, bytes(file.ids)
                 starts = range(0, len(ids), ID_SIZE)
                 end = next((s for s in starts if ids[s : s + ID_SIZE] == _PENDING), len(ids))
-                is_empty = not (node.size or file.batch.tasks or file.is_cut or file.error)
-                if node.type == "file" and (end or is_empty) and file.version == _version(node):
+                is_empty = not (node.size or file.errand.tasks or file.is_cut or file.error)
+                if node.type == "file" and (end or is_empty) and file.version == version_of(node):
                     found.append((file.entry.location, replace(node, content=ids[:end])))
         return found
 
@@ -146,9 +134,45 @@ class ContentSaver:
         self._pools.__exit__(kind, error, None)
         self._chunkers.clear()
 
+    def _send_singles(self) -> None:
+        if self._small:
+            self._readers.submit(partial(self._read, self._small, small=True))
+            self._small, self._small_bytes = [], 0
+
+    def _send_runs(self) -> None:
+        if self._runs:
+            self._readers.submit(partial(self._read_runs, self._runs, self._run_files))
+            self._runs, self._run_files, self._run_bytes = [], 0, 0
+
+    def _read_runs(self, runs: Sequence[RunContent], count: int) -> None:
+        errand = runs[0].errand
+        read = Batch(*read_runs(tuple([(c.run.directory, c.run.files.records) for c in runs])))
+        with self._mutex:
+            errand.tasks += 1
+        self._sealers.submit(partial(self._seal_runs, runs, read), len(read.data))
+        for content in runs:
+            states = content.run.files.states()
+            for number in [n for n, s in enumerate(states) if s == ODD] if ODD in states else ():
+                entry = content.run.entry_of(content.run.files[number])
+                content.odd[number] = Content(entry, errand)
+                self._read_in_chunks(content.odd[number])
+        with self._mutex:
+            self._counts.files_read += count
+            errand.task_done()
+
+    def _seal_runs(self, runs: Sequence[RunContent], read: Batch) -> None:
+        read, stored = self._writer.save_batch(BlobType.DATA, read)
+        ids = (record[0] for record in RECORD.iter_unpack(read.records))
+        for content in runs:
+            content.run.files.set_ids(ids)
+        with self._mutex:
+            runs[0].added.count_all(stored)
+            self._counts.bytes_read += read.size
+            runs[0].errand.task_done()
+
     def _read(self, files: Sequence[Content], *, small: bool) -> None:
-        batch = files[0].batch
-        batch.started = time.monotonic()
+        errand = files[0].errand
+        errand.started = time.monotonic()
         wholes: Sequence[bytes | None] = [None] * len(files)
         if small and not self._job.limit.is_up:
             wholes = self._source.read_small([file.entry for file in files])
@@ -158,10 +182,10 @@ class ContentSaver:
                 self._read_in_chunks(file)
             elif whole:
                 chunks.append(_next_chunk(file, whole))
-        self._submit_chunks(batch, chunks)
+        self._submit_chunks(errand, chunks)
         with self._mutex:
             self._counts.files_read += len(files)
-            _task_done(batch)
+            errand.task_done()
 
     def _read_in_chunks(self, file: Content) -> None:
         """Read a file chunk by chunk, starting again if it is replaced meanwhile."""
@@ -174,7 +198,7 @@ class ContentSaver:
                     return self._split(file, chunker)
                 with self._mutex:
                     file.ids, file.size = bytearray(), 0
-                    file.version = _version(file.entry.node)
+                    file.version = version_of(file.entry.node)
             self._split(file, chunker)
         except TimeIsUpError:
             file.is_cut = True
@@ -188,18 +212,18 @@ class ContentSaver:
         self._job.limit.check()
         with self._source.open(file.entry, file.size) as read_into:
             for chunk in chunker.split(read_into):
-                self._submit_chunks(file.batch, [_next_chunk(file, chunk)])
+                self._submit_chunks(file.errand, [_next_chunk(file, chunk)])
                 if self._job.limit.is_pressing:
                     raise TimeIsUpError
 
-    def _submit_chunks(self, batch: _Batch, chunks: list[_Chunk]) -> None:
+    def _submit_chunks(self, errand: Errand, chunks: list[_Chunk]) -> None:
         if chunks:
             with self._mutex:
-                batch.tasks += 1
+                errand.tasks += 1
             size = sum(len(chunk) for *_, chunk in chunks)
-            self._sealers.submit(partial(self._seal, batch, chunks), size)
+            self._sealers.submit(partial(self._seal, errand, chunks), size)
 
-    def _seal(self, batch: _Batch, chunks: list[_Chunk]) -> None:
+    def _seal(self, errand: Errand, chunks: list[_Chunk]) -> None:
         limit = self._job.limit
         if limit.is_set and self._writer.is_too_late(sum(len(chunk) for *_, chunk in chunks)):
             limit.hurry()
@@ -207,7 +231,7 @@ class ContentSaver:
             with self._mutex:
                 for file, *_ in chunks:
                     file.is_cut = True
-                _task_done(batch)
+                errand.task_done()
             return
         results = self._writer.save(BlobType.DATA, [chunk for *_, chunk in chunks])
         limit.note_progress(lasting=False)
@@ -216,11 +240,7 @@ class ContentSaver:
                 ids[offset : offset + ID_SIZE] = id
                 file.added.count(len(chunk), packed_size)
                 self._counts.bytes_read += len(chunk)
-            _task_done(batch)
-
-
-def _version(node: Node) -> tuple[int, int]:
-    return node.inode, node.mtime_ns
+            errand.task_done()
 
 
 def _next_chunk(file: Content, chunk: bytes) -> _Chunk:
@@ -228,10 +248,3 @@ def _next_chunk(file: Content, chunk: bytes) -> _Chunk:
     file.ids += _PENDING
     file.size += len(chunk)
     return file, file.ids, offset, chunk
-
-
-def _task_done(batch: _Batch) -> None:
-    batch.tasks -= 1
-    if not batch.tasks:
-        batch.seconds = time.monotonic() - batch.started
-        batch.done.set()

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from cloudrestic.format.batch import RECORD
+from cloudrestic.format.pack import packed_size, plaintext_size
 from cloudrestic.format.snapshot import Summary
 from cloudrestic.runtime.events import Progress
 
@@ -23,6 +25,12 @@ class Added:
             self.blobs += 1
             self.size += size
             self.packed_size += packed_size
+
+    def count_all(self, records: bytes) -> None:
+        """Count new blobs, given the records of their sealed form."""
+        self.blobs += len(records) // RECORD.size
+        self.size += plaintext_size(records)
+        self.packed_size += packed_size(records)
 
     def include(self, other: "Added") -> None:
         self.blobs += other.blobs

@@ -7,9 +7,11 @@ from msgspec import Raw
 from cloudrestic.errors import DamageError, InputError
 from cloudrestic.format import limits
 from cloudrestic.format.compression import compress, decompress_up_to
+from cloudrestic.format.file_run import FileRun
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.tree import decode_node, join_entries, split_entries
+from cloudrestic.native import compare_files
 from cloudrestic.operations.backup.options import BackupOptions
 from cloudrestic.repository.packs.blob_reader import BlobReader, damaged_tree
 from cloudrestic.repository.session import Session
@@ -19,6 +21,8 @@ from cloudrestic.runtime.text import as_text
 
 _HUGE_DIRECTORY = 50_000
 _AT_A_TIME = 4096
+_SPARE = 8
+"""A run is compared with this many more entries than it has files, as some may be deleted."""
 
 
 def find_parent(
@@ -92,11 +96,23 @@ class EarlierEntries:
         """Return the next entry without decoding it. Most entries are only compared as bytes."""
         return bytes(self._entries[-1]) if self._entries else b""
 
-    def advance(self) -> None:
-        self._entries.pop()
+    def skip(self, count: int) -> None:
+        del self._entries[len(self._entries) - count :]
         self._next = None
         if self._later and not self._entries:
             self._refill()
+
+    def compare(self, run: FileRun, options: BackupOptions) -> tuple[int, int]:
+        """Do as `find` and `is_unchanged` for a run, and note the outcome in its records.
+
+        This stops at an earlier entry that is not plain. It returns how many files are done, and
+        how many entries to `skip` for them.
+        """
+        upcoming = self._entries[: -len(run) - _SPARE : -1]
+        is_all = len(upcoming) == len(self._entries) and not self._later
+        minds_inode = not options.ignore_inode
+        minds_ctime = minds_inode and not options.ignore_ctime
+        return compare_files(run.records, upcoming, is_all, minds_inode, minds_ctime)
 
     def find(self, name: bytes) -> Node | None:
         """Return the node with this name, if any, and skip all entries up to it."""
@@ -109,7 +125,7 @@ class EarlierEntries:
                 break
             if node.name > name:
                 break
-            self.advance()
+            self.skip(1)
             if node.name == name:
                 return node
         return None

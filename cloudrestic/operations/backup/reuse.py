@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from cloudrestic.errors import DamageError
 from cloudrestic.files.source import Entry
+from cloudrestic.format.file_run import FileRun
 from cloudrestic.format.ids import ID_SIZE, BlobType
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
@@ -91,8 +92,19 @@ class Reuse:
         for start in range(0, len(content), ID_SIZE):
             if not self._writer.has(BlobType.DATA, content[start : start + ID_SIZE]):
                 return None
-        parent.advance()
+        parent.skip(1)
         return entry
+
+    def compare_run(self, run: FileRun, parent: EarlierEntries) -> int | None:
+        """Do as `of_parent` for the leading files of a run, and return how many that were.
+
+        Return None if a blob is missing. The files must then be taken one by one.
+        """
+        files, entries = parent.compare(run, self._options)
+        if not self._writer.has_all(BlobType.DATA, b"".join(run.blob_ids())):
+            return None
+        parent.skip(entries)
+        return files
 
     def of_parent(self, entry: Entry, before: Node | None) -> Node | None:
         """Return the file's finished node if the parent has it unchanged, with all its blobs."""

@@ -39,11 +39,11 @@ def scanning(
                     return
         files = size = 0
         with suppress(OSError, Error):  # The backup itself meets and reports these errors too.
-            for file_size in source.measure():
+            for more_files, more_bytes in source.measure():
                 if stopped.is_set():
                     return
-                files += 1
-                size += file_size
+                files += more_files
+                size += more_bytes
             counts.scanned = files, size
             job.emit(ScanDone(files, size, time.monotonic() - counts.started))
 

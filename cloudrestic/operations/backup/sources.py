@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import IO
 
@@ -56,7 +57,9 @@ def backup_files(repo: Session, paths: Sequence[bytes], options: BackupOptions) 
         source = Relocated(disk, clean(os.fsencode(options.as_path)))
         disk.omissions.relocate(disk.paths[0], source.paths[0])
     now = repo.job.clock.now_ns()
-    return backup(repo, source, options, now, disk.omissions, [clean(path) for path in paths])
+    # Reports and time limits concern single files.
+    with nullcontext() if options.report_items or repo.job.limit.is_set else disk.in_runs():
+        return backup(repo, source, options, now, disk.omissions, [clean(path) for path in paths])
 
 
 def backup_stream(

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from cloudrestic.errors import ArchivedError, DamageError, MissingFileError
 from cloudrestic.format import limits
-from cloudrestic.format.codec import SealedBlob
-from cloudrestic.format.ids import short
-from cloudrestic.format.pack import PackedBlob, decode_header, digest_listing, open_trailer
+from cloudrestic.format.batch import OFFSET, RECORD, Batch, column, rows
+from cloudrestic.format.ids import BlobType, short
+from cloudrestic.format.index import compact_records, digest_listing
+from cloudrestic.format.pack import header_records, open_trailer
 from cloudrestic.operations.check.findings import Findings
 from cloudrestic.operations.check.indexes import Expected
 from cloudrestic.repository.handle import Handle
@@ -23,6 +24,7 @@ from cloudrestic.runtime.workers import cpu_count
 
 _MAX_READ = limits.PACK_HEADER + 8 * limits.MIB
 """The most to read in one request. A larger pack is read in pieces, starting with its header."""
+_VERIFIED_AT_ONCE = limits.MIB
 
 
 class _PackOutcome(NamedTuple):
@@ -59,8 +61,8 @@ def check_data(
             limit.note_progress(lasting=False)
         meter.advance(expected[id].size)
 
-    handle, threads = repo.handle(), max(repo.connections, cpu_count())
-    with Dispatcher(repo.job, executor, threads, repo.budget.total) as dispatcher:
+    handle, threads = repo.handle(), max(repo.transfers, cpu_count())
+    with Dispatcher(repo.job, executor, threads, repo.budget.packs) as dispatcher:
         for id in itertools.takewhile(lambda _: not limit.is_up, ids):
             findings.packs_read += 1
             task = partial(_check_pack, handle, id, expected[id])
@@ -82,39 +84,45 @@ def _fault_of(repo: Handle, id: str, expected: Expected) -> str | None:
     tail_start = max(0, expected.size - _MAX_READ)
     tail = repo.storage.read(FileType.PACK, id, tail_start, expected.size - tail_start)
     try:
-        blobs = decode_header(open_trailer(repo.codec.key, tail))
+        records = header_records(open_trailer(repo.codec.key, tail))
     except DamageError as error:
         return f"its header: {error}"
-    if digest_listing(blobs) != expected.listing:
+    if digest_listing(compact_records(id, records)) != expected.listing:
         return "its header does not match the index"
-    whole = hashlib.sha256()
-
-    def hashed() -> Iterator[SealedBlob]:
-        for blob, sealed in _sealed_blobs(repo, id, blobs, tail, tail_start):
-            repo.job.check()
-            whole.update(sealed)
-            yield SealedBlob(blob.type, blob.id, sealed, blob.uncompressed_length)
-
-    faults = [
-        f"{blob.type} blob {short(blob.id)}: {opened}"
-        for blob, opened in zip(blobs, repo.codec.open_blobs(hashed()), strict=True)
-        if isinstance(opened, DamageError)
-    ]
+    whole, hashed, faults = hashlib.sha256(), 0, []
+    for type, batch in _batches(repo, id, records, Batch(tail, b"", tail_start)):
+        repo.job.check()
+        start, hashed = hashed, hashed + batch.size
+        whole.update(memoryview(batch.data)[start - batch.base : hashed - batch.base])
+        for number, fault in repo.codec.faults(type, batch).items():
+            faults.append(f"{type} blob {short(batch.part(number, number + 1).records)}: {fault}")
     if faults:
         return faults[0] + (f", and {len(faults) - 1} more blobs" if len(faults) > 1 else "")
-    whole.update(memoryview(tail)[blobs[-1].offset + blobs[-1].length - tail_start :])
+    whole.update(memoryview(tail)[hashed - tail_start :])
     return None if whole.hexdigest() == id else "its content does not match its name"
 
 
-def _sealed_blobs(
-    repo: Handle, id: str, blobs: Sequence[PackedBlob], tail: bytes, tail_start: int
-) -> Iterator[tuple[PackedBlob, memoryview]]:
-    piece, start = memoryview(b""), 0
-    for blob in blobs:
-        if blob.offset >= tail_start:
-            piece, start = memoryview(tail), tail_start
-        elif blob.offset + blob.length > start + len(piece):
-            start = blob.offset
-            length = max(blob.length, min(_MAX_READ, tail_start - start))
-            piece = memoryview(repo.storage.read(FileType.PACK, id, start, length))
-        yield blob, piece[blob.offset - start : blob.offset - start + blob.length]
+def _batches(
+    repo: Handle, id: str, records: Mapping[BlobType, bytes], tail: Batch
+) -> Iterator[tuple[BlobType, Batch]]:
+    """Yield all blobs of a pack in their order, reading those that do not lie in its `tail`."""
+    piece = Batch(b"", b"")
+    for type, group in _in_order(records):
+        start = column(group.records, OFFSET)[0]
+        if start >= tail.base:
+            piece = tail
+        elif start + group.size > piece.base + len(piece.data):
+            length = max(group.size, min(_MAX_READ, tail.base - start))
+            piece = Batch(repo.storage.read(FileType.PACK, id, start, length), b"", start)
+        yield type, piece._replace(records=group.records)
+
+
+def _in_order(records: Mapping[BlobType, bytes]) -> Iterator[tuple[BlobType, Batch]]:
+    """Yield groups of adjacent blobs of one type. Only old packs have both types."""
+    if all(records.values()):
+        blobs = [(type, row) for type in records for row in rows(records[type])]
+        blobs.sort(key=lambda blob: RECORD.unpack(blob[1])[1])
+    else:
+        blobs = list(records.items())
+    for type, some in blobs:
+        yield from ((type, group) for group in Batch(b"", some).groups(_VERIFIED_AT_ONCE))

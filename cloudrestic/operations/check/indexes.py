@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.ids import short
-from cloudrestic.format.index import IndexedPack
-from cloudrestic.format.pack import digest_listing, pack_size
+from cloudrestic.format.index import CompactPack, digest_listing
 from cloudrestic.operations.check.findings import Findings
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import read_index_files
@@ -23,10 +22,10 @@ class Expected(NamedTuple):
     listing: bytes
 
 
-def _indexed_packs(repo: Session, findings: Findings) -> Iterator[IndexedPack]:
+def _indexed_packs(repo: Session, findings: Findings) -> Iterator[CompactPack]:
     for file in read_index_files(repo):
         try:
-            yield from file.packs
+            yield from file.compact
         except DamageError as error:
             findings.suggest_repair_index = True
             repo.job.problem(str(error))
@@ -38,11 +37,11 @@ def check_indexes(repo: Session, findings: Findings) -> tuple[BlobIndex, dict[st
     expected: dict[str, Expected] = {}
     repeated = mixed = 0
     for pack in _indexed_packs(repo, findings):
-        index.add(pack)
-        claim = Expected(pack_size(pack.blobs), digest_listing(pack.blobs))
+        index.add_compact(pack)
+        claim = Expected(pack.size, digest_listing(pack))
         if pack.id not in expected:
             expected[pack.id] = claim
-            mixed += len({blob.type for blob in pack.blobs}) > 1
+            mixed += bool(pack.data and pack.trees)
         elif expected[pack.id] == claim:
             repeated += 1
         else:

@@ -1,16 +1,15 @@
 """Builds one pack of the destination from blobs of the source, in a thread or on a worker."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.batch import Batch
 from cloudrestic.format.ids import BlobType
-from cloudrestic.format.index import IndexedPack
 from cloudrestic.repository.handle import Handle
 from cloudrestic.repository.packs.pack_writer import build_pack
-from cloudrestic.repository.packs.spans import Span, sealed_blobs
+from cloudrestic.repository.packs.spans import Span, batch_in
 from cloudrestic.repository.storage.layout import FileType
 
 _BUILDING = threading.Lock()
@@ -26,9 +25,10 @@ class PackRequest(NamedTuple):
 
 
 class CopiedPack(NamedTuple):
-    """The outcome of one task. `pack` is None if no blob could be read."""
+    """The outcome of one task. It has no `id` and no `records` if no blob could be read."""
 
-    pack: IndexedPack | None
+    id: str
+    records: bytes
     unreadable: list[bytes]
     """The IDs of the blobs that were damaged, for which another copy must be tried."""
 
@@ -37,28 +37,25 @@ def copy_blobs(source: Handle, destination: Handle, request: PackRequest) -> Cop
     """Read the requested blobs, encrypt them with the destination's key, and store one pack."""
     sealed, unreadable = [], []
     for pack, span in request.spans:
-        for (_, blob_id), blob in zip(
-            span.blobs, _resealed(source, destination, request.type, pack, span), strict=True
+        for result in destination.codec.reseal(
+            source.codec, request.type, _read(source, pack, span)
         ):
             source.job.check()
-            if isinstance(blob, DamageError):
-                unreadable.append(blob_id)
+            if isinstance(result, Batch):
+                sealed.append(result)
             else:
-                sealed.append(blob)
+                unreadable.append(result)
     if not sealed:
-        return CopiedPack(None, unreadable)
+        return CopiedPack("", b"", unreadable)
     with _BUILDING:
-        data, placed = build_pack(destination.codec, sealed)
+        data, records = build_pack(destination.codec, request.type, sealed)
         sealed.clear()
     id = destination.storage.save(FileType.PACK, data, is_data=request.type is BlobType.DATA)
-    return CopiedPack(IndexedPack(id, placed), unreadable)
+    return CopiedPack(id, records, unreadable)
 
 
-def _resealed(
-    source: Handle, destination: Handle, type: BlobType, pack: str, span: Span
-) -> Iterator[SealedBlob | DamageError]:
+def _read(source: Handle, pack: str, span: Span) -> Batch:
     try:
-        fetched = source.storage.read(FileType.PACK, pack, span.offset, span.length)
+        return batch_in(span, source.storage.read(FileType.PACK, pack, span.offset, span.length))
     except DamageError:
-        fetched = b""
-    return destination.codec.reseal(source.codec, sealed_blobs(type, span, memoryview(fetched)))
+        return batch_in(span, b"")

@@ -8,7 +8,7 @@ from functools import partial
 
 from cloudrestic.errors import Error, StorageError
 from cloudrestic.format.ids import BlobType, short
-from cloudrestic.format.pack import pack_size
+from cloudrestic.format.pack import pack_size, packed_size
 from cloudrestic.operations.copy.tasks import CopiedPack, PackRequest, copy_blobs
 from cloudrestic.repository.index.blob_index import BlobLocation
 from cloudrestic.repository.index.index_files import IndexWriter
@@ -66,9 +66,9 @@ class BlobTransfer:
             count, size = count + 1, size + location.length
         meter = Meter(destination.job, "copy", count, size)
         handles = source.handle(), destination.handle()
-        threads = max(source.connections, destination.connections, cpu_count())
+        threads = max(source.transfers, destination.transfers, cpu_count())
         try:
-            with Dispatcher(destination.job, executor, threads, destination.budget.total) as tasks:
+            with Dispatcher(destination.job, executor, threads, destination.budget.packs) as tasks:
                 for request in itertools.chain(*map(self._requests, BlobType)):
                     destination.guard.require(settled=not destination.window.seconds)
                     cost = sum(span.length for _, span in request.spans) + _MAX_SPAN
@@ -114,12 +114,12 @@ class BlobTransfer:
         self, request: PackRequest, meter: Meter, copied: CopiedPack, *, is_remote: bool
     ) -> None:
         self._unreadable += [(request.type, id) for id in copied.unreadable]
-        if pack := copied.pack:
-            size = pack_size(pack.blobs)
+        if copied.id:
+            size = pack_size([]) + packed_size(copied.records)
             if is_remote:
-                self._confirm(pack.id, size)
+                self._confirm(copied.id, size)
             self._sizes.append(size)
-            self._index.add(pack)
+            self._index.add_records(copied.id, request.type, copied.records)
         locations = [location for _, span in request.spans for location, _ in span.blobs]
         meter.advance(sum(location.length for location in locations), items=len(locations))
 

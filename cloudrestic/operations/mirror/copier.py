@@ -197,7 +197,6 @@ class FileCopier:
         return faults
 
     def _dispatcher(self) -> Dispatcher:
-        threads = max(end.storage.store.connections for end in (self._source, self._destination))
-        return Dispatcher(
-            self._job, self._executor, threads, self._source.site.settings.budget.total
-        )
+        threads = max(end.storage.store.transfers for end in (self._source, self._destination))
+        budget = self._source.site.settings.budget.for_transfers(threads)
+        return Dispatcher(self._job, self._executor, threads, budget.packs)

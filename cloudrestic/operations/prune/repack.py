@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from cloudrestic.errors import DamageError, MissingFileError
-from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.batch import Batch, Blob
 from cloudrestic.format.ids import BlobType
 from cloudrestic.operations.prune.blob_usage import BlobUsage, refusal
 from cloudrestic.operations.prune.options import PruneOptions
@@ -66,7 +66,7 @@ class _Repacker:
     def take(self, type: BlobType, span: Span, copies: Iterator[Copy | DamageError]) -> None:
         """Handle the blobs read from one span: add those that move or replace a damaged copy."""
         pack, is_moved = self._usage.index.packs[span.pack].id, span.pack in self.moved
-        batch: list[SealedBlob] = []
+        batch: list[Blob] = []
         size = 0
         for (place, _), copy in zip(span.blobs, copies, strict=True):
             if isinstance(copy, MissingFileError):
@@ -79,18 +79,19 @@ class _Repacker:
             if is_moved:
                 self._meter.advance(place.footprint)
             if is_moved or copy.is_substitute:
-                batch.append(self._compressed(copy.sealed))
+                batch.append(self._compressed(type, copy.sealed))
                 size += place.length
             if size >= _BATCH_BYTES:
-                self._mover.packs.add(type, batch)
+                self._mover.packs.add(type, Batch.of(batch))
                 batch, size = [], 0
         if batch:
-            self._mover.packs.add(type, batch)
+            self._mover.packs.add(type, Batch.of(batch))
 
-    def _compressed(self, blob: SealedBlob) -> SealedBlob:
+    def _compressed(self, type: BlobType, blob: Blob) -> Blob:
         codec = self._repo.codec
         if blob.uncompressed_length or not (
-            self._repo.config.compresses and self._compresses[blob.type]
+            self._repo.config.compresses and self._compresses[type]
         ):
             return blob
-        return codec.seal_blobs(blob.type, {blob.id: codec.open_blob(blob)})[0]
+        plaintext = Blob(blob.id, codec.open_blob(type, Batch.of([blob])))
+        return next(codec.seal(type, Batch.of([plaintext])).blobs())

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from cloudrestic.errors import DamageError, MissingFileError, StorageError
 from cloudrestic.format.ids import short
-from cloudrestic.format.index import IndexedPack, compact
-from cloudrestic.format.pack import digest_listing
+from cloudrestic.format.index import IndexedPack, compact, digest_listing
 from cloudrestic.operations.repair.good_copies import put_back
 from cloudrestic.operations.repair.options import RepairResult
 from cloudrestic.operations.repair.salvage import read_headers, salvage
@@ -82,7 +81,7 @@ class _OldIndex:
 
     def _noting(self, packs: Iterable[IndexedPack]) -> Iterator[IndexedPack]:
         for pack in packs:
-            self.claims.setdefault(pack.id, set()).add(digest_listing(pack.blobs))
+            self.claims.setdefault(pack.id, set()).add(digest_listing(compact(pack)))
             yield pack
 
 
@@ -102,6 +101,7 @@ def _index_by_headers(
             broken += [id] * (id in old.index)
         else:
             writer.add(header)
-            corrected += not old.is_sure_of(id) or old.claims[id] != {digest_listing(header.blobs)}
+            listing = digest_listing(compact(header))
+            corrected += not old.is_sure_of(id) or old.claims[id] != {listing}
     writer.flush()
     return corrected, broken

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from cloudrestic.errors import DamageError, MissingFileError, StorageError
+from cloudrestic.format.batch import Batch
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.index import IndexedPack, check_lengths
 from cloudrestic.format.limits import KIB
@@ -63,7 +64,7 @@ def salvage(repo: Session, index: BlobIndex, packs: Collection[str]) -> Salvaged
                 if isinstance(copy, DamageError):
                     lost[type].add(id)
                 elif saved[type].add(id):
-                    mover.packs.add(type, [copy.sealed])
+                    mover.packs.add(type, Batch.of([copy.sealed]))
 
         for type in BlobType:
             mover.read(type, index.copies(type, numbers), take)

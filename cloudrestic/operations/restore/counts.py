@@ -31,14 +31,20 @@ class RestoreCounts:
         self._bytes_total = self._bytes_done = self._bytes_skipped = self._verified = 0
         self._items_spared = 0
 
-    def plan(self, size: int = 0) -> None:
-        """Add one item of this size to the totals."""
+    def plan(self, size: int = 0, items: int = 1) -> None:
+        """Add items to the totals. `size` is that of all of them."""
         with self._mutex:
-            self._items_total += 1
+            self._items_total += items
             self._bytes_total += size
 
     def wrote(self, size: int) -> None:
         with self._mutex:
+            self._bytes_done += size
+
+    def restored(self, items: int, size: int) -> None:
+        """Do as `wrote` and `done` for many new items, when nobody asks for their reports."""
+        with self._mutex:
+            self._items_done += items
             self._bytes_done += size
 
     def verified(self) -> None:

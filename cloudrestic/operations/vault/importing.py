@@ -140,7 +140,7 @@ class _VaultSource:
     def confirm(self) -> None:
         """Do nothing, because files cannot vanish from a snapshot."""
 
-    def measure(self) -> Iterator[int]:
+    def measure(self) -> Iterator[tuple[int, int]]:
         return iter(())
 
     def _spool_for(self, nodes: Sequence[Node]) -> Spool | None:

@@ -1,17 +1,21 @@
 """Holds the location of every blob in memory, in about 49 bytes per blob."""
 
 import secrets
+import struct
 from collections.abc import Collection, Iterable, Iterator
+from itertools import repeat
 from typing import NamedTuple
 
+from cloudrestic.format.batch import RECORD
 from cloudrestic.format.crypto import OVERHEAD
-from cloudrestic.format.ids import BlobType
-from cloudrestic.format.index import RECORD, CompactPack, IndexedPack, compact
+from cloudrestic.format.ids import ID_SIZE, BlobType
+from cloudrestic.format.index import CompactPack, IndexedPack, compact
 from cloudrestic.format.pack import footprint
 from cloudrestic.native import BlobTable
 
 _as_tuple = tuple.__new__
 """This takes a third of the time of a named tuple's own constructor."""
+_ANSWER = struct.Struct("=4x4I")
 
 
 class BlobLocation(NamedTuple):
@@ -32,6 +36,21 @@ class BlobLocation(NamedTuple):
     def footprint(self) -> int:
         """Return the bytes that the blob takes in its pack, including its entry in the header."""
         return footprint(self.length, self.uncompressed_length)
+
+
+class Located:
+    """Where many blobs are stored, in 20 bytes each. The attributes have a number for each."""
+
+    def __init__(self, answers: bytes) -> None:
+        self._answers = answers
+        numbers = memoryview(answers).cast("I")
+        self.copies = numbers[0::5]
+        self.packs = numbers[1::5]
+        """The pack of the oldest copy, if there is one."""
+
+    def __iter__(self) -> Iterator[BlobLocation]:
+        """Yield the location of each blob's oldest copy."""
+        return map(_as_tuple, repeat(BlobLocation), _ANSWER.iter_unpack(self._answers))
 
 
 class PackInfo(NamedTuple):
@@ -79,13 +98,13 @@ class BlobIndex:
         if condemned:
             self.condemned.update(condemned)
             self.verdicts.add(id)
-        self.files[id] = [self._add(pack) for pack in packs]
+        self.files[id] = [self.add_compact(pack) for pack in packs]
 
     def add(self, pack: IndexedPack) -> int:
         """Add a pack, and return its number."""
-        return self._add(compact(pack))
+        return self.add_compact(compact(pack))
 
-    def _add(self, pack: CompactPack) -> int:
+    def add_compact(self, pack: CompactPack) -> int:
         count = (len(pack.data) + len(pack.trees)) // RECORD.size
         info = PackInfo(
             pack.id, pack.size, count, bool(pack.data), bool(pack.trees), pack.holds_uncompressed
@@ -103,6 +122,10 @@ class BlobIndex:
         """Return the location of each copy of a blob."""
         places = self._tables[type].find(id)
         return [_as_tuple(BlobLocation, place) for place in places] if places else []
+
+    def find_all(self, type: BlobType, ids: bytes, step: int = ID_SIZE) -> Located:
+        """Look up many blobs. An ID starts at every `step` bytes, so records can serve as IDs."""
+        return Located(self._tables[type].locate(ids, step))
 
     def is_condemned(self, place: BlobLocation) -> bool:
         return self.packs[place.pack].id in self.condemned
@@ -137,3 +160,7 @@ class BlobSet:
     def add(self, id: bytes) -> bool:
         """Add an ID, and return whether it is new. This is atomic, so threads can claim blobs."""
         return self._table.add(id)
+
+    def add_new(self, records: bytes) -> bytes:
+        """Do as `add` for the ID in each record, and return the records that are new."""
+        return self._table.add_new(records)

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
 from cloudrestic.errors import DamageError, MissingFileError, OutOfTimeError
+from cloudrestic.format.batch import RECORD
+from cloudrestic.format.ids import BlobType
 from cloudrestic.format.index import (
     BLOBS_PER_FILE,
     CompactPack,
@@ -14,6 +16,7 @@ from cloudrestic.format.index import (
     decode_index,
     encode_index,
     encode_pack_entry,
+    encode_records,
 )
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.digests import Digest, Digests
@@ -168,14 +171,10 @@ class IndexWriter:
         self._written_at = repo.job.clock.now_ns()
 
     def add(self, pack: IndexedPack) -> None:
-        entry = encode_pack_entry(pack)
-        with self._mutex:
-            self._entries.append(entry)
-            self._blobs += len(pack.blobs)
-            waited = self._repo.job.clock.now_ns() - self._written_at
-            due = self._blobs >= BLOBS_PER_FILE or waited >= _WRITE_AT_LEAST_EVERY
-        if due:
-            self.flush()
+        self._add(encode_pack_entry(pack), len(pack.blobs))
+
+    def add_records(self, id: str, type: BlobType, records: bytes) -> None:
+        self._add(encode_records(id, type, records), len(records) // RECORD.size)
 
     def flush(self) -> None:
         with self._mutex:
@@ -184,3 +183,12 @@ class IndexWriter:
         if entries:
             id = self._repo.save_document(FileType.INDEX, encode_index(entries))
             self._repo.saved_indexes.append(id)
+
+    def _add(self, entry: bytes, blobs: int) -> None:
+        with self._mutex:
+            self._entries.append(entry)
+            self._blobs += blobs
+            waited = self._repo.job.clock.now_ns() - self._written_at
+            due = self._blobs >= BLOBS_PER_FILE or waited >= _WRITE_AT_LEAST_EVERY
+        if due:
+            self.flush()

@@ -8,8 +8,7 @@ file that lists no blobs. From then on no backup relies on those packs, and this
 from collections import Counter
 from collections.abc import Collection, Set
 
-from cloudrestic.format.index import BLOBS_PER_FILE, encode_condemned
-from cloudrestic.format.pack import digest_listing
+from cloudrestic.format.index import BLOBS_PER_FILE, compact, digest_listing, encode_condemned
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import IndexWriter, read_index_files
 from cloudrestic.repository.session import Session
@@ -47,7 +46,7 @@ def drop_packs(
     for file in read_index_files(repo, outdated):
         for pack in file.packs:
             # Entries that disagree about a pack are all kept, for `repair index` to decide.
-            claim = pack.id, digest_listing(pack.blobs)
+            claim = pack.id, digest_listing(compact(pack))
             if pack.id not in dropped and claim not in done:
                 done.add(claim)
                 writer.add(pack)

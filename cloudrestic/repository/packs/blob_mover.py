@@ -6,12 +6,12 @@ from functools import partial
 from typing import NamedTuple, Self
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.batch import Blob
 from cloudrestic.format.ids import BlobType
 from cloudrestic.repository.index.blob_index import BlobLocation
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.packs.pack_writer import PackWriter
-from cloudrestic.repository.packs.spans import Span, join_spans, sealed_blobs
+from cloudrestic.repository.packs.spans import Span, batch_in, join_spans
 from cloudrestic.repository.session import Session
 from cloudrestic.runtime.workers import Budget, Workers
 
@@ -19,7 +19,7 @@ from cloudrestic.runtime.workers import Budget, Workers
 class Copy(NamedTuple):
     """A verified blob, still encrypted."""
 
-    sealed: SealedBlob
+    sealed: Blob
     is_substitute: bool
     """Whether this is another copy, because the requested one is damaged."""
 
@@ -32,7 +32,7 @@ class BlobMover:
         self._reader = reader
         half = Budget(repo.budget.total // 2)
         self.packs = PackWriter(repo, half)
-        self._downloads = Workers(repo.job, "download", repo.connections, half.total)
+        self._downloads = Workers(repo.job, "download", repo.transfers, half.total)
 
     def read(
         self,
@@ -69,14 +69,14 @@ class BlobMover:
             fetched = self._reader.fetch(span.pack, span.offset, span.length)
         except DamageError:
             fetched = b""
-        sealed, to_open = itertools.tee(sealed_blobs(type, span, fetched))
-        opened = self._repo.codec.open_blobs(to_open)
-        for (place, id), blob, plaintext in zip(span.blobs, sealed, opened, strict=True):
+        sealed = batch_in(span, fetched)
+        faults = self._repo.codec.faults(type, sealed)
+        for number, blob in enumerate(sealed.blobs()):
             self._repo.job.check()
-            if isinstance(plaintext, bytes):
-                yield Copy(blob, False)
+            if number in faults:
+                yield self._retry_copies(type, blob.id, span.blobs[number][0])
             else:
-                yield self._retry_copies(type, id, place)
+                yield Copy(blob, False)
 
     def _retry_copies(
         self, type: BlobType, id: bytes, asked_for: BlobLocation

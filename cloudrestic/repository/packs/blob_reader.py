@@ -1,27 +1,29 @@
 """Reads and verifies blobs from packs. If one copy is damaged, the others are tried."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import TypeVar
 
 from msgspec import Raw
 
 from cloudrestic.errors import REPAIR_HINT, DamageError, MissingFileError
-from cloudrestic.format.codec import SealedBlob
+from cloudrestic.format.batch import RECORD, Batch, Blob
 from cloudrestic.format.duplicate_names import with_distinct_names
-from cloudrestic.format.ids import BlobType, short
+from cloudrestic.format.ids import ID_SIZE, BlobType, short
 from cloudrestic.format.limits import KIB, MIB
 from cloudrestic.format.node import Node
 from cloudrestic.format.tree import decode_tree, split_entries, tree_references
+from cloudrestic.format.tree_runs import StoredRun, decode_in_runs
 from cloudrestic.repository.index.blob_index import BlobIndex, BlobLocation
 from cloudrestic.repository.index.index_files import update_index
-from cloudrestic.repository.packs.spans import Span, sealed_blobs
+from cloudrestic.repository.packs.spans import Span, batch_in, split_span
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
 
 T = TypeVar("T")
 
+_PIECE = 1 * MIB
 _BLOCK = 256 * KIB
 _BLOCKS_KEPT = 64
 _MAX_CACHED_PACK = 64 * MIB
@@ -39,7 +41,7 @@ class BlobReader:
         self._has_caught_up = False
         self._codec = repo.codec
         self._storage = repo.storage
-        self._transfers = threading.Semaphore(repo.connections)
+        self._transfers = threading.Semaphore(repo.transfers)
         self._not_for_cache: set[int] = set()
         # Trees are small and read one by one, but their neighbours are wanted soon after.
         self._block = lru_cache(_BLOCKS_KEPT)(
@@ -65,6 +67,15 @@ class BlobReader:
             return places
         raise DamageError(f"{type} blob {short(id)} is in no index", REPAIR_HINT)
 
+    def locate_all(self, ids: bytes) -> Iterable[BlobLocation]:
+        """Do as `locate` for the concatenated IDs of data blobs, and give each one's first copy."""
+        found = self.index.find_all(BlobType.DATA, ids)
+        if 0 in found.copies:
+            for start in range(0, len(ids), ID_SIZE):
+                self.locate(BlobType.DATA, ids[start : start + ID_SIZE])
+            return self.index.find_all(BlobType.DATA, ids)
+        return found
+
     def load(self, type: BlobType, id: bytes) -> bytes:
         places = self.locate(type, id)
         if type is BlobType.TREE:
@@ -82,6 +93,10 @@ class BlobReader:
         nodes = decode_tree(self.load(BlobType.TREE, tree_id))
         return _naming_tree(tree_id, with_distinct_names(tree_id, nodes))
 
+    def nodes_and_runs(self, tree_id: bytes) -> Iterator[Node | StoredRun]:
+        """Do as `nodes`, with runs in place of plain files."""
+        return _naming_tree(tree_id, decode_in_runs(tree_id, self.load(BlobType.TREE, tree_id)))
+
     def entries(self, tree_id: bytes) -> list[Raw]:
         """Return the JSON of each node of a tree."""
         tree = self.load(BlobType.TREE, tree_id)
@@ -94,11 +109,11 @@ class BlobReader:
         """Return the data blobs and subtrees that a tree's nodes refer to."""
         return _naming_tree(tree_id, tree_references(self.load(BlobType.TREE, tree_id)))
 
-    def load_sealed(self, type: BlobType, id: bytes, place: BlobLocation) -> SealedBlob:
+    def load_sealed(self, type: BlobType, id: bytes, place: BlobLocation) -> Blob:
         """Return one verified copy of a blob, still encrypted. This bypasses the cache."""
         sealed = self.fetch(*place[:3])
         self._open(type, id, place, sealed)
-        return SealedBlob(type, id, sealed, place.uncompressed_length)
+        return Blob(id, sealed, place.uncompressed_length)
 
     def fetch(self, pack: int, offset: int, length: int) -> bytes:
         """Download part of a pack, without verifying it."""
@@ -106,17 +121,24 @@ class BlobReader:
             return self._storage.read(FileType.PACK, self.index.packs[pack].id, offset, length)
 
     def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]:
-        """Download a span now, and lazily yield each data blob's ID with its plaintext or error."""
-        missing = None
-        try:
-            fetched = memoryview(self.fetch(span.pack, span.offset, span.length))
-        except MissingFileError as error:
-            missing, fetched = error, memoryview(b"")
-        sealed = sealed_blobs(BlobType.DATA, span, fetched)
-        return (
-            (id, blob if isinstance(blob, bytes) else self._retry_copies(id, place, missing))
-            for (place, id), blob in zip(span.blobs, self._codec.open_blobs(sealed), strict=True)
-        )
+        """Yield each data blob's ID with its plaintext or error, while the span is downloaded."""
+        parts, missing = split_span(span, _PIECE), None
+        sizes = [part.length for part in parts]
+        pieces = self._storage.read_in_pieces(self.index.packs[span.pack].id, span.offset, sizes)
+        for part in parts:
+            try:
+                piece = next(pieces, b"")
+            except MissingFileError as error:
+                missing, piece = error, b""
+            opened = self._codec.open_all(BlobType.DATA, batch_in(part, piece))
+            for (place, id), blob in zip(part.blobs, opened, strict=True):
+                yield (
+                    id,
+                    blob if isinstance(blob, bytes) else self._retry_copies(id, place, missing),
+                )
+
+    def held_by(self, span: Span) -> int:
+        return min(span.length, 2 * _PIECE) if self._storage.store.streams else span.length
 
     def _retry_copies(
         self, id: bytes, bad: BlobLocation, missing: MissingFileError | None
@@ -145,7 +167,8 @@ class BlobReader:
         try:
             if len(sealed) < place.length:
                 raise DamageError("it is cut short")
-            return self._codec.open_blob(SealedBlob(type, id, sealed, place.uncompressed_length))
+            record = RECORD.pack(id, 0, place.length, place.uncompressed_length)
+            return self._codec.open_blob(type, Batch(sealed, record))
         except DamageError as error:
             url = self._storage.url(FileType.PACK, self.index.packs[place.pack].id)
             message = f"{type} blob {short(id)} in {url} is damaged: {error}"

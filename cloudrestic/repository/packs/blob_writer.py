@@ -1,9 +1,12 @@
 """Deduplicates blobs, and stores those that the repository does not have yet."""
 
 from collections.abc import Sequence
+from itertools import compress
+from operator import not_
 from typing import Self
 
-from cloudrestic.format.ids import BlobType, blob_id
+from cloudrestic.format.batch import RECORD, Batch, Blob, Bytes
+from cloudrestic.format.ids import ID_SIZE, BlobType
 from cloudrestic.format.pack import footprint
 from cloudrestic.repository.index.blob_index import BlobIndex, BlobSet
 from cloudrestic.repository.packs.pack_writer import PackWriter
@@ -66,22 +69,34 @@ class BlobWriter:
             self._missed.add(places[0].pack)
         return False
 
-    def save(
-        self, type: BlobType, plaintexts: Sequence[bytes | bytearray]
-    ) -> list[tuple[bytes, int]]:
+    def has_all(self, type: BlobType, ids: bytes) -> bool:
+        """Do as `has` for concatenated IDs, and return whether it holds for all of them."""
+        return all(self._has_each(type, ids, ID_SIZE))
+
+    def save(self, type: BlobType, plaintexts: Sequence[Bytes]) -> list[tuple[bytes, int]]:
         """Save blobs. Return each one's ID and the bytes that it adds to a pack: 0 if not new."""
-        claim = self._written[type].add
-        ids = list(map(blob_id, plaintexts))
-        new = {
-            id: plaintext
-            for id, plaintext in zip(ids, plaintexts, strict=True)
-            if not self.has(type, id) and claim(id)
-        }
-        sealed = self._repo.codec.seal_blobs(type, new) if new else []
-        if sealed and not self._dry_run:
+        batch, stored = self.save_batch(type, Batch.of([Blob(b"", text) for text in plaintexts]))
+        sizes = {id: footprint(*lengths) for id, _, *lengths in RECORD.iter_unpack(stored)}
+        return [(id, sizes.pop(id, 0)) for id, *_ in RECORD.iter_unpack(batch.records)]
+
+    def save_batch(self, type: BlobType, plaintexts: Batch) -> tuple[Batch, bytes]:
+        """Save blobs. Return the batch with their IDs, and the records of the new sealed blobs."""
+        batch = self._repo.codec.identify(plaintexts)
+        known = self._has_each(type, batch.records, RECORD.size)
+        return batch, self.store(type, batch.select(map(not_, known)) if any(known) else batch)
+
+    def store(self, type: BlobType, plaintexts: Batch) -> bytes:
+        """Store blobs whose IDs are known, and which `has` did not find.
+
+        Return the records of the sealed blobs. Those that were stored before are left out.
+        """
+        new = plaintexts._replace(records=self._written[type].add_new(plaintexts.records))
+        if not new.records:
+            return b""
+        sealed = self._repo.codec.seal(type, new)
+        if not self._dry_run:
             self._packs.add(type, sealed)
-        sizes = {blob.id: footprint(len(blob.data), blob.uncompressed_length) for blob in sealed}
-        return [(id, sizes.pop(id, 0)) for id in ids]
+        return sealed.records
 
     def is_too_late(self, size: int) -> bool:
         return self._packs.is_too_late(size)
@@ -115,6 +130,16 @@ class BlobWriter:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._packs.__exit__(kind, error, traceback)
+
+    def _has_each(self, type: BlobType, ids: bytes, step: int) -> list[bool]:
+        found = self._index.find_all(type, ids, step)
+        copies = found.copies.tolist()
+        packs = set(compress(found.packs, copies))
+        is_usual = not (self._eager or self._index.condemned) and max(copies, default=0) <= 1
+        if not packs or (is_usual and all(self._is_sound.get(pack, True) for pack in packs)):
+            self._unconfirmed.update(packs)
+            return list(map(bool, copies))
+        return [self.has(type, ids[at : at + ID_SIZE]) for at in range(0, len(ids), step)]
 
     def _is_in_store(self, number: int) -> bool:
         pack = self._index.packs[number]

@@ -1,20 +1,26 @@
 """Collects encrypted blobs into packs, uploads the packs, and adds them to the index."""
 
-import itertools
 import threading
+from bisect import bisect_left
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import accumulate
 from random import SystemRandom
 from typing import Self
 
 from cloudrestic.errors import DamageError, Error
-from cloudrestic.format.codec import Codec, SealedBlob, corrupted_in_memory
-from cloudrestic.format.crypto import OVERHEAD
+from cloudrestic.format.batch import LENGTH, Batch, column
+from cloudrestic.format.codec import Codec, corrupted_in_memory
 from cloudrestic.format.ids import BlobType
-from cloudrestic.format.index import IndexedPack
-from cloudrestic.format.pack import PackedBlob, encode_header, open_trailer, seal_trailer
-from cloudrestic.native import join
+from cloudrestic.format.pack import (
+    encode_header,
+    header_records,
+    open_trailer,
+    plaintext_size,
+    seal_trailer,
+)
+from cloudrestic.native import join_blobs
 from cloudrestic.repository.index.index_files import IndexWriter
 from cloudrestic.repository.packs.pace import Pace
 from cloudrestic.repository.session import Session
@@ -22,15 +28,18 @@ from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.workers import Budget, Workers
 
 MAX_BLOBS_PER_PACK = 32_768
-"""This bounds the Python objects that tiny blobs keep alive while their pack is open."""
+"""This bounds the size of a pack's header and of its entry in the index."""
+
+_HEADS, _TAILS = bytes([0, 1]) * 128, bytes([1, 0]) * 128
+"""These translate a random byte into the two outcomes of a coin toss."""
 
 
 class _OpenPack:
     """A pack that is still being filled."""
 
     def __init__(self) -> None:
-        self.blobs: list[SealedBlob] = []
-        self.size = 0
+        self.batches: list[Batch] = []
+        self.size = self.count = 0
 
 
 class PackWriter:
@@ -47,7 +56,7 @@ class PackWriter:
         self._pace = Pace(repo.job.limit, repo.settings.transport.upload_limit)
         self._accepted = self._sent = 0
         capacity = (budget or repo.budget).uploads
-        self._uploads = Workers(repo.job, "upload", repo.connections, capacity)
+        self._uploads = Workers(repo.job, "upload", repo.transfers, capacity)
         # Each blob goes to one of two packs at random. Otherwise the sizes of packs would give
         # away the sizes of chunks, by which an observer can recognise known files.
         self._open = {type: [_OpenPack(), _OpenPack()] for type in BlobType}
@@ -66,22 +75,17 @@ class PackWriter:
         with self._packing:  # Wait for a backlog that is being sent.
             return self._pace.is_too_late(size)
 
-    def add(self, type: BlobType, blobs: list[SealedBlob]) -> None:
-        choices = self._random.getrandbits(len(blobs))
-        packs, pack_size = self._open[type], self._pack_size
+    def add(self, type: BlobType, sealed: Batch) -> None:
+        """Add blobs. Their whole buffer stays in memory until their packs are closed."""
+        tosses = self._random.randbytes(sealed.blob_count)
+        halves = [sealed.select(tosses.translate(side)) for side in (_HEADS, _TAILS)]
         # Held while waiting for room to upload, so that full packs cannot pile up.
         with self._packing:
             if type is BlobType.DATA:
-                self._accepted += sum(
-                    b.uncompressed_length or len(b.data) - OVERHEAD for b in blobs
-                )
-            for position, blob in enumerate(blobs):
-                pack = packs[choices >> position & 1]
-                pack.blobs.append(blob)
-                pack.size += len(blob.data)
-                if pack.size >= pack_size or len(pack.blobs) >= MAX_BLOBS_PER_PACK:
-                    self._close(pack)
-            if self._pace.is_too_much(sum(len(blob.data) for blob in blobs)):
+                self._accepted += plaintext_size(sealed.records)
+            for pack, half in zip(self._open[type], halves, strict=True):
+                self._fill(type, pack, half)
+            if self._pace.is_too_much(sealed.size):
                 self._send_all()
 
     def flush(self) -> None:
@@ -100,44 +104,51 @@ class PackWriter:
             with suppress(Error):  # This only saves the next run work. `flush` must succeed.
                 self._index.flush()
 
+    def _fill(self, type: BlobType, pack: _OpenPack, rest: Batch) -> None:
+        while rest.records:
+            sizes = list(accumulate(column(rest.records, LENGTH), initial=pack.size))
+            until_full = bisect_left(sizes, self._pack_size, 1)
+            count = min(until_full, rest.blob_count, MAX_BLOBS_PER_PACK - pack.count)
+            pack.batches.append(rest.part(0, count))
+            pack.size, pack.count = sizes[count], pack.count + count
+            rest = rest.part(count, rest.blob_count)
+            if pack.size >= self._pack_size or pack.count >= MAX_BLOBS_PER_PACK:
+                self._close(type, pack)
+
     def _send_all(self) -> None:
-        for first, second in self._open.values():
+        for type, (first, second) in self._open.items():
             if first.size + second.size < self._pack_size:
-                self._close(first, second)
-            self._close(first)
-            self._close(second)
+                self._close(type, first, second)
+            self._close(type, first)
+            self._close(type, second)
         self._uploads.wait()
 
-    def _close(self, *packs: _OpenPack) -> None:
-        blobs = [blob for pack in packs for blob in pack.blobs]
+    def _close(self, type: BlobType, *packs: _OpenPack) -> None:
+        batches = [batch for pack in packs for batch in pack.batches]
         for pack in packs:
-            pack.blobs, pack.size = [], 0
-        if blobs:
-            data, placed = build_pack(self._repo.codec, blobs)
-            del blobs
-            self._uploads.submit(partial(self._upload, data, placed), len(data))
+            pack.batches, pack.size, pack.count = [], 0, 0
+        if batches:
+            data, records = build_pack(self._repo.codec, type, batches)
+            del batches
+            self._uploads.submit(partial(self._upload, type, data, records), len(data))
 
-    def _upload(self, data: bytes, blobs: list[PackedBlob]) -> None:
-        with self._pace.sending(sum(blob.length for blob in blobs)):
-            is_data = blobs[0].type is BlobType.DATA
+    def _upload(self, type: BlobType, data: bytes, records: bytes) -> None:
+        with self._pace.sending(sum(column(records, LENGTH))):
+            is_data = type is BlobType.DATA
             id = self._repo.save(FileType.PACK, data, cache=not is_data, is_data=is_data)
         self.stored.add(id)
         if is_data:
             with self._counting:
-                self._sent += sum(b.uncompressed_length or b.length - OVERHEAD for b in blobs)
-        self._index.add(IndexedPack(id, blobs))
+                self._sent += plaintext_size(records)
+        self._index.add_records(id, type, records)
 
 
-def build_pack(codec: Codec, blobs: Sequence[SealedBlob]) -> tuple[bytes, list[PackedBlob]]:
-    """Return the bytes of a pack with these blobs, and the position of each blob in it."""
-    offsets = itertools.accumulate((len(blob.data) for blob in blobs), initial=0)
-    placed = [
-        PackedBlob(b.type, b.id, offset, len(b.data), b.uncompressed_length)
-        for b, offset in zip(blobs, offsets, strict=False)
-    ]
-    header = encode_header(placed)
+def build_pack(codec: Codec, type: BlobType, batches: Sequence[Batch]) -> tuple[bytes, bytes]:
+    """Return the bytes of a pack with these blobs, and the records that its header gives."""
+    header = encode_header(type, b"".join(batch.records for batch in batches))
     trailer = seal_trailer(codec.key, header)
     with suppress(DamageError):
         if not codec.verifies or open_trailer(codec.key, trailer) == header:
-            return join((*(bytes(blob.data) for blob in blobs), trailer)), placed
+            parts = tuple((bytes(data), records, base) for data, records, base in batches)
+            return join_blobs(parts, trailer), header_records(header)[type]
     raise corrupted_in_memory("pack header")

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from cloudrestic.format.codec import SealedBlob
-from cloudrestic.format.ids import BlobType
+from cloudrestic.format.batch import RECORD, Batch, Bytes
 from cloudrestic.format.limits import MIB
 from cloudrestic.repository.index.blob_index import BlobLocation
 
@@ -46,8 +45,19 @@ def join_spans(
         yield Span(pack, start, end - start, members)
 
 
-def sealed_blobs(type: BlobType, span: Span, fetched: bytes | memoryview) -> Iterator[SealedBlob]:
-    """Cut a downloaded span into its encrypted blobs. If it is truncated, so are they."""
-    for (_, offset, length, uncompressed), id in span.blobs:
-        start = offset - span.offset
-        yield SealedBlob(type, id, fetched[start : start + length], uncompressed)
+def split_span(span: Span, length: int) -> list[Span]:
+    """Split a span into adjacent parts of about this length, without cutting a blob."""
+    parts, first, start, end = [], 0, span.offset, span.offset
+    for number, ((_, offset, size, _), _) in enumerate(span.blobs):
+        if end - start >= length and offset >= end:
+            parts.append(Span(span.pack, start, end - start, span.blobs[first:number]))
+            first, start = number, end
+        end = max(end, offset + size)
+    return [*parts, Span(span.pack, start, end - start, span.blobs[first:])]
+
+
+def batch_in(span: Span, fetched: Bytes) -> Batch:
+    """Return the encrypted blobs of a downloaded span. If it is truncated, so are they."""
+    pack = RECORD.pack
+    records = [pack(id, offset, length, size) for (_, offset, length, size), id in span.blobs]
+    return Batch(fetched, b"".join(records), span.offset)

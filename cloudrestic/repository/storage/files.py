@@ -1,8 +1,9 @@
 """Reads, writes, lists and deletes the files of a repository by their type and ID."""
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from cloudrestic.errors import (
@@ -14,6 +15,7 @@ from cloudrestic.errors import (
     StorageError,
 )
 from cloudrestic.format import limits
+from cloudrestic.format.batch import Bytes
 from cloudrestic.format.ids import file_id
 from cloudrestic.repository.storage.cache import DIGESTS, Cache
 from cloudrestic.repository.storage.consistency import ConsistencyWindow
@@ -168,16 +170,18 @@ class Storage:
 
     def read(self, type: FileType, id: str, offset: int, length: int) -> bytes:
         """Return part of a file without verifying it. The result is short if the file is."""
-        try:
+        with _read_errors(type):
             return self._request_file(type, id, lambda key: self.store.get(key, offset, length))
-        except ArchivedError as error:
-            error.hint = THAW_HINT if type is FileType.PACK else error.hint
-            raise
-        except StorageError as error:
-            # A bad sector must not keep the other packs from being read.
-            if type is FileType.PACK and not is_outage(error):
-                raise MissingFileError(str(error), error.hint) from error.__cause__
-            raise
+
+    def read_in_pieces(self, id: str, offset: int, sizes: Sequence[int]) -> Iterator[Bytes]:
+        """Do as `read` for adjacent parts of a pack, which are downloaded as they are needed."""
+
+        def begin(key: str) -> Iterator[Bytes]:
+            pieces = self.store.get_in_pieces(key, offset, sizes)
+            return itertools.chain([next(pieces)], pieces)
+
+        with _read_errors(FileType.PACK), store_errors():
+            yield from self._request_file(FileType.PACK, id, begin)
 
     def save(
         self, type: FileType, data: bytes, *, cache: bool = False, is_data: bool = False
@@ -319,3 +323,17 @@ class Storage:
                     return attempt()
                 window.wait(listed_at)
             return attempt()
+
+
+@contextmanager
+def _read_errors(type: FileType) -> Iterator[None]:
+    try:
+        yield
+    except ArchivedError as error:
+        error.hint = THAW_HINT if type is FileType.PACK else error.hint
+        raise
+    except StorageError as error:
+        # A bad sector must not keep the other packs from being read.
+        if type is FileType.PACK and not is_outage(error):
+            raise MissingFileError(str(error), error.hint) from error.__cause__
+        raise

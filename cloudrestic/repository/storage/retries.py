@@ -8,10 +8,16 @@ from cloudrestic_backends import (
 from cloudrestic_backends.wrappers.reliable import ReliableStore
 from cloudrestic_backends.wrappers.retry import Retry
 
+_SHORT_RUN = 1800
+"""A run of fewer seconds transfers few packs at once, so that they finish even on a slow link."""
+
 
 def reliable(store: Store, job: Job, transport: Transport, *, reached: bool) -> ReliableStore:
     """Wrap a store in retries that warn through the job, and end soon after the job fails."""
-    return ReliableStore(store, retry_for(job, reached=reached), transport)
+    wrapped = ReliableStore(store, retry_for(job, reached=reached), transport)
+    if job.limit.seconds_left < _SHORT_RUN:
+        wrapped.transfers = wrapped.connections
+    return wrapped
 
 
 def retry_for(job: Job, *, reached: bool) -> Retry:

@@ -19,6 +19,8 @@ from cloudrestic.runtime.workers import map_ahead
 
 T = TypeVar("T")
 
+Piece = tuple[int, BlobLocation, bytes]
+
 _Step = tuple[T | None, tuple[BlobLocation, bytes] | None]
 """Either an item, or the location and ID of a blob."""
 
@@ -27,7 +29,7 @@ _BATCH_BYTES = 16 * MIB
 _BATCH_ITEMS = 4096
 
 
-def pieces(reader: Reader, node: Node) -> Iterator[tuple[int, BlobLocation, bytes]]:
+def pieces(reader: Reader, node: Node) -> Iterator[Piece]:
     """Yield the offset in the file, the location and the ID of each of a file's blobs."""
     offset = 0
     for id in node.blob_ids():
@@ -36,10 +38,28 @@ def pieces(reader: Reader, node: Node) -> Iterator[tuple[int, BlobLocation, byte
         offset += place.size
 
 
+class FileLayout:
+    """The blobs of one file, which are located once, however often they are gone through."""
+
+    __slots__ = ("_node", "_places", "size")
+
+    def __init__(self, reader: Reader, node: Node) -> None:
+        _expect_content(node)
+        self._node = node
+        self._places = reader.locate_all(node.content or b"")
+        self.size = sum([place.size for place in self._places])
+        """The file's size by its blobs. Old restic stored the size from before a file grew."""
+
+    def __iter__(self) -> Iterator[Piece]:
+        """Do as `pieces`."""
+        offset = 0
+        for place, id in zip(self._places, self._node.blob_ids(), strict=True):
+            yield offset, place, id
+            offset += place.size
+
+
 def size_of(reader: Reader, node: Node) -> int:
-    """Return a file's size from its blobs. Old restic stored the size from before a file grew."""
-    _expect_content(node)
-    return sum(place.size for _, place, _ in pieces(reader, node))
+    return FileLayout(reader, node).size
 
 
 def load_blobs(

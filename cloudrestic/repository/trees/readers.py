@@ -1,6 +1,6 @@
 """Defines the interface for reading trees and blobs from a restic repository or a vault."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 from cloudrestic.errors import DamageError
@@ -24,4 +24,10 @@ class Reader(Protocol):
     def locate(self, type: BlobType, id: bytes) -> list[BlobLocation]:
         """Return the locations of a blob's copies. There is at least one."""
 
+    def locate_all(self, ids: bytes) -> Iterable[BlobLocation]:
+        """Locate one copy of each of these concatenated data blobs. The result can be reused."""
+
     def load_span(self, span: Span) -> Iterator[tuple[bytes, bytes | DamageError]]: ...
+
+    def held_by(self, span: Span) -> int:
+        """Return about how many downloaded bytes `load_span` holds at a time."""

@@ -1,14 +1,17 @@
 """Walks the trees of a snapshot depth first, without recursion."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from cloudrestic.errors import REPAIR_HINT, DamageError, InputError
 from cloudrestic.format import limits
 from cloudrestic.format.duplicate_names import RENAMED
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
+from cloudrestic.format.tree_runs import StoredRun
 from cloudrestic.repository.trees.readers import Reader
+
+ReadTree = Callable[[bytes], Iterator[Node | StoredRun]]
 
 
 class RenamedError(DamageError):
@@ -29,6 +32,20 @@ class Leave(NamedTuple):
     node: Node
 
 
+class Files(NamedTuple):
+    """A step of a walk that gives some plain files of the directory at `folder`."""
+
+    folder: bytes
+    run: StoredRun
+
+    def visit(self, number: int) -> Visit:
+        node = self.run.node(number)
+        return Visit(b"%b/%b" % (self.folder, node.name), node)
+
+    def visits(self) -> Iterator[Visit]:
+        return map(self.visit, range(len(self.run)))
+
+
 class Fault(NamedTuple):
     """A step that reports damage in the directory at `path`. The walk skips what is damaged."""
 
@@ -43,18 +60,29 @@ def walk(
 
     `descend` is called for a directory after its `Visit` has been handled.
     """
-    stack: list[tuple[bytes, Node | None, Iterator[Node | DamageError]]]
-    stack = [(b"", None, children_of(reader, root, 0))]
+    return cast(Iterator[Visit | Leave | Fault], walk_in_runs(reader.nodes, root, descend))
+
+
+def walk_in_runs(
+    read: ReadTree, root: bytes, descend: Callable[[bytes, Node], bool]
+) -> Iterator[Visit | Files | Leave | Fault]:
+    """Do as `walk` with a function that reads trees, and pass on the runs that it yields."""
+    stack: list[tuple[bytes, Node | None, Iterator[Node | StoredRun | DamageError]]]
+    stack = [(b"", None, _children(read, root, 0))]
     while stack:
         folder, directory, children = stack[-1]
         for node in children:
-            if isinstance(node, DamageError):
-                yield Fault(folder or b"/", node)
+            if not isinstance(node, Node):
+                yield (
+                    Files(folder, node)
+                    if isinstance(node, StoredRun)
+                    else Fault(folder or b"/", node)
+                )
                 continue
             path = b"%b/%b" % (folder, node.name)
             yield Visit(path, node)
             if node.type == "dir" and descend(path, node):
-                stack.append((path, node, children_of(reader, node.subtree, len(stack))))
+                stack.append((path, node, _children(read, node.subtree, len(stack))))
                 break
         else:
             stack.pop()
@@ -107,13 +135,21 @@ def check_depth(depth: int) -> None:
 
 def children_of(reader: Reader, tree: bytes | None, depth: int) -> Iterator[Node | DamageError]:
     """Yield the nodes of a tree, with an error in place of each unsafe or repeated name."""
+    return cast(Iterator[Node | DamageError], _children(reader.nodes, tree, depth))
+
+
+def _children(
+    read: ReadTree, tree: bytes | None, depth: int
+) -> Iterator[Node | StoredRun | DamageError]:
     names = set()
     try:
         if tree is None:
             raise DamageError("the directory has no tree", REPAIR_HINT)
         check_depth(depth)
-        for node in reader.nodes(tree):
-            if not is_safe_name(node.name):
+        for node in read(tree):
+            if isinstance(node, StoredRun):
+                yield node
+            elif not is_safe_name(node.name):
                 yield DamageError(f"the name {shown(node.name)!r} is not allowed")
             elif node.name in names:
                 yield DamageError(f"the name {shown(node.name)!r} occurs twice")

@@ -1,6 +1,7 @@
 """Patch the library to use simulated buckets, disk faults and time, with tiny size limits."""
 
 import errno
+import math
 import os
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -10,6 +11,7 @@ from msgspec.structs import replace
 import cloudrestic.operations.backup.bucket
 import cloudrestic.operations.restore.bucket.run  # noqa: F401
 from cloudrestic.files.disk import listing as disk_listing
+from cloudrestic.files.disk import read_ahead
 from cloudrestic.files.disk import source as disk_source
 from cloudrestic.files.disk.source import DiskSource
 from cloudrestic.format.ids import blob_id
@@ -27,7 +29,6 @@ _SCALE = {
     "operations.restore.bucket.run._COMPARED_TOGETHER": 4,
     "operations.restore.bucket.comparison.RANGE": _CHUNK,
     "operations.restore.disk.run.cpu_count": lambda: 2,
-    "operations.restore.disk.fetch.cpu_count": lambda: 2,
     "operations.restore.disk.queue.MAX_PIECES": 8,
     "operations.restore.disk.queue._COMPARED_TOGETHER": 2,
     "operations.restore.bucket.surplus._DELETED_AT_ONCE": 2,
@@ -77,7 +78,6 @@ def patches(world):
         "operations.buckets.open_bucket": open_bucket,
         "operations.check.data._fault_of": fault_of,
         "operations.restore.disk.existing.blob_id": lambda blob: world.pause(2) or blob_id(blob),
-        "operations.restore.disk.fetch.time": clock,
         "repository.packs.pace.time": clock,
         "runtime.time_limit.time": clock,
     }
@@ -102,7 +102,8 @@ def _disk_patches(world):
             real, inode=1, device_id=0, xattrs=(), mode=real.mode | 0o777, **times | owner
         )
 
-    def stat(paths, xattrs):
+    def stat(paths, xattrs, *plain):
+        """Take no file as plain, since a run would bypass the pauses and `node`."""
         world.pause()
         results = stat_files(paths, xattrs)
         is_lost = [world.source.misspells and " " in key_of(path) for path in paths]
@@ -124,6 +125,7 @@ def _disk_patches(world):
     readv = os.readv
     return [
         patch.object(DiskSource, "_node", node),
+        patch.object(read_ahead, "_WORTH_A_THREAD", math.inf),
         patch.object(DiskSource, "read_small", lambda source, files: [None] * len(files)),
         patch.object(disk_listing, "stat_files", stat),
         patch.object(disk_listing, "list_names", guarded(list_names)),

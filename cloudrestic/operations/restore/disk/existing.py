@@ -9,11 +9,8 @@ from contextlib import suppress
 from cloudrestic.files.disk.target import DiskTarget
 from cloudrestic.files.disk.xattrs import read_xattrs
 from cloudrestic.format.ids import blob_id
-from cloudrestic.format.node import Node
 from cloudrestic.operations.restore.disk.file import TargetFile
 from cloudrestic.operations.restore.target_record import TargetRecord, file_stamp
-from cloudrestic.repository.trees.file_content import pieces
-from cloudrestic.repository.trees.readers import Reader
 from cloudrestic.runtime.job import Job
 
 
@@ -23,11 +20,8 @@ class Existing:
     Its methods may raise `TimeIsUpError`. The next run then continues from the same blob.
     """
 
-    def __init__(
-        self, target: DiskTarget, reader: Reader, record: TargetRecord, job: Job, *, verify: bool
-    ) -> None:
+    def __init__(self, target: DiskTarget, record: TargetRecord, job: Job, *, verify: bool) -> None:
         self._target = target
-        self._reader = reader
         self._record = record
         self._job = job
         self._verify = verify
@@ -41,10 +35,10 @@ class Existing:
             partial = self._target.partial(file.path)
             left = None if file.intact else self._target.stat(partial)
             if left and _is_our_own(left):
-                file.have = bytearray(have := self.matching(partial, file.node))
+                file.have = bytearray(have := self.matching(partial, file))
                 file.keep = bytes(map(operator.or_, have, file.keep)) if file.keep else have
 
-    def matching(self, path: bytes, node: Node, must_read: bool = False) -> bytes:
+    def matching(self, path: bytes, file: TargetFile, must_read: bool = False) -> bytes:
         """Return one byte per blob, which is 1 if the file has that blob at the right offset.
 
         With `must_read`, a blob is read back even if an earlier run recorded that it wrote it.
@@ -53,7 +47,7 @@ class Existing:
         with self._target.open(path, os.O_RDONLY) as fd:
             stamp = file_stamp(path, os.fstat(fd))
             matches = bytearray(record.matches(subject, stamp))
-            rest = itertools.islice(pieces(self._reader, node), len(matches), None)
+            rest = itertools.islice(file.layout, len(matches), None)
             try:
                 for offset, place, id in rest:
                     self._job.check()
@@ -68,7 +62,7 @@ class Existing:
     def _compare_in_place(self, file: TargetFile, found: os.stat_result, is_trusted: bool) -> None:
         node, file.is_shared = file.node, found.st_nlink > 1
         all_blobs = b"\1" * node.blob_count
-        keep = all_blobs if is_trusted else self.matching(file.path, node, self._verify)
+        keep = all_blobs if is_trusted else self.matching(file.path, file, self._verify)
         file.base, file.keep = file.path, keep
         # A file with other hard links may have names outside the target, so it can stay only if
         # nothing about it has to change.

@@ -1,22 +1,20 @@
 """Downloads the blobs that a set of files needs, pack by pack and each blob once."""
 
 import itertools
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import repeat
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.limits import MIB
-from cloudrestic.operations.restore.disk.download_limit import DownloadLimit
-from cloudrestic.operations.restore.disk.file import TargetFile
+from cloudrestic.operations.restore.disk.file import TargetFile, TargetRun
 from cloudrestic.operations.restore.disk.output import Output
 from cloudrestic.repository.index.blob_index import BlobLocation
 from cloudrestic.repository.packs.spans import MAX_SPAN, Span, join_spans
-from cloudrestic.repository.trees.file_content import pieces
 from cloudrestic.repository.trees.readers import Reader
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
-from cloudrestic.runtime.workers import Workers, cpu_count
+from cloudrestic.runtime.workers import Workers
 
 MAX_PIECES = 32_768
 """How many blobs are planned at a time. This bounds memory for a snapshot or file of any size."""
@@ -24,11 +22,15 @@ MAX_PIECES = 32_768
 _SPAN_PER_SECOND = 64 << 10
 _BATCH_FILES = 256
 _BATCH_BYTES = 2 * MIB
-_UNPACKING = 1 * MIB
-"""The bytes that a task needs for unpacking, in addition to its span."""
+_UNPACKING = 2 * MIB
+"""The bytes that a task needs for unpacking, in addition to what it downloads."""
 
-_Uses = dict[bytes, list[tuple[TargetFile, int, int]]]
-"""Maps a blob ID to the files that need it, each with the blob's number and offset in the file."""
+Wanted = TargetFile | TargetRun
+_Uses = dict[bytes, list[tuple[Wanted, int, int]]]
+"""Maps a blob ID to the files that need it, each with the blob's number and offset in the file.
+
+For a run, the number is that of the file.
+"""
 
 
 class Fetcher:
@@ -39,10 +41,9 @@ class Fetcher:
         self._output = output
         self._workers = workers
         self._job = job
-        self._downloads = DownloadLimit(cpu_count() + 1, reader.connections)
         self._has_skipped = False
 
-    def fill(self, files: Sequence[TargetFile]) -> None:
+    def fill(self, files: Sequence[Wanted]) -> None:
         """Fetch the files and wait until each is finished or has failed, or the time is up."""
         self.begin(files)
         self.wait()
@@ -63,21 +64,24 @@ class Fetcher:
         if self._has_skipped:
             raise TimeIsUpError
 
-    def begin(self, files: Sequence[TargetFile]) -> None:
+    def begin(self, files: Sequence[Wanted]) -> None:
         """Start fetching the files without waiting. The next `fill` waits for them too."""
-        missing = self._missing(files)
+        missing = itertools.chain.from_iterable(self._missing(files))
         while True:
             uses: _Uses = {}
             locations = []
             for file, number, offset, location, id in itertools.islice(missing, MAX_PIECES):
-                if id not in uses:
+                if id in uses:
+                    uses[id].append((file, number, offset))
+                else:
+                    uses[id] = [(file, number, offset)]
                     locations.append((location, id))
-                uses.setdefault(id, []).append((file, number, offset))
             if not locations:
                 break
             for span in join_spans(locations, max_span=self._longest_span):
                 self._job.limit.check()
-                self.submit(partial(self._fetch, span, uses), span.length + _UNPACKING)
+                cost = self._reader.held_by(span) + _UNPACKING
+                self.submit(partial(self._fetch, span, uses), cost)
 
     @property
     def _longest_span(self) -> int:
@@ -85,19 +89,27 @@ class Fetcher:
         return int(min(MAX_SPAN, max(MIB, self._job.limit.seconds_left * _SPAN_PER_SECOND)))
 
     def _missing(
-        self, files: Iterable[TargetFile]
-    ) -> Iterator[tuple[TargetFile, int, int, BlobLocation, bytes]]:
-        complete = []
+        self, files: Iterable[Wanted]
+    ) -> Iterator[Iterable[tuple[Wanted, int, int, BlobLocation, bytes]]]:
+        """Yield the blobs that each file or run needs. Those that need none are finished."""
+        complete, empty = [], []
         for file in files:
+            if isinstance(file, TargetRun):
+                numbers = itertools.compress(itertools.count(), file.sizes)
+                yield zip(repeat(file), numbers, repeat(0), file.places, file.ids, strict=False)
+                if len(file.ids) < len(file.sizes):
+                    empty += [(file, n, b"") for n, size in enumerate(file.sizes) if not size]
+                continue
             file.pending = file.keep.count(0) if file.keep else file.node.blob_count
-            if not file.pending:
-                complete.append(file)
+            if file.pending:
+                pieces = enumerate(file.layout)
+                yield ((file, n, *piece) for n, piece in pieces if not (file.keep and file.keep[n]))
             else:
-                for number, piece in enumerate(pieces(self._reader, file.node)):
-                    if not (file.keep and file.keep[number]):
-                        yield file, number, *piece
+                complete.append(file)
         for start in range(0, len(complete), _BATCH_FILES):
             self.submit(partial(self._finish, complete[start : start + _BATCH_FILES]))
+        for start in range(0, len(empty), _BATCH_FILES):
+            self.submit(partial(self._output.write_plain, empty[start : start + _BATCH_FILES]))
 
     def _finish(self, files: Sequence[TargetFile]) -> None:
         """Finish files that need no download: empty files, and those whose blobs are all there."""
@@ -111,25 +123,37 @@ class Fetcher:
         self._output.write_whole(empty)
 
     def _fetch(self, span: Span, uses: _Uses) -> None:
-        with self._downloads.slot():
-            self._job.limit.check()
-            start = time.monotonic()
-            blobs = self._reader.load_span(span)
-            self._downloads.observe(span.length, time.monotonic() - start)
-            self._distribute(blobs, uses)
+        self._job.limit.check()
+        self._distribute(self._reader.load_span(span), uses)
 
     def _distribute(self, blobs: Iterable[tuple[bytes, bytes | DamageError]], uses: _Uses) -> None:
-        batch: list[tuple[TargetFile, bytes]] = []
-        size = 0
+        whole: list[tuple[TargetFile, bytes]] = []
+        plain: list[tuple[TargetRun, int, bytes]] = []
+        output, load = self._output, 0
         for id, blob in blobs:
             for file, number, offset in uses[id]:
-                self._job.check()
-                if isinstance(blob, DamageError) or not self._output.is_simple(file):
-                    self._output.write(file, number, offset, blob)
+                if isinstance(file, TargetRun):
+                    if isinstance(blob, DamageError):
+                        output.write_singly(file, number, blob)
+                        continue
+                    plain.append((file, number, blob))
+                elif isinstance(blob, DamageError) or not output.is_simple(file):
+                    self._job.check()
+                    output.write(file, number, offset, blob)
                     continue
-                batch.append((file, blob))
-                size += len(blob)
-                if len(batch) >= _BATCH_FILES or size >= _BATCH_BYTES:
-                    self._output.write_whole(batch)
-                    batch, size = [], 0
-        self._output.write_whole(batch)
+                else:
+                    whole.append((file, blob))
+                load += len(blob) + _BATCH_BYTES // _BATCH_FILES
+                if load >= _BATCH_BYTES:
+                    self._write_small(whole, plain)
+                    whole, plain, load = [], [], 0
+        self._write_small(whole, plain)
+
+    def _write_small(
+        self, whole: list[tuple[TargetFile, bytes]], plain: list[tuple[TargetRun, int, bytes]]
+    ) -> None:
+        self._job.check()
+        if whole:
+            self._output.write_whole(whole)
+        if plain:
+            self._output.write_plain(plain)

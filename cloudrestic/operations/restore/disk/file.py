@@ -1,10 +1,14 @@
-"""Holds the state of one regular file while it is being restored."""
+"""Holds the state of regular files while they are being restored."""
 
 import os
 import threading
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from cloudrestic.format.node import Node
+from cloudrestic.format.tree_runs import StoredRun
+from cloudrestic.repository.index.blob_index import BlobLocation
+from cloudrestic.repository.trees.file_content import FileLayout
 from cloudrestic.runtime.events import Action
 
 
@@ -14,7 +18,7 @@ class TargetFile:
 
     path: bytes
     node: Node
-    size: int
+    layout: FileLayout
     number: int
     """The file's position among the regular files of the walk."""
     found: os.stat_result | None
@@ -40,5 +44,20 @@ class TargetFile:
     mutex: threading.Lock = field(default_factory=threading.Lock)
 
     @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
     def action(self) -> Action:
         return "unchanged" if self.intact else "updated" if self.found else "restored"
+
+
+class TargetRun(NamedTuple):
+    """Plain files for a directory that this restore has created, so that nothing is in the way."""
+
+    folder: bytes
+    files: StoredRun
+    sizes: list[int]
+    ids: list[bytes]
+    places: list[BlobLocation]
+    """`ids` and `places` belong to the files that are not empty."""

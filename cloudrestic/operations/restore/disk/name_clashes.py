@@ -33,6 +33,20 @@ class NameClashes:
         self.count += 1
         return None
 
+    def admit_all(self, names: list[bytes]) -> bool:
+        """Admit all these names if none looks like another name. Otherwise admit none of them."""
+        joined = b"/".join(names) + b"/"
+        if joined.isascii() and b"./" not in joined and b" /" not in joined:
+            normalized = joined.translate(_ASCII).split(b"/")[:-1]
+        else:
+            normalized = list(map(_normalize, names))
+        new = dict(zip(normalized, names, strict=True))
+        if len(new) < len(names) or not self._first.keys().isdisjoint(new):
+            return False
+        self._first |= new
+        self.count += len(names)
+        return True
+
 
 def _normalize(name: bytes) -> bytes:
     """Reduce a name by removing every distinction that some file system ignores."""

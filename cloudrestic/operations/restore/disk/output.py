@@ -14,17 +14,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from cloudrestic.errors import DamageError
-from cloudrestic.files.disk.target import DiskTarget
+from cloudrestic.files.disk.target import DiskTarget, SmallFile
 from cloudrestic.format.ids import blob_id
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.disk.existing import Existing
-from cloudrestic.operations.restore.disk.file import TargetFile
+from cloudrestic.operations.restore.disk.file import TargetFile, TargetRun
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.target_record import TargetRecord, file_stamp
 from cloudrestic.platform import system
-from cloudrestic.repository.trees.file_content import pieces
+from cloudrestic.repository.trees.file_content import FileLayout
 from cloudrestic.repository.trees.readers import Reader
+from cloudrestic.repository.trees.walk import Files
 from cloudrestic.runtime.job import Job
 
 _HOLE = 64 << 10
@@ -47,7 +48,7 @@ class Output:
         record: TargetRecord,
         job: Job,
     ) -> None:
-        self.existing = Existing(target, reader, record, job, verify=options.verify)
+        self.existing = Existing(target, record, job, verify=options.verify)
         self._record = record
         self._begun: set[TargetFile] = set()
         self.failed_links: set[bytes] = set()
@@ -68,15 +69,38 @@ class Output:
 
     def write_whole(self, files: Sequence[tuple[TargetFile, bytes]]) -> None:
         """Write a batch of files that have at most one blob each."""
-        made = self._target.create_small([(f.path, f.node, content) for f, content in files])
-        self._counts.wrote(sum(f.size for f, _ in itertools.compress(files, made)))
-        for (file, content), is_made in zip(files, made, strict=True):
-            if is_made:
+        batch: dict[TargetFile, SmallFile] = {}
+        for file, content in files:
+            if record := self._target.record_of(file.node):
+                batch[file] = file.path.rpartition(b"/")[0], record, 0, content
+        skipped = set(self._target.create_small(list(batch.values()), are_free=False))
+        made = {file for position, file in enumerate(batch) if position not in skipped}
+        self._counts.wrote(sum(file.size for file in made))
+        for file, content in files:
+            if file in made:
                 self._note_finished(file, is_as_seen=None)
                 self._counts.done(file.action, file.path, file.size)
             else:
                 file.pending = 1
                 self.write(file, 0, 0, content)
+
+    def write_plain(self, files: Sequence[tuple[TargetRun, int, bytes]]) -> None:
+        """Write a batch of files from runs, each given by its number there and its content."""
+        batch = [(run.folder, run.files.records, number, blob) for run, number, blob in files]
+        skipped = [files[n] for n in self._target.create_small(batch, are_free=True)]
+        size = sum([len(file[2]) for file in files]) - sum(len(file[2]) for file in skipped)
+        self._counts.restored(len(files) - len(skipped), size)
+        if files:
+            self._job.limit.note_progress()
+        for file in skipped:
+            self.write_singly(*file)
+
+    def write_singly(self, run: TargetRun, number: int, blob: bytes | DamageError) -> None:
+        """Write one file of a run step by step, which reports what is wrong with it."""
+        path, node = Files(run.folder, run.files).visit(number)
+        self.write(
+            TargetFile(path, node, FileLayout(self._reader, node), 0, None, pending=1), 0, 0, blob
+        )
 
     def write(self, file: TargetFile, number: int, offset: int, blob: bytes | DamageError) -> None:
         """Write one of the file's `pending` blobs. The call for the last blob finishes the file."""
@@ -143,7 +167,7 @@ class Output:
     def _verify(self, path: bytes, file: TargetFile) -> None:
         found = self._target.stat(path)
         fits = found and found.st_size == file.size
-        if not (fits and all(self.existing.matching(path, file.node, True))):
+        if not (fits and all(self.existing.matching(path, file, True))):
             raise OSError(errno.EIO, "it reads back differently from what was written")
 
     def _set_metadata(self, file: TargetFile) -> bool:
@@ -192,7 +216,7 @@ class Output:
                         system.preallocate(fd, file.size)
             file.draft = draft
             self._begun.add(file)
-            there = itertools.compress(pieces(self._reader, file.node), file.have)
+            there = itertools.compress(file.layout, file.have)
             self._counts.wrote(sum(place.size for _, place, _ in there) if any(file.have) else 0)
         if file.base:
             self._copy_kept(file, file.base)
@@ -228,7 +252,7 @@ class Output:
         assert file.have is not None
         if file.keep.count(1) == file.have.count(1):
             return
-        blobs = enumerate(pieces(self._reader, file.node))
+        blobs = enumerate(file.layout)
         with (
             self._target.open(base, os.O_RDONLY) as source,
             self._target.open(file.draft, os.O_WRONLY) as fd,

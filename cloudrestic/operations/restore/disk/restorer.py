@@ -6,18 +6,20 @@ metadata of directories, are deferred until the files before them are written.
 
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 from cloudrestic.errors import DamageError
 from cloudrestic.files.disk.target import DiskTarget
+from cloudrestic.format.crypto import OVERHEAD
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
+from cloudrestic.format.tree_runs import StoredRun
 from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
-from cloudrestic.operations.restore.disk.file import TargetFile
+from cloudrestic.operations.restore.disk.file import TargetFile, TargetRun
 from cloudrestic.operations.restore.disk.hard_links import HardLinks
 from cloudrestic.operations.restore.disk.name_clashes import NameClashes
 from cloudrestic.operations.restore.disk.output import Output
@@ -28,10 +30,11 @@ from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
 from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord, file_stamp
 from cloudrestic.operations.series import SavedProgress
 from cloudrestic.repository.index.blob_index import BlobSet
+from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.storage.layout import CONFIG_KEY
-from cloudrestic.repository.trees.file_content import size_of
+from cloudrestic.repository.trees.file_content import FileLayout
 from cloudrestic.repository.trees.readers import Reader
-from cloudrestic.repository.trees.walk import Fault, Leave
+from cloudrestic.repository.trees.walk import Fault, Files, Leave, Visit, walk_in_runs
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.workers import Workers
 
@@ -90,19 +93,18 @@ class Restorer:
         starts_early = target_is_new and self._reader.is_local and not self._options.dry_run
         if self._options.delete and not target_is_new:
             self._counts.attempt(b"/", partial(self._surplus.delete_from, b"", self._root))
-        for step in self._selection.walk(self._reader, self._root):
+        for step in self._walk():
             self._job.check()
             self._job.limit.check()
-            if isinstance(step, Fault):
-                self._counts.failed(step.path, step.error)
+            if isinstance(step, Files):
+                for visit in () if self._plan_run(*step) else step.visits():
+                    self._visit(*visit)
+            elif isinstance(step, Visit):
+                self._visit(*step)
             elif isinstance(step, Leave):
                 self._leave(*step)
-            elif step.node.type == "dir":
-                self._enter(*step)
-            elif step.node.type != "socket":
-                self._file_count += step.node.type == "file"
-                if self._is_admitted(*step):
-                    self._counts.attempt(step.path, partial(self._plan, *step))
+            else:
+                self._counts.failed(step.path, step.error)
             self._queue.advance(starts_early=starts_early)
         self._counts.expected_bytes = 0
         self._queue.flush()
@@ -118,6 +120,44 @@ class Restorer:
         """Do a dry run, and return the blobs that a real run would fetch."""
         self.run(target_is_new=False)
         return self._queue.lacking
+
+    def _walk(self) -> Iterator[Visit | Files | Leave | Fault]:
+        """Walk the selected nodes. Plain files come in runs, unless an option concerns each."""
+        options, reader = self._options, self._reader
+        if (
+            isinstance(reader, BlobReader)
+            and self._selection.is_everything
+            and not (options.dry_run or options.verify or options.sparse or options.report_items)
+            and not (options.ownership_by_name or self._record.is_recording)
+        ):
+            return walk_in_runs(reader.nodes_and_runs, self._root, lambda path, node: True)
+        return self._selection.walk(reader, self._root)
+
+    def _visit(self, path: bytes, node: Node) -> None:
+        if node.type == "dir":
+            self._enter(path, node)
+        elif node.type != "socket":
+            self._file_count += node.type == "file"
+            if self._is_admitted(path, node):
+                self._counts.attempt(path, partial(self._plan, path, node))
+
+    def _plan_run(self, folder: bytes, run: StoredRun) -> bool:
+        """Queue plain files together, or return False if any of them needs a closer look."""
+        directory = self._open[-1]
+        if directory.is_skipped or not directory.is_new or run.has_hard_links():
+            return False
+        sizes, ids = run.sizes(), run.blob_ids()
+        try:
+            places = list(self._reader.locate_all(b"".join(ids)))
+        except DamageError:
+            return False
+        found = [uncompressed or length - OVERHEAD for _, _, length, uncompressed in places]
+        if found != list(filter(None, sizes)) or not directory.names.admit_all(run.all_names):
+            return False
+        self._file_count += len(sizes)
+        self._counts.plan(sum(sizes), len(sizes))
+        self._queue.add_run(TargetRun(folder, run, sizes, ids, places))
+        return True
 
     def _existing(self, path: bytes) -> os.stat_result | None:
         return None if self._open[-1].is_new else self._target.stat(path)
@@ -193,7 +233,7 @@ class Restorer:
         if (directory := self._open.pop()).is_skipped:
             return
         if node.permissions & stat.S_IXUSR:
-            self._queue.defer(path, close)
+            self._queue.add_directory(path, node, directory.names.count, close)
         else:  # A later hard link may need to pass through this directory.
             self._at_the_end.append((path, close))
 
@@ -218,7 +258,8 @@ class Restorer:
             self._queue.defer(path, partial(self._make_special, path, node))
 
     def _plan_file(self, path: bytes, node: Node, found: os.stat_result | None) -> None:
-        size = self._size_of(path, node)
+        layout = self._layout_of(path, node)
+        size = layout.size
         treatment = self._treatment(path, node, found, size)
         stamp = file_stamp(path, found) if found and self._record.has_any else b""
         # A file that an earlier run began to write in place looks newer, but must be finished.
@@ -234,7 +275,7 @@ class Restorer:
         if not self._surplus.clear_way(path, found):
             self._counts.plan(size)
             return
-        file = TargetFile(path, node, size, self._file_count, found)
+        file = TargetFile(path, node, layout, self._file_count, found)
         if original := self._hard_links.first_name(path, node):
             self._counts.plan()
             self._queue.add_link(file, original)
@@ -249,15 +290,15 @@ class Restorer:
             file, may_exist=not self._open[-1].is_new, is_trusted=treatment is Treatment.TRUST
         )
 
-    def _size_of(self, path: bytes, node: Node) -> int:
+    def _layout_of(self, path: bytes, node: Node) -> FileLayout:
         try:
-            size = size_of(self._reader, node)
+            layout = FileLayout(self._reader, node)
         except DamageError:
             self._counts.plan(node.size)
             raise
-        if node.size not in (0, size):
+        if node.size not in (0, size := layout.size):
             self._job.warn(f"{shown(path)} has {size} bytes, though the snapshot says {node.size}")
-        return size
+        return layout
 
     def _make_special(self, path: bytes, node: Node) -> None:
         if not self._options.dry_run:

@@ -94,7 +94,7 @@ def _write(
     record = TargetRecord(series, job.limit, is_trusted=job.limit.is_set)
     directory = repo.storage.store.directory
     target, is_new = open_target(path, root, options, [directory] if directory else [], job)
-    workers = Workers(job, "restore", max(repo.connections, cpu_count()), repo.budget.total)
+    workers = Workers(job, "restore", max(repo.transfers, cpu_count()), repo.budget.packs)
     restorer = Restorer(target, reader, root, options, rule, record, counts, workers, job)
 
     def work() -> bool:

@@ -1,0 +1,342 @@
+/* Lists and reads many small files in batches, with one release of the GIL per batch.
+ *
+ * With several busy threads, handing the GIL over at every call costs more than the call.
+ * A batch handles only the ordinary case, and reports which files it skipped. Python then takes
+ * those one by one, and is the only place that explains errors.
+ */
+#include "platform.h"
+
+#include <dirent.h>
+
+enum { RUN_BYTES = 2 << 20 }; /* A run is read into memory as a whole. */
+
+static PyTypeObject *stat_type;
+
+/* Opens a file to read, without following a symlink, waiting for a FIFO or (where the system allows
+ * that) changing its access time. */
+static int open_quietly(int directory, const char *path, int flags)
+{
+    return open_without_atime(directory, path, flags | O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
+}
+
+/* ---- read_directory ---- */
+
+/* Writes each name and a NUL to `names`. Returns an errno, or 0. */
+static int write_names(const char *path, FILE *names)
+{
+    int fd = open_quietly(AT_FDCWD, path, O_DIRECTORY), error = 0;
+    DIR *directory = fd < 0 ? NULL : fdopendir(fd);
+    if (directory == NULL) {
+        error = errno;
+        if (fd >= 0)
+            close(fd);
+        return error;
+    }
+    for (struct dirent *entry; !error && (errno = 0, entry = readdir(directory));) {
+        const char *name = entry->d_name;
+        if (strcmp(name, ".") && strcmp(name, "..") && fwrite(name, strlen(name) + 1, 1, names) != 1)
+            error = ENOMEM;
+    }
+    error = error ? error : errno;
+    closedir(directory);
+    return error;
+}
+
+static PyObject *read_directory(PyObject *Py_UNUSED(module), PyObject *path)
+{
+    char *name, *buffer = NULL;
+    size_t size = 0;
+    int error;
+    if (PyBytes_AsStringAndSize(path, &name, NULL))
+        return NULL;
+    FILE *names = open_memstream(&buffer, &size);
+    if (names == NULL)
+        return PyErr_NoMemory();
+    Py_BEGIN_ALLOW_THREADS
+    error = write_names(name, names);
+    Py_END_ALLOW_THREADS
+    if (fclose(names) && !error)
+        error = ENOMEM;
+    errno = error;
+    PyObject *result = error ? PyErr_SetFromErrnoWithFilenameObject(PyExc_OSError, path)
+                             : PyBytes_FromStringAndSize(buffer, (Py_ssize_t)size);
+    free(buffer);
+    return result;
+}
+
+/* ---- stat_files ---- */
+
+typedef struct {
+    char *path;
+    struct stat stat;
+    int error, has_xattrs;
+} StatJob;
+
+static PyObject *nanoseconds(struct timespec time)
+{
+    if (time.tv_sec > -9000000000LL && time.tv_sec < 9000000000LL)
+        return PyLong_FromLongLong(time.tv_sec * 1000000000LL + time.tv_nsec);
+    /* Past the year 2255 the sum needs more than 64 bits. */
+    PyObject *seconds = PyLong_FromLongLong(time.tv_sec);
+    PyObject *scaled = seconds ? PyObject_CallMethod(seconds, "__mul__", "l", 1000000000L) : NULL;
+    PyObject *sum = scaled ? PyObject_CallMethod(scaled, "__add__", "l", (long)time.tv_nsec) : NULL;
+    Py_XDECREF(seconds);
+    Py_XDECREF(scaled);
+    return sum;
+}
+
+static PyObject *stat_result(const StatJob *job)
+{
+    if (job->error)
+        return PyLong_FromLong(job->error);
+    const struct stat *s = &job->stat;
+    unsigned long long numbers[] = {
+        s->st_mode, s->st_ino, s->st_dev, s->st_nlink, s->st_uid, s->st_gid, s->st_size, s->st_rdev,
+    };
+    struct timespec times[] = {STAT_TIME(s, a), STAT_TIME(s, m), STAT_TIME(s, c)};
+    PyObject *result = PyStructSequence_New(stat_type);
+    for (int i = 0; result != NULL && i < 12; i++) {
+        PyObject *field = i < 8    ? PyLong_FromUnsignedLongLong(numbers[i])
+                          : i < 11 ? nanoseconds(times[i - 8])
+                                   : PyBool_FromLong(job->has_xattrs);
+        if (field == NULL)
+            Py_CLEAR(result);
+        else
+            PyStructSequence_SetItem(result, i, field);
+    }
+    return result;
+}
+
+/* Says which files may become records, and how they are described. */
+typedef struct {
+    long long largest;
+    unsigned long long device;
+    int with_atime, with_device;
+    Printable printable;
+} Rules;
+
+static int as_ns(struct timespec time, int64_t *ns)
+{
+    int fits = time.tv_sec > -9000000000LL && time.tv_sec < 9000000000LL;
+    *ns = fits ? time.tv_sec * 1000000000LL + time.tv_nsec : 0;
+    return fits;
+}
+
+/* Fills in a record, and returns whether the file is plain. */
+static int describe(const StatJob *job, const Rules *rules, File *file)
+{
+    const struct stat *s = &job->stat;
+    const char *slash = strrchr(job->path, '/'), *name = slash ? slash + 1 : job->path;
+    size_t name_size = strlen(name);
+    if (job->error || job->has_xattrs || (s->st_mode & ~0777) != S_IFREG || s->st_size < 0
+        || s->st_size > rules->largest || (unsigned long long)s->st_dev != rules->device || name_size > UINT8_MAX
+        || !needs_no_escape((Text){name, name + name_size}, rules->printable))
+        return 0;
+    *file = (File){
+        .inode = s->st_ino, .device_id = rules->with_device || s->st_nlink != 1 ? rules->device : 0,
+        .size = (uint64_t)s->st_size, .links = s->st_nlink, .mode = s->st_mode & 0777, .uid = s->st_uid,
+        .gid = s->st_gid, .state = NEW, .name_size = (uint8_t)name_size,
+    };
+    memcpy(file->name, name, name_size);
+    return as_ns(STAT_TIME(s, m), &file->mtime) && as_ns(STAT_TIME(s, c), &file->ctime)
+           && as_ns(rules->with_atime ? STAT_TIME(s, a) : STAT_TIME(s, m), &file->atime);
+}
+
+/* Returns a list of the results. Adjacent plain files of one owner become one run of records. */
+static PyObject *stat_results(const StatJob *jobs, const File *files, Py_ssize_t count)
+{
+    PyObject *results = PyList_New(0);
+    for (Py_ssize_t start = 0, end; results != NULL && start < count; start = end) {
+        const File *first = &files[start];
+        uint64_t size = first->size;
+        for (end = start + 1; end < count && first->state == NEW && files[end].state == NEW; end++)
+            if (files[end].uid != first->uid || files[end].gid != first->gid || (size += files[end].size) > RUN_BYTES)
+                break;
+        PyObject *result = first->state == NEW
+                               ? PyByteArray_FromStringAndSize((const char *)first, (end - start) * (Py_ssize_t)sizeof *first)
+                               : stat_result(&jobs[start]);
+        if (result == NULL || PyList_Append(results, result))
+            Py_CLEAR(results);
+        Py_XDECREF(result);
+    }
+    return results;
+}
+
+static PyObject *stat_files(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    PyObject *paths, *results = NULL;
+    int probe_xattrs;
+    Rules rules = {.largest = -1};
+    Py_ssize_t count, flip_bytes = 0;
+    StatJob *jobs;
+    if (!PyArg_ParseTuple(args, "Op|(LKppy#)", &paths, &probe_xattrs, &rules.largest, &rules.device, &rules.with_atime,
+                          &rules.with_device, &rules.printable.flips, &flip_bytes)
+        || !(jobs = new_jobs(paths, sizeof *jobs, &count)))
+        return NULL;
+    rules.printable.count = (size_t)flip_bytes / sizeof(uint32_t);
+    File *files = new_jobs(paths, sizeof *files, &count);
+    for (Py_ssize_t i = 0; files != NULL && i < count; i++)
+        if (PyBytes_AsStringAndSize(PyTuple_GetItem(paths, i), &jobs[i].path, NULL))
+            goto done;
+    if (files == NULL)
+        goto done;
+
+    Py_BEGIN_ALLOW_THREADS
+    for (StatJob *job = jobs; job < jobs + count; job++) {
+        while ((job->error = lstat(job->path, &job->stat) ? errno : 0) == EINTR) {}
+        if (probe_xattrs && !job->error)
+            job->has_xattrs = path_may_have_xattrs(job->path);
+        if (!describe(job, &rules, &files[job - jobs]))
+            files[job - jobs].state = ODD;
+    }
+    Py_END_ALLOW_THREADS
+
+    results = stat_results(jobs, files, count);
+done:
+    free(files);
+    free(jobs);
+    return results;
+}
+
+/* ---- read_files ---- */
+
+typedef struct {
+    const char *path;
+    char *content;
+    Py_ssize_t size;
+    int done;
+} ReadJob;
+
+static int read_whole(int directory, const char *path, char *content, Py_ssize_t size)
+{
+    int fd = open_quietly(directory, path, 0);
+    if (fd < 0)
+        return 0;
+    struct stat now;
+    char beyond;
+    int whole = fstat(fd, &now) == 0 && S_ISREG(now.st_mode) && now.st_size == size
+                && (size == 0 || read(fd, content, (size_t)size) == size)
+                && read(fd, &beyond, 1) == 0;
+    close(fd);
+    return whole;
+}
+
+static PyObject *read_files(PyObject *Py_UNUSED(module), PyObject *files)
+{
+    Py_ssize_t count;
+    ReadJob *jobs = new_jobs(files, sizeof *jobs, &count);
+    if (jobs == NULL)
+        return NULL;
+    PyObject *results = PyList_New(count);
+    for (Py_ssize_t i = 0; results != NULL && i < count; i++) {
+        PyObject *content = NULL;
+        if (PyArg_ParseTuple(PyTuple_GetItem(files, i), "yn", &jobs[i].path, &jobs[i].size))
+            content = PyBytes_FromStringAndSize(NULL, jobs[i].size);
+        if (content == NULL || PyList_SetItem(results, i, content))
+            Py_CLEAR(results);
+        else
+            jobs[i].content = PyBytes_AsString(content);
+    }
+    if (results != NULL) {
+        Py_BEGIN_ALLOW_THREADS
+        for (ReadJob *job = jobs; job < jobs + count; job++)
+            job->done = read_whole(AT_FDCWD, job->path, job->content, job->size);
+        Py_END_ALLOW_THREADS
+        for (Py_ssize_t i = 0; i < count; i++)
+            if (!jobs[i].done)
+                PyList_SetItem(results, i, Py_NewRef(Py_None));
+    }
+    free(jobs);
+    return results;
+}
+
+/* ---- read_runs ---- */
+
+typedef struct {
+    const char *directory;
+    Py_buffer files;
+} RunJob;
+
+static int is_wanted(const File *file)
+{
+    return file->state == NEW || file->state == MODIFIED;
+}
+
+/* Appends the wanted files of a run to `data`, which has `room` bytes, and a record for each that is
+ * not empty. A file that cannot be read becomes ODD. */
+static void read_run(const RunJob *run, char *data, size_t room, Record *records, size_t *count)
+{
+    size_t used = *count ? records[*count - 1].offset + records[*count - 1].length : 0;
+    int directory = -1;
+    for (size_t i = 0; i < (size_t)run->files.len / sizeof(File); i++) {
+        File file = file_at(&run->files, i);
+        if (!is_wanted(&file))
+            continue;
+        directory = directory < 0 ? open_for_search(AT_FDCWD, run->directory) : directory;
+        if (directory < 0 || file.size > room - used || !read_whole(directory, file.name, data + used, (Py_ssize_t)file.size)) {
+            ((uint8_t *)run->files.buf)[i * sizeof file + offsetof(File, state)] = ODD;
+        } else if (file.size) {
+            records[(*count)++] = (Record){{0}, (uint32_t)used, (uint32_t)file.size, 0};
+            used += file.size;
+        }
+    }
+    if (directory >= 0)
+        close(directory);
+}
+
+static PyObject *read_runs(PyObject *Py_UNUSED(module), PyObject *runs)
+{
+    Py_ssize_t count;
+    RunJob *jobs = new_jobs(runs, sizeof *jobs, &count);
+    if (jobs == NULL)
+        return NULL;
+    PyObject *data = NULL, *result = NULL;
+    Record *records = NULL;
+    size_t files = 0, room = 0, read = 0;
+    for (RunJob *job = jobs; job < jobs + count; job++) {
+        if (!PyArg_ParseTuple(PyTuple_GetItem(runs, job - jobs), "yw*", &job->directory, &job->files))
+            goto done;
+        for (size_t i = 0; i < (size_t)job->files.len / sizeof(File); i++, files++) {
+            File file = file_at(&job->files, i);
+            room += is_wanted(&file) && file.size <= UINT32_MAX - room ? file.size : 0;
+        }
+    }
+    if (!(records = malloc(files * sizeof *records + 1))) {
+        PyErr_NoMemory();
+    } else if ((data = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)room))) {
+        char *start = PyBytes_AsString(data);
+        Py_BEGIN_ALLOW_THREADS
+        for (RunJob *job = jobs; job < jobs + count; job++)
+            read_run(job, start, room, records, &read);
+        Py_END_ALLOW_THREADS
+        result = Py_BuildValue("Ny#", data, records, (Py_ssize_t)(read * sizeof *records));
+    }
+done:
+    for (RunJob *job = jobs; job < jobs + count; job++)
+        PyBuffer_Release(&job->files);
+    free(records);
+    free(jobs);
+    return result;
+}
+
+int add_source(PyObject *module)
+{
+    static PyStructSequence_Field fields[] = {
+        {.name = "mode"},     {.name = "inode"},    {.name = "device_id"}, {.name = "links"},
+        {.name = "uid"},      {.name = "gid"},      {.name = "size"},      {.name = "rdev"},
+        {.name = "atime_ns"}, {.name = "mtime_ns"}, {.name = "ctime_ns"},  {.name = "has_xattrs"},
+        {0},
+    };
+    static PyStructSequence_Desc description = {"cloudrestic.native.Stat", NULL, fields, 12};
+    static PyMethodDef functions[] = {
+        {"read_directory", read_directory, METH_O, NULL},
+        {"stat_files", stat_files, METH_VARARGS, NULL},
+        {"read_files", read_files, METH_O, NULL},
+        {"read_runs", read_runs, METH_O, NULL},
+        {0},
+    };
+    stat_type = PyStructSequence_NewType(&description);
+    if (stat_type == NULL || PyModule_AddType(module, stat_type))
+        return -1;
+    return PyModule_AddFunctions(module, functions);
+}

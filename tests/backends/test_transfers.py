@@ -1,0 +1,97 @@
+"""Whole packs go up in one request, and come down in one request, piece by piece."""
+
+import os
+
+import pytest
+
+from cloudrestic_backends import NotFoundError, StoreError, Transport, open_store
+from cloudrestic_backends.wrappers.reliable import ReliableStore
+from cloudrestic_backends.wrappers.retry import Retry
+from tests.support.mock_s3 import Reply, refusal, running_mock_s3
+
+MIB = 1 << 20
+DATA = os.urandom(11 * MIB + 3)
+
+
+def reliable(url, **options):
+    return ReliableStore(open_store(url, options), Retry(sleep=lambda _: None))
+
+
+@pytest.fixture
+def mock():
+    with running_mock_s3() as server:
+        server.objects["a"] = DATA
+        yield server
+
+
+@pytest.mark.parametrize("kind", ["s3", "local", "memory"])
+def test_pieces_are_adjacent_and_short_only_at_the_end(request, tmp_path, kind):
+    url = request.getfixturevalue("s3_url") if kind == "s3" else f"{kind}:{tmp_path}"
+    with reliable(url) as store:
+        store.put("a", DATA)
+        pieces = list(store.get_in_pieces("a", 5, [1, 9 * MIB, 3 * MIB, 7]))
+        assert list(map(len, pieces)) == [1, 9 * MIB, 2 * MIB - 3, 0]
+        assert (b"".join(pieces) == DATA[5:], store.streams) == (True, kind != "memory")
+        assert list(store.get_in_pieces("a", len(DATA), [1, 2])) == [b"", b""]
+        with pytest.raises(NotFoundError):
+            next(store.get_in_pieces("b", 0, [1]))
+
+
+def test_a_pack_takes_one_request_in_each_direction(mock):
+    with reliable(mock.url) as store:
+        store.put("small", b"1")
+        mock.requests.clear()
+        store.put("b", DATA * 2)
+        assert b"".join(store.get_in_pieces("b", 0, [MIB] * 23)) == DATA * 2
+    assert [request.method for request in mock.requests] == ["PUT", "GET"]
+
+
+def test_a_download_that_is_cut_goes_on_from_the_piece_that_it_reached(mock):
+    def cutting(request):
+        reply = mock.answer(request)
+        reply.cut_at = 3 * MIB + 5
+        return reply
+
+    mock.intercept = cutting
+    with reliable(mock.url) as store:
+        assert b"".join(store.get_in_pieces("a", 0, [MIB] * 11)) == DATA[: 11 * MIB]
+    starts = [request.headers["Range"].split("-")[0] for request in mock.requests]
+    assert starts == [f"bytes={n * MIB}" for n in (0, 3, 6, 9)]
+
+
+def test_pieces_are_never_taken_from_another_range(mock):
+    mock.intercept = lambda request: Reply(body=DATA)
+    with reliable(mock.url) as store:
+        assert b"".join(store.get_in_pieces("a", 0, [MIB] * 12)) == DATA
+        for offset in (0, 1):
+            with pytest.raises(StoreError, match="different range"):
+                next(store.get_in_pieces("a", offset, [MIB]))
+
+
+def test_a_chosen_number_of_connections_and_a_rate_limit_keep_transfers_few(mock):
+    limited = ReliableStore(open_store(mock.url), transport=Transport(upload_limit=MIB))
+    with reliable(mock.url) as free, reliable(mock.url, **{"s3.connections": "3"}) as chosen:
+        assert (free.transfers, chosen.transfers, limited.transfers) == (25, 3, 5)
+
+
+def test_parts_that_do_not_add_up_never_pass(mock):
+    def lose_a_part(request):
+        if request.method == "POST" and "uploadId" in request.query:
+            del mock.parts[request.key][2]
+
+    mock.intercept = lose_a_part
+    with reliable(mock.url) as store, pytest.raises(StoreError, match="parts have the wrong size"):
+        store.put("b", DATA * 3)
+
+
+def test_a_lost_answer_to_the_last_step_is_no_reason_to_write_again(mock):
+    def intercept(request):
+        if request.method == "POST" and "uploadId" in request.query and mock.parts:
+            mock.answer(request)
+            return refusal(500, "InternalError")
+        return request.method == "PUT" and not request.query and refusal(403, "AccessDenied")
+
+    mock.intercept = intercept
+    with reliable(mock.url) as store:
+        store.put("b", DATA * 3)
+    assert mock.objects["b"] == DATA * 3
