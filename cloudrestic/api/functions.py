@@ -22,10 +22,12 @@ from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
 
 _SOON_NEEDED = (
-    "api.repository",
-    "operations.backup.sources",
-    "operations.restore.disk.run",
-    "operations.check.run",
+    "cloudrestic.format.ciphers",
+    "cloudrestic.api.repository",
+    "cloudrestic.operations.backup.sources",
+    "cloudrestic.operations.restore.disk.run",
+    "cloudrestic.operations.check.run",
+    "platformdirs",
 )
 """Modules that load while the key is derived. Annotations name their classes lazily."""
 
@@ -183,9 +185,15 @@ def _unlocked(
     cancel: threading.Event | None,
 ) -> cloudrestic.Repository:
     """Run `unlock`, and load the rest of the code on another core while it derives the key."""
-    opened = job.run(
-        unlock, lambda: [importlib.import_module(f"cloudrestic.{m}") for m in _SOON_NEEDED]
-    )
+
+    def load() -> None:
+        from cloudrestic.format.sealers import has_libraries
+
+        for module in _SOON_NEEDED:
+            importlib.import_module(module)
+        has_libraries()
+
+    opened = job.run(unlock, load)
     from cloudrestic.api.repository import Repository
 
     return Repository(opened, progress, cancel)

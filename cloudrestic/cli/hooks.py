@@ -2,7 +2,6 @@
 
 import os
 import signal
-import subprocess
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -79,6 +78,8 @@ def _run(hooks: Sequence[str], kind: str, variables: Mapping[str, object]) -> No
     environment = os.environ | {f"CLOUDRESTIC_RUN_{k}": str(v) for k, v in variables.items()}
     name = f"a --run-{kind.replace('_', '-')} hook"
     for hook in hooks:
+        import subprocess
+
         process = None
         try:
             with _interrupts_delayed():

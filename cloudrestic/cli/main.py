@@ -1,6 +1,5 @@
 """Finds the command among the arguments, runs it, and returns its exit code."""
 
-import difflib
 import gc
 import importlib
 import logging
@@ -144,6 +143,8 @@ def _dispatch(arguments: Sequence[str], console: Console) -> None:
     if name in unsupported.COMMANDS:
         raise cloudrestic.InputError(f"cloudrestic has no {name}", unsupported.COMMANDS[name])
     if name not in COMMANDS:
+        import difflib
+
         near = "".join(f"; did you mean {w}?" for w in difflib.get_close_matches(name, COMMANDS, 1))
         raise click.UsageError(f"there is no command {name!r}{near}")
     # These two hold blobs and packs at once. Reusing the memory of packs would fragment the heap.

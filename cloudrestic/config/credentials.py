@@ -4,7 +4,6 @@ import getpass
 import io
 import os
 import shlex
-import subprocess
 import sys
 from dataclasses import dataclass
 from functools import cached_property
@@ -185,6 +184,8 @@ def _ask(is_new: bool, what: str = "") -> bytes:
 
 def _output_of(command: str) -> str:
     """Run the password command. Errors do not quote it, because it may be `echo secret`."""
+    import subprocess
+
     hint = "check --password-command; it runs without a shell"
     try:
         process = subprocess.Popen(shlex.split(command) or [""], stdout=subprocess.PIPE)

@@ -103,3 +103,7 @@ def type_and_mode(st_mode: int) -> tuple[str, int]:
     if st_mode & 0o7000:
         mode |= sum(go for unix, go in _SPECIAL_BITS if st_mode & unix)
     return type, mode | st_mode & 0o777
+
+
+def is_safe_name(name: bytes) -> bool:
+    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name

@@ -3,12 +3,13 @@
 A dataclass field belongs to one class, so each function here makes a new field.
 """
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from cloudrestic.errors import InputError
 from cloudrestic.files.patterns import PathFilter, Patterns
-from cloudrestic.operations.node_selection import PathPatterns
 from cloudrestic.operations.snapshots import check_group_by
 from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_names
 from cloudrestic.runtime.arguments import as_days, as_list, as_patience
@@ -24,6 +25,9 @@ from cloudrestic.runtime.options import (
     option,
 )
 from cloudrestic_backends.lifecycle import Tier
+
+if TYPE_CHECKING:
+    from cloudrestic.operations.node_selection import PathPatterns
 
 LATEST_FROM = "Choose `latest` among the snapshots that pass this filter."
 DEFAULT_TIER: Tier = "standard"

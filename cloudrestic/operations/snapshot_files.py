@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.node import Node, type_and_mode
+from cloudrestic.format.node import Node, is_safe_name, type_and_mode
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.snapshots import choose
 from cloudrestic.repository.index.index_files import load_index
@@ -17,7 +17,6 @@ from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.repository.trees.file_content import BlobCache, FileContent
-from cloudrestic.repository.trees.walk import is_safe_name
 
 T = TypeVar("T")
 

@@ -1,7 +1,9 @@
 """Selects, groups, describes and edits snapshots for the operations that work on several."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from cloudrestic.errors import DamageError, InputError, MissingFileError
 from cloudrestic.format.documents import edit
@@ -9,7 +11,6 @@ from cloudrestic.format.rustic import protection_of
 from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
-from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import (
     LATEST,
     SnapshotFilter,
@@ -21,6 +22,9 @@ from cloudrestic.repository.snapshots import (
 )
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.job import Job
+
+if TYPE_CHECKING:
+    from cloudrestic.repository.session import Session
 
 GROUP_CRITERIA = ("host", "paths", "tags")
 

@@ -5,7 +5,6 @@
 
 import errno
 import os
-import shutil
 import stat
 import time
 from functools import cache
@@ -38,6 +37,8 @@ def tune_allocator(largest_reused: int) -> None:
 
 
 def unmount_command(path: str) -> list[str]:
+    import shutil
+
     program = shutil.which("fusermount3") or shutil.which("fusermount")
     return [program, "-uz", path] if program else ["umount", "-l", path]
 

@@ -1,7 +1,10 @@
 """Opens an existing repository with a password."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from functools import partial
+from typing import TYPE_CHECKING
 
 from cloudrestic.errors import (
     RepositoryNotFoundError,
@@ -9,7 +12,6 @@ from cloudrestic.errors import (
 )
 from cloudrestic.format.config import Config
 from cloudrestic.format.crypto import Key
-from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.keys import unlock_config
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.site import Site, holds_backups, is_vault, survey_site
@@ -19,6 +21,9 @@ from cloudrestic.repository.storage.files import Storage
 from cloudrestic.repository.storage.layout import FileType, Layouts
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends.wrappers.point_in_time import shows_history
+
+if TYPE_CHECKING:
+    from cloudrestic.repository.index.blob_index import BlobIndex
 
 
 @dataclass

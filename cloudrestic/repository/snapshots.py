@@ -1,14 +1,16 @@
 """Lists and loads snapshots, and finds one by its ID or as the latest that passes a filter."""
 
+from __future__ import annotations
+
 import os
 import posixpath
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from cloudrestic.errors import DamageError, InputError, MissingFileError
 from cloudrestic.format.snapshot import REWRITE_TAG, Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
-from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.arguments import expect, expect_list
 from cloudrestic.runtime.options import (
@@ -18,6 +20,9 @@ from cloudrestic.runtime.options import (
 )
 from cloudrestic.runtime.paths import absolute
 from cloudrestic.runtime.text import as_bytes, lossy_text, valid_text
+
+if TYPE_CHECKING:
+    from cloudrestic.repository.session import Session
 
 LATEST = "latest"
 

@@ -14,10 +14,9 @@ from typing import Generic, TypeVar
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format.ids import BlobType
-from cloudrestic.format.node import Node, type_and_mode
+from cloudrestic.format.node import Node, is_safe_name, type_and_mode
 from cloudrestic.repository.index.blob_index import BlobLocation
 from cloudrestic.repository.packs.spans import MAX_SPAN, Span
-from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic.vault.ids import Block
 from cloudrestic.vault.listings import VaultEntry
 from cloudrestic.vault.manifests import Record

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from cloudrestic import BackupOptions, DamageError, Node, native
 from cloudrestic.format.duplicate_names import with_distinct_names
 from cloudrestic.format.file_run import MODIFIED, NEW, ODD, UNCHANGED, FileRun, PlainFile
+from cloudrestic.format.node import is_safe_name
 from cloudrestic.format.printable import flips
 from cloudrestic.format.strings import encode_name
 from cloudrestic.format.tree import (
@@ -23,7 +24,6 @@ from cloudrestic.format.tree import (
 )
 from cloudrestic.format.tree_runs import decode_in_runs
 from cloudrestic.operations.backup.parent import is_unchanged
-from cloudrestic.repository.trees.walk import is_safe_name
 from tests.support.mutants import ROUNDS, mutants
 
 ZONES = ["UTC", "Europe/Amsterdam", "America/St_Johns", "Africa/Monrovia", "Pacific/Kiritimati"]

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import cloudrestic
 from cloudrestic.files.bucket import listing as bucket_listing
 from cloudrestic.files.bucket.nodes import blank, named, part_of
-from cloudrestic.repository.trees.walk import is_safe_name
+from cloudrestic.format.node import is_safe_name
 from cloudrestic_backends import ArchivedError, DeniedError
 from cloudrestic_backends.bucket import Item, Listing
 from cloudrestic_backends.s3.bucket import S3Bucket

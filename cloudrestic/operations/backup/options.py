@@ -7,6 +7,7 @@ from datetime import datetime
 
 from cloudrestic.errors import InputError, OutOfTimeError
 from cloudrestic.files.disk.exclusions import Marker
+from cloudrestic.format.node import is_safe_name
 from cloudrestic.format.snapshot import Snapshot, Summary
 from cloudrestic.operations.results import IncompleteError, ResultWithProblems
 from cloudrestic.operations.shared_options import (
@@ -19,7 +20,6 @@ from cloudrestic.operations.shared_options import (
     patterns_option,
     report_items_option,
 )
-from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic.runtime.options import (
     DURATION,
     LIST,

@@ -12,7 +12,7 @@ from cloudrestic.format.documents import edit
 from cloudrestic.format.duplicate_names import new_name, with_distinct_names
 from cloudrestic.format.ids import BlobType, short
 from cloudrestic.format.index import IndexedPack
-from cloudrestic.format.node import Node
+from cloudrestic.format.node import Node, is_safe_name
 from cloudrestic.format.strings import encode_name, shown
 from cloudrestic.format.tree import decode_node, join_entries, split_entries
 from cloudrestic.operations.repair.good_copies import cached_copy
@@ -24,7 +24,6 @@ from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.repository.trees.rewriter import Entry, TreeRewriter
-from cloudrestic.repository.trees.walk import is_safe_name
 
 
 class TreeRepair(TreeRewriter):

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from cloudrestic.errors import DamageError, InputError
 from cloudrestic.files.disk.relocated import Relocated
 from cloudrestic.files.source import Entry, ReadInto
-from cloudrestic.format.node import Node
+from cloudrestic.format.node import Node, is_safe_name
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
@@ -23,7 +23,7 @@ from cloudrestic.operations.vault.spool import Spool
 from cloudrestic.repository.opening import MemoryCache
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, in_order
-from cloudrestic.repository.trees.walk import children_of, is_safe_name
+from cloudrestic.repository.trees.walk import children_of
 from cloudrestic.vault.manifests import Record
 from cloudrestic.vault.objects import KEPT_BYTES, Piece, Pieces, hint_for
 from cloudrestic.vault.session import VaultSession

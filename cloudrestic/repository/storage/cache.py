@@ -9,8 +9,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Final, Literal
 
-import platformdirs
-
 from cloudrestic.format.ids import is_file_id
 from cloudrestic.repository.storage.layout import FileType
 
@@ -36,6 +34,8 @@ def cache_base(chosen: str | os.PathLike[str] | None) -> Path:
     """Return the directory for all caches: the chosen one, or else restic's default."""
     if chosen is not None:
         return Path(chosen).absolute()
+    import platformdirs
+
     try:
         base = Path(platformdirs.user_cache_dir("restic"))
     except (RuntimeError, KeyError):

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 from cloudrestic.errors import REPAIR_HINT, DamageError, InputError
 from cloudrestic.format import limits
 from cloudrestic.format.duplicate_names import RENAMED
-from cloudrestic.format.node import Node
+from cloudrestic.format.node import Node, is_safe_name
 from cloudrestic.format.strings import shown
 from cloudrestic.format.tree_runs import StoredRun
 from cloudrestic.repository.trees.readers import Reader
@@ -122,10 +122,6 @@ def find_directory(reader: Reader, root: bytes, path: bytes) -> bytes:
             )
         root = node.subtree
     return root
-
-
-def is_safe_name(name: bytes) -> bool:
-    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
 
 
 def check_depth(depth: int) -> None:

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import timedelta, timezone
 
+from cloudrestic.format.node import is_safe_name
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.times import DAY
-from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic.runtime.text import as_bytes
 
 PATH_TEMPLATES = ("ids/%i", "snapshots/%T", "hosts/%h/%T", "tags/%t/%T")

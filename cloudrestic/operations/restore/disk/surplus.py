@@ -7,13 +7,13 @@ from functools import partial
 
 from cloudrestic.errors import DamageError
 from cloudrestic.files.disk.target import DiskTarget
+from cloudrestic.format.node import is_safe_name
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.rule import Fate, TargetRule
 from cloudrestic.operations.restore.target_record import TargetRecord
 from cloudrestic.repository.trees.readers import Reader
-from cloudrestic.repository.trees.walk import is_safe_name
 from cloudrestic.runtime.job import Job
 
 
