@@ -1,12 +1,11 @@
 """Measure for how long the GIL is held for each file, in backups, a check and a restore.
 
-py-spy looks at the process many times a second, and sees whether any thread holds the GIL. That
-includes time for which the holder waits for a processor. The same command on one file gives the
-share of the start-up, which is subtracted.
+A probe samples the processor time of all threads, and sees whether the thread holds the GIL. The
+same command on one file gives the share of the start-up, which is subtracted.
 """
 
-import re
 import statistics
+import struct
 import subprocess
 import tempfile
 from collections import defaultdict
@@ -14,15 +13,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.contest import Setup
-from benchmarks.programs import environment
-from tests.support.programs import find_program
+from benchmarks.measure import measure
+from benchmarks.programs import environment, expect
 
-_RATE = 400
+_PROBE = "gil_probe.so"
+_COUNTS = struct.Struct("=QQ")
 _WORKLOADS = ("software", "tiny")
 
 
 def report(setup: Setup) -> Iterator[str]:
     """Yield the lines of a table."""
+    source = Path(__file__).with_name("gil_probe.c")
+    subprocess.run(["cc", "-shared", "-fPIC", source, "-o", setup.scratch / _PROBE], check=True)
     one_file = setup.scratch / "one"
     one_file.mkdir()
     (one_file / "file").write_text("text")
@@ -48,17 +50,14 @@ def _medians(setup: Setup, data: Path) -> dict[str, float]:
                 "restore": ["restore", "latest", "--target", f"{name}/out"],
             }.items():
                 command = [setup.ours.path, "-r", str(url), "--cache-dir", f"{name}/cache", *words]
-                stacks = setup.work / f"gil-{case.replace(' ', '-')}-{data.name}.txt"
-                samples[case].append(_seconds_held(command, data, stacks))
+                samples[case].append(_seconds_held(command, data, setup.scratch))
     return {case: statistics.median(seconds) for case, seconds in samples.items()}
 
 
-def _seconds_held(command: list[str], cwd: Path, stacks: Path) -> float:
-    """Run a command, and save the stacks that held the GIL. A failed sample counts as held."""
-    spy = [find_program("py-spy") or "py-spy", "record", "--gil", "--nonblocking", "--format=raw"]
-    spy += [f"--rate={_RATE}", f"--output={stacks}", "--"]
-    done = subprocess.run([*spy, *command], env=environment(), cwd=cwd, capture_output=True)
-    counts = re.search(rb"Samples: (\d+) Errors: (\d+)", done.stdout)
-    if counts is None or b"error: " in done.stderr:
-        raise SystemExit(f"error: py-spy or the command failed:\n{done.stderr.decode()}")
-    return sum(map(int, counts.groups())) / _RATE
+def _seconds_held(command: list[str], cwd: Path, scratch: Path) -> float:
+    (counts := scratch / "counts").write_bytes(bytes(_COUNTS.size))
+    probed = ["env", f"LD_PRELOAD={scratch / _PROBE}", f"GIL_COUNTS={counts}", *command]
+    cost = measure(probed, environment(), cwd)
+    ticks, held = _COUNTS.unpack(counts.read_bytes())
+    expect(0 < held < ticks, "the probe cannot see the GIL in this Python")
+    return float(cost.cpu_seconds * held / ticks)
