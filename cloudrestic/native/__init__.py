@@ -19,6 +19,7 @@ from cloudrestic.native._native import (
     read_files,
     read_runs,
     stat_files,
+    trim_heap,
     tune_allocator,
 )
 
@@ -41,5 +42,6 @@ __all__ = [
     "read_files",
     "read_runs",
     "stat_files",
+    "trim_heap",
     "tune_allocator",
 ]

@@ -217,3 +217,6 @@ def join_blobs(batches: tuple[tuple[bytes, bytes, int], ...], trailer: bytes, /)
 
 def tune_allocator(largest_reused: int, /) -> None:
     """Make glibc's malloc reuse buffers up to this size across threads, in the whole process."""
+
+def trim_heap() -> None:
+    """Make glibc's malloc give its free pages back to the system."""

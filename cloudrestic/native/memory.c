@@ -15,6 +15,14 @@ static PyObject *tune_allocator(PyObject *Py_UNUSED(module), PyObject *args)
     Py_RETURN_NONE;
 }
 
+static PyObject *trim_heap(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing))
+{
+    Py_BEGIN_ALLOW_THREADS
+    return_free_pages();
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
+}
+
 /* Covers every page that the buffer touches, because a mapping that was advised only in part can
  * no longer grow. */
 void ask_for_huge_pages(void *start, size_t size)
@@ -79,6 +87,7 @@ int add_memory(PyObject *module)
 {
     static PyMethodDef functions[] = {
         {"tune_allocator", tune_allocator, METH_VARARGS, NULL},
+        {"trim_heap", trim_heap, METH_NOARGS, NULL},
         {"join_blobs", join_blobs, METH_VARARGS, NULL},
         {0},
     };

@@ -96,6 +96,13 @@ static inline void reuse_buffers(int largest)
 #endif
 }
 
+static inline void return_free_pages(void)
+{
+#ifdef __GLIBC__
+    malloc_trim(0);
+#endif
+}
+
 #else
 
 /* POSIX has no extended attributes, so Python looks for them, one file at a time. */
@@ -146,6 +153,8 @@ static inline int reserve_space(int Py_UNUSED(fd), long long Py_UNUSED(size))
 static inline void advise_huge_pages(void *Py_UNUSED(start), size_t Py_UNUSED(size)) {}
 
 static inline void reuse_buffers(int Py_UNUSED(largest)) {}
+
+static inline void return_free_pages(void) {}
 
 #endif
 

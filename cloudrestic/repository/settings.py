@@ -176,7 +176,7 @@ class Settings(DeclaredOptions):
     def budget(self) -> Budget:
         """The bytes that an operation may hold in its queues."""
         if not self.memory_limit:
-            return Budget(spare=80 * MIB)
+            return Budget(spare=64 * MIB)
         return Budget(min(max((self.memory_limit - _BASE_MEMORY) // 3, 8 * MIB), 1024 * MIB))
 
     @property

@@ -29,12 +29,12 @@ class Budget:
     @property
     def plaintext(self) -> int:
         """The share for chunks that wait to be compressed and encrypted."""
-        return self.total // 8
+        return min(self.total // 8, cpu_count() * (4 << 20))
 
     @property
     def uploads(self) -> int:
         """The share for packs that are being uploaded."""
-        return self.total - self.plaintext + self.spare * 3 // 4
+        return self.total * 7 // 8 + self.spare * 9 // 8
 
     @property
     def packs(self) -> int:
@@ -66,10 +66,18 @@ class Workers:
     def submit(self, task: Callable[[], object], cost: int = 1) -> None:
         """Queue a task. One that costs more than the whole capacity runs alone."""
         with self._changed:
-            self._wait_until(lambda: not self._tasks or self._cost + cost <= self._capacity)
+            self._wait_until(lambda: self.has_room(cost))
             self._cost += cost
             self._tasks += 1
         self._pool.submit(self._run, [task], cost)
+
+    def has_room(self, cost: int) -> bool:
+        """Tell whether `submit` would take a task of this cost at once."""
+        return not self._tasks or self._cost + cost <= self._capacity
+
+    def wait_for_room(self, cost: int) -> None:
+        with self._changed:
+            self._wait_until(lambda: self.has_room(cost))
 
     def wait(self) -> None:
         """Wait until all tasks are done. Raise if the job has failed."""

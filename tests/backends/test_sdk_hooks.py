@@ -3,13 +3,14 @@
 If an SDK ignores one of these hooks, most requests go on working, so other tests would not notice.
 """
 
+from contextlib import suppress
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import botocore.loaders
 import pytest
 
-from cloudrestic_backends import NotFoundError, TransientError, Transport, open_store
+from cloudrestic_backends import NotFoundError, StoreError, TransientError, Transport, open_store
 from cloudrestic_backends.rest import http
 from cloudrestic_backends.s3 import sessions
 from tests.support.loopback import serving
@@ -46,6 +47,15 @@ def test_only_a_large_upload_waits_for_the_servers_consent(mock):
     store.put("small", b"x")
     store.put("large", bytes(1 << 20))
     assert [put.headers["Expect"] for put in mock.sent("PUT")] == [None, "100-continue"]
+
+
+def test_it_waits_again_only_after_a_failure(mock):
+    store = open_store(mock.url)
+    for key in ("first", "second", "refused", "next"):
+        mock.intercept = lambda request: request.key == "refused" and Reply(403)
+        with suppress(StoreError):
+            store.put(key, bytes(1 << 20))
+    assert [bool(put.headers["Expect"]) for put in mock.sent("PUT")] == [True, False, False, True]
 
 
 def test_the_md5_of_a_batch_delete_is_signed(mock):

@@ -8,13 +8,17 @@ from cloudrestic_backends.s3.checksums import md5_header
 ACCEPT_GZIP = "AcceptGzip"
 """An argument for `get_object`, with which the request says that it accepts gzip."""
 
+_IS_LARGE = "cloudrestic_is_large"
 _SMALL_BODY = 64 << 10
 _NEW_CHECKSUM = ("x-amz-checksum-crc32", "x-amz-sdk-checksum-algorithm")
 
 
 def adjust_requests(client: Any, *, requester_pays: bool) -> None:
     events = client.meta.events
-    events.register("before-send.s3.PutObject", _skip_expect_if_small)
+    expectation = _Expectation()
+    events.register("provide-client-params.s3.PutObject", _note_size)
+    events.register("before-send.s3.PutObject", expectation.skip_if_needless)
+    events.register("needs-retry.s3.PutObject", expectation.note_outcome)
     events.register("provide-client-params.s3.GetObject", _note_gzip)
     events.register_last("request-created.s3", _accept_gzip)
     if requester_pays:
@@ -39,10 +43,27 @@ def _add_md5(alone: bool, request: Any, **_: object) -> None:
         del request.headers[name]
 
 
-def _skip_expect_if_small(request: Any, **_: object) -> None:
-    """Remove `Expect: 100-continue` from a small upload, as it costs an extra round trip."""
-    if int(request.headers.get("Content-Length", 0)) < _SMALL_BODY:
-        request.headers.pop("Expect", None)  # This header is never signed.
+class _Expectation:
+    """Decides whether an upload asks for `100 Continue` before its body, which costs a round trip.
+
+    Without that, a server that refuses a large upload may hang up before its reason can be read.
+    """
+
+    def __init__(self) -> None:
+        self._has_succeeded = False
+
+    def skip_if_needless(self, request: Any, **_: object) -> None:
+        """Remove the header from a small upload, and from any if the last large one succeeded."""
+        if self._has_succeeded or int(request.headers.get("Content-Length", 0)) < _SMALL_BODY:
+            request.headers.pop("Expect", None)  # This header is never signed.
+
+    def note_outcome(self, response: Any, request_dict: dict[str, Any], **_: object) -> None:
+        if request_dict["context"].get(_IS_LARGE):
+            self._has_succeeded = response is not None and response[0].status_code < 300
+
+
+def _note_size(params: dict[str, Any], context: dict[str, Any], **_: object) -> None:
+    context[_IS_LARGE] = len(params.get("Body", b"")) >= _SMALL_BODY
 
 
 def _note_gzip(params: dict[str, Any], context: dict[str, Any], **_: object) -> None:

@@ -21,19 +21,19 @@ def read_pieces(
     response: Mapping[str, Any], offset: int, sizes: Sequence[int], url: str
 ) -> Iterator[bytes]:
     """Do as `read_body`, a piece at a time. A piece is short only where the object ends."""
-    body, announced, total = (
-        response["Body"],
-        _announced_sizes(response, offset, sum(sizes), url),
-        0,
-    )
-    for size in sizes:
-        piece = body.read(size)
-        while len(piece) < size and (more := body.read(size - len(piece))):
+    announced, total = _announced_sizes(response, offset, sum(sizes), url), 0
+
+    def read(size: int) -> bytes:
+        nonlocal total
+        piece: bytes = response["Body"].read(size)
+        while len(piece) < size and (more := response["Body"].read(size - len(piece))):
             piece += more
         total += len(piece)
         if len(piece) < size and announced - {total}:
             raise cut_short(url)
-        yield piece
+        return piece
+
+    return map(read, sizes)
 
 
 def _announced_sizes(

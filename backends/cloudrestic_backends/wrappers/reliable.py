@@ -3,7 +3,7 @@
 import copy
 import itertools
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -128,15 +128,17 @@ class ReliableStore(Store):
         elif isinstance(store, StreamingStore):
             done = 0
 
-            def rest() -> Generator[bytes, None, None]:
+            def count(piece: bytes) -> bytes:
                 nonlocal done
+                done += 1
+                return self._received(piece)
+
+            def rest() -> Iterator[bytes]:
                 self._traffic.count("get")
                 with closing(store.stream(key, starts[done], sizes[done:])) as pieces:
-                    for piece in itertools.islice(pieces, len(sizes) - done):
-                        done += 1
-                        yield piece
+                    yield from map(count, itertools.islice(pieces, len(sizes) - done))
 
-            yield from map(self._received, self._retry.iterate(rest))
+            yield from self._retry.iterate(rest)
         else:
             whole = memoryview(self.get(key, offset, starts[-1] - offset))
             yield from (whole[a - offset : b - offset] for a, b in itertools.pairwise(starts))

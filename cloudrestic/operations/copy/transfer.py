@@ -67,8 +67,10 @@ class BlobTransfer:
         meter = Meter(destination.job, "copy", count, size)
         handles = source.handle(), destination.handle()
         threads = max(source.transfers, destination.transfers, cpu_count())
+        budget = destination.budget
+        capacity = budget.total + budget.spare // 2  # Two clients and one more pack take the rest.
         try:
-            with Dispatcher(destination.job, executor, threads, destination.budget.packs) as tasks:
+            with Dispatcher(destination.job, executor, threads, capacity) as tasks:
                 for request in itertools.chain(*map(self._requests, BlobType)):
                     destination.guard.require(settled=not destination.window.seconds)
                     cost = sum(span.length for _, span in request.spans) + _MAX_SPAN

@@ -1,5 +1,6 @@
 """Reads and verifies blobs from packs. If one copy is damaged, the others are tried."""
 
+import itertools
 import threading
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -24,6 +25,8 @@ from cloudrestic.repository.storage.layout import FileType
 T = TypeVar("T")
 
 _PIECE = 1 * MIB
+_STREAMED = 6 * MIB
+"""A piece ends with a whole blob, and the last one lives until the next has arrived."""
 _BLOCK = 256 * KIB
 _BLOCKS_KEPT = 64
 _MAX_CACHED_PACK = 64 * MIB
@@ -125,20 +128,23 @@ class BlobReader:
         parts, missing = split_span(span, _PIECE), None
         sizes = [part.length for part in parts]
         pieces = self._storage.read_in_pieces(self.index.packs[span.pack].id, span.offset, sizes)
-        for part in parts:
+
+        def opened(part: Span) -> Iterator[tuple[bytes, bytes | DamageError]]:
+            nonlocal missing
             try:
                 piece = next(pieces, b"")
             except MissingFileError as error:
                 missing, piece = error, b""
-            opened = self._codec.open_all(BlobType.DATA, batch_in(part, piece))
-            for (place, id), blob in zip(part.blobs, opened, strict=True):
-                yield (
-                    id,
-                    blob if isinstance(blob, bytes) else self._retry_copies(id, place, missing),
-                )
+            blobs = self._codec.open_all(BlobType.DATA, batch_in(part, piece))
+            return (
+                (id, blob if isinstance(blob, bytes) else self._retry_copies(id, place, missing))
+                for (place, id), blob in zip(part.blobs, blobs, strict=True)
+            )
+
+        return itertools.chain.from_iterable(map(opened, parts))
 
     def held_by(self, span: Span) -> int:
-        return min(span.length, 2 * _PIECE) if self._storage.store.streams else span.length
+        return min(span.length, _STREAMED) if self._storage.store.streams else span.length
 
     def _retry_copies(
         self, id: bytes, bad: BlobLocation, missing: MissingFileError | None

@@ -20,7 +20,7 @@ from cloudrestic.format.pack import (
     plaintext_size,
     seal_trailer,
 )
-from cloudrestic.native import join_blobs
+from cloudrestic.native import join_blobs, trim_heap
 from cloudrestic.repository.index.index_files import IndexWriter
 from cloudrestic.repository.packs.pace import Pace
 from cloudrestic.repository.session import Session
@@ -125,6 +125,10 @@ class PackWriter:
 
     def _close(self, type: BlobType, *packs: _OpenPack) -> None:
         batches = [batch for pack in packs for batch in pack.batches]
+        if batches and not self._uploads.has_room(size := sum(pack.size for pack in packs)):
+            # Memory is now at its peak, and building the pack takes as much as its blobs again.
+            trim_heap()
+            self._uploads.wait_for_room(size)
         for pack in packs:
             pack.batches, pack.size, pack.count = [], 0, 0
         if batches:

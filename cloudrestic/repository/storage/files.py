@@ -178,7 +178,7 @@ class Storage:
 
         def begin(key: str) -> Iterator[Bytes]:
             pieces = self.store.get_in_pieces(key, offset, sizes)
-            return itertools.chain([next(pieces)], pieces)
+            return itertools.chain(iter([next(pieces)]), pieces)  # That frees the first in time.
 
         with _read_errors(FileType.PACK), store_errors():
             yield from self._request_file(FileType.PACK, id, begin)
