@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import cloudrestic
-from benchmarks.contest import Sample, Setup, size_of
+from benchmarks.contest import Sample, Setup, size_of, warm
 from benchmarks.programs import PASSWORD, expect
 
 
@@ -17,6 +17,7 @@ def unchanged(setup: Setup) -> Iterator[Sample]:
         program.timed(url, data, "backup", ".", cache=url.with_suffix(".cache"))
     for _, program in setup.turns(setup.programs):
         url = repositories[program]
+        warm(data)
         cost = program.timed(url, data, "backup", ".", cache=url.with_suffix(".cache"))
         if program in setup.compatible:
             expect(_is_unchanged(url, count), f"{program.name} saw a change")

@@ -13,7 +13,7 @@ UInt32 = Annotated[int, msgspec.Meta(ge=0, lt=1 << 32)]
 _object_decoder = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
-def decode(decoder: msgspec.json.Decoder[T], document: bytes | msgspec.Raw) -> T:
+def decode(decoder: msgspec.json.Decoder[T], document: bytes | memoryview | msgspec.Raw) -> T:
     """Decode JSON, and raise `DamageError` if it is not valid."""
     try:
         return decoder.decode(document)

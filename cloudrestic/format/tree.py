@@ -17,7 +17,6 @@ from cloudrestic.format.ids import ID_SIZE, BlobType, parse_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import encode_name, json_string, unquote
 from cloudrestic.format.times import UNSET, format_time, parse_time
-from cloudrestic.native import encode_files
 from cloudrestic.runtime.text import as_text, valid_text
 
 _BEFORE_IDS = len(',"content":[')
@@ -37,9 +36,9 @@ class TreeBuilder:
     def add(self, node: Node) -> None:
         self.add_entry(node.name, _encode_node(node).encode())
 
-    def add_run(self, run: FileRun, owner: str) -> None:
-        """Add plain files, which all have the owner that `encode_owner` gave."""
-        self.add_entry(run.name(0), encode_files(run.records, owner.encode()))
+    def add_run(self, run: FileRun, entries: bytes) -> None:
+        """Add plain files, given their entries with commas between them."""
+        self.add_entry(run.name(0), entries)
         self.last_name = run.name(-1)
 
     def add_entry(self, name: bytes, entry: bytes) -> None:
@@ -81,7 +80,7 @@ def decode_tree(tree: bytes) -> Iterator[Node]:
         yield decode_node(entry)
 
 
-def split_entries(tree: bytes) -> list[msgspec.Raw]:
+def split_entries(tree: bytes | memoryview) -> list[msgspec.Raw]:
     """Return the JSON of each node, including unknown fields."""
     return decode(_tree_decoder, tree).nodes or []
 

@@ -50,7 +50,7 @@ class BlobTable:
     def locate(self, ids: bytes, step: int, /) -> bytes:
         """Look up the ID that starts at every `step` bytes.
 
-        Each gets five native 32-bit numbers: how many copies it has, and the location of the oldest.
+        Each gets five native 32-bit numbers: its count of copies, and the location of the oldest.
         """
 
     def find(self, id: bytes, /) -> list[tuple[int, int, int, int]]:
@@ -94,20 +94,20 @@ class Sealer:
     def seal(
         self, batch: _Batch, ivs: bytes, level: int, verifies: bool, /
     ) -> tuple[bytes, bytes] | None:
-        """Compress plaintexts unless `level` is 0, and encrypt each with the next 16 bytes of `ivs`.
+        """Compress plaintexts unless `level` is 0, and encrypt each with the next IV of `ivs`.
 
         With `verifies`, each is opened again and checked against its ID. Return the data and the
         records of the sealed batch, or None if anything fails.
         """
 
     def reseal(self, batch: _Batch, ivs: bytes, other: Sealer, /) -> tuple[bytes, bytes] | None:
-        """Do as `seal` for blobs that `other` has sealed, keeping their compression. It verifies."""
+        """Verify blobs that `other` has sealed, and seal them anew with the same compression."""
 
     def open(self, batch: _Batch, keeps: bool, /) -> list[bytes | None]:
-        """Return each blob's verified plaintext, or None. Without `keeps`, the plaintext is empty."""
+        """Return each blob's verified plaintext, or None. Without `keeps`, that is empty."""
 
 def load_crypto(path: bytes, /) -> bool:
-    """Look for OpenSSL 3 in a shared library or its dependencies. Return whether it is now found."""
+    """Look for OpenSSL 3 in a shared library or its dependencies. Return whether it is known."""
 
 def load_zstd(path: bytes, /) -> bool:
     """Do as `load_crypto` for zstd."""
@@ -117,6 +117,14 @@ def decode_files(entries: list[Raw] | list[bytes], /) -> bytes:
 
 def encode_files(records: ReadableBuffer, owner: bytes, /) -> bytes:
     """Return the entries of plain files, with commas between them, and times in the local zone."""
+
+def match_files(
+    records: ReadableBuffer, owner: bytes, text: ReadableBuffer, /
+) -> tuple[bytes, int] | None:
+    """See whether a text starts with what `encode_files` would give, except for the IDs.
+
+    If so, return the records as `UNCHANGED` and with those IDs, and the length of their entries.
+    """
 
 def compare_files(
     records: ReadableBuffer,
@@ -141,8 +149,11 @@ def decode_indexed_blobs(text: ReadableBuffer, /) -> tuple[bool, bytes] | None:
 def decode_pack_header(header: ReadableBuffer, /) -> tuple[bool, bytes] | None:
     """Do as `decode_indexed_blobs` for the header of a pack."""
 
-def read_directory(path: bytes, /) -> bytes:
-    """Return the names in a directory, each followed by NUL. This fails if `path` is a symlink."""
+def read_directories(paths: tuple[bytes, ...], most: int, /) -> list[bytes | int]:
+    """Return the names in each directory, each followed by NUL, or an errno.
+
+    A symlink fails, and so does a directory with more than `most` entries.
+    """
 
 @overload
 def stat_files(paths: tuple[bytes, ...], probe_xattrs: bool, /) -> list[Stat | int]:

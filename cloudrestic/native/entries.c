@@ -33,7 +33,7 @@ static int take_content(Text *text, File *file)
     static const uint8_t no_id[ID_SIZE];
     return take(text, ",\"content\":[")
            && (file->size == 0 || (take_id(text, file->id) && memcmp(file->id, no_id, ID_SIZE) != 0))
-           && take(text, "]}") && text->at == text->end;
+           && take(text, "]}");
 }
 
 int parse_file(Text entry, File *file)
@@ -53,7 +53,7 @@ int parse_file(Text entry, File *file)
                    && take_optional(text, ",\"device_id\":", UINT64_MAX, &file->device_id)
                    && take_optional(text, ",\"size\":", UINT32_MAX, &file->size)
                    && take_optional(text, ",\"links\":", UINT64_MAX, &file->links)
-                   && take_content(text, file);
+                   && take_content(text, file) && text->at == text->end;
     file->mode = (uint32_t)mode;
     file->uid = (uint32_t)uid;
     file->gid = (uint32_t)gid;
@@ -76,7 +76,8 @@ static char *put_optional(char *out, const char *key, uint64_t number)
     return number ? put_number(put_text(out, key), number) : out;
 }
 
-char *put_file(char *out, const File *file, Text owner)
+/* Writes the fields that come before the content. */
+static char *put_head(char *out, const File *file, Text owner)
 {
     out = put(put_text(out, "{\"name\":\""), file->name, file->name_size);
     out = put_optional(put_text(out, "\",\"type\":\"file\""), ",\"mode\":", file->mode);
@@ -90,9 +91,22 @@ char *put_file(char *out, const File *file, Text owner)
     out = put_optional(out, ",\"inode\":", file->inode);
     out = put_optional(out, ",\"device_id\":", file->device_id);
     out = put_optional(out, ",\"size\":", file->size);
-    out = put_optional(out, ",\"links\":", file->links);
-    out = put_text(out, ",\"content\":[");
+    return put_optional(out, ",\"links\":", file->links);
+}
+
+char *put_file(char *out, const File *file, Text owner)
+{
+    out = put_text(put_head(out, file, owner), ",\"content\":[");
     return put_text(file->size ? put_id(out, file->id) : out, "]}");
+}
+
+int take_same_file(Text *text, File *file, Text owner)
+{
+    char head[LONGEST_FILE + LONGEST_OWNER];
+    if (owner.end - owner.at > LONGEST_OWNER)
+        return 0;
+    *put_head(head, file, owner) = '\0';
+    return take(text, head) && take_content(text, file);
 }
 
 static int add_record(Record *records, Listing *listing, const Record *record, int is_tree)

@@ -77,6 +77,31 @@ static PyObject *encode_files(PyObject *Py_UNUSED(module), PyObject *args)
     return text;
 }
 
+static PyObject *match_files(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer run, owner, tree;
+    if (!PyArg_ParseTuple(args, "y*y*y*", &run, &owner, &tree))
+        return NULL;
+    size_t count = (size_t)run.len / sizeof(File), done = 0;
+    File *files = calloc(count + 1, sizeof *files);
+    Text text = text_of(&tree);
+    PyThreadState *thread = release_gil_for(run.len);
+    for (; files != NULL && done < count; files[done++].state = UNCHANGED) {
+        files[done] = file_at(&run, done);
+        if ((done && !take(&text, ",")) || !take_same_file(&text, &files[done], text_of(&owner)))
+            break;
+    }
+    retake_gil(thread);
+    PyObject *result = done < count ? Py_NewRef(Py_None)
+                                    : Py_BuildValue("y#n", files, (Py_ssize_t)(count * sizeof *files),
+                                                    (Py_ssize_t)(text.at - (const char *)tree.buf));
+    free(files);
+    PyBuffer_Release(&run);
+    PyBuffer_Release(&owner);
+    PyBuffer_Release(&tree);
+    return result;
+}
+
 typedef struct {
     int minds_inode, minds_ctime;
     Py_ssize_t files, entries; /* How many of each are done. */
@@ -159,6 +184,7 @@ int add_formats(PyObject *module)
     static PyMethodDef functions[] = {
         {"decode_files", decode_files, METH_VARARGS, NULL},
         {"encode_files", encode_files, METH_VARARGS, NULL},
+        {"match_files", match_files, METH_VARARGS, NULL},
         {"compare_files", compare_files, METH_VARARGS, NULL},
         {"decode_indexed_blobs", decode_indexed_blobs, METH_VARARGS, NULL},
         {"decode_pack_header", decode_pack_header, METH_VARARGS, NULL},

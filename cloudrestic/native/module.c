@@ -33,7 +33,7 @@ int enter(int *is_busy)
 
 PyThreadState *release_gil_for(Py_ssize_t bytes)
 {
-    return bytes >= 32 << 10 ? PyEval_SaveThread() : NULL;
+    return bytes >= 64 << 10 ? PyEval_SaveThread() : NULL;
 }
 
 void retake_gil(PyThreadState *thread)

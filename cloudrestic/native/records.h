@@ -78,6 +78,10 @@ enum { LONGEST_FILE = 700 };
 int parse_file(Text entry, File *file);
 char *put_file(char *out, const File *file, Text owner);
 
+/* Takes an entry that is just what `put_file` would write, except for the ID, which `file` gets. */
+enum { LONGEST_OWNER = 200 };
+int take_same_file(Text *text, File *file, Text owner);
+
 typedef struct {
     size_t count;
     int is_tree;

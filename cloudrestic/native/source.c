@@ -19,49 +19,61 @@ static int open_quietly(int directory, const char *path, int flags)
     return open_without_atime(directory, path, flags | O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
 }
 
-/* ---- read_directory ---- */
+/* ---- read_directories ---- */
 
-/* Writes each name and a NUL to `names`. Returns an errno, or 0. */
-static int write_names(const char *path, FILE *names)
+typedef struct {
+    char *path, *names;
+    size_t size;
+    int error;
+} ListJob;
+
+/* Collects each name and a NUL. A directory with more than `most` entries fails with E2BIG. */
+static void list(ListJob *job, Py_ssize_t most)
 {
-    int fd = open_quietly(AT_FDCWD, path, O_DIRECTORY), error = 0;
+    int fd = open_quietly(AT_FDCWD, job->path, O_DIRECTORY), error = 0;
     DIR *directory = fd < 0 ? NULL : fdopendir(fd);
-    if (directory == NULL) {
-        error = errno;
-        if (fd >= 0)
-            close(fd);
-        return error;
-    }
-    for (struct dirent *entry; !error && (errno = 0, entry = readdir(directory));) {
+    FILE *names = directory ? open_memstream(&job->names, &job->size) : NULL;
+    for (struct dirent *entry; names && !error && (errno = 0, entry = readdir(directory));) {
         const char *name = entry->d_name;
-        if (strcmp(name, ".") && strcmp(name, "..") && fwrite(name, strlen(name) + 1, 1, names) != 1)
-            error = ENOMEM;
+        if (strcmp(name, ".") && strcmp(name, ".."))
+            error = most-- == 0 ? E2BIG : fwrite(name, strlen(name) + 1, 1, names) != 1 ? ENOMEM : 0;
     }
-    error = error ? error : errno;
-    closedir(directory);
-    return error;
+    job->error = error ? error : errno;
+    if (names && fclose(names) && !job->error)
+        job->error = ENOMEM;
+    if (directory)
+        closedir(directory);
+    else if (fd >= 0)
+        close(fd);
 }
 
-static PyObject *read_directory(PyObject *Py_UNUSED(module), PyObject *path)
+static PyObject *read_directories(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    char *name, *buffer = NULL;
-    size_t size = 0;
-    int error;
-    if (PyBytes_AsStringAndSize(path, &name, NULL))
+    PyObject *paths, *results = NULL;
+    Py_ssize_t count, most;
+    ListJob *jobs;
+    if (!PyArg_ParseTuple(args, "On", &paths, &most) || !(jobs = new_jobs(paths, sizeof *jobs, &count)))
         return NULL;
-    FILE *names = open_memstream(&buffer, &size);
-    if (names == NULL)
-        return PyErr_NoMemory();
+    for (Py_ssize_t i = 0; i < count; i++)
+        if (PyBytes_AsStringAndSize(PyTuple_GetItem(paths, i), &jobs[i].path, NULL))
+            goto done;
+
     Py_BEGIN_ALLOW_THREADS
-    error = write_names(name, names);
+    for (ListJob *job = jobs; job < jobs + count; job++)
+        list(job, most);
     Py_END_ALLOW_THREADS
-    if (fclose(names) && !error)
-        error = ENOMEM;
-    errno = error;
-    PyObject *result = error ? PyErr_SetFromErrnoWithFilenameObject(PyExc_OSError, path)
-                             : PyBytes_FromStringAndSize(buffer, (Py_ssize_t)size);
-    free(buffer);
-    return result;
+
+    results = PyList_New(count);
+    for (ListJob *job = jobs; job < jobs + count; free(job++->names)) {
+        PyObject *result = !results     ? NULL
+                           : job->error ? PyLong_FromLong(job->error)
+                                        : PyBytes_FromStringAndSize(job->names, (Py_ssize_t)job->size);
+        if (result == NULL || PyList_SetItem(results, job - jobs, result))
+            Py_CLEAR(results);
+    }
+done:
+    free(jobs);
+    return results;
 }
 
 /* ---- stat_files ---- */
@@ -329,7 +341,7 @@ int add_source(PyObject *module)
     };
     static PyStructSequence_Desc description = {"cloudrestic.native.Stat", NULL, fields, 12};
     static PyMethodDef functions[] = {
-        {"read_directory", read_directory, METH_O, NULL},
+        {"read_directories", read_directories, METH_VARARGS, NULL},
         {"stat_files", stat_files, METH_VARARGS, NULL},
         {"read_files", read_files, METH_O, NULL},
         {"read_runs", read_runs, METH_O, NULL},

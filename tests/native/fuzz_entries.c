@@ -22,6 +22,11 @@ static void fuzz_file(Text text)
                                                  : !memmem(written, (size_t)(end - written), "\"1699-", 6)
                                                        && !memmem(written, (size_t)(end - written), "\"2251-", 6))
         abort();
+    Text same = {written, end}, original = text;
+    again = file;
+    if (!take_same_file(&same, &again, (Text){owner, owner + owner_size}) || same.at != end)
+        abort();
+    take_same_file(&original, &again, (Text){owner, owner + owner_size});
     free(written);
 }
 

@@ -76,6 +76,9 @@ def test_a_plain_file_is_encoded_to_the_byte_and_decoded_again(time_zone, zone):
         owner = encode_owner(file.uid, file.gid, user, user).encode()
         assert native.encode_files(file.record() * 2, owner) == entry + b"," + entry
         assert is_as_decoded(entry)
+        unread, same = file._replace(id=b"").record(), file._replace(state=UNCHANGED).record()
+        assert native.match_files(unread, owner, entry + b"]}") == (same, len(entry))
+        assert native.match_files(unread * 2, owner, entry + b"]}") is None
 
     check()
 
@@ -97,6 +100,16 @@ def test_a_mutated_entry_is_refused_or_read_as_python_reads_it():
     node = replace(as_node(file), user="me", utc_offsets=(3600, 0, -12600))
     seeds = [entry_of(node), entry_of(replace(node, size=0, content=b"", name=b"."))]
     assert sum(map(is_as_decoded, mutants(seeds))) > ROUNDS // 100
+
+
+def test_a_mutated_entry_matches_only_if_nothing_but_its_id_differs():
+    file, owner = PlainFile(b"i" * 32, 10**18, size=4, links=1, name=b"f"), b'"uid":0,"gid":0'
+    matched = 0
+    for text in mutants([entry_of(as_node(file))]):
+        if found := native.match_files(file.record(), owner, text):
+            matched += 1
+            assert text[: found[1]] == entry_of(as_node(file._replace(id=found[0][:32])))
+    assert 0 < matched < ROUNDS // 2
 
 
 @pytest.mark.parametrize(

@@ -289,7 +289,7 @@ def test_a_named_path_that_goes_away_midway_is_reported(repo, source, monkeypatc
 
 def test_a_name_that_is_listed_twice_is_kept_once(repo, source, monkeypatch, caplog):
     write(source, {"d/a": "1", "d/b": "2"})
-    monkeypatch.setattr(disk_absence, "read_directory", lambda path: b"b\0a\0b\0")
+    monkeypatch.setattr(disk_absence, "read_directories", lambda *_: [b"b\0a\0b\0"])
     repo.backup("d")
     assert stored(repo) == ["d", "d/a", "d/b"]
     assert "lists a name twice" in caplog.text

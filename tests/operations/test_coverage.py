@@ -49,6 +49,7 @@ def closed(monkeypatch):
     monkeypatch.setattr(disk_source, "_open_quietly", guarded(disk_source._open_quietly))
     monkeypatch.setattr(disk_source, "read_files", lambda files: [None] * len(files))
     monkeypatch.setattr(contents, "read_runs", lambda runs: read_runs(unreachable(runs)))
+    monkeypatch.setattr(disk_listing, "read_directories", lambda paths, _: [13] * len(paths))
     monkeypatch.setattr(disk_listing, "list_names", guarded(disk_listing.list_names))
 
 

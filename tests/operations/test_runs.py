@@ -64,7 +64,8 @@ def change_at_random(source, chance):
     ],
 )
 def test_backups_give_the_same_trees_and_counts(repo, source, tmp_path, monkeypatch, options):
-    monkeypatch.setattr(read_ahead, "_WORTH_A_THREAD", -1)
+    monkeypatch.setattr(read_ahead, "_TOGETHER", 2)
+    monkeypatch.setattr(read_ahead, "_WORTH_A_THREAD", -1e-9)
     monkeypatch.setattr(read_ahead, "_MOST_ENTRIES", 25)
     monkeypatch.setattr("cloudrestic.files.disk.listing._BATCH", 16)
     chance = random.Random(repr(options))

@@ -103,19 +103,20 @@ class LocalStore(DraftingStore):
             return self._describe(key, os.stat(self._path(key)))
 
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
-        folders = [prefix]
+        folders = [(prefix, os.path.realpath(self._path(prefix)))]
         seen = set()  # Folders may be symlinks to other disks, and so could form a loop.
         while folders:
-            folder = folders.pop()
+            folder, real_folder = folders.pop()
             with self._translating("list", folder):
                 for name, status in _entries(self._path(folder)):
                     if stat.S_ISREG(status.st_mode):
                         yield self._describe(folder + name, status)
                     elif stat.S_ISDIR(status.st_mode):
-                        real = os.path.realpath(self._path(folder + name))
+                        real = os.path.join(real_folder, name)
+                        real = os.path.realpath(real) if os.path.islink(real) else real
                         if real not in seen:
                             seen.add(real)
-                            folders.append(f"{folder}{name}/")
+                            folders.append((f"{folder}{name}/", real))
 
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:

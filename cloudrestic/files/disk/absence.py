@@ -2,11 +2,12 @@
 
 import errno
 import os
+import sys
 from collections.abc import Callable
 from typing import TypeVar
 
 from cloudrestic.files.source import NOT_FOUND
-from cloudrestic.native import read_directory
+from cloudrestic.native import read_directories
 
 T = TypeVar("T")
 
@@ -16,7 +17,10 @@ _TRIES = 6
 
 def list_names(directory: bytes) -> list[bytes]:
     """Return the names in a directory. This fails if a symlink has replaced the directory."""
-    return read_directory(directory).split(b"\0")[:-1]
+    (listing,) = read_directories((directory,), sys.maxsize)
+    if isinstance(listing, int):
+        raise OSError(listing, os.strerror(listing), directory)
+    return listing.split(b"\0")[:-1]
 
 
 class DiskAbsence:
@@ -33,7 +37,8 @@ class DiskAbsence:
 
         This raises `FileNotFoundError` only if the file is proven to be gone.
         """
-        for _ in range(1 if os.path.dirname(path) == self._faulty else _TRIES):
+        is_faulty = self._faulty is not None and os.path.dirname(path) == self._faulty
+        for _ in range(1 if is_faulty else _TRIES):
             try:
                 return attempt()
             except FileNotFoundError:

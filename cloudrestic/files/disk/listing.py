@@ -1,12 +1,10 @@
 """Lists local directories for a backup, applies the exclusions, and gets each entry's `stat`."""
 
-import errno
 import itertools
 import operator
 import os
 import stat
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import NamedTuple, Protocol
 
@@ -20,7 +18,7 @@ from cloudrestic.format.chunker import MIN_CHUNK
 from cloudrestic.format.file_run import FileRun
 from cloudrestic.format.printable import flips
 from cloudrestic.format.strings import shown
-from cloudrestic.native import Stat, stat_files
+from cloudrestic.native import Stat, read_directories, stat_files
 from cloudrestic.runtime.paths import absolute
 
 _BATCH = 512
@@ -72,6 +70,17 @@ class RunFields(NamedTuple):
     all_device_ids: bool = False
 
 
+class _Directory(msgspec.Struct, frozen=True, gc=False):
+    """A directory whose names are listed and sorted, with the rules for its entries."""
+
+    found: Found
+    names: list[bytes]
+    routes: dict[bytes, Route]
+    ignores: Ignores
+    plain: list[tuple[int, int, bool, bool, bytes]]
+    """The last argument for `stat_files` if files may come in runs, and otherwise nothing."""
+
+
 class Lister:
     """Lists the entries that a backup takes, in order of name."""
 
@@ -84,26 +93,54 @@ class Lister:
         self.absence = DiskAbsence()
         self._ignores_at_root = cache(self._ignores_in)
 
-    def reporting_to(self, observer: Observer) -> "Lister":
-        other = Lister.__new__(Lister)
-        vars(other).update(vars(self), _observer=observer)
-        return other
-
     def root(self, root: Route) -> Iterator[Found]:
         for name, route in sorted(root.children.items()):
             if found := self._follow(name, route, None):
                 yield found
 
-    def children(self, parent: Found, most: int = sys.maxsize) -> Iterator[Found | FoundRun]:
-        """Return a directory's entries.
-
-        The call itself raises if it cannot be listed, or has more than `most` entries.
-        """
-        routes = parent.route.children if parent.route else {}
+    def children(self, parent: Found) -> Iterator[Found | FoundRun]:
+        """Return a directory's entries. The call itself raises if it cannot be listed."""
         list_it = partial(list_names, parent.path)
         names = self.absence.retry_while_listed(parent.path, list_it) if parent.whole else []
-        if len(names) > most:
-            raise OSError(errno.E2BIG, "it has too many entries")
+        return self._in_batches(self._prepare(parent, names))
+
+    def children_of_all(
+        self, parents: Sequence[Found], observers: Sequence[Observer], most: int
+    ) -> list[list[Found | FoundRun] | None]:
+        """Do as `children` for several directories, with two calls into C for all of them.
+
+        Each has its own observer. The result is None for one that cannot be listed, has more than
+        `most` entries or is otherwise unusual.
+        """
+        listings = read_directories(tuple([parent.path for parent in parents]), most)
+        prepared: dict[int, tuple[Lister, _Directory, list[bytes]]] = {}
+        paths, plain = [], None
+        for number, (parent, listing) in enumerate(zip(parents, listings, strict=True)):
+            if isinstance(listing, bytes) and parent.route is None:
+                lister = self._reporting_to(observers[number])
+                directory = lister._prepare(parent, listing.split(b"\0")[:-1])
+                if directory.plain == (plain := directory.plain if plain is None else plain):
+                    prepared[number] = (
+                        lister,
+                        directory,
+                        lister._passing(directory, directory.names),
+                    )
+                    # The empty path fails, and so ends a run of files.
+                    paths += [*map((parent.path + b"/").__add__, prepared[number][2]), b""]
+        results = iter(stat_files(tuple(paths), self._xattrs, *plain or ()))
+        found: list[list[Found | FoundRun] | None] = [None] * len(parents)
+        for number, (lister, directory, names) in prepared.items():
+            found[number] = list(lister._entries(directory, names, results))
+            next(results)
+        return found
+
+    def _reporting_to(self, observer: Observer) -> "Lister":
+        other = Lister.__new__(Lister)
+        vars(other).update(vars(self), _observer=observer)
+        return other
+
+    def _prepare(self, parent: Found, names: list[bytes]) -> _Directory:
+        rules, routes = self._exclusions, parent.route.children if parent.route else {}
         if parent.whole and routes:
             names = [name for name in names if name not in routes]
         names = self._unmarked(parent.path, parent.location, names)
@@ -113,7 +150,13 @@ class Lister:
             self._observer.warn(f"{shown(parent.location)} lists a name twice; keeping one")
             names = [name for name, _ in itertools.groupby(names)]
         ignores = self._ignores_in(parent.path, parent.location) if parent.whole else ()
-        return self._stat(parent, names, routes, ignores + parent.ignores)
+        ignores += parent.ignores
+        device, plain = parent.stat.device_id, []
+        is_foreign = rules.one_file_system and device != parent.home_device
+        if self.runs and not (routes or ignores or is_foreign):
+            largest = MIN_CHUNK if rules.larger_than is None else min(MIN_CHUNK, rules.larger_than)
+            plain.append((largest, device, *self.runs, _printable()))
+        return _Directory(parent, names, routes, ignores, plain)
 
     def _ignores_in(self, directory: bytes, location: bytes) -> Ignores:
         names = self._exclusions.ignore_files
@@ -129,43 +172,47 @@ class Lister:
                 names = [name for name in names if name == marker.name]
         return names
 
-    def _stat(
-        self, parent: Found, names: list[bytes], routes: dict[bytes, Route], ignores: Ignores
+    def _in_batches(self, directory: _Directory) -> Iterator[Found | FoundRun]:
+        prefix = directory.found.path + b"/"
+        for start in range(0, len(directory.names), _BATCH):
+            names = self._passing(directory, directory.names[start : start + _BATCH])
+            results = stat_files(tuple(map(prefix.__add__, names)), self._xattrs, *directory.plain)
+            yield from self._entries(directory, names, iter(results))
+
+    def _passing(self, directory: _Directory, names: list[bytes]) -> list[bytes]:
+        """Return the names that no pattern excludes. The others are not even looked at."""
+        location = directory.found.location
+        if not self._exclusions.may_exclude_by_path(location):
+            return names
+        return [n for n in names if n in directory.routes or self._passes(location + b"/" + n)]
+
+    def _entries(
+        self, directory: _Directory, names: list[bytes], results: Iterator[Stat | int | bytearray]
     ) -> Iterator[Found | FoundRun]:
-        rules = self._exclusions
-        prefix, location_prefix = parent.path + b"/", parent.location + b"/"
-        device, home = parent.stat.device_id, parent.home_device
+        """Yield the entries with these names, taking only their own results of `stat_files`."""
+        rules, parent, ignores = self._exclusions, directory.found, directory.ignores
+        device, home, number = parent.stat.device_id, parent.home_device, 0
         by_stat = rules.one_file_system or rules.larger_than is not None
-        plain = []
-        if self.runs and not (routes or ignores or (rules.one_file_system and device != home)):
-            largest = MIN_CHUNK if rules.larger_than is None else min(MIN_CHUNK, rules.larger_than)
-            plain.append((largest, device, *self.runs, _printable()))
-        for start in range(0, len(names), _BATCH):
-            batch = names[start : start + _BATCH]
-            if rules.may_exclude_by_path(parent.location):
-                batch = [n for n in batch if n in routes or self._passes(location_prefix + n)]
-            paths = tuple([prefix + name for name in batch])
-            number = 0
-            for first in stat_files(paths, self._xattrs, *plain):
-                if isinstance(first, bytearray):
-                    yield FoundRun(parent, files := FileRun(first))
-                    number += len(files)
-                    continue
-                name, path, location = batch[number], paths[number], location_prefix + batch[number]
-                number += 1
-                if name in routes:
-                    if found := self._follow(name, routes[name], parent, ignores):
-                        yield found
-                    continue
-                result = self._stat_again(path) if isinstance(first, int) else first
-                if isinstance(result, OSError):
-                    self._observer.failed(location, result)
-                elif (by_stat and rules.by_stat(result, device, home)) or (
-                    ignores and is_ignored(ignores, location, result.mode)
-                ):
-                    self._observer.excluded(location)
-                else:
-                    yield Found(name, path, location, result, None, True, home, ignores)
+        while number < len(names):
+            if isinstance(first := next(results), bytearray):
+                yield FoundRun(parent, files := FileRun(first))
+                number += len(files)
+                continue
+            name, number = names[number], number + 1
+            path, location = parent.path + b"/" + name, parent.location + b"/" + name
+            if name in directory.routes:
+                if found := self._follow(name, directory.routes[name], parent, ignores):
+                    yield found
+                continue
+            result = self._stat_again(path) if isinstance(first, int) else first
+            if isinstance(result, OSError):
+                self._observer.failed(location, result)
+            elif (by_stat and rules.by_stat(result, device, home)) or (
+                ignores and is_ignored(ignores, location, result.mode)
+            ):
+                self._observer.excluded(location)
+            else:
+                yield Found(name, path, location, result, None, True, home, ignores)
 
     def _stat_again(self, path: bytes) -> Stat | OSError:
         def attempt() -> Stat:

@@ -4,24 +4,29 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from cloudrestic.files.disk.listing import Found, FoundRun, Lister, Observer, is_directory
 from cloudrestic.runtime.workers import cpu_count
 
-_WORTH_A_THREAD = 200e-6
-"""A listing that takes fewer seconds costs more to hand over than to do."""
-_MOST_WAITING = 32
-_MOST_ENTRIES = 2048
+_WORTH_A_THREAD = 150e-6
+"""While listings take fewer seconds, they cost more to hand over than to do."""
+_TOGETHER = 16
+_MOST_STARTED = 8
+_MOST_ENTRIES = 1024
 """A larger directory is left to the walk, which takes it a batch at a time."""
 _LOOKED_AT = 256
 
+_Listed = dict[bytes, tuple[list[Found | FoundRun], "_HeldReports"]]
 
-class _Listing(NamedTuple):
-    """A whole directory, with the reports that were held back while it was listed."""
 
-    entries: list[Found | FoundRun]
-    reports: list[Callable[[Observer], None]]
+@dataclass(slots=True)
+class _Group:
+    """Sibling directories that are listed by one task."""
+
+    waiting: list[Found]
+    """Those that the walk has not entered yet. The next is at the end."""
+    task: Future[_Listed] | None = None
 
 
 class ReadAhead:
@@ -30,59 +35,64 @@ class ReadAhead:
     def __init__(self, lister: Lister, observer: Observer) -> None:
         self._lister = lister
         self._observer = observer
-        self._threads = cpu_count()
-        self._pool = ThreadPoolExecutor(self._threads, "cloudrestic-list")
-        self._upcoming: list[Found] = []
-        """The directories that the walk has yet to enter. The next is at the end."""
-        self._started: dict[bytes, Future[_Listing | None]] = {}
+        self._pool = ThreadPoolExecutor(cpu_count(), "cloudrestic-list")
+        self._groups: list[_Group] = []
+        """The next group is at the end."""
+        self._started = 0
         self._seconds = 0.0
-        """The time that a listing has taken lately."""
+        """The time that a listing in the walk's own thread has taken lately."""
 
     def children(self, parent: Found) -> Iterator[Found | FoundRun]:
-        while self._upcoming and (passed := self._upcoming.pop()) is not parent:
-            self._started.pop(passed.path, None)
-        started = self._started.pop(parent.path, None)
-        if started and not started.cancel() and (listing := started.result()):
-            for report in listing.reports:
-                report(self._observer)
-            return self._watching(iter(()), listing.entries)
+        group = self._groups[-1] if self._groups else None
+        if group and group.waiting[-1] is parent:
+            group.waiting.pop()
+            if not group.waiting:
+                self._drop_last()
+            self._start_more()
+            if group.task and (listed := group.task.result().pop(parent.path, None)):
+                for report in listed[1].reports:
+                    report(self._observer)
+                return self._watching(iter(listed[0]))
         start = time.perf_counter()
         entries = self._lister.children(parent)
-        first = list(itertools.islice(entries, _LOOKED_AT))
-        self._note_time(start)
-        return self._watching(entries, first)
+        first = list(itertools.islice(entries, 1))
+        self._seconds += (min(time.perf_counter() - start, 3 * _WORTH_A_THREAD) - self._seconds) / 8
+        return self._watching(itertools.chain(first, entries))
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def _watching(
-        self, rest: Iterator[Found | FoundRun], some: list[Found | FoundRun]
-    ) -> Iterator[Found | FoundRun]:
-        while some:
-            self._upcoming += [e for e in reversed(some) if type(e) is Found and is_directory(e)]
-            if self._seconds > _WORTH_A_THREAD:
+    def _watching(self, entries: Iterator[Found | FoundRun]) -> Iterator[Found | FoundRun]:
+        others = len(self._groups)
+        while some := list(itertools.islice(entries, _LOOKED_AT)):
+            # The first is needed at once, so the walk lists it itself.
+            if later := [e for e in some if type(e) is Found and is_directory(e)][:0:-1]:
+                ends = range(len(later), 0, -_TOGETHER)
+                self._groups += [_Group(later[max(0, n - _TOGETHER) : n]) for n in reversed(ends)]
                 self._start_more()
             yield from some
-            some = list(itertools.islice(rest, _LOOKED_AT))
+            while len(self._groups) > others:  # The walk has passed over a directory.
+                self._drop_last()
+
+    def _drop_last(self) -> None:
+        self._started -= self._groups.pop().task is not None
 
     def _start_more(self) -> None:
-        for found in self._upcoming[: -2 * self._threads - 1 : -1]:
-            if found.path not in self._started and len(self._started) < _MOST_WAITING:
-                self._started[found.path] = self._pool.submit(self._list, found)
+        if self._seconds <= _WORTH_A_THREAD:
+            return
+        for group in self._groups[: -_MOST_STARTED // 2 - 1 : -1]:
+            if group.task is None and self._started < _MOST_STARTED:
+                group.task = self._pool.submit(self._list, group.waiting[::-1])
+                self._started += 1
 
-    def _list(self, directory: Found) -> _Listing | None:
-        """List a directory, or return None. The walk then meets any error for itself."""
-        start, held = time.perf_counter(), _HeldReports()
-        try:
-            entries = self._lister.reporting_to(held).children(directory, most=_MOST_ENTRIES)
-            return _Listing(list(entries), held.reports)
-        except OSError:
-            return None
-        finally:
-            self._note_time(start)
-
-    def _note_time(self, start: float) -> None:
-        self._seconds += (min(time.perf_counter() - start, 3 * _WORTH_A_THREAD) - self._seconds) / 8
+    def _list(self, directories: list[Found]) -> _Listed:
+        held = [_HeldReports() for _ in directories]
+        listings = self._lister.children_of_all(directories, held, _MOST_ENTRIES)
+        return {
+            directory.path: (entries, reports)
+            for directory, entries, reports in zip(directories, listings, held, strict=True)
+            if entries is not None
+        }
 
 
 class _HeldReports:

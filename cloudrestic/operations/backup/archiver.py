@@ -128,6 +128,12 @@ class Archiver:
 
     def _visit_run(self, run: LocalRun, level: _Level, entries: ListEntries) -> None:
         """Queue plain files. Those that C cannot compare are visited one by one."""
+        if level.parent and (same := self._reuse.same_run(run, level.parent)):
+            sizes = run.files.sizes()
+            self._counts.files_reused += len(sizes)
+            self._counts.bytes_reused += (size := sum(sizes))
+            self._queue_files(partial(self.assembly.add_same_run, run.files, same, size), None, run)
+            return
         count: int | None = None if level.others else len(run.files)
         singles = 1
         while run.files:
@@ -157,12 +163,16 @@ class Archiver:
         content = None
         if reused < len(sizes):
             content = self._saver.save_run(run, len(sizes) - reused, size - reused_size)
+        self._queue_files(partial(self.assembly.add_run, run, content), content, run)
 
+    def _queue_files(
+        self, step: Callable[[], None], content: RunContent | None, run: LocalRun
+    ) -> None:
         def add() -> None:
-            self._files_in_runs -= len(sizes)
-            self.assembly.add_run(run, content)
+            self._files_in_runs -= count
+            step()
 
-        self._files_in_runs += len(sizes)
+        self._files_in_runs += (count := len(run.files))
         self._queue.append((add, content))
 
     def _load(self) -> int:

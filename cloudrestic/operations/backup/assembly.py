@@ -11,10 +11,11 @@ from cloudrestic.files.bucket.nodes import describing
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry, LocalRun
 from cloudrestic.format.batch import Batch, Blob
-from cloudrestic.format.file_run import MODIFIED, NEW, UNCHANGED
+from cloudrestic.format.file_run import MODIFIED, NEW, UNCHANGED, FileRun
 from cloudrestic.format.ids import BlobType, blob_id
 from cloudrestic.format.node import Node
 from cloudrestic.format.tree import TreeBuilder
+from cloudrestic.native import encode_files
 from cloudrestic.operations.backup.counts import Added, BackupCounts
 from cloudrestic.operations.backup.pending import Content, RunContent
 from cloudrestic.repository.packs.blob_writer import BlobWriter
@@ -118,6 +119,12 @@ class Assembly:
         if node := self._node_of(content):
             self._add_file(node, _action(node, before), content.errand.seconds, content.added)
 
+    def add_same_run(self, files: FileRun, entries: bytes, size: int) -> None:
+        """Add unchanged plain files of this total size, reusing their encoded entries."""
+        self._open[-1].tree.add_run(files, entries)
+        self._counts.files["unchanged"] += len(files)
+        self._counts.size += size
+
     def add_run(self, run: LocalRun, content: RunContent | None) -> None:
         """Add plain files. `content` is given unless all of them are unchanged."""
         start = 0
@@ -172,7 +179,9 @@ class Assembly:
 
     def _add_plain(self, run: LocalRun) -> None:
         if states := run.files.states():
-            self._open[-1].tree.add_run(run.files, run.owner)
+            self._open[-1].tree.add_run(
+                run.files, encode_files(run.files.records, run.owner.encode())
+            )
             self._counts.size += sum(run.files.sizes())
             for state in set(states):
                 self._counts.files[_ACTIONS[state]] += states.count(state)

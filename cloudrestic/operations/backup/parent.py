@@ -8,10 +8,11 @@ from cloudrestic.errors import DamageError, InputError
 from cloudrestic.format import limits
 from cloudrestic.format.compression import compress, decompress_up_to
 from cloudrestic.format.file_run import FileRun
+from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.tree import decode_node, join_entries, split_entries
-from cloudrestic.native import compare_files
+from cloudrestic.native import compare_files, match_files
 from cloudrestic.operations.backup.options import BackupOptions
 from cloudrestic.repository.packs.blob_reader import BlobReader, damaged_tree
 from cloudrestic.repository.session import Session
@@ -19,7 +20,9 @@ from cloudrestic.repository.snapshots import LATEST, SnapshotFilter, SnapshotLis
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.text import as_text
 
+_TREE_START = b'{"nodes":['
 _HUGE_DIRECTORY = 50_000
+_HUGE_TEXT = 8 << 20
 _AT_A_TIME = 4096
 _SPARE = 8
 """A run is compared with this many more entries than it has files, as some may be deleted."""
@@ -80,20 +83,38 @@ class EarlierEntries:
         self._next: Node | None = None
         self._later: list[bytes] = []
         """The rest of a huge directory. It is compressed, as the new tree needs memory too."""
+        self._text: memoryview | None = None
+        """The rest of the tree, for as long as it need not be split into entries."""
+        self._is_at_start = True
         try:
-            entries = reader.entries(tree)
+            text = reader.load(BlobType.TREE, tree)
         except DamageError as error:
             on_damage(error)
-            return
-        if len(entries) > _HUGE_DIRECTORY:
-            starts = reversed(range(0, len(entries), _AT_A_TIME))
-            self._later = [_compressed(entries[start : start + _AT_A_TIME]) for start in starts]
-            self._refill()
         else:
-            self._entries = entries[::-1]
+            self._text = memoryview(text)
+            if len(text) > _HUGE_TEXT:
+                self._split()
+
+    def match(self, run: FileRun, owner: str) -> tuple[FileRun, memoryview] | None:
+        """See whether the tree goes on with exactly these files, which is the fastest comparison.
+
+        If so, return them with their IDs, and their entries. Pass those to `skip_text`.
+        """
+        lead = _TREE_START if self._is_at_start else b","
+        if self._text is None or self._text[: len(lead)] != lead:
+            return None
+        text = self._text[len(lead) :]
+        found = match_files(run.records, owner.encode(), text)
+        return found and (FileRun(found[0]), text[: found[1]])
+
+    def skip_text(self, entries: memoryview) -> None:
+        assert self._text is not None
+        lead = len(_TREE_START) if self._is_at_start else 1
+        self._text, self._is_at_start = self._text[lead + len(entries) :], False
 
     def upcoming(self) -> bytes:
         """Return the next entry without decoding it. Most entries are only compared as bytes."""
+        self._split()
         return bytes(self._entries[-1]) if self._entries else b""
 
     def skip(self, count: int) -> None:
@@ -108,6 +129,7 @@ class EarlierEntries:
         This stops at an earlier entry that is not plain. It returns how many files are done, and
         how many entries to `skip` for them.
         """
+        self._split()
         upcoming = self._entries[: -len(run) - _SPARE : -1]
         is_all = len(upcoming) == len(self._entries) and not self._later
         minds_inode = not options.ignore_inode
@@ -116,6 +138,7 @@ class EarlierEntries:
 
     def find(self, name: bytes) -> Node | None:
         """Return the node with this name, if any, and skip all entries up to it."""
+        self._split()
         while self._entries:
             try:
                 node = self._next = self._next or decode_node(self._entries[-1])
@@ -129,6 +152,24 @@ class EarlierEntries:
             if node.name == name:
                 return node
         return None
+
+    def _split(self) -> None:
+        if self._text is None:
+            return
+        # An empty entry stands in for those that were passed.
+        text = self._text if self._is_at_start else _TREE_START + b"{}" + self._text
+        self._text = None
+        try:
+            entries = split_entries(text)[not self._is_at_start :]
+        except DamageError as error:
+            self._on_damage(damaged_tree(self._tree, error))
+            return
+        if len(entries) > _HUGE_DIRECTORY:
+            starts = reversed(range(0, len(entries), _AT_A_TIME))
+            self._later = [_compressed(entries[start : start + _AT_A_TIME]) for start in starts]
+            self._refill()
+        else:
+            self._entries = entries[::-1]
 
     def _refill(self) -> None:
         self._entries = split_entries(decompress_up_to(self._later.pop(), limits.TREE_BLOB))[::-1]

@@ -8,7 +8,7 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from cloudrestic.errors import DamageError
-from cloudrestic.files.source import Entry
+from cloudrestic.files.source import Entry, LocalRun
 from cloudrestic.format.file_run import FileRun
 from cloudrestic.format.ids import ID_SIZE, BlobType
 from cloudrestic.format.node import Node
@@ -94,6 +94,14 @@ class Reuse:
                 return None
         parent.skip(1)
         return entry
+
+    def same_run(self, run: LocalRun, parent: EarlierEntries) -> bytes | None:
+        """Do as `same_entry` for plain files, and return their entries."""
+        found = parent.match(run.files, run.owner)
+        if not (found and self._writer.has_all(BlobType.DATA, b"".join(found[0].blob_ids()))):
+            return None
+        parent.skip_text(found[1])
+        return bytes(found[1])
 
     def compare_run(self, run: FileRun, parent: EarlierEntries) -> int | None:
         """Do as `of_parent` for the leading files of a run, and return how many that were.

@@ -28,6 +28,7 @@ _PIECE = 1 * MIB
 _STREAMED = 6 * MIB
 """A piece ends with a whole blob, and the last one lives until the next has arrived."""
 _BLOCK = 256 * KIB
+_CACHED_BLOCK = 64 * KIB
 _BLOCKS_KEPT = 64
 _MAX_CACHED_PACK = 64 * MIB
 
@@ -47,9 +48,7 @@ class BlobReader:
         self._transfers = threading.Semaphore(repo.transfers)
         self._not_for_cache: set[int] = set()
         # Trees are small and read one by one, but their neighbours are wanted soon after.
-        self._block = lru_cache(_BLOCKS_KEPT)(
-            lambda pack, number: self.fetch(pack, number * _BLOCK, _BLOCK)
-        )
+        self._block = lru_cache(_BLOCKS_KEPT)(self._read_trees)
 
     def find(self, type: BlobType, id: bytes) -> list[BlobLocation]:
         """Return the locations of a blob that a snapshot needs.
@@ -181,28 +180,33 @@ class BlobReader:
             raise DamageError(message, REPAIR_HINT) from None
 
     def _tree_bytes(self, place: BlobLocation) -> bytes:
-        if (cached := self._from_cache(place)) is not None:
-            return cached
-        if place.length > _BLOCK:
-            return self.fetch(*place[:3])
-        first, start = divmod(place.offset, _BLOCK)
-        sealed = self._block(place.pack, first)[start : start + place.length]
-        if start + place.length > _BLOCK:
-            sealed += self._block(place.pack, first + 1)[: start + place.length - _BLOCK]
+        pack, offset, length, _ = place
+        size = _CACHED_BLOCK if self._is_for_cache(pack) else _BLOCK
+        if length > size:
+            return self._read_trees(pack, offset, length)
+        start = offset % size
+        sealed = self._block(pack, offset - start, size)[start : start + length]
+        if start + length > size:
+            sealed += self._block(pack, offset - start + size, size)[: start + length - size]
         return sealed
 
-    def _from_cache(self, place: BlobLocation) -> bytes | None:
-        """Read a tree through the cache, which holds only whole packs with nothing but trees."""
-        cache, pack = self._storage.cache, self.index.packs[place.pack]
-        if not cache or pack.holds_data or place.pack in self._not_for_cache:
-            return None
-        sealed = cache.read(FileType.PACK, pack.id, place.offset, place.length)
-        if sealed is None and pack.size <= _MAX_CACHED_PACK:
-            whole = self._storage.load(FileType.PACK, pack.id, limit=_MAX_CACHED_PACK)
-            if not cache.write(FileType.PACK, pack.id, whole):
-                self._not_for_cache.add(place.pack)
-            return whole[place.offset : place.offset + place.length]
-        return sealed
+    def _is_for_cache(self, pack: int) -> bool:
+        """Tell whether a pack is read through the cache, which holds whole packs of only trees."""
+        is_barred = pack in self._not_for_cache or self.index.packs[pack].holds_data
+        return self._storage.cache is not None and not is_barred
+
+    def _read_trees(self, number: int, offset: int, length: int) -> bytes:
+        cache, pack = self._storage.cache, self.index.packs[number]
+        if cache and self._is_for_cache(number):
+            if (sealed := cache.read(FileType.PACK, pack.id, offset, length)) is not None:
+                return sealed
+            if pack.size <= _MAX_CACHED_PACK:
+                whole = self._storage.load(FileType.PACK, pack.id, limit=_MAX_CACHED_PACK)
+                if not cache.write(FileType.PACK, pack.id, whole):
+                    self._not_for_cache.add(number)
+                return whole[offset : offset + length]
+            self._not_for_cache.add(number)
+        return self.fetch(number, offset, length)
 
     def _distrust_cache(self, pack: int) -> None:
         self._not_for_cache.add(pack)

@@ -131,15 +131,16 @@ class BlobWriter:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._packs.__exit__(kind, error, traceback)
 
-    def _has_each(self, type: BlobType, ids: bytes, step: int) -> list[bool]:
+    def _has_each(self, type: BlobType, ids: bytes, step: int) -> Sequence[int]:
+        """Do as `has` for the ID at every `step` bytes, in one go unless a pack is in doubt."""
         found = self._index.find_all(type, ids, step)
         copies = found.copies.tolist()
-        packs = set(compress(found.packs, copies))
-        is_usual = not (self._eager or self._index.condemned) and max(copies, default=0) <= 1
-        if not packs or (is_usual and all(self._is_sound.get(pack, True) for pack in packs)):
+        if packs := set(compress(found.packs, copies)):
+            is_usual = max(copies) == 1 and not (self._eager or self._index.condemned)
+            if not is_usual or False in map(self._is_sound.get, packs):
+                return [self.has(type, ids[at : at + ID_SIZE]) for at in range(0, len(ids), step)]
             self._unconfirmed.update(packs)
-            return list(map(bool, copies))
-        return [self.has(type, ids[at : at + ID_SIZE]) for at in range(0, len(ids), step)]
+        return copies
 
     def _is_in_store(self, number: int) -> bool:
         pack = self._index.packs[number]

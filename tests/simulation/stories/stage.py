@@ -1,7 +1,6 @@
 """Patch the library to use simulated buckets, disk faults and time, with tiny size limits."""
 
 import errno
-import math
 import os
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -125,7 +124,7 @@ def _disk_patches(world):
     readv = os.readv
     return [
         patch.object(DiskSource, "_node", node),
-        patch.object(read_ahead, "_WORTH_A_THREAD", math.inf),
+        patch.object(read_ahead, "_MOST_STARTED", 0),
         patch.object(DiskSource, "read_small", lambda source, files: [None] * len(files)),
         patch.object(disk_listing, "stat_files", stat),
         patch.object(disk_listing, "list_names", guarded(list_names)),
