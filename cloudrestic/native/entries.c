@@ -30,9 +30,8 @@ static int take_name(Text *text, File *file)
 
 static int take_content(Text *text, File *file)
 {
-    static const uint8_t no_id[ID_SIZE];
     return take(text, ",\"content\":[")
-           && (file->size == 0 || (take_id(text, file->id) && memcmp(file->id, no_id, ID_SIZE) != 0))
+           && (file->size == 0 || (take_id(text, file->id) && has_id(file)))
            && take(text, "]}");
 }
 

@@ -63,14 +63,18 @@ static PyObject *encode_files(PyObject *Py_UNUSED(module), PyObject *args)
     size_t count = (size_t)run.len / sizeof(File);
     char *start = calloc(count + 1, LONGEST_FILE + (size_t)owner.len), *end = start;
     PyThreadState *thread = release_gil_for(run.len);
+    int are_read = 1;
     for (size_t i = 0; start != NULL && i < count; i++) {
         File file = file_at(&run, i);
+        are_read &= file.state != ODD && (file.size == 0 || has_id(&file));
         if (i)
             *end++ = ',';
         end = put_file(end, &file, text_of(&owner));
     }
     retake_gil(thread);
-    PyObject *text = start ? PyBytes_FromStringAndSize(start, end - start) : PyErr_NoMemory();
+    PyObject *text = !start     ? PyErr_NoMemory()
+                     : are_read ? PyBytes_FromStringAndSize(start, end - start)
+                                : PyErr_Format(PyExc_ValueError, "a file has not been read");
     free(start);
     PyBuffer_Release(&run);
     PyBuffer_Release(&owner);

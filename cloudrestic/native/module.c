@@ -51,7 +51,8 @@ PyMODINIT_FUNC PyInit__native(void)
     PyObject *module = PyModule_Create(&definition);
     if (module != NULL
         && (add_rabin(module) || add_blob_table(module) || add_libraries(module) || add_sealer(module)
-            || add_formats(module) || add_source(module) || add_target(module) || add_memory(module)))
+            || add_formats(module) || add_listing(module) || add_reading(module) || add_target(module)
+            || add_memory(module)))
         Py_CLEAR(module);
     return module;
 }

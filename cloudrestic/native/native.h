@@ -26,7 +26,8 @@ int add_blob_table(PyObject *module);
 int add_libraries(PyObject *module);
 int add_sealer(PyObject *module);
 int add_formats(PyObject *module);
-int add_source(PyObject *module);
+int add_listing(PyObject *module);
+int add_reading(PyObject *module);
 int add_target(PyObject *module);
 int add_memory(PyObject *module);
 

@@ -158,4 +158,11 @@ static inline void return_free_pages(void) {}
 
 #endif
 
+/* Opens a file to read, without following a symlink, waiting for a FIFO or (where the system allows
+ * that) changing its access time. */
+static inline int open_quietly(int directory, const char *path, int flags)
+{
+    return open_without_atime(directory, path, flags | O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
+}
+
 #endif

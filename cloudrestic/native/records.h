@@ -34,6 +34,12 @@ enum { NEW = 'n', MODIFIED = 'm', UNCHANGED = 'u', ODD = '?' };
 
 _Static_assert(sizeof(Record) == 44 && sizeof(File) == 360, "Python relies on these sizes");
 
+static inline int has_id(const File *file)
+{
+    static const uint8_t zeros[ID_SIZE];
+    return memcmp(file->id, zeros, ID_SIZE) != 0;
+}
+
 /* The part of an input that has not been parsed yet. */
 typedef struct {
     const char *at, *end;

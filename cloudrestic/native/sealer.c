@@ -95,7 +95,8 @@ static int open_blob(Sealer *s, const Record *r, const uint8_t *sealed, uint8_t 
         return 0;
     plaintext = plaintext ? plaintext : frame + frame_size;
     return decrypt_blob(s, sealed, size, r->uncompressed_length ? frame : plaintext)
-           && (!r->uncompressed_length || lib.ZSTD_decompressDCtx(s->decompressor, plaintext, wanted, frame, size) == wanted)
+           && (!r->uncompressed_length
+               || lib.ZSTD_decompressDCtx(s->decompressor, plaintext, wanted, frame, size) == wanted)
            && hash(s, plaintext, wanted, id) && memcmp(id, r->id, ID_SIZE) == 0;
 }
 
@@ -104,7 +105,8 @@ static int seal_blob(Sealer *s, Record *r, const uint8_t *content, const uint8_t
 {
     size_t size = r->length;
     if ((r->uncompressed_length = level ? r->length : 0)) {
-        size = lib.ZSTD_compressCCtx(s->compressor, sealed + IV_SIZE, lib.ZSTD_compressBound(size), content, size, level);
+        size_t room = lib.ZSTD_compressBound(size);
+        size = lib.ZSTD_compressCCtx(s->compressor, sealed + IV_SIZE, room, content, size, level);
         content = sealed + IV_SIZE;
         if (lib.ZSTD_isError(size))
             return 0;
@@ -292,7 +294,8 @@ static PyObject *sealer_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNU
         return NULL;
     memcpy(s->r, key + 48, sizeof s->r);
     if ((s->stream = lib.EVP_CIPHER_CTX_new()) && lib.EVP_EncryptInit_ex2(s->stream, lib.aes_256_ctr, key, NULL, NULL)
-        && (s->block = lib.EVP_CIPHER_CTX_new()) && lib.EVP_EncryptInit_ex2(s->block, lib.aes_128_ecb, key + 32, NULL, NULL)
+        && (s->block = lib.EVP_CIPHER_CTX_new())
+        && lib.EVP_EncryptInit_ex2(s->block, lib.aes_128_ecb, key + 32, NULL, NULL)
         && (s->mac = lib.EVP_MAC_CTX_new(lib.poly1305)) && (s->digest = lib.EVP_MD_CTX_new())
         && (s->compressor = lib.ZSTD_createCCtx()) && (s->decompressor = lib.ZSTD_createDCtx()))
         return (PyObject *)s;

@@ -43,7 +43,8 @@ static int set_metadata(const Target *t, int fd, const File *file)
 
 static int fill(const Target *t, int fd, const Job *job)
 {
-    return (job->size == 0 || write(fd, job->content, (size_t)job->size) == job->size) && set_metadata(t, fd, &job->file);
+    return (job->size == 0 || write(fd, job->content, (size_t)job->size) == job->size)
+           && set_metadata(t, fd, &job->file);
 }
 
 /* Writes a file that has no name until it is whole. After one failure, drafts are used instead. */
@@ -90,6 +91,28 @@ static int finish_directory(const Target *t, int directory, const Job *job)
     return closedir(listing) == 0 && is_done;
 }
 
+static int as_job(PyObject *item, Job *job, int is_file)
+{
+    Py_buffer run = {0};
+    Py_ssize_t number = 0;
+    if (!(is_file ? PyArg_ParseTuple(item, "yy#ny#", &job->directory, &run.buf, &run.len, &number, &job->content,
+                                     &job->size)
+                  : PyArg_ParseTuple(item, "yy#n", &job->directory, &run.buf, &run.len, &job->size)))
+        return 0;
+    if (number < 0 || number >= run.len / (Py_ssize_t)sizeof(File)) {
+        PyErr_SetString(PyExc_IndexError, "there is no such record");
+        return 0;
+    }
+    job->file = file_at(&run, (size_t)number);
+    return 1;
+}
+
+static int create_file(Target *t, int directory, const Job *job, const char *suffix, int is_free)
+{
+    return !strchr(job->file.name, '/')
+           && ((is_free && create_nameless(t, directory, job)) || create_by_draft(t, directory, job, suffix));
+}
+
 /* Does a batch of jobs: files if there is a `suffix`, and otherwise directories. */
 static PyObject *run_jobs(Target *t, PyObject *items, const char *suffix, int is_free)
 {
@@ -98,28 +121,18 @@ static PyObject *run_jobs(Target *t, PyObject *items, const char *suffix, int is
     if (jobs == NULL)
         return NULL;
     PyObject *skipped = NULL;
-    for (Job *job = jobs; job < jobs + count; job++) {
-        PyObject *item = PyTuple_GetItem(items, job - jobs);
-        Py_buffer run = {0};
-        Py_ssize_t number = 0;
-        if (!(suffix ? PyArg_ParseTuple(item, "yy#ny#", &job->directory, &run.buf, &run.len, &number, &job->content, &job->size)
-                     : PyArg_ParseTuple(item, "yy#n", &job->directory, &run.buf, &run.len, &job->size)))
+    for (Py_ssize_t i = 0; i < count; i++)
+        if (!as_job(PyTuple_GetItem(items, i), &jobs[i], suffix != NULL))
             goto done;
-        if (number < 0 || number >= run.len / (Py_ssize_t)sizeof(File)) {
-            PyErr_SetString(PyExc_IndexError, "there is no such record");
-            goto done;
-        }
-        job->file = file_at(&run, (size_t)number);
-    }
     if (enter(&t->is_busy)) {
         Py_BEGIN_ALLOW_THREADS
         int directory = -1;
         for (Job *job = jobs; CAN_PROBE_XATTRS && job < jobs + count; job++) {
             if (job == jobs || strcmp(job->directory, job[-1].directory) != 0)
                 directory = move_cursor(&t->cursor, job->directory);
-            job->done = directory >= 0 && !strchr(job->file.name, '/')
-                        && (!suffix ? finish_directory(t, directory, job)
-                                    : (is_free && create_nameless(t, directory, job)) || create_by_draft(t, directory, job, suffix));
+            if (directory >= 0)
+                job->done = suffix ? create_file(t, directory, job, suffix, is_free)
+                                   : finish_directory(t, directory, job);
         }
         Py_END_ALLOW_THREADS
         skipped = PyList_New(0);
@@ -141,7 +154,9 @@ static PyObject *create_files(PyObject *self, PyObject *args)
     PyObject *files;
     const char *suffix;
     int is_free;
-    return PyArg_ParseTuple(args, "Oyp", &files, &suffix, &is_free) ? run_jobs((Target *)self, files, suffix, is_free) : NULL;
+    if (!PyArg_ParseTuple(args, "Oyp", &files, &suffix, &is_free))
+        return NULL;
+    return run_jobs((Target *)self, files, suffix, is_free);
 }
 
 static PyObject *finish_directories(PyObject *self, PyObject *directories)
@@ -174,7 +189,9 @@ static PyObject *make_directory(PyObject *self, PyObject *args)
     const char *path, *name;
     if (!PyArg_ParseTuple(args, "yy", &path, &name))
         return NULL;
-    return strchr(name, '/') ? PyErr_Format(PyExc_ValueError, "a name has no slash") : reach((Target *)self, path, name);
+    if (strchr(name, '/'))
+        return PyErr_Format(PyExc_ValueError, "a name has no slash");
+    return reach((Target *)self, path, name);
 }
 
 static PyObject *target_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords))

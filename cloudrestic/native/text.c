@@ -92,8 +92,7 @@ int needs_no_escape(Text name, Printable printable)
 {
     while (name.at < name.end) {
         uint32_t point = take_character(&name);
-        if (point >= 0x7F ? !is_printable(point, printable)
-                          : point < ' ' || point == '"' || point == '\\' || point == '<' || point == '>' || point == '&')
+        if (point >= 0x7F ? !is_printable(point, printable) : point < ' ' || strchr("\"\\<>&", (int)point))
             return 0;
     }
     return 1;

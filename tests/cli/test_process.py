@@ -9,6 +9,7 @@ import select
 import signal
 import struct
 import subprocess
+import sys
 import termios
 from contextlib import suppress
 
@@ -170,3 +171,23 @@ class TestWithoutPrivileges:
         os.chmod("repo/locks", 0o500)
         assert "Permission denied" in as_user(home, "backup", "f", code=1).stderr
         assert "/f" in as_user(home, "--no-lock", "ls", "latest").stdout
+
+
+def test_the_key_is_derived_before_most_of_the_code_is_loaded(repo):
+    program = """if True:
+        import sys
+        from cloudrestic.api import functions
+        from cloudrestic.cli import start
+
+        def report(*arguments):
+            print(*sys.modules, flush=True)
+            raise KeyboardInterrupt
+
+        functions._unlocked = report
+        start.run()"""
+    later = {"cryptography", "cloudrestic.repository.session", "cloudrestic.format.codec"}
+    for words in (["snapshots"], ["backup", "."], ["check"], ["restore", "latest", "-t", "out"]):
+        command = [sys.executable, "-c", program, "-r", repo.url, *words]
+        loaded = set(subprocess.run(command, capture_output=True, text=True).stdout.split())
+        assert "cloudrestic.format.key_file" in loaded
+        assert not loaded & later, words

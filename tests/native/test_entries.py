@@ -83,6 +83,12 @@ def test_a_plain_file_is_encoded_to_the_byte_and_decoded_again(time_zone, zone):
     check()
 
 
+@pytest.mark.parametrize("file", [PlainFile(size=1, name=b"f"), PlainFile(state=ODD, name=b"f")])
+def test_a_file_that_was_not_read_never_gets_into_a_tree(file):
+    with pytest.raises(ValueError, match="has not been read"):
+        native.encode_files(file.record(), b'"uid":0,"gid":0')
+
+
 def test_every_day_around_leap_years_is_written_and_read_alike(time_zone):
     time_zone("UTC")
     days = (day for year in (-71, -1, 29, 53, 129) for day in range(year * 365, year * 365 + 900))

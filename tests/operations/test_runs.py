@@ -15,7 +15,9 @@ from cloudrestic import (
     RestoreIncompleteError,
     RestoreOptions,
 )
+from cloudrestic.files.disk import listing as listing_module
 from cloudrestic.files.disk import read_ahead
+from cloudrestic.files.disk.listing import Lister
 from cloudrestic.files.disk.source import DiskSource
 from cloudrestic.format import sealers
 from cloudrestic.format.coverage import coverage_in
@@ -188,3 +190,49 @@ def test_a_parent_from_another_time_zone_still_saves_reading(repo, source, time_
     monkeypatch.setattr(contents, "read_runs", None)
     result = repo.backup("d")
     assert (result.summary.files_unmodified, result.snapshot.tree) == (2, expected.snapshot.tree)
+
+
+def test_directories_that_are_listed_ahead_give_the_same_entries_and_reports(
+    repo, source, monkeypatch
+):
+    write(source, {f"top/{d:02}/{f}": "x" for d in range(12) for f in ("a", "b.log", "sub/c")})
+    write(source, {"top/03/skip-me": "", "top/05/.ignore": "a\n", "top/07/sub/.ignore": "c\n"})
+    write(source, {f"top/08/many-{number}": "" for number in range(9)})
+    (source / "top/hollow").mkdir()
+    options = BackupOptions(
+        exclude=["*.log"], exclude_if_present=["skip-me"], ignore_files=[".ignore"], force=True
+    )
+    expected = repo.backup("top", one_by_one(options)).snapshot
+    ahead, children_of_all = [], Lister.children_of_all
+
+    def noting(lister, parents, *rest):
+        listings = children_of_all(lister, parents, *rest)
+        ahead.extend(
+            p.name for p, found in zip(parents, listings, strict=True) if found is not None
+        )
+        return listings
+
+    monkeypatch.setattr(Lister, "children_of_all", noting)
+    monkeypatch.setattr(read_ahead, "_WORTH_A_THREAD", -1e-9)
+    monkeypatch.setattr(read_ahead, "_MOST_ENTRIES", 8)
+    snapshot = repo.backup("top", options).snapshot
+    assert snapshot.tree == expected.tree
+    assert coverage_in(snapshot.document) == coverage_in(expected.document)
+    assert sorted(ahead) == b"01 02 03 04 06 07 09 10 11 hollow".split()
+
+
+def test_a_directory_that_fails_ahead_of_the_walk_is_reported_by_it(repo, source, monkeypatch):
+    write(source, {f"top/{name}/f": "x" for name in "abc"})
+    real = listing_module.read_directories
+
+    def swapping(paths, most):
+        shutil.rmtree("top/b")
+        os.symlink("a", "top/b")
+        return real(paths, most)
+
+    monkeypatch.setattr(listing_module, "read_directories", swapping)
+    monkeypatch.setattr(read_ahead, "_WORTH_A_THREAD", -1e-9)
+    with pytest.raises(BackupIncompleteError) as raised:
+        repo.backup("top")
+    assert [problem.path for problem in raised.value.result.problems] == [bytes(source / "top/b")]
+    assert stored(repo) == ["top", "top/a", "top/a/f", "top/c", "top/c/f"]

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cloudrestic.repository.index.blob_index import BlobLocation
-from cloudrestic.repository.packs.spans import MAX_GAP, MAX_SPAN, join_spans
+from cloudrestic.repository.packs.spans import MAX_GAP, MAX_SPAN, join_spans, split_span
 
 
 def test_neighbours_share_a_request_and_far_blobs_do_not():
@@ -23,3 +23,17 @@ def test_every_blob_lies_in_exactly_one_span_of_bounded_size(places):
         for place, _ in span.blobs:
             assert place.pack == span.pack
             assert span.offset <= place.offset <= span.offset + span.length - place.length
+
+
+def test_a_span_is_split_into_adjacent_parts_that_cut_no_blob():
+    places = [(0, 40), (40, 100), (60, 35), (150, 40), (400, 40), (440, 32)]
+    blobs = [(BlobLocation(1, offset, length, 0), b"%d" % offset) for offset, length in places]
+    (span,) = join_spans(blobs)
+    parts = split_span(span, 50)
+    assert [(part.offset, part.length) for part in parts] == [
+        (0, 140),
+        (140, 50),
+        (190, 250),
+        (440, 32),
+    ]
+    assert [blob for part in parts for blob in part.blobs] == blobs

@@ -206,6 +206,8 @@ class Assembly:
         tree = directory.tree.finish()
         id = blob_id(tree)
         if not self._writer.has(BlobType.TREE, id):
+            if len(tree) >= _BATCH_BYTES and self._trees:  # A batch of one needs no copy.
+                self._store_trees()
             self._trees.append(Blob(id, tree))
             self._tree_bytes += len(tree)
         is_due = self._report_items or self._tree_bytes >= _BATCH_BYTES or not self._open
