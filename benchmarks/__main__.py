@@ -1,6 +1,7 @@
 """Times whole processes of cloudrestic and its peers, and prints a table for each contest."""
 
 import argparse
+import os
 import statistics
 import sys
 import tempfile
@@ -39,7 +40,7 @@ _COLUMNS = [
 
 def main() -> None:
     arguments = _parse_arguments()
-    ours = Program("cloudrestic", str(Path(sys.executable).with_name("cloudrestic")))
+    ours = Program("cloudrestic", os.path.abspath(arguments.cloudrestic))
     programs = [ours, *map(peer, arguments.peer or ["restic"])]
     expect(
         programs[1].name.startswith("restic"), "the first peer is the judge, so it must be restic"
@@ -64,6 +65,8 @@ def main() -> None:
 
 def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    own = Path(sys.executable).with_name("cloudrestic")
+    parser.add_argument("--cloudrestic", default=own, help="an installed program to measure")
     parser.add_argument("--peer", action="append", help="a restic, then others: rustic, Kopia")
     parser.add_argument("--contest", action="append", choices=_NAMES)
     parser.add_argument("--workload", action="append", choices=USUAL)

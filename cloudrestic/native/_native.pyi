@@ -169,10 +169,10 @@ def stat_files(
     device ID, and the table of printable characters. A run has about 2 MiB of content at most.
     """
 
-def read_files(files: tuple[tuple[bytes, int], ...], /) -> list[bytes | None]:
-    """Read each (path, size). The result is None unless it is a regular file of that exact size.
+def read_files(files: tuple[tuple[bytes, int, tuple[int, int, int]], ...], /) -> list[bytes | None]:
+    """Read each (path, size, (inode, mtime_ns, ctime_ns)).
 
-    It is also None for a file that cannot be read.
+    The result is None unless it is a regular file with exactly these values, and can be read.
     """
 
 def read_runs(runs: tuple[tuple[bytes, ReadableBuffer], ...], /) -> tuple[bytes, bytes]:

@@ -1,28 +1,41 @@
 /* Reads many small files in a batch, with one release of the GIL.
  *
- * A file is read only if it is still a regular file of the size that was listed. Python takes the
- * others one by one, and is the only place that explains errors.
+ * A file is read only if it is still the very file that was listed, and unchanged. Python takes
+ * the others one by one, and is the only place that explains errors.
  */
 #include "platform.h"
 
 /* ---- read_files ---- */
 
+/* What tells a file from another one that has taken its path. The times may have wrapped around. */
+typedef struct {
+    unsigned long long inode, mtime, ctime;
+} Identity;
+
 typedef struct {
     const char *path;
     char *content;
     Py_ssize_t size;
+    Identity identity;
     int done;
 } ReadJob;
 
-static int read_whole(int directory, const char *path, char *content, Py_ssize_t size)
+static unsigned long long wrapped_ns(struct timespec time)
 {
-    int fd = open_quietly(directory, path, 0);
+    return (unsigned long long)time.tv_sec * 1000000000 + (unsigned long long)time.tv_nsec;
+}
+
+static int read_whole(int directory, const ReadJob *job)
+{
+    int fd = open_quietly(directory, job->path, 0);
     if (fd < 0)
         return 0;
     struct stat now;
     char beyond;
-    int whole = fstat(fd, &now) == 0 && S_ISREG(now.st_mode) && now.st_size == size
-                && (size == 0 || read(fd, content, (size_t)size) == size)
+    int whole = fstat(fd, &now) == 0 && S_ISREG(now.st_mode) && now.st_size == job->size
+                && now.st_ino == job->identity.inode && wrapped_ns(STAT_TIME(&now, m)) == job->identity.mtime
+                && wrapped_ns(STAT_TIME(&now, c)) == job->identity.ctime
+                && (job->size == 0 || read(fd, job->content, (size_t)job->size) == job->size)
                 && read(fd, &beyond, 1) == 0;
     close(fd);
     return whole;
@@ -37,7 +50,9 @@ static PyObject *read_files(PyObject *Py_UNUSED(module), PyObject *files)
     PyObject *results = PyList_New(count);
     for (Py_ssize_t i = 0; results != NULL && i < count; i++) {
         PyObject *content = NULL;
-        if (PyArg_ParseTuple(PyTuple_GetItem(files, i), "yn", &jobs[i].path, &jobs[i].size))
+        Identity *identity = &jobs[i].identity;
+        if (PyArg_ParseTuple(PyTuple_GetItem(files, i), "yn(KKK)", &jobs[i].path, &jobs[i].size, &identity->inode,
+                             &identity->mtime, &identity->ctime))
             content = PyBytes_FromStringAndSize(NULL, jobs[i].size);
         if (content == NULL || PyList_SetItem(results, i, content))
             Py_CLEAR(results);
@@ -47,7 +62,7 @@ static PyObject *read_files(PyObject *Py_UNUSED(module), PyObject *files)
     if (results != NULL) {
         Py_BEGIN_ALLOW_THREADS
         for (ReadJob *job = jobs; job < jobs + count; job++)
-            job->done = read_whole(AT_FDCWD, job->path, job->content, job->size);
+            job->done = read_whole(AT_FDCWD, job);
         Py_END_ALLOW_THREADS
         for (Py_ssize_t i = 0; i < count; i++)
             if (!jobs[i].done)
@@ -80,8 +95,9 @@ static void read_run(const RunJob *run, char *data, size_t room, Record *records
         if (!is_wanted(&file))
             continue;
         directory = directory < 0 ? open_for_search(AT_FDCWD, run->directory) : directory;
-        if (directory < 0 || file.size > room - used
-            || !read_whole(directory, file.name, data + used, (Py_ssize_t)file.size)) {
+        Identity identity = {file.inode, (uint64_t)file.mtime, (uint64_t)file.ctime};
+        ReadJob job = {file.name, data + used, (Py_ssize_t)file.size, identity, 0};
+        if (directory < 0 || file.size > room - used || !read_whole(directory, &job)) {
             ((uint8_t *)run->files.buf)[i * sizeof file + offsetof(File, state)] = ODD;
         } else if (file.size) {
             records[(*count)++] = (Record){{0}, (uint32_t)used, (uint32_t)file.size, 0};

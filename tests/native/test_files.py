@@ -63,19 +63,27 @@ def test_a_run_ends_at_another_owner_and_before_it_is_too_large(source, as_root)
     assert in_runs(*b"a b c d e f".split()) == [[b"a"], [b"b"], [b"c", b"d", b"e"], [b"f"]]
 
 
-def test_only_a_regular_file_of_the_expected_size_is_read(source):
+def test_only_the_regular_file_that_was_listed_is_read(source):
+    def listed(name, size, **changes):
+        s = os.lstat(name if os.path.lexists(name) else "f")
+        fields = {"inode": s.st_ino, "mtime_ns": s.st_mtime_ns, "ctime_ns": s.st_ctime_ns}
+        return PlainFile(name=name, size=size, **fields | changes)
+
     write(source, {"f": "12345", "empty": "", "last": "6"})
+    os.utime("f", ns=(0, -5))
     os.symlink("f", "link")
     os.mkfifo("fifo")
     odd = [(b"f", 4), (b"f", 6), (b"link", 5), (b"fifo", 0), (b"gone", 1), (b"/proc/self/stat", 0)]
-    assert native.read_files(((b"f", 5), (b"empty", 0), *odd)) == [b"12345", b""] + [None] * 6
-    wanted = [(b"f", 5), (b"empty", 0), *odd, (b"f", 1 << 40), (b"last", 1)]
-    records = [record(name, size=size) for name, size in wanted]
-    run = FileRun(bytearray().join([*records, record(b"f", size=5, state=UNCHANGED)]))
-    lost = FileRun(bytearray(records[0]))
+    files = [listed(*each) for each in [(b"f", 5), (b"empty", 0), *odd]]
+    files += [listed(b"f", 5, **{field: 1}) for field in ("inode", "mtime_ns", "ctime_ns")]
+    wanted = tuple((f.name, f.size, (f.inode, f.mtime_ns, f.ctime_ns)) for f in files)
+    assert native.read_files(wanted) == [b"12345", b""] + [None] * 9
+    files += [listed(b"f", 1 << 40), listed(b"last", 1), listed(b"f", 5, state=UNCHANGED)]
+    run = FileRun(bytearray().join(map(PlainFile.record, files)))
+    lost = run.part(0, 1)
     read = Batch(*native.read_runs(((b".", run.records), (b"nowhere", lost.records))))
     assert [blob.data for blob in read.blobs()] == [b"12345", b"6"]
-    assert (run.states(), lost.states()) == (b"nn???????nu", b"?")
+    assert (run.states(), lost.states()) == (b"nn" + b"?" * 10 + b"nu", b"?")
 
 
 @pytest.mark.parametrize("path", [b"..", b"d/../..", b"link", b"link/e", b"d/f", b"n" * 300])

@@ -535,3 +535,34 @@ def test_the_parent_of_a_vast_directory_is_compared_piece_by_piece(repo, source,
     summary = result.summary
     assert (summary.files_new, summary.files_changed, summary.files_unmodified) == (1, 1, 11)
     assert result.snapshot.tree == repo.backup(".", BackupOptions(force=True)).snapshot.tree
+
+
+@pytest.mark.parametrize("size", [9, MIB])
+@pytest.mark.parametrize("singly", [False, True])
+def test_a_file_that_is_swapped_after_its_listing_is_saved_as_the_one_that_was_read(
+    repo, source, out, monkeypatch, size, singly
+):
+    write(source, {"src/d/f": b"o" * size, "other/f": b"n" * size})
+    os.chmod("other/f", 0o600)
+    os.setxattr("other/f", "user.a", b"1")
+    entries, options = DiskSource.entries, BackupOptions(report_items=singly)
+
+    def swap():
+        for old, new in (("src/d", "aside"), ("other", "src/d"), ("aside", "other")):
+            os.rename(old, new)
+
+    def swapping(disk, directory):
+        listed = list(entries(disk, directory))
+        if directory and directory.node.name == b"d":
+            swap()
+        return iter(listed)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(DiskSource, "entries", swapping)
+        repo.backup("src", options)
+    repo.restore("latest", out / "1")
+    assert describe(out / "1/src/d") == describe("src/d")
+    swap()
+    repo.backup("src", options)
+    repo.restore("latest", out / "2")
+    assert describe(out / "2/src/d") == describe("src/d")

@@ -2,7 +2,10 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
+
+from botocore.exceptions import IncompleteReadError
 
 from cloudrestic_backends.base import ObjectInfo
 from cloudrestic_backends.network.ranges import announced_length, cut_short, wrong_range
@@ -25,9 +28,10 @@ def read_pieces(
 
     def read(size: int) -> bytes:
         nonlocal total
-        piece: bytes = response["Body"].read(size)
-        while len(piece) < size and (more := response["Body"].read(size - len(piece))):
-            piece += more
+        piece = b""
+        with suppress(IncompleteReadError):  # The headers show that too.
+            while len(piece) < size and (more := response["Body"].read(size - len(piece))):
+                piece += more
         total += len(piece)
         if len(piece) < size and announced - {total}:
             raise cut_short(url)

@@ -8,6 +8,8 @@ from contextlib import closing, contextmanager, suppress
 from functools import lru_cache, partial
 from typing import cast
 
+from msgspec.structs import replace
+
 from cloudrestic.errors import InputError, SourceError
 from cloudrestic.files.disk.absence import list_names
 from cloudrestic.files.disk.exclusions import Exclusions
@@ -90,7 +92,8 @@ class DiskSource:
             raise
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
-        return read_files(tuple([(cast(Found, f.handle).path, f.node.size) for f in files]))
+        found = (cast(Found, file.handle) for file in files)
+        return read_files(tuple([(f.path, f.stat.size, _identity(f.stat)) for f in found]))
 
     @contextmanager
     def open(self, file: Entry, offset: int) -> Iterator[ReadInto]:
@@ -107,12 +110,14 @@ class DiskSource:
             self._note_absence(found, error)
             raise
         try:
-            if not stat.S_ISREG((now := os.fstat(fd)).st_mode):
+            if not stat.S_ISREG((now := _status_of(fd)).mode):
                 raise OSError(errno.EINVAL, "it is no longer a regular file")
             os.set_blocking(fd, True)
-            if offset:
-                if (now.st_ino, now.st_ctime_ns) != (found.stat.inode, found.stat.ctime_ns):
+            if _identity(now) != _identity(found.stat):
+                if offset:
                     raise ReplacedError(errno.EBUSY, "it keeps changing")
+                self._describe_again(file, replace(found, stat=now), fd)
+            if offset:
                 os.lseek(fd, offset, os.SEEK_SET)
             yield read_into
         finally:
@@ -208,6 +213,15 @@ class DiskSource:
         found = Found(file.name, path, location, status, None, True, parent.home_device)
         return Entry(self._node(found), location, found)
 
+    def _describe_again(self, file: Entry, found: Found, fd: int) -> None:
+        """Give an entry the metadata of the file that was opened, which is not the one listed.
+
+        Otherwise a later backup could find the listed file again, and take this content for it.
+        """
+        xattrs = self._xattrs(found, fd)
+        file.node = replace(self._node(found), name=file.node.name, xattrs=xattrs)
+        file.handle = found
+
     def _node_with_retries(self, found: Found) -> Node:
         try:
             return self._node(found)
@@ -240,11 +254,12 @@ class DiskSource:
             device=s.rdev if type in ("dev", "chardev") else 0,
         )
 
-    def _xattrs(self, found: Found) -> tuple[tuple[bytes, bytes], ...]:
+    def _xattrs(self, found: Found, fd: int | None = None) -> tuple[tuple[bytes, bytes], ...]:
         """Return a file's extended attributes. If they cannot be read, it is saved without them."""
         try:
             # For a symlink on the way to a named path, restic saves the link's own attributes.
-            return read_xattrs(found.route.path if found.route else found.path)
+            path = found.route.path if found.route else found.path
+            return read_xattrs(path if fd is None else fd)
         except FileNotFoundError:
             raise
         except OSError as error:
@@ -254,6 +269,17 @@ class DiskSource:
                 cause = f"its extended attributes: {why}"
                 self.omissions.problem(message, found.location, cause, recursive=False)
             return ()
+
+
+def _identity(status: Stat) -> tuple[int, int, int]:
+    return status.inode, status.mtime_ns, status.ctime_ns
+
+
+def _status_of(fd: int) -> Stat:
+    s = os.fstat(fd)
+    device = s.st_dev % (1 << 64)  # macOS has negative device IDs.
+    numbers = s.st_mode, s.st_ino, device, s.st_nlink, s.st_uid, s.st_gid, s.st_size, 0
+    return Stat((*numbers, s.st_atime_ns, s.st_mtime_ns, s.st_ctime_ns, False))
 
 
 def _open_quietly(path: bytes) -> int:

@@ -211,6 +211,8 @@ class ContentSaver:
     def _split(self, file: Content, chunker: Chunker) -> None:
         self._job.limit.check()
         with self._source.open(file.entry, file.size) as read_into:
+            if not file.ids:  # Opening it may have shown another version than was listed.
+                file.version = version_of(file.entry.node)
             for chunk in chunker.split(read_into):
                 self._submit_chunks(file.errand, [_next_chunk(file, chunk)])
                 if self._job.limit.is_pressing:
