@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import threading
 import time
+from contextlib import nullcontext
 from datetime import datetime
 
 import pytest
@@ -72,6 +73,12 @@ def read(monkeypatch):
     names = []
     before_reading(monkeypatch, lambda: None, lambda some: names.extend(map(bytes.decode, some)))
     return names
+
+
+@pytest.fixture
+def with_nodes(monkeypatch):
+    """Every file gets a node, so that a test can alter it."""
+    monkeypatch.setattr(DiskSource, "in_runs", lambda source: nullcontext())
 
 
 def test_everything_but_sockets_comes_back(repo, source, out):
@@ -161,7 +168,7 @@ def test_only_changed_files_are_read_again_but_metadata_is_always_fresh(repo, so
 
 
 def test_another_device_is_no_change_and_another_inode_only_if_minded(
-    repo, source, read, monkeypatch
+    repo, source, read, with_nodes, monkeypatch
 ):
     write(source, {"f": "1"})
     repo.backup(".")
@@ -327,7 +334,9 @@ def test_a_file_is_saved_even_if_its_attributes_cannot_be(repo, source, monkeypa
     assert (problems, stored(repo)) == (number == errno.EIO, ["f"])
 
 
-def test_a_year_beyond_9999_and_owners_without_names_are_no_obstacle(repo, source, monkeypatch):
+def test_a_year_beyond_9999_and_owners_without_names_are_no_obstacle(
+    repo, source, with_nodes, monkeypatch
+):
     write(source, {"f": "1"})
     node = DiskSource._node
     far = 910_692_730_085 * 10**9

@@ -3,6 +3,7 @@
 import os
 import random
 import shutil
+import time
 from dataclasses import replace
 
 import pytest
@@ -236,3 +237,23 @@ def test_a_directory_that_fails_ahead_of_the_walk_is_reported_by_it(repo, source
         repo.backup("top")
     assert [problem.path for problem in raised.value.result.problems] == [bytes(source / "top/b")]
     assert stored(repo) == ["top", "top/a", "top/a/f", "top/c", "top/c/f"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "changed"), [({}, 2), ({"ignore_ctime": True}, 1), ({"ignore_inode": True}, 0)]
+)
+def test_another_inode_or_ctime_counts_only_if_it_is_minded(repo, source, flags, changed):
+    write(source, {"copied": "1", "touched": "2"})
+    repo.backup(".")
+    time.sleep(0.02)  # The clock of a file system is coarse.
+    os.rename(shutil.copy2("copied", "copy"), "copied")
+    os.chmod("touched", os.stat("touched").st_mode)
+    summary = repo.backup(".", BackupOptions(**flags)).summary
+    assert (summary.files_changed, summary.files_unmodified) == (changed, 2 - changed)
+
+
+def test_the_files_of_the_working_directory_get_no_node_either(repo, source, monkeypatch):
+    write(source, {"a": "1", "b": "2"})
+    expected = repo.backup(["a", "b"]).snapshot.tree
+    monkeypatch.setattr(DiskSource, "_node", None)
+    assert repo.backup(".").snapshot.tree == expected

@@ -93,10 +93,15 @@ class Lister:
         self.absence = DiskAbsence()
         self._ignores_at_root = cache(self._ignores_in)
 
-    def root(self, root: Route) -> Iterator[Found]:
-        for name, route in sorted(root.children.items()):
-            if found := self._follow(name, route, None):
-                yield found
+    def root(self, root: Route) -> Iterator[Found | FoundRun]:
+        """Return the entries of the snapshot's root. The call itself raises as `children` does."""
+        if not root.whole:
+            routes = sorted(root.children.items())
+            return filter(None, (self._follow(name, route, None) for name, route in routes))
+        if isinstance(status := self._stat_again(root.path), OSError):
+            raise status
+        location, device = absolute(root.path), status.device_id
+        return self.children(Found(b"", root.path, location, status, None, True, device))
 
     def children(self, parent: Found) -> Iterator[Found | FoundRun]:
         """Return a directory's entries. The call itself raises if it cannot be listed."""

@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 from cloudrestic.files.disk.listing import Found, FoundRun, Lister, Observer, is_directory
+from cloudrestic.files.disk.routes import Route
 from cloudrestic.runtime.workers import cpu_count
 
 _WORTH_A_THREAD = 150e-6
@@ -30,7 +31,7 @@ class _Group:
 
 
 class ReadAhead:
-    """Does as `Lister.children`, for a walk that enters each directory as it meets it."""
+    """Does as a `Lister`, for a walk that enters each directory as it meets it."""
 
     def __init__(self, lister: Lister, observer: Observer) -> None:
         self._lister = lister
@@ -41,6 +42,10 @@ class ReadAhead:
         self._started = 0
         self._seconds = 0.0
         """The time that a listing in the walk's own thread has taken lately."""
+
+    def root(self, root: Route) -> Iterator[Found | FoundRun]:
+        entries = self._lister.root(root)
+        return self._watching(entries) if root.whole else entries
 
     def children(self, parent: Found) -> Iterator[Found | FoundRun]:
         group = self._groups[-1] if self._groups else None

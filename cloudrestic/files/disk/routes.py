@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from cloudrestic.runtime.paths import clean
+from cloudrestic.runtime.paths import absolute, clean
 
 
 @dataclass
@@ -25,10 +25,14 @@ def plan_routes(paths: Iterable[bytes], list_names: Callable[[bytes], list[bytes
     """Build the tree of routes to these paths, and return its root.
 
     Paths keep their spelling: `a/b` becomes /a/b, and so does `../a/b`. The paths `.`, `..` and `/`
-    have no name, so their entries go to the root.
+    have no name, so their entries go to the root. If `.` or `..` is the only path, the root is
+    `whole` and stands for it, so that its entries need no routes.
     """
+    cleaned = list(map(clean, paths))
+    if len(cleaned) == 1 and not _split(cleaned[0])[1] and absolute(cleaned[0]) != b"/":
+        return Route(cleaned[0], whole=True)
     root = Route(b"")
-    for path in map(clean, paths):
+    for path in cleaned:
         base, names = _split(path)
         if names:
             _add(root, base, names).named = True

@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import lru_cache, partial
 from typing import cast
@@ -57,7 +57,7 @@ class DiskSource:
         self._report = _Report(job, self.omissions, report_items)
         self._exclusions = exclusions
         self._lister = Lister(exclusions, self._report, xattrs=True)
-        self._children: Callable[[Found], Iterator[Found | FoundRun]] = self._lister.children
+        self._listing: Lister | ReadAhead = self._lister
         self._anchors: list[Found] = []
         """The directories on routes and the mount points, which `confirm` checks."""
         existing = self._existing(paths)
@@ -65,9 +65,9 @@ class DiskSource:
         try:
             self._root = plan_routes(existing, list_names)
         except OSError as error:
-            raise SourceError(
-                f"cannot list {shown(error.filename)}: {error.strerror}", "check its permissions"
-            ) from error
+            raise _unlistable(error.filename, error) from error
+        if self._root.whole:
+            self.omissions.locate(self.paths[0], b"/")
         for name, route in self._root.children.items():
             self.omissions.locate(absolute(route.path), b"/" + name)
         if unsaved := system.unsaved_metadata():
@@ -78,15 +78,18 @@ class DiskSource:
         """During the block, yield plain files in runs, and list directories ahead of the walk."""
         self._lister.runs = RunFields(self._with_atime, self._all_device_ids)
         with closing(ReadAhead(self._lister, self._report)) as ahead:
-            self._children = ahead.children
+            self._listing = ahead
             yield
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
         if directory is None:
-            return self._describe(self._lister.root(self._root), None)
+            try:
+                return self._describe(self._listing.root(self._root), None)
+            except OSError as error:
+                raise _unlistable(self._root.path, error) from error
         found = cast(Found, directory.handle)
         try:
-            return self._describe(self._children(found), found.stat.device_id)
+            return self._describe(self._listing.children(found), found.stat.device_id)
         except FileNotFoundError as error:
             self._note_absence(found, error)
             raise
@@ -269,6 +272,10 @@ class DiskSource:
                 cause = f"its extended attributes: {why}"
                 self.omissions.problem(message, found.location, cause, recursive=False)
             return ()
+
+
+def _unlistable(path: bytes, error: OSError) -> SourceError:
+    return SourceError(f"cannot list {shown(path)}: {error.strerror}", "check its permissions")
 
 
 def _identity(status: Stat) -> tuple[int, int, int]:
