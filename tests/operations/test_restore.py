@@ -12,7 +12,8 @@ from cloudrestic import InputError, ItemDone, RestoreIncompleteError, RestoreOpt
 from cloudrestic.files.disk.target import DiskTarget
 from cloudrestic.operations.restore.disk import fetch, queue
 from cloudrestic.platform import system
-from cloudrestic_backends import DeniedError
+from cloudrestic_backends import DeniedError, StoreError
+from cloudrestic_backends.local.store import LocalStore
 from tests.support.repositories import PASSWORD, crafting, damage, packs, reopen
 from tests.support.trees import MIB, describe, listing, make_awkward, noise, write
 
@@ -488,3 +489,18 @@ def test_a_slow_store_gets_all_its_connections(repo, hooks, source, out):
     wide = cloudrestic.open(hooks.url, password=PASSWORD, options={"hooked.connections": "8"})
     restore(wide, out)
     assert max(most) > 2
+
+
+def test_a_download_that_is_refused_midway_is_made_up_for(repo, source, out, monkeypatch):
+    write(source, {"big": 7 * MIB, "bigger": 8 * MIB})
+    repo.backup(".")
+    get, refusals = LocalStore.get, [StoreError("cannot read it: Input/output error")]
+
+    def failing(store, key, offset=0, length=None):
+        if offset and length > MIB // 2 and refusals:
+            raise refusals.pop()
+        return get(store, key, offset, length)
+
+    monkeypatch.setattr(LocalStore, "get", failing)
+    restore(repo, out)
+    assert (describe(out), refusals) == (describe(source), [])

@@ -133,7 +133,8 @@ class BlobReader:
             try:
                 piece = next(pieces, b"")
             except MissingFileError as error:
-                missing, piece = error, b""
+                # After the first part the pack is known to exist, so each blob gets another try.
+                missing, piece = error if part is parts[0] else None, b""
             blobs = self._codec.open_all(BlobType.DATA, batch_in(part, piece))
             return (
                 (id, blob if isinstance(blob, bytes) else self._retry_copies(id, place, missing))
