@@ -8,12 +8,12 @@ import time
 from dataclasses import dataclass
 
 import msgspec
-import nacl.hashlib
 
 from cloudrestic.errors import DamageError
 from cloudrestic.format import limits
 from cloudrestic.format.crypto import Key
 from cloudrestic.format.documents import decode
+from cloudrestic.format.scrypt import scrypt
 from cloudrestic.format.times import UNSET, format_time, parse_time
 
 SALT_SIZE = 64
@@ -30,15 +30,7 @@ class Cost:
     p: int
 
     def derive(self, password: bytes, salt: bytes) -> Key:
-        """Derive a key from a password.
-
-        Every command waits for this, so it uses libsodium, which takes two thirds of OpenSSL's
-        time.
-        """
-        material = nacl.hashlib.scrypt(
-            password, salt, self.n, self.r, self.p, maxmem=2 * limits.SCRYPT_MEMORY, dklen=64
-        )
-        return Key.from_bytes(material)
+        return Key.from_bytes(scrypt(password, salt, self.n, self.r, self.p))
 
 
 class _KeyFile(msgspec.Struct):
