@@ -18,7 +18,7 @@ _USUAL_N, _USUAL_R, _USUAL_P = 32768, 8, range(1, 65)
 def begin_likely_key(arguments: Sequence[str]) -> None:
     with suppress(OSError, ValueError, LookupError, TypeError, RuntimeError):
         folder = _value(arguments, "-r", "--repo", "RESTIC_REPOSITORY").removeprefix("local:")
-        (name,) = os.listdir(f"{folder}/keys") if folder else ()
+        (name,) = os.listdir(folder and f"{folder}/keys")
         key = json.loads(_small_file(f"{folder}/keys/{name}"))
         if path := _value(arguments, "-p", "--password-file", "RESTIC_PASSWORD_FILE"):
             password = _small_file(path).strip()
