@@ -2,12 +2,21 @@
 
 import json
 import random
+import threading
 
 import pytest
 
-from cloudrestic import BackupOptions, CheckFailedError, CheckOptions, InputError, SnapshotFilter
+from cloudrestic import (
+    BackupOptions,
+    CheckFailedError,
+    CheckOptions,
+    InputError,
+    SnapshotFilter,
+    StorageError,
+)
 from cloudrestic.format.ids import BlobType
 from cloudrestic.operations.check import data as data_module
+from cloudrestic.operations.check import run as run_module
 from cloudrestic.operations.check.subset import parse_subset
 from tests.support.repositories import crafting, damage, files, packs, plant, plant_document
 from tests.support.trees import MIB, write
@@ -77,6 +86,38 @@ def test_trees_that_cannot_be_restored_are_errors(repo):
             c.dir(b"e", subtree=c.blob(BlobType.TREE, b"not json")),
         )
     assert [p.path for p in failure(repo).problems] == [b"/", b"/a", b"/b", b"/c", b"/d", b"/e"]
+
+
+def delay_walk_until_data_is_read(monkeypatch, walk):
+    has_read, read_packs = threading.Event(), run_module.read_packs
+
+    def read(*arguments):
+        read_packs(*arguments)
+        has_read.set()
+
+    def late_walk(*arguments):
+        assert has_read.wait(30), "the packs are not read beside the walk"
+        threading.Event().wait(0.2)  # Time for a check that does not wait to return.
+        return walk(*arguments)
+
+    monkeypatch.setattr(run_module, "read_packs", read)
+    monkeypatch.setattr(run_module, "check_trees", late_walk)
+
+
+def test_damage_counts_if_the_walk_finds_it_after_all_data_was_read(repo, monkeypatch):
+    with crafting(repo) as c:
+        c.root = c.tree(c.file(b"b", content=bytes(64)))
+    delay_walk_until_data_is_read(monkeypatch, run_module.check_trees)
+    assert [p.path for p in failure(repo, READ).problems] == [b"/b"]
+
+
+def test_a_check_fails_if_the_walk_does_after_all_data_was_read(repo, monkeypatch):
+    def walk(*_):
+        raise StorageError("the store is down")
+
+    delay_walk_until_data_is_read(monkeypatch, walk)
+    with pytest.raises(StorageError, match="the store is down"):
+        repo.check(READ)
 
 
 def test_a_tree_that_is_shared_a_billion_times_is_read_once(repo):

@@ -24,7 +24,8 @@ from cloudrestic.runtime.workers import cpu_count
 
 _MAX_READ = limits.PACK_HEADER + 8 * limits.MIB
 """The most to read in one request. A larger pack is read in pieces, starting with its header."""
-_VERIFIED_AT_ONCE = limits.MIB
+_VERIFIED_AT_ONCE = 4 * limits.MIB
+"""Smaller batches wait too often for the GIL, and larger ones leave the processor's cache."""
 
 
 class _PackOutcome(NamedTuple):

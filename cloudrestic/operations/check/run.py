@@ -1,5 +1,7 @@
 """Runs the steps of a check. It takes only a shared lock, so backups can run at the same time."""
 
+from functools import partial
+
 from cloudrestic.errors import THEN_HEAL, ArchivedError, DamageError, InputError, MissingFileError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.check.findings import Findings
@@ -13,7 +15,9 @@ from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.executors import opened_executor
+from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.text import plural
+from cloudrestic.runtime.workers import Workers
 
 
 def check(repo: Session, options: CheckOptions) -> CheckResult:
@@ -34,12 +38,20 @@ def check(repo: Session, options: CheckOptions) -> CheckResult:
         job.info("check all packs")
         sizes = check_pack_sizes(repo, expected, findings)
         job.info("check snapshots, trees and blobs")
-        used = check_trees(BlobReader(repo, index), snapshots, findings)
-        if is_narrowed:
-            sizes = {id: size for id, size in sizes.items() if id in used}
-        if options.read_data or options.read_data_subset is not None:
-            with opened_executor(options.executor, job) as executor:
-                read_packs(repo, sizes, expected, options, findings, executor)
+        meter = Meter(job, "check", len(snapshots))
+        walk = partial(check_trees, BlobReader(repo, index), snapshots, job, meter)
+        reads_data = options.read_data or options.read_data_subset is not None
+        with Workers(job, "trees", 1, 1) as walker:
+            if is_narrowed:
+                used = walk()
+                sizes = {id: size for id, size in sizes.items() if id in used}
+            elif reads_data and not job.limit.is_set:
+                walker.submit(walk)  # It needs only one core, and the packs do not depend on it.
+            else:
+                walk()
+            if reads_data:
+                with opened_executor(options.executor, job) as executor:
+                    read_packs(repo, sizes, expected, options, findings, executor)
         if job.problem_count:
             repo.guard.confirm()  # If the lock was lost, a prune may have caused the problems.
             discard_checkpoints(repo)

@@ -7,7 +7,6 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.format.tree_runs import StoredRun
-from cloudrestic.operations.check.findings import Findings
 from cloudrestic.repository.index.blob_index import BlobSet
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.trees.walk import Fault, Files, Visit, walk_in_runs
@@ -15,10 +14,11 @@ from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter
 
 
-def check_trees(reader: BlobReader, snapshots: Sequence[Snapshot], findings: Findings) -> set[str]:
+def check_trees(
+    reader: BlobReader, snapshots: Sequence[Snapshot], job: Job, meter: Meter
+) -> set[str]:
     """Check the trees, and return the packs that they use. A shared tree is read only once."""
-    job, checker = findings.job, _TreeChecker(reader, findings.job)
-    meter = Meter(job, "check", len(snapshots))
+    checker = _TreeChecker(reader, job)
     for snapshot in snapshots:
         for path, cause in checker.faults(bytes.fromhex(snapshot.tree)):
             if cause:
