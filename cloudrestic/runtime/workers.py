@@ -34,7 +34,7 @@ class Budget:
     @property
     def uploads(self) -> int:
         """The share for packs that are being uploaded."""
-        return self.total * 7 // 8 + self.spare * 9 // 8
+        return self.total * 7 // 8 + self.spare
 
     @property
     def packs(self) -> int:
