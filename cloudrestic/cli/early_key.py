@@ -42,7 +42,7 @@ def _value(arguments: Sequence[str], short: str, long: str, variable: str) -> st
 
 def _small_file(path: str) -> bytes:
     """Read the start of a regular file. A pipe is not touched, as it can be read only once."""
-    if not os.path.isfile(path) or path.startswith(("/dev/", "/proc/")):
+    if not os.path.isfile(path):
         raise ValueError
     with open(path, "rb") as file:
-        return file.read(_LONGEST_FILE)
+        return os.pread(file.fileno(), _LONGEST_FILE, 0)  # /dev/stdin may share its position.
