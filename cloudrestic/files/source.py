@@ -23,7 +23,7 @@ class ArchivedObjectError(OSError):
     """The object is archived, and the backup was told to leave such objects out."""
 
 
-class LocalRun(msgspec.Struct, gc=False):
+class LocalRun(msgspec.Struct):
     """Adjacent plain files of one owner on this machine, which a backup takes without nodes."""
 
     files: FileRun
@@ -37,10 +37,11 @@ class LocalRun(msgspec.Struct, gc=False):
         return LocalRun(self.files.part(start, end), self.directory, self.owner, self.entry_of)
 
 
-class Entry(msgspec.Struct, gc=False):
+class Entry(msgspec.Struct):
     """A file, directory or other entry of a source.
 
-    The source may update the entry when it lists or reads it.
+    The source may update the entry when it lists or reads it. Entries can lead back to their job,
+    so the garbage collector must track them.
     """
 
     node: Node

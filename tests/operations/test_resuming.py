@@ -1,5 +1,6 @@
 """A run that reaches its time limit or crashes is resumed by the next one."""
 
+import gc
 import os
 import subprocess
 import time
@@ -15,6 +16,7 @@ from cloudrestic.files.disk.source import DiskSource
 from cloudrestic.operations.backup import resumed_walk
 from cloudrestic.operations.check import data
 from cloudrestic.operations.restore.disk.existing import Existing
+from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.runtime.workers import Budget
 from tests.support.buckets import data_of, fill
@@ -66,6 +68,19 @@ def test_a_huge_object_is_carried_on_in_the_middle(repo, bucket, calls, time_up,
     in_one_go = repo.backup(bucket.url, BackupOptions(source_options=bucket.options, force=True))
     assert (in_one_go.snapshot.tree, checkpoints(repo)) == (result.snapshot.tree, [])
     restic.run(repo.url, "check", "--read-data")
+
+
+def test_a_run_that_stops_inside_a_folder_leaves_nothing_in_memory(repo, bucket, time_up):
+    def jobs():
+        gc.collect()
+        return sum(type(each) is Job for each in gc.get_objects())
+
+    small = {f"folder/z{n:04}": b"1" for n in range(1100)}  # More than one page of a listing.
+    fill(bucket, {"folder/huge": noise(60 * MIB), "z": b"2"} | small)
+    before = jobs()
+    time_up(2)
+    stop_once(repo, bucket.url, replace(LIMITED, source_options=bucket.options))
+    assert jobs() <= before
 
 
 def test_files_that_change_between_runs_are_read_again(repo, source, time_up, disk_reads):
