@@ -59,6 +59,8 @@ def environment(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("NO_GCE_CHECK", "true")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
     monkeypatch.setenv("RESTIC_PASSWORD", PASSWORD)
+    # A pytest that a test starts would otherwise spend minutes deleting the files of earlier runs.
+    monkeypatch.setenv("PYTEST_DEBUG_TEMPROOT", str(tmp_path_factory.getbasetemp()))
 
 
 @pytest.fixture(autouse=True)
