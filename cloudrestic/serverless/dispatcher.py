@@ -24,9 +24,6 @@ from cloudrestic.serverless.update import update
 def dispatch(event: object, seconds: float | None, memory: int | None, log: Log) -> Answer:
     """Handle one event. The process has `memory` bytes, and will be killed after `seconds`."""
     _prepare_process()
-    # Python collects by the number of objects and not by their size, so what the last invocation
-    # left in cycles could otherwise fill a small function.
-    gc.collect()
     started = time.monotonic()
     name = event.get("action", "update") if isinstance(event, Mapping) else "update"
     action = name if isinstance(name, str) and name in (*ACTIONS, "update") else "unknown"
@@ -56,6 +53,9 @@ def _answer(event: object, seconds: float | None, memory: int | None, log: Log) 
                 raise message.error
         request, act = None, functools.partial(update, messages)
     environment = Environment(seconds, memory, log.event)
+    # Python collects by the number of objects and not by their size, so what the last invocation
+    # left in cycles could fill a small function. This takes time, so the deadline is fixed first.
+    gc.collect()
     keep_open = False
     try:
         answer: Answer = {"status": "complete", "snapshot_id": None} | act(environment)

@@ -333,6 +333,20 @@ def test_a_bad_event_is_a_clear_error(repo, monkeypatch, capsys, event, complain
     assert "hunter2" not in str(raised.value) + capsys.readouterr().out
 
 
+def test_the_deadline_is_fixed_before_garbage_is_collected(repo, monkeypatch):
+    monkeypatch.setenv("RESTIC_REPOSITORY", repo.url)
+    steps = []
+
+    def recording(*arguments):
+        steps.append("deadline")
+        return environment.Environment(*arguments)
+
+    monkeypatch.setattr("cloudrestic.serverless.dispatcher.Environment", recording)
+    monkeypatch.setattr("gc.collect", lambda: steps.append("collect"))
+    invoke({"action": "check"})
+    assert steps[:2] == ["deadline", "collect"]
+
+
 def test_buffers_grow_with_the_functions_memory(repo, monkeypatch):
     monkeypatch.setenv("RESTIC_REPOSITORY", repo.url)
     sizes = [
