@@ -42,13 +42,13 @@ def check(repo: Session, options: CheckOptions) -> CheckResult:
         walk = partial(check_trees, BlobReader(repo, index), snapshots, job, meter)
         reads_data = options.read_data or options.read_data_subset is not None
         with Workers(job, "trees", 1, 1) as walker:
-            if is_narrowed:
+            if is_narrowed:  # Only the walk can tell which packs to read.
                 used = walk()
                 sizes = {id: size for id, size in sizes.items() if id in used}
             elif reads_data and not job.limit.is_set:
                 walker.submit(walk)  # It needs only one core, and the packs do not depend on it.
             else:
-                walk()
+                walk()  # A run that will be cut short must find damaged trees before it stops.
             if reads_data:
                 with opened_executor(options.executor, job) as executor:
                     read_packs(repo, sizes, expected, options, findings, executor)
