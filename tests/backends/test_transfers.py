@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from cloudrestic_backends import NotFoundError, StoreError, Transport, open_store
+from cloudrestic_backends import NotFoundError, StoreError, TransientError, Transport, open_store
 from cloudrestic_backends.wrappers.reliable import ReliableStore
 from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.mock_s3 import Reply, refusal, running_mock_s3
@@ -66,6 +66,33 @@ def test_pieces_are_never_taken_from_another_range(mock):
         for offset in (0, 1):
             with pytest.raises(StoreError, match="different range"):
                 next(store.get_in_pieces("a", offset, [MIB]))
+
+
+@pytest.mark.parametrize(
+    ("reply", "hint"),
+    [
+        (Reply(206, b"x", (("Content-Range", "bytes 7-7/9"),)), "check for a proxy"),
+        (refusal(403, "AccessDenied"), "check the credentials"),
+        (refusal(404, "NoSuchKey"), "another snapshot may have"),
+    ],
+    ids=["wrong range", "denied", "missing"],
+)
+def test_a_restore_blames_the_repository_only_for_its_own_faults(
+    cli, mock, source, out, reply, hint
+):
+    del mock.objects["a"]
+    (source / "file").write_bytes(DATA[: 2 * MIB])
+    cli("-r", mock.url, "backup", "--init", ".")
+    mock.intercept = lambda request: len(mock.objects.get(request.key, b"")) > MIB and reply
+    assert f"hint: {hint}" in cli("-r", mock.url, "restore", "latest", "-t", out, code=1).err
+    assert not (out / "file").exists()
+
+
+def test_a_download_that_stalls_says_so(mock):
+    mock.intercept = lambda request: Reply(body=DATA[:9], cut_at=2, stalls=True)
+    store = open_store(mock.url, transport=Transport(stuck_timeout=0.3))
+    with store, pytest.raises(TransientError, match="/a: the server stopped responding"):
+        store.get("a")
 
 
 def test_a_chosen_number_of_connections_and_a_rate_limit_keep_transfers_few(mock):

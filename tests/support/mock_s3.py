@@ -23,6 +23,8 @@ class Reply:
     body: bytes = b""
     headers: tuple = ()
     cut_at: int | None = None
+    stalls: bool = False
+    """Whether the connection then stays open until the client hangs up."""
 
 
 HANG_UP = Reply(0)
@@ -122,6 +124,8 @@ def running_mock_s3(tls=None):
                 self.end_headers()
                 if self.command != "HEAD":
                     self.wfile.write(reply.body[: reply.cut_at])
+                if reply.stalls:
+                    self.rfile.read(1)
 
         do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = serve  # noqa: N815
 

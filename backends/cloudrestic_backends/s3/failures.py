@@ -190,6 +190,8 @@ def _cause(error: Exception) -> str:
     if isinstance(error, boto.EndpointConnectionError):
         reason = getattr(error.kwargs.get("error"), "__cause__", None)
         return f"no connection ({getattr(reason, 'strerror', None) or 'the host does not answer'})"
+    if isinstance(error, boto.ReadTimeoutError):  # Midway, the SDK's message names the URL "None".
+        return "the server stopped responding (read timeout)"
     # If a request could not be sent, the SDK's message quotes its headers and their credentials.
     if type(error) is boto.HTTPClientError:
         return f"the request could not be sent ({type(error.kwargs.get('error')).__name__})"

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from cloudrestic.errors import DamageError, Error, StorageError
+from cloudrestic.errors import REPAIR_HINT, DamageError, Error, MissingFileError, StorageError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.options import RestoreResult
@@ -23,6 +23,8 @@ class RestoreCounts:
         """Start counting. `expected_bytes` serves as the total until the walk has finished."""
         self.expected_bytes = expected_bytes
         self.met_damage = False
+        self.store_hint = ""
+        """The store's advice, if it refused to return a pack that may well be intact."""
         self._job = job
         self._report_items = report_items
         self._started = time.monotonic()
@@ -82,6 +84,8 @@ class RestoreCounts:
                 message, "free some space; the same command then continues the restore"
             )
         self.met_damage |= isinstance(error, DamageError) and not isinstance(error, RenamedError)
+        if isinstance(error, MissingFileError) and error.hint != REPAIR_HINT:
+            self.store_hint = error.hint
         self._job.problem(message, path)
 
     def attempt(self, path: bytes, action: Callable[[], object]) -> None:

@@ -67,14 +67,16 @@ def restore_with(
     if not is_over:  # Problems so far can be dropped, as the last run meets them again.
         raise RestoreOutOfTimeError(result)
     if not result.ok:
-        raise RestoreIncompleteError(
-            "the restore is incomplete",
-            "another snapshot may have these files intact; run `cloudrestic check --read-data`"
-            if counts.met_damage
-            else "fix the reported problems or choose another target; a rerun does only the rest",
-            result,
-        )
+        raise RestoreIncompleteError("the restore is incomplete", _next_step(counts), result)
     return result
+
+
+def _next_step(counts: RestoreCounts) -> str:
+    if counts.store_hint:
+        return f"{counts.store_hint}; if a rerun fails too, run `cloudrestic check --read-data`"
+    if counts.met_damage:
+        return "another snapshot may have these files intact; run `cloudrestic check --read-data`"
+    return "fix the reported problems or choose another target; a rerun does only the rest"
 
 
 def _thaw_command(name: str, options: RestoreOptions, as_of: datetime | None) -> str:
