@@ -8,6 +8,7 @@ import pytest
 
 from cloudrestic.cli.main import COMMANDS
 from tests.support.cli import process
+from tests.support.mock_s3 import running_mock_s3
 from tests.support.repositories import PASSWORD, files
 from tests.support.trees import describe, listing, stored, write
 
@@ -122,6 +123,24 @@ def test_standard_input_and_commands_can_be_backed_up(cli, repo, out):
     assert "empty" in process("backup", "--stdin", code=1).err
     process("backup", "--files-from", "-", input=b"d/*.txt\n")
     assert stored(repo) == ["d", "d/a.txt"]
+
+
+def test_helper_programs_cannot_consume_the_data_on_standard_input(cli, tmp_path, monkeypatch):
+    def greedy(name, answer):
+        (tmp_path / name).write_text(f"head -c 4096 >/dev/null; echo '{answer}'")
+        return f"sh {tmp_path / name}"
+
+    keys = json.dumps({"Version": 1, "AccessKeyId": "helped", "SecretAccessKey": "b"})
+    (tmp_path / "config").write_text(f"[default]\ncredential_process = {greedy('aws', keys)}")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    data = b"".join(b"%d\n" % n for n in range(9000))
+    with running_mock_s3() as mock:
+        flags = ["-r", mock.url, "--password-command", greedy("password", "secret")]
+        process(*flags, "backup", "--init", "--stdin", input=data)
+        assert "Credential=helped/" in mock.requests[0].headers["Authorization"]
+        assert process(*flags, "dump", "latest", "stdin").raw == data
 
 
 def test_a_partial_backup_exits_with_3_and_says_so_in_json(cli):

@@ -4,7 +4,8 @@ import dataclasses
 import io
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -123,7 +124,7 @@ def _choose_source(cli: Invocation, source: SourceFlags) -> Start:
     if source.stdin:
         if arguments:
             raise click.UsageError("--stdin cannot be used with paths")
-        stream = io.FileIO(sys.stdin.fileno(), closefd=False)
+        stream = click.get_current_context().with_resource(_exclusive_stdin())
         return lambda repo, opts, show: repo.backup_stream(stream, name, opts, progress=show)
     if not (arguments or lists):
         arguments = cli.profile.get("sources", ())
@@ -132,6 +133,21 @@ def _choose_source(cli: Invocation, source: SourceFlags) -> Start:
         raise click.UsageError("a bucket must be backed up by itself: make one backup for each")
     paths = arguments if is_bucket else _paths(cli, arguments, source)
     return lambda repo, opts, show: repo.backup(paths, opts, progress=show)
+
+
+@contextmanager
+def _exclusive_stdin() -> Iterator[io.FileIO]:
+    """Move standard input to a descriptor that child processes do not inherit.
+
+    A password command or an SDK's credential helper could otherwise consume some of the data.
+    """
+    fd = sys.stdin.fileno()
+    with io.FileIO(os.dup(fd)) as stream, io.FileIO(os.devnull) as nothing:
+        os.dup2(nothing.fileno(), fd)
+        try:
+            yield stream
+        finally:
+            os.dup2(stream.fileno(), fd)
 
 
 def _paths(cli: Invocation, arguments: Sequence[str], source: SourceFlags) -> list[bytes]:
