@@ -575,3 +575,51 @@ def test_a_file_that_is_swapped_after_its_listing_is_saved_as_the_one_that_was_r
     repo.backup("src", options)
     repo.restore("latest", out / "2")
     assert describe(out / "2/src/d") == describe("src/d")
+
+
+@pytest.mark.parametrize(
+    ("after", "ends_first"), [(b"d", False), (b"deeper", False), (b"deeper", True)]
+)
+@pytest.mark.parametrize("singly", [False, True])
+def test_a_directory_that_becomes_a_symlink_is_never_followed_in_silence(
+    repo, source, monkeypatch, after, ends_first, singly
+):
+    write(source, {"src/d/deeper/f": "mine", "outside/deeper/f": "not mine"})
+    entries = DiskSource.entries
+
+    def swap():
+        os.rename("src/d", "aside")
+        os.symlink("../outside", "src/d")
+
+    def swapping(disk, directory):
+        listing = entries(disk, directory)
+        name = directory and directory.node.name
+        if ends_first and name == b"d":  # The walk leaves `d` before the file is read.
+            listing = list(listing)
+        if name == after:
+            listing = list(listing) if ends_first else listing
+            swap()
+        return iter(listing)
+
+    monkeypatch.setattr(DiskSource, "entries", swapping)
+    with pytest.raises(BackupIncompleteError) as caught:
+        repo.backup("src", BackupOptions(report_items=singly))
+    assert "replaced by a symlink" in caught.value.result.problems[0].message
+
+
+@pytest.mark.parametrize("path", ["link/d", "link/d/f"])
+def test_a_file_may_be_replaced_behind_a_symlink_that_the_user_named(
+    repo, source, monkeypatch, path
+):
+    write(source, {"real/d/f": "old", "new": "newer"})
+    os.symlink("real", "link")
+    opening = DiskSource.open
+
+    def replacing(disk, file, offset):
+        os.rename("new", "real/d/f")
+        return opening(disk, file, offset)
+
+    monkeypatch.setattr(DiskSource, "open", replacing)
+    monkeypatch.setattr(DiskSource, "read_small", lambda disk, files: [None] * len(files))
+    result = repo.backup(path, BackupOptions(report_items=True))
+    assert result.summary.total_bytes_processed == len("newer")

@@ -32,6 +32,7 @@ from cloudrestic.runtime.paths import absolute
 
 _type_and_mode = lru_cache(maxsize=1024)(type_and_mode)
 _NO_NODE = Node(name=b"", type="file")
+_NOW_A_SYMLINK = "was replaced by a symlink midway"
 
 
 class DiskSource:
@@ -60,12 +61,15 @@ class DiskSource:
         self._listing: Lister | ReadAhead = self._lister
         self._anchors: list[Found] = []
         """The directories on routes and the mount points, which `confirm` checks."""
+        self._route_ends: set[bytes] = set()
+        """The paths of the entries on routes. Above these, symlinks are followed on purpose."""
         existing = self._existing(paths)
         self.paths: Sequence[bytes] = [absolute(path) for path in existing]
         try:
             self._root = plan_routes(existing, list_names)
         except OSError as error:
             raise _unlistable(error.filename, error) from error
+        self._route_ends.add(self._root.path)
         if self._root.whole:
             self.omissions.locate(self.paths[0], b"/")
         for name, route in self._root.children.items():
@@ -89,7 +93,7 @@ class DiskSource:
                 raise _unlistable(self._root.path, error) from error
         found = cast(Found, directory.handle)
         try:
-            return self._describe(self._listing.children(found), found.stat.device_id)
+            return self._describe(self._listing.children(found), found)
         except FileNotFoundError as error:
             self._note_absence(found, error)
             raise
@@ -119,6 +123,8 @@ class DiskSource:
             if _identity(now) != _identity(found.stat):
                 if offset:
                     raise ReplacedError(errno.EBUSY, "it keeps changing")
+                if self._lies_behind_symlink(found.path):
+                    raise OSError(errno.ELOOP, f"a directory above it {_NOW_A_SYMLINK}")
                 self._describe_again(file, replace(found, stat=now), fd)
             if offset:
                 os.lseek(fd, offset, os.SEEK_SET)
@@ -188,9 +194,17 @@ class DiskSource:
     def _note_absence(self, found: Found, error: FileNotFoundError) -> None:
         self._report.failed(found.location, error, needed=bool(found.route and found.route.named))
 
+    def _lies_behind_symlink(self, path: bytes) -> bool:
+        """Return whether a directory that the walk passed on its way to `path` is now a symlink."""
+        while path and path not in self._route_ends:
+            if os.path.islink(path := path.rpartition(b"/")[0]):
+                return True
+        return False
+
     def _describe(
-        self, listing: Iterator[Found | FoundRun], parent_device: int | None
+        self, listing: Iterator[Found | FoundRun], parent: Found | None
     ) -> Iterator[Entry]:
+        parent_device = parent and parent.stat.device_id
         for found in listing:
             if isinstance(found, FoundRun):
                 uid, gid = found.files.owner()
@@ -199,6 +213,8 @@ class DiskSource:
                 run = LocalRun(found.files, found.parent.path, owner, entry_of)
                 yield Entry(_NO_NODE, found.parent.location, run=run)
                 continue
+            if found.route:
+                self._route_ends.add(found.path)
             if (found.route or found.stat.device_id != parent_device) and is_directory(found):
                 self._anchors.append(found)
             try:
@@ -206,6 +222,10 @@ class DiskSource:
                     yield Entry(self._node_with_retries(found), found.location, found)
             except OSError as error:
                 self._report.failed(found.location, error)
+        # Everything below was found by its path, which may have led out of the source.
+        if parent and os.path.islink(parent.path):
+            message = f"{shown(parent.location)} {_NOW_A_SYMLINK}"
+            self.omissions.problem(message, parent.location, f"it {_NOW_A_SYMLINK}", recursive=True)
 
     def _entry_of(self, parent: Found, file: PlainFile) -> Entry:
         """Describe one file of a run as if it had been listed by itself."""
