@@ -9,7 +9,11 @@ from cloudrestic.cli.early_key import begin_likely_key
 
 def run() -> NoReturn:
     gc.set_threshold(50_000, 20, 100)  # We make millions of objects, but hardly any cycles.
-    begin_likely_key(sys.argv[1:])
-    from cloudrestic.cli import main
+    try:
+        begin_likely_key(sys.argv[1:])
+        from cloudrestic.cli import main
 
-    main.run()
+        main.run()
+    except KeyboardInterrupt:  # It came before the command line could handle it.
+        sys.stderr.write("error: interrupted\n")
+        sys.exit(130)

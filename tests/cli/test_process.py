@@ -54,6 +54,12 @@ def on_terminal(*arguments, columns=100, answers=()):
     return child.wait(), output.decode()
 
 
+def test_ctrl_c_while_the_program_loads_shows_no_traceback(tmp_path, monkeypatch):
+    (tmp_path / "click.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    assert process("snapshots", code=130).err == "error: interrupted\n"
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_no_lock_and_keeps_what_was_uploaded(repo, source, number):
     data = noise(20 * MIB)
