@@ -62,6 +62,10 @@ class MissingFileError(DamageError):
     """A file of the repository does not exist, or is a pack that the store will not return."""
 
 
+class RefusedPackError(MissingFileError):
+    """The store will not return a pack, which may be intact. The hint is the store's own."""
+
+
 class SourceError(Error):
     """The source of a backup could not be read at all, so no snapshot was saved."""
 

@@ -88,6 +88,26 @@ def test_a_restore_blames_the_repository_only_for_its_own_faults(
     assert not (out / "file").exists()
 
 
+def test_a_check_that_is_refused_a_pack_fails_without_claiming_damage(cli, mock, source):
+    del mock.objects["a"]
+    (source / "file").write_bytes(DATA[: 2 * MIB])
+    cli("-r", mock.url, "backup", "--init", ".")
+    listing = "".join(
+        f"<Contents><Key>{key}</Key><Size>{len(data)}</Size></Contents>"
+        for key, data in mock.objects.items()
+    )
+
+    def intercept(request):
+        if request.query.get("prefix", "").startswith("data"):  # The mock's own sizes are all 1.
+            return Reply(body=f"<ListBucketResult>{listing}</ListBucketResult>".encode())
+        return len(mock.objects.get(request.key, b"")) > MIB and refusal(403, "AccessDenied")
+
+    mock.intercept = intercept
+    said = cli("-r", mock.url, "check", "--read-data", code=1).err
+    assert "the store did not return 1 pack" in said and "hint: check the credentials" in said
+    assert "damaged" not in said
+
+
 def test_a_download_that_stalls_says_so(mock):
     mock.intercept = lambda request: Reply(body=DATA[:9], cut_at=2, stalls=True)
     store = open_store(mock.url, transport=Transport(stuck_timeout=0.3))

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import NamedTuple
 
-from cloudrestic.errors import ArchivedError, DamageError, MissingFileError
+from cloudrestic.errors import ArchivedError, DamageError, MissingFileError, RefusedPackError
 from cloudrestic.format import limits
 from cloudrestic.format.batch import OFFSET, RECORD, Batch, column, rows
 from cloudrestic.format.ids import BlobType, short
@@ -34,6 +34,8 @@ class _PackOutcome(NamedTuple):
     fault: str | None
     is_missing: bool = False
     is_archived: bool = False
+    store_hint: str | None = None
+    """The store's advice, if it refused to return the pack."""
 
 
 def check_data(
@@ -51,6 +53,9 @@ def check_data(
     def take(id: str, outcome: _PackOutcome) -> None:
         if outcome.is_archived:
             findings.archived.add(id)
+        elif outcome.fault and outcome.store_hint is not None:
+            findings.refused[id] = outcome.store_hint
+            repo.job.problem(outcome.fault)
         elif outcome.fault and outcome.is_missing:
             repo.job.problem(outcome.fault)
         elif outcome.fault:
@@ -76,6 +81,8 @@ def _check_pack(repo: Handle, id: str, expected: Expected) -> _PackOutcome:
         return _PackOutcome(_fault_of(repo, id, expected) and _fault_of(repo, id, expected))
     except ArchivedError:
         return _PackOutcome(None, is_archived=True)
+    except RefusedPackError as error:
+        return _PackOutcome(str(error), store_hint=error.hint)
     except MissingFileError as error:
         return _PackOutcome(str(error), is_missing=True)
 

@@ -56,6 +56,13 @@ def check(repo: Session, options: CheckOptions) -> CheckResult:
             repo.guard.confirm()  # If the lock was lost, a prune may have caused the problems.
             discard_checkpoints(repo)
     result = findings.result()
+    if findings.refused and len(findings.refused) == result.problem_count:
+        advice = next(iter(findings.refused.values())) or "check the store"
+        raise CheckFailedError(
+            f"the store did not return {plural(len(findings.refused), 'pack')}",
+            f"{advice}; if the data is lost, {_next_steps(result, damaged_keys)}",
+            result,
+        )
     if not result.ok:
         raise CheckFailedError(
             "the repository is damaged", _next_steps(result, damaged_keys), result

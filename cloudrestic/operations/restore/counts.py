@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from cloudrestic.errors import REPAIR_HINT, DamageError, Error, MissingFileError, StorageError
+from cloudrestic.errors import DamageError, Error, RefusedPackError, StorageError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.options import RestoreResult
@@ -84,7 +84,7 @@ class RestoreCounts:
                 message, "free some space; the same command then continues the restore"
             )
         self.met_damage |= isinstance(error, DamageError) and not isinstance(error, RenamedError)
-        if isinstance(error, MissingFileError) and error.hint != REPAIR_HINT:
+        if isinstance(error, RefusedPackError):
             self.store_hint = error.hint
         self._job.problem(message, path)
 

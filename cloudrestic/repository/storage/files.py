@@ -11,6 +11,7 @@ from cloudrestic.errors import (
     ArchivedError,
     DamageError,
     MissingFileError,
+    RefusedPackError,
     RepositoryExistsError,
     StorageError,
 )
@@ -335,5 +336,5 @@ def _read_errors(type: FileType) -> Iterator[None]:
     except StorageError as error:
         # A bad sector must not keep the other packs from being read.
         if type is FileType.PACK and not is_outage(error):
-            raise MissingFileError(str(error), error.hint) from error.__cause__
+            raise RefusedPackError(str(error), error.hint) from error.__cause__
         raise
