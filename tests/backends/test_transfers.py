@@ -24,6 +24,18 @@ def mock():
         yield server
 
 
+@pytest.fixture
+def backed_up(cli, mock, source):
+    del mock.objects["a"]
+    (source / "file").write_bytes(DATA[: 2 * MIB])
+    cli("-r", mock.url, "backup", "--init", ".")
+
+
+def answer_for_data(mock, reply):
+    """Give this reply to every request for the pack that holds the backed-up file."""
+    mock.intercept = lambda request: len(mock.objects.get(request.key, b"")) > MIB and reply
+
+
 @pytest.mark.parametrize("kind", ["s3", "local", "memory"])
 def test_pieces_are_adjacent_and_short_only_at_the_end(request, tmp_path, kind):
     url = request.getfixturevalue("s3_url") if kind == "s3" else f"{kind}:{tmp_path}"
@@ -77,32 +89,16 @@ def test_pieces_are_never_taken_from_another_range(mock):
     ],
     ids=["wrong range", "denied", "missing"],
 )
-def test_a_restore_blames_the_repository_only_for_its_own_faults(
-    cli, mock, source, out, reply, hint
-):
-    del mock.objects["a"]
-    (source / "file").write_bytes(DATA[: 2 * MIB])
-    cli("-r", mock.url, "backup", "--init", ".")
-    mock.intercept = lambda request: len(mock.objects.get(request.key, b"")) > MIB and reply
+@pytest.mark.usefixtures("backed_up")
+def test_a_restore_blames_the_repository_only_for_its_own_faults(cli, mock, out, reply, hint):
+    answer_for_data(mock, reply)
     assert f"hint: {hint}" in cli("-r", mock.url, "restore", "latest", "-t", out, code=1).err
     assert not (out / "file").exists()
 
 
-def test_a_check_that_is_refused_a_pack_fails_without_claiming_damage(cli, mock, source):
-    del mock.objects["a"]
-    (source / "file").write_bytes(DATA[: 2 * MIB])
-    cli("-r", mock.url, "backup", "--init", ".")
-    listing = "".join(
-        f"<Contents><Key>{key}</Key><Size>{len(data)}</Size></Contents>"
-        for key, data in mock.objects.items()
-    )
-
-    def intercept(request):
-        if request.query.get("prefix", "").startswith("data"):  # The mock's own sizes are all 1.
-            return Reply(body=f"<ListBucketResult>{listing}</ListBucketResult>".encode())
-        return len(mock.objects.get(request.key, b"")) > MIB and refusal(403, "AccessDenied")
-
-    mock.intercept = intercept
+@pytest.mark.usefixtures("backed_up")
+def test_a_check_that_is_refused_a_pack_fails_without_claiming_damage(cli, mock):
+    answer_for_data(mock, refusal(403, "AccessDenied"))
     said = cli("-r", mock.url, "check", "--read-data", code=1).err
     assert "the store did not return 1 pack" in said and "hint: check the credentials" in said
     assert "damaged" not in said

@@ -34,8 +34,8 @@ def refusal(status, code):
     return Reply(status, f"<Error><Code>{code}</Code><Message>No.</Message></Error>".encode())
 
 
-def page(keys, token=None, truncated=None):
-    items = "".join(f"<Contents><Key>{key}</Key><Size>1</Size></Contents>" for key in keys)
+def page(keys, token=None, truncated=None, size_of=lambda key: 1):
+    items = "".join(f"<Contents><Key>{k}</Key><Size>{size_of(k)}</Size></Contents>" for k in keys)
     more = str(bool(token) if truncated is None else truncated).lower()
     token = f"<NextContinuationToken>{token}</NextContinuationToken>" if token else ""
     body = f"<ListBucketResult><IsTruncated>{more}</IsTruncated>{token}{items}</ListBucketResult>"
@@ -63,9 +63,9 @@ class MockS3:
         if "uploads" in request.query or "uploadId" in request.query:
             return self._multipart(request)
         if not request.key:
-            return page(
-                key for key in self.objects if key.startswith(request.query.get("prefix", ""))
-            )
+            objects, prefix = self.objects.copy(), request.query.get("prefix", "")
+            keys = (key for key in objects if key.startswith(prefix))
+            return page(keys, size_of=lambda key: len(objects[key]))
         if request.method == "PUT":
             if request.headers["If-None-Match"] and request.key in self.objects:
                 return refusal(412, "PreconditionFailed")
