@@ -61,7 +61,7 @@ class DiskSource:
         self._listing: Lister | ReadAhead = self._lister
         self._anchors: list[Found] = []
         """The directories on routes and the mount points, which `confirm` checks."""
-        self._route_ends: set[bytes] = set()
+        self._route_paths: set[bytes] = set()
         """The paths of the entries on routes. Above these, symlinks are followed on purpose."""
         existing = self._existing(paths)
         self.paths: Sequence[bytes] = [absolute(path) for path in existing]
@@ -69,7 +69,7 @@ class DiskSource:
             self._root = plan_routes(existing, list_names)
         except OSError as error:
             raise _unlistable(error.filename, error) from error
-        self._route_ends.add(self._root.path)
+        self._route_paths.add(self._root.path)
         if self._root.whole:
             self.omissions.locate(self.paths[0], b"/")
         for name, route in self._root.children.items():
@@ -196,7 +196,7 @@ class DiskSource:
 
     def _lies_behind_symlink(self, path: bytes) -> bool:
         """Return whether a directory that the walk passed on its way to `path` is now a symlink."""
-        while path and path not in self._route_ends:
+        while path and path not in self._route_paths:
             if os.path.islink(path := path.rpartition(b"/")[0]):
                 return True
         return False
@@ -214,7 +214,7 @@ class DiskSource:
                 yield Entry(_NO_NODE, found.parent.location, run=run)
                 continue
             if found.route:
-                self._route_ends.add(found.path)
+                self._route_paths.add(found.path)
             if (found.route or found.stat.device_id != parent_device) and is_directory(found):
                 self._anchors.append(found)
             try:

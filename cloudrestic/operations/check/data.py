@@ -53,11 +53,10 @@ def check_data(
     def take(id: str, outcome: _PackOutcome) -> None:
         if outcome.is_archived:
             findings.archived.add(id)
-        elif outcome.fault and outcome.store_hint is not None:
-            findings.refused[id] = outcome.store_hint
-            repo.job.problem(outcome.fault)
         elif outcome.fault and outcome.is_missing:
             repo.job.problem(outcome.fault)
+            if outcome.store_hint is not None:
+                findings.refused[id] = outcome.store_hint
         elif outcome.fault:
             url = repo.storage.url(FileType.PACK, id)
             findings.broken(id, f"the pack file {url} is damaged: {outcome.fault}")
@@ -81,10 +80,9 @@ def _check_pack(repo: Handle, id: str, expected: Expected) -> _PackOutcome:
         return _PackOutcome(_fault_of(repo, id, expected) and _fault_of(repo, id, expected))
     except ArchivedError:
         return _PackOutcome(None, is_archived=True)
-    except RefusedPackError as error:
-        return _PackOutcome(str(error), store_hint=error.hint)
     except MissingFileError as error:
-        return _PackOutcome(str(error), is_missing=True)
+        hint = error.hint if isinstance(error, RefusedPackError) else None
+        return _PackOutcome(str(error), is_missing=True, store_hint=hint)
 
 
 def _fault_of(repo: Handle, id: str, expected: Expected) -> str | None:
