@@ -36,6 +36,13 @@ def answer_for_data(mock, reply):
     mock.intercept = lambda request: len(mock.objects.get(request.key, b"")) > MIB and reply
 
 
+def answer_for_trees(mock, reply):
+    """Give this reply to every request for the pack that holds the trees."""
+    mock.intercept = lambda request: (
+        request.key.startswith("data/") and len(mock.objects[request.key]) < MIB and reply
+    )
+
+
 @pytest.mark.parametrize("kind", ["s3", "local", "memory"])
 def test_pieces_are_adjacent_and_short_only_at_the_end(request, tmp_path, kind):
     url = request.getfixturevalue("s3_url") if kind == "s3" else f"{kind}:{tmp_path}"
@@ -96,12 +103,35 @@ def test_a_restore_blames_the_repository_only_for_its_own_faults(cli, mock, out,
     assert not (out / "file").exists()
 
 
+@pytest.mark.parametrize(
+    ("answer", "flags"),
+    [
+        (answer_for_data, ["--read-data"]),
+        (answer_for_trees, ["--read-data"]),
+        (answer_for_trees, []),
+    ],
+)
 @pytest.mark.usefixtures("backed_up")
-def test_a_check_that_is_refused_a_pack_fails_without_claiming_damage(cli, mock):
-    answer_for_data(mock, refusal(403, "AccessDenied"))
-    said = cli("-r", mock.url, "check", "--read-data", code=1).err
-    assert "the store did not return 1 pack" in said and "hint: check the credentials" in said
+def test_a_check_that_is_refused_a_pack_fails_without_claiming_damage(cli, mock, answer, flags):
+    answer(mock, refusal(403, "AccessDenied"))
+    said = cli("-r", mock.url, "check", *flags, code=1).err
+    assert "the store did not return every pack" in said and "hint: check the credentials" in said
     assert "damaged" not in said
+
+
+@pytest.mark.usefixtures("backed_up")
+def test_a_refused_pack_does_not_hide_damage_to_another(cli, mock):
+    answer_for_trees(mock, refusal(403, "AccessDenied"))
+    key = max(mock.objects, key=lambda key: len(mock.objects[key]))
+    mock.objects[key] = bytes(16) + mock.objects[key][16:]
+    assert "the repository is damaged" in cli("-r", mock.url, "check", "--read-data", code=1).err
+
+
+@pytest.mark.usefixtures("backed_up")
+def test_a_restore_that_is_refused_the_trees_gives_the_advice_of_the_store(cli, mock, out):
+    answer_for_trees(mock, refusal(403, "AccessDenied"))
+    said = cli("-r", mock.url, "--no-cache", "restore", "latest", "-t", out, code=1).err
+    assert "hint: check the credentials" in said
 
 
 def test_a_download_that_stalls_says_so(mock):

@@ -56,7 +56,7 @@ def check_data(
         elif outcome.fault and outcome.is_missing:
             repo.job.problem(outcome.fault)
             if outcome.store_hint is not None:
-                findings.refused[id] = outcome.store_hint
+                findings.store_hints.append(outcome.store_hint)
         elif outcome.fault:
             url = repo.storage.url(FileType.PACK, id)
             findings.broken(id, f"the pack file {url} is damaged: {outcome.fault}")

@@ -11,8 +11,8 @@ class Findings:
         self.job = job
         self.broken_packs: set[str] = set()
         self.archived: set[str] = set()
-        self.refused: dict[str, str] = {}
-        """The packs that the store would not return, each with the store's advice."""
+        self.store_hints: list[str] = []
+        """The store's advice for each problem that is only its refusal to return a pack."""
         self.packs_read = 0
         self.suggest_repair_index = False
         self.suggest_prune = False

@@ -39,7 +39,7 @@ def check(repo: Session, options: CheckOptions) -> CheckResult:
         sizes = check_pack_sizes(repo, expected, findings)
         job.info("check snapshots, trees and blobs")
         meter = Meter(job, "check", len(snapshots))
-        walk = partial(check_trees, BlobReader(repo, index), snapshots, job, meter)
+        walk = partial(check_trees, BlobReader(repo, index), snapshots, findings, meter)
         reads_data = options.read_data or options.read_data_subset is not None
         with Workers(job, "trees", 1, 1) as walker:
             if is_narrowed:  # Only the walk can tell which packs to read.
@@ -56,10 +56,10 @@ def check(repo: Session, options: CheckOptions) -> CheckResult:
             repo.guard.confirm()  # If the lock was lost, a prune may have caused the problems.
             discard_checkpoints(repo)
     result = findings.result()
-    if findings.refused and len(findings.refused) == result.problem_count:
-        advice = next(iter(findings.refused.values())) or "check the store"
+    if findings.store_hints and len(findings.store_hints) == result.problem_count:
+        advice = findings.store_hints[0] or "check the store"
         raise CheckFailedError(
-            f"the store did not return {plural(len(findings.refused), 'pack')}",
+            "the store did not return every pack",
             f"{advice}; if the data is lost, {_next_steps(result, damaged_keys)}",
             result,
         )

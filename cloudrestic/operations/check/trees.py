@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
+from cloudrestic.errors import RefusedPackError
 from cloudrestic.format.ids import BlobType, short
 from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.format.tree_runs import StoredRun
+from cloudrestic.operations.check.findings import Findings
 from cloudrestic.repository.index.blob_index import BlobSet
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.trees.walk import Fault, Files, Visit, walk_in_runs
@@ -15,14 +17,17 @@ from cloudrestic.runtime.meter import Meter
 
 
 def check_trees(
-    reader: BlobReader, snapshots: Sequence[Snapshot], job: Job, meter: Meter
+    reader: BlobReader, snapshots: Sequence[Snapshot], findings: Findings, meter: Meter
 ) -> set[str]:
     """Check the trees, and return the packs that they use. A shared tree is read only once."""
+    job = findings.job
     checker = _TreeChecker(reader, job)
     for snapshot in snapshots:
         for path, cause in checker.faults(bytes.fromhex(snapshot.tree)):
             if cause:
                 job.problem(f"{shown(path)} in snapshot {snapshot.short_id}: {cause}", path)
+            if isinstance(cause, RefusedPackError):
+                findings.store_hints.append(cause.hint)
         meter.advance()
     return {reader.index.packs[number].id for number in checker.used}
 
