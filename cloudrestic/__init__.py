@@ -50,7 +50,7 @@ _NAMES = {
     "cloudrestic.operations.check.options": ["CheckFailedError", "CheckOptions", "CheckResult"],
     "cloudrestic.operations.copy.options": ["CopyOptions", "CopyResult"],
     "cloudrestic.operations.cost": ["ClassCost", "CostOptions", "CostResult"],
-    "cloudrestic.operations.diff": ["Change", "DiffCounts", "DiffResult"],
+    "cloudrestic.operations.diff.options": ["Change", "DiffCounts", "DiffOptions", "DiffResult"],
     "cloudrestic.operations.doctor": ["Finding"],
     "cloudrestic.operations.find": ["FindOptions", "Match"],
     "cloudrestic.operations.forget.options": [

@@ -29,7 +29,7 @@ from cloudrestic.operations.browse import CatKind, FileKind
 from cloudrestic.operations.check.options import CheckFailedError, CheckOptions, CheckResult
 from cloudrestic.operations.copy.options import CopyOptions, CopyResult
 from cloudrestic.operations.cost import ClassCost, CostOptions, CostResult
-from cloudrestic.operations.diff import Change, DiffCounts, DiffResult
+from cloudrestic.operations.diff.options import Change, DiffCounts, DiffOptions, DiffResult
 from cloudrestic.operations.doctor import Finding
 from cloudrestic.operations.find import FindOptions, Match
 from cloudrestic.operations.forget.options import (
@@ -101,6 +101,7 @@ __all__ = [
     "CostResult",
     "DamageError",
     "DiffCounts",
+    "DiffOptions",
     "DiffResult",
     "Error",
     "Estimate",

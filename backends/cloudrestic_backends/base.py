@@ -124,12 +124,14 @@ class Location:
         address: The part of the URL after `scheme:`. It may contain a password.
         options: The store options for this scheme, without their `scheme.` prefix.
         transport: The network settings.
+        credentials: The caller's own credentials object of the service's SDK, or None.
     """
 
     scheme: str
     address: str = field(repr=False)
     options: Mapping[str, str] = field(default_factory=dict, repr=False)
     transport: Transport = field(default_factory=Transport)
+    credentials: object = field(default=None, repr=False)
 
 
 PACKS_PER_CONNECTION = 5

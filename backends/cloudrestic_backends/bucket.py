@@ -8,23 +8,13 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
+from cloudrestic_backends.attributes import Attributes, descriptive
 from cloudrestic_backends.base import Location, Place, Transport, Upload
 from cloudrestic_backends.errors import LocationError, StoreError
-from cloudrestic_backends.registry import check_url, load_class, split_url
-
-Attributes = Mapping[str, str]
-"""An object's headers from `HEADERS`, and its user metadata under the names `meta.NAME`."""
-
-HEADERS = (
-    "cache-control",
-    "content-disposition",
-    "content-encoding",
-    "content-language",
-    "content-type",
-)
-USER = "meta."
+from cloudrestic_backends.registry import check_credentials, check_url, load_class, split_url
 
 _CLASSES = {
     "azure": "cloudrestic_backends.azure.bucket:AzureBucket",
@@ -64,6 +54,10 @@ class Item:
     """Whether this entry is not an object, but shows that the listed folder exists and is empty."""
     is_archived: bool = False
     """Whether every object of this storage class has to be thawed before it can be read."""
+    storage_class: str = ""
+    """The storage class as the listing shows it, or "" for the ordinary one."""
+    revision: str = ""
+    """The ID by which an old version is requested, or "" for the current object."""
 
 
 class Written(NamedTuple):
@@ -93,6 +87,11 @@ class Bucket(ABC):
     connections: int
     lists_all_at_once = False
     """Whether only a recursive listing of everything is reliable, and no listing of one folder."""
+    service = ""
+    """The value of its objects' attribute `service`, or "" if they have none."""
+    has_tags = False
+    hides_tags = False
+    """Whether an object seems to have no tags if the credentials may not read tags."""
 
     @abstractmethod
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
@@ -119,6 +118,18 @@ class Bucket(ABC):
         Raises `ChangedError` or `NotFoundError` if the object has changed or is gone.
         """
 
+    def describe_again(self, item: Item) -> Item:
+        """Do as `describe` for an item that was listed."""
+        return self.describe(item.key)
+
+    def tags_of(self, item: Item) -> Attributes:
+        """Ask for an object's tags. The result is empty if the service has no tags."""
+        return {}
+
+    def access_of(self, item: Item) -> Attributes:
+        """Ask for an object's ACL, retention and holds, as far as the service has them."""
+        return {}
+
     @abstractmethod
     def close(self) -> None:
         """Close the bucket's connections."""
@@ -128,10 +139,12 @@ class WritableBucket(Bucket):
     """A bucket that can also be the target of a restore."""
 
     part_size: int
+    overrides: Attributes = MappingProxyType({})
+    """The class and the encryption that the options ask for. "" stands for the bucket's default."""
 
     @abstractmethod
     def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
-        """Write an object in one request."""
+        """Write an object in one request. Its ACL, retention and holds are left to `amend`."""
 
     @abstractmethod
     def begin_parts(self, key: str, attributes: Attributes) -> str:
@@ -148,13 +161,21 @@ class WritableBucket(Bucket):
     def delete(self, keys: Sequence[str]) -> None:
         """Delete objects. An object that does not exist counts as deleted."""
 
+    @abstractmethod
+    def amend(self, key: str, attributes: Attributes) -> None:
+        """Set those of an object's tags, ACL, retention and holds that are given."""
+
+    def default_key(self) -> str:
+        """Return the key that encrypts a new object unless its request names one, or ""."""
+        return ""
+
     def scratch_of(self, upload_ids: Iterable[str]) -> Sequence[str]:
         """Return the prefixes under which the parts of these uploads are visible as objects."""
         return ()
 
     def as_stored(self, attributes: Attributes) -> Attributes:
-        """Return a form of attributes that is the same before they are written and once read."""
-        return attributes
+        """Return a form of headers and metadata that is the same when written and once read."""
+        return descriptive(attributes)
 
 
 def is_bucket_url(text: str) -> bool:
@@ -162,7 +183,9 @@ def is_bucket_url(text: str) -> bool:
     return bool(re.match(rf"{chain}|s3:[^/]+/|(gs|azure):[\w.$-]+:", text))
 
 
-def open_bucket(url: str, options: Mapping[str, str], transport: Transport) -> Bucket:
+def open_bucket(
+    url: str, options: Mapping[str, str], transport: Transport, credentials: object = None
+) -> Bucket:
     """Open the bucket at `url` without sending a request. Options are `name` or `scheme.name`.
 
     A cache of fsspec in front of the URL is left out, as it could return a file's old content.
@@ -178,7 +201,8 @@ def open_bucket(url: str, options: Mapping[str, str], transport: Transport) -> B
             )
         own[name] = value
     factory = load_class(scheme, _CLASSES.get(scheme, _OTHER))
-    bucket: Bucket = factory(Location(scheme, address, own, transport))
+    check_credentials(scheme, credentials)
+    bucket: Bucket = factory(Location(scheme, address, own, transport, credentials))
     return bucket
 
 
@@ -202,7 +226,3 @@ def as_folder(path: str) -> str:
     if re.search(r"[\ud800-\udfff]", path):
         raise LocationError("the bucket's URL is not valid UTF-8", "choose another prefix")
     return path.removesuffix("/") + "/" if path else ""
-
-
-def user_metadata(attributes: Attributes) -> dict[str, str]:
-    return {k.removeprefix(USER): v for k, v in attributes.items() if k.startswith(USER)}

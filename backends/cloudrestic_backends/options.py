@@ -6,6 +6,7 @@ import shlex
 import stat
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from cloudrestic_backends.base import Location
 from cloudrestic_backends.errors import LocationError
@@ -131,3 +132,23 @@ class Options:
         return LocationError(
             f"option {self._scheme}.{name} cannot be {self._values[name]!r}", f"give {expected}"
         )
+
+
+def expect_credentials(location: Location, is_fit: bool, expected: str, *rivals: str) -> None:
+    """Refuse a location's credentials object if it is not fit, or if a rival option is set."""
+    scheme, kind = location.scheme, type(location.credentials).__name__
+    if not is_fit:
+        raise LocationError(
+            f"the credentials of the {scheme} store cannot be of type {kind}", f"pass {expected}"
+        )
+    for rival in filter(location.options.__contains__, rivals):
+        raise LocationError(
+            f"option {scheme}.{rival} and a credentials object are both given", "keep one"
+        )
+
+
+def split_options(location: Location, *names: str) -> tuple[Location, dict[str, str]]:
+    """Return the location without the named options, and those of them that have a value."""
+    rest = {name: value for name, value in location.options.items() if name not in names}
+    taken = {name: value for name in names if (value := location.options.get(name))}
+    return replace(location, options=rest), taken

@@ -42,12 +42,17 @@ def register(scheme: str, factory: StoreFactory | str) -> None:
 
 
 def open_store(
-    url: str, options: Mapping[str, str] | None = None, transport: Transport | None = None
+    url: str,
+    options: Mapping[str, str] | None = None,
+    transport: Transport | None = None,
+    *,
+    credentials: object = None,
 ) -> Store:
     """Open the store at `url`, which is `scheme:address` or the path of a local folder.
 
     Options are named `scheme.name`, and those of other schemes are ignored. The store tries each
-    request once. Raises `LocationError` if the URL or an option is not valid.
+    request once. `credentials` is a `boto3.Session`, or a credentials object of Google's or Azure's
+    SDK. Raises `LocationError` if the URL or an option is not valid.
     """
     check_url(url, "/.")
     scheme, address = split_url(url)
@@ -58,7 +63,17 @@ def open_store(
             raise LocationError(f"option {key!r} names no store", f"did you mean {scheme}.{key}?")
         if namespace == scheme:
             own[name] = value
-    return _factory(scheme)(Location(scheme, address, own, transport or Transport()))
+    check_credentials(scheme, credentials)
+    return _factory(scheme)(Location(scheme, address, own, transport or Transport(), credentials))
+
+
+def check_credentials(scheme: str, credentials: object) -> None:
+    """Refuse a credentials object for a store that would ignore it."""
+    if credentials is not None and scheme not in ("s3", "gs", "azure"):
+        raise LocationError(
+            f"the {scheme} store takes no credentials object",
+            "leave it out: only s3, gs and azure locations take one",
+        )
 
 
 def check_url(url: str, escape: str) -> None:

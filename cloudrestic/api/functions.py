@@ -37,6 +37,7 @@ def open(
     *,
     password: str | bytes,
     options: Mapping[str, str] | None = None,
+    credentials: object = None,
     settings: Settings | None = None,
     key_hint: str = "",
     progress: ProgressCallback | None = None,
@@ -44,11 +45,12 @@ def open(
 ) -> cloudrestic.Repository:
     """Open the repository at `url`.
 
-    `options` are store options, such as {"s3.region": "eu-west-1"}. `key_hint` is the ID of the
-    key to try first. `progress` also applies to later calls that do not pass their own, and
-    `cancel` to all later calls. Raises `RepositoryNotFoundError` or `WrongPasswordError`.
+    `options` are store options, such as {"s3.region": "eu-west-1"}. `credentials` is a
+    `boto3.Session`, or a Google or Azure credentials object. `key_hint` is the ID of the key to try
+    first. `progress` also applies to later calls that do not pass their own, and `cancel` to all
+    later calls. Raises `RepositoryNotFoundError` or `WrongPasswordError`.
     """
-    with connect(url, options, settings) as site:
+    with connect(url, options, settings, credentials) as site:
         job = Job(progress, limit=site.settings.time_limit(None), cancel=[cancel])
         unlock = partial(opening.open_repository, site, passwords.secret(password), key_hint, job)
         return _unlocked(unlock, job, progress, cancel)
@@ -64,6 +66,7 @@ def init(
     exist_ok: bool = False,
     allow_empty_password: bool = False,
     options: Mapping[str, str] | None = None,
+    credentials: object = None,
     settings: Settings | None = None,
     key_hint: str = "",
     progress: ProgressCallback | None = None,
@@ -101,7 +104,7 @@ def init(
         job.info("keep the password safe: without it, nothing can be restored")
         return created
 
-    with connect(url, options, settings) as site:
+    with connect(url, options, settings, credentials) as site:
         repo = _unlocked(partial(create, site), job, progress, cancel)
         if created and stored_settings:
             repo.store_settings(stored_settings)
@@ -114,10 +117,14 @@ def init(
 
 
 def exists(
-    url: Url, *, options: Mapping[str, str] | None = None, settings: Settings | None = None
+    url: Url,
+    *,
+    options: Mapping[str, str] | None = None,
+    credentials: object = None,
+    settings: Settings | None = None,
 ) -> bool:
     """Return whether there is a repository at `url`. This needs no password."""
-    with connect(url, options, settings) as site, site.store:
+    with connect(url, options, settings, credentials) as site, site.store:
         job = Job()
         return job.run(partial(repository_exists, site, job))
 
@@ -126,6 +133,7 @@ def doctor(
     url: Url,
     *,
     options: Mapping[str, str] | None = None,
+    credentials: object = None,
     settings: Settings | None = None,
     on_finding: Callable[[cloudrestic.Finding], object] = lambda finding: None,
     progress: ProgressCallback | None = None,
@@ -138,7 +146,7 @@ def doctor(
     """
     from cloudrestic.operations.doctor import examine
 
-    with connect(url, options, settings) as site, site.store:
+    with connect(url, options, settings, credentials) as site, site.store:
         job = Job(progress, cancel=[cancel])
         return job.run(partial(examine, site, job, on_finding))
 
@@ -152,6 +160,9 @@ def mirror(
     key_hint: str = "",
     source_options: Mapping[str, str] | None = None,
     destination_options: Mapping[str, str] | None = None,
+    credentials: object = None,
+    source_credentials: object = None,
+    destination_credentials: object = None,
     settings: Settings | None = None,
     progress: ProgressCallback | None = None,
     cancel: threading.Event | None = None,
@@ -159,6 +170,7 @@ def mirror(
     """Copy a repository to another store byte for byte, or bring an earlier copy up to date.
 
     With the password, both repositories are locked, and the source is checked for lost files.
+    `credentials` is as for `open`, and applies to each side that is not given its own.
     `Settings.as_of` applies to the source. Raises `MirrorIncompleteError` if the source is damaged.
     """
     from cloudrestic.operations.mirror import run
@@ -167,10 +179,13 @@ def mirror(
     chosen = options_or_default(options, MirrorOptions)
     secret = None if password is None else passwords.secret(password)
     with (
-        connect(source, source_options, settings) as origin,
+        connect(source, source_options, settings, source_credentials or credentials) as origin,
         origin.store,
         connect(
-            destination, destination_options, settings and replace(settings, as_of=None)
+            destination,
+            destination_options,
+            settings and replace(settings, as_of=None),
+            destination_credentials or credentials,
         ) as target,
         target.store,
     ):

@@ -18,13 +18,15 @@ def url_of(location: Url) -> str:
 
 @contextmanager
 def connect(
-    url: Url, options: Mapping[str, str] | None, settings: Settings | None
+    url: Url,
+    options: Mapping[str, str] | None,
+    settings: Settings | None,
+    credentials: object = None,
 ) -> Iterator[Site]:
     """Open the store. It is closed if the block fails, and otherwise stays open."""
     expect("the store options", options or None, Mapping | None)
-    site = find_site(
-        url_of(url), {k: str(v) for k, v in (options or {}).items()}, settings or Settings()
-    )
+    texts = {name: str(value) for name, value in (options or {}).items()}
+    site = find_site(url_of(url), texts, settings or Settings(), credentials)
     try:
         yield site
     except BaseException:

@@ -49,6 +49,8 @@ class Console:
         """The flags of the running command."""
         self.user_text = ""
         """The command's arguments, variables and profile values, which messages may quote."""
+        self.has_raw_output = False
+        """Whether standard output is for data alone, so that no progress may be shown there."""
         self._bar: Bar | None = None
         self._has_results = False
 
@@ -82,12 +84,17 @@ class Console:
                 sys.stdout.flush()
 
     def info(self, line: str, verbosity: int = 0) -> None:
-        if not self.json and self.verbosity >= verbosity:
+        if not (self.json or self.has_raw_output) and self.verbosity >= verbosity:
             for each in (*phrases_for(line), line):
                 self._comment(sys.stdout, _harmless(each))
 
     def detail(self, line: str) -> None:
         self.info(line, verbosity=1)
+
+    def aside(self, line: str) -> None:
+        """Print a remark to standard error, as standard output may be data."""
+        if self.verbosity >= 0:
+            self._comment(sys.stderr, _harmless(line))
 
     def event(self, value: object, *, to_stderr: bool = False) -> None:
         self._comment(sys.stderr if to_stderr else sys.stdout, to_json(value))

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from cloudrestic import Event, ItemDone, Notice, Problem, Progress, ScanDone
 from cloudrestic.cli import units
 from cloudrestic.cli.console import Console
+from cloudrestic.runtime.events import SnapshotChosen
 from cloudrestic.runtime.text import lossy_text
 
 _PLAIN_INTERVAL = 10.0
@@ -26,6 +27,8 @@ class Reporter:
                 self._progress(event)
             case Notice(level="warning"):
                 self.console.warn(self.console.with_flag_names(event.message))
+            case SnapshotChosen():
+                self.console.aside(event.message)
             case Notice():
                 self.console.info(
                     self.console.with_flag_names(event.message),
@@ -57,7 +60,7 @@ class Reporter:
 
     def _progress(self, progress: Progress) -> None:
         console, now = self.console, time.monotonic()
-        if console.verbosity < 0 or now - self._shown_at < self._interval:
+        if console.verbosity < 0 or console.has_raw_output or now - self._shown_at < self._interval:
             return
         self._shown_at = now
         if console.json:

@@ -9,16 +9,13 @@ from typing import Any, NamedTuple, cast
 
 from cloudrestic.errors import InputError
 from cloudrestic.runtime.arguments import LONGEST_SECONDS
+from cloudrestic.runtime.moments import parse_any_time, parse_moment
 from cloudrestic.runtime.options import OptionSpec, Syntax
 from cloudrestic_backends.options import parse_size
 
 _UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600}
 _HOURS = {"h": 1, "d": 24, "w": 7 * 24, "y": 365 * 24}
 _DURATION_PART = r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|ms|s|m|h)"
-_TIME_FORMATS = [
-    *(d + t for d in ("%Y-%m-%d", "%d.%m.%Y") for t in ("", " %H:%M", " %H:%M:%S", " %H:%M:%S %z")),
-    "%a %b %d %H:%M:%S %z %Z %Y",
-]
 
 
 def parse_duration(text: str) -> float:
@@ -57,14 +54,6 @@ def parse_iso_time(text: str) -> datetime:
             f"{text!r} is not a time such as '2026-11-01 22:08' or 2026-11-01T21:08Z"
         ) from None
     return moment
-
-
-def parse_any_time(text: str) -> datetime:
-    """Parse a time in any of the formats that `restic find` takes."""
-    for form in _TIME_FORMATS:
-        with suppress(ValueError, OverflowError):
-            return datetime.strptime(text.replace(":00 UTC", ":00 Z"), form).astimezone()
-    raise ValueError(f"{text!r} is not a time such as 2012-11-01 or '2012-11-01 22:08:41 +0100'")
 
 
 def parse_criteria(text: str) -> list[str]:
@@ -129,6 +118,7 @@ NOTATIONS: dict[Syntax, Notation] = {
     "time": Notation("TIME", parse_time, may_be_empty=True),
     "ISO time": Notation("TIME", parse_iso_time, may_be_empty=True),
     "any time": Notation("TIME", parse_any_time, may_be_empty=True),
+    "moment": Notation("TIME", parse_moment),
 }
 
 

@@ -52,12 +52,20 @@ class Entry(msgspec.Struct):
     """Whatever the source needs to find the entry again."""
     listing: object = None
     """A directory's listing, which a `SlowSource` keeps here."""
-    lacks_metadata: bool = False
-    """Whether the node gets its extended attributes only when it is read, even as a directory."""
+    inherit: Callable[["Entry", Node], bool] | None = None
+    """If set, the node gets some extended attributes only when it is read, even as a directory.
+
+    Given an earlier node with the same content, this copies what it can of them, and returns
+    whether that is all.
+    """
+    is_stored: bool = False
+    """Whether the content is known, so that reading the entry only completes its node."""
     is_implied: bool = False
     """Whether this is a directory that exists only because something lies below it."""
     is_final: bool = False
     """Whether the node comes complete from an earlier snapshot, and must not be read or listed."""
+    may_be_archived: bool = False
+    """Whether this is an object that may have been readable only at an earlier time."""
     is_archived: bool | None = False
     """Whether this is an archived object that is to be left out. With None, reading shows that."""
     encoded: Sequence[msgspec.Raw] = ()

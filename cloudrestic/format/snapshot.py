@@ -2,8 +2,10 @@
 
 import dataclasses
 import reprlib
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from enum import StrEnum
 from typing import Any
 
 import msgspec
@@ -242,10 +244,19 @@ def _decode_summary(stored: dict[str, Any]) -> Summary:
     return Summary(**values)
 
 
-def marked_as_update(document: bytes) -> bytes:
-    """Mark a snapshot as one that updates single keys of a bucket, without listing all of it."""
-    return edit(document, cloudrestic_update=True)
+class Mark(StrEnum):
+    """The fields that say how a bucket's snapshot was made. Each is either true or missing."""
+
+    UPDATE = "cloudrestic_update"
+    """Single keys were looked up, and the bucket was not listed."""
+    PAST = "cloudrestic_past"
+    """The snapshot was made from old versions."""
+    WITH_ACL = "cloudrestic_with_acl"
+    """The objects' ACLs and locks were asked for."""
+
+    def is_on(self, snapshot: Snapshot) -> bool:
+        return f'"{self}":true'.encode() in snapshot.document
 
 
-def is_update(document: bytes) -> bool:
-    return b'"cloudrestic_update":true' in document
+def marked(document: bytes, marks: Collection[Mark]) -> bytes:
+    return edit(document, **{mark.value: True for mark in marks}) if marks else document

@@ -64,7 +64,7 @@ def find(repo: Session, name: str, filter: SnapshotFilter) -> Snapshot:
 
 
 def ls(
-    repo: Session, name: str, folders: Sequence[bytes], recursive: bool
+    repo: Session, name: str, folders: Sequence[bytes], recursive: bool, filter: SnapshotFilter
 ) -> Iterator[tuple[bytes, Node]]:
     """Yield the path and node of each entry in a snapshot.
 
@@ -81,14 +81,14 @@ def ls(
         return any(p.startswith(path) or (recursive and path.startswith(p)) for p in prefixes)
 
     with repo.reading():
-        opened = open_snapshot(repo, name, SnapshotFilter())
+        opened = open_snapshot(repo, name, filter)
         for step in visits(opened.reader, opened.root, descend, "list", repo.job.warn):
             repo.job.check()
             if (step.path + b"/").startswith(tuple(prefixes)):
                 yield step.path, step.node
 
 
-def cat(repo: Session, kind: CatKind, name: str) -> bytes:
+def cat(repo: Session, kind: CatKind, name: str, filter: SnapshotFilter) -> bytes:
     """Return the content of a repository file or blob.
 
     Pack and key files are returned as stored.
@@ -103,10 +103,10 @@ def cat(repo: Session, kind: CatKind, name: str) -> bytes:
         return _file(repo, FileType.LOCK, name)
     with repo.reading():
         if kind == "tree":
-            opened = open_snapshot(repo, name, SnapshotFilter())
+            opened = open_snapshot(repo, name, filter)
             return opened.reader.load(BlobType.TREE, opened.root)
         if kind == "snapshot":
-            return SnapshotList(repo).find(name, SnapshotFilter()).document
+            return SnapshotList(repo).find(name, filter).document
         return _blob(repo, name) if kind == "blob" else _file(repo, FileType(kind), name)
 
 

@@ -22,11 +22,11 @@ _ACCESS_POINT = re.compile(r"\Aarn:|(-s3alias|--xa-s3)\Z")
 
 
 def bucket_client(
-    repo: Session, url: str, options: Mapping[str, str], rate: int
+    repo: Session, url: str, options: Mapping[str, str], rate: int, credentials: object
 ) -> BucketClient[Bucket]:
     """Open the bucket at `url`, with retries and a limit on the request rate."""
     with store_errors():
-        bucket = open_bucket(url, options, repo.settings.transport)
+        bucket = open_bucket(url, options, repo.settings.transport, credentials)
     return BucketClient(bucket, retry_for(repo.job, reached=False), rate, repo.job)
 
 
@@ -54,7 +54,9 @@ def repository_within(repo: Session, client: BucketClient[Bucket], role: str) ->
     return prefix if is_within else None
 
 
-def refuse_part_of_a_copy(repo: Session, url: str, options: Mapping[str, str]) -> None:
+def refuse_part_of_a_copy(
+    repo: Session, url: str, options: Mapping[str, str], credentials: object
+) -> None:
     """Refuse a target such as `…/data` if the folder above it has the repository's key file.
 
     That folder is a mirror, or the repository under a name that tells nothing. A target whose
@@ -62,7 +64,7 @@ def refuse_part_of_a_copy(repo: Session, url: str, options: Mapping[str, str]) -
     """
     for own in _OWN_FOLDER.finditer(url.rstrip("/") + "/"):
         try:
-            with bucket_client(repo, url[: own.start()], options, 0) as above:
+            with bucket_client(repo, url[: own.start()], options, 0, credentials) as above:
                 is_part = bool(above.describe(key_file(repo)))
         except (InputError, StoreError):
             continue

@@ -25,14 +25,19 @@ from cloudrestic.operations.shared_options import (
     refuse_include_with_exclude,
     snapshots_option,
 )
-from cloudrestic.operations.snapshots import choose_strictly, describe_snapshot, protected
+from cloudrestic.operations.snapshots import choose_strictly, protected
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.locks.files import Mode
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order
+from cloudrestic.repository.snapshots import (
+    SnapshotFilter,
+    SnapshotList,
+    describe_snapshot,
+    in_order,
+)
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.repository.trees.rewriter import Entry, TreeRewriter
 from cloudrestic.runtime.options import (

@@ -132,3 +132,23 @@ def bucket_options_option(role: str) -> Any:
         " The options of -o apply only to the repository.",
         flags=f"--{role}-option",
     )
+
+
+def bucket_credentials_option(role: str) -> Any:
+    return option(
+        None,
+        ValueType("text", lambda name, value: value),
+        f"A `boto3.Session`, or a Google or Azure credentials object, for the {role} bucket.",
+        on_command_line="no",
+        in_events=False,
+        in_repr=False,
+    )
+
+
+def check_tags_option(purpose: str) -> Any:
+    help = f"In a bucket, ask for the tags of every object, and {purpose}."
+    return option(False, SWITCH, help)
+
+
+def with_acl_option(purpose: str) -> Any:
+    return option(False, SWITCH, f"In a bucket, ask for {purpose}.")

@@ -10,15 +10,14 @@ from cloudrestic.format.documents import edit
 from cloudrestic.format.rustic import protection_of
 from cloudrestic.format.snapshot import Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
-from cloudrestic.format.times import format_time
 from cloudrestic.repository.snapshots import (
-    LATEST,
     SnapshotFilter,
     SnapshotList,
     expand_prefix,
     in_order,
     passing,
     snapshot_name,
+    steps_back,
 )
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.job import Job
@@ -89,7 +88,7 @@ def choose_ids(
     ids = {}
     for name in map(snapshot_name, names):
         try:
-            if name == LATEST:
+            if steps_back(name) is not None:
                 ids[listing.find(name, filter).id] = True
             else:
                 ids[expand_prefix(name, listing.ids, FileType.SNAPSHOT)] = True
@@ -109,12 +108,6 @@ def protected(snapshots: Iterable[Snapshot], job: Job) -> dict[str, str]:
     """Find the snapshots that rustic has marked as not to be removed. Return the reasons by ID."""
     now_ns = job.clock.now_ns()
     return {s.id: cause for s in snapshots if (cause := protection_of(s, now_ns))}
-
-
-def describe_snapshot(s: Snapshot) -> str:
-    paths = " ".join(map(shown, s.paths[:10])) + " ..." * (len(s.paths) > 10)
-    when = format_time(s.time_ns, s.utc_offset)
-    return f"snapshot {s.short_id} of [{paths}] at {when} by {shown(f'{s.username}@{s.hostname}')}"
 
 
 def check_group_by(criteria: Iterable[str]) -> None:

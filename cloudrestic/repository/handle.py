@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
+from cloudrestic.errors import InputError
 from cloudrestic.format.codec import Codec
 from cloudrestic.format.config import Config
 from cloudrestic.format.crypto import Key
@@ -35,6 +36,7 @@ class _Ticket:
     policy: RetentionPolicy | None
     key: bytes | None = field(repr=False)
     config: Config | None
+    has_own_credentials: bool
 
 
 class Handle:
@@ -62,6 +64,7 @@ class Handle:
                 policy=storage.policy,
                 key=codec.key.to_bytes() if codec else None,
                 config=config,
+                has_own_credentials=site.credentials is not None,
             )
         )
         handle.job, handle.storage = job, storage.without_cache()
@@ -76,6 +79,11 @@ class Handle:
     @cached_property
     def storage(self) -> Storage:
         ticket = self._ticket
+        if ticket.has_own_credentials:  # The worker's own would be those of someone else.
+            raise InputError(
+                "a credentials object cannot be sent to another process",
+                "use threads as the `executor`, or give the credentials as store options",
+            )
         transport = ticket.settings.transport
         hashable = replace(transport, ca_files=tuple(transport.ca_files))
         store = _connect(ticket.url, ticket.options, hashable)

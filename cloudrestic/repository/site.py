@@ -35,9 +35,12 @@ class Site:
     url: str = field(default="", repr=False)
     options: Mapping[str, str] = field(default_factory=dict, repr=False)
     """The URL and the options with which the store was opened. Both may hold secrets."""
+    credentials: object = field(default=None, repr=False)
 
 
-def find_site(url: str, options: Mapping[str, str], settings: Settings) -> Site:
+def find_site(
+    url: str, options: Mapping[str, str], settings: Settings, credentials: object = None
+) -> Site:
     """Open the store at a URL, without sending a request.
 
     The option SCHEME.layout is handled here, although its name looks like one of the store's.
@@ -49,11 +52,13 @@ def find_site(url: str, options: Mapping[str, str], settings: Settings) -> Site:
     if layout not in ("", *Layout):
         raise InputError(f"option {name} cannot be {layout!r}", "use default or s3legacy")
     with store_errors():
-        store = open_store(url, options, settings.transport)
+        store = open_store(url, options, settings.transport, credentials=credentials)
         if settings.as_of:
             store = as_of(store, nanoseconds(settings.as_of))
             settings = replace(settings, no_lock=True, cache=False)
-    return Site(store, scheme, Layout(layout) if layout else None, settings, url, options)
+    return Site(
+        store, scheme, Layout(layout) if layout else None, settings, url, options, credentials
+    )
 
 
 def repository_exists(site: Site, job: Job) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import posixpath
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -11,18 +12,17 @@ from typing import TYPE_CHECKING
 from cloudrestic.errors import DamageError, InputError, MissingFileError
 from cloudrestic.format.snapshot import REWRITE_TAG, Snapshot, decode_snapshot
 from cloudrestic.format.strings import shown
+from cloudrestic.format.times import format_time, nanoseconds
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.arguments import expect, expect_list
-from cloudrestic.runtime.options import (
-    LIST,
-    DeclaredOptions,
-    option,
-)
+from cloudrestic.runtime.events import SnapshotChosen
+from cloudrestic.runtime.options import LIST, MOMENT, DeclaredOptions, Moment, option
 from cloudrestic.runtime.paths import absolute
-from cloudrestic.runtime.text import as_bytes, lossy_text, valid_text
+from cloudrestic.runtime.text import as_bytes, lossy_text, plural, valid_text
 
 if TYPE_CHECKING:
     from cloudrestic.repository.session import Session
+    from cloudrestic.runtime.job import Job
 
 LATEST = "latest"
 
@@ -31,7 +31,7 @@ LATEST = "latest"
 class SnapshotFilter(DeclaredOptions):
     """Selects the snapshots that meet all the given conditions."""
 
-    # The key of a check's checkpoint holds this class's repr. Do not rename or add fields.
+    # The key of a check's checkpoint holds this class's repr. Do not rename or add to that.
     hosts: Sequence[str] = option(
         (),
         LIST,
@@ -58,10 +58,68 @@ class SnapshotFilter(DeclaredOptions):
         flags="--path",
         metavar="PATH",
     )
+    at: Moment = option(
+        None,
+        MOMENT,
+        "Select snapshots made at or before this time, so that `latest` is the newest of those.",
+        flag_help="Select snapshots made at or before this time, so that latest is the newest of"
+        " those. Write it like '2026-11-01 22:08', 2026-11-01T21:08Z, yesterday or '2h ago'.",
+        in_repr=False,
+    )
 
 
 class ImpliedFilter(SnapshotFilter):
     """A filter that comes from the environment, and so does not show what the user intends."""
+
+
+def names_source(filter: SnapshotFilter) -> bool:
+    """Return whether the filter selects by anything but time."""
+    return bool(filter.hosts or filter.tags or filter.paths)
+
+
+def steps_back(name: str) -> int | None:
+    """Return 0 for `latest`, N for `latest~N`, and None for any other name."""
+    if match := re.fullmatch(f"{LATEST}(?:~([0-9]{{1,9}}))?", name):
+        return int(match[1] or 0)
+    if name.startswith(f"{LATEST}~"):
+        raise InputError(f"{shown(name)} is not a snapshot's name", "write it like latest~1")
+    return None
+
+
+def pick_latest(
+    newest_first: Sequence[Snapshot], name: str, filter: SnapshotFilter, job: Job
+) -> Snapshot | None:
+    """Return the snapshot that `latest` or `latest~N` names, or None if there are none at all.
+
+    `newest_first` are those that pass the filter. A choice by time or position is announced.
+    """
+    if not newest_first:
+        return None
+    latest, steps = newest_first[0], steps_back(name) or 0
+    source = latest.hostname, sorted(latest.paths)
+    line = [s for s in newest_first if (s.hostname, sorted(s.paths)) == source]
+    if steps >= len(line):
+        raise InputError(
+            f"there is no {name}: {describe_snapshot(latest)} has"
+            f" {plural(len(line) - 1, 'earlier snapshot')} of its host and paths",
+            "see `cloudrestic snapshots`",
+        )
+    if steps or filter.at:
+        job.emit(
+            SnapshotChosen("info", f"{name}{by_time(filter)} is {describe_snapshot(line[steps])}")
+        )
+    return line[steps]
+
+
+def by_time(filter: SnapshotFilter) -> str:
+    """Return the filter's time as the end of a phrase, or "" if it has none."""
+    return f" at or before {format_time(nanoseconds(filter.at))}" if filter.at else ""
+
+
+def describe_snapshot(s: Snapshot) -> str:
+    paths = " ".join(map(shown, s.paths[:10])) + " ..." * (len(s.paths) > 10)
+    when = format_time(s.time_ns, s.utc_offset)
+    return f"snapshot {s.short_id} of [{paths}] at {when} by {shown(f'{s.username}@{s.hostname}')}"
 
 
 def snapshot_name(snapshot: Snapshot | str) -> str:
@@ -90,12 +148,15 @@ def passing(snapshots: Iterable[Snapshot], filter: SnapshotFilter) -> Iterator[S
         {valid_text(os.fspath(path)), lossy_text(absolute(as_bytes(os.fspath(path))))}
         for path in filter.paths
     ]
+    # A datetime ends at microseconds, and a snapshot's own time must select it.
+    end_ns = nanoseconds(filter.at) + 1000 if filter.at else None
     for s in snapshots:
         paths = set(s.paths)
         tagged = any(tags <= set(s.tags) if tags else not s.tags for tags in tag_lists)
         if (
             (not hosts or s.hostname in hosts)
             and (not tag_lists or tagged)
+            and (end_ns is None or s.time_ns < end_ns)
             and all(paths & spelling for spelling in spellings)
         ):
             yield s
@@ -149,19 +210,18 @@ class SnapshotList:
         return (s for _, s in self.load(self.ids) if not isinstance(s, MissingFileError))
 
     def find(self, name: str, filter: SnapshotFilter) -> Snapshot:
-        """Find a snapshot by a prefix of its ID, or as `latest`. Only `latest` uses the filter."""
-        if name != LATEST:
+        """Find a snapshot by a prefix of its ID, or as `latest` or `latest~N` with the filter."""
+        if steps_back(name) is None:
             id = expand_prefix(name, self.sizes, FileType.SNAPSHOT)
             return next(_intact(snapshot for _, snapshot in self.load([id])))
-        if snapshot := self.latest(filter):
+        if snapshot := pick_latest(self.timely(filter, None), name, filter, self._repo.job):
             return snapshot
         raise InputError(
-            "no snapshot passes the filter" if self.sizes else "the repository has no snapshot",
+            f"no snapshot{by_time(filter)} passes the filter"
+            if self.sizes
+            else "the repository has no snapshot",
             "see `cloudrestic snapshots`",
         )
-
-    def latest(self, filter: SnapshotFilter, not_after_ns: int | None = None) -> Snapshot | None:
-        return next(iter(self.timely(filter, not_after_ns)), None)
 
     def timely(self, filter: SnapshotFilter, not_after_ns: int | None) -> list[Snapshot]:
         """Return the snapshots that pass the filter and are not after a time, newest first.

@@ -71,6 +71,10 @@ class Notice:
         object.__setattr__(self, "message", one_line(self.message))
 
 
+class SnapshotChosen(Notice):
+    """Says which snapshot a time or a position selects. It is shown even beside JSON or data."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """Something failed. The operation continues, but will not report success.

@@ -9,7 +9,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from cloudrestic.errors import InputError
@@ -22,6 +22,7 @@ from cloudrestic.runtime.arguments import (
     expect_count,
     expect_switches,
 )
+from cloudrestic.runtime.moments import as_moment
 
 Stored = TypeVar("Stored")
 Accepted = TypeVar("Accepted")
@@ -44,6 +45,7 @@ else:
 Duration = Converted[float, timedelta]
 OptionalDuration = Converted[float | None, timedelta]
 Days = Converted[int, timedelta]
+Moment = Converted[datetime | None, str]
 
 Syntax = Literal[
     "switch",
@@ -61,6 +63,7 @@ Syntax = Literal[
     "time",
     "ISO time",
     "any time",
+    "moment",
     "criteria",
     "pairs",
     "nested",
@@ -112,6 +115,7 @@ def option(
     in_events: bool = True,
     zero_is_default: bool = False,
     files_into: str = "",
+    in_repr: bool = True,
 ) -> Any:
     """Declare a field of a `DeclaredOptions` dataclass.
 
@@ -142,7 +146,7 @@ def option(
     if isinstance(default, type):  # Store options may hold credentials, so repr leaves them out.
         is_shown = kind.syntax != "pairs"
         return dataclasses.field(default_factory=default, repr=is_shown, metadata=metadata)
-    return dataclasses.field(default=default, metadata=metadata)
+    return dataclasses.field(default=default, repr=in_repr, metadata=metadata)
 
 
 class DeclaredOptions:
@@ -236,4 +240,5 @@ NUMBER = ValueType("number", _check_count)
 SIZE = ValueType("size", _check_count, "In bytes.")
 DURATION = ValueType("duration", as_seconds_or_zero, "In seconds.")
 TIME = ValueType("time", as_time, "A naive datetime is local time.")
+MOMENT = ValueType("moment", as_moment, "Give a datetime, or text as on the command line.")
 STORE_OPTIONS = ValueType("pairs", _check_pairs)

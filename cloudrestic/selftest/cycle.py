@@ -10,7 +10,8 @@ from pathlib import Path
 import cloudrestic
 from cloudrestic import BackupOptions, CheckOptions, ForgetOptions, PruneOptions, RestoreOptions
 from cloudrestic.selftest.scratch import Scratch, all_items
-from cloudrestic_backends.bucket import Attributes, WritableBucket
+from cloudrestic_backends.attributes import Attributes
+from cloudrestic_backends.bucket import WritableBucket
 from cloudrestic_backends.wrappers.retry import Retry
 
 _LARGE = 11 << 20

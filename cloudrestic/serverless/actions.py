@@ -4,8 +4,9 @@ Each one checks the fields of its event before it touches the repository.
 """
 
 import dataclasses
+import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import cloudrestic
@@ -13,16 +14,20 @@ from cloudrestic import (
     BackupOptions,
     BackupResult,
     CheckOptions,
+    DiffOptions,
     ForgetOptions,
     InputError,
     MirrorOptions,
     PruneOptions,
     RestoreOptions,
+    RestoreResult,
+    SnapshotFilter,
     ThawOptions,
 )
 from cloudrestic.config.environment import store_options_in
 from cloudrestic.format.snapshot import summary_fields
 from cloudrestic.format.times import json_time
+from cloudrestic.runtime.text import lossy_text
 from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.fields import Fields
 from cloudrestic_backends.bucket import is_bucket_url
@@ -30,12 +35,20 @@ from cloudrestic_backends.registry import split_url
 
 Answer = dict[str, object]
 
+_SWITCHES = {
+    "skip_archived": "CLOUDRESTIC_SKIP_ARCHIVED",
+    "check_tags": "CLOUDRESTIC_CHECK_TAGS",
+    "with_acl": "CLOUDRESTIC_WITH_ACL",
+}
+_LONGEST_LIST = 128 << 10
+"""The most bytes of JSON for a list in a response. Step Functions passes on only 256 KiB."""
+
 
 def backup(fields: Fields, environment: Environment) -> Answer:
     source = fields.take("source", str, os.environ.get("CLOUDRESTIC_SOURCE", ""))
     init = fields.take("init", bool, wants_init())
-    is_default = source.rstrip("/") == (os.environ.get("CLOUDRESTIC_SOURCE") or source).rstrip("/")
-    defaults = default_exclusions() if is_default else {}
+    is_default = _is_default_source(source)
+    defaults = source_defaults() if is_default else {}
     options = fields.options(
         BackupOptions,
         host=os.environ.get("RESTIC_HOST"),
@@ -68,13 +81,16 @@ def wants_init() -> bool:
     return os.environ.get("CLOUDRESTIC_INIT", "").lower() in ("1", "true")
 
 
-def default_exclusions() -> dict[str, Any]:
-    """Return the backup options that say what to leave out of the default source."""
+def source_defaults() -> dict[str, Any]:
+    """Return the backup options that say what to save of the default source."""
     lines = map(str.strip, os.environ.get("CLOUDRESTIC_EXCLUDE", "").split("\n"))
-    skips = os.environ.get("CLOUDRESTIC_SKIP_ARCHIVED", "").strip().lower()
-    if skips not in ("", "0", "false", "1", "true"):
-        raise InputError("$CLOUDRESTIC_SKIP_ARCHIVED is not valid", "set it to true or false")
-    return {"exclude": tuple(filter(None, lines)), "skip_archived": skips in ("1", "true")}
+    defaults: dict[str, Any] = {"exclude": tuple(filter(None, lines))}
+    for name, variable in _SWITCHES.items():
+        value = os.environ.get(variable, "").strip().lower()
+        if value not in ("", "0", "false", "1", "true"):
+            raise InputError(f"${variable} is not valid", "set it to true or false")
+        defaults[name] = value in ("1", "true")
+    return defaults
 
 
 def forget(fields: Fields, environment: Environment) -> Answer:
@@ -113,7 +129,63 @@ def restore(fields: Fields, environment: Environment) -> Answer:
             'give "target": "s3://bucket/prefix", or the absolute path of a mounted disk',
         )
     result = environment.repository().restore(name, target, options)
-    return {"snapshot_id": result.snapshot.id, "summary": counts(result)}
+    return {"snapshot_id": result.snapshot.id, "summary": _restore_summary(result)}
+
+
+def _restore_summary(result: RestoreResult) -> Answer:
+    fields = result.as_dict()
+    return counts(result) | {name: fields[name] for name in ("not_kept", "cost") if fields[name]}
+
+
+def snapshots(fields: Fields, environment: Environment) -> Answer:
+    name, filter = fields.take("snapshot", str, ""), fields.options(SnapshotFilter)
+    fields.reject_unknown()
+    repo = environment.repository()
+    found = [repo.snapshot(name, filter=filter)] if name else repo.snapshots(filter=filter)
+    newest = _fitting(snapshot.as_dict() for snapshot in reversed(found))
+    summary = {"count": len(found), "is_truncated": len(newest) < len(found)}
+    return {
+        "snapshot_id": found[-1].id if found else None,
+        "summary": summary,
+        "snapshots": newest[::-1],
+    }
+
+
+def diff(fields: Fields, environment: Environment) -> Answer:
+    name = fields.take("snapshot", str, "latest")
+    target = fields.take("target", str, os.environ.get("CLOUDRESTIC_SOURCE", ""))
+    metadata = fields.take("metadata", bool, False)
+    is_source = is_bucket_url(target) and _is_default_source(target)
+    options = fields.options(
+        DiffOptions,
+        target_options=store_options_in("CLOUDRESTIC_SOURCE_OPTIONS") if is_source else {},
+    )
+    fields.reject_unknown()
+    if not target:
+        raise InputError("the diff has no target", 'give "target": a bucket or another snapshot')
+    result = environment.repository().diff(name, target, options, metadata=metadata)
+    changes = _fitting({"path": lossy_text(c.path), "modifier": c.modifier} for c in result.changes)
+    sides = {side: dataclasses.asdict(getattr(result, side)) for side in ("added", "removed")}
+    listed = {"count": len(result.changes), "is_truncated": len(changes) < len(result.changes)}
+    return {
+        "snapshot_id": result.source.id,
+        "summary": counts(result) | sides | listed,
+        "changes": changes,
+    }
+
+
+def _fitting(items: Iterable[object]) -> list[object]:
+    """Return the first items, as many as a response has room for."""
+    taken, size = [], 0
+    for item in items:
+        if (size := size + len(json.dumps(item)) + 2) > _LONGEST_LIST:
+            break
+        taken.append(item)
+    return taken
+
+
+def _is_default_source(url: str) -> bool:
+    return url.rstrip("/") == (os.environ.get("CLOUDRESTIC_SOURCE") or url).rstrip("/")
 
 
 def mirror(fields: Fields, environment: Environment) -> Answer:
@@ -176,5 +248,5 @@ def counts(result: object) -> Answer:
 
 ACTIONS: Mapping[str, Callable[[Fields, Environment], Answer]] = {
     action.__name__: action
-    for action in (backup, forget, prune, check, restore, mirror, protect, thaw)
+    for action in (backup, forget, prune, check, restore, mirror, protect, thaw, snapshots, diff)
 }

@@ -4,6 +4,7 @@ import functools
 import gc
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 
 import cloudrestic
 from cloudrestic import Error, InputError, OutOfTimeError, SourceError, StorageError
@@ -13,6 +14,7 @@ from cloudrestic.operations.restore.options import RestoreOutOfTimeError
 from cloudrestic.platform import system
 from cloudrestic.repository.snapshots import pinned
 from cloudrestic.repository.storage.errors import is_outage
+from cloudrestic.runtime.moments import RelativeTime, parse_moment
 from cloudrestic.serverless.actions import ACTIONS, Answer, counts
 from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.fields import Fields
@@ -45,7 +47,8 @@ def _answer(event: object, seconds: float | None, memory: int | None, log: Log) 
     if isinstance(event, Mapping) and "action" in event:
         if not isinstance(name := event["action"], str) or name not in ACTIONS:
             raise InputError(f"there is no action {str(name)[:80]!r}", f"use {', '.join(ACTIONS)}")
-        request, act = event, functools.partial(ACTIONS[name], Fields(event))
+        request = _with_fixed_times(event)
+        act = functools.partial(ACTIONS[name], Fields(request))
     else:
         messages = messages_in(event)
         for message in () if any(message.changes for message in messages) else messages:
@@ -68,6 +71,16 @@ def _answer(event: object, seconds: float | None, memory: int | None, log: Log) 
     finally:
         environment.close(keep_open=keep_open)
     return answer | {"traffic": environment.settings.transport.traffic.as_dict()}
+
+
+def _with_fixed_times(event: Mapping[str, object]) -> Mapping[str, object]:
+    """Replace a time such as `2h ago`, so that it means the same in the next invocation."""
+    fixed = dict(event)
+    for name in fixed.keys() & {"at", "source_at", "source-at"}:
+        with suppress(ValueError):  # The action reports that.
+            if isinstance(moment := parse_moment(str(fixed[name])), RelativeTime):
+                fixed[name] = moment.isoformat()
+    return fixed
 
 
 def _incomplete(request: Mapping[str, object], stop: OutOfTimeError) -> Answer:

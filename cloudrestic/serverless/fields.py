@@ -18,6 +18,7 @@ D = TypeVar("D", bound=DeclaredOptions)
 _JSON_TYPES: dict[Syntax, Any] = {
     "duration": float,
     "list": list[str],
+    "moment": datetime,
     "number": int,
 }
 """The JSON type of an option whose Python type includes something that JSON lacks."""
@@ -31,16 +32,24 @@ class Fields:
         self._known = {"action"}
 
     def take(self, name: str, kind: type[T], default: T, syntax: Syntax = "text") -> T:
-        """Return a field's value. Durations and sizes may also be written as for their flags."""
+        """Return a field's value. Durations, sizes and times may be written as for flags."""
         self._known.add(name)
         value = self._values.get(name)
         if value is None:
             return default
         try:
             msgspec.json.encode(value)  # This fails for text that is not Unicode.
-            if isinstance(value, str) and syntax in ("duration", "size", "number or unlimited"):
+            if isinstance(value, str) and syntax in (
+                "duration",
+                "size",
+                "number or unlimited",
+                "moment",
+            ):
                 value = NOTATIONS[syntax].parse(value)
-            converted = msgspec.convert(value, kind, strict=False)
+            is_parsed = isinstance(value, datetime)
+            converted = (
+                typing.cast(T, value) if is_parsed else msgspec.convert(value, kind, strict=False)
+            )
             if isinstance(converted, datetime) and converted.year in (MINYEAR, MAXYEAR):
                 # Go and .NET write these years for a time that was never set.
                 raise ValueError(f"it is in the year {converted.year}")

@@ -9,7 +9,7 @@ from cloudrestic.runtime.text import to_json
 
 _PROGRESS_EVERY = 30.0
 _MOST_PROBLEMS = 1000
-_NOT_LOGGED = ("next", "message", "batchItemFailures")
+_NOT_LOGGED = ("next", "message", "batchItemFailures", "snapshots", "changes")
 """Fields of the answer to leave out of the log. The next event may hold credentials."""
 
 Metrics = Callable[[str, Mapping[str, tuple[float, str]]], Mapping[str, object]]

@@ -19,11 +19,12 @@ from cloudrestic import (
 )
 from cloudrestic.config.environment import store_options_in
 from cloudrestic.format.coverage import Gap, GapList
+from cloudrestic.format.snapshot import Mark
 from cloudrestic.operations.buckets import main_line
 from cloudrestic.repository.storage.errors import store_errors
 from cloudrestic.repository.storage.layout import OWN_FOLDERS
 from cloudrestic.runtime.text import as_bytes
-from cloudrestic.serverless.actions import Answer, backup_answer, default_exclusions, wants_init
+from cloudrestic.serverless.actions import Answer, backup_answer, source_defaults, wants_init
 from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.notifications import ChangedObject, Message
 from cloudrestic_backends.bucket import is_bucket_url, open_bucket
@@ -140,7 +141,8 @@ def _latest_by_source(repo: Repository) -> dict[str, Snapshot]:
     hosts = [host] if (host := os.environ.get("RESTIC_HOST")) else []
     by_source = defaultdict(list)
     for snapshot in repo.snapshots(filter=SnapshotFilter(hosts=hosts)):
-        if len(snapshot.paths) == 1 and snapshot.paths[0].startswith(("s3://", "gs://")):
+        is_of_bucket = len(snapshot.paths) == 1 and snapshot.paths[0].startswith(("s3://", "gs://"))
+        if is_of_bucket and not Mark.PAST.is_on(snapshot):
             by_source[snapshot.paths[0]].append(snapshot)
     return {url: main_line(snapshots)[0] for url, snapshots in by_source.items()}
 
@@ -152,5 +154,5 @@ def _options_like(snapshot: Snapshot | None, options: dict[str, str]) -> BackupO
         tags=snapshot.tags if snapshot else (),
         source_options=options,
         skip_if_unchanged=True,
-        **({} if snapshot else default_exclusions()),
+        **({} if snapshot else source_defaults()),
     )

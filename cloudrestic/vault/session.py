@@ -9,11 +9,12 @@ from cloudrestic.errors import DamageError, InputError, StorageError
 from cloudrestic.format.documents import decode
 from cloudrestic.format.ids import short
 from cloudrestic.repository.snapshots import (
-    LATEST,
     SnapshotFilter,
     expand_prefix,
     in_order,
     passing,
+    pick_latest,
+    steps_back,
 )
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.workers import map_ahead
@@ -64,10 +65,12 @@ class VaultSession:
         return sorted(found, key=lambda record: in_order(record.snapshot))
 
     def find(self, name: str, filter: SnapshotFilter) -> Record:
-        """Find a snapshot by the start of its ID, or by the name `latest`."""
-        if name == LATEST:
-            if found := self.choose(filter, must=True):
-                return found[-1]
+        """Find a snapshot by the start of its ID, or as `latest` or `latest~N`."""
+        if steps_back(name) is not None:
+            records = {r.snapshot.id: r for r in reversed(self.choose(filter, must=True))}
+            newest_first = [record.snapshot for record in records.values()]
+            if found := pick_latest(newest_first, name, filter, self.job):
+                return records[found.id]
             raise InputError("there is no such snapshot", "see `cloudrestic vault snapshots`")
         names = {manifests.snapshot_id(each): each for each in self._names()}
         try:

@@ -50,9 +50,9 @@ def _on_one_snapshot(method: Callable[..., Any]) -> Callable[..., Any]:
 class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
     """A read-only fsspec file system of a repository's snapshots.
 
-    The first part of a path is `latest` or the start of a snapshot's ID. `repository` is an open
-    `Repository`, or a URL with `password`, `options` and `settings` as for `cloudrestic.open`.
-    `hosts`, `tags` and `paths` filter the snapshots.
+    The first part of a path is `latest`, `latest~N` or the start of a snapshot's ID. `repository`
+    is an open `Repository`, or a URL with `password`, `options` and `settings` as for
+    `cloudrestic.open`. `hosts`, `tags`, `paths` and `at` filter the snapshots.
     """
 
     protocol = "cloudrestic"
@@ -67,15 +67,16 @@ class SnapshotFileSystem(AbstractFileSystem):  # type: ignore[misc]
         hosts: Sequence[str] = (),
         tags: Sequence[str] = (),
         paths: Sequence[str] = (),
+        at: datetime | str | None = None,
         **of_fsspec: Any,
     ) -> None:
         if unknown := of_fsspec.keys() - _OPTIONS_OF_FSSPEC:
             raise InputError(
                 f"there is no storage option {min(unknown)}",
-                "use repository, password, options, settings, hosts, tags or paths",
+                "use repository, password, options, settings, hosts, tags, paths or at",
             )
         super().__init__(**of_fsspec)
-        filter = SnapshotFilter(hosts=hosts, tags=tags, paths=paths)
+        filter = SnapshotFilter(hosts=hosts, tags=tags, paths=paths, at=at)
         if not isinstance(repository, Repository):
             if not repository or password is None:
                 raise InputError(

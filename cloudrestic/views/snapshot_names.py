@@ -66,17 +66,17 @@ class _RememberingList(SnapshotList):
         super().__init__(repo)
         kept = earlier._decoded if earlier else {}
         self._decoded: dict[str, Snapshot] = {id: kept[id] for id in self.ids if id in kept}
-        self._latest: Snapshot | None = None
+        self._latest: dict[str, Snapshot] = {}
 
     def find(self, name: str, filter: SnapshotFilter) -> Snapshot:
         """Find a snapshot. The filter must be the same in every call."""
-        if name == LATEST and self._latest:
-            return self._latest
+        if name in self._latest:
+            return self._latest[name]
         # A listed file that could not be read yet may turn out to be the latest.
         is_complete = len(self._decoded) == len(self.ids)
         found = super().find(name, filter)
-        if name == LATEST and is_complete:
-            self._latest = found
+        if name.startswith(LATEST) and is_complete:
+            self._latest[name] = found
         return found
 
     def load(self, ids: Iterable[str]) -> Iterator[tuple[str, Snapshot | DamageError]]:

@@ -21,6 +21,16 @@ Parameters:
     Type: String
     Default: "false"
     AllowedValues: ["true", "false"]
+  CheckTags:
+    Description: In full backups, ask for the tags of every object, as with `backup --check-tags`.
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+  WithAcl:
+    Description: Save ACLs and Object Lock settings, and let restores set them.
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
   RepositoryPrefix:
     Description: The repository's prefix in the new bucket. It must be empty or end in a slash.
     Type: String
@@ -100,9 +110,11 @@ Conditions:
   SourceHasNoDots: !Equals [!Select [0, !Split [".", !Ref SourceBucket]], !Ref SourceBucket]
   Updates: !Equals [!Ref UpdateOnChange, "true"]
   Retains: !Equals [!Ref ObjectLock, "true"]
+  KeepsAcls: !Equals [!Ref WithAcl, "true"]
   HasSourcePrefix: !Not [!Equals [!Ref SourcePrefix, ""]]
   HasEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
   HasRestore: !Not [!Equals [!Ref RestoreBucket, ""]]
+  RestoresAcls: !And [!Condition HasRestore, !Condition KeepsAcls]
   HasMirror: !Not [!Equals [!Ref MirrorBucket, ""]]
   HasSourceKey: !Not [!Equals [!Ref SourceKmsKeyArn, ""]]
   HasPasswordKey: !Not [!Equals [!Ref PasswordKmsKeyArn, ""]]
@@ -189,6 +201,8 @@ Resources:
           CLOUDRESTIC_INIT: "true"
           CLOUDRESTIC_EXCLUDE: !Join ["\n", !Ref Exclude]
           CLOUDRESTIC_SKIP_ARCHIVED: !Ref SkipArchived
+          CLOUDRESTIC_CHECK_TAGS: !Ref CheckTags
+          CLOUDRESTIC_WITH_ACL: !Ref WithAcl
           # After s3://, a name with dots would be read as a host name, so it needs the long form.
           CLOUDRESTIC_SOURCE: !If
             - SourceHasNoDots
@@ -265,11 +279,25 @@ Resources:
             Version: "2012-10-17"
             Statement:
               - Effect: Allow
-                Action: s3:ListBucket
+                Action:
+                  - s3:ListBucket
+                  - s3:GetEncryptionConfiguration
+                  # These, and the rights to versions below, are for `source_at`.
+                  - s3:ListBucketVersions
+                  - s3:GetBucketVersioning
+                  - s3:GetLifecycleConfiguration
                 Resource: !Sub arn:${AWS::Partition}:s3:::${SourceBucket}
               - Effect: Allow
-                Action: s3:GetObject
+                Action:
+                  [s3:GetObject, s3:GetObjectTagging, s3:GetObjectVersion, s3:GetObjectVersionTagging]
                 Resource: !Sub arn:${AWS::Partition}:s3:::${SourceBucket}/${SourcePrefix}*
+              - !If
+                - KeepsAcls
+                - Effect: Allow
+                  Action:
+                    [s3:GetObjectAcl, s3:GetObjectVersionAcl, s3:GetObjectRetention, s3:GetObjectLegalHold]
+                  Resource: !Sub arn:${AWS::Partition}:s3:::${SourceBucket}/${SourcePrefix}*
+                - !Ref AWS::NoValue
               - Effect: Allow
                 Action: [sqs:ReceiveMessage, sqs:DeleteMessage, sqs:GetQueueAttributes]
                 Resource: !GetAtt Changes.Arn
@@ -307,10 +335,30 @@ Resources:
                 - HasRestore
                 - Effect: Allow
                   Action:
-                    [s3:ListBucket, s3:GetObject, s3:PutObject, s3:AbortMultipartUpload, s3:DeleteObject]
+                    - s3:ListBucket
+                    - s3:GetEncryptionConfiguration
+                    - s3:GetObject
+                    - s3:PutObject
+                    - s3:AbortMultipartUpload
+                    - s3:DeleteObject
+                    - s3:GetObjectTagging
+                    - s3:PutObjectTagging
+                    - s3:DeleteObjectTagging
                   Resource:
                     - !Sub arn:${AWS::Partition}:s3:::${RestoreBucket}
                     - !Sub arn:${AWS::Partition}:s3:::${RestoreBucket}/${RestorePrefix}*
+                - !Ref AWS::NoValue
+              - !If
+                - RestoresAcls
+                - Effect: Allow
+                  Action:
+                    - s3:GetObjectAcl
+                    - s3:PutObjectAcl
+                    - s3:GetObjectRetention
+                    - s3:PutObjectRetention
+                    - s3:GetObjectLegalHold
+                    - s3:PutObjectLegalHold
+                  Resource: !Sub arn:${AWS::Partition}:s3:::${RestoreBucket}/${RestorePrefix}*
                 - !Ref AWS::NoValue
               - !If
                 - HasMirror
@@ -386,6 +434,8 @@ Resources:
                   Type: Choice
                   Choices:
                     - {Variable: $.event.action, StringEquals: backup, Next: UseBackup}
+                    # Only the backup's role may read the source.
+                    - {Variable: $.event.action, StringEquals: diff, Next: UseBackup}
                   Default: UseMaintenance
                 UseBackup:
                   Type: Pass
@@ -452,7 +502,13 @@ Resources:
       State: !If [Updates, ENABLED, DISABLED]
       EventPattern:
         source: [aws.s3]
-        detail-type: [Object Created, Object Deleted]
+        detail-type:
+          - Object Created
+          - Object Deleted
+          - Object Tags Added
+          - Object Tags Deleted
+          - Object Storage Class Changed
+          - !If [KeepsAcls, Object ACL Updated, !Ref AWS::NoValue]
         detail:
           bucket: {name: [!Ref SourceBucket]}
           object: !If [HasSourcePrefix, {key: [{prefix: !Ref SourcePrefix}]}, !Ref AWS::NoValue]

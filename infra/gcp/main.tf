@@ -30,6 +30,7 @@ locals {
     CLOUDRESTIC_INIT          = "true"
     CLOUDRESTIC_EXCLUDE       = join("\n", var.exclude)
     CLOUDRESTIC_SKIP_ARCHIVED = tostring(var.skip_archived)
+    CLOUDRESTIC_WITH_ACL      = tostring(var.with_acl)
   })
 
   jobs = {

@@ -15,6 +15,18 @@ locals {
     maintenance = ["storage.objects.setRetention", "storage.objects.update"]
   }
 
+  # These apply to the source for a backup, and to the target for a restore.
+  acl_rights = {
+    backup      = ["storage.objects.getIamPolicy"]
+    maintenance = ["storage.objects.getIamPolicy", "storage.objects.setIamPolicy", "storage.objects.setRetention"]
+  }
+  settings = {
+    for worker, bucket in { backup = var.source_bucket, maintenance = var.restore_bucket } : worker => {
+      bucket      = bucket
+      permissions = concat(["storage.buckets.get"], var.with_acl ? local.acl_rights[worker] : [])
+    } if bucket != ""
+  }
+
   repository_objects = "projects/_/buckets/${var.repository_bucket}/objects/"
   source_objects     = "projects/_/buckets/${var.source_bucket}/objects/${var.source_prefix}"
 }
@@ -104,6 +116,24 @@ resource "google_storage_bucket_iam_member" "read_source" {
       ])
     }
   }
+}
+
+# `source_at` reads the bucket's versioning and lifecycle rules, and a comparison its default key.
+resource "google_project_iam_custom_role" "settings" {
+  for_each = local.settings
+
+  role_id     = replace("${var.name}_${each.key}_settings", "-", "_")
+  title       = "${var.name}: settings of objects in ${each.key}"
+  permissions = each.value.permissions
+  depends_on  = [google_project_service.api]
+}
+
+resource "google_storage_bucket_iam_member" "settings" {
+  for_each = local.settings
+
+  bucket = each.value.bucket
+  role   = google_project_iam_custom_role.settings[each.key].name
+  member = google_service_account.worker[each.key].member
 }
 
 resource "google_storage_bucket_iam_member" "write_target" {

@@ -56,6 +56,12 @@ variable "skip_archived" {
   default     = false
 }
 
+variable "with_acl" {
+  description = "Save the objects' ACLs and retentions, and let restores set them."
+  type        = bool
+  default     = false
+}
+
 variable "repository_bucket" {
   description = "The name of the bucket to create for the repository."
   type        = string

@@ -154,3 +154,30 @@ def test_with_object_lock_both_can_retain_and_neither_can_lift_it():
     assert all(may("maintenance", f"{verb}ObjectRetention", pack, stack) for verb in ("Get", "Put"))
     for function in FUNCTIONS:
         assert not stack.allows(function, "s3:BypassGovernanceRetention", f"arn:aws:s3:::{pack}")
+
+
+def test_backup_reads_tags_and_old_versions_and_acls_only_if_asked():
+    for operation in ["GetObjectTagging", "GetObject", "ListObjectVersions", "GetBucketVersioning"]:
+        assert may("backup", operation, "source/in/a")
+        assert may("backup", operation, "source/in/a", VersionId="1")
+    assert not may("backup", "PutObjectTagging", "source/in/a")
+    assert not may("backup", "GetObjectAcl", "source/in/a")
+    assert may("backup", "GetObjectAcl", "source/in/a", Template(WithAcl="true"))
+
+
+def test_a_restore_sets_tags_and_acls_and_locks_only_if_asked():
+    key, with_acl = "restores/out/a", Template(WithAcl="true", **TARGETS)
+    assert may("maintenance", "PutObject", key, Tagging="a=b")
+    assert all(may("maintenance", f"{v}ObjectTagging", key) for v in ("Get", "Put", "Delete"))
+    for operation in ["PutObjectAcl", "PutObjectRetention", "PutObjectLegalHold"]:
+        assert (
+            may("maintenance", operation, key),
+            may("maintenance", operation, key, with_acl),
+        ) == (False, True)
+
+
+@pytest.mark.parametrize("with_acl", ["true", "false"])
+def test_changes_that_no_listing_shows_are_delivered(with_acl):
+    kinds = Template(WithAcl=with_acl).properties("ChangeRule")["EventPattern"]["detail-type"]
+    assert {"Object Tags Added", "Object Tags Deleted", "Object Storage Class Changed"} < {*kinds}
+    assert ("Object ACL Updated" in kinds) == (with_acl == "true")

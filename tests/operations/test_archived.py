@@ -6,6 +6,7 @@ import pytest
 
 from cloudrestic import BackupIncompleteError
 from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.details import Details
 from cloudrestic.files.bucket.exclusions import KeyExclusions
 from cloudrestic.files.bucket.source import BucketSource
 from cloudrestic.files.omissions import Omissions
@@ -32,10 +33,10 @@ def archive(bucket, key, storage_class="GLACIER"):
 def later_when_archived(monkeypatch):
     from cloudrestic_backends.s3 import bucket as module
 
-    def item(info, *rest, real=module._item):
+    def item(info, *rest, real=module.item_of):
         return real(replace(info, modified_ns=10**18 + 10**9 * len(info.storage_class)), *rest)
 
-    monkeypatch.setattr(module, "_item", item)
+    monkeypatch.setattr(module, "item_of", item)
 
 
 def left_out(result):
@@ -126,7 +127,8 @@ def test_a_listing_in_a_checkpoint_still_knows_which_objects_are_archived(bucket
     job, rules = Job(None), KeyExclusions(KeyRules(skip_archived=True))
     opened = open_bucket(bucket.url, bucket.options, Transport())
     with BucketClient(opened, Retry(), 0, job) as client:
-        source = BucketSource(client, rules, Omissions(job), 0, report_items=False)
+        details = Details(client, "", check_tags=False, with_acl=False)
+        source = BucketSource(client, rules, Omissions(job), details, 0, report_items=False)
         assert [entry.is_archived for entry in source.entries(None)] == [True, None, False]
         recalled = source.recall(None, source.memo(None, b""))
         assert [entry.is_archived for entry in recalled] == [True, None, False]

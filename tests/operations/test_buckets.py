@@ -88,8 +88,8 @@ def test_an_unchanged_bucket_is_only_listed(repo, new_bucket, calls, kind, time_
 def test_new_content_of_the_same_size_and_second_is_noticed(repo, bucket, monkeypatch):
     from cloudrestic_backends.s3 import bucket as module
 
-    item = module._item
-    monkeypatch.setattr(module, "_item", lambda i, *rest: item(replace(i, modified_ns=0), *rest))
+    item = module.item_of
+    monkeypatch.setattr(module, "item_of", lambda i, *rest: item(replace(i, modified_ns=0), *rest))
     for data in (b"old", b"new"):
         bucket.put("f", data)
         assert content(repo, back_up(repo, bucket).snapshot, "/f") == data

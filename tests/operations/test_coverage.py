@@ -291,8 +291,8 @@ def test_markers_are_rolled_back_like_any_object(repo, new_bucket, kind):
 def test_if_changed_does_not_trust_an_object_of_another_version(repo, bucket, monkeypatch):
     from cloudrestic_backends.s3 import bucket as module
 
-    item = module._item
-    monkeypatch.setattr(module, "_item", lambda i, *rest: item(replace(i, modified_ns=0), *rest))
+    item = module.item_of
+    monkeypatch.setattr(module, "item_of", lambda i, *rest: item(replace(i, modified_ns=0), *rest))
     bucket.put("f", b"1" * MIB)
     back_up(repo, bucket)
     bucket.put("f", b"2" * MIB)

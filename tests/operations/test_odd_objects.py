@@ -164,7 +164,8 @@ def test_an_odd_header_in_the_reply_to_head_fails_nothing(repo, strict, monkeypa
 
     def forward(upstream, request, real=module.forward):
         reply = real(upstream, request)
-        for name, value in odd.items() if request.method == "HEAD" else ():
+        of_get = {k: v for k, v in odd.items() if k == "Expires"}  # It is one of the attributes.
+        for name, value in (odd if request.method == "HEAD" else of_get).items():
             reply.headers.discard(name)
             reply.headers.extend({name: value} if value is not None else {})
             reply.has_length = "Content-Length" in reply.headers

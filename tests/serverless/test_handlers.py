@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from datetime import datetime
 from types import SimpleNamespace
 
 import boto3
@@ -19,6 +20,7 @@ from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.serverless import environment, gcp
 from cloudrestic.serverless.aws import handler
 from tests.support import iam
+from tests.support.attributes import recorded, retag, versioned
 from tests.support.buckets import S3Folder, fill
 from tests.support.repositories import PASSWORD, crafting, plant_document
 from tests.support.trees import MIB, noise, stored
@@ -462,3 +464,51 @@ def test_a_cloud_event_function_takes_storage_events_and_messages(repo, new_buck
     assert post(message, {"message": {"attributes": attributes}}) == 200
     assert post(message, {"message": {}}) == 500
     assert stored(repo) == ["a+b", "c", "first"]
+
+
+def test_a_tag_notification_updates_the_snapshot_without_a_download(function, bucket, calls):
+    retag(bucket, "first", {"state": "reviewed"})
+    assert invoke(bridged(bucket, "first"))["summary"]["files_changed"] == 1
+    assert (recorded(function, "first")["tags"], calls.count("read")) == ('{"state":"reviewed"}', 0)
+
+
+def test_snapshots_are_listed_and_chosen_by_time(function, bucket):
+    old = invoke({"action": "backup", "source": bucket.url, "time": "2020-01-01T00:00:00Z"})
+    everything = invoke({"action": "snapshots"})
+    assert [s["id"] for s in everything["snapshots"]] == [s.id for s in function.snapshots()]
+    assert everything["summary"] == {"count": 2, "is_truncated": False}
+    for choice in ({"at": "yesterday"}, {"snapshot": "latest~1"}, {"at": "2020-01-01T00:00Z"}):
+        assert invoke({"action": "snapshots", **choice})["snapshot_id"] == old["snapshot_id"]
+    with pytest.raises(cloudrestic.InputError, match="is not a time"):
+        invoke({"action": "snapshots", "at": "teatime"})
+
+
+def test_a_diff_and_a_dry_run_show_what_a_rollback_would_do(function, bucket, monkeypatch):
+    fill(bucket, {"first": b"changed", "added": b"2", "x.tmp": b"3"})
+    monkeypatch.setenv("CLOUDRESTIC_SOURCE", bucket.url)
+    answer = invoke({"action": "diff", "check_tags": True})
+    assert [tuple(change.values()) for change in answer["changes"]] == [
+        ("/added", "+"),
+        ("/first", "M"),
+    ]
+    assert (answer["summary"]["not_covered"], answer["summary"]["is_truncated"]) == (1, False)
+    monkeypatch.setattr("cloudrestic.serverless.actions._LONGEST_LIST", 50)
+    cut = invoke({"action": "diff"})
+    assert (len(cut["changes"]), cut["summary"]["count"], cut["summary"]["is_truncated"]) == (
+        1,
+        2,
+        True,
+    )
+    rollback = {"action": "restore", "target": bucket.url, "delete": True}
+    assert invoke(rollback | {"dry_run": True})["summary"]["cost"]["total"] > 0
+    with pytest.raises(cloudrestic.InputError, match="refusing to delete 1 "):
+        invoke(rollback | {"max_delete": 0})
+
+
+def test_a_relative_time_stays_the_same_in_the_next_invocation(function, new_bucket, time_up):
+    source = versioned(new_bucket("seaweed"))
+    source.put("huge", noise(30 * MIB))
+    time_up(5)
+    answer = invoke({"action": "backup", "source": source.url, "source_at": "0s ago"})
+    moment = datetime.fromisoformat(answer["next"]["source_at"])
+    assert function.snapshot(until_complete(answer["next"])["snapshot_id"]).time == moment

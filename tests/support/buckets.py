@@ -10,6 +10,7 @@ from google.cloud import storage
 from cloudrestic import BackupOptions, RestoreOptions
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic_backends import DeniedError
+from cloudrestic_backends.azure.bucket import AzureBucket
 from cloudrestic_backends.gcs.bucket import GcsBucket
 from cloudrestic_backends.s3.bucket import S3Bucket
 
@@ -167,6 +168,11 @@ class Calls:
 
         self.before = before
 
+    def keys(self, *verbs):
+        """Return the sorted keys that these calls were about."""
+        subjects = (arguments[0] for verb, arguments in self.made if verb in verbs)
+        return sorted(getattr(subject, "key", subject) for subject in subjects)
+
     @property
     def bytes_read(self):
         return sum(arguments[2] for verb, arguments in self.made if verb == "read")
@@ -184,8 +190,8 @@ def calls(monkeypatch):
 
         return call
 
-    for kind in (S3Bucket, GcsBucket):
-        for verb in ("list_items", "describe", "read", "write", "begin_parts"):
+    for kind in (S3Bucket, GcsBucket, AzureBucket):
+        for verb in ("list_items", "describe", "read", "write", "begin_parts", "tags_of", "amend"):
             monkeypatch.setattr(kind, verb, watched(verb, getattr(kind, verb)))
     return calls
 

@@ -108,6 +108,10 @@ class Template:
                 return self._substitute(text, variables)
             case "Equals", [left, right]:
                 return left == right
+            case "And", list(conditions):
+                return all(conditions)
+            case "Condition", str(condition):
+                return self.holds(condition)
             case "Not", [condition]:
                 return not condition
             case "Select", [index, items]:
@@ -163,7 +167,7 @@ def _needed_on_s3(operation, params):
     match operation:
         case "ListObjects" | "ListObjectsV2":
             return [("s3:ListBucket", bucket, {"s3:prefix": params.get("Prefix", "")})]
-        case "HeadBucket" | "CreateBucket" | "ListMultipartUploads":
+        case _ if operation in _ON_BUCKET:
             return [(_ON_BUCKET[operation], bucket, {})]
         case "GetObject" | "HeadObject":
             return [_versioned("s3:GetObject", bucket, params), ("s3:ListBucket", bucket, {})]
@@ -174,7 +178,10 @@ def _needed_on_s3(operation, params):
             if isinstance(source, str):
                 source = dict(zip(("Bucket", "Key"), source.lstrip("/").split("/", 1), strict=True))
             return _needed_on_s3("GetObject", source) + _needed_to_write(key, params)
-        case "GetObjectRetention" | "PutObjectRetention":
+        case _ if re.fullmatch("(Get|Put|Delete)Object(Tagging|Acl)", operation):
+            versioned = "ObjectVersion" if params.get("VersionId") else "Object"
+            return [("s3:" + operation.replace("Object", versioned), key, {})]
+        case "GetObjectRetention" | "PutObjectRetention" | "PutObjectLegalHold":
             return [(f"s3:{operation}", key, {})]
         case "AbortMultipartUpload":
             return [("s3:AbortMultipartUpload", key, {})]
@@ -187,6 +194,10 @@ def _needed_on_s3(operation, params):
 _ON_BUCKET = {
     "HeadBucket": "s3:ListBucket",
     "CreateBucket": "s3:CreateBucket",
+    "GetBucketEncryption": "s3:GetEncryptionConfiguration",
+    "GetBucketLifecycleConfiguration": "s3:GetLifecycleConfiguration",
+    "GetBucketVersioning": "s3:GetBucketVersioning",
+    "ListObjectVersions": "s3:ListBucketVersions",
     "ListMultipartUploads": "s3:ListBucketMultipartUploads",
 }
 _FOR_ARGUMENT = {

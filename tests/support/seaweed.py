@@ -91,6 +91,7 @@ def running_seaweed(folder: Path, admin: str = "test") -> Iterator[Seaweed]:
         *(f"-{name}={port}" for name, port in ports.items()),
     ]
     without_keys = {k: v for k, v in os.environ.items() if not k.startswith("AWS_")}  # A user too.
+    without_keys["WEED_S3_SSE_KEY"] = "test"  # Without it, the server cannot encrypt.
     with (
         open(folder / "log", "wb") as log,
         subprocess.Popen(command, cwd=folder, env=without_keys, stdout=log, stderr=log) as server,

@@ -1,6 +1,7 @@
 """Creates the client of Microsoft's SDK, with its credentials and its HTTP session."""
 
 import base64
+import inspect
 import logging
 import os
 import re
@@ -15,11 +16,11 @@ from azure.core.pipeline.transport import RequestsTransport
 from azure.storage.blob import ContainerClient
 
 from cloudrestic_backends.azure.account import Account
-from cloudrestic_backends.base import Transport
+from cloudrestic_backends.base import Location
 from cloudrestic_backends.errors import DeniedError, LocationError
 from cloudrestic_backends.network.ranges import announced_length
 from cloudrestic_backends.network.sessions import TransportAdapter
-from cloudrestic_backends.options import Options
+from cloudrestic_backends.options import Options, expect_credentials
 from cloudrestic_backends.registry import load_class
 from cloudrestic_backends.traffic import RequestKind
 
@@ -50,11 +51,12 @@ def connect(
     account: Account,
     container: str,
     options: Options,
-    transport: Transport,
+    location: Location,
     connections: int,
     cleanup: ExitStack,
 ) -> Any:
     """Create a `ContainerClient`. Its HTTP session is closed with `cleanup`."""
+    transport, own = location.transport, _own_credential(location, account)
     forces_cli = options.flag("force-cli-credential") or os.environ.get(
         "AZURE_FORCE_CLI_CREDENTIAL", ""
     ).lower() in ("1", "t", "true")
@@ -71,13 +73,35 @@ def connect(
     return ContainerClient(
         account.endpoint,
         container,
-        _secret_of(account) or _identity(account, http, forces_cli),
+        own or _secret_of(account) or _identity(account, http, forces_cli),
         api_version=_API_VERSION,
         transport=http,
         retry_total=0,
         max_single_put_size=_ONE_REQUEST,
         max_single_get_size=_ONE_REQUEST,
     )
+
+
+def _own_credential(location: Location, account: Account) -> Any:
+    if (own := location.credentials) is None:
+        return None
+    get_token = getattr(own, "get_token_info", None) or getattr(own, "get_token", None)
+    gives_tokens = callable(get_token) and not inspect.iscoroutinefunction(get_token)
+    expect_credentials(
+        location,
+        gives_tokens or isinstance(own, AzureNamedKeyCredential | AzureSasCredential),
+        "a credential of azure.identity that is not async, an AzureNamedKeyCredential or an"
+        " AzureSasCredential",
+        *("account-key", "account-sas", "force-cli-credential"),
+    )
+    if gives_tokens:
+        _expect_https(account)
+    return own
+
+
+def _expect_https(account: Account) -> None:
+    if not account.endpoint.startswith("https:"):
+        raise LocationError("Azure's tokens are sent only over HTTPS", CREDENTIALS_HINT)
 
 
 def _secret_of(account: Account) -> AzureNamedKeyCredential | AzureSasCredential | None:
@@ -94,8 +118,7 @@ def _secret_of(account: Account) -> AzureNamedKeyCredential | AzureSasCredential
 
 def _identity(account: Account, http: RequestsTransport, forces_cli: bool) -> Any:
     """Return a credential that gets tokens from Microsoft Entra ID, and renews them."""
-    if not account.endpoint.startswith("https:"):
-        raise LocationError("Azure's tokens are sent only over HTTPS", CREDENTIALS_HINT)
+    _expect_https(account)
     if forces_cli:
         return load_class("azure", "azure.identity:AzureCliCredential")()
     try:

@@ -20,7 +20,7 @@ from cloudrestic_backends.options import Options
 
 ARCHIVE = "ARCHIVE"
 
-_PAGE = 5000
+PAGE = 5000
 _UNADDRESSABLE = re.compile(r"\\|(\A|/)\.\.?(/|\Z)")
 """A request for such a name would reach another blob."""
 _UNFIT = re.compile(r"\.(/|\Z)|[\x00-\x1f\ufffe\uffff]")
@@ -42,6 +42,8 @@ class AzureService(Lifecycle):
     counts_traffic = True
     checksum = "md5"
     _default_connections = 5
+    _listed: Sequence[str] = ("metadata",)
+    """What a listing shows of a blob beyond its properties."""
 
     def __init__(self, location: Location, options: Options) -> None:
         address = parse_address(location.address)
@@ -61,7 +63,7 @@ class AzureService(Lifecycle):
         self._facts = _ServiceFacts()
         self._cleanup = ExitStack()
         self._container = connect(
-            account, address.container, options, location.transport, self.connections, self._cleanup
+            account, address.container, options, location, self.connections, self._cleanup
         )
 
     def close(self) -> None:
@@ -109,13 +111,13 @@ class AzureService(Lifecycle):
         return answer
 
     def _page(
-        self, prefix: str, cursor: Hashable | None, *, deep: bool, size: int = _PAGE
+        self, prefix: str, cursor: Hashable | None, *, deep: bool, size: int = PAGE
     ) -> tuple[Sequence[Any], Hashable | None]:
         """Return one page of blobs, and of folders unless `deep`, and the cursor of the next."""
         start = self._prefix + prefix
         list_ = self._container.list_blobs if deep else self._container.walk_blobs
         with self._translating("list", prefix):
-            pages = list_(start or None, ["metadata"], results_per_page=size).by_page(cursor)
+            pages = list_(start or None, list(self._listed), results_per_page=size).by_page(cursor)
             entries = [entry for entry in next(pages) if entry.name.startswith(start)]
             return entries, pages.continuation_token or None
 

@@ -18,7 +18,7 @@ from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
 
 _MIB = 1 << 20
-_TIERS = ("HOT", "COOL", "COLD", ARCHIVE)
+TIERS = ("HOT", "COOL", "COLD", ARCHIVE)
 
 
 class AzureStore(AzureService, MultipartStore, PagedStore):
@@ -38,10 +38,10 @@ class AzureStore(AzureService, MultipartStore, PagedStore):
         self.multipart_threshold = options.size("multipart-threshold", 32 * _MIB, least=_MIB)
         self.part_size = options.size("part-size", 8 * _MIB, least=_MIB)
         self.bulk_class = (options.text("access-tier") or "").upper()
-        if self.bulk_class not in ("", *_TIERS):
+        if self.bulk_class not in ("", *TIERS):
             raise LocationError(
                 f"option azure.access-tier cannot be {options.text('access-tier')!r}",
-                f"give one of {', '.join(map(str.title, _TIERS))}",
+                f"give one of {', '.join(map(str.title, TIERS))}",
             )
         self.has_bulk_options = self.bulk_class == ARCHIVE
         super().__init__(location, options)

@@ -29,7 +29,12 @@ class BlockUpload(Upload):
     def put_part(self, number: int, data: bytes | memoryview) -> str:
         block = f"{self._id}{number:05}"
         with self._store._blob("write", self._key) as blob:
-            blob.stage_block(block, bytes(data), validate_content=True)
+            blob.stage_block(
+                block,
+                bytes(data),
+                validate_content=True,
+                encryption_scope=self._request.get("encryption_scope"),
+            )
         return block
 
     def complete(self, receipts: Sequence[str]) -> None:

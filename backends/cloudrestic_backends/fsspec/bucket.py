@@ -13,8 +13,9 @@ from typing import Any
 
 from fsspec.asyn import AsyncFileSystem
 
+from cloudrestic_backends.attributes import USER, Attributes
 from cloudrestic_backends.base import Location
-from cloudrestic_backends.bucket import USER, Attributes, Bucket, ChangedError, Item, Listing
+from cloudrestic_backends.bucket import Bucket, ChangedError, Item, Listing
 from cloudrestic_backends.errors import NoBucketError, NotFoundError, StoreError
 from cloudrestic_backends.fsspec.store import OBJECT_STORES, FsspecStore, describe
 

@@ -1,14 +1,14 @@
 """Accesses a GCS bucket as the source of a backup or the target of a restore."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from cloudrestic_backends.base import Upload
+from cloudrestic_backends import attributes as names
+from cloudrestic_backends.attributes import Attributes
+from cloudrestic_backends.base import Location, Upload
 from cloudrestic_backends.bucket import (
-    HEADERS,
-    USER,
-    Attributes,
     ChangedError,
     Item,
     Listing,
@@ -16,26 +16,45 @@ from cloudrestic_backends.bucket import (
     Written,
     split_bucket,
     transcoded,
-    user_metadata,
 )
-from cloudrestic_backends.gcs.store import GcsStore
+from cloudrestic_backends.errors import DeniedError, LocationError
+from cloudrestic_backends.gcs.attributes import (
+    FIELDS,
+    HOLDS,
+    acl_for,
+    acl_in,
+    attributes_in,
+    describe_as,
+)
+from cloudrestic_backends.gcs.service import nanoseconds
+from cloudrestic_backends.gcs.store import GcsStore, retention_in
 from cloudrestic_backends.gcs.upload import PARTS_FOLDER, Composition, new_upload_id
-
-_PROPERTIES = {header: header.replace("-", "_") for header in HEADERS}
-_FIELDS = (
-    "items(name,size,updated,timeCreated,generation,metadata,cacheControl,contentDisposition,"
-    "contentEncoding,contentLanguage,contentType),prefixes,nextPageToken"
-)
+from cloudrestic_backends.history import HistoryPage, ObjectVersion, VersionedBucket
+from cloudrestic_backends.options import split_options
 
 
-class GcsBucket(GcsStore, WritableBucket):
+class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
     """The user's objects in a GCS bucket.
 
     An item's version and time are those of its generation, so a hold, a storage class or new
     metadata changes neither.
     """
 
+    service = "gs"
     _default_connections = 16
+
+    def __init__(self, location: Location) -> None:
+        location, own = split_options(location, "sse", "sse-kms-key-id")
+        if own.get("sse", "none") != "none" or len(own) > 1:
+            raise LocationError(
+                "option gs.sse can only be none, and then excludes a key",
+                "name a key with gs.sse-kms-key-id alone",
+            )
+        super().__init__(location)
+        overrides = {names.CLASS: self.bulk_class} if self.bulk_class else {}
+        if key := own.get("sse-kms-key-id"):
+            overrides |= {names.ENCRYPTION: "kms", names.KEY: key}
+        self.overrides = overrides | ({names.ENCRYPTION: ""} if "sse" in own else {})
 
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
         return self._listing(prefix, cursor, None if deep else "/")
@@ -50,8 +69,8 @@ class GcsBucket(GcsStore, WritableBucket):
             return self._item(blob)
 
     def read(self, item: Item, offset: int, length: int) -> tuple[bytes, Attributes]:
-        generation = int(item.version.partition("/")[0])
-        blob = self._bucket.blob(self._prefix + item.key, generation=generation)
+        blob = self._generation_of(item)
+        generation = blob.generation
         data = self._download(blob, item.key, offset, length) if length else b""
         is_gzip = (item.attributes or {}).get("content-encoding") == "gzip"
         if length and is_gzip and blob.content_encoding != "gzip":
@@ -59,6 +78,56 @@ class GcsBucket(GcsStore, WritableBucket):
         if len(data) != length or blob.generation != generation:
             raise ChangedError(f"cannot read {self.url}/{item.key}: it has changed")
         return data, item.attributes or {}
+
+    def describe_again(self, item: Item) -> Item:
+        return item if item.revision else self.describe(item.key)
+
+    def access_of(self, item: Item) -> Attributes:
+        """Ask for the ACL and the retention. The holds are among the listed attributes."""
+        blob = self._generation_of(item)
+        with self._translating("read the ACL of", item.key):
+            blob.reload(projection="full", **self._one_try)
+            retention, acl = retention_in(blob), acl_in(blob)
+        found = {names.RETENTION: names.retention_as_text(retention)} if retention else {}
+        return found | ({names.ACL: acl} if acl else {})
+
+    def amend(self, key: str, attributes: Attributes) -> None:
+        blob = self._blob(key)
+        if names.ACL in attributes:
+            with self._translating("set the ACL of", key):
+                blob.acl.save(acl_for(attributes[names.ACL]), **self._one_try)
+        if names.RETENTION in attributes:
+            self.retain(key, names.retention_in(attributes[names.RETENTION]))
+        if names.HOLDS in attributes:
+            for hold in HOLDS.keys() & attributes[names.HOLDS].split(","):
+                setattr(blob, HOLDS[hold], True)
+            with self._translating("set the holds of", key):
+                blob.patch(**self._one_try)
+
+    def default_key(self) -> str:
+        return self._bucket_settings().default_kms_key_name or ""
+
+    def has_versioning(self) -> bool:
+        return bool(self._bucket_settings().versioning_enabled)
+
+    def version_lifetime(self) -> int | None:
+        days = []
+        for rule in self._bucket_settings().lifecycle_rules:
+            when, ours = rule["condition"], self._prefix
+            prefixes = when.get("matchesPrefix") or [""]
+            overlaps = any(ours.startswith(each) or each.startswith(ours) for each in prefixes)
+            if rule["action"]["type"] == "Delete" and overlaps and not when.get("isLive"):
+                days.append(when.get("daysSinceNoncurrentTime", 0))
+        return min(days, default=None)
+
+    def list_history(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> HistoryPage:
+        blobs, folders, cursor = self._blobs(prefix, cursor, None if deep else "/", versions="true")
+        versions = []
+        for blob in blobs:
+            item = replace(self._item(blob), revision=str(blob.generation))
+            end = max(0, nanoseconds(blob.time_deleted))
+            versions.append(ObjectVersion(item, item.modified_ns, False, not end, end))
+        return HistoryPage(versions, folders, cursor)
 
     def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
         self._put(blob := self._blob_with(key, attributes), key, data)
@@ -75,29 +144,51 @@ class GcsBucket(GcsStore, WritableBucket):
         return [f"{PARTS_FOLDER}/{id}/" for id in upload_ids]
 
     def _listing(self, prefix: str, cursor: Hashable | None, delimiter: str | None) -> Listing:
+        blobs, folders, cursor = self._blobs(prefix, cursor, delimiter)
+        with self._translating("list", prefix):
+            return Listing([*map(self._item, blobs), *map(Item, folders)], cursor)
+
+    def _blobs(
+        self, prefix: str, cursor: Hashable | None, delimiter: str | None, **more: str
+    ) -> tuple[list[Any], list[str], Hashable | None]:
+        """Return the blobs and the folders of one page, and the cursor of the next."""
         start = self._prefix + prefix
         with self._translating("list", prefix):
-            page, cursor = self._page(start, cursor, _FIELDS, delimiter)
-            items = [self._item(blob) for blob in page if blob.name.startswith(start)]
-            folders = (name for name in page.prefixes if name.startswith(start))
-            return Listing(items + [Item(f.removeprefix(self._prefix)) for f in folders], cursor)
+            page, cursor = self._page(start, cursor, FIELDS, delimiter, **more)
+            blobs = [blob for blob in page if blob.name.startswith(start)]
+            folders = [f.removeprefix(self._prefix) for f in page.prefixes if f.startswith(start)]
+        return blobs, folders, cursor
+
+    def _bucket_settings(self) -> Any:
+        bucket = self._client.bucket(self._bucket.name, self._user_project)
+        try:
+            with self._translating("ask for the settings of", ""):
+                bucket.reload(**self._one_try)
+        except DeniedError as error:
+            error.hint = "give the credentials the permission storage.buckets.get"
+            raise
+        return bucket
+
+    def _generation_of(self, item: Item) -> Any:
+        generation = int(item.version.partition("/")[0])
+        return self._bucket.blob(self._prefix + item.key, generation=generation)
 
     def _parse(self, address: str) -> tuple[str, str]:
         return split_bucket(address) if address.startswith("//") else super()._parse(address)
 
     def _blob_with(self, key: str, attributes: Attributes) -> Any:
-        blob = self._blob(key)
-        for name in _PROPERTIES.keys() & attributes.keys():
-            setattr(blob, _PROPERTIES[name], attributes[name])
-        if metadata := user_metadata(attributes):
-            blob.metadata = metadata
-        return blob
+        return describe_as(self._blob(key), attributes)
 
     def _item(self, blob: Any) -> Item:
         info = self._describe(blob)
-        headers = {name: v for name, field in _PROPERTIES.items() if (v := getattr(blob, field))}
-        attributes = headers | {USER + k: v for k, v in (blob.metadata or {}).items()}
-        return Item(info.key, info.size, info.modified_ns, info.version, attributes)
+        return Item(
+            info.key,
+            info.size,
+            info.modified_ns,
+            info.version,
+            attributes_in(blob),
+            storage_class=info.storage_class,
+        )
 
     def _version_of(self, blob: Any) -> str:
         return f"{blob.generation}/1"  # Snapshots of 0.1.0 have the metageneration there, mostly 1.

@@ -8,18 +8,18 @@ from typing import Any
 import google.auth
 import google.oauth2.credentials
 import requests
-from google.auth.credentials import AnonymousCredentials
+from google.auth.credentials import AnonymousCredentials, Credentials, with_scopes_if_required
 from google.auth.exceptions import GoogleAuthError
 from google.auth.transport.requests import AuthorizedSession, Request
 from google.cloud import storage
 from google.oauth2 import service_account
 
-from cloudrestic_backends.base import Transport
+from cloudrestic_backends.base import Location
 from cloudrestic_backends.bucket import transcoded
 from cloudrestic_backends.errors import DeniedError
 from cloudrestic_backends.network.ranges import announced_length, cut_short, wrong_range
 from cloudrestic_backends.network.sessions import TransportAdapter
-from cloudrestic_backends.options import Options
+from cloudrestic_backends.options import Options, expect_credentials
 from cloudrestic_backends.traffic import RequestKind
 
 CREDENTIALS_HINT = (
@@ -77,8 +77,9 @@ def _kind_of(request: Any) -> RequestKind | None:
     return "delete" if request.method == "DELETE" else "other"
 
 
-def connect(options: Options, transport: Transport, connections: int, cleanup: ExitStack) -> Any:
+def connect(options: Options, location: Location, connections: int, cleanup: ExitStack) -> Any:
     """Create a `storage.Client`. Its HTTP sessions are closed with `cleanup`."""
+    transport, own = location.transport, _own_credentials(location)
     endpoint = options.text("endpoint")
     project = options.text("project") or os.environ.get("GOOGLE_PROJECT_ID")
     is_emulator = not endpoint and bool(os.environ.get("STORAGE_EMULATOR_HOST"))
@@ -86,7 +87,7 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
     key_file, token = options.path("credentials-file"), options.text("access-token")
     options.reject_unknown()
     try:
-        credentials, found_project = _credentials(key_file, token, is_anonymous)
+        credentials, found_project = own or _credentials(key_file, token, is_anonymous)
     except (GoogleAuthError, ValueError, OSError, AttributeError) as error:
         # The library's message is not shown, because it can quote the key file.
         source = key_file or os.environ.get("GOOGLE_APPLICATION_CREDENTIALS")
@@ -110,6 +111,16 @@ def connect(options: Options, transport: Transport, connections: int, cleanup: E
         _http=session,
         client_options={"api_endpoint": endpoint} if endpoint else None,
     )
+
+
+def _own_credentials(location: Location) -> tuple[Any, Any] | None:
+    """Return the caller's credentials object and its project, if there is one."""
+    if (own := location.credentials) is None:
+        return None
+    rivals = "credentials-file", "access-token", "unsafe-anonymous-auth"
+    is_fit = isinstance(own, Credentials)
+    expect_credentials(location, is_fit, "a google.auth.credentials.Credentials", *rivals)
+    return with_scopes_if_required(own, _SCOPES), getattr(own, "project_id", None)
 
 
 def _credentials(key_file: str | None, token: str | None, is_anonymous: bool) -> tuple[Any, Any]:

@@ -39,7 +39,7 @@ class GcsService(PagedStore, Lifecycle):
         self.connections = options.connections(self._default_connections)
         self._user_project = options.text("user-project")
         self._cleanup = ExitStack()
-        self._client = connect(options, location.transport, self.connections, self._cleanup)
+        self._client = connect(options, location, self.connections, self._cleanup)
         try:
             self._bucket = self._client.bucket(name, self._user_project)
         except ValueError as error:

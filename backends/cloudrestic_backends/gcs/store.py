@@ -144,10 +144,7 @@ class GcsStore(GcsService, MultipartStore):
         blob = self._blob(key)
         with self._translating("read the retention of", key):
             blob.reload(**self._one_try)
-            mode, until = blob.retention.mode, blob.retention.retain_until_time
-        if not (mode and until):
-            return None
-        return Retention("compliance" if mode == "Locked" else "governance", nanoseconds(until))
+            return retention_in(blob)
 
     def retain(self, key: str, retention: Retention) -> None:
         blob = self._blob(key)
@@ -184,6 +181,13 @@ class GcsStore(GcsService, MultipartStore):
         if self._write_options.retention:
             _set_retention(blob, self._write_options.retention)
         return blob
+
+
+def retention_in(blob: Any) -> Retention | None:
+    mode, until = blob.retention.mode, blob.retention.retain_until_time
+    if not (mode and until):
+        return None
+    return Retention("compliance" if mode == "Locked" else "governance", nanoseconds(until))
 
 
 def _set_retention(blob: Any, retention: Retention) -> None:

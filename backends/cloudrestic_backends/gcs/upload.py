@@ -31,7 +31,7 @@ def delete_parts(store: GcsService, id: str) -> None:
 class Composition(Upload):
     """A multipart upload. Its `version` is the generation of the object.
 
-    The parts have the object's storage class, because the result of a composition takes theirs.
+    The parts have the object's encryption, and its class, as the result takes theirs.
     The composition itself deletes them, as only then they cost no early deletion and are not kept
     as soft-deleted or old versions.
     """
@@ -96,7 +96,8 @@ class Composition(Upload):
         self._store._compose(blob, key, list(sources))
 
     def _temporary(self, key: str) -> Any:
-        blob = self._store._blob(key)
-        if storage_class := self._new_blob().storage_class:
-            blob.storage_class = storage_class
+        blob, whole = self._store._blob(key), self._new_blob()
+        for name in ("storage_class", "kms_key_name"):
+            if value := getattr(whole, name):
+                setattr(blob, name, value)
         return blob

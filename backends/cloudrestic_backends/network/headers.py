@@ -12,7 +12,7 @@ from email.errors import HeaderParseError
 from email.header import decode_header, make_header
 from urllib.parse import quote
 
-from cloudrestic_backends.bucket import USER, Attributes
+from cloudrestic_backends.attributes import USER, Attributes, descriptive
 
 _PLAIN = re.compile(r"(?! )[ -~]*(?<! )")
 _WORDS = re.compile(r"(?:=\?[\w-]+\?[BQbq]\?[!->@-~]*\?= *)+", re.ASCII)
@@ -55,8 +55,9 @@ class HeaderCodec:
         return {self._decode_name(name): _text(value) for name, value in headers.items()}
 
     def comparable(self, attributes: Attributes) -> Attributes:
-        """Return a form of the attributes that stays the same when they are written and read."""
-        return {name.lower(): _unworded(value) for name, value in self.encode(attributes).items()}
+        """Return a form of the headers and metadata that is the same when written and read."""
+        encoded = self.encode(descriptive(attributes))
+        return {name.lower(): _unworded(value) for name, value in encoded.items()}
 
     def _encode_name(self, name: str, unfit: str) -> str:
         def escaped(match: re.Match[str]) -> str:

@@ -1,37 +1,36 @@
 """Accesses an S3 bucket as the source of a backup or the target of a restore."""
 
 import heapq
-from collections.abc import Hashable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from email.utils import parsedate_to_datetime
 from functools import partial
 from typing import Any
 
-from cloudrestic_backends.base import Location, ObjectInfo, Upload
+from cloudrestic_backends.attributes import CLASS, ENCRYPTION, Attributes
+from cloudrestic_backends.base import Location, Upload
 from cloudrestic_backends.bucket import (
-    HEADERS,
-    USER,
-    Attributes,
     ChangedError,
     Item,
     Listing,
-    WritableBucket,
     Written,
     as_folder,
     split_bucket,
     transcoded,
-    user_metadata,
 )
 from cloudrestic_backends.errors import ConflictError, LocationError, StoreError, TransientError
-from cloudrestic_backends.network.headers import HeaderCodec
 from cloudrestic_backends.paging import follow
 from cloudrestic_backends.s3.address import S3Address, parse_address, split_access_point
+from cloudrestic_backends.s3.attributes import CODEC, attributes_in, encryption_in, write_arguments
 from cloudrestic_backends.s3.checksums import checksum_arguments
-from cloudrestic_backends.s3.lifecycle_fields import ARCHIVES, MAY_ARCHIVE
+from cloudrestic_backends.s3.failures import is_internal_error
+from cloudrestic_backends.s3.history import S3History
+from cloudrestic_backends.s3.object_settings import S3ObjectSettings
 from cloudrestic_backends.s3.request_hooks import ACCEPT_GZIP
 from cloudrestic_backends.s3.responses import (
     describe,
+    item_of,
     may_be_decompressed,
     read_body,
     size_in,
@@ -40,24 +39,33 @@ from cloudrestic_backends.s3.responses import (
 from cloudrestic_backends.s3.store import S3Store
 from cloudrestic_backends.s3.upload import S3Upload, create_upload
 
-_FIELDS = {header: header.title().replace("-", "") for header in HEADERS}
-_CODEC = HeaderCodec(r"[^A-Za-z0-9!#$%&'*+.^_`|~-]", "%{}")
 _FEW = 10
+_TRIES_TO_ENCRYPT = 3
 _GZIP_KEYS_KEPT = 1000
 
 
-class S3Bucket(S3Store, WritableBucket):
+class S3Bucket(S3Store, S3ObjectSettings, S3History):
     """The user's objects in an S3 bucket. An item's version is its ETag."""
 
     _default_connections = 16
 
     def __init__(self, location: Location) -> None:
         super().__init__(location)
-        if self.has_bulk_options:
+        if "Tagging" in self._bulk:
             raise LocationError(
-                "storage-class and data-tags apply only to a repository",
-                "give them as store options of the repository",
+                "data-tags applies only to a repository",
+                "give it as a store option of the repository",
             )
+        self.has_tags = not self._address.is_directory_bucket
+        self.hides_tags = self._connection.is_on_aws
+        self.service = "aws" if self._connection.is_on_aws else "s3"
+        self.overrides = (
+            ({CLASS: self.bulk_class} if self.bulk_class else {})
+            | ({ENCRYPTION: ""} if location.options.get("sse") else {})
+            | encryption_in(self._encryption.to_create)
+        )
+        self._failures_to_encrypt: int | None = 0
+        """How many writes that asked for encryption have failed, or None once one succeeded."""
         self.url = f"s3://{self._address.bucket}/{self._address.prefix}".removesuffix("/")
         self._needs_gzip: set[str] = set()
         """The keys of recent objects that came as stored only when gzip was accepted."""
@@ -85,14 +93,19 @@ class S3Bucket(S3Store, WritableBucket):
             head = self._head(key)
         has_all = all(map(head.get, ("ETag", "LastModified"))) and "ContentLength" in head
         if has_all and not may_be_decompressed(head):
-            return _item(describe(key, head["ContentLength"], head), _attributes(head))
-        item = _item(self._as_listed(key))
+            return item_of(
+                describe(key, head["ContentLength"], head), attributes_in(head, self.service)
+            )
+        item = item_of(self._as_listed(key))
         try:  # The headers of a transcoded object are not its own.
             return replace(item, attributes=self.read(item, 0, min(1, item.size))[1])
         except TransientError:
             raise
         except StoreError:
             return item
+
+    def describe_again(self, item: Item) -> Item:
+        return replace(self._at(item).describe(item.key), revision=item.revision)
 
     def read(self, item: Item, offset: int, length: int) -> tuple[bytes, Attributes]:
         """Read without accepting gzip, and if the object does not come as it is stored, with.
@@ -107,7 +120,7 @@ class S3Bucket(S3Store, WritableBucket):
             version = None
             with suppress(ConflictError), self._translating("read", item.key):
                 arguments = request | {ACCEPT_GZIP: accepts_gzip}
-                response = self._access("get_object", item.key, **arguments)
+                response = self._at(item)._access("get_object", item.key, **arguments)
                 with response["Body"]:
                     # Not every server honours If-Match, so the version is compared here too.
                     version = version_in(response)
@@ -119,7 +132,7 @@ class S3Bucket(S3Store, WritableBucket):
                     if accepts_gzip and offset + length < item.size:
                         kept = needs_gzip if len(needs_gzip) < _GZIP_KEYS_KEPT else set()
                         self._needs_gzip = kept | {item.key}
-                    return data, _attributes(response)
+                    return data, attributes_in(response, self.service)
             if version not in ("", item.version):
                 break
         if version and version == item.version:
@@ -128,24 +141,25 @@ class S3Bucket(S3Store, WritableBucket):
 
     def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
         request = self._new_object(key, attributes) | checksum_arguments(self.checksum, data, None)
-        with self._translating("write", key):
+        with self._encrypting(key, request), self._translating("write", key):
             answer = self._client.put_object(Body=data, **request)
         return Written(version_in(answer), _time_of(answer))
 
     def begin_parts(self, key: str, attributes: Attributes) -> str:
-        return create_upload(self, key, self._new_object(key, attributes))
+        with self._encrypting(key, request := self._new_object(key, attributes)):
+            return create_upload(self, key, request)
 
     def parts_of(self, key: str, id: str, size: int, attributes: Attributes) -> Upload:
         return S3Upload(self, key, id)
 
     def as_stored(self, attributes: Attributes) -> Attributes:
-        return _CODEC.comparable(attributes)
+        return CODEC.comparable(attributes)
 
     def _listing(self, prefix: str, cursor: Hashable | None, **request: Any) -> Listing:
         root = self._address.prefix
         with self._translating("list", prefix):
             page, cursor = self._page(prefix, cursor, **request)
-            items = [_item(describe(o["Key"], o["Size"], o)) for o in page.get("Contents", [])]
+            items = [item_of(describe(o["Key"], o["Size"], o)) for o in page.get("Contents", [])]
             items += [Item(folder["Prefix"]) for folder in page.get("CommonPrefixes", [])]
         own = (item for item in items if item.key.startswith(root + prefix))
         return Listing([replace(item, key=item.key.removeprefix(root)) for item in own], cursor)
@@ -160,10 +174,27 @@ class S3Bucket(S3Store, WritableBucket):
     def _new_object(self, key: str, attributes: Attributes) -> dict[str, Any]:
         if not self._address.prefix + key:
             raise StoreError(f"cannot write {self.url}/: a key cannot be empty", "add a prefix")
-        stored = _CODEC.encode(attributes)
-        headers = {field: stored[name] for name, field in _FIELDS.items() if name in stored}
-        metadata = {name.lower(): value for name, value in user_metadata(stored).items()}
-        return self._object(key) | self._encryption.to_create | headers | {"Metadata": metadata}
+        return self._object(key) | write_arguments(attributes) | self._encryption.to_access
+
+    @contextmanager
+    def _encrypting(self, key: str, request: Mapping[str, Any]) -> Iterator[None]:
+        """Stop retrying if the server cannot encrypt, which SeaweedFS calls an internal error."""
+        failures = self._failures_to_encrypt
+        if "ServerSideEncryption" not in request or failures is None or self._connection.is_on_aws:
+            yield
+            return
+        try:
+            yield
+        except TransientError as error:
+            if not is_internal_error(error) or self._failures_to_encrypt is None:
+                raise
+            self._failures_to_encrypt = failures + 1
+            if failures < _TRIES_TO_ENCRYPT:
+                raise
+            raise StoreError(
+                f"cannot write {self.url}/{key}: the server fails to encrypt it"
+            ) from error
+        self._failures_to_encrypt = None
 
 
 def _stored_bytes(
@@ -180,27 +211,9 @@ def _stored_bytes(
     return data if len(data) == length else None
 
 
-def _item(info: ObjectInfo, attributes: Attributes | None = None) -> Item:
-    return Item(
-        info.key,
-        info.size,
-        info.modified_ns // 10**9 * 10**9,  # A listing may report fractions, but a header cannot.
-        info.version,
-        attributes,
-        may_be_archived=info.storage_class in MAY_ARCHIVE,
-        is_archived=info.storage_class in ARCHIVES,
-    )
-
-
 def _time_of(answer: Mapping[str, Any]) -> int:
     try:
         date = answer["ResponseMetadata"]["HTTPHeaders"]["date"]
         return int(parsedate_to_datetime(date).timestamp()) * 10**9
     except (KeyError, ValueError):
         return 0
-
-
-def _attributes(response: Mapping[str, Any]) -> Attributes:
-    headers = {name: response[field] for name, field in _FIELDS.items() if response.get(field)}
-    metadata = {USER + k.lower(): v for k, v in response.get("Metadata", {}).items()}
-    return _CODEC.decode(headers | metadata)

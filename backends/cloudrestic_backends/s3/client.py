@@ -10,10 +10,10 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError
 from botocore.session import Session
 
-from cloudrestic_backends.base import PACKS_PER_CONNECTION, Transport
+from cloudrestic_backends.base import PACKS_PER_CONNECTION, Location, Transport
 from cloudrestic_backends.errors import LocationError
 from cloudrestic_backends.network import tls
-from cloudrestic_backends.options import Options
+from cloudrestic_backends.options import Options, expect_credentials
 from cloudrestic_backends.redaction import without_secrets
 from cloudrestic_backends.s3.address import S3Address
 from cloudrestic_backends.s3.counting import count_requests
@@ -21,9 +21,10 @@ from cloudrestic_backends.s3.failures import SDK_ERRORS, settings_hint
 from cloudrestic_backends.s3.odd_replies import tolerate_odd_replies
 from cloudrestic_backends.s3.request_hooks import adjust_requests, send_content_md5
 from cloudrestic_backends.s3.roles import Role
-from cloudrestic_backends.s3.sessions import new_session
+from cloudrestic_backends.s3.sessions import borrow_from, new_session
 
 if TYPE_CHECKING:
+    import boto3
     from mypy_boto3_s3 import S3Client
 
 _ADDRESSING: dict[str, Literal["auto", "virtual", "path"]] = {
@@ -47,8 +48,9 @@ class S3Connection:
     """
 
     def __init__(
-        self, address: S3Address, options: Options, transport: Transport, connections: int
+        self, address: S3Address, options: Options, location: Location, connections: int
     ) -> None:
+        transport, self._own = location.transport, _own_session(location)
         endpoint = _endpoint(address, options.text("endpoint"))
         regional = _REGIONAL_AWS.match(endpoint or "") or _REGION_IN_ARN.match(address.bucket)
         self._is_directory_bucket = address.is_directory_bucket
@@ -95,6 +97,8 @@ class S3Connection:
     def _new_session(self) -> Session:
         # boto3's own session adds nothing that we use, and takes 40 ms to load.
         session = new_session()
+        if self._own:
+            borrow_from(self._own, session)
         if self._profile:
             session.set_config_variable("profile", self._profile)
         if self._keys:
@@ -110,6 +114,7 @@ class S3Connection:
         self._cleanup.callback(client.close)
         count_requests(client, self._traffic)
         on_aws = re.search(r"\.amazonaws\.com(\.cn)?/?$", client.meta.endpoint_url)
+        self.is_on_aws = bool(on_aws)
         self.service: str = (on_aws[0] if on_aws else client.meta.endpoint_url).rstrip("/")
         if self.checksum == "auto":
             self.checksum = "sha256" if on_aws else "md5"
@@ -118,6 +123,17 @@ class S3Connection:
         if not self._is_directory_bucket:
             send_content_md5(client, alone=self.checksum == "md5")
         return cast("S3Client", client)
+
+
+def _own_session(location: Location) -> "boto3.Session | None":
+    if location.credentials is None:
+        return None
+    import boto3
+
+    is_fit = isinstance(location.credentials, boto3.Session)
+    rivals = "profile", "access-key-id", "unsafe-anonymous-auth"
+    expect_credentials(location, is_fit, "a boto3.Session", *rivals)
+    return cast(boto3.Session, location.credentials)
 
 
 def _endpoint(address: S3Address, option: str | None) -> str | None:

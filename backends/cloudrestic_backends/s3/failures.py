@@ -122,6 +122,11 @@ def is_network_fault(error: Exception) -> bool:
     return _meaning(error)[0] is TransientError
 
 
+def is_internal_error(error: StoreError) -> bool:
+    cause = error.__cause__
+    return isinstance(cause, boto.ClientError) and code_of(cause) == "InternalError"
+
+
 def may_be_expiry(error: Exception) -> bool:
     """Return whether the error may mean that the credentials have expired.
 

@@ -7,6 +7,8 @@ from cloudrestic_backends.s3.checksums import md5_header
 
 ACCEPT_GZIP = "AcceptGzip"
 """An argument for `get_object`, with which the request says that it accepts gzip."""
+EXPIRES_AS_TEXT = "ExpiresAsText"
+"""An argument for a new object: its `Expires` header, which need not be a valid time."""
 
 _IS_LARGE = "cloudrestic_is_large"
 _SMALL_BODY = 64 << 10
@@ -21,6 +23,9 @@ def adjust_requests(client: Any, *, requester_pays: bool) -> None:
     events.register("needs-retry.s3.PutObject", expectation.note_outcome)
     events.register("provide-client-params.s3.GetObject", _note_gzip)
     events.register_last("request-created.s3", _accept_gzip)
+    for operation in ("PutObject", "CreateMultipartUpload"):
+        events.register(f"provide-client-params.s3.{operation}", _note_expires)
+        events.register(f"before-call.s3.{operation}", _add_expires)
     if requester_pays:
         events.register("provide-client-params.s3", _agree_to_pay)
 
@@ -32,13 +37,14 @@ def send_content_md5(client: Any, *, alone: bool) -> None:
     removed, as some of those services refuse it.
     """
     # Handlers for one operation run before the signer, which is registered for all of S3.
-    for operation in ("DeleteObjects", "PutObjectRetention"):
+    settings = (f"PutObject{name}" for name in ("Retention", "LegalHold", "Tagging", "Acl"))
+    for operation in ("DeleteObjects", *settings):
         client.meta.events.register(f"request-created.s3.{operation}", partial(_add_md5, alone))
 
 
 def _add_md5(alone: bool, request: Any, **_: object) -> None:
     if "Content-MD5" not in request.headers:
-        request.headers["Content-MD5"] = md5_header(request.body)
+        request.headers["Content-MD5"] = md5_header(request.body or b"")
     for name in _NEW_CHECKSUM if alone else ():
         del request.headers[name]
 
@@ -74,6 +80,15 @@ def _accept_gzip(request: Any, **_: object) -> None:
     """Add the header after the signing, because GCS changes it before it checks the signature."""
     if request.context.get(ACCEPT_GZIP):
         request.headers["Accept-Encoding"] = "gzip"
+
+
+def _note_expires(params: dict[str, Any], context: dict[str, Any], **_: object) -> None:
+    context[EXPIRES_AS_TEXT] = params.pop(EXPIRES_AS_TEXT, None)
+
+
+def _add_expires(params: dict[str, Any], context: dict[str, Any], **_: object) -> None:
+    if expires := context.get(EXPIRES_AS_TEXT):
+        params["headers"]["Expires"] = expires
 
 
 def _agree_to_pay(params: dict[str, Any], model: Any, **_: object) -> None:

@@ -7,8 +7,11 @@ from typing import Any
 
 from botocore.exceptions import IncompleteReadError
 
+from cloudrestic_backends.attributes import Attributes
 from cloudrestic_backends.base import ObjectInfo
+from cloudrestic_backends.bucket import Item
 from cloudrestic_backends.network.ranges import announced_length, cut_short, wrong_range
+from cloudrestic_backends.s3.lifecycle_fields import ARCHIVES, MAY_ARCHIVE
 
 
 def read_body(response: Mapping[str, Any], offset: int, length: int | None, url: str) -> bytes:
@@ -85,4 +88,17 @@ def describe(key: str, size: int, details: Mapping[str, Any]) -> ObjectInfo:
         modified_ns,
         version_in(details),
         details.get("StorageClass") or "",
+    )
+
+
+def item_of(info: ObjectInfo, attributes: Attributes | None = None) -> Item:
+    return Item(
+        info.key,
+        info.size,
+        info.modified_ns // 10**9 * 10**9,  # A listing may report fractions, but a header cannot.
+        info.version,
+        attributes,
+        may_be_archived=info.storage_class in MAY_ARCHIVE,
+        is_archived=info.storage_class in ARCHIVES,
+        storage_class=info.storage_class,
     )

@@ -7,19 +7,13 @@ role from store options, this module uses the undocumented classes behind such a
 from dataclasses import dataclass
 from typing import Any, Self
 
-from botocore.credentials import (
-    AssumeRoleCredentialFetcher,
-    CredentialProvider,
-    CredentialResolver,
-    Credentials,
-    DeferredRefreshableCredentials,
-)
+from botocore.credentials import AssumeRoleCredentialFetcher, DeferredRefreshableCredentials
 from botocore.exceptions import NoCredentialsError
 from botocore.session import Session
 
 from cloudrestic_backends.errors import LocationError
 from cloudrestic_backends.options import Options
-from cloudrestic_backends.s3.sessions import new_session
+from cloudrestic_backends.s3.sessions import new_session, use_credentials
 
 _REQUEST_FIELDS = {
     "session-name": "RoleSessionName",
@@ -75,18 +69,5 @@ class Role:
         session = new_session()
         if source.profile:
             session.set_config_variable("profile", source.profile)
-        session.register_component(
-            "credential_provider", CredentialResolver([_FixedProvider(assumed)])
-        )
+        use_credentials(session, assumed)
         return session
-
-
-class _FixedProvider(CredentialProvider):
-    """A credential provider that returns the credentials that it was created with."""
-
-    def __init__(self, credentials: Credentials) -> None:
-        super().__init__()
-        self._credentials = credentials
-
-    def load(self) -> Any:
-        return self._credentials

@@ -53,7 +53,7 @@ class S3Service(Lifecycle):
         self.bulk_class = self._bulk.get("StorageClass", "")
         self.has_bulk_options = bool(self._bulk)
         self._encryption = encryption_in(options)
-        self._connection = S3Connection(address, options, location.transport, self.connections)
+        self._connection = S3Connection(address, options, location, self.connections)
         self.checksum = self._connection.checksum
         self.place = Place(self._connection.service, address.bucket, address.prefix)
         self._facts = _ServiceFacts()
@@ -119,6 +119,8 @@ class S3Service(Lifecycle):
             "s3:RestoreObject": verb == "thaw",
             "s3:ListBucketVersions": "versions" in verb,
             "s3:GetObjectVersion": self._version,
+            "s3:GetBucketVersioning": "versioning" in verb,
+            "s3:PutObjectTagging and s3:DeleteObjectTagging": verb.startswith("set the tags"),
         }
         return [right for right, is_needed in needed.items() if is_needed]
 

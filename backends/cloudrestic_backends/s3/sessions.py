@@ -10,11 +10,16 @@ import os
 from contextlib import suppress
 from datetime import datetime
 from email.utils import parsedate_to_datetime as parsedate
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import botocore.session
+from botocore.credentials import CredentialProvider, CredentialResolver, Credentials
+from botocore.exceptions import NoCredentialsError
 from botocore.loaders import JSONFileLoader, Loader
 from botocore.utils import parse_timestamp
+
+if TYPE_CHECKING:
+    import boto3
 
 
 class _PlainDicts(JSONFileLoader):
@@ -48,6 +53,34 @@ def new_session() -> botocore.session.Session:
     session.register_component("data_loader", _Loader(file_loader=_PlainDicts()))
     session.get_component("response_parser_factory").set_parser_defaults(timestamp_parser=_time)
     return session
+
+
+def use_credentials(session: botocore.session.Session, credentials: Credentials) -> None:
+    """Make a session use this object, which may renew itself, and never look for others."""
+    resolver = CredentialResolver([_FixedProvider(credentials)])
+    session.register_component("credential_provider", resolver)
+
+
+def borrow_from(own: "boto3.Session", session: botocore.session.Session) -> None:
+    """Give `session` the credentials, profile and region of the caller's, which stays unchanged."""
+    if (credentials := own.get_credentials()) is None:
+        raise NoCredentialsError
+    use_credentials(session, credentials)
+    if own.profile_name in own.available_profiles:
+        session.set_config_variable("profile", own.profile_name)
+    if own.region_name:
+        session.set_config_variable("region", own.region_name)
+
+
+class _FixedProvider(CredentialProvider):
+    """A credential provider that returns the credentials that it was created with."""
+
+    def __init__(self, credentials: Credentials) -> None:
+        super().__init__()
+        self._credentials = credentials
+
+    def load(self) -> Any:
+        return self._credentials
 
 
 def _time(value: Any) -> datetime | None:

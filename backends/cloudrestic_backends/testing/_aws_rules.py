@@ -153,6 +153,8 @@ def customer_keys(request: Request, send: Send, memory: Memory) -> Reply:
     reply = send(request)
     if creates_object(request) and reply.status == 200:
         memory[path] = headers.get(_CUSTOMER_KEY)
+    if is_read(request) and memory.get(path):
+        reply.headers["x-amz-server-side-encryption-customer-algorithm"] = "AES256"
     return reply
 
 

@@ -64,9 +64,10 @@ class BackupMethods(RepositoryBase):
         if not isinstance(url, str) or not is_bucket_url(url):
             raise InputError("`url` is not the URL of a bucket", "write s3://bucket/prefix")
         chosen = options_or_default(options, BackupOptions)
-        if chosen.dry_run or chosen.time or chosen.force or chosen.parent:
+        if chosen.dry_run or chosen.time or chosen.source_at or chosen.force or chosen.parent:
             raise InputError(
-                "`dry_run`, `time`, `force` and `parent` cannot be used in a backup of keys",
+                "`dry_run`, `time`, `source_at`, `force` and `parent` cannot be used in a backup"
+                " of keys",
                 "leave them out",
             )
         return self._backup_bucket(url, as_list("keys", keys), chosen, progress, cancel)

@@ -11,7 +11,8 @@ from cloudrestic.format.node import Node
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations import browse
 from cloudrestic.operations.cost import CostOptions, CostResult, cost
-from cloudrestic.operations.diff import DiffResult, diff
+from cloudrestic.operations.diff.options import DiffOptions, DiffResult
+from cloudrestic.operations.diff.snapshots import diff
 from cloudrestic.operations.find import FindOptions, Match, find
 from cloudrestic.operations.snapshots import list_snapshots
 from cloudrestic.operations.stats import Stats, StatsOptions, stats
@@ -19,6 +20,7 @@ from cloudrestic.repository.snapshots import SnapshotFilter, snapshot_name
 from cloudrestic.runtime.arguments import as_list, as_path, expect_switches, options_or_default
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.paths import AnyPath
+from cloudrestic_backends.bucket import is_bucket_url
 
 
 class ReadingMethods(RepositoryBase):
@@ -37,7 +39,11 @@ class ReadingMethods(RepositoryBase):
         )
 
     def ls(
-        self, snapshot: Snapshot | str, *folders: AnyPath, recursive: bool = False
+        self,
+        snapshot: Snapshot | str,
+        *folders: AnyPath,
+        recursive: bool = False,
+        filter: SnapshotFilter | None = None,
     ) -> Generator[tuple[bytes, Node], None, None]:
         """Yield the path and node of everything in a snapshot, or of `folders` and their entries.
 
@@ -46,7 +52,8 @@ class ReadingMethods(RepositoryBase):
         """
         expect_switches(recursive=recursive)
         with self._in_this_thread() as repo:
-            yield from browse.ls(repo, snapshot_name(snapshot), as_paths(folders), recursive)
+            name, among = snapshot_name(snapshot), filter or SnapshotFilter()
+            yield from browse.ls(repo, name, as_paths(folders), recursive, among)
 
     def find(
         self, patterns: Iterable[str], options: FindOptions | None = None
@@ -63,15 +70,26 @@ class ReadingMethods(RepositoryBase):
         self,
         source: Snapshot | str,
         target: Snapshot | str,
+        options: DiffOptions | None = None,
         *,
         metadata: bool = False,
         progress: ProgressCallback | None = None,
         cancel: threading.Event | None = None,
     ) -> DiffResult:
-        """Compare two snapshots. With `metadata`, changes of times, modes and owners count too."""
+        """Compare a snapshot with another, or with the bucket whose URL is `target`.
+
+        With `metadata`, changes of times, modes and owners count too.
+        """
         expect_switches(metadata=metadata)
-        names = snapshot_name(source), snapshot_name(target)
-        return self._run(lambda repo: diff(repo, *names, metadata=metadata), progress, cancel)
+        chosen, compare = options_or_default(options, DiffOptions), diff
+        old, new = snapshot_name(source), snapshot_name(target)
+        if is_bucket_url(old):
+            raise InputError("a bucket can only be the second of the two", "name a snapshot first")
+        if is_bucket_url(new):
+            from cloudrestic.operations.diff.bucket import diff_with_bucket as compare
+        return self._run(
+            lambda repo: compare(repo, old, new, chosen, metadata=metadata), progress, cancel
+        )
 
     def stats(
         self,
@@ -115,12 +133,14 @@ class ReadingMethods(RepositoryBase):
         among = filter or SnapshotFilter()
         self._run(lambda repo: dump(repo, name, inner, output, archive, among), progress, cancel)
 
-    def cat(self, kind: browse.CatKind, id: str = "") -> bytes:
+    def cat(
+        self, kind: browse.CatKind, id: str = "", *, filter: SnapshotFilter | None = None
+    ) -> bytes:
         """Return one of the repository's own files or blobs, decrypted.
 
         A "tree" is named as "snapshot:folder". A "pack" is returned as it is stored.
         """
-        return self._run(lambda repo: browse.cat(repo, kind, id))
+        return self._run(lambda repo: browse.cat(repo, kind, id, filter or SnapshotFilter()))
 
     def file_ids(self, kind: browse.FileKind) -> list[str]:
         """Return the IDs of the repository's own files of one kind."""

@@ -41,8 +41,7 @@ def command(
     SNAPSHOT is the start of an ID, or `latest`, and may end in :some/folder.
     """
     console, target = cli.console, "" if target == "-" else target
-    if not target:
-        console.verbosity = -1  # Standard output is for the data alone.
+    console.has_raw_output = not target
     with cli.open() as repo, _file(target) if target else console.raw_stream() as output:
         repo.dump(
             snapshot, inner, output, archive=archive, filter=filter, progress=Reporter(console)

@@ -17,8 +17,7 @@ from cloudrestic.cli.shared_options import human_readable_flag, long_flag
 from cloudrestic.format.snapshot import snapshot_fields
 from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time
-from cloudrestic.operations.snapshots import describe_snapshot
-from cloudrestic.repository.snapshots import pinned
+from cloudrestic.repository.snapshots import describe_snapshot, pinned
 from cloudrestic.runtime.options import SWITCH, DeclaredOptions, choice, option
 from cloudrestic.runtime.text import lossy_text, to_json
 

@@ -31,6 +31,13 @@ from cloudrestic_backends.bucket import is_bucket_url
 if TYPE_CHECKING:
     from cloudrestic import Repository, Vault
 
+_FUTURE = {
+    "restored": "would add   ",
+    "updated": "would update",
+    "deleted": "would delete",
+    "unchanged": "would keep  ",
+}
+
 
 @decorators.command(example="-r s3://bucket/prefix restore latest --target out")
 @click.argument("snapshot")
@@ -45,13 +52,14 @@ if TYPE_CHECKING:
 def command(cli: Invocation, snapshot: str, target: str, options: RestoreOptions) -> None:
     """Restore a snapshot to a directory or a bucket.
 
-    SNAPSHOT is the start of an ID, or `latest`. SNAPSHOT:some/folder restores only that folder.
+    SNAPSHOT is the start of an ID, `latest`, or `latest~1` for the one before.
+    SNAPSHOT:some/folder restores only that folder.
     """
     filter = options.filter
     host_source = click.get_current_context().get_parameter_source("host")
     is_implied = host_source is ParameterSource.DEFAULT and not (filter.tags or filter.paths)
     if options.delete and filter.hosts and is_implied:
-        options = dataclasses.replace(options, filter=ImpliedFilter(hosts=filter.hosts))
+        options = dataclasses.replace(options, filter=ImpliedFilter(**vars(filter)))
     restore_from(cli.open, cli, snapshot, target, options)
 
 
@@ -66,7 +74,7 @@ def restore_from(
     console = cli.console
     options = dataclasses.replace(options, report_items=console.verbosity >= 2)
     with opening() as origin:
-        started, show = time.monotonic(), _Reporter(console, target)
+        started, show = time.monotonic(), _Reporter(console, target, options.dry_run)
         try:
             result = origin.restore(snapshot, target, cli.with_time_left(options), progress=show)
         except RestoreIncompleteError as error:
@@ -78,8 +86,9 @@ def restore_from(
 class _Reporter(Reporter):
     """Shows the events of a restore in restic's format."""
 
-    def __init__(self, console: Console, target: str) -> None:
+    def __init__(self, console: Console, target: str, is_dry_run: bool) -> None:
         super().__init__(console)
+        self._is_future = is_dry_run and is_bucket_url(target)  # On a disk, the words are restic's.
         path = os.fsencode(target)
         self._target = (path if is_bucket_url(target) else absolute(path)).rstrip(b"/")
 
@@ -108,7 +117,8 @@ class _Reporter(Reporter):
             self.console.event({"message_type": "verbose_status", **fields})
         else:
             size = f" with size {byte_size(item.size)}" if item.size else ""
-            self.console.info(f"{item.action:9} {shown(path)}{size}")
+            action = _FUTURE[item.action] if self._is_future else f"{item.action:9}"
+            self.console.info(f"{action} {shown(path)}{size}")
 
 
 def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seconds: float) -> None:
@@ -125,6 +135,9 @@ def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seco
             "files_skipped": r.items_skipped,
             "files_deleted": r.items_deleted,
             "files_spared": r.items_spared,
+            "files_amended": r.items_amended,
+            "not_kept": dict(r.not_kept),
+            "cost": r.as_dict()["cost"],
             "total_bytes": r.bytes_total,
             "bytes_restored": r.bytes_restored,
             "bytes_skipped": r.bytes_skipped,
@@ -136,12 +149,18 @@ def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seco
         items, size = f"{r.items_restored} / {items}", f"{byte_size(r.bytes_restored)} / {size}"
     verb = "Would restore" if options.dry_run else "Restored"
     line = f"Summary: {verb} {items} files/dirs ({size}) in {units.duration(seconds)}"
-    if r.items_skipped:
-        line += f", skipped {r.items_skipped} files/dirs {byte_size(r.bytes_skipped)}"
-    if r.items_deleted:
-        line += f", deleted {r.items_deleted} files/dirs"
-    if r.items_spared:
-        line += f", spared {r.items_spared} files/dirs that the backup did not cover"
+    for count, done, future, rest in (
+        (r.items_amended, "changed", "would change", "of them only in their tags, ACL or locks"),
+        (r.items_skipped, "skipped", "would skip", f"files/dirs {byte_size(r.bytes_skipped)}"),
+        (r.items_deleted, "deleted", "would delete", "files/dirs"),
+        (r.items_spared, "spared", "would spare", "files/dirs that the backup did not cover"),
+    ):
+        line += f", {future if options.dry_run else done} {count} {rest}" * bool(count)
     console.info(line)
+    if r.not_kept:
+        lost = (f"{name} of {plural(count, 'object')}" for name, count in r.not_kept.items())
+        console.info(f"{'Would not keep' if options.dry_run else 'Not kept'}: {', '.join(lost)}")
+    if r.cost:
+        console.info(str(r.cost))
     if options.verify:
         console.info(f"finished verifying {plural(r.files_verified, 'file')}")

@@ -40,7 +40,7 @@ _JOIN_PASSWORD = FlagSet(
     Credentials, only=("password_file", "password_command", "password_secret"), prefix=SOURCE_PREFIX
 )
 _RESTORE_FLAGS = FlagSet(
-    RestoreOptions, only=(*PATTERN_FLAGS, "overwrite", "delete", "dry_run", "filter")
+    RestoreOptions, only=(*PATTERN_FLAGS, "overwrite", "delete", "max_delete", "dry_run", "filter")
 )
 
 

@@ -1,12 +1,13 @@
 """Backs up only the changed keys of a bucket, and takes the rest from an earlier snapshot."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, cast
 
+from cloudrestic.files.bucket.client import affects_whole_bucket
 from cloudrestic.files.bucket.nodes import describing, named, part_of
-from cloudrestic.files.bucket.reader import affects_whole_bucket, as_os_error, source_errors
+from cloudrestic.files.bucket.reader import as_os_error, source_errors
 from cloudrestic.files.bucket.source import FILE, FOLDER, ObjectSource
 from cloudrestic.files.source import NOT_FOUND, Entry
 from cloudrestic.format.node import Node
@@ -55,6 +56,7 @@ class ChangedKeys(ObjectSource):
     A notification may be late or repeated, so it is trusted only to say which keys to look up.
     """
 
+    _asks_for_tags = True
     largest = ""
     """The key of the largest object that was looked up."""
     files_dropped = bytes_dropped = 0
@@ -118,6 +120,9 @@ class ChangedKeys(ObjectSource):
         refusal = None
         try:
             if item := self._client.describe(key):
+                if key.endswith("/") and not item.size:  # A marker is not read later.
+                    seen = self._details.complete(item, item.attributes or {}, ask_tags=True)
+                    item = replace(item, attributes=seen)
                 return _Lookup(item)
         except TransientError:
             raise
@@ -130,7 +135,7 @@ class ChangedKeys(ObjectSource):
                 raise
             return _Lookup(None, refusal or error, is_unknown=True)
         if item and key.endswith("/") and not item.size and item.attributes is None:
-            return _Lookup(None, refusal or StoreError(NOT_FOUND))  # A marker is not read later.
+            return _Lookup(None, refusal or StoreError(NOT_FOUND))
         return _Lookup(item, None if item else refusal)
 
     def _exists(self, folder: _Changes, before: Node | None) -> bool:

@@ -9,7 +9,13 @@ from typing import Generic, Self, TypeVar
 
 from cloudrestic.runtime.job import POLL_SECONDS, Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
-from cloudrestic_backends import NoBucketError, NotFoundError, StoreError, TransientError
+from cloudrestic_backends import (
+    LocationError,
+    NoBucketError,
+    NotFoundError,
+    StoreError,
+    TransientError,
+)
 from cloudrestic_backends.bucket import Bucket, Item, Listing
 from cloudrestic_backends.paging import follow
 from cloudrestic_backends.wrappers.retry import Retry
@@ -22,6 +28,11 @@ _SHARE_FOR_ONE = 0.2
 """The share of the remaining time that may be spent on retries for one object."""
 _MOST_FAILING = 16
 """If more objects than this keep failing, the bucket counts as unavailable."""
+
+
+def affects_whole_bucket(error: StoreError) -> bool:
+    """Return whether the error concerns the whole bucket, and not one object or folder."""
+    return isinstance(error, TransientError | NoBucketError | LocationError)
 
 
 class BucketClient(Generic[B]):

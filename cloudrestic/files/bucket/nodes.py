@@ -12,11 +12,17 @@ from msgspec.structs import replace
 
 from cloudrestic.format.node import Node, type_and_mode
 from cloudrestic.runtime.text import as_bytes, as_text, lossy_text
-from cloudrestic_backends.bucket import HEADERS, USER, Attributes, Item
+from cloudrestic_backends import attributes as names
+from cloudrestic_backends.attributes import Attributes
+from cloudrestic_backends.bucket import Item
 
 _PREFIX = b"user.cloudrestic."
 _NAME = _PREFIX + b"name"
 _MARKER = _PREFIX + b"marker"
+_SERVICE, _CHECKSUM, _CLASS, _TAGS = (
+    _PREFIX + name.encode() for name in (names.SERVICE, names.CHECKSUM, names.CLASS, names.TAGS)
+)
+_ASKED_FOR = {_PREFIX + name.encode() for name in names.ACCESS}
 
 _STAND_IN = re.compile(rb"%key-[0-9a-f]{16}\Z")
 _LONGEST_NAME = 255
@@ -75,6 +81,8 @@ def describing(node: Node, item: Item | None) -> Node:
         time_ns = item.modified_ns
         inode = int.from_bytes(hashlib.sha256(as_bytes(item.version)).digest()[:8]) >> 12 or 1
         xattrs |= {_PREFIX + as_bytes(k): as_bytes(v) for k, v in (item.attributes or {}).items()}
+        if item.attributes is None and item.storage_class:
+            xattrs[_CLASS] = as_bytes(item.storage_class)
         if node.type == "dir":
             xattrs[_MARKER] = b"1"
     return replace(
@@ -86,6 +94,43 @@ def describing(node: Node, item: Item | None) -> Node:
         ctime_ns=time_ns,
         xattrs=tuple(sorted(xattrs.items())),
     )
+
+
+def inheriting(node: Node, item: Item, earlier: Node) -> Node:
+    """Return a listed object's node with what `earlier`, which has its content, knows besides.
+
+    ACLs and locks are not inherited, as a backup that does not ask for them cannot vouch for them.
+    """
+    now, before = dict(node.xattrs), dict(earlier.xattrs)
+    now.pop(_TAGS, None)
+    if item.attributes is not None:
+        kept = {_TAGS: before[_TAGS]} if _TAGS in before else {}
+    else:
+        kept = {name: value for name, value in before.items() if name not in _ASKED_FOR}
+        if earlier.mtime_ns != node.mtime_ns:  # A copy may have other headers.
+            kept.pop(_SERVICE, None)
+    return replace(node, xattrs=tuple(sorted((kept | now).items())))
+
+
+def is_described(node: Node) -> bool:
+    """Return whether a node records its object's class, encryption and the like."""
+    return any(name == _SERVICE for name, _ in node.xattrs)
+
+
+def has_same_content(now: Node, before: Node) -> bool:
+    """Return whether the service vouches that two objects, written at any time, are equal."""
+    checksum = dict(now.xattrs).get(_CHECKSUM)
+    return (before.type, before.size) == (now.type, now.size) and (
+        before.inode == now.inode or (_CHECKSUM, checksum) in before.xattrs
+    )
+
+
+def class_of(node: Node) -> bytes:
+    return dict(node.xattrs).get(_CLASS, names.STANDARD.encode())
+
+
+def xattr_name(attribute: str) -> bytes:
+    return _PREFIX + as_bytes(attribute)
 
 
 def part_of(node: Node) -> str:
@@ -121,10 +166,12 @@ def has_marker(folder: Node) -> bool:
 
 
 def attributes_of(node: Node) -> Attributes:
-    """Return the headers and user metadata that a node has recorded for its object."""
+    """Return the attributes that a node has recorded for its object."""
     ours = (
         (lossy_text(name.removeprefix(_PREFIX)), lossy_text(value))
         for name, value in node.xattrs
         if name.startswith(_PREFIX)
     )
-    return {name: value for name, value in ours if name in HEADERS or name.startswith(USER)}
+    return {
+        name: value for name, value in ours if name in names.NAMES or name.startswith(names.USER)
+    }

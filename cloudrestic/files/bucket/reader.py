@@ -15,19 +15,18 @@ from typing import cast
 
 from cloudrestic.errors import SourceError
 from cloudrestic.files.bucket.absence import BucketAbsence
-from cloudrestic.files.bucket.client import BucketClient
-from cloudrestic.files.bucket.nodes import describing
+from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
+from cloudrestic.files.bucket.details import Details
+from cloudrestic.files.bucket.nodes import attributes_of, describing, is_described
 from cloudrestic.files.source import NOT_FOUND, ArchivedObjectError, Entry, ReadInto, ReplacedError
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic_backends import (
     ArchivedError,
-    LocationError,
-    NoBucketError,
     NotFoundError,
     StoreError,
-    TransientError,
 )
+from cloudrestic_backends.attributes import NO_TAGS, TAGS, Attributes, only
 from cloudrestic_backends.bucket import Bucket, ChangedError, Item
 
 RANGE = 4 << 20
@@ -48,11 +47,6 @@ def source_errors(*, are_fatal: bool = False) -> Iterator[None]:
         raise as_os_error(error) from error
 
 
-def affects_whole_bucket(error: StoreError) -> bool:
-    """Return whether the error concerns the whole bucket, and not one object or folder."""
-    return isinstance(error, TransientError | NoBucketError | LocationError)
-
-
 def as_os_error(error: StoreError) -> OSError:
     """Return the failure of one object as an `OSError` that gives only the cause."""
     return OSError(errno.EIO, shown(str(error).rpartition(": ")[2]))
@@ -62,11 +56,17 @@ class ObjectReader:
     """Reads the objects of entries whose `handle` is an `Item`."""
 
     def __init__(
-        self, client: BucketClient[Bucket], absence: BucketAbsence, room: int, skips_archived: bool
+        self,
+        client: BucketClient[Bucket],
+        absence: BucketAbsence,
+        details: Details,
+        room: int,
+        skips_archived: bool,
     ) -> None:
         """Read ahead by at most `room` bytes in total, beyond one range of each object."""
         self._client = client
         self._absence = absence
+        self._details = details
         self._skips_archived = skips_archived
         self._limit = client.job.limit
         self._spare = threading.Semaphore(room // RANGE)
@@ -74,7 +74,7 @@ class ObjectReader:
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
         def read(file: Entry) -> bytes | None:
             with suppress(StoreError):  # `open` gets the same error, and handles it.
-                return None if self._limit.is_up else self._read(file, 0, file.node.size)
+                return None if self._limit.is_up else self._read(file, 0, file.node.size, True)
             return None
 
         wholes: list[bytes | None] = []
@@ -113,6 +113,7 @@ class ObjectReader:
                 if file.node.type == "dir" and now.size:
                     raise OSError(errno.EBUSY, "it is no longer an empty folder marker") from None
                 file.handle, file.node = now, describing(file.node, now)
+                file.is_stored = False
                 raise ReplacedError(errno.EBUSY, "it keeps changing") from None
             finally:
                 ranges.close()
@@ -135,7 +136,9 @@ class ObjectReader:
                             break
                         borrowed += 1
                     start = starts.popleft()
-                    task = partial(self._read, file, start, min(RANGE, size - start))
+                    task = partial(
+                        self._read, file, start, min(RANGE, size - start), start == offset
+                    )
                     pending.append(self._client.start(task))
                 if not pending:
                     raise TimeIsUpError
@@ -147,12 +150,42 @@ class ObjectReader:
             for _ in range(borrowed):
                 self._spare.release()
 
-    def _read(self, file: Entry, offset: int, length: int) -> bytes:
+    def _read(self, file: Entry, offset: int, length: int, is_first: bool) -> bytes:
+        """Read a range. The first that is requested also completes the node."""
         client, item = self._client, cast(Item, file.handle)
+        if file.is_stored:
+            self._review(file, item)
+            return b""
         data, attributes = client.send_for(
             item.key, partial(client.bucket.read, item, offset, length)
         )
         client.throttle.wait_for(length)
-        if item.attributes is None and file.handle is item:
-            file.node = describing(file.node, replace(item, attributes=attributes))
+        if is_first and file.inherit:
+            attributes = self._details.complete(item, attributes)
+            if file.handle is item:
+                file.node = describing(file.node, replace(item, attributes=attributes))
         return data
+
+    def _review(self, file: Entry, item: Item) -> None:
+        """Complete the node of an object whose content is stored. What is refused is kept."""
+        client, known = self._client, attributes_of(file.node)
+        seen: Attributes = known
+        if not is_described(file.node):
+            try:
+                now = client.send_for(item.key, partial(client.bucket.describe_again, item))
+            except StoreError as error:
+                if affects_whole_bucket(error):
+                    raise
+            else:
+                if now.version != item.version:
+                    raise ChangedError("it has changed")
+                seen = now.attributes or known
+        # Not every server counts tags in the reply to a HEAD, so that alone never removes them.
+        had_tags = seen is not known and known.get(TAGS, NO_TAGS) != NO_TAGS
+        asks_tags = had_tags or item.attributes is not None
+        attributes = {
+            **only(known, [TAGS]),
+            **self._details.complete(item, seen, ask_tags=asks_tags),
+        }
+        file.node = describing(file.node, replace(item, attributes=attributes))
+        self._limit.note_progress(lasting=False)

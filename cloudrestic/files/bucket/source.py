@@ -1,8 +1,7 @@
 """Reads a bucket as the source of a backup. Each object's key is its path in the snapshot."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from typing import NamedTuple, cast
 
 import msgspec
@@ -10,9 +9,17 @@ import msgspec
 from cloudrestic.errors import SourceError
 from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.details import Details
 from cloudrestic.files.bucket.exclusions import KeyExclusions
 from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder, with_prefetcher
-from cloudrestic.files.bucket.nodes import blank, describing, name_for, named
+from cloudrestic.files.bucket.nodes import (
+    blank,
+    describing,
+    inheriting,
+    is_described,
+    name_for,
+    named,
+)
 from cloudrestic.files.bucket.reader import ObjectReader, source_errors
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry, ReadInto
@@ -20,7 +27,8 @@ from cloudrestic.format.documents import decode
 from cloudrestic.format.node import Node
 from cloudrestic.runtime.events import ItemDone
 from cloudrestic.runtime.text import as_bytes
-from cloudrestic_backends.bucket import Attributes, Bucket, Item
+from cloudrestic_backends.attributes import SERVICE, TAGS, Attributes
+from cloudrestic_backends.bucket import Bucket, Item
 
 FILE, FOLDER = blank(is_folder=False), blank(is_folder=True)
 
@@ -29,12 +37,15 @@ class ObjectSource:
     """The base of the two sources that read objects: a whole bucket, or some changed keys."""
 
     is_stream = False
+    _asks_for_tags = False
+    """Whether it asks for the tags of unchanged objects even without `check_tags`."""
 
     def __init__(
         self,
         client: BucketClient[Bucket],
         exclusions: KeyExclusions,
         omissions: Omissions,
+        details: Details,
         room: int,
         *,
         report_items: bool,
@@ -45,7 +56,10 @@ class ObjectSource:
         self._report_items = report_items
         self._omissions = omissions
         self._absence = BucketAbsence(client)
-        self._reader = ObjectReader(client, self._absence, room, exclusions.skips_archived)
+        self._details = details
+        self._reader = ObjectReader(client, self._absence, details, room, exclusions.skips_archived)
+        asks_for_tags = details.check_tags or (self._asks_for_tags and client.bucket.has_tags)
+        self._reviews_all = asks_for_tags or details.with_acl
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
         return self._reader.read_small(files)
@@ -65,12 +79,23 @@ class ObjectSource:
 
     def _object(self, node: Node, item: Item) -> Entry:
         location = self._location(item.key)
-        entry = Entry(
-            describing(node, item), location, item, lacks_metadata=item.attributes is None
-        )
+        entry = Entry(describing(node, item), location, item, inherit=self._inheritance(item))
+        entry.may_be_archived = item.may_be_archived
         if item.may_be_archived and self._exclusions.skips_archived:
             entry.is_archived = item.is_archived or None
         return entry
+
+    def _inheritance(self, item: Item) -> Callable[[Entry, Node], bool] | None:
+        """Return the value for `Entry.inherit`, which is None if the listing has shown all."""
+        seen, has_tags = item.attributes, self._client.bucket.has_tags
+        lacks_some = seen is None or (has_tags and SERVICE in seen and TAGS not in seen)
+        return self._inherit if lacks_some or self._reviews_all else None
+
+    def _inherit(self, entry: Entry, earlier: Node) -> bool:
+        entry.node = inheriting(entry.node, cast(Item, entry.handle), earlier)
+        return not self._reviews_all and (
+            is_described(entry.node) or not self._client.bucket.service
+        )
 
     def _folder(self, node: Node, prefix: str, handle: object) -> Entry:
         return Entry(node, self._location(prefix[:-1]), handle, is_implied=not node.inode)
@@ -111,6 +136,8 @@ class _Memo(msgspec.Struct, omit_defaults=True):
     folders: list[str]
     archived: dict[str, bool] = {}
     """The files that may be archived, and whether each is known to be."""
+    classes: dict[str, str] = {}
+    revisions: dict[str, str] = {}
 
 
 _memo_decoder = msgspec.json.Decoder(_Memo)
@@ -139,15 +166,27 @@ class BucketSource(ObjectSource):
         # A finished folder is kept if a file has the same name: that file needs a stand-in.
         folders = [c.part for c in rest if c.part in folder.folders]
         archived = {c.part: c.item.is_archived for c in rest if c.item and c.item.may_be_archived}
-        return msgspec.json.encode(_Memo(folder.prefix, folder.marker, files, folders, archived))
+        classes = {c.part: c.item.storage_class for c in rest if c.item and c.item.storage_class}
+        revisions = {c.part: c.item.revision for c in rest if c.item and c.item.revision}
+        memo = _Memo(folder.prefix, folder.marker, files, folders, archived, classes, revisions)
+        return msgspec.json.encode(memo)
 
     def recall(self, directory: Entry | None, memo: bytes) -> Iterator[Entry]:
         kept = decode(_memo_decoder, memo)
-        files = {part: Item(kept.prefix + part, *facts) for part, *facts in kept.files}  # type: ignore[arg-type]
-        for part in files.keys() & kept.archived.keys():
-            files[part] = replace(
-                files[part], may_be_archived=True, is_archived=kept.archived[part]
+        files = {
+            part: Item(
+                kept.prefix + part,
+                size,
+                modified_ns,
+                version,
+                attributes,
+                may_be_archived=part in kept.archived,
+                is_archived=kept.archived.get(part, False),
+                storage_class=kept.classes.get(part, ""),
+                revision=kept.revisions.get(part, ""),
             )
+            for part, size, modified_ns, version, attributes in kept.files
+        }
         folder = Folder(kept.prefix, kept.marker, files, dict.fromkeys(kept.folders))
         return self._open(directory, with_prefetcher(self._client, folder))
 
@@ -158,7 +197,7 @@ class BucketSource(ObjectSource):
             directory.listing, directory.handle = folder, folder.marker
             if marker := folder.marker:
                 directory.node = describing(directory.node, marker)
-                directory.is_implied, directory.lacks_metadata = False, marker.attributes is None
+                directory.is_implied, directory.inherit = False, self._inheritance(marker)
         return self._children(folder)
 
     def _root(self) -> Folder:

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry, ListEntries, LocalRun
 from cloudrestic.format.file_run import UNCHANGED
@@ -23,6 +25,7 @@ from cloudrestic.operations.backup.pending import Content, RunContent
 from cloudrestic.operations.backup.reuse import Reuse
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
+from cloudrestic_backends.bucket import Item
 
 _MAX_QUEUED = 8192
 _FILES_PER_ENTRY = 4
@@ -114,7 +117,7 @@ class Archiver:
         if (
             level.parent
             and node.type == "file"
-            and not entry.lacks_metadata
+            and not entry.inherit
             and (same := self._reuse.same_entry(node, level.parent))
         ):
             self._queue_reused(partial(self.assembly.add_same, node, same), node)
@@ -200,21 +203,26 @@ class Archiver:
         return None
 
     def _file(self, entry: Entry, before: Node | None, others: list[Node]) -> None:
-        known = self._reuse.of_parent(entry, before)
-        if known is not None:
-            step = partial(self.assembly.add_unchanged, known)
-        elif (others and (known := self._reuse.of_others(entry, others))) or (
-            entry.is_archived is not False and (known := self._reuse.of_archived(entry))
-        ):
-            step = partial(self.assembly.add_known, known, before)
-        elif entry.is_archived:
+        reuse = self._reuse
+        known = (
+            reuse.of_parent(entry, before)
+            or (reuse.of_others(entry, others) if others else None)
+            or reuse.of_other_class(entry, before)
+        )
+        if known and (not entry.inherit or entry.inherit(entry, known)):
+            node = replace(entry.node, content=known.content)
+            if known is before and not isinstance(entry.handle, Item):
+                self._queue_reused(partial(self.assembly.add_unchanged, node), node)
+            else:
+                self._queue_reused(partial(self.assembly.add_known, node, before), node)
+        elif entry.is_archived and not known:
             self._queue.append((partial(self._omissions.archived, entry.location), None))
-            return
         else:
-            content = self._saver.save(entry, self._reuse.beginning(entry))
+            saver = self._saver
+            content = (
+                saver.review(entry, known) if known else saver.save(entry, reuse.beginning(entry))
+            )
             self._queue.append((partial(self.assembly.add_read, content, before), content))
-            return
-        self._queue_reused(step, known)
 
     def _queue_reused(self, step: Callable[[], None], file: Node) -> None:
         self._counts.files_reused += 1
@@ -230,8 +238,11 @@ class Archiver:
             self._omissions.unlisted(entry, error)
             return None
         marker = None
-        if entry.lacks_metadata and not self._reuse.reuse_metadata(entry, [before, *others]):
-            marker = self._saver.save(entry, None)
+        if entry.inherit:
+            if not (known := self._reuse.of_marker(entry, [before, *others])):
+                marker = self._saver.save(entry, None)
+            elif not entry.inherit(entry, known):
+                marker = self._saver.review(entry, known)
         self._queue.append((partial(self.assembly.enter, entry, marker), marker))
         tree = before.subtree if before is not None and before.type == "dir" else None
         trees = [node.subtree for node in others if node.subtree]

@@ -106,7 +106,7 @@ class Assembly:
         self._count_file(node, "unchanged", 0.0, _NOTHING)
 
     def add_known(self, node: Node, before: Node | None) -> None:
-        """Add a file whose content comes from a tree other than the parent snapshot's."""
+        """Add a file whose content was not read, but which may differ from the parent's."""
         self._add_file(node, _action(node, before), 0.0, _NOTHING)
 
     def add_encoded(self, entries: Sequence[Raw]) -> None:

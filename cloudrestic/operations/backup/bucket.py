@@ -6,22 +6,24 @@ reads the keys that they changed again.
 """
 
 from collections.abc import Collection
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import fields, replace
 from typing import TypeVar
 
 from cloudrestic.errors import DamageError, InputError
 from cloudrestic.files.bucket.changed_keys import ChangedKeys, differing_keys
 from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.details import Details
 from cloudrestic.files.bucket.exclusions import KeyExclusions, rules_of
 from cloudrestic.files.bucket.reader import RANGE
 from cloudrestic.files.bucket.source import BucketSource, ObjectSource
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.format.chunker import MAX_CHUNK
 from cloudrestic.format.coverage import Coverage, KeyRules, coverage_in
-from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.format.snapshot import Mark, Snapshot
 from cloudrestic.operations.backup.bucket_history import BucketHistory
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
+from cloudrestic.operations.backup.past import in_the_past
 from cloudrestic.operations.backup.resumption import END, Resumption
 from cloudrestic.operations.backup.steps import BackupSteps, tree_of
 from cloudrestic.operations.buckets import bucket_client, repository_within
@@ -57,7 +59,9 @@ def backup_bucket(
         if getattr(options, name):
             raise InputError(f"`{name}` cannot be used with a bucket", "leave it out")
     rate = repo.settings.transport.download_limit
-    with bucket_client(repo, url, options.source_options, rate) as client:
+    with bucket_client(
+        repo, url, options.source_options, rate, options.source_credentials
+    ) as client:
         return _BucketBackup(repo, client, options, keys).run()
 
 
@@ -81,6 +85,7 @@ class _BucketBackup:
         self._repo = repo
         self._client = client
         self._keys = keys
+        self._details: Details | None = None
         self._room = total // 4
         self._repository = repository_within(repo, client, "source")
         self._rules = KeyRules(**{rule: getattr(options, rule) for rule in _RULES})
@@ -103,9 +108,13 @@ class _BucketBackup:
 
     def run(self) -> BackupResult:
         steps, history, keys = self._steps, self._history, self._keys
-        with steps.locked():
+        is_past = bool(steps.options.source_at)
+        past = (
+            in_the_past(self._client, steps.time_ns, self._omissions) if is_past else nullcontext()
+        )
+        with past, steps.locked():
             base = self._find_parent()
-            if self._rules.skip_archived:
+            if self._rules.skip_archived or not steps.options.force:
                 steps.holders = history.holders(self._rules)
             index = steps.load_index()
             if base and not self._can_build_on(base, index):
@@ -117,7 +126,8 @@ class _BucketBackup:
             coverage = replace(
                 self._omissions.coverage(), rules=self._rules, is_exhaustive=is_exhaustive
             )
-            steps.save(index, steps.describe(tree), coverage, is_update=base is not None)
+            marks = {Mark.UPDATE: base, Mark.PAST: is_past, Mark.WITH_ACL: steps.options.with_acl}
+            steps.save(index, steps.describe(tree), coverage, [m for m in marks if marks[m]])
         if steps.doubt and keys is not None:
             # Our snapshot is intact, but another backup may have taken the turn and missed it.
             steps.doubt.hint = "send the notifications again"
@@ -140,10 +150,11 @@ class _BucketBackup:
         return latest
 
     def _inherit_rules(self, latest: Snapshot) -> None:
-        """Take each kind of exclusion that the options do not set from the snapshot."""
+        """Take `with_acl`, and each kind of exclusion that is not given, from the snapshot."""
         given = {rule: v for rule, v in vars(self._rules).items() if v != getattr(KeyRules, rule)}
         self._rules = replace(rules_of(latest), **given)
-        self._steps.options = replace(self._steps.options, **vars(self._rules))
+        with_acl = self._steps.options.with_acl or Mark.WITH_ACL.is_on(latest)
+        self._steps.options = replace(self._steps.options, with_acl=with_acl, **vars(self._rules))
 
     def _can_build_on(self, latest: Snapshot, index: BlobIndex) -> bool:
         if self._history.was_repaired:
@@ -222,8 +233,15 @@ class _BucketBackup:
 
     def _new_source(self, kind: type[S]) -> S:
         exclusions = KeyExclusions(self._rules, self._repository)
-        items = self._steps.options.report_items
-        return kind(self._client, exclusions, self._omissions, self._room, report_items=items)
+        options, client = self._steps.options, self._client
+        self._details = details = self._details or Details(
+            client,
+            "they may be missing from the snapshot, or out of date",
+            check_tags=options.check_tags,
+            with_acl=options.with_acl,
+        )
+        items = options.report_items
+        return kind(client, exclusions, self._omissions, details, self._room, report_items=items)
 
 
 def _keys_lacking(coverage: Coverage) -> set[str]:

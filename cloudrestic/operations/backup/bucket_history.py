@@ -6,7 +6,7 @@ from dataclasses import replace
 from cloudrestic.errors import DamageError
 from cloudrestic.files.bucket.exclusions import rules_of
 from cloudrestic.format.coverage import KeyRules, coverage_in
-from cloudrestic.format.snapshot import REPAIRED_TAG, Snapshot, is_update
+from cloudrestic.format.snapshot import REPAIRED_TAG, Mark, Snapshot
 from cloudrestic.operations.backup.steps import BackupSteps
 from cloudrestic.operations.buckets import main_line
 from cloudrestic.repository.index.blob_index import BlobIndex
@@ -30,7 +30,7 @@ class BucketHistory:
         self._tolerates_damage = tolerates_damage
         self._has_turn = False
         self._line: list[Snapshot] = []
-        self.applies = not (steps.options.dry_run or steps.options.time)
+        self.applies = not (steps.options.dry_run or steps.options.time or steps.options.source_at)
         """False for a backup that saves nothing, or that does not claim to be the latest."""
         self.latest: Snapshot | None = None
         self.last_whole: Snapshot | None = None
@@ -63,7 +63,7 @@ class BucketHistory:
         found = []
         for snapshot in self._line:
             found.append(snapshot)
-            is_alike = replace(rules_of(snapshot), skip_archived=True) == rules
+            is_alike = replace(rules_of(snapshot), skip_archived=rules.skip_archived) == rules
             coverage = coverage_in(snapshot.document)
             if is_alike and coverage.is_exhaustive and not coverage.unread:
                 break
@@ -95,8 +95,10 @@ class BucketHistory:
             if self._tolerates_damage:
                 return None
             raise
+        # Whatever its date, a snapshot of old versions does not show what the bucket had last.
+        candidates = [s for s in candidates if not Mark.PAST.is_on(s)]
         self._line = snapshots = main_line(candidates)
         newest = (s for s in candidates if s.time_ns == snapshots[0].time_ns)
         self.was_repaired = any(s.original and REPAIRED_TAG in s.tags for s in newest)
-        self.last_whole = next((s for s in snapshots if not is_update(s.document)), None)
+        self.last_whole = next((s for s in snapshots if not Mark.UPDATE.is_on(s)), None)
         return snapshots[0] if snapshots else None

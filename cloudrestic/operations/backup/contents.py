@@ -76,12 +76,14 @@ class ContentSaver:
             else:
                 self._readers.submit(partial(self._read, [content], small=False))
             return content
-        content = Content(file, self._small[0].errand if self._small else Errand())
-        self._small.append(content)
-        self._small_bytes += file.node.size
-        if len(self._small) >= _BATCH_FILES or self._small_bytes >= _BATCH_BYTES:
-            self._send_singles()
-        return content
+        return self._add_small(Content(file, self._errand_of_small()), file.node.size)
+
+    def review(self, file: Entry, earlier: Node) -> Content:
+        """Start to complete the metadata of an entry that has the content of `earlier`."""
+        file.is_stored, content = True, Content(file, self._errand_of_small())
+        content.ids, content.size = bytearray(earlier.content or b""), earlier.size
+        self._counts.bytes_reused += earlier.size
+        return self._add_small(content, 0)
 
     def save_run(self, run: LocalRun, count: int, size: int) -> RunContent:
         """Start to store the `count` files of a run that are not unchanged, with `size` bytes."""
@@ -116,7 +118,7 @@ class ContentSaver:
         """
         found = []
         with self._mutex:
-            for file in (file for file in files if isinstance(file, Content)):
+            for file in (f for f in files if isinstance(f, Content) and not f.entry.is_stored):
                 node, ids = file.entry.node, bytes(file.ids)
                 starts = range(0, len(ids), ID_SIZE)
                 end = next((s for s in starts if ids[s : s + ID_SIZE] == _PENDING), len(ids))
@@ -133,6 +135,16 @@ class ContentSaver:
     ) -> None:
         self._pools.__exit__(kind, error, None)
         self._chunkers.clear()
+
+    def _errand_of_small(self) -> Errand:
+        return self._small[0].errand if self._small else Errand()
+
+    def _add_small(self, content: Content, size: int) -> Content:
+        self._small.append(content)
+        self._small_bytes += size
+        if len(self._small) >= _BATCH_FILES or self._small_bytes >= _BATCH_BYTES:
+            self._send_singles()
+        return content
 
     def _send_singles(self) -> None:
         if self._small:

@@ -9,20 +9,26 @@ from cloudrestic.errors import InputError, OutOfTimeError
 from cloudrestic.files.disk.exclusions import Marker
 from cloudrestic.format.node import is_safe_name
 from cloudrestic.format.snapshot import Snapshot, Summary
+from cloudrestic.format.times import nanoseconds
 from cloudrestic.operations.results import IncompleteError, ResultWithProblems
 from cloudrestic.operations.shared_options import (
     CRITERIA,
+    bucket_credentials_option,
     bucket_options_option,
     caseless_patterns_option,
     check_patterns,
+    check_tags_option,
     check_time_limit,
     max_duration_option,
     patterns_option,
     report_items_option,
+    with_acl_option,
 )
+from cloudrestic.runtime.moments import refuse_moving_time
 from cloudrestic.runtime.options import (
     DURATION,
     LIST,
+    MOMENT,
     NUMBER,
     SIZE,
     SWITCH,
@@ -30,6 +36,7 @@ from cloudrestic.runtime.options import (
     TIME,
     DeclaredOptions,
     Duration,
+    Moment,
     OptionalDuration,
     ValueType,
     of_type,
@@ -170,6 +177,16 @@ class BackupOptions(DeclaredOptions):
         zero_is_default=True,
     )
     source_options: Mapping[str, str] = bucket_options_option("source")
+    source_credentials: object = bucket_credentials_option("source")
+    source_at: Moment = option(
+        None,
+        MOMENT,
+        "Save a versioned bucket as it was at this time, and give the snapshot that time.",
+        flag_help="Save a versioned bucket as it was at this time, such as '2026-11-01 22:08' or"
+        " yesterday, and give the snapshot that time.",
+    )
+    check_tags: bool = check_tags_option("save those that have changed")
+    with_acl: bool = with_acl_option("the ACL and the Object Lock of every object, and save them")
     max_duration: OptionalDuration = max_duration_option()
     checkpoint_interval: Duration = option(
         300.0,
@@ -196,6 +213,8 @@ class BackupOptions(DeclaredOptions):
             )
         for spec in self.exclude_if_present:
             Marker.parse(spec)  # To fail now, before a repository is opened or created.
+        self._refuse_together("time", "source_at")
+        refuse_moving_time("source_at", self.source_at, self.max_duration)
         if self.checkpoint_interval:
             check_time_limit("checkpoint_interval", self.checkpoint_interval)
         if self.read_concurrency is not None and not 1 <= self.read_concurrency <= 256:
@@ -204,7 +223,10 @@ class BackupOptions(DeclaredOptions):
     @property
     def selection(self) -> tuple[object, ...]:
         """The values that decide which files a snapshot has, and how it describes them."""
-        later = ["skip_archived"] if self.skip_archived else []
+        later = [
+            name for name in ("skip_archived", "check_tags", "with_acl") if getattr(self, name)
+        ]
+        later += [f"source_at {nanoseconds(self.source_at)}"] if self.source_at else []
         return (*(getattr(self, name) for name in _SELECTION), *later)
 
 

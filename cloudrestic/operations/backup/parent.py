@@ -16,7 +16,15 @@ from cloudrestic.native import compare_files, match_files
 from cloudrestic.operations.backup.options import BackupOptions
 from cloudrestic.repository.packs.blob_reader import BlobReader, damaged_tree
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import LATEST, SnapshotFilter, SnapshotList, split_tags
+from cloudrestic.repository.snapshots import (
+    LATEST,
+    SnapshotFilter,
+    SnapshotList,
+    pick_latest,
+    snapshot_name,
+    split_tags,
+    steps_back,
+)
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.text import as_text
 
@@ -35,8 +43,8 @@ def find_parent(
     if options.force:
         return None
     snapshots = SnapshotList(repo)
-    if options.parent and options.parent != LATEST:
-        name = options.parent if isinstance(options.parent, str) else options.parent.id
+    name = snapshot_name(options.parent or LATEST)
+    if steps_back(name) is None:
         return snapshots.find(name, SnapshotFilter())
     tags = split_tags(options.tags)
     group = SnapshotFilter(
@@ -44,7 +52,9 @@ def find_parent(
         paths=[as_text(path) for path in paths] if "paths" in options.group_by else (),
         tags=[",".join(tags)] if "tags" in options.group_by and tags else (),
     )
-    parent = snapshots.latest(group, not_after_ns=time_ns)
+    parent = pick_latest(snapshots.timely(group, time_ns), name, group, repo.job)
+    if options.source_at and not (parent or options.parent):  # A later one saves downloads too.
+        return next(reversed(snapshots.timely(group, None)), None)
     if options.parent and parent is None:
         raise InputError("there is no earlier snapshot of this group", "leave out `parent`")
     return parent

@@ -1,13 +1,13 @@
 """Finds the files that a backup need not read, because the parent or a checkpoint has them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import filterfalse, takewhile
+from itertools import chain, filterfalse, takewhile
 from typing import NamedTuple
 
 from msgspec import Raw
-from msgspec.structs import replace
 
 from cloudrestic.errors import DamageError
+from cloudrestic.files.bucket.nodes import class_of, has_same_content
 from cloudrestic.files.source import Entry, LocalRun
 from cloudrestic.format.file_run import FileRun
 from cloudrestic.format.ids import ID_SIZE, BlobType
@@ -22,6 +22,7 @@ from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.trees.needed_blobs import NeededBlobs
 from cloudrestic.runtime.job import Job
+from cloudrestic_backends.bucket import Item
 
 
 class Beginning(NamedTuple):
@@ -115,12 +116,12 @@ class Reuse:
         return files
 
     def of_parent(self, entry: Entry, before: Node | None) -> Node | None:
-        """Return the file's finished node if the parent has it unchanged, with all its blobs."""
+        """Return the parent's node if it has the file unchanged, with all its blobs."""
         if before is None or not is_unchanged(entry.node, before, self._options):
             return None
         lacking = next(filterfalse(self._has, before.blob_ids()), None)
         if lacking is None:
-            return _finished(entry, before)
+            return before
         index = self._reader.index
         if not any(map(index.is_condemned, index.find(BlobType.DATA, lacking))):
             message = f"the repository has lost parts of {shown(entry.location)}"
@@ -128,20 +129,22 @@ class Reuse:
         return None
 
     def of_others(self, entry: Entry, earlier: Iterable[Node]) -> Node | None:
-        """Return the file's finished node if one of `earlier` is unchanged and complete."""
-        for node in earlier:
-            if is_unchanged(entry.node, node, self._options) and all(
-                map(self._has, node.blob_ids())
-            ):
-                return _finished(entry, node)
-        return None
+        """Return the first of `earlier` that is unchanged and complete."""
+        return self._complete(n for n in earlier if is_unchanged(entry.node, n, self._options))
 
-    def of_archived(self, entry: Entry) -> Node | None:
-        """Do as `of_others`, but ignore the time: archiving an object by a copy changes it."""
-        now, earlier = entry.node, self._copies.of(entry)
-        return self.of_others(
-            entry, (replace(n, mtime_ns=now.mtime_ns, ctime_ns=now.ctime_ns) for n in earlier)
+    def of_other_class(self, entry: Entry, before: Node | None) -> Node | None:
+        """Return an earlier node of an object that has moved to another storage class.
+
+        Such a move is often a copy, which changes the object's time. An archived object cannot be
+        read, so older snapshots are searched for it too.
+        """
+        if not isinstance(entry.handle, Item):
+            return None
+        earlier = chain(
+            [before] if before and class_of(before) != class_of(entry.node) else [],
+            self._copies.of(entry) if entry.may_be_archived else [],
         )
+        return self._complete(node for node in earlier if has_same_content(entry.node, node))
 
     def beginning(self, entry: Entry) -> Beginning | None:
         """Return the part of this file that an earlier run has stored, if the file is unchanged."""
@@ -156,20 +159,17 @@ class Reuse:
         size = sum(self._reader.index.find(BlobType.DATA, id)[0].size for id in ids)
         if size > begun.size:
             return None
-        entry.node = replace(_finished(entry, begun), content=None)
+        if entry.inherit:
+            entry.inherit(entry, begun)
         return Beginning(b"".join(ids), size)
 
-    def reuse_metadata(self, directory: Entry, known: Sequence[Node | None]) -> bool:
-        """Copy a directory's attributes from an unchanged earlier node.
-
-        Return whether one exists.
-        """
+    def of_marker(self, directory: Entry, earlier: Sequence[Node | None]) -> Node | None:
+        """Return an earlier node of a directory whose own metadata is unchanged."""
         now = directory.node
-        for node in filter(None, known):
+        for node in filter(None, earlier):
             if (node.type, node.inode, node.mtime_ns) == (now.type, now.inode, now.mtime_ns):
-                directory.node = replace(now, xattrs=node.xattrs)
-                return True
-        return False
+                return node
+        return None
 
     def is_whole(self, root: bytes) -> bool:
         """Tell whether the repository has every blob that a tree needs."""
@@ -182,15 +182,14 @@ class Reuse:
     def entries_of(self, tree: bytes) -> list[Raw]:
         return self._reader.entries(tree)
 
+    def _complete(self, nodes: Iterable[Node]) -> Node | None:
+        """Return the first file that has content, and whose blobs all exist."""
+        sound = (n for n in nodes if n.content is not None and bool(n.content) == bool(n.size))
+        return next((node for node in sound if all(map(self._has, node.blob_ids()))), None)
+
     def _has(self, id: bytes) -> bool:
         """Tell whether a data blob exists. The reader's look-up waits for late index files."""
         has = self._writer.has
         return has(BlobType.DATA, id) or (
             bool(self._reader.find(BlobType.DATA, id)) and has(BlobType.DATA, id)
         )
-
-
-def _finished(entry: Entry, known: Node) -> Node:
-    if entry.lacks_metadata:
-        return replace(entry.node, content=known.content, xattrs=known.xattrs)
-    return replace(entry.node, content=known.content)

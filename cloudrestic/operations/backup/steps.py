@@ -10,7 +10,7 @@ from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Source
 from cloudrestic.format.coverage import Coverage, coverage_in, with_coverage
 from cloudrestic.format.ids import blob_id
-from cloudrestic.format.snapshot import Snapshot, Summary, encode_snapshot, marked_as_update
+from cloudrestic.format.snapshot import Mark, Snapshot, Summary, encode_snapshot, marked
 from cloudrestic.format.times import local_offset, nanoseconds
 from cloudrestic.format.tree import encode_tree
 from cloudrestic.operations.backup.counts import BackupCounts
@@ -38,7 +38,8 @@ _EMPTY_TREE = blob_id(encode_tree([]))
 
 
 def snapshot_time(options: BackupOptions, now_ns: int) -> int:
-    return now_ns if options.time is None else nanoseconds(options.time)
+    moment = options.time or options.source_at
+    return nanoseconds(moment) if moment else now_ns
 
 
 class BackupSteps:
@@ -165,15 +166,14 @@ class BackupSteps:
         )
 
     def save(
-        self, index: BlobIndex, snapshot: Snapshot, coverage: Coverage, *, is_update: bool = False
+        self, index: BlobIndex, snapshot: Snapshot, coverage: Coverage, marks: Sequence[Mark] = ()
     ) -> None:
         """Save the snapshot with the record of what it lacks, unless the options skip that."""
         self._summary, options = snapshot.summary, self.options
-        if options.dry_run or (options.skip_if_unchanged and self._is_parent(snapshot, coverage)):
+        is_skipped = options.skip_if_unchanged and self._is_parent(snapshot, coverage, marks)
+        if options.dry_run or is_skipped:
             return
-        document = with_coverage(encode_snapshot(snapshot), coverage)
-        if is_update:
-            document = marked_as_update(document)
+        document = marked(with_coverage(encode_snapshot(snapshot), coverage), marks)
         self._snapshot = commit(self.repo, index, document)
 
     def finish(self) -> BackupResult:
@@ -205,9 +205,12 @@ class BackupSteps:
     def _summarise(self) -> Summary:
         return self.counts.summary(self._start_ns, self.job.clock.now_ns())
 
-    def _is_parent(self, snapshot: Snapshot, ours: Coverage) -> bool:
+    def _is_parent(self, snapshot: Snapshot, ours: Coverage, marks: Sequence[Mark]) -> bool:
         """Return whether the parent has the same tree, and lacks the same things."""
         if self.parent is None or self.parent.tree != snapshot.tree:
+            return False
+        is_later = Mark.PAST in marks and self.parent.time_ns > snapshot.time_ns
+        if is_later or (Mark.PAST.is_on(self.parent) and Mark.PAST not in marks):
             return False
         theirs = coverage_in(self.parent.document)
         is_same = [gap.path for gap in theirs.unread] == [gap.path for gap in ours.unread]

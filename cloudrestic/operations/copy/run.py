@@ -13,14 +13,14 @@ from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_d
 from cloudrestic.operations.copy.options import CopyOptions, CopyResult
 from cloudrestic.operations.copy.rechunker import Rechunker
 from cloudrestic.operations.copy.transfer import BlobTransfer
-from cloudrestic.operations.snapshots import choose, choose_strictly, describe_snapshot
+from cloudrestic.operations.snapshots import choose, choose_strictly
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.index.inventory import Inventory
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList
+from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, describe_snapshot
 from cloudrestic.repository.trees.needed_blobs import NeededBlobs
 from cloudrestic.runtime.executors import opened_executor
 from cloudrestic.runtime.meter import Meter

@@ -14,7 +14,7 @@ from cloudrestic.operations.shared_options import (
     filter_option,
     snapshots_option,
 )
-from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.repository.snapshots import SnapshotFilter, names_source
 from cloudrestic.runtime.arguments import expect, expect_count
 from cloudrestic.runtime.options import (
     LIST,
@@ -121,7 +121,7 @@ class ForgetOptions(DeclaredOptions):
                 "no policy was given, so no snapshot will be removed",
                 "name snapshots, or give a rule such as `keep_daily=7`",
             )
-        if self.filter == SnapshotFilter():
+        if not names_source(self.filter):
             raise InputError(
                 "`unsafe_allow_remove_all` needs a filter", "filter by `hosts`, `tags` or `paths`"
             )

@@ -12,12 +12,18 @@ from cloudrestic.operations.repair.gaps import with_losses
 from cloudrestic.operations.repair.good_copies import put_back
 from cloudrestic.operations.repair.options import RepairResult, RepairSnapshotsOptions
 from cloudrestic.operations.repair.tree_repair import TreeRepair
-from cloudrestic.operations.snapshots import choose_ids, describe_snapshot, protected, save_edited
+from cloudrestic.operations.snapshots import choose_ids, protected, save_edited
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.packs.blob_writer import BlobWriter
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, in_order, passing
+from cloudrestic.repository.snapshots import (
+    SnapshotFilter,
+    SnapshotList,
+    describe_snapshot,
+    in_order,
+    passing,
+)
 from cloudrestic.repository.storage.layout import FileType
 from cloudrestic.runtime.meter import Meter
 

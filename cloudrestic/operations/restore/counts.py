@@ -1,14 +1,17 @@
 """Counts the progress of a running restore, and reports each item's outcome."""
 
 import errno
+import math
 import threading
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 
-from cloudrestic.errors import DamageError, Error, RefusedPackError, StorageError
+from cloudrestic.errors import DamageError, Error, InputError, RefusedPackError, StorageError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.options import RestoreResult
+from cloudrestic.repository.storage.prices import Estimate
 from cloudrestic.repository.trees.walk import RenamedError
 from cloudrestic.runtime.events import Action, ItemDone, Progress
 from cloudrestic.runtime.job import Job
@@ -19,19 +22,28 @@ _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 class RestoreCounts:
     """The counters of one restore, from which its progress events and its result are built."""
 
-    def __init__(self, job: Job, *, report_items: bool, expected_bytes: int) -> None:
+    def __init__(
+        self, job: Job, *, report_items: bool, expected_bytes: int, is_dry_run: bool = False
+    ) -> None:
         """Start counting. `expected_bytes` serves as the total until the walk has finished."""
         self.expected_bytes = expected_bytes
         self.met_damage = False
         self.store_hint = ""
         """The store's advice, if it refused to return a pack that may well be intact."""
+        self.most_deletions: float = math.inf
+        self.not_kept = Counter[str]()
+        self.undescribed: set[Action] = set()
+        """How objects were written of which the snapshot has only headers and metadata."""
+        self.cost: Estimate | None = None
         self._job = job
         self._report_items = report_items
+        self._is_dry_run = is_dry_run
         self._started = time.monotonic()
         self._mutex = threading.Lock()
-        self._items_total = self._items_done = self._items_skipped = self._items_deleted = 0
+        self._items_total = self._items_done = self._items_skipped = self.items_deleted = 0
         self._bytes_total = self._bytes_done = self._bytes_skipped = self._verified = 0
-        self._items_spared = 0
+        self.items_spared = self._items_amended = 0
+        self._warned: dict[str, object] = {}
 
     def plan(self, size: int = 0, items: int = 1) -> None:
         """Add items to the totals. `size` is that of all of them."""
@@ -54,8 +66,33 @@ class RestoreCounts:
             self._verified += 1
 
     def spared(self, path: bytes) -> None:
-        self._items_spared += 1
-        self._job.detail(f"sparing {shown(path)}, which the backup did not cover")
+        self.items_spared += 1
+        verb = "would spare" if self._is_dry_run else "sparing"
+        self._job.detail(f"{verb} {shown(path)}, which the backup did not cover")
+
+    def expect_deletions(self, count: int) -> None:
+        """Raise unless this many more items may be deleted."""
+        if self.items_deleted + count > self.most_deletions:
+            raise InputError(
+                "the target has gained items during the restore, so `max_delete` has stopped it",
+                "stop what writes there, and run it again",
+            )
+
+    def amended(self, path: bytes, size: int) -> None:
+        """Count an object as finished, of which only settings were sent."""
+        with self._mutex:
+            self._items_amended += 1
+            self._bytes_total -= size
+            self._bytes_skipped += size
+        self.done("updated", path)
+
+    def lost(self, attributes: Iterable[str]) -> None:
+        with self._mutex:
+            self.not_kept.update(attributes)
+
+    def warn_once(self, message: str, topic: str) -> None:
+        if self._warned.setdefault(topic, token := object()) is token:
+            self._job.warn(message)
 
     def done(self, action: Action, path: bytes, size: int = 0) -> None:
         """Count an item as finished.
@@ -64,7 +101,7 @@ class RestoreCounts:
         """
         with self._mutex:
             if action == "deleted":
-                self._items_deleted += 1
+                self.items_deleted += 1
             elif action == "unchanged":
                 self._items_total -= 1
                 self._bytes_total -= size
@@ -105,7 +142,7 @@ class RestoreCounts:
             bytes_total=max(self._bytes_total, self.expected_bytes - self._bytes_skipped),
             items_skipped=self._items_skipped,
             bytes_skipped=self._bytes_skipped,
-            items_deleted=self._items_deleted,
+            items_deleted=self.items_deleted,
             errors=self._job.problem_count,
         )
 
@@ -115,8 +152,11 @@ class RestoreCounts:
             items_total=self._items_total,
             items_restored=self._items_done,
             items_skipped=self._items_skipped,
-            items_deleted=self._items_deleted,
-            items_spared=self._items_spared,
+            items_deleted=self.items_deleted,
+            items_spared=self.items_spared,
+            items_amended=self._items_amended,
+            not_kept=dict(sorted(self.not_kept.items())),
+            cost=self.cost,
             files_verified=self._verified,
             bytes_total=self._bytes_total,
             bytes_restored=self._bytes_done,

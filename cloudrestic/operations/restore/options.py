@@ -1,18 +1,21 @@
 """The options, result and errors of a restore."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
-from cloudrestic.errors import OutOfTimeError
+from cloudrestic.errors import InputError, OutOfTimeError
 from cloudrestic.files.patterns import PATTERN_FLAGS, refuse_empty_include
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.results import IncompleteError, ResultWithProblems
 from cloudrestic.operations.shared_options import (
     LATEST_FROM,
+    bucket_credentials_option,
     bucket_options_option,
     caseless_patterns_option,
     check_patterns,
+    check_tags_option,
     filter_option,
     max_duration_option,
     patterns_option,
@@ -20,9 +23,12 @@ from cloudrestic.operations.shared_options import (
     report_items_option,
     thaw_days_option,
     tier_option,
+    with_acl_option,
 )
 from cloudrestic.operations.thaw.options import ThawOptions
 from cloudrestic.repository.snapshots import SnapshotFilter
+from cloudrestic.repository.storage.prices import Estimate
+from cloudrestic.runtime.moments import refuse_moving_time
 from cloudrestic.runtime.options import (
     SWITCH,
     Days,
@@ -50,7 +56,16 @@ _TASK = (
     "verify",
 )
 """Stored checkpoints are found by these values in this order, so it must never change."""
+FOR_BUCKETS = ("check_tags", "with_acl", "with_retention", "with_archive_class")
 _XATTR_PATTERNS = ValueType("list", check_patterns)
+
+
+def _check_limit(name: str, value: object) -> object:
+    form = r"[0-9]{1,18}|(100|[0-9]{1,2}(\.[0-9]{1,9})?)%"
+    is_small = isinstance(value, str) or (isinstance(value, int) and abs(value) < 10**18)
+    if not (is_small and re.fullmatch(form, str(value))):
+        raise InputError(f"`{name}` is not valid", "give a number, or a percentage such as 5%")
+    return value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +101,13 @@ class RestoreOptions(DeclaredOptions):
         "Delete what the snapshot does not have, among the paths that the patterns select. What"
         " the backup could not read is kept, and in a bucket also what it excluded.",
     )
+    max_delete: str | int | None = option(
+        None,
+        ValueType("text", _check_limit),
+        "Change nothing if `delete` would remove more than this many items, or more than this"
+        " percentage of the target's items, such as 5%.",
+        metavar="N[%]",
+    )
     sparse: bool = option(False, SWITCH, "Write runs of zeros in new files as holes.")
     verify: bool = option(False, SWITCH, "Read every restored file or object back, and compare it.")
     ownership_by_name: bool = option(
@@ -101,6 +123,18 @@ class RestoreOptions(DeclaredOptions):
     thaw_tier: Tier = tier_option("The retrieval tier for `thaw`. Faster tiers cost more.")
     thaw_days: Days = thaw_days_option()
     target_options: Mapping[str, str] = bucket_options_option("target")
+    target_credentials: object = bucket_credentials_option("target")
+    check_tags: bool = check_tags_option("put back those that differ")
+    with_acl: bool = with_acl_option("the ACL of every object, and put back those that differ")
+    with_retention: bool = option(
+        False,
+        SWITCH,
+        "In a bucket, set the retentions and holds that the snapshot records. Nobody can shorten a"
+        " retention in compliance mode.",
+    )
+    with_archive_class: bool = option(
+        False, SWITCH, "In a bucket, write objects that were archived into an archive class again."
+    )
     max_duration: OptionalDuration = max_duration_option()
     report_items: bool = report_items_option()
 
@@ -112,6 +146,9 @@ class RestoreOptions(DeclaredOptions):
         self._refuse_together("dry_run", "verify")
         self._refuse_together("dry_run", "max_duration")
         self._refuse_together("thaw", "max_duration")
+        refuse_moving_time("at", self.filter.at, self.max_duration)
+        if self.max_delete is not None and not self.delete:
+            raise InputError("`max_delete` limits only `delete`", "add that, or leave it out")
 
     @property
     def for_thaw(self) -> ThawOptions:
@@ -122,7 +159,8 @@ class RestoreOptions(DeclaredOptions):
     @property
     def task(self) -> tuple[object, ...]:
         """The values that decide what the target holds afterwards."""
-        return tuple(getattr(self, name) for name in _TASK)
+        later = (name for name in FOR_BUCKETS if getattr(self, name))
+        return (*(getattr(self, name) for name in _TASK), *later)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,6 +179,11 @@ class RestoreResult(ResultWithProblems):
         bytes_skipped: The size of `items_skipped`.
         items_spared: The items that `delete` kept, because the backup could not read them or
             excluded them.
+        items_amended: The objects among `items_restored` of which only the tags, the ACL or the
+            locks were set.
+        not_kept: For each attribute that objects in a bucket did not get back, such as "tags", the
+            number of those objects.
+        cost: For a dry run to a bucket, what the restore would cost.
     """
 
     snapshot: Snapshot
@@ -153,6 +196,9 @@ class RestoreResult(ResultWithProblems):
     bytes_restored: int
     bytes_skipped: int
     items_spared: int = 0
+    items_amended: int = 0
+    not_kept: Mapping[str, int] = field(default_factory=dict, hash=False)
+    cost: Estimate | None = None
 
 
 class RestoreIncompleteError(IncompleteError[RestoreResult]):

@@ -16,11 +16,10 @@ from cloudrestic.operations.restore.options import (
     RestoreResult,
 )
 from cloudrestic.operations.restore.rule import TargetRule
-from cloudrestic.operations.snapshots import describe_snapshot
 from cloudrestic.operations.thaw.needs import Lacking, all_lacking, obstacle_to_restore
 from cloudrestic.operations.thaw.run import thaw
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import pinned, split_subfolder
+from cloudrestic.repository.snapshots import describe_snapshot, pinned, split_subfolder
 from cloudrestic.runtime.text import plural
 
 _PATTERNS_SHOWN = 8
@@ -58,7 +57,12 @@ def restore_with(
             )
         is_whole = selection.is_everything and root.hex() == snapshot.tree
         expected = snapshot.summary.total_bytes_processed if is_whole and snapshot.summary else 0
-        counts = RestoreCounts(job, report_items=options.report_items, expected_bytes=expected)
+        counts = RestoreCounts(
+            job,
+            report_items=options.report_items,
+            expected_bytes=expected,
+            is_dry_run=options.dry_run,
+        )
         job.status = counts.progress
         job.limit.stop = lambda: RestoreOutOfTimeError(counts.result(snapshot))
         rule = TargetRule(options, snapshot, split_subfolder(name)[1], key_file(repo))

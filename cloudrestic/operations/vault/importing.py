@@ -18,11 +18,11 @@ from cloudrestic.format.strings import shown
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.backup.steps import BackupSteps
 from cloudrestic.operations.copy.options import CopyOptions, CopyResult
-from cloudrestic.operations.snapshots import describe_snapshot, list_snapshots
+from cloudrestic.operations.snapshots import list_snapshots
 from cloudrestic.operations.vault.spool import Spool
 from cloudrestic.repository.opening import MemoryCache
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import SnapshotFilter, in_order
+from cloudrestic.repository.snapshots import SnapshotFilter, describe_snapshot, in_order
 from cloudrestic.repository.trees.walk import children_of
 from cloudrestic.vault.manifests import Record
 from cloudrestic.vault.objects import KEPT_BYTES, Piece, Pieces, hint_for

@@ -14,8 +14,8 @@ from cloudrestic.operations.restore.options import (
 )
 from cloudrestic.operations.restore.rule import TargetRule
 from cloudrestic.operations.restore.target_record import TargetRecord
-from cloudrestic.operations.snapshots import describe_snapshot
 from cloudrestic.operations.vault.browse import open_snapshot
+from cloudrestic.repository.snapshots import describe_snapshot
 from cloudrestic.runtime.workers import Workers, cpu_count
 from cloudrestic.vault.objects import DAMAGE_HINT
 from cloudrestic.vault.session import VaultSession

@@ -152,8 +152,12 @@ class Bill:
         self._parts["monthly"] += sign * rates.storage * billed / _GIB
 
     def write(self, storage_class: str, size: int) -> None:
-        self._parts["requests"] += self._rates(storage_class).writes / 1000
+        self.send(storage_class, 1)
         self.keep(storage_class, size)
+
+    def send(self, storage_class: str, count: int) -> None:
+        """Add requests that are priced as writes."""
+        self._parts["requests"] += count * self._rates(storage_class).writes / 1000
 
     def read(self, storage_class: str, size: int, *, leaves: bool = True) -> None:
         """Add the cost of reading a file. Egress is charged if the data `leaves` the provider."""

@@ -52,6 +52,11 @@ run "with_the_defaults" {
   }
 
   assert {
+    condition     = [for role in google_project_iam_custom_role.settings : role.permissions] == [toset(["storage.buckets.get"])]
+    error_message = "Without with_acl, a backup may read only the settings of the source itself."
+  }
+
+  assert {
     condition     = length(google_storage_bucket.repository.versioning) == 0 && length(google_storage_bucket.repository.lifecycle_rule) == 1
     error_message = "Without a retention, the bucket keeps no old versions."
   }
@@ -65,6 +70,7 @@ run "with_every_option" {
     source_prefix    = "in/"
     exclude          = ["*.tmp", "a, b/"]
     skip_archived    = true
+    with_acl         = true
     update_on_change = true
     object_retention = true
     restore_bucket   = "my-restores"

@@ -121,7 +121,7 @@ CONTROLS = {
     "spares-unread": Control(_no_sparing_of_unread, 3),
     "spares-excluded": Control(lambda: [off(TargetRule, "_was_excluded", False)], 3),
     "own-latest": Control(
-        lambda: [patch.object(restore, "name_for_deleting", lambda repo, name, *_: name)],
+        lambda: [patch.object(restore, "name_for_bucket", lambda repo, name, *_: name)],
         3,
         "stray",
     ),

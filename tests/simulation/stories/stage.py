@@ -58,7 +58,7 @@ class _Chunker:
 def patches(world):
     clock = SimpleNamespace(monotonic=lambda: world.kernel.now)
 
-    def open_bucket(url, options, transport):
+    def open_bucket(url, options, transport, credentials):
         name, _, prefix = url.removeprefix("s3://").partition("/")
         return Connection(world.buckets[name], prefix and f"{prefix}/")
 

@@ -3,18 +3,23 @@
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-
-from msgspec.structs import replace
+from functools import lru_cache
 
 from cloudrestic.errors import DamageError
 from cloudrestic.files.bucket.absence import BucketAbsence
-from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
 from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder
-from cloudrestic.files.bucket.nodes import attributes_of, has_marker, part_of
-from cloudrestic.files.bucket.reader import affects_whole_bucket
+from cloudrestic.files.bucket.nodes import (
+    attributes_of,
+    describing,
+    has_marker,
+    part_of,
+    xattr_name,
+)
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.node_selection import Selection
+from cloudrestic.operations.restore.bucket.mapping import Target, Wanted
 from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.options import RestoreOptions
@@ -26,7 +31,7 @@ from cloudrestic.repository.trees.walk import Fault, Leave
 from cloudrestic.runtime.events import Action
 from cloudrestic.runtime.text import valid_text
 from cloudrestic_backends import StoreError
-from cloudrestic_backends.bucket import Attributes, Item, WritableBucket
+from cloudrestic_backends.bucket import Item, WritableBucket
 
 
 @dataclass(slots=True, eq=False)
@@ -39,17 +44,30 @@ class Object:
     key: str
     node: Node
     size: int
-    attributes: Attributes
+    wanted: Wanted
     found: Item | None
     """The object that the bucket already has under this key, if any."""
     has_equivalent: bool = False
     """Whether an earlier key may equal this one in Unicode's form NFC, as R2 compares keys."""
+    described: Item | None = None
+    """That object with its attributes, once a comparison has asked for them."""
+    is_amended: bool = False
+    """Whether it had the right content, and only needed other tags, another ACL or a lock."""
     is_given_up: bool = False
     is_repeated: bool = False
 
     @property
     def action(self) -> Action:
         return "updated" if self.found else "restored"
+
+    def has_version_of(self, found: Item) -> bool:
+        """Tell whether an object has the version tag that this one had when it was backed up."""
+        return bool(found.version) and describing(self.node, found).inode == self.node.inode
+
+    def is_original(self, found: Item) -> bool:
+        """Tell whether an object has not been written since this one was backed up."""
+        is_same = not found.version or self.has_version_of(found)
+        return is_same and found.modified_ns == self.node.mtime_ns
 
 
 @dataclass(slots=True)
@@ -91,7 +109,17 @@ class ObjectWalk:
         self._repository = repository
         self._surplus = surplus
         self._selection = Selection(options)
-        self._is_wanted = xattr_filter(options)
+        selects, bucket = xattr_filter(options), client.bucket
+        self._is_selected = lru_cache(1024)(lambda attribute: selects(xattr_name(attribute)))
+        self._target = Target(
+            bucket.service,
+            bucket.overrides,
+            bucket.has_tags,
+            client.job.clock.now_ns(),
+            options.with_acl,
+            options.with_retention,
+            options.with_archive_class,
+        )
         self._count = 0
 
     def objects(self, root: bytes) -> Iterator[Object]:
@@ -158,11 +186,10 @@ class ObjectWalk:
         if valid_text(key) != key:
             self._counts.failed(path, "a key must be valid UTF-8")
             return
-        wanted = tuple(xattr for xattr in node.xattrs if self._is_wanted(xattr[0]))
-        attributes = attributes_of(replace(node, xattrs=wanted))
+        wanted = self._target.wanted(attributes_of(node), self._is_selected)
         self._count += 1
         yield Object(
-            self._count, path, key, node, size, attributes, found, here.has_equivalent_of(part)
+            self._count, path, key, node, size, wanted, found, here.has_equivalent_of(part)
         )
 
     def _delete_surplus(self, listed: Folder, tree: bytes, directory: Node | None) -> None:

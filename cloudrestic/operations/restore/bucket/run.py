@@ -3,22 +3,27 @@
 import itertools
 import re
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import cast
 
 from cloudrestic.errors import InputError
-from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
+from cloudrestic.format.strings import shown
 from cloudrestic.operations.browse import Opened
 from cloudrestic.operations.buckets import bucket_client, refuse_part_of_a_copy, repository_within
-from cloudrestic.operations.restore.bucket.comparison import Comparison, is_version_of_backup
+from cloudrestic.operations.own_snapshot import name_for_bucket
+from cloudrestic.operations.restore.bucket.comparison import Comparison, Verdict
+from cloudrestic.operations.restore.bucket.losses import note_losses, report_losses
 from cloudrestic.operations.restore.bucket.objects import Object, ObjectWalk
-from cloudrestic.operations.restore.bucket.own_snapshot import name_for_deleting
+from cloudrestic.operations.restore.bucket.price import RestorePrice
+from cloudrestic.operations.restore.bucket.settings import NEEDS_KEY, ObjectSettings
 from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
 from cloudrestic.operations.restore.bucket.uploader import Uploader, target_errors
 from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.deletion_limit import limit_deletions
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
 from cloudrestic.operations.restore.rule import REFUSED, TargetRule, Treatment
 from cloudrestic.operations.restore.steps import restore_with
@@ -29,6 +34,7 @@ from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic.runtime.workers import Workers
+from cloudrestic_backends import StoreError
 from cloudrestic_backends.bucket import WritableBucket, Written
 
 _COMPARED_TOGETHER = 64
@@ -42,18 +48,17 @@ def restore_to_bucket(repo: Session, name: str, url: str, options: RestoreOption
     """Restore the named snapshot to the bucket at `url`."""
     if options.sparse or options.ownership_by_name:
         raise InputError("`sparse` and `ownership_by_name` are not for buckets", "leave them out")
-    with bucket_client(
-        repo, url, options.target_options, repo.settings.transport.upload_limit
-    ) as client:
+    rate, credentials = repo.settings.transport.upload_limit, options.target_credentials
+    with bucket_client(repo, url, options.target_options, rate, credentials) as client:
         if not isinstance(client.bucket, WritableBucket):
             raise InputError(
                 f"cannot restore to {client.bucket.url}",
                 "the target is a directory, s3://, gs:// or azure://",
             )
         within = repository_within(repo, client, "target")
-        refuse_part_of_a_copy(repo, url, options.target_options)
+        refuse_part_of_a_copy(repo, url, options.target_options, credentials)
         if options.delete:
-            name = name_for_deleting(repo, name, client.bucket.url, options.filter)
+            name = name_for_bucket(repo, name, client.bucket.url, options.filter)
 
         def write(opened: Opened, rule: TargetRule, counts: RestoreCounts) -> bool:
             target = cast(BucketClient[WritableBucket], client)
@@ -77,7 +82,9 @@ class _Restorer:
         counts: RestoreCounts,
     ) -> None:
         """Set up the run. `within` is the repository's prefix, if it lies in the target."""
-        job, (_, reader, self._root) = repo.job, opened
+        job, (self._snapshot, reader, self._root) = repo.job, opened
+        self._reader = reader
+        self._within = within
         self._job = job
         self._client = client
         self._options = options
@@ -92,14 +99,14 @@ class _Restorer:
         )
         is_trusted = job.limit.is_set or not options.verify
         self._record = record = TargetRecord(self._series, job.limit, is_trusted=is_trusted)
-        self._comparison = Comparison(client, reader, record, verify=options.verify)
+        self._settings = settings = ObjectSettings(client, options, counts)
+        self._price = RestorePrice(repo, reader, client.bucket) if options.dry_run else None
+        self._comparison = Comparison(client, reader, record, settings, verify=options.verify)
         self._begun = begun = record.state.begun
-        scratch = client.bucket.scratch_of(upload.id for upload in begun.values())
-        surplus = SurplusObjects(client, rule, record, counts, dry_run=options.dry_run)
-        surplus.protect(*scratch, *([] if within is None else [within]))
-        self._walk = ObjectWalk(client, reader, options, counts, within, surplus)
         self._workers = Workers(job, "put", client.bucket.connections, repo.budget.total // 3)
-        self._uploader = Uploader(repo, reader, client, self._workers, counts, begun, self._end)
+        self._uploader = Uploader(
+            repo, reader, client, self._workers, counts, settings, begun, self._end
+        )
         self._reading = threading.Semaphore(_READ_AT_ONCE)
         self._kept: set[str] = set()
         """The irregular sequences, such as `//`, that the server is known to keep in a key."""
@@ -120,18 +127,42 @@ class _Restorer:
         if is_over:
             self._uploader.abort_all()
             series.end()
+            report_losses(self._counts, self._snapshot, self._options, self._job)
+            self._counts.cost = self._price.estimate() if self._price else None
         return is_over
 
     def _work(self) -> bool:
         uploader = self._uploader
         with self._workers, target_errors(), suppress(TimeIsUpError):
-            self._restore(self._walk.objects(self._root))
+            options, counts = self._options, self._counts
+            limit_deletions(options, self._survey, self._record.state.deleted, counts, self._job)
+            self._restore(self._objects(counts, dry_run=options.dry_run))
             for object in list(uploader.to_repeat):
                 uploader.add(replace(object, is_given_up=False, is_repeated=True))
             uploader.flush()
             if not self._has_unverified:
                 return True
         return self._counts.met_damage
+
+    def _objects(self, counts: RestoreCounts, *, dry_run: bool) -> Iterator[Object]:
+        """Walk the snapshot, and delete the surplus objects on the way."""
+        client, within = self._client, self._within
+        price = self._price if counts is self._counts else None
+        surplus = SurplusObjects(
+            client,
+            self._rule,
+            self._record,
+            counts,
+            price.delete if price else None,
+            dry_run=dry_run,
+        )
+        scratch = client.bucket.scratch_of(upload.id for upload in self._begun.values())
+        surplus.protect(*scratch, *([] if within is None else [within]))
+        walk = ObjectWalk(client, self._reader, self._options, counts, within, surplus)
+        return walk.objects(self._root)
+
+    def _survey(self, tally: RestoreCounts) -> int:
+        return sum(object.found is not None for object in self._objects(tally, dry_run=True))
 
     def _restore(self, objects: Iterable[Object]) -> None:
         objects = iter(objects)
@@ -141,13 +172,30 @@ class _Restorer:
                 if object.has_equivalent and self._is_taken(object):
                     self._counts.failed(object.path, "the server takes its key for an earlier one")
                 elif is_there:
-                    self._counts.done("unchanged", object.path, object.size)
-                elif self._options.dry_run:
+                    self._keep(object)
+                elif object.wanted.needs_key:
+                    self._counts.failed(object.path, NEEDS_KEY)
+                elif self._price:
+                    self._price.write(object)
                     self._counts.wrote(object.size)
-                    self._counts.done(object.action, object.path, object.size)
+                    self._count_written(object)
                 else:
                     self._uploader.add(object)
         self._uploader.flush()
+
+    def _keep(self, object: Object) -> None:
+        if object.is_given_up:
+            return
+        if not object.is_amended:
+            self._counts.done("unchanged", object.path, object.size)
+            return
+        self._counts.amended(object.path, object.size)
+        if self._price:
+            self._price.amend()
+
+    def _count_written(self, object: Object) -> None:
+        note_losses(object, None, self._counts)
+        self._counts.done(object.action, object.path, object.size)
 
     def _compare(self, batch: list[Object]) -> list[bool]:
         """Tell for each object whether it can stay, reading it if the listing cannot tell."""
@@ -169,18 +217,20 @@ class _Restorer:
         if found is None:
             return False
         fits = found.size == object.size
-        # On GCS, new metadata leaves the version as it was.
-        may_match = found.attributes is None or self._comparison.has_attributes(object, found)
+        # A new class, and on GCS also new metadata, leaves the version as it was.
+        may_match = not self._settings.wrong_attributes(object, found)
         treatment = self._rule.treatment(
             b"/" + as_bytes(object.key),
             fits=fits,
             is_older=found.modified_ns < node.mtime_ns // SECOND * SECOND,
             looks_same=may_match
-            and found.modified_ns == node.mtime_ns
-            and (not found.version or is_version_of_backup(object, found)),
+            and object.is_original(found)
+            and not self._settings.needs_look(object),
         )
         if treatment is Treatment.REFUSE:
             self._counts.failed(object.path, REFUSED)
+        if treatment is Treatment.TRUST:
+            note_losses(object, found, self._counts)
         if treatment is not Treatment.COMPARE:
             return True
         if not (fits and may_match):
@@ -189,35 +239,69 @@ class _Restorer:
         if self._record.is_finished(object.number, found.size, stamp, found.modified_ns):
             if self._options.verify:
                 self._counts.verified()
+            note_losses(object, found, self._counts)
             return True
         return None if object.key not in self._begun else False
 
     def _by_reading(self, object: Object) -> bool | None:
-        """Read the object and tell whether it is right. Return None if the time is up."""
+        """Read the object, and tell whether it can stay. Return None if the time is up.
+
+        If it only has wrong tags, a wrong ACL or too few locks, this sets them.
+        """
+        verdict = self._examine(object, None)
+        if verdict is None or verdict.found is None:
+            return None if verdict is None else False
+        try:
+            found = self._settings.settle(object, verdict.found)
+        except StoreError as error:
+            if affects_whole_bucket(error):
+                raise
+            object.is_given_up = True
+            self._counts.failed(object.path, str(error))
+            return True
+        note_losses(object, found, self._counts)
+        self._accept(object, verdict)
+        return True
+
+    def _examine(self, object: Object, written: str | None) -> Verdict | None:
         try:
             with self._reading if object.size > _LARGE else nullcontext():
-                found = self._comparison.equal_object(object)
+                return self._comparison.equal_object(object, written)
         except TimeIsUpError:
             return None
-        if found:
-            if self._options.verify:
-                self._counts.verified()
-            self._note_finished(object, found.version, found.modified_ns)
-        return found is not None
+
+    def _accept(self, object: Object, verdict: Verdict) -> None:
+        assert verdict.found
+        if self._options.verify and verdict.is_read:
+            self._counts.verified()
+        elif self._options.verify:
+            message = (
+                f"archived objects such as {shown(object.path)} are verified only by their ETag"
+            )
+            self._counts.warn_once(message, "archived")
+        self._note_finished(object, verdict.found.version, verdict.found.modified_ns)
 
     def _end(self, object: Object, written: Written | None) -> None:
-        """Check an object that has just been uploaded, and report its outcome."""
+        """Finish an object that has just been uploaded, and report its outcome."""
         if not self._has_kept_key(object):
             self._counts.failed(object.path, "the server does not keep such a key unchanged")
-        elif not self._options.verify:
+            return
+        self._settings.after_write(object)
+        if not self._options.verify:
             self._note_finished(object, *written or (None, 0))
-            self._counts.done(object.action, object.path, object.size)
-        elif (is_equal := self._by_reading(object)) is None:
+            self._count_written(object)
+        elif (verdict := self._examine(object, written.version if written else "")) is None:
             self._has_unverified = True
-        elif is_equal:
-            self._counts.done(object.action, object.path, object.size)
+        elif verdict.found:
+            self._accept(object, verdict)
+            self._count_written(object)
         else:
-            self._counts.failed(object.path, "it was written, but differs or cannot be read back")
+            fault = (
+                f"has another {' and '.join(verdict.wrong)}"
+                if verdict.wrong
+                else "differs or cannot be read back"
+            )
+            self._counts.failed(object.path, f"it was written, but {fault}")
 
     def _note_finished(self, object: Object, version: str | None, not_after_ns: int) -> None:
         stamp = None if version is None else _stamp(object, version)

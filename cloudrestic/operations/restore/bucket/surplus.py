@@ -1,12 +1,11 @@
 """Deletes the objects in a target bucket that the snapshot does not have."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 from cloudrestic.files.bucket.absence import BucketAbsence, may_be_misspelled
-from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
 from cloudrestic.files.bucket.listing import Folder, lists_as_empty, open_subfolder
-from cloudrestic.files.bucket.reader import affects_whole_bucket
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.rule import Fate, TargetRule
@@ -27,6 +26,7 @@ class SurplusObjects:
         rule: TargetRule,
         record: TargetRecord,
         counts: RestoreCounts,
+        on_deletion: Callable[[Item], None] | None,
         *,
         dry_run: bool,
     ) -> None:
@@ -35,6 +35,7 @@ class SurplusObjects:
         self._record = record
         self._counts = counts
         self._dry_run = dry_run
+        self._on_deletion = on_deletion
         self._key_file = rule.key_file.decode()
         self._protected: tuple[str, ...] = ()
 
@@ -61,12 +62,17 @@ class SurplusObjects:
                 self._protect_repository(item.key.removesuffix(key_file))
         # Delete in reverse order, so that a folder marker goes after the folder's contents.
         keys = sorted((item.key for item in found if self._should_delete(item)), reverse=True)
+        self._counts.expect_deletions(len(keys))
         deleted: set[str] = set()
         for start in range(0, len(keys), _DELETED_AT_ONCE):
             client.job.limit.check()
             deleted.update(self._delete(keys[start : start + _DELETED_AT_ONCE]))
+        gone = [item for item in found if item.key in deleted]
+        if self._on_deletion:
+            for item in gone:
+                self._on_deletion(item)
         if not self._dry_run:
-            self._expect_gone(listed.prefix, [item for item in found if item.key in deleted])
+            self._expect_gone(listed.prefix, gone)
 
     def _expect_gone(self, prefix: str, deleted: Sequence[Item]) -> None:
         """Report deleted keys that are still listed.

@@ -4,11 +4,12 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from cloudrestic.errors import DamageError, StorageError
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.operations.restore.bucket.objects import Object
+from cloudrestic.operations.restore.bucket.settings import ObjectSettings
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.target_record import StartedUpload
 from cloudrestic.repository.index.blob_index import BlobLocation
@@ -26,7 +27,10 @@ from cloudrestic_backends import (
     TransientError,
     Upload,
 )
+from cloudrestic_backends.attributes import Attributes
 from cloudrestic_backends.bucket import WritableBucket, Written
+
+T = TypeVar("T")
 
 _MAX_PARTS = 10_000
 _BATCH_PARTS = 256
@@ -69,6 +73,7 @@ class Uploader:
         client: BucketClient[WritableBucket],
         workers: Workers,
         counts: RestoreCounts,
+        settings: ObjectSettings,
         begun: dict[str, StartedUpload],
         on_end: Callable[[Object, Written | None], None],
     ) -> None:
@@ -79,6 +84,7 @@ class Uploader:
         self._client = client
         self._workers = workers
         self._counts = counts
+        self._settings = settings
         self._begun = begun
         self._on_end = on_end
         self._pace = Pace(repo.job.limit, repo.settings.transport.upload_limit)
@@ -152,11 +158,12 @@ class Uploader:
 
     def _begin(self, object: Object, part_size: int) -> None:
         client, key = self._client, object.key
+        self._settings.before_write(object)
         if key not in self._begun or self._begun[key].part_size < object.size / _MAX_PARTS:
-            id = client.send(partial(client.bucket.begin_parts, key, object.attributes))
+            id = self._writing(object, partial(client.bucket.begin_parts, key))
             self._begun[key] = StartedUpload(id, part_size)
         id = self._begun[key].id
-        self._uploads[object] = client.bucket.parts_of(key, id, object.size, object.attributes)
+        self._uploads[object] = client.bucket.parts_of(key, id, object.size, object.wanted.planned)
 
     def _send_batch(self) -> None:
         batch, self._batch, self._batch_size = self._batch, [], 0
@@ -182,9 +189,8 @@ class Uploader:
         with self._pace.sending(part.size):
             client.throttle.wait_for(part.size)
             if not part.number:
-                written = client.send(
-                    partial(client.bucket.write, object.key, data, object.attributes)
-                )
+                self._settings.before_write(object)
+                written = self._writing(object, partial(client.bucket.write, object.key, data))
             elif upload := self._uploads.get(object):
                 receipt = client.send(partial(upload.put_part, part.number, data))
             else:  # The upload has failed and was aborted.
@@ -203,10 +209,22 @@ class Uploader:
             self._complete(object)
 
     def _complete(self, object: Object) -> None:
-        receipts = [receipt for _, receipt in sorted(self._begun[object.key].receipts.items())]
-        upload = self._uploads[object]
-        self._client.send(partial(upload.complete, receipts))
-        del self._uploads[object], self._begun[object.key]
+        begun, bucket = self._begun[object.key], self._client.bucket
+        receipts = [receipt for _, receipt in sorted(begun.receipts.items())]
+        sent = object.wanted.planned
+
+        def complete(attributes: Attributes) -> None:
+            if (
+                attributes != sent
+            ):  # GCS and Azure get the attributes only now, and may refuse some.
+                self._uploads[object] = bucket.parts_of(
+                    object.key, begun.id, object.size, attributes
+                )
+            self._uploads[object].complete(receipts)
+
+        self._writing(object, complete)
+        upload = self._uploads.pop(object)
+        del self._begun[object.key]
         self._repo.job.limit.note_progress()
         written = None
         with suppress(StoreError):  # The reply did not include the object's time.
@@ -214,6 +232,10 @@ class Uploader:
             if found and found.version == upload.version:
                 written = Written(found.version, found.modified_ns)
         self._on_end(object, written)
+
+    def _writing(self, object: Object, request: Callable[[Attributes], T]) -> T:
+        send = self._client.send
+        return self._settings.writing(object, lambda attributes: send(partial(request, attributes)))
 
     def _attempt(self, object: Object, action: Callable[[], None]) -> bool:
         """Run `action` and return whether it worked.

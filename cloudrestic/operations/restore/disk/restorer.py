@@ -8,7 +8,7 @@ import os
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from cloudrestic.errors import DamageError
@@ -19,6 +19,7 @@ from cloudrestic.format.strings import shown
 from cloudrestic.format.tree_runs import StoredRun
 from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.deletion_limit import limit_deletions
 from cloudrestic.operations.restore.disk.file import TargetFile, TargetRun
 from cloudrestic.operations.restore.disk.hard_links import HardLinks
 from cloudrestic.operations.restore.disk.name_clashes import NameClashes
@@ -74,6 +75,9 @@ class Restorer:
         self._record = record
         self._counts = counts
         self._job = job
+        self._workers = workers
+        self._shared: int | None = None
+        """In a survey for `max_delete`, how many items of the snapshot the target has too."""
         self._selection = Selection(options)
         self._output = Output(target, reader, counts, options, record, job)
         self._queue = FileQueue(
@@ -87,6 +91,9 @@ class Restorer:
 
     def run(self, *, target_is_new: bool) -> None:
         """Restore the whole tree. Raises `TimeIsUpError` if the time limit is reached."""
+        if not target_is_new:
+            earlier = self._record.state.deleted
+            limit_deletions(self._options, self._survey, earlier, self._counts, self._job)
         self._open.append(self._directory(b"", is_new=target_is_new))
         # With a local repository a read costs no request, so writing can start before a long plan
         # is complete.
@@ -120,6 +127,25 @@ class Restorer:
         """Do a dry run, and return the blobs that a real run would fetch."""
         self.run(target_is_new=False)
         return self._queue.lacking
+
+    def _survey(self, tally: RestoreCounts) -> int:
+        """Do a dry run that compares no content, as `limit_deletions` needs it."""
+        dry = replace(self._options, dry_run=True, verify=False, max_duration=None, max_delete=None)
+        job, record = self._job, TargetRecord(None, self._job.limit)
+        survey = Restorer(
+            self._target,
+            self._reader,
+            self._root,
+            dry,
+            self._rule,
+            record,
+            tally,
+            self._workers,
+            job,
+        )
+        survey._shared = 0
+        survey.run(target_is_new=False)
+        return survey._shared
 
     def _walk(self) -> Iterator[Visit | Files | Leave | Fault]:
         """Walk the selected nodes. Plain files come in runs, unless an option concerns each."""
@@ -160,7 +186,10 @@ class Restorer:
         return True
 
     def _existing(self, path: bytes) -> os.stat_result | None:
-        return None if self._open[-1].is_new else self._target.stat(path)
+        found = None if self._open[-1].is_new else self._target.stat(path)
+        if found and self._shared is not None:
+            self._shared += 1
+        return found
 
     def _treatment(
         self, path: bytes, node: Node, found: os.stat_result | None, size: int | None = None
@@ -272,7 +301,7 @@ class Restorer:
             self._counts.plan(size)
             self._counts.failed(path, REFUSED)
             return
-        if not self._surplus.clear_way(path, found):
+        if not self._surplus.clear_way(path, found) or self._shared is not None:
             self._counts.plan(size)
             return
         file = TargetFile(path, node, layout, self._file_count, found)

@@ -17,7 +17,7 @@ from cloudrestic.operations.buckets import key_file
 from cloudrestic.operations.node_selection import Selection
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.disk.restorer import Restorer
-from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
+from cloudrestic.operations.restore.options import FOR_BUCKETS, RestoreOptions, RestoreResult
 from cloudrestic.operations.restore.rule import TargetRule
 from cloudrestic.operations.restore.steps import restore_with
 from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord
@@ -49,10 +49,11 @@ def restore(repo: Session, name: str, path: bytes, options: RestoreOptions) -> R
 
 def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes], bool]) -> bytes:
     """Resolve the target's path. Raise `InputError` unless it is safe to restore there."""
-    if options.target_options:
-        raise InputError(
-            "`target_options` is only for a bucket", "write its URL, like s3://bucket/prefix"
-        )
+    for name in ("target_options", "target_credentials", *FOR_BUCKETS):
+        if getattr(options, name):
+            raise InputError(
+                f"`{name}` is only for a bucket", "write its URL, like s3://bucket/prefix"
+            )
     if _REMOTE.match(path):
         raise InputError(
             "a target is a directory, s3://, gs:// or azure://",
@@ -120,7 +121,10 @@ def _lacking_at(repo: Session, path: bytes, options: RestoreOptions) -> Lacking:
 
     The dry run may hash the whole target, so it happens only on demand and once per tree.
     """
-    job, dry = repo.job, replace(options, dry_run=True, verify=False, max_duration=None)
+    job, dry = (
+        repo.job,
+        replace(options, dry_run=True, verify=False, max_duration=None, max_delete=None),
+    )
     if options.verify and options.overwrite == "if-changed":
         dry = replace(dry, overwrite="always")  # With `verify`, no mtime is trusted.
     known: dict[bytes, BlobSet] = {}

@@ -98,6 +98,7 @@ class SurplusFiles:
         for last in self._target.removable(path, self._may_go):
             self._job.check()
             self._job.limit.check()
+            self._counts.expect_deletions(1)
             if not self._options.dry_run:
                 self._target.remove(last)
                 self._record.note_deleted(1)

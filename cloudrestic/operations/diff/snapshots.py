@@ -2,85 +2,38 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from cloudrestic.errors import InputError
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
-from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.operations.results import Result
+from cloudrestic.operations.diff.options import (
+    FOR_BUCKETS,
+    Change,
+    DiffCounts,
+    DiffOptions,
+    DiffResult,
+)
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import SnapshotFilter, SnapshotList, split_subfolder
+from cloudrestic.repository.snapshots import SnapshotList, split_subfolder
 from cloudrestic.repository.trees.needed_blobs import NeededBlobs
 from cloudrestic.repository.trees.walk import check_depth, find_directory
 from cloudrestic.runtime.job import Job
 
 
-@dataclass(frozen=True, slots=True)
-class Change:
-    """One path that differs between two snapshots.
-
-    Attributes:
-        path: The absolute path. The path of a directory ends in `/`.
-        modifier: How the path changed. `+` means added and `-` removed. Otherwise it is a
-            combination of `T` (type), `M` (content), `U` (metadata) and `?`. A `?` means that the
-            content changed while the metadata did not, which is a sign of disk corruption.
-    """
-
-    path: bytes
-    modifier: str
-
-
-@dataclass(frozen=True, kw_only=True)
-class DiffCounts:
-    """Counts of what only one of two compared snapshots has.
-
-    Attributes:
-        files: The number of regular files.
-        dirs: The number of directories.
-        others: The number of other entries, such as symlinks and devices.
-        data_blobs: The number of data blobs.
-        tree_blobs: The number of tree blobs.
-        bytes: The total uncompressed size of those blobs, in bytes.
-    """
-
-    files: int = 0
-    dirs: int = 0
-    others: int = 0
-    data_blobs: int = 0
-    tree_blobs: int = 0
-    bytes: int = 0
-
-
-@dataclass(frozen=True, kw_only=True)
-class DiffResult(Result):
-    """The differences between two snapshots.
-
-    Attributes:
-        source: The first snapshot, which is treated as the old one.
-        target: The second snapshot, which is treated as the new one.
-        changes: The paths that differ, in depth-first order.
-        changed_files: The number of files whose content changed.
-        added: What only `target` has.
-        removed: What only `source` has.
-    """
-
-    source: Snapshot
-    target: Snapshot
-    changes: tuple[Change, ...]
-    changed_files: int
-    added: DiffCounts
-    removed: DiffCounts
-
-
-def diff(repo: Session, first: str, second: str, *, metadata: bool) -> DiffResult:
+def diff(
+    repo: Session, first: str, second: str, /, options: DiffOptions, *, metadata: bool
+) -> DiffResult:
     """Compare two snapshots. With `metadata`, also list entries whose metadata alone changed."""
+    for name in FOR_BUCKETS:
+        if getattr(options, name):
+            raise InputError(f"`{name}` is only for a bucket", "leave it out")
     with repo.reading():
         listing, named = SnapshotList(repo), list(map(split_subfolder, (first, second)))
-        source, target = (listing.find(name, SnapshotFilter()) for name, _ in named)
+        source, target = (listing.find(name, options.filter) for name, _ in named)
         reader = BlobReader(repo, load_index(repo))
         old, new = (
             find_directory(reader, bytes.fromhex(snapshot.tree), folder)

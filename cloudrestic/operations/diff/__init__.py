@@ -1,0 +1,1 @@
+"""Compares a snapshot with another one, or with a live bucket."""

@@ -1,0 +1,60 @@
+"""Counts the attributes that restored objects did not get back, and tells the user about them."""
+
+from cloudrestic.format.snapshot import Mark, Snapshot
+from cloudrestic.operations.restore.bucket.differences import still_lost
+from cloudrestic.operations.restore.bucket.objects import Object
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic.runtime.job import Job
+from cloudrestic.runtime.text import plural
+from cloudrestic_backends import attributes as names
+from cloudrestic_backends.bucket import Item
+
+_BUCKETS = ("s3://", "gs://", "azure://")
+_UNSEEN = (names.TAGS, *names.ACCESS)
+_ADVICE = {
+    names.CLASS: ("with_archive_class", "an archive class is written only with"),
+    names.ACL: ("with_acl", "an ACL is set only with"),
+    names.RETENTION: ("with_retention", "a retention is set only with"),
+    names.HOLDS: ("with_retention", "a hold is set only with"),
+}
+
+
+def note_losses(object: Object, found: Item | None, counts: RestoreCounts) -> None:
+    """Count what an object lacks. `found` is given for one that was not written."""
+    wanted = object.wanted
+    if found is None:
+        counts.lost(wanted.lost)
+        if names.SERVICE not in wanted.recorded:
+            counts.undescribed.add(object.action)
+    elif wanted.lost:
+        # What was not looked at is taken to be as it was, unless the object was written since.
+        assumed = wanted.recorded if object.is_original(found) else {}
+        seen = found.attributes
+        counts.lost(
+            still_lost(
+                wanted, assumed if seen is None else {**names.only(assumed, _UNSEEN), **seen}
+            )
+        )
+
+
+def report_losses(
+    counts: RestoreCounts, snapshot: Snapshot, options: RestoreOptions, job: Job
+) -> None:
+    tense = "would not get" if options.dry_run else "did not get"
+    for name, count in sorted(counts.not_kept.items()):
+        message = f"{plural(count, 'object')} {tense} back the attribute {name}"
+        option, advice = _ADVICE.get(name, ("", ""))
+        if name == names.ENCRYPTION:
+            message += "; the target's own encryption may be weaker, or none"
+        elif option and not getattr(options, option):
+            message += f"; {advice} `{option}`"
+        job.warn(message)
+    if counts.undescribed and snapshot.paths[:1] and snapshot.paths[0].startswith(_BUCKETS):
+        tell = job.warn if "updated" in counts.undescribed else job.info
+        tell(
+            "the snapshot does not record the class, tags and encryption of some objects, so they"
+            " get the bucket's defaults, or the key of the object that they replace"
+        )
+    if options.with_acl and not Mark.WITH_ACL.is_on(snapshot):
+        job.warn("the snapshot may have no ACLs: they are saved only by a backup with `with_acl`")

@@ -1,0 +1,232 @@
+"""Gives restored objects their class, encryption, tags, ACLs and locks, and counts what is lost."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
+from typing import TypeVar
+
+from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
+from cloudrestic.files.bucket.details import Details
+from cloudrestic.format.strings import shown
+from cloudrestic.operations.restore.bucket import differences
+from cloudrestic.operations.restore.bucket.differences import AMENDABLE
+from cloudrestic.operations.restore.bucket.mapping import has_own_key
+from cloudrestic.operations.restore.bucket.objects import Object
+from cloudrestic.operations.restore.counts import RestoreCounts
+from cloudrestic.operations.restore.options import RestoreOptions
+from cloudrestic_backends import DeniedError, NoSpaceError, NotFoundError, StoreError
+from cloudrestic_backends import attributes as names
+from cloudrestic_backends.attributes import Attributes, only, without
+from cloudrestic_backends.bucket import Item, WritableBucket
+
+T = TypeVar("T")
+
+_OPTIONAL = (names.TAGS, names.CLASS, names.REDIRECT, names.EXPIRES, names.CUSTOM_TIME)
+"""If the target refuses one of these, the object is written without it."""
+_MOST_REFUSALS = 8
+_OTHER_ENCRYPTION = "to choose its encryption, set sse or sse-kms-key-id in `target_options`"
+NEEDS_KEY = (
+    "it had a customer key (SSE-C); set sse-customer-key-file in `target_options`, or sse=none to"
+    " do without"
+)
+
+
+class ObjectSettings:
+    """Applies the settings of objects, and learns which the target takes. It is thread-safe."""
+
+    def __init__(
+        self, client: BucketClient[WritableBucket], options: RestoreOptions, counts: RestoreCounts
+    ) -> None:
+        self._client = client
+        self._options = options
+        self._counts = counts
+        self._details = Details(client, "they are not compared", check_tags=False, with_acl=False)
+        self._default_key = cache(self._ask_for_default_key)
+        self._refusals = Counter[tuple[str, str]]()
+        self._proven: set[tuple[str, str]] = set()
+        """The settings that the target is known to keep."""
+
+    def wrong_attributes(self, object: Object, found: Item, *, is_new: bool = False) -> set[str]:
+        """Return the attributes that need a new write, as far as the item shows them."""
+        if found.attributes is None:
+            listed = replace(found, attributes={names.CLASS: found.storage_class})
+            return self._differing(object, listed) & {names.CLASS} if found.storage_class else set()
+        wrong = self._differing(object, found, is_new=is_new) - AMENDABLE
+        as_stored = self._client.bucket.as_stored
+        expected, has = as_stored(object.wanted.planned), dict(as_stored(found.attributes))
+        if "content-type" not in expected:  # The service adds a default content type.
+            has.pop("content-type", None)
+        if object.node.type != "dir":
+            wrong |= {name for name, _ in has.items() ^ expected.items()}
+        return wrong
+
+    def needs_look(self, object: Object) -> bool:
+        """Tell whether `settle` has work even if the object was not written since the backup."""
+        planned, listed = object.wanted.planned, object.found
+        checks_tags = self._options.check_tags and names.TAGS in planned
+        is_wrong = listed and listed.attributes is not None and self._differing(object, listed)
+        return bool(checks_tags or only(planned, names.ACCESS) or is_wrong)
+
+    def settle(self, object: Object, found: Item, *, is_new: bool = False) -> Item:
+        """Give a described object its tags, ACL and locks where they differ, and return it.
+
+        Raise `StoreError` if that fails for any that the user has asked for.
+        """
+        found = self._with_details(object, found, is_new)
+        if names.ACL in object.wanted.planned and names.ACL not in (found.attributes or {}):
+            self._give_up(object, [names.ACL], None)
+        if not (wrong := self._differing(object, found, is_new=is_new) & AMENDABLE):
+            return found
+        object.is_amended = True
+        if self._options.dry_run:
+            return found
+        for name in sorted(wrong):
+            self._amend(object, name)
+        if not (is_new or self._options.verify or wrong - {names.TAGS}):
+            return found
+        found = self._with_details(object, self._describe(object) or found, True)
+        if wrong := self._differing(object, found, is_new=True) & AMENDABLE:
+            if self._options.verify or self._options.check_tags or wrong - {names.TAGS}:
+                raise StoreError(f"the target does not keep its {' and '.join(sorted(wrong))}")
+            self._give_up(object, [names.TAGS], None)
+        return found
+
+    def writing(self, object: Object, send: Callable[[Attributes], T]) -> T:
+        """Call `send` with the planned attributes, or with as many as the target takes."""
+        optional = [n for n in _OPTIONAL if n not in self._client.bucket.overrides]
+        traits = dict(trait for trait in _traits(object.wanted.planned) if trait[0] in optional)
+        if self._options.check_tags:
+            traits.pop(names.TAGS, None)
+        hopeless = [
+            trait[0]
+            for trait in traits.items()
+            if self._refusals[trait] >= _MOST_REFUSALS and trait not in self._proven
+        ]
+        first = None
+        for dropped in _subsets([name for name in traits if name not in hopeless]):
+            if isinstance(first, DeniedError) and set(dropped) - {names.TAGS, names.CLASS}:
+                continue
+            try:
+                result = send(without(object.wanted.planned, [*hopeless, *dropped]))
+            except StoreError as error:
+                if affects_whole_bucket(error) or isinstance(error, NotFoundError | NoSpaceError):
+                    raise
+                first = first or error
+                continue
+            self._refusals.update((name, traits[name]) for name in dropped)
+            self._give_up(object, [*hopeless, *dropped], first)
+            return result
+        assert first
+        if names.ENCRYPTION in without(object.wanted.planned, self._client.bucket.overrides):
+            first.args = (f"{first}; {_OTHER_ENCRYPTION}",)
+        raise first
+
+    def before_write(self, object: Object) -> None:
+        """Look at the key of the object that is about to be replaced.
+
+        If the snapshot does not say how it was encrypted, it keeps that key.
+        """
+        wanted, found = object.wanted, object.described or object.found
+        overrides = self._client.bucket.overrides
+        if not found or has_own_key(wanted.planned) or names.ENCRYPTION in overrides:
+            return
+        found = found if found.attributes is not None else self._describe(object)
+        present = only(found.attributes or {}, names.ENCRYPTING) if found else {}
+        if not has_own_key(present):
+            return
+        if names.SERVICE not in wanted.recorded and names.KEY in present:
+            object.wanted = wanted._replace(planned={**wanted.planned, **present})
+        elif present.get(names.KEY) != self._default_key():
+            self._counts.warn_once(
+                f"objects such as {shown(object.path)} lose the encryption key that they have now",
+                "key of the target",
+            )
+
+    def after_write(self, object: Object) -> None:
+        """Set what a write cannot, and look whether the target has kept what it was sent.
+
+        A server may ignore a setting, so objects are looked at until one shows that it does not.
+        An upload in parts is always looked at, as an earlier run may have begun it.
+        """
+        planned, client = object.wanted.planned, self._client
+        traits = set(_traits(planned))
+        has_access = bool(only(planned, names.ACCESS))
+        must_look = self._options.verify or object.size > client.bucket.part_size
+        if not (has_access or traits - self._proven or (traits and must_look)):
+            return
+        if (found := self._describe(object)) is None:
+            if has_access:
+                raise StoreError("it was written, but cannot be read back to set its ACL or locks")
+            return
+        ignored = self._differing(object, self.settle(object, found, is_new=True), is_new=True)
+        if not self._options.verify:  # Verifying reports them as errors.
+            self._give_up(object, sorted(ignored), None)
+        if not object.is_amended:
+            self._proven |= {trait for trait in traits if trait[0] not in ignored}
+
+    def _differing(self, object: Object, found: Item, *, is_new: bool = False) -> set[str]:
+        """Return the settings that are wrong, as far as the item shows them."""
+        attributes = found.attributes or {}
+        return differences.differing(object.wanted, attributes, self._default_key, is_new=is_new)
+
+    def _with_details(self, object: Object, found: Item, is_new: bool) -> Item:
+        """Return a described object with the tags, ACL and locks that are to be compared."""
+        options, planned, seen = self._options, object.wanted.planned, found.attributes or {}
+        if names.TAGS not in planned:
+            tags = only(seen, [names.TAGS])
+        elif options.check_tags or options.verify:
+            tags = dict(self._details.tags(found))
+        elif object.found and object.is_original(found) and not is_new:
+            tags = only(object.found.attributes or {}, [names.TAGS])  # Azure lists them.
+        else:
+            has_some = planned[names.TAGS] != names.NO_TAGS
+            tags = only(self._details.complete(found, seen, ask_tags=has_some), [names.TAGS])
+        access = self._details.access(found) if only(planned, names.ACCESS) else {}
+        return replace(found, attributes={**without(seen, [names.TAGS]), **tags, **access})
+
+    def _amend(self, object: Object, name: str) -> None:
+        client, setting = self._client, only(object.wanted.planned, [name])
+        try:
+            client.send_for(object.key, partial(client.bucket.amend, object.key, setting))
+        except StoreError as error:
+            if affects_whole_bucket(error) or name != names.TAGS or self._options.check_tags:
+                raise
+            self._give_up(object, [name], error)
+
+    def _give_up(self, object: Object, lost: Sequence[str], error: StoreError | None) -> None:
+        if lost:
+            wanted = object.wanted
+            planned = without(wanted.planned, lost)
+            object.wanted = wanted._replace(planned=planned, lost=wanted.lost.union(lost))
+        if lost and error:
+            message = f"the target refuses {' and '.join(lost)}: {shown(str(error))}"
+            self._counts.warn_once(message, " ".join(lost))
+
+    def _describe(self, object: Object) -> Item | None:
+        try:
+            return self._client.describe(object.key)
+        except StoreError as error:
+            if affects_whole_bucket(error):
+                raise
+            return None
+
+    def _ask_for_default_key(self) -> str:
+        with suppress(StoreError):
+            return self._client.bucket.default_key()
+        return ""
+
+
+def _traits(planned: Attributes) -> Iterator[tuple[str, str]]:
+    """Yield the settings that a target may lack, each with its value if that matters."""
+    for name, value in only(planned, (*_OPTIONAL, names.ENCRYPTION)).items():
+        if value not in (names.STANDARD, names.NO_TAGS):
+            yield name, value if name in (names.CLASS, names.ENCRYPTION) else ""
+
+
+def _subsets(items: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    """Yield all subsets, the smaller ones first."""
+    for size in range(len(items) + 1):
+        yield from itertools.combinations(items, size)
