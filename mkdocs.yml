@@ -28,6 +28,8 @@ nav:
       - guides/automation.md
       - guides/library.md
       - guides/buckets.md
+      - guides/attributes.md
+      - guides/rollback.md
       - guides/resuming.md
       - guides/deploy.md
       - guides/moving.md

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import NamedTuple
 
-from cloudrestic_backends.attributes import Attributes, descriptive
+from cloudrestic_backends.attributes import ACCESS, TAGS, Attributes, descriptive
 from cloudrestic_backends.base import Location, Place, Transport, Upload
 from cloudrestic_backends.errors import LocationError, StoreError
 from cloudrestic_backends.registry import check_credentials, check_url, load_class, split_url
@@ -141,6 +141,8 @@ class WritableBucket(Bucket):
     part_size: int
     overrides: Attributes = MappingProxyType({})
     """The class and the encryption that the options ask for. "" stands for the bucket's default."""
+    amendable = frozenset((TAGS, *ACCESS))
+    """The attributes that can be changed without writing the object again."""
 
     @abstractmethod
     def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
@@ -163,7 +165,7 @@ class WritableBucket(Bucket):
 
     @abstractmethod
     def amend(self, key: str, attributes: Attributes) -> None:
-        """Set those of an object's tags, ACL, retention and holds that are given."""
+        """Set the given attributes of an object, which are among the `amendable` ones."""
 
     def default_key(self) -> str:
         """Return the key that encrypts a new object unless its request names one, or ""."""

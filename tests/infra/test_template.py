@@ -100,6 +100,8 @@ def test_only_backup_knows_the_source_and_creates_the_repository():
         "CLOUDRESTIC_SOURCE": "s3://source/in/",
         "CLOUDRESTIC_INIT": "true",
         "CLOUDRESTIC_EXCLUDE": "",
+        "CLOUDRESTIC_CHECK_TAGS": "false",
+        "CLOUDRESTIC_WITH_ACL": "false",
         "CLOUDRESTIC_SKIP_ARCHIVED": "false",
     }
     assert stack.environment("backup") == shared | own

@@ -100,13 +100,10 @@ def test_a_rollback_undoes_a_bad_job_and_writes_nothing_else(
     done = cli(*words, *flags(bucket, "target"))
     assert everything(bucket) == before
     assert "warning" not in done.err and repo.snapshots()[0].short_id in done.err
-    written = ["d/same bytes", "deleted", "moved", "rewritten"]
-    expected = (
-        (sorted(written + retagged), [])
-        if kind == "gcs"
-        else (sorted([*written, "large"]), retagged)
-    )
-    assert (calls.keys("write", "begin_parts"), calls.keys("amend")) == expected
+    amended = {"gcs": [], "azure": sorted([*retagged, "moved"])}.get(kind, retagged)
+    damaged = {"d/same bytes", "deleted", "moved", "rewritten", "large", *retagged} & before.keys()
+    assert calls.keys("write", "begin_parts") == sorted(damaged.difference(amended))
+    assert calls.keys("amend") == amended
 
     calls.made.clear()
     cli(*words, "--verify", *flags(bucket, "target"))
@@ -519,3 +516,10 @@ def test_an_archived_object_of_another_version_is_replaced(repo, bucket, calls):
     bucket.put("f", b"2")
     calls.refuse(["read"], "f", error=ArchivedError("cannot read it: it is archived"))
     assert (restore(repo, bucket).items_restored, data_of(bucket)) == (1, {"f": b"1"})
+
+
+def test_on_azure_a_blob_that_was_archived_since_is_rehydrated(repo, new_bucket):
+    (bucket := new_bucket("azure")).put("f", b"1")
+    back_up(repo, bucket)
+    bucket.blob("f").set_standard_blob_tier("Archive")
+    assert (restore(repo, bucket).items_amended, data_of(bucket)) == (1, {"f": b"1"})

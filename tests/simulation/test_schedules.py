@@ -47,6 +47,7 @@ def test_no_story_breaks_an_invariant(first):
         assert not verdict.losses + verdict.faults, replay
         tally += verdict.tally
     assert min(tally[f"{task} done after several runs"] for task in ("backup", "restore")) > 3
+    assert tally["past done"] + tally["past done after several runs"] > 3
     assert min(tally["update done"], tally["objects deleted by restores"]) > 20
 
 

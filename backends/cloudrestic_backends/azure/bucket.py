@@ -37,6 +37,7 @@ class AzureBucket(AzureStore, WritableBucket):
 
     service = "azure"
     has_tags = True
+    amendable = frozenset((names.TAGS, names.CLASS))
     _default_connections = 16
     _listed: Sequence[str] = ("metadata", "tags")
 
@@ -91,8 +92,15 @@ class AzureBucket(AzureStore, WritableBucket):
             return {names.TAGS: names.as_json(blob.get_blob_tags() or {})}
 
     def amend(self, key: str, attributes: Attributes) -> None:
-        with self._blob("set the tags of", key) as blob:
-            blob.set_blob_tags(names.mapping_in(attributes[names.TAGS]))
+        if names.TAGS in attributes:
+            with self._blob("set the tags of", key) as blob:
+                blob.set_blob_tags(names.mapping_in(attributes[names.TAGS]))
+        if names.CLASS in attributes:
+            if self.availability(key).state != "thawing":
+                with self._blob("set the tier of", key) as blob:
+                    blob.set_standard_blob_tier(attributes[names.CLASS].title())
+            if self.availability(key).state == "thawing":
+                raise StoreError(f"{self.url}/{key} is being rehydrated; try again in some hours")
 
     def default_key(self) -> str:
         with self._translating("ask for the default encryption of", ""):

@@ -150,7 +150,7 @@ def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seco
     verb = "Would restore" if options.dry_run else "Restored"
     line = f"Summary: {verb} {items} files/dirs ({size}) in {units.duration(seconds)}"
     for count, done, future, rest in (
-        (r.items_amended, "changed", "would change", "of them only in their tags, ACL or locks"),
+        (r.items_amended, "changed", "would change", "of them only in tags or other settings"),
         (r.items_skipped, "skipped", "would skip", f"files/dirs {byte_size(r.bytes_skipped)}"),
         (r.items_deleted, "deleted", "would delete", "files/dirs"),
         (r.items_spared, "spared", "would spare", "files/dirs that the backup did not cover"),

@@ -61,12 +61,18 @@ class ObjectReader:
         absence: BucketAbsence,
         details: Details,
         room: int,
+        *,
         skips_archived: bool,
+        doubts_tags: bool,
     ) -> None:
-        """Read ahead by at most `room` bytes in total, beyond one range of each object."""
+        """Read ahead by at most `room` bytes in total, beyond one range of each object.
+
+        With `doubts_tags`, the tags of an object whose content is stored are asked for again.
+        """
         self._client = client
         self._absence = absence
         self._details = details
+        self._doubts_tags = doubts_tags
         self._skips_archived = skips_archived
         self._limit = client.job.limit
         self._spare = threading.Semaphore(room // RANGE)
@@ -182,7 +188,7 @@ class ObjectReader:
                 seen = now.attributes or known
         # Not every server counts tags in the reply to a HEAD, so that alone never removes them.
         had_tags = seen is not known and known.get(TAGS, NO_TAGS) != NO_TAGS
-        asks_tags = had_tags or item.attributes is not None
+        asks_tags = had_tags or self._doubts_tags or item.attributes is not None
         attributes = {
             **only(known, [TAGS]),
             **self._details.complete(item, seen, ask_tags=asks_tags),

@@ -57,9 +57,16 @@ class ObjectSource:
         self._omissions = omissions
         self._absence = BucketAbsence(client)
         self._details = details
-        self._reader = ObjectReader(client, self._absence, details, room, exclusions.skips_archived)
-        asks_for_tags = details.check_tags or (self._asks_for_tags and client.bucket.has_tags)
-        self._reviews_all = asks_for_tags or details.with_acl
+        doubts_tags = details.check_tags or (self._asks_for_tags and client.bucket.has_tags)
+        self._reviews_all = doubts_tags or details.with_acl
+        self._reader = ObjectReader(
+            client,
+            self._absence,
+            details,
+            room,
+            skips_archived=exclusions.skips_archived,
+            doubts_tags=doubts_tags,
+        )
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
         return self._reader.read_small(files)

@@ -179,8 +179,8 @@ class RestoreResult(ResultWithProblems):
         bytes_skipped: The size of `items_skipped`.
         items_spared: The items that `delete` kept, because the backup could not read them or
             excluded them.
-        items_amended: The objects among `items_restored` of which only the tags, the ACL or the
-            locks were set.
+        items_amended: The objects among `items_restored` that only got other tags, an ACL, a
+            lock, or on Azure a tier.
         not_kept: For each attribute that objects in a bucket did not get back, such as "tags", the
             number of those objects.
         cost: For a dry run to a bucket, what the restore would cost.

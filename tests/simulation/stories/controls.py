@@ -1,27 +1,32 @@
 """Patches that switch off each safeguard of buckets and checkpoints. A story must then fail."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import NamedTuple
 from unittest.mock import patch
 
 from cloudrestic.files.bucket import changed_keys
 from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.exclusions import KeyExclusions
+from cloudrestic.files.bucket.reader import ObjectReader
 from cloudrestic.files.disk.absence import DiskAbsence
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.format.coverage import GapList, KeyRules
+from cloudrestic.format.snapshot import Mark
 from cloudrestic.operations import series
 from cloudrestic.operations.backup import bucket as backup
 from cloudrestic.operations.backup import bucket_history
 from cloudrestic.operations.backup.resumption import Resumption
 from cloudrestic.operations.check import run as check
 from cloudrestic.operations.restore.bucket import run as restore
+from cloudrestic.operations.restore.bucket.settings import ObjectSettings
 from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
 from cloudrestic.operations.restore.disk import existing, output, restorer
 from cloudrestic.operations.restore.rule import TargetRule
 from cloudrestic.repository.checkpoints import Checkpoints
 from cloudrestic.runtime.time_limit import TimeLimit
 from tests.simulation.controls import off
+from tests.simulation.stories.places import Connection
 
 
 def _gone_at_once(*, folders):
@@ -114,6 +119,18 @@ CONTROLS = {
         lambda: [patch.object(bucket_history, "main_line", _by_time_and_id)],
         1,
         "stray",
+    ),
+    "tags-reviewed": Control(lambda: [off(ObjectReader, "_review")], 1, "back_up"),
+    "tags-amended": Control(lambda: [off(ObjectSettings, "_amend")], 2, "restore"),
+    "ties-resolved": Control(lambda: [off(Connection, "revisions_before", ())], 6, "reach_back"),
+    "past-is-no-base": Control(
+        lambda: [
+            patch.object(
+                bucket_history, "Mark", SimpleNamespace(PAST=Mark.WITH_ACL, UPDATE=Mark.UPDATE)
+            )
+        ],
+        6,
+        "reach_back",
     ),
     "gaps-carried": Control(lambda: [off(Omissions, "include")], 3),
     "gaps-widen": Control(_gaps_dropped_at_bound, 1),

@@ -3,19 +3,28 @@
 from typing import NamedTuple
 from urllib.parse import quote
 
-from cloudrestic.files.bucket.nodes import has_marker, part_of
+from cloudrestic.files.bucket.nodes import attributes_of, has_marker, part_of
 from cloudrestic.format.coverage import GapList, coverage_in
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.tree import decode_tree
+from cloudrestic_backends.attributes import CLASS, TAGS
 
 PATTERNS = "*.tmp", "/secret", "!keep"
 LARGEST = 800
 
 
+class Objects(dict):
+    """The content of a snapshot's objects by key. `attributes` has the rest of each."""
+
+    def __init__(self):
+        super().__init__()
+        self.attributes = {}
+
+
 class Saved(NamedTuple):
     snapshot: Snapshot
-    objects: dict[str, bytes]
+    objects: Objects
     since: float
     """When the series of runs began on which it rests."""
     lacking: set[str]
@@ -30,11 +39,12 @@ def objects_in(reader, snapshot, known):
             known[id] = reader().load(type, id)
         return known[id]
 
-    objects, stack = {}, [("", bytes.fromhex(snapshot.tree))]
+    objects, stack = Objects(), [("", bytes.fromhex(snapshot.tree))]
     while stack:
         prefix, tree = stack.pop()
         for node in decode_tree(load(BlobType.TREE, tree)):
             key = prefix + part_of(node)
+            objects.attributes[key + "/" * (node.type == "dir")] = attributes_of(node)
             if node.type == "dir":
                 stack.append((f"{key}/", node.subtree))
                 objects |= {f"{key}/": b""} if has_marker(node) else {}
@@ -63,6 +73,41 @@ def judge_backup(world, saved, keys, start, succeeded):
             continue
         elif held not in versions and not is_admitted:
             yield f"it {'lacks' if held is None else 'has a wrong version of'} {key}"
+
+
+def judge_settings(world, objects, keys, start, knows_tags):
+    """Yield each class, and if `knows_tags` each set of tags, that its object did not have."""
+    source, end = world.source, world.kernel.now
+    for key in sorted(objects.keys() & keys):
+        recorded, tags = objects.attributes[key], source.tags.versions(key, start, end)
+        if recorded.get(CLASS) not in source.classes.versions(key, start, end):
+            yield f"it has a wrong class for {key}"
+        if not knows_tags or None in tags:
+            tags = [None, *source.tags.versions(key, 0, end)]
+        if recorded.get(TAGS) not in tags:
+            yield f"it has wrong tags for {key}"
+
+
+def judge_past(world, snapshot, objects, moment_ns, succeeded):
+    """Yield each key in which a snapshot of old versions differs from the bucket of that time."""
+    then, unread = world.source.at(moment_ns), GapList(snapshot.unread)
+    for key in sorted(then.keys() | objects.keys()):
+        expected = None if is_excluded(world, key, [then.get(key)]) else then.get(key)
+        if objects.get(key) != expected and (succeeded or not unread.covers(f"/{key}".encode())):
+            yield f"{key} is not as it was"
+
+
+def judge_restored_settings(saved, target, touched, since):
+    """Yield each object with a wrong class. If `since` is set, tags must be right too.
+
+    Tags that someone changed after that time are ignored, as a run does not look twice.
+    """
+    for key in sorted(saved.objects.keys() & target.items.keys() - touched):
+        recorded, found = saved.objects.attributes[key], target.items[key].attributes
+        checks_tags = since is not None and target.retagged.get(key, -1) < since
+        for name in (CLASS, TAGS) if checks_tags else (CLASS,):
+            if "service" in recorded and recorded.get(name, found[name]) != found[name]:
+                yield f"{key} has the wrong {name}"
 
 
 def judge_update(world, before, snapshot, objects):

@@ -9,8 +9,10 @@ from urllib.parse import quote
 
 from cloudrestic.runtime.clock import SECOND
 from cloudrestic_backends import ArchivedError, DeniedError, NoBucketError, NotFoundError, Upload
+from cloudrestic_backends.attributes import CLASS, NO_TAGS, SERVICE, STANDARD, TAGS, without
 from cloudrestic_backends.base import Place
 from cloudrestic_backends.bucket import ChangedError, Item, Listing, WritableBucket, Written
+from cloudrestic_backends.history import HistoryPage, ObjectVersion, VersionedBucket
 from tests.simulation.kernel import EPOCH
 
 _PAGE = 4
@@ -53,6 +55,11 @@ class ModelBucket(Holdings):
         super().__init__(world)
         self.url = f"s3://{name}"
         self.items = {}
+        self.tags, self.classes = Holdings(world), Holdings(world)
+        self.retagged = {}
+        """When someone else last changed each key's tags."""
+        self.past = []
+        """Every version and delete marker with its content, oldest first. Its ID is its place."""
         self.archived = set()
         self.uploads = {}
         self.lie_rate = 0.0
@@ -67,22 +74,46 @@ class ModelBucket(Holdings):
     def put(self, key, content, attributes=None):
         modified_ns = int(EPOCH + self.world.kernel.now) * SECOND
         version = hashlib.md5(content).hexdigest()
-        self.items[key] = Item(key, len(content), modified_ns, version, dict(attributes or {}))
+        described = {SERVICE: "s3", CLASS: STANDARD, TAGS: NO_TAGS, **(attributes or {})}
+        self.items[key] = Item(key, len(content), modified_ns, version, {})
+        self._note_version(self.items[key], content)
         self.archived.discard(key)
         self.note(key, content)
-        self.on_change(key)
+        self.amend(key, described)
         return Written(version, modified_ns)
+
+    def amend(self, key, attributes):
+        """Change attributes in place, as tagging and lifecycle rules do."""
+        if key not in self.items:
+            raise NotFoundError("cannot change it: not found")
+        described = self.items[key].attributes
+        described |= attributes
+        self.tags.note(key, described[TAGS])
+        self.classes.note(key, described[CLASS])
+        self.on_change(key)
 
     def remove(self, key):
         if self.items.pop(key, None):
+            self._note_version(Item(key, 0, int(EPOCH + self.world.kernel.now) * SECOND), None)
             self.archived.discard(key)
-            self.note(key, None)
+            for holdings in (self, self.tags, self.classes):
+                holdings.note(key, None)
             self.on_change(key)
 
+    def at(self, moment_ns):
+        """Return the content that each key had at the end of that second."""
+        state = {item.key: content for item, content in self.past if item.modified_ns <= moment_ns}
+        return {key: content for key, content in state.items() if content is not None}
 
-class Connection(WritableBucket):
+    def _note_version(self, item, content):
+        self.past.append((replace(item, revision=str(len(self.past))), content))
+
+
+class Connection(WritableBucket, VersionedBucket):
     """A bucket that behaves like S3: listings lack attributes, and a failed HEAD gives no cause."""
 
+    service = "s3"
+    has_tags = True
     connections = 3
     part_size = 250
 
@@ -104,11 +135,51 @@ class Connection(WritableBucket):
         return self._send("peek", start, lambda: self._listed(start, False)[:_PAGE])
 
     def describe(self, key):
-        return self._send("head", key, lambda: self._find(key))
+        return self._send("head", key, lambda: _as_in_headers(self._find(key)))
+
+    def describe_again(self, item):
+        return self._send(
+            "head", item.key, lambda: _as_in_headers(self._find(item.key, item.revision))
+        )
+
+    def tags_of(self, item):
+        def effect():
+            return {TAGS: self._find(item.key, item.revision, may_lie=False).attributes[TAGS]}
+
+        return self._send("tags", item.key, effect)
+
+    def amend(self, key, attributes):
+        self._send("retag", key, lambda: self._bucket.amend(key, attributes))
+
+    def has_versioning(self):
+        return True
+
+    def version_lifetime(self):
+        return None
+
+    def list_history(self, prefix, cursor, *, deep):
+        def effect():
+            rest = [pair for pair in self._history(prefix, deep) if not cursor or pair[0] > cursor]
+            page = [entry for _, entry in rest[:_PAGE]]
+            versions = [entry for entry in page if isinstance(entry, ObjectVersion)]
+            versions.sort(key=lambda version: version.is_deletion)  # The SDK gives two lists.
+            folders = [entry for entry in page if isinstance(entry, str)]
+            last = rest[_PAGE - 1][0] if rest[_PAGE:] else None
+            return HistoryPage(versions, folders, last, last and last[0])
+
+        return self._send("versions", prefix, effect)
+
+    def revisions_before(self, item, count):
+        older = self._bucket.past[: int(item.revision)][::-1]
+        found = [each.revision for each, _ in older if each.key == item.key][:count]
+        return self._send("versions", item.key, lambda: found)
 
     def read(self, item, offset, length):
         def effect():
-            found = self._find(item.key)
+            found = _as_in_headers(self._find(item.key, item.revision))
+            if item.revision:
+                content = self._bucket.past[int(item.revision)][1]
+                return content[offset : offset + length], found.attributes
             if self._prefix + item.key in self._bucket.archived:
                 raise ArchivedError("cannot read it: it is archived")
             if found.version != item.version:
@@ -137,11 +208,27 @@ class Connection(WritableBucket):
     def _lies(self):
         return self._bucket.world.chance.random() < self._bucket.lie_rate
 
-    def _find(self, key):
+    def _history(self, prefix, deep):
+        """Return the folders and versions in the order of a listing, each with its position."""
+        found, latest = {}, {item.key: item.revision for item, _ in self._bucket.past}
+        for item, content in (pair for pair in self._bucket.past if pair[0].key.startswith(prefix)):
+            part, slash, _ = item.key.removeprefix(prefix).partition("/")
+            if slash and not deep:
+                found[prefix + part + slash, 0] = prefix + part + slash
+            else:
+                storage_class = item.attributes[CLASS] if item.attributes else ""
+                listed = replace(item, attributes=None, storage_class=storage_class)
+                facts = item.modified_ns, content is None, latest[item.key] == item.revision
+                found[item.key, -int(item.revision)] = ObjectVersion(listed, *facts)
+        return sorted(found.items(), key=lambda pair: pair[0])
+
+    def _find(self, key, revision="", *, may_lie=True):
         bucket, whole = self._bucket, self._prefix + key
         if whole in bucket.forbidden and not bucket.is_missing:
             raise DeniedError("cannot read it: it is forbidden")
-        if whole not in bucket.items or bucket.is_missing or self._lies():
+        if revision:
+            return bucket.past[int(revision)][0]
+        if whole not in bucket.items or bucket.is_missing or (may_lie and self._lies()):
             raise NotFoundError("cannot read it: not found")
         return replace(bucket.items[whole], key=key, may_be_archived=whole in bucket.archived)
 
@@ -157,7 +244,9 @@ class Connection(WritableBucket):
                 key = quote(key) if bucket.misspells else key
                 facts = item.size, item.modified_ns, item.version, None, whole in bucket.archived
                 is_own = deep or not slash
-                found[key] = Item(key, *facts) if is_own else Item(key)
+                found[key] = (
+                    Item(key, *facts, storage_class=item.attributes[CLASS]) if is_own else Item(key)
+                )
         return [found[key] for key in sorted(found) if key.startswith(prefix)]
 
     def _send(self, verb, key, effect):
@@ -169,6 +258,13 @@ class Connection(WritableBucket):
             world.log(f"pid {world.kernel.process.pid}", f"{verb} {self.url}/{key}")
             world.tally["bucket requests"] += 1
             world.pause()
+
+
+def _as_in_headers(item):
+    """Return the item as a GET or a HEAD shows it, which says only whether there are tags."""
+    return replace(
+        item, attributes=without(item.attributes, [TAGS] * (item.attributes[TAGS] != NO_TAGS))
+    )
 
 
 class _Parts(Upload):

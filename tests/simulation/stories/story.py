@@ -4,6 +4,7 @@ import random
 import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import UTC, datetime
 from functools import cache, partial
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from cloudrestic import (
     RestoreResult,
     RewriteOptions,
 )
+from cloudrestic.format.snapshot import Mark
 from cloudrestic.operations.backup.bucket import backup_bucket
 from cloudrestic.operations.backup.sources import backup_files
 from cloudrestic.operations.check.run import check
@@ -34,6 +36,7 @@ from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic_backends import DeniedError
+from cloudrestic_backends.attributes import CLASS, NO_TAGS, STANDARD, TAGS
 from tests.simulation.client import Client
 from tests.simulation.kernel import EPOCH
 from tests.simulation.stories import judge, stage
@@ -46,6 +49,8 @@ _NAMES = [
 ]
 _ODD_KEYS = ["a", "m/", "a/b/", "z//f", "only"]
 _SIZES = [0, 40, 40, 40, 40, 90, 330, 620, 900]
+_TAGS = [NO_TAGS, NO_TAGS, '{"a":"1"}', '{"a":"2"}']
+_CLASSES = [STANDARD, STANDARD, "STANDARD_IA"]
 _MOST_RUNS = 120
 
 
@@ -57,7 +62,7 @@ def simulate(seed, sabotage=(), focus=None):
         for switch in (*stage.patches(story), *sabotage):
             patches.enter_context(switch)
         story.direct(partial(story.tell, focus))
-        story.kernel.run(limit=60 * 86400)
+        story.kernel.run(limit=200 * 86400)  # A story can have 20 gaps of 8 days.
         assert story.has_ended, "the story is stuck"
     return Verdict(seed, story.losses, story.faults, story.tally, story.lines)
 
@@ -81,6 +86,10 @@ class Story(World):
             ["refusals", "lies", "misspelling", "endings", "pruning"], chance.randrange(4)
         )
         self._saved = {}
+        self._of_the_past = set()
+        self._unjudged = 0
+        """How many snapshots a backup has saved without a result, or from old versions."""
+        self._checks_tags = is_bucket and chance.random() < 0.5
         self._blobs = {}
         self._since = {}
         """By task: when the series began that has not ended yet."""
@@ -96,7 +105,7 @@ class Story(World):
     def tell(self, focus):
         chance, source = self.chance, self.source
         for key in chance.sample(self._names, chance.randint(6, 20)):
-            source.put(key, self._content(key))
+            self._put(source, key, self._content(key))
         # Never both, since no look could tell the truth about a name that is lied about twice.
         source.misspells = "misspelling" in self._troubles and "lies" not in self._troubles
         for bucket in self.buckets.values() if "lies" in self._troubles else ():
@@ -108,6 +117,7 @@ class Story(World):
         self._meddle(source)
         self._back_up()
         acts = [self._back_up] * 3 + [self._restore] * 4 + [self._check] * 2 + [self._stray]
+        acts += [self._reach_back] * 2 * source.is_bucket
         acts = [getattr(self, f"_{focus}")] if focus else acts
         for act in chance.choices(acts, k=chance.randint(2, 4)):
             self._meddle(source)
@@ -131,19 +141,16 @@ class Story(World):
             self.log(client.name, f"{verb} checkpoint")
         else:
             super().note_request(client, verb, key, result)
+        self._unjudged += (verb, key[:9]) == ("put", "snapshots") and client.name in (
+            "backup",
+            "past",
+        )
         self.tally["requests"] += 1
 
     # Acts
 
     def _back_up(self):
-        source = self.source
-        rules = {"exclude_unrecorded": judge.PATTERNS, "exclude_larger_than": judge.LARGEST}
-        options = BackupOptions(
-            scan=False,
-            checkpoint_interval=self.chance.choice([0, 7]),
-            as_path=None if source.is_bucket else "/",
-            **rules if self.excludes else {},
-        )
+        source, options = self.source, self._backup_options()
 
         def operation(repo):
             if source.is_bucket:
@@ -153,6 +160,7 @@ class Story(World):
         def judge_run(outcome, started, is_limited):
             if result := _result_of(outcome, BackupResult):
                 since = self._since.pop("backup")
+                self._unjudged -= 1
                 # Only a run with a limit may rest on earlier ones, and its date has to show that.
                 dated = result.snapshot.time_ns / 1e9 - EPOCH - 1e-3
                 is_after_updates = self._is_notifying and is_limited
@@ -165,12 +173,58 @@ class Story(World):
         self._series("backup", operation, source, judge_run)
         self.is_backing_up = False
 
+    def _reach_back(self):
+        """Back the source up as it was at some time, while it goes on changing."""
+        source, chance = self.source, self.chance
+        if not source.is_bucket:
+            return
+        for key in chance.choices(self._names, k=3) * 4:  # Ties of versions and delete markers.
+            self._put(source, key, self._content(key)) if chance.random() < 0.5 else source.remove(
+                key
+            )
+        self._meddle(source)
+        moment_ns = chance.choice(source.past[-30:])[0].modified_ns
+        self.kernel.sleep(2)
+        for key in [item.key for item, _ in source.past[-8:]]:
+            self._put(source, key, self._content(key))
+        options = self._backup_options(source_at=datetime.fromtimestamp(moment_ns / 1e9, UTC))
+
+        def judge_run(outcome, started, is_limited):
+            if result := _result_of(outcome, BackupResult):
+                self._of_the_past.add(result.snapshot.id)
+                (objects,) = self._read([result.snapshot], self._blobs)
+                self._lose(
+                    6,
+                    judge.judge_past(self, result.snapshot, objects, moment_ns, outcome is result),
+                )
+
+        self._series(
+            "past", lambda repo: backup_bucket(repo, source.url, options), source, judge_run
+        )
+
+    def _backup_options(self, **more):
+        rules = {"exclude_unrecorded": judge.PATTERNS, "exclude_larger_than": judge.LARGEST}
+        return BackupOptions(
+            scan=False,
+            checkpoint_interval=self.chance.choice([0, 7]),
+            as_path=None if self.source.is_bucket else "/",
+            check_tags=self._checks_tags,
+            **rules if self.excludes else {},
+            **more,
+        )
+
     def _restore(self):
         chance = self.chance
         self._await_deliveries()
         target, id = chance.choice(self.targets), chance.choice([*self._saved][-2:])
-        options = RestoreOptions(delete=chance.random() < 0.7, verify=chance.random() < 0.3)
-        is_own = target is self.source and target.is_bucket and options.delete
+        options = RestoreOptions(
+            delete=chance.random() < 0.7,
+            verify=chance.random() < 0.3,
+            check_tags=target.is_bucket and chance.random() < 0.5,
+        )
+        is_own = (
+            target is self.source and target.is_bucket and options.delete and not self._unjudged
+        )
         name = "latest" if is_own and not self._is_notifying and chance.random() < 0.5 else id
         saved = self._saved[[*self._saved][-1] if name == "latest" else id]
         if target is not self.source and not target.now():
@@ -193,6 +247,12 @@ class Story(World):
             if isinstance(outcome, RestoreResult):
                 touched = self._touched
                 self._lose(2, judge.judge_result(self, saved, target, touched, options.delete))
+                if target.is_bucket:
+                    has_checked = (
+                        options.check_tags or options.verify
+                    ) and "refusals" not in self._troubles
+                    since = self._since["restore"] if has_checked else None
+                    self._lose(2, judge.judge_restored_settings(saved, target, touched, since))
 
         self._series("restore", operation, target, judge_run)
         self.tally["objects deleted by restores"] += len(before.keys() - target.now().keys())
@@ -335,7 +395,9 @@ class Story(World):
         ending = "done" if is_done else "incomplete" if is_partial else "failed"
         self.tally[f"{task} {ending}{' after several runs' * bool(number)}"] += 1
         has_cause = self._troubles or self._touched or may_fail or (seconds and not is_partial)
-        is_empty = task == "backup" and "empty" in str(outcome)
+        is_empty = task in ("backup", "past") and (
+            "empty" in str(outcome) or "no object under" in str(outcome)
+        )
         if not (is_done or has_cause or is_empty):
             self.faults.append(f"a {task} fails for no good reason: {outcome}")
 
@@ -386,6 +448,11 @@ class Story(World):
         source, end, snapshot = self.source, self.kernel.now, result.snapshot
         lasting = source.lasting(start, end) & set(keys)
         (objects,) = self._read([result.snapshot], self._blobs)
+        if source.is_bucket and succeeded:
+            knows_tags = (self._checks_tags or since is None) and "refusals" not in self._troubles
+            self._lose(1, judge.judge_settings(self, objects, set(keys), start, knows_tags))
+        if Mark.UPDATE.is_on(snapshot) and snapshot.parent in self._of_the_past:
+            self._lose(6, ["an update builds on a snapshot of old versions"])
         if since is None:
             parent = self._saved.get(result.snapshot.parent)
             since = parent.since if parent else 0
@@ -426,10 +493,12 @@ class Story(World):
             self._touched.add(key)
             if is_there and luck < 0.3 and len(place.now()) > 4:
                 place.remove(key)
+            elif is_there and place.is_bucket and luck > 0.7:
+                self._resettle(place, key)
             elif is_there:
                 self._overwrite(place, [key])
             else:
-                place.put(key, self._content(key))
+                self._put(place, key, self._content(key))
             if "refusals" in self._troubles and chance.random() < 0.4:
                 self._refuse(place, key)
 
@@ -446,7 +515,27 @@ class Story(World):
         now = place.now()
         for key in list(keys):
             self._touched.add(key)
-            place.put(key, self.chance.randbytes(len(now[key])))
+            self._put(place, key, self.chance.randbytes(len(now[key])))
+
+    def _put(self, place, key, content):
+        if place.is_bucket:
+            place.retagged[key] = self.kernel.now
+            place.put(
+                key, content, {TAGS: self.chance.choice(_TAGS), CLASS: self.chance.choice(_CLASSES)}
+            )
+        else:
+            place.put(key, content)
+
+    def _resettle(self, bucket, key):
+        """Give an object other tags, or another class by a lifecycle rule or by a copy."""
+        luck = self.chance.random()
+        if luck < 0.5:
+            bucket.retagged[key] = self.kernel.now
+            bucket.amend(key, {TAGS: self.chance.choice(_TAGS)})
+        elif luck < 0.75:
+            bucket.amend(key, {CLASS: "GLACIER_IR"})
+        else:
+            self._put(bucket, key, bucket.now()[key])
 
     def _content(self, key):
         return self.chance.randbytes(0 if key.endswith("/") else self.chance.choice(_SIZES))

@@ -6,9 +6,6 @@ from cloudrestic.operations.restore.bucket.mapping import Wanted, has_own_key
 from cloudrestic_backends import attributes as names
 from cloudrestic_backends.attributes import Attributes
 
-AMENDABLE = frozenset((names.TAGS, *names.ACCESS))
-"""The settings that can be changed without writing the object again."""
-
 _NO_OTHER_CLASS = ("EXPRESS_ONEZONE", "OUTPOSTS", "SNOW", "FSX_OPENZFS", "FSX_ONTAP")
 """A bucket that has one of these classes cannot have STANDARD."""
 

@@ -52,7 +52,7 @@ class Object:
     described: Item | None = None
     """That object with its attributes, once a comparison has asked for them."""
     is_amended: bool = False
-    """Whether it had the right content, and only needed other tags, another ACL or a lock."""
+    """Whether it had the right content, and only needed settings such as other tags."""
     is_given_up: bool = False
     is_repeated: bool = False
 

@@ -246,7 +246,7 @@ class _Restorer:
     def _by_reading(self, object: Object) -> bool | None:
         """Read the object, and tell whether it can stay. Return None if the time is up.
 
-        If it only has wrong tags, a wrong ACL or too few locks, this sets them.
+        If it only has wrong tags or the like, this sets them.
         """
         verdict = self._examine(object, None)
         if verdict is None or verdict.found is None:

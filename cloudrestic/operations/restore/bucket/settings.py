@@ -12,7 +12,6 @@ from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
 from cloudrestic.files.bucket.details import Details
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.bucket import differences
-from cloudrestic.operations.restore.bucket.differences import AMENDABLE
 from cloudrestic.operations.restore.bucket.mapping import has_own_key
 from cloudrestic.operations.restore.bucket.objects import Object
 from cloudrestic.operations.restore.counts import RestoreCounts
@@ -43,6 +42,7 @@ class ObjectSettings:
         self._client = client
         self._options = options
         self._counts = counts
+        self._amendable = client.bucket.amendable
         self._details = Details(client, "they are not compared", check_tags=False, with_acl=False)
         self._default_key = cache(self._ask_for_default_key)
         self._refusals = Counter[tuple[str, str]]()
@@ -54,7 +54,7 @@ class ObjectSettings:
         if found.attributes is None:
             listed = replace(found, attributes={names.CLASS: found.storage_class})
             return self._differing(object, listed) & {names.CLASS} if found.storage_class else set()
-        wrong = self._differing(object, found, is_new=is_new) - AMENDABLE
+        wrong = self._differing(object, found, is_new=is_new) - self._amendable
         as_stored = self._client.bucket.as_stored
         expected, has = as_stored(object.wanted.planned), dict(as_stored(found.attributes))
         if "content-type" not in expected:  # The service adds a default content type.
@@ -71,14 +71,14 @@ class ObjectSettings:
         return bool(checks_tags or only(planned, names.ACCESS) or is_wrong)
 
     def settle(self, object: Object, found: Item, *, is_new: bool = False) -> Item:
-        """Give a described object its tags, ACL and locks where they differ, and return it.
+        """Give a described object the settings that need no new write, and return it.
 
         Raise `StoreError` if that fails for any that the user has asked for.
         """
         found = self._with_details(object, found, is_new)
         if names.ACL in object.wanted.planned and names.ACL not in (found.attributes or {}):
             self._give_up(object, [names.ACL], None)
-        if not (wrong := self._differing(object, found, is_new=is_new) & AMENDABLE):
+        if not (wrong := self._differing(object, found, is_new=is_new) & self._amendable):
             return found
         object.is_amended = True
         if self._options.dry_run:
@@ -88,7 +88,7 @@ class ObjectSettings:
         if not (is_new or self._options.verify or wrong - {names.TAGS}):
             return found
         found = self._with_details(object, self._describe(object) or found, True)
-        if wrong := self._differing(object, found, is_new=True) & AMENDABLE:
+        if wrong := self._differing(object, found, is_new=True) & self._amendable:
             if self._options.verify or self._options.check_tags or wrong - {names.TAGS}:
                 raise StoreError(f"the target does not keep its {' and '.join(sorted(wrong))}")
             self._give_up(object, [names.TAGS], None)
