@@ -13,7 +13,7 @@ from cloudrestic_backends.paging import follow
 
 UNVERSIONED = "null"
 """The ID of what was written while versioning was off. It replaces the last one with that ID."""
-_LOST = "it was written later while versioning was off, so its earlier state is not known"
+_LOST = "it was changed later while versioning was off, so its earlier state is not known"
 
 
 class ObjectVersion(NamedTuple):

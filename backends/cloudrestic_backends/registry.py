@@ -76,6 +76,12 @@ def check_credentials(scheme: str, credentials: object) -> None:
         )
 
 
+def scheme_for(credentials: object) -> str:
+    """Return the scheme of the store that a credentials object is for, without loading an SDK."""
+    packages = {kind.__module__.partition(".")[0] for kind in type(credentials).__mro__}
+    return "s3" if "boto3" in packages else "gs" if "google" in packages else "azure"
+
+
 def check_url(url: str, escape: str) -> None:
     """Refuse invisible characters in a URL, which would silently name a different location.
 

@@ -10,7 +10,7 @@ from functools import partial
 
 import cloudrestic
 from cloudrestic.api import passwords
-from cloudrestic.api.sites import Url, connect
+from cloudrestic.api.sites import Url, connect, url_of
 from cloudrestic.errors import InputError, RepositoryExistsError
 from cloudrestic.format.config import VERSIONS, Config
 from cloudrestic.format.stored_settings import StoredSettings
@@ -20,6 +20,7 @@ from cloudrestic.repository.site import Site, repository_exists
 from cloudrestic.runtime.arguments import expect_switches, options_or_default
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
+from cloudrestic_backends.registry import scheme_for, split_url
 
 _SOON_NEEDED = (
     "cloudrestic.format.ciphers",
@@ -170,7 +171,7 @@ def mirror(
     """Copy a repository to another store byte for byte, or bring an earlier copy up to date.
 
     With the password, both repositories are locked, and the source is checked for lost files.
-    `credentials` is as for `open`, and applies to each side that is not given its own.
+    `credentials` is as for `open`, and applies to each side in its cloud that is not given its own.
     `Settings.as_of` applies to the source. Raises `MirrorIncompleteError` if the source is damaged.
     """
     from cloudrestic.operations.mirror import run
@@ -178,14 +179,17 @@ def mirror(
 
     chosen = options_or_default(options, MirrorOptions)
     secret = None if password is None else passwords.secret(password)
+    fits = [split_url(url_of(url))[0] == scheme_for(credentials) for url in (source, destination)]
+    # If they fit neither side, both get them, and the first explains why it cannot use them.
+    for_source, for_destination = (credentials if fit or not any(fits) else None for fit in fits)
     with (
-        connect(source, source_options, settings, source_credentials or credentials) as origin,
+        connect(source, source_options, settings, source_credentials or for_source) as origin,
         origin.store,
         connect(
             destination,
             destination_options,
             settings and replace(settings, as_of=None),
-            destination_credentials or credentials,
+            destination_credentials or for_destination,
         ) as target,
         target.store,
     ):

@@ -7,6 +7,7 @@ import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from datetime import date
 from typing import Any, NoReturn, Protocol
 
 import platformdirs
@@ -155,6 +156,8 @@ class Profile:
             return value
         if flag.metavar == "KEY=VALUE" and isinstance(value, dict):
             value = [f"{name}={text}" for name, text in _flattened(value)]
+        if flag.metavar == "TIME" and isinstance(value, date):
+            value = str(value)
         texts = self._texts(section, key, value)
         if flag.metavar in _PATHS:
             texts = list(map(self._path, texts))

@@ -8,7 +8,7 @@ from cloudrestic.errors import InputError
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import in_order
+from cloudrestic.repository.snapshots import in_order, made_ns
 from cloudrestic.repository.storage.errors import store_errors
 from cloudrestic.repository.storage.layout import OWN_FOLDERS, FileType
 from cloudrestic.repository.storage.retries import retry_for
@@ -83,9 +83,9 @@ def main_line(snapshots: Iterable[Snapshot]) -> list[Snapshot]:
     """
     by_id = {snapshot.id: snapshot for snapshot in snapshots}
 
-    def rank(s: Snapshot) -> tuple[int, int, tuple[object, ...]]:
+    def rank(s: Snapshot) -> tuple[int, int, int, tuple[object, ...]]:
         files = s.summary.total_files_processed if s.summary else 0
-        return s.time_ns, files, in_order(s)
+        return s.time_ns, made_ns(s), files, in_order(s)
 
     originals = [s for s in by_id.values() if s.original not in by_id]
     return sorted(originals or by_id.values(), key=rank, reverse=True)

@@ -31,7 +31,6 @@ LATEST = "latest"
 class SnapshotFilter(DeclaredOptions):
     """Selects the snapshots that meet all the given conditions."""
 
-    # The key of a check's checkpoint holds this class's repr. Do not rename or add to that.
     hosts: Sequence[str] = option(
         (),
         LIST,
@@ -64,8 +63,12 @@ class SnapshotFilter(DeclaredOptions):
         "Select snapshots made at or before this time, so that `latest` is the newest of those.",
         flag_help="Select snapshots made at or before this time, so that latest is the newest of"
         " those. Write it like '2026-11-01 22:08', 2026-11-01T21:08Z, yesterday or '2h ago'.",
-        in_repr=False,
     )
+
+    def __repr__(self) -> str:
+        """Leave out an unset time. This text is in the key of a check's checkpoint."""
+        fields = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__qualname__}({', '.join(fields)})"
 
 
 class ImpliedFilter(SnapshotFilter):
@@ -162,12 +165,18 @@ def passing(snapshots: Iterable[Snapshot], filter: SnapshotFilter) -> Iterator[S
             yield s
 
 
-def in_order(snapshot: Snapshot) -> tuple[int, bool, str]:
+def in_order(snapshot: Snapshot) -> tuple[int, bool, int, str]:
     """Return the key that sorts snapshots by time.
 
     A copy made by `rewrite` has the time of its original. The original counts as the later one.
+    Of two backups that were given the same time, the one that was made last does.
     """
-    return snapshot.time_ns, REWRITE_TAG not in snapshot.tags, snapshot.id
+    return snapshot.time_ns, REWRITE_TAG not in snapshot.tags, made_ns(snapshot), snapshot.id
+
+
+def made_ns(snapshot: Snapshot) -> int:
+    """Return when the snapshot's backup really ended, or 0 if that is not recorded."""
+    return max(0, snapshot.summary.backup_end_ns) if snapshot.summary else 0
 
 
 def split_subfolder(name: str) -> tuple[str, bytes]:

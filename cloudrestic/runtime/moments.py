@@ -69,6 +69,8 @@ def refuse_moving_time(name: str, moment: datetime | None, max_duration: float |
 
 
 def _parse_relative(text: str) -> datetime:
+    if re.search("[0-9] ?M(?![a-zA-Z])", text):  # Many programs take that for months.
+        raise ValueError(text)
     text = "1d ago" if text.lower() == "yesterday" else text.lower()
     amounts = re.findall(_AMOUNT, text)
     if not re.fullmatch(f"(?:{_AMOUNT} ?)+ ago", text) or any(u not in _UNITS for _, u in amounts):

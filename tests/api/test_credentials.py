@@ -45,6 +45,16 @@ def test_a_boto3_session_serves_repository_mirror_source_and_target(
     assert data_of(target) == {"f": b"1"}
 
 
+def test_a_mirror_gives_the_credentials_only_to_the_side_that_they_are_for(
+    repo, s3_url, session, out
+):
+    cloudrestic.mirror(repo.url, s3_url, credentials=session)
+    cloudrestic.mirror(s3_url, out, credentials=session)
+    assert cloudrestic.exists(out)
+    with pytest.raises(InputError, match="takes no credentials"):
+        cloudrestic.mirror(repo.url, out, credentials=session)
+
+
 def test_a_boto3_session_keeps_refreshing(s3_url, session):
     secrets = ["testsecret"]
 

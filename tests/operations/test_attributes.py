@@ -5,8 +5,10 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from cloudrestic import DiffOptions, Notice, RestoreIncompleteError
+import cloudrestic
+from cloudrestic import DiffOptions, Notice, OutOfTimeError, RestoreIncompleteError
 from cloudrestic.files.bucket import nodes
+from cloudrestic.runtime.workers import Budget
 from cloudrestic_backends import ArchivedError, DeniedError, StoreError
 from cloudrestic_backends.attributes import descriptive, without
 from cloudrestic_backends.s3 import bucket as s3_bucket
@@ -523,3 +525,39 @@ def test_on_azure_a_blob_that_was_archived_since_is_rehydrated(repo, new_bucket)
     back_up(repo, bucket)
     bucket.blob("f").set_standard_blob_tier("Archive")
     assert (restore(repo, bucket).items_amended, data_of(bucket)) == (1, {"f": b"1"})
+
+
+@pytest.fixture
+def without_classes(repo, new_bucket, calls, monkeypatch):
+    """A target that refuses the class of the 30 objects in the latest snapshot."""
+    source = new_bucket("moto")
+    for number in range(30):
+        source.put(f"{number:02}", b"1", StorageClass="ONEZONE_IA")
+    back_up(repo, source)
+
+    def refuse(verb, *arguments):
+        if verb == "write" and "storage-class" in arguments[-1]:
+            raise StoreError("cannot write it: InvalidStorageClass")
+
+    calls.before = refuse
+    monkeypatch.setattr(cloudrestic.Settings, "budget", Budget(1))
+    return with_options(new_bucket("moto"), connections="1")
+
+
+def test_the_last_run_counts_what_earlier_runs_could_not_keep(
+    repo, without_classes, time_up, calls
+):
+    time_up(8)
+    with pytest.raises(OutOfTimeError):
+        restore(repo, without_classes, max_duration=600)
+    assert 0 < calls.count("write") < 8
+    time_up(10**6)
+    result = restore(repo, without_classes, max_duration=600)
+    assert (result.not_kept, calls.count("write")) == ({"storage-class": 30}, 30)
+
+
+def test_a_rerun_stops_rewriting_for_a_class_that_is_refused(repo, without_classes, monkeypatch):
+    monkeypatch.setattr("cloudrestic.operations.restore.bucket.run._COMPARED_TOGETHER", 1)
+    restore(repo, without_classes)
+    result = restore(repo, without_classes)
+    assert result.not_kept == {"storage-class": 30} and result.items_restored < 15

@@ -60,8 +60,18 @@ def test_a_relative_time_counts_back_from_now(text, hours):
 
 @pytest.mark.parametrize(
     "text",
-    ["", "2h", "ago", "-2h ago", "1 month ago", "999999999w ago", "0001-01-01", "1h" * 10**5],
-    ids=range(8),
+    [
+        "",
+        "2h",
+        "ago",
+        "-2h ago",
+        "1 month ago",
+        "6M ago",
+        "999999999w ago",
+        "0001-01-01",
+        "1h" * 10**5,
+    ],
+    ids=range(9),
 )
 def test_anything_else_is_refused(text):
     with pytest.raises(InputError, match="`at`"):
@@ -133,3 +143,19 @@ def test_a_rollback_never_takes_another_source_for_lack_of_its_own(repo, days, b
     with pytest.raises(InputError, match="there is no latest~1"):
         restore(repo, bucket, "latest~1", delete=True)
     assert data_of(bucket) == {"only": b"copy"}
+
+
+def test_of_backups_with_one_time_the_last_made_is_latest_and_is_kept(repo, bucket):
+    fill(bucket, {"a": b"1", **{f"p/{number}": b"2" for number in range(6)}})
+    for number in range(6):
+        last = back_up(repo, bucket, time=NOON, exclude=[f"/p/[0-{number}]"]).snapshot
+        assert repo.snapshot() == restore(repo, bucket, delete=True, dry_run=True).snapshot == last
+    repo.forget(ForgetOptions(keep_last=1))
+    assert repo.snapshots() == [last]
+
+
+def test_a_profile_can_hold_a_time_and_a_standing_limit(cli, days, tmp_path, out):
+    text = '[p.restore]\nat = 2024-05-01T12:30:00Z\nmax-delete = "5%"\n'
+    (file := tmp_path / "profiles.toml").write_text(text)
+    cli("restore", "latest", "-t", out, "--profile-file", file, "--profile", "p")
+    assert (out / "f").read_text() == "a0"

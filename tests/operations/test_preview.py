@@ -143,3 +143,9 @@ def test_the_limit_applies_on_a_disk_too(cli, repo, source, out):
 def test_a_limit_that_is_no_number_is_refused(limit):
     with pytest.raises(InputError, match="max_delete"):
         RestoreOptions(delete=True, max_delete=limit)
+
+
+def test_a_diff_says_when_latest_is_of_another_source(cli, damaged, new_bucket):
+    (other := new_bucket()).put("f", b"1")
+    assert damaged.url in cli("diff", "latest", *target(other)).err
+    assert cli("diff", "latest", *target(damaged)).err == ""

@@ -123,7 +123,7 @@ class _Reporter(Reporter):
 
 def _summarise(console: Console, r: RestoreResult, options: RestoreOptions, seconds: float) -> None:
     console.close()
-    if not r.items_total and not r.items_skipped and r.ok:
+    if r.ok and not (r.items_total or r.items_skipped or r.items_deleted):
         console.warn(
             "nothing was selected; patterns must match the paths that `cloudrestic ls` shows"
         )

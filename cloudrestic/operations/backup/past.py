@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from cloudrestic.errors import InputError
+from cloudrestic.errors import InputError, SourceError
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.reader import source_errors
 from cloudrestic.files.omissions import Omissions
@@ -37,7 +37,14 @@ def in_the_past(
         message = f"any object of that time may be missing: {cause}"
         omissions.problem(message, as_bytes(bucket.url), cause, recursive=True)
     client.bucket = past = PastBucket(bucket, moment_ns)
-    yield
+    try:
+        yield
+    except SourceError as error:
+        if not error.__cause__:  # No request has failed, so there was nothing to save.
+            error.hint = (
+                f"the bucket may have had nothing at {format_time(moment_ns)}; {error.hint}"
+            )
+        raise
     if past.doubtful:
         job.warn(
             f"keys such as {shown(past.doubtful)} were deleted later, but have no version before"

@@ -3,6 +3,7 @@
 import random
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import msgspec
 
@@ -43,7 +44,8 @@ def read_packs(
     the checkpoint, and reads every chosen pack.
     """
     job = repo.job
-    task = "check", options.read_data_subset, options.snapshots, options.filter
+    # A relative time differs in each run, and a pack is sound whichever time selected it.
+    task = "check", options.read_data_subset, options.snapshots, replace(options.filter, at=None)
     series = Series(repo, _State, task, is_required=job.limit.is_set)
     earlier = series.state.sound if series.state and job.limit.is_set else set()
     sound = earlier & sizes.keys()

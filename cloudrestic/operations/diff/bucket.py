@@ -24,7 +24,7 @@ from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic.operations.restore.rule import TargetRule
 from cloudrestic.operations.restore.target_record import TargetRecord
 from cloudrestic.repository.session import Session
-from cloudrestic.repository.snapshots import split_subfolder
+from cloudrestic.repository.snapshots import describe_snapshot, split_subfolder, steps_back
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic_backends import StoreError
 from cloudrestic_backends.bucket import Item, WritableBucket
@@ -42,10 +42,13 @@ def diff_with_bucket(
                 f"cannot compare with {client.bucket.url}",
                 "name a bucket: s3://, gs:// or azure://",
             )
-        name = name_for_bucket(repo, name, client.bucket.url, options.filter)
+        own = name_for_bucket(repo, name, client.bucket.url, options.filter)
         with repo.reading(), target_errors():
             comparison = _Comparison(repo, cast(BucketClient[WritableBucket], client), options)
-            opened = open_snapshot(repo, name, options.filter)
+            opened = open_snapshot(repo, own, options.filter)
+            if steps_back(split_subfolder(own)[0]) is not None:
+                other = describe_snapshot(opened.snapshot)
+                repo.job.warn(f"the bucket has no snapshot of its own, so this compares {other}")
             return comparison.run(opened, split_subfolder(name)[1], metadata)
 
 

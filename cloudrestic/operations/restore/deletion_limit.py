@@ -22,7 +22,7 @@ def limit_deletions(
     `survey` changes nothing. It reports what would be deleted or spared, and returns how many items
     the target and the snapshot both have. Earlier runs of the task have deleted `earlier` items.
     """
-    if options.max_delete is None:
+    if options.max_delete is None or not options.delete:
         return
     tally = RestoreCounts(Job(), report_items=False, expected_bytes=0)
     shared = survey(tally)

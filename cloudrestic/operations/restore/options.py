@@ -147,8 +147,6 @@ class RestoreOptions(DeclaredOptions):
         self._refuse_together("dry_run", "max_duration")
         self._refuse_together("thaw", "max_duration")
         refuse_moving_time("at", self.filter.at, self.max_duration)
-        if self.max_delete is not None and not self.delete:
-            raise InputError("`max_delete` limits only `delete`", "add that, or leave it out")
 
     @property
     def for_thaw(self) -> ThawOptions:

@@ -71,6 +71,10 @@ def restore_with(
     if not is_over:  # Problems so far can be dropped, as the last run meets them again.
         raise RestoreOutOfTimeError(result)
     if not result.ok:
+        if options.dry_run and not counts.met_damage:
+            raise RestoreIncompleteError(
+                "the restore would fail", "fix the reported problems first", result
+            )
         raise RestoreIncompleteError("the restore is incomplete", _next_step(counts), result)
     return result
 

@@ -8,6 +8,7 @@ import hashlib
 import os
 import struct
 import threading
+from collections.abc import Collection
 
 import msgspec
 
@@ -44,6 +45,8 @@ class RestoreState(msgspec.Struct):
     begun: dict[str, StartedUpload] = {}
     """The unfinished multipart uploads, by object key."""
     deleted: int = 0
+    lost: dict[str, bytearray] = {}
+    """For each attribute, one bit for each finished object, which is set if the object lacks it."""
 
 
 def stamp_of(*facts: object) -> bytes:
@@ -99,6 +102,22 @@ class TargetRecord:
                 _MARK.pack_into(marks, number * _MARK.size, stamp, _second(not_after_ns))
         self._limit.note_progress(lasting=False)
 
+    def losses(self, number: int) -> set[str]:
+        """Return the attributes that an object lacked when an earlier run finished it."""
+        byte, bit = divmod(number, 8)
+        with self._mutex:
+            lost = self.state.lost.items()
+            return {name for name, bits in lost if byte < len(bits) and bits[byte] >> bit & 1}
+
+    def note_losses(self, number: int, attributes: Collection[str]) -> None:
+        byte, bit = divmod(number, 8)
+        if self.is_recording and number < _MAX_MARKS:
+            with self._mutex:
+                for name in {*attributes, *self.state.lost}:
+                    bits = self.state.lost.setdefault(name, bytearray())
+                    bits += bytes(max(0, byte + 1 - len(bits)))
+                    bits[byte] = bits[byte] & ~(1 << bit) | (name in attributes) << bit
+
     def matches(self, subject: object, stamp: bytes) -> bytes:
         """Return one byte for each blob compared so far, which is 1 if the item has that blob."""
         return self._matches(subject, stamp) if self._is_trusted else b""
@@ -132,8 +151,9 @@ class TargetRecord:
             state = self.state
             blobs = sum(len(found) + found.count(1) for _, found in state.matches.values())
             parts = sum(len(begun.receipts) for begun in state.begun.copy().values())
+            lost = {name: bits.copy() for name, bits in state.lost.items()}
             copied = RestoreState(
-                state.marks.copy(), state.matches.copy(), state.begun, state.deleted
+                state.marks.copy(), state.matches.copy(), state.begun, state.deleted, lost
             )
             return SavedProgress(
                 copied, Reach(amount=self._finished + blobs + parts + state.deleted)

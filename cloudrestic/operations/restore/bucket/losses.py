@@ -20,22 +20,15 @@ _ADVICE = {
 }
 
 
-def note_losses(object: Object, found: Item | None, counts: RestoreCounts) -> None:
-    """Count what an object lacks. `found` is given for one that was not written."""
-    wanted = object.wanted
-    if found is None:
-        counts.lost(wanted.lost)
-        if names.SERVICE not in wanted.recorded:
-            counts.undescribed.add(object.action)
-    elif wanted.lost:
-        # What was not looked at is taken to be as it was, unless the object was written since.
-        assumed = wanted.recorded if object.is_original(found) else {}
-        seen = found.attributes
-        counts.lost(
-            still_lost(
-                wanted, assumed if seen is None else {**names.only(assumed, _UNSEEN), **seen}
-            )
-        )
+def losses_of(object: Object, found: Item) -> set[str]:
+    """Return the attributes that an object lacks which was not written."""
+    if not object.wanted.lost:
+        return set()
+    # What was not looked at is taken to be as it was, unless the object was written since.
+    assumed = object.wanted.recorded if object.is_original(found) else {}
+    if found.attributes is not None:
+        assumed = {**names.only(assumed, _UNSEEN), **found.attributes}
+    return still_lost(object.wanted, assumed)
 
 
 def report_losses(

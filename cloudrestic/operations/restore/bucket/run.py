@@ -3,7 +3,7 @@
 import itertools
 import re
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -16,7 +16,7 @@ from cloudrestic.operations.browse import Opened
 from cloudrestic.operations.buckets import bucket_client, refuse_part_of_a_copy, repository_within
 from cloudrestic.operations.own_snapshot import name_for_bucket
 from cloudrestic.operations.restore.bucket.comparison import Comparison, Verdict
-from cloudrestic.operations.restore.bucket.losses import note_losses, report_losses
+from cloudrestic.operations.restore.bucket.losses import losses_of, report_losses
 from cloudrestic.operations.restore.bucket.objects import Object, ObjectWalk
 from cloudrestic.operations.restore.bucket.price import RestorePrice
 from cloudrestic.operations.restore.bucket.settings import NEEDS_KEY, ObjectSettings
@@ -35,6 +35,7 @@ from cloudrestic.runtime.text import as_bytes
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic.runtime.workers import Workers
 from cloudrestic_backends import StoreError
+from cloudrestic_backends.attributes import SERVICE
 from cloudrestic_backends.bucket import WritableBucket, Written
 
 _COMPARED_TOGETHER = 64
@@ -194,8 +195,14 @@ class _Restorer:
             self._price.amend()
 
     def _count_written(self, object: Object) -> None:
-        note_losses(object, None, self._counts)
+        self._count_losses(object, object.wanted.lost)
+        if SERVICE not in object.wanted.recorded:
+            self._counts.undescribed.add(object.action)
         self._counts.done(object.action, object.path, object.size)
+
+    def _count_losses(self, object: Object, attributes: Collection[str]) -> None:
+        self._counts.lost(attributes)
+        self._record.note_losses(object.number, attributes)
 
     def _compare(self, batch: list[Object]) -> list[bool]:
         """Tell for each object whether it can stay, reading it if the listing cannot tell."""
@@ -217,31 +224,33 @@ class _Restorer:
         if found is None:
             return False
         fits = found.size == object.size
+        self._settings.drop_hopeless(object)
         # A new class, and on GCS also new metadata, leaves the version as it was.
-        may_match = not self._settings.wrong_attributes(object, found)
+        wrong = self._settings.wrong_attributes(object, found)
         treatment = self._rule.treatment(
             b"/" + as_bytes(object.key),
             fits=fits,
             is_older=found.modified_ns < node.mtime_ns // SECOND * SECOND,
-            looks_same=may_match
+            looks_same=not wrong
             and object.is_original(found)
             and not self._settings.needs_look(object),
         )
         if treatment is Treatment.REFUSE:
             self._counts.failed(object.path, REFUSED)
         if treatment is Treatment.TRUST:
-            note_losses(object, found, self._counts)
+            self._count_losses(object, losses_of(object, found))
         if treatment is not Treatment.COMPARE:
             return True
-        if not (fits and may_match):
+        lost = self._record.losses(object.number)
+        if not fits or wrong - lost:
             return False
         stamp = _stamp(object, found.version)
         if self._record.is_finished(object.number, found.size, stamp, found.modified_ns):
             if self._options.verify:
                 self._counts.verified()
-            note_losses(object, found, self._counts)
+            self._counts.lost(lost)
             return True
-        return None if object.key not in self._begun else False
+        return False if wrong or object.key in self._begun else None
 
     def _by_reading(self, object: Object) -> bool | None:
         """Read the object, and tell whether it can stay. Return None if the time is up.
@@ -259,7 +268,7 @@ class _Restorer:
             object.is_given_up = True
             self._counts.failed(object.path, str(error))
             return True
-        note_losses(object, found, self._counts)
+        self._count_losses(object, losses_of(object, found))
         self._accept(object, verdict)
         return True
 

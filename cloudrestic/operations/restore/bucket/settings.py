@@ -94,30 +94,28 @@ class ObjectSettings:
             self._give_up(object, [names.TAGS], None)
         return found
 
+    def drop_hopeless(self, object: Object) -> None:
+        """Give up the settings that the target has refused or ignored for many objects."""
+        if self._refusals:
+            refused = (t for t in self._optional(object) if self._refusals[t] >= _MOST_REFUSALS)
+            self._give_up(object, [t[0] for t in refused if t not in self._proven], None)
+
     def writing(self, object: Object, send: Callable[[Attributes], T]) -> T:
         """Call `send` with the planned attributes, or with as many as the target takes."""
-        optional = [n for n in _OPTIONAL if n not in self._client.bucket.overrides]
-        traits = dict(trait for trait in _traits(object.wanted.planned) if trait[0] in optional)
-        if self._options.check_tags:
-            traits.pop(names.TAGS, None)
-        hopeless = [
-            trait[0]
-            for trait in traits.items()
-            if self._refusals[trait] >= _MOST_REFUSALS and trait not in self._proven
-        ]
-        first = None
-        for dropped in _subsets([name for name in traits if name not in hopeless]):
+        self.drop_hopeless(object)
+        traits, first = dict(self._optional(object)), None
+        for dropped in _subsets(list(traits)):
             if isinstance(first, DeniedError) and set(dropped) - {names.TAGS, names.CLASS}:
                 continue
             try:
-                result = send(without(object.wanted.planned, [*hopeless, *dropped]))
+                result = send(without(object.wanted.planned, dropped))
             except StoreError as error:
                 if affects_whole_bucket(error) or isinstance(error, NotFoundError | NoSpaceError):
                     raise
                 first = first or error
                 continue
             self._refusals.update((name, traits[name]) for name in dropped)
-            self._give_up(object, [*hopeless, *dropped], first)
+            self._give_up(object, dropped, first)
             return result
         assert first
         if names.ENCRYPTION in without(object.wanted.planned, self._client.bucket.overrides):
@@ -163,9 +161,16 @@ class ObjectSettings:
             return
         ignored = self._differing(object, self.settle(object, found, is_new=True), is_new=True)
         if not self._options.verify:  # Verifying reports them as errors.
+            if object.node.type != "dir":  # A server may keep nothing with a folder marker.
+                self._refusals.update(trait for trait in traits if trait[0] in ignored)
             self._give_up(object, sorted(ignored), None)
         if not object.is_amended:
             self._proven |= {trait for trait in traits if trait[0] not in ignored}
+
+    def _optional(self, object: Object) -> list[tuple[str, str]]:
+        """Return the settings without which the object may be written."""
+        asked_for = [*self._client.bucket.overrides, *[names.TAGS] * self._options.check_tags]
+        return list(_traits(without(only(object.wanted.planned, _OPTIONAL), asked_for)))
 
     def _differing(self, object: Object, found: Item, *, is_new: bool = False) -> set[str]:
         """Return the settings that are wrong, as far as the item shows them."""
@@ -199,8 +204,11 @@ class ObjectSettings:
     def _give_up(self, object: Object, lost: Sequence[str], error: StoreError | None) -> None:
         if lost:
             wanted = object.wanted
-            planned = without(wanted.planned, lost)
-            object.wanted = wanted._replace(planned=planned, lost=wanted.lost.union(lost))
+            object.wanted = wanted._replace(
+                planned=without(wanted.planned, lost),
+                compared=wanted.compared.difference(lost),
+                lost=wanted.lost.union(lost),
+            )
         if lost and error:
             message = f"the target refuses {' and '.join(lost)}: {shown(str(error))}"
             self._counts.warn_once(message, " ".join(lost))
