@@ -10,8 +10,11 @@ HOLD = {"holds": "legal", "retention": "compliance 2040-01-01T00:00:00+00:00"}
 
 def mapped(origin, service, recorded, overrides=(), **asked):
     target = Target(service, dict(overrides), service != "gs", 2 * 10**18, **asked)
-    wanted = target.wanted({"service": origin, **recorded}, lambda name: True)
-    return wanted.planned, " ".join(sorted(wanted.lost))
+    untagged = {} if origin == "gs" else {"tags": "{}"}
+    wanted = target.wanted({"service": origin, **untagged, **recorded}, lambda name: True)
+    return {name: v for name, v in wanted.planned.items() if v != "{}"}, " ".join(
+        sorted(wanted.lost)
+    )
 
 
 @pytest.mark.parametrize(
@@ -52,6 +55,12 @@ def test_an_archive_class_maps_if_it_is_asked_for():
 )
 def test_encryption_is_kept_or_counted(origin, recorded, service, is_sent, lost):
     assert mapped(origin, service, recorded) == (recorded if is_sent else {}, lost)
+
+
+def test_only_a_weaker_override_counts_as_a_loss():
+    other_key = {"encryption": "kms", "encryption-key": "k"}
+    assert mapped("aws", "gs", KMS, other_key) == (other_key, "")
+    assert mapped("aws", "aws", KMS, {"encryption": "AES256"})[1] == "encryption"
 
 
 def test_locks_map_between_s3_and_gcs_if_they_are_asked_for_and_still_last():

@@ -561,3 +561,67 @@ def test_a_rerun_stops_rewriting_for_a_class_that_is_refused(repo, without_class
     restore(repo, without_classes)
     result = restore(repo, without_classes)
     assert result.not_kept == {"storage-class": 30} and result.items_restored < 15
+
+
+@pytest.mark.parametrize("kind", ["moto", "gcs", "azure"])
+@pytest.mark.parametrize(
+    "patterns",
+    [
+        {"include_xattr": ["user.cloudrestic.tags"]},
+        {"exclude_xattr": ["*"]},
+        {"exclude_xattr": ["*.meta.a"]},
+    ],
+    ids=["only tags", "none", "all but one"],
+)
+def test_an_attribute_that_the_patterns_leave_out_stays_as_the_target_has_it(
+    repo, new_bucket, calls, kind, patterns
+):
+    bucket = new_bucket(kind)
+    for key in ("untouched", "rewritten"):
+        put_rich(bucket, key, b"old", kind)
+    before = everything(bucket)
+    back_up(repo, bucket)
+    put_rich(bucket, "rewritten", b"newer", kind)
+    assert restore(repo, bucket, verify=True, **patterns).not_kept == {}
+    assert (everything(bucket), calls.keys("write")) == (before, ["rewritten"])
+
+
+@pytest.mark.parametrize(
+    ("flag", "request_"), [("check_tags", "tags_of"), ("with_acl", "access_of")]
+)
+def test_a_comparison_that_was_asked_for_and_is_refused_is_no_success(
+    repo, moto_bucket, calls, flag, request_
+):
+    fill(moto_bucket, {"denied": b"1", "allowed": b"2"})
+    back_up(repo, moto_bucket, with_acl=True)
+    calls.refuse([request_], "denied")
+    with pytest.raises(RestoreIncompleteError) as raised:
+        restore(repo, moto_bucket, **{flag: True})
+    assert [problem.path for problem in raised.value.result.problems] == [b"/denied"]
+    with pytest.raises(cloudrestic.StorageError):
+        changes(repo, moto_bucket, **{flag: True})
+
+
+def test_tags_that_are_denied_on_some_keys_are_still_set_on_the_others(repo, new_bucket, calls):
+    source, target = new_bucket(), with_options(new_bucket(), connections="1")
+    for number in range(14):
+        source.put(f"{number:02}", b"1", Tagging="a=b")
+    back_up(repo, source)
+
+    def refuse(verb, key, *arguments):
+        if verb == "write" and key < "10" and "tags" in arguments[-1]:
+            raise DENIED
+
+    calls.before = refuse
+    assert restore(repo, target).not_kept == {"tags": 10}
+
+
+def test_tags_that_the_backup_could_not_read_are_counted_when_the_object_is_written(
+    repo, bucket, calls
+):
+    for key in ("untouched", "deleted"):
+        bucket.put(key, b"1", Tagging="a=b")
+    calls.refuse(["tags_of"], "untouched", "deleted")
+    back_up(repo, bucket)
+    bucket.delete("deleted")
+    assert restore(repo, bucket).not_kept == {"tags": 1}

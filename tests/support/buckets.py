@@ -191,7 +191,16 @@ def calls(monkeypatch):
         return call
 
     for kind in (S3Bucket, GcsBucket, AzureBucket):
-        for verb in ("list_items", "describe", "read", "write", "begin_parts", "tags_of", "amend"):
+        for verb in (
+            "list_items",
+            "describe",
+            "read",
+            "write",
+            "begin_parts",
+            "tags_of",
+            "access_of",
+            "amend",
+        ):
             monkeypatch.setattr(kind, verb, watched(verb, getattr(kind, verb)))
     return calls
 

@@ -64,6 +64,8 @@ def _summarise(console: Console, result: DiffResult) -> None:
         console.result(f"{title:13}{added:5} new, {removed:5} removed{changed}")
     console.result(f"  Added:   {byte_size(result.added.bytes)}")
     console.result(f"  Removed: {byte_size(result.removed.bytes)}")
+    if not result.target.id and (others := sum(c.modifier == "U" for c in result.changes)):
+        console.result(f"Other attributes: {plural(others, 'object')}")
     if result.not_covered:
         count = plural(result.not_covered, "object")
         console.result(f"Not shown: {count} that the backup did not cover")

@@ -6,7 +6,7 @@ from functools import partial
 
 from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
 from cloudrestic.format.strings import shown
-from cloudrestic_backends import NotFoundError, StoreError
+from cloudrestic_backends import ArchivedError, NotFoundError, StoreError
 from cloudrestic_backends.attributes import TAGS, Attributes, only, without
 from cloudrestic_backends.bucket import Bucket, Item
 
@@ -42,19 +42,22 @@ class Details:
         tags = self.tags(item) if must_ask else only(seen, [TAGS])
         return {**without(seen, [TAGS]), **tags, **(self.access(item) if self.with_acl else {})}
 
-    def tags(self, item: Item) -> Attributes:
-        return self._ask("tags", self._client.bucket.tags_of, item)
+    def tags(self, item: Item, *, must: bool = False) -> Attributes:
+        """Ask for an object's tags. With `must`, a refusal raises its `StoreError`."""
+        return self._ask("tags", self._client.bucket.tags_of, item, must)
 
-    def access(self, item: Item) -> Attributes:
-        return self._ask("ACLs", self._client.bucket.access_of, item)
+    def access(self, item: Item, *, must: bool = False) -> Attributes:
+        return self._ask("ACLs", self._client.bucket.access_of, item, must)
 
-    def _ask(self, what: str, request: Callable[[Item], Attributes], item: Item) -> Attributes:
-        if self._refusals[what] >= _MOST_REFUSALS and what not in self._answered:
+    def _ask(
+        self, what: str, request: Callable[[Item], Attributes], item: Item, must: bool
+    ) -> Attributes:
+        if self._refusals[what] >= _MOST_REFUSALS and what not in self._answered and not must:
             return {}
         try:
             answer = self._client.send_for(item.key, partial(request, item))
         except StoreError as error:
-            if affects_whole_bucket(error):
+            if affects_whole_bucket(error) or (must and not isinstance(error, ArchivedError)):
                 raise
             if not isinstance(error, NotFoundError):
                 self._refusals[what] += 1

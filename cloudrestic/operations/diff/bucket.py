@@ -123,16 +123,16 @@ class _Comparison:
         )
 
     def _differs(self, object: Object, listed: Item) -> bool:
-        """Ask for the attributes that the listing lacks. One that is refused counts as changed."""
+        """Ask for the attributes that the listing lacks."""
         try:
             found = listed if listed.attributes is not None else self._client.describe(object.key)
-            if found is None or self._settings.wrong_attributes(object, found):
-                return True
-            self._settings.settle(object, found)
         except StoreError as error:
             if affects_whole_bucket(error):
                 raise
+            return True  # A rollback would write it again.
+        if found is None or self._settings.wrong_attributes(object, found):
             return True
+        self._settings.settle(object, found)
         return object.is_amended
 
     def _add_surplus(self, item: Item) -> None:

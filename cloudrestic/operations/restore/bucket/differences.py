@@ -30,9 +30,9 @@ def differing(
 
 def still_lost(wanted: Wanted, found: Attributes) -> set[str]:
     """Return the recorded settings that a write would lose, and that this object lacks too."""
-    unknown = {names.TAGS, names.ACL} - found.keys()
-    lacking = {name for name in wanted.lost if not _is_met(name, wanted.recorded, found, None)}
-    return lacking | (wanted.lost & unknown)
+    unknown, recorded = {names.TAGS, names.ACL} - found.keys(), wanted.recorded
+    known = wanted.lost.intersection(recorded)
+    return {name for name in known if name in unknown or not _is_met(name, recorded, found, None)}
 
 
 def _is_met(

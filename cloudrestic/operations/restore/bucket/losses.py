@@ -13,7 +13,10 @@ from cloudrestic_backends.bucket import Item
 _BUCKETS = ("s3://", "gs://", "azure://")
 _UNSEEN = (names.TAGS, *names.ACCESS)
 _ADVICE = {
-    names.CLASS: ("with_archive_class", "an archive class is written only with"),
+    names.CLASS: (
+        "with_archive_class",
+        "if theirs was an archive class, that is written only with",
+    ),
     names.ACL: ("with_acl", "an ACL is set only with"),
     names.RETENTION: ("with_retention", "a retention is set only with"),
     names.HOLDS: ("with_retention", "a hold is set only with"),
@@ -40,6 +43,8 @@ def report_losses(
         option, advice = _ADVICE.get(name, ("", ""))
         if name == names.ENCRYPTION:
             message += "; the target's own encryption may be weaker, or none"
+        elif name == names.TAGS:
+            message += "; the target does not take them, or the backup could not read them"
         elif option and not getattr(options, option):
             message += f"; {advice} `{option}`"
         job.warn(message)

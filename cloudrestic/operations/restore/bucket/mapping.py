@@ -37,6 +37,8 @@ class Wanted(NamedTuple):
     """The settings in which an existing object must equal `recorded` or `planned`."""
     lost: frozenset[str]
     """The recorded settings that `planned` does not keep."""
+    is_selected: Callable[[str], bool]
+    """Tests an attribute's name. One that the patterns leave out stays as the target has it."""
     needs_key: bool = False
     """Whether it must not be written, because its key is one that only the user has."""
 
@@ -76,12 +78,13 @@ class Target:
             compared.add(names.ENCRYPTION)
             if not self._encrypts_anyway(encryption):
                 planned |= encryption
-        if encryption and not self._encrypts_anyway(encryption):
-            kept = (names.ENCRYPTION, names.KEY)
-            lost |= {names.ENCRYPTION} if only(planned, kept) != only(encryption, kept) else set()
+        if not (self._encrypts_anyway(encryption) or is_as_strong(planned, encryption)):
+            lost.add(names.ENCRYPTION)
         needs_key = not is_chosen and planned.get(names.ENCRYPTION) == names.CUSTOMER_KEY
         planned = {n: v for n, v in planned.items() if v or n.startswith(names.USER)}
-        return Wanted(recorded, planned, frozenset(compared), frozenset(lost), needs_key)
+        return Wanted(
+            recorded, planned, frozenset(compared), frozenset(lost), is_selected, needs_key
+        )
 
     def _encrypts_anyway(self, encryption: Attributes) -> bool:
         """Tell whether the target gives at least this encryption without being asked.
@@ -100,7 +103,14 @@ def provider_of(service: str) -> str:
 
 def has_own_key(attributes: Attributes) -> bool:
     """Tell whether an object is encrypted with another key than the service's own."""
-    return attributes.get(names.ENCRYPTION, _SERVERS_KEY) != _SERVERS_KEY
+    return attributes.get(names.ENCRYPTION, "") not in ("", _SERVERS_KEY)
+
+
+def is_as_strong(first: Attributes, second: Attributes) -> bool:
+    """Tell whether the first encryption is no weaker. Any two keys of one's own count as equal."""
+    if has_own_key(second):
+        return has_own_key(first)
+    return bool(first.get(names.ENCRYPTION)) or names.ENCRYPTION not in second
 
 
 def is_archive(storage_class: str) -> bool:
@@ -137,7 +147,9 @@ def _of_one_provider(provider: str) -> Callable[[Target, str, str], _Mapped]:
 
 def _tags(target: Target, origin: str, value: str) -> _Mapped:
     tags = fitting = names.mapping_in(value or names.NO_TAGS)
-    if not (value and target.has_tags):
+    if not value:  # Only on GCS does that prove that the object had none.
+        return None, origin == "gs"
+    if not target.has_tags:
         return None, not tags
     if target.service == "azure":
         fitting = {k: v for k, v in tags.items() if _AZURE_TAG.fullmatch(k + v)}

@@ -12,7 +12,7 @@ from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
 from cloudrestic.files.bucket.details import Details
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.bucket import differences
-from cloudrestic.operations.restore.bucket.mapping import has_own_key
+from cloudrestic.operations.restore.bucket.mapping import has_own_key, is_archive
 from cloudrestic.operations.restore.bucket.objects import Object
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.options import RestoreOptions
@@ -55,8 +55,11 @@ class ObjectSettings:
             listed = replace(found, attributes={names.CLASS: found.storage_class})
             return self._differing(object, listed) & {names.CLASS} if found.storage_class else set()
         wrong = self._differing(object, found, is_new=is_new) - self._amendable
-        as_stored = self._client.bucket.as_stored
-        expected, has = as_stored(object.wanted.planned), dict(as_stored(found.attributes))
+        is_selected, as_stored = object.wanted.is_selected, self._client.bucket.as_stored
+        expected, has = (
+            dict(as_stored({name: value for name, value in each.items() if is_selected(name)}))
+            for each in (object.wanted.planned, found.attributes)
+        )
         if "content-type" not in expected:  # The service adds a default content type.
             has.pop("content-type", None)
         if object.node.type != "dir":
@@ -95,10 +98,17 @@ class ObjectSettings:
         return found
 
     def drop_hopeless(self, object: Object) -> None:
-        """Give up the settings that the target has refused or ignored for many objects."""
+        """Give up the settings that the target has lacked for many objects.
+
+        Tags and denied writes do not count, as the cause may be one object's tags or its key.
+        """
         if self._refusals:
             refused = (t for t in self._optional(object) if self._refusals[t] >= _MOST_REFUSALS)
-            self._give_up(object, [t[0] for t in refused if t not in self._proven], None)
+            self._give_up(
+                object,
+                [t[0] for t in refused if t not in self._proven and t[0] != names.TAGS],
+                None,
+            )
 
     def writing(self, object: Object, send: Callable[[Attributes], T]) -> T:
         """Call `send` with the planned attributes, or with as many as the target takes."""
@@ -114,30 +124,42 @@ class ObjectSettings:
                     raise
                 first = first or error
                 continue
-            self._refusals.update((name, traits[name]) for name in dropped)
+            if not isinstance(first, DeniedError):
+                self._refusals.update((name, traits[name]) for name in dropped)
             self._give_up(object, dropped, first)
             return result
         assert first
-        if names.ENCRYPTION in without(object.wanted.planned, self._client.bucket.overrides):
+        inherited = without(object.wanted.planned, self._client.bucket.overrides)
+        if names.ENCRYPTION in inherited and "class" not in str(first).rpartition(": ")[2].lower():
             first.args = (f"{first}; {_OTHER_ENCRYPTION}",)
         raise first
 
     def before_write(self, object: Object) -> None:
-        """Look at the key of the object that is about to be replaced.
+        """Take over from the object that is about to be replaced what the restore must not change.
 
-        If the snapshot does not say how it was encrypted, it keeps that key.
+        That is what the patterns leave out, and the key if the snapshot does not record one.
         """
         wanted, found = object.wanted, object.described or object.found
-        overrides = self._client.bucket.overrides
-        if not found or has_own_key(wanted.planned) or names.ENCRYPTION in overrides:
+        options, overrides = self._options, self._client.bucket.overrides
+        is_keyed = has_own_key(wanted.planned) or names.ENCRYPTION in overrides
+        if not found or (is_keyed and not (options.include_xattr or options.exclude_xattr)):
             return
         found = found if found.attributes is not None else self._describe(object)
-        present = only(found.attributes or {}, names.ENCRYPTING) if found else {}
-        if not has_own_key(present):
-            return
-        if names.SERVICE not in wanted.recorded and names.KEY in present:
-            object.wanted = wanted._replace(planned={**wanted.planned, **present})
-        elif present.get(names.KEY) != self._default_key():
+        present = dict(found.attributes or {}) if found else {}
+        if found and not wanted.is_selected(names.TAGS):
+            present = dict(self._details.complete(found, present))
+        others = without(present, (names.SERVICE, names.CHECKSUM, *names.ENCRYPTING, *names.ACCESS))
+        kept = {name: value for name, value in others.items() if not wanted.is_selected(name)}
+        if is_archive(kept.get(names.CLASS, "")) and not options.with_archive_class:
+            del kept[names.CLASS]
+        is_open = names.SERVICE not in wanted.recorded or not wanted.is_selected(names.ENCRYPTION)
+        if is_open and not is_keyed and present.get(names.ENCRYPTION) != names.CUSTOMER_KEY:
+            kept |= only(present, names.ENCRYPTING) if has_own_key(present) else {}
+        planned = kept | dict(wanted.planned)
+        lost = wanted.lost - {names.ENCRYPTION} if has_own_key(planned) else wanted.lost
+        object.wanted = wanted._replace(planned=planned, lost=lost)
+        loses_key = has_own_key(present) and not (is_keyed or has_own_key(planned))
+        if loses_key and present.get(names.KEY) != self._default_key():
             self._counts.warn_once(
                 f"objects such as {shown(object.path)} lose the encryption key that they have now",
                 "key of the target",
@@ -183,13 +205,13 @@ class ObjectSettings:
         if names.TAGS not in planned:
             tags = only(seen, [names.TAGS])
         elif options.check_tags or options.verify:
-            tags = dict(self._details.tags(found))
+            tags = dict(self._details.tags(found, must=options.check_tags))
         elif object.found and object.is_original(found) and not is_new:
             tags = only(object.found.attributes or {}, [names.TAGS])  # Azure lists them.
         else:
             has_some = planned[names.TAGS] != names.NO_TAGS
             tags = only(self._details.complete(found, seen, ask_tags=has_some), [names.TAGS])
-        access = self._details.access(found) if only(planned, names.ACCESS) else {}
+        access = self._details.access(found, must=True) if only(planned, names.ACCESS) else {}
         return replace(found, attributes={**without(seen, [names.TAGS]), **tags, **access})
 
     def _amend(self, object: Object, name: str) -> None:
