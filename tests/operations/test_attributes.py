@@ -13,6 +13,7 @@ from cloudrestic_backends import ArchivedError, DeniedError, StoreError
 from cloudrestic_backends.attributes import descriptive, without
 from cloudrestic_backends.s3 import bucket as s3_bucket
 from cloudrestic_backends.s3.bucket import S3Bucket
+from cloudrestic_backends.s3.client import S3Connection
 from tests.support.attributes import (
     KMS_KEY,
     TAGS,
@@ -625,3 +626,19 @@ def test_tags_that_the_backup_could_not_read_are_counted_when_the_object_is_writ
     back_up(repo, bucket)
     bucket.delete("deleted")
     assert restore(repo, bucket).not_kept == {"tags": 1}
+
+
+def test_on_aws_a_few_objects_prove_the_right_to_tags_and_aes256_is_left_to_the_bucket(
+    repo, moto_bucket, calls, monkeypatch
+):
+    monkeypatch.setattr(
+        S3Connection, "is_on_aws", property(lambda _: True, lambda *_: None), raising=False
+    )
+    bucket = with_options(moto_bucket, connections="1")
+    for key in "abc":
+        bucket.put(key, b"1", ServerSideEncryption="AES256")
+    back_up(repo, bucket)
+    assert (calls.keys("tags_of"), recorded(repo, "c")["tags"]) == (["a"], "{}")
+    bucket.delete("c")
+    assert (restore(repo, bucket).not_kept, calls.keys("write")) == ({}, ["c"])
+    assert "ServerSideEncryption" not in attributes(bucket, "c")

@@ -19,9 +19,9 @@ from cloudrestic.operations.restore.bucket.comparison import Comparison, Verdict
 from cloudrestic.operations.restore.bucket.losses import losses_of, report_losses
 from cloudrestic.operations.restore.bucket.objects import Object, ObjectWalk
 from cloudrestic.operations.restore.bucket.price import RestorePrice
-from cloudrestic.operations.restore.bucket.settings import NEEDS_KEY, ObjectSettings
 from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
 from cloudrestic.operations.restore.bucket.uploader import Uploader, target_errors
+from cloudrestic.operations.restore.bucket.written_settings import NEEDS_KEY, WrittenSettings
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.deletion_limit import limit_deletions
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
@@ -100,7 +100,7 @@ class _Restorer:
         )
         is_trusted = job.limit.is_set or not options.verify
         self._record = record = TargetRecord(self._series, job.limit, is_trusted=is_trusted)
-        self._settings = settings = ObjectSettings(client, options, counts)
+        self._settings = settings = WrittenSettings(client, options, counts)
         self._price = RestorePrice(repo, reader, client.bucket) if options.dry_run else None
         self._comparison = Comparison(client, reader, record, settings, verify=options.verify)
         self._begun = begun = record.state.begun

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 from cloudrestic.errors import DamageError, StorageError
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.operations.restore.bucket.objects import Object
-from cloudrestic.operations.restore.bucket.settings import ObjectSettings
+from cloudrestic.operations.restore.bucket.written_settings import WrittenSettings
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.target_record import StartedUpload
 from cloudrestic.repository.index.blob_index import BlobLocation
@@ -73,7 +73,7 @@ class Uploader:
         client: BucketClient[WritableBucket],
         workers: Workers,
         counts: RestoreCounts,
-        settings: ObjectSettings,
+        settings: WrittenSettings,
         begun: dict[str, StartedUpload],
         on_end: Callable[[Object, Written | None], None],
     ) -> None:
