@@ -72,3 +72,12 @@ def test_a_seed_replays_the_same_in_another_process(kind, seed):
     output = subprocess.check_output(command, cwd=root, env=environment, text=True)
     assert output.splitlines()[-1] == f"digest {simulate(seed).digest}"
     assert simulate(seed).digest != simulate(8).digest
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [75, 3267, 3809],
+    ids=["tags after a false 404", "deletions without effect", "tags of a file in a checkpoint"],
+)
+def test_a_story_that_once_broke_an_invariant_does_not(seed):
+    assert story.simulate(seed).losses == []

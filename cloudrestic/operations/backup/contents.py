@@ -65,6 +65,8 @@ class ContentSaver:
 
     def save(self, file: Entry, beginning: Beginning | None) -> Content:
         """Start to store a file, continuing after `beginning` if that is given. Do not wait."""
+        if beginning and beginning.size == file.node.size and beginning.lacks_metadata:
+            return self.review(file, replace(file.node, content=beginning.ids))
         if beginning or file.node.size > MIN_CHUNK or self._source.is_stream:
             content = Content(file, Errand())
             if beginning:

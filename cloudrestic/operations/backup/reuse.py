@@ -33,6 +33,8 @@ class Beginning(NamedTuple):
 
     ids: bytes
     size: int
+    lacks_metadata: bool = False
+    """Whether the node needs a request even if no content is left to read."""
 
 
 class Reuse:
@@ -159,9 +161,8 @@ class Reuse:
         size = sum(self._reader.index.find(BlobType.DATA, id)[0].size for id in ids)
         if size > begun.size:
             return None
-        if entry.inherit:
-            entry.inherit(entry, begun)
-        return Beginning(b"".join(ids), size)
+        lacks_metadata = bool(entry.inherit and not entry.inherit(entry, begun))
+        return Beginning(b"".join(ids), size, lacks_metadata)
 
     def of_marker(self, directory: Entry, earlier: Sequence[Node | None]) -> Node | None:
         """Return an earlier node of a directory whose own metadata is unchanged."""

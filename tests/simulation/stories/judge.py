@@ -97,17 +97,22 @@ def judge_past(world, snapshot, objects, moment_ns, succeeded):
             yield f"{key} is not as it was"
 
 
-def judge_restored_settings(saved, target, touched, since):
-    """Yield each object with a wrong class. If `since` is set, tags must be right too.
+def judge_restored_settings(saved, target, touched, since, not_kept):
+    """Yield the objects with a wrong class, unless the summary counts them.
 
-    Tags that someone changed after that time are ignored, as a run does not look twice.
+    If `since` is set, tags must be right too. Those that someone changed after that time are
+    ignored, as a series of runs does not look twice.
     """
+    wrong = {CLASS: [], TAGS: []}
     for key in sorted(saved.objects.keys() & target.items.keys() - touched):
         recorded, found = saved.objects.attributes[key], target.items[key].attributes
         checks_tags = since is not None and target.retagged.get(key, -1) < since
         for name in (CLASS, TAGS) if checks_tags else (CLASS,):
             if "service" in recorded and recorded.get(name, found[name]) != found[name]:
-                yield f"{key} has the wrong {name}"
+                wrong[name].append(key)
+    for name, keys in wrong.items():
+        if len(keys) > not_kept.get(name, 0):
+            yield f"{keys} have the wrong {name}"
 
 
 def judge_update(world, before, snapshot, objects):
@@ -128,6 +133,8 @@ def judge_result(world, saved, target, touched, deletes):
     for key in sorted((there.keys() | saved.objects.keys()) - touched):
         if key.endswith("/") and not world.source.is_bucket:
             continue  # It stands for an empty directory.
+        if key.endswith(".partial") and not target.is_bucket:
+            continue  # A failed restore left it in the source, and the model does not see drafts.
         if key in saved.objects:
             if there.get(key) != saved.objects[key]:
                 yield f"{key} differs from the snapshot"

@@ -252,7 +252,12 @@ class Story(World):
                         options.check_tags or options.verify
                     ) and "refusals" not in self._troubles
                     since = self._since["restore"] if has_checked else None
-                    self._lose(2, judge.judge_restored_settings(saved, target, touched, since))
+                    self._lose(
+                        2,
+                        judge.judge_restored_settings(
+                            saved, target, touched, since, outcome.not_kept
+                        ),
+                    )
 
         self._series("restore", operation, target, judge_run)
         self.tally["objects deleted by restores"] += len(before.keys() - target.now().keys())

@@ -84,6 +84,7 @@ class SurplusObjects:
         for folder in sorted({part + slash if slash else "" for part, slash, _ in rests}):
             for item in self._client.items(prefix + folder, deep=bool(folder), may_give_up=False):
                 if item.version and doubtful.pop(item.key, None) == item:
+                    self._record.note_deleted(-1)  # Otherwise each run would count as progress.
                     self._counts.failed(_path_of(item.key), "it is still listed after its deletion")
 
     def _all_in(self, parent: Folder, part: str) -> list[Item]:
