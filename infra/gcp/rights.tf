@@ -20,8 +20,9 @@ locals {
     backup      = ["storage.objects.getIamPolicy"]
     maintenance = ["storage.objects.getIamPolicy", "storage.objects.setIamPolicy", "storage.objects.setRetention"]
   }
+  buckets = { backup = var.source_bucket, maintenance = var.restore_bucket }
   settings = {
-    for worker, bucket in { backup = var.source_bucket, maintenance = var.restore_bucket } : worker => {
+    for worker, bucket in local.buckets : worker => {
       bucket      = bucket
       permissions = concat(["storage.buckets.get"], var.with_acl ? local.acl_rights[worker] : [])
     } if bucket != ""
