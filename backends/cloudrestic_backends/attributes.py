@@ -108,3 +108,9 @@ def retention_in(text: str) -> Retention:
         raise ValueError("it is not a retention")
     until_ns = int(moment.timestamp()) * 10**9
     return Retention("compliance" if mode == "compliance" else "governance", until_ns)
+
+
+def overrides_for(storage_class: str, encryption: Attributes, *, has_sse: bool) -> Attributes:
+    """Return what a bucket's options ask for. `sse` without an encryption asks for the default."""
+    chosen = {CLASS: storage_class} if storage_class else {}
+    return {**chosen, **({ENCRYPTION: ""} if has_sse else {}), **encryption}

@@ -78,7 +78,7 @@ class PastBucket(Bucket):
         following = None
         if page.next is not None:
             unfinished = [] if page.unfinished is None else by_key.pop(page.unfinished, [])
-            following = page.next, self._telling(unfinished)
+            following = page.next, self._needed(unfinished)
         items += filter(None, map(self._current, by_key.values()))
         is_empty = not (items or following) and bool(by_key or cursor)
         if is_empty and prefix.endswith("/") and not deep:
@@ -125,7 +125,7 @@ class PastBucket(Bucket):
         if any(map(self._hides_the_past, versions)):
             return Item(key)
         last = self._last_by_then(versions)
-        if not last and min(versions, key=lambda v: (v.written_ns, v.is_deletion)).is_deletion:
+        if not last and min(versions, key=_oldest_first).is_deletion:
             self.doubtful = key
         kept = next((v for v in last if not v.is_deletion), None)
         marker = next((v for v in last if v.is_deletion), None)
@@ -146,10 +146,14 @@ class PastBucket(Bucket):
         highest = max(map(rank, earlier), default=None)
         return [v for v in earlier if rank(v) == highest]
 
-    def _telling(self, versions: Sequence[ObjectVersion]) -> tuple[ObjectVersion, ...]:
+    def _needed(self, versions: Sequence[ObjectVersion]) -> tuple[ObjectVersion, ...]:
         """Return those of a key's versions that `_current` needs, as a key may have millions."""
-        oldest = sorted(versions, key=lambda v: (v.written_ns, v.is_deletion))[:1]
+        oldest = sorted(versions, key=_oldest_first)[:1]
         return (*filter(self._hides_the_past, versions), *(self._last_by_then(versions) or oldest))
 
     def _hides_the_past(self, version: ObjectVersion) -> bool:
         return version.item.revision == UNVERSIONED and version.written_ns > self._moment_ns
+
+
+def _oldest_first(version: ObjectVersion) -> tuple[int, bool]:
+    return version.written_ns, version.is_deletion

@@ -6,6 +6,7 @@ A dataclass field belongs to one class, so each function here makes a new field.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, get_args
 
 from cloudrestic.errors import InputError
@@ -33,6 +34,15 @@ LATEST_FROM = "Choose `latest` among the snapshots that pass this filter."
 DEFAULT_TIER: Tier = "standard"
 DEFAULT_THAW_DAYS = 7
 _MOST_THAW_DAYS = 3650
+
+
+def refuse_bucket_options(
+    options: object, names: Iterable[str], hint: str = "leave it out"
+) -> None:
+    """Raise `InputError` if one of the named options is set. Call it where there is no bucket."""
+    for name in names:
+        if getattr(options, name):
+            raise InputError(f"`{name}` is only for a bucket", hint)
 
 
 def refuse_include_with_exclude(options: PathPatterns) -> None:

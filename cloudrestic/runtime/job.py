@@ -62,6 +62,7 @@ class Job:
         self._callback = callback or _log
         self._cause: BaseException | None = None
         self._failed_at = 0.0
+        self._warned: set[str] = set()
         self._mutex = threading.RLock()
 
     def emit(self, event: Event) -> None:
@@ -80,6 +81,13 @@ class Job:
 
     def warn(self, message: str) -> None:
         self.emit(Notice("warning", message))
+
+    def warn_once(self, message: str, topic: str = "") -> None:
+        """Warn, unless this job has warned about the topic, which is by default the message."""
+        with self._mutex:
+            if (topic := topic or message) not in self._warned:
+                self._warned.add(topic)
+                self.warn(message)
 
     def problem(self, message: str, path: bytes = b"") -> None:
         problem = Problem(message, path)

@@ -51,10 +51,9 @@ class AzureBucket(AzureStore, WritableBucket):
         if tier := own.get("storage-class"):
             location = replace(location, options={"access-tier": tier, **location.options})
         super().__init__(location)
-        overrides = {names.CLASS: self.bulk_class} if self.bulk_class else {}
-        if scope := own.get("encryption-scope"):
-            overrides |= {names.ENCRYPTION: "scope", names.KEY: scope}
-        self.overrides = overrides | ({names.ENCRYPTION: ""} if "sse" in own else {})
+        scope = own.get("encryption-scope")
+        encryption = {names.ENCRYPTION: "scope", names.KEY: scope} if scope else {}
+        self.overrides = names.overrides_for(self.bulk_class, encryption, has_sse="sse" in own)
 
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
         entries, following = self._page(prefix, cursor, deep=deep)

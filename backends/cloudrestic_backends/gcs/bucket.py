@@ -51,10 +51,9 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
                 "name a key with gs.sse-kms-key-id alone",
             )
         super().__init__(location)
-        overrides = {names.CLASS: self.bulk_class} if self.bulk_class else {}
-        if key := own.get("sse-kms-key-id"):
-            overrides |= {names.ENCRYPTION: "kms", names.KEY: key}
-        self.overrides = overrides | ({names.ENCRYPTION: ""} if "sse" in own else {})
+        key = own.get("sse-kms-key-id")
+        encryption = {names.ENCRYPTION: "kms", names.KEY: key} if key else {}
+        self.overrides = names.overrides_for(self.bulk_class, encryption, has_sse="sse" in own)
 
     def list_items(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> Listing:
         return self._listing(prefix, cursor, None if deep else "/")

@@ -8,7 +8,7 @@ from email.utils import parsedate_to_datetime
 from functools import partial
 from typing import Any
 
-from cloudrestic_backends.attributes import CLASS, ENCRYPTION, Attributes
+from cloudrestic_backends.attributes import Attributes, overrides_for
 from cloudrestic_backends.base import Location, Upload
 from cloudrestic_backends.bucket import (
     ChangedError,
@@ -59,11 +59,8 @@ class S3Bucket(S3Store, S3ObjectSettings, S3History):
         self.has_tags = not self._address.is_directory_bucket
         self.hides_tags = self._connection.is_on_aws
         self.service = "aws" if self._connection.is_on_aws else "s3"
-        self.overrides = (
-            ({CLASS: self.bulk_class} if self.bulk_class else {})
-            | ({ENCRYPTION: ""} if location.options.get("sse") else {})
-            | encryption_in(self._encryption.to_create)
-        )
+        encryption, sse = encryption_in(self._encryption.to_create), location.options.get("sse")
+        self.overrides = overrides_for(self.bulk_class, encryption, has_sse=bool(sse))
         self._failures_to_encrypt: int | None = 0
         """How many writes that asked for encryption have failed, or None once one succeeded."""
         self.url = f"s3://{self._address.bucket}/{self._address.prefix}".removesuffix("/")

@@ -8,10 +8,8 @@ from typing import Any
 from cloudrestic_backends.bucket import Item
 from cloudrestic_backends.errors import NotFoundError
 from cloudrestic_backends.history import HistoryPage, ObjectVersion, VersionedBucket
-from cloudrestic_backends.s3.responses import describe, item_of
+from cloudrestic_backends.s3.responses import describe, item_of, version_markers, versions_in
 from cloudrestic_backends.s3.service import S3Service
-
-_MARKERS = ("KeyMarker", "VersionIdMarker")
 
 
 class S3History(S3Service, VersionedBucket):
@@ -39,12 +37,10 @@ class S3History(S3Service, VersionedBucket):
 
     def list_history(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> HistoryPage:
         request: dict[str, Any] = {} if deep else {"Delimiter": "/"}
-        if isinstance(cursor, tuple):
-            request |= {name: v for name, v in zip(_MARKERS, cursor, strict=True) if v}
-        return self._history_page(prefix, request)
+        return self._history_page(prefix, request | version_markers(cursor))
 
     def revisions_before(self, item: Item, count: int) -> Sequence[str]:
-        markers = dict(zip(_MARKERS, (self._address.prefix + item.key, item.revision), strict=True))
+        markers = version_markers((self._address.prefix + item.key, item.revision))
         page = self._history_page(item.key, markers | {"MaxKeys": count})
         return [v.item.revision for v in page.versions if v.item.key == item.key]
 
@@ -55,14 +51,13 @@ class S3History(S3Service, VersionedBucket):
             page: Mapping[str, Any] = self._client.list_object_versions(
                 Bucket=self._address.bucket, Prefix=start, **request
             )
-            for kind in ("Versions", "DeleteMarkers"):
-                for v in (v for v in page.get(kind, []) if v["Key"].startswith(start)):
-                    info = describe(v["Key"].removeprefix(root), v.get("Size", 0), v)
-                    if not info.modified_ns:
-                        raise KeyError("LastModified")
-                    item = replace(item_of(info), revision=v["VersionId"])
-                    is_deletion, is_latest = kind == "DeleteMarkers", v.get("IsLatest", False)
-                    versions.append(ObjectVersion(item, info.modified_ns, is_deletion, is_latest))
+            for v, is_deletion in versions_in(page, start):
+                info = describe(v["Key"].removeprefix(root), v.get("Size", 0), v)
+                if not info.modified_ns:
+                    raise KeyError("LastModified")
+                item = replace(item_of(info), revision=v["VersionId"])
+                is_latest = v.get("IsLatest", False)
+                versions.append(ObjectVersion(item, info.modified_ns, is_deletion, is_latest))
             prefixes = (folder["Prefix"] for folder in page.get("CommonPrefixes", []))
             folders = [name.removeprefix(root) for name in prefixes if name.startswith(start)]
             if not page["IsTruncated"]:

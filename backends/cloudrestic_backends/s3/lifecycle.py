@@ -14,7 +14,7 @@ from cloudrestic_backends.errors import (
 )
 from cloudrestic_backends.lifecycle import Availability, Retention, Tier, Version
 from cloudrestic_backends.s3 import failures, lifecycle_fields
-from cloudrestic_backends.s3.responses import describe
+from cloudrestic_backends.s3.responses import describe, version_markers, versions_in
 from cloudrestic_backends.s3.service import S3Service
 
 
@@ -83,10 +83,7 @@ class S3Lifecycle(S3Service):
     ) -> tuple[Sequence[Version], Hashable | None]:
         root = self._address.prefix
         request: dict[str, Any] = {"Bucket": self._address.bucket, "Prefix": root + prefix}
-        if isinstance(cursor, tuple):
-            request |= {
-                k: v for k, v in zip(("KeyMarker", "VersionIdMarker"), cursor, strict=True) if v
-            }
+        request |= version_markers(cursor)
         with self._translating("list the versions of", prefix):
             page: Mapping[str, Any] = self._client.list_object_versions(**request)
             versions = [
@@ -95,12 +92,11 @@ class S3Lifecycle(S3Service):
                         describe(v["Key"].removeprefix(root), v.get("Size", 0), v),
                         version=v["VersionId"],
                     ),
-                    is_deletion=kind == "DeleteMarkers",
+                    is_deletion=is_deletion,
                     is_latest=v.get("IsLatest", False),
                 )
-                for kind in ("Versions", "DeleteMarkers")
-                for v in page.get(kind, [])
-                if v["Key"].startswith(root + prefix) and not v["Key"].endswith("/")
+                for v, is_deletion in versions_in(page, root + prefix)
+                if not v["Key"].endswith("/")
             ]
             is_last = not page["IsTruncated"]
         markers = page.get("NextKeyMarker"), page.get("NextVersionIdMarker")

@@ -1,7 +1,7 @@
 """Reads the body and the object details from S3 responses."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -102,3 +102,17 @@ def item_of(info: ObjectInfo, attributes: Attributes | None = None) -> Item:
         is_archived=info.storage_class in ARCHIVES,
         storage_class=info.storage_class,
     )
+
+
+def version_markers(cursor: Hashable | None) -> dict[str, Any]:
+    """Return the arguments that continue a listing of versions after a (key, version ID)."""
+    markers = cursor if isinstance(cursor, tuple) else (None, None)
+    return {name: v for name, v in zip(("KeyMarker", "VersionIdMarker"), markers, strict=True) if v}
+
+
+def versions_in(page: Mapping[str, Any], start: str) -> Iterator[tuple[Mapping[str, Any], bool]]:
+    """Yield a page's entries whose key begins with `start`, and whether each is a delete marker."""
+    for kind in ("Versions", "DeleteMarkers"):
+        for entry in page.get(kind, []):
+            if entry["Key"].startswith(start):
+                yield entry, kind == "DeleteMarkers"

@@ -32,7 +32,6 @@ class Details:
         self._consequence = consequence
         self._answered: set[str] = set()
         self._refusals = Counter[str]()
-        self._warned: dict[str, object] = {}
 
     def complete(self, item: Item, seen: Attributes, *, ask_tags: bool = False) -> Attributes:
         """Return the attributes that a response has shown, with those that it only hints at."""
@@ -69,5 +68,5 @@ class Details:
         return answer
 
     def _warn(self, what: str, cause: str) -> None:
-        if self._warned.setdefault(what, token := object()) is token:
-            self._client.job.warn(f"{what} cannot be read, so {self._consequence}: {cause}")
+        message = f"{what} cannot be read, so {self._consequence}: {cause}"
+        self._client.job.warn_once(message, f"unread {what}")

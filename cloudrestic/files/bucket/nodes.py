@@ -79,7 +79,7 @@ def describing(node: Node, item: Item | None) -> Node:
     time_ns = inode = 0
     if item:
         time_ns = item.modified_ns
-        inode = int.from_bytes(hashlib.sha256(as_bytes(item.version)).digest()[:8]) >> 12 or 1
+        inode = inode_of(item)
         xattrs |= {_PREFIX + as_bytes(k): as_bytes(v) for k, v in (item.attributes or {}).items()}
         if item.attributes is None and item.storage_class:
             xattrs[_CLASS] = as_bytes(item.storage_class)
@@ -94,6 +94,10 @@ def describing(node: Node, item: Item | None) -> Node:
         ctime_ns=time_ns,
         xattrs=tuple(sorted(xattrs.items())),
     )
+
+
+def inode_of(item: Item) -> int:
+    return int.from_bytes(hashlib.sha256(as_bytes(item.version)).digest()[:8]) >> 12 or 1
 
 
 def inheriting(node: Node, item: Item, earlier: Node) -> Node:

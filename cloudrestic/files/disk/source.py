@@ -326,7 +326,6 @@ class _Report:
         self._omissions = omissions
         self._items = items
         self.saw_absence = False
-        self._warned: set[str] = set()
 
     def excluded(self, location: bytes) -> None:
         self._omissions.excluded(location, recursive=True)
@@ -340,9 +339,7 @@ class _Report:
         self._omissions.unread(location, error, recursive=True)  # It may be a directory.
 
     def warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            self._job.warn(message)
+        self._job.warn_once(message)
 
 
 class _Silence:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from cloudrestic.errors import InputError
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Source
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.backup.steps import BackupSteps
+from cloudrestic.operations.shared_options import refuse_bucket_options
 from cloudrestic.repository.session import Session
 
 
@@ -23,9 +23,7 @@ def backup(
     `omissions` is where the source reports what it leaves out. `spellings` are the paths as the
     user wrote them, which decides where they are in the tree, and so which checkpoints fit.
     """
-    for name in ("source_at", "source_credentials", "check_tags", "with_acl"):
-        if getattr(options, name):
-            raise InputError(f"`{name}` is only for a bucket", "leave it out")
+    refuse_bucket_options(options, ("source_at", "source_credentials", "check_tags", "with_acl"))
     steps = BackupSteps(repo, options, source.paths, start_ns, omissions, source.is_stream)
     with steps.locked():
         if not source.is_stream:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import cast
 
 from cloudrestic.errors import DamageError, Error, InputError, StorageError
-from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
+from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.nodes import describing, has_same_content
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
@@ -26,7 +26,6 @@ from cloudrestic.operations.restore.target_record import TargetRecord
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import describe_snapshot, split_subfolder, steps_back
 from cloudrestic.runtime.text import as_bytes
-from cloudrestic_backends import StoreError
 from cloudrestic_backends.bucket import Item, WritableBucket
 
 _AT_ONCE = 256
@@ -79,7 +78,7 @@ class _Comparison:
         self._counts = _StrictCounts(
             repo.job, report_items=False, expected_bytes=0, is_dry_run=True
         )
-        self._settings = ObjectSettings(client, self._rollback, self._counts)
+        self._settings = ObjectSettings(client, self._rollback)
         self._changes: list[Change] = []
         self._sides = {"+": Counter[str](), "-": Counter[str]()}
 
@@ -89,7 +88,6 @@ class _Comparison:
         no_record, now_ns = TargetRecord(None, repo.job.limit), repo.job.clock.now_ns()
         surplus = SurplusObjects(client, rule, no_record, counts, self._add_surplus, dry_run=True)
         within = repository_within(repo, client, "target")
-        surplus.protect(*([] if within is None else [within]))
         walk = ObjectWalk(client, opened.reader, self._rollback, counts, within, surplus)
         objects = walk.objects(opened.root)
         while batch := list(itertools.islice(objects, _AT_ONCE)):
@@ -124,14 +122,9 @@ class _Comparison:
 
     def _differs(self, object: Object, listed: Item) -> bool:
         """Ask for the attributes that the listing lacks."""
-        try:
-            found = listed if listed.attributes is not None else self._client.describe(object.key)
-        except StoreError as error:
-            if affects_whole_bucket(error):
-                raise
-            return True  # A rollback would write it again.
+        found = self._settings.described(object, listed)
         if found is None or self._settings.wrong_attributes(object, found):
-            return True
+            return True  # A rollback would write it again.
         self._settings.settle(object, found)
         return object.is_amended
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from cloudrestic.errors import InputError
 from cloudrestic.format.ids import BlobType
 from cloudrestic.format.node import Node
 from cloudrestic.operations.diff.options import (
@@ -15,6 +14,7 @@ from cloudrestic.operations.diff.options import (
     DiffOptions,
     DiffResult,
 )
+from cloudrestic.operations.shared_options import refuse_bucket_options
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
@@ -28,9 +28,7 @@ def diff(
     repo: Session, first: str, second: str, /, options: DiffOptions, *, metadata: bool
 ) -> DiffResult:
     """Compare two snapshots. With `metadata`, also list entries whose metadata alone changed."""
-    for name in FOR_BUCKETS:
-        if getattr(options, name):
-            raise InputError(f"`{name}` is only for a bucket", "leave it out")
+    refuse_bucket_options(options, FOR_BUCKETS)
     with repo.reading():
         listing, named = SnapshotList(repo), list(map(split_subfolder, (first, second)))
         source, target = (listing.find(name, options.filter) for name, _ in named)

@@ -43,7 +43,6 @@ class RestoreCounts:
         self._items_total = self._items_done = self._items_skipped = self.items_deleted = 0
         self._bytes_total = self._bytes_done = self._bytes_skipped = self._verified = 0
         self.items_spared = self._items_amended = 0
-        self._warned: dict[str, object] = {}
 
     def plan(self, size: int = 0, items: int = 1) -> None:
         """Add items to the totals. `size` is that of all of them."""
@@ -89,10 +88,6 @@ class RestoreCounts:
     def lost(self, attributes: Iterable[str]) -> None:
         with self._mutex:
             self.not_kept.update(attributes)
-
-    def warn_once(self, message: str, topic: str) -> None:
-        if self._warned.setdefault(topic, token := object()) is token:
-            self._job.warn(message)
 
     def done(self, action: Action, path: bytes, size: int = 0) -> None:
         """Count an item as finished.

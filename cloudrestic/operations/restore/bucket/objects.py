@@ -11,8 +11,8 @@ from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
 from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder
 from cloudrestic.files.bucket.nodes import (
     attributes_of,
-    describing,
     has_marker,
+    inode_of,
     part_of,
     xattr_name,
 )
@@ -47,10 +47,10 @@ class Object:
     wanted: Wanted
     found: Item | None
     """The object that the bucket already has under this key, if any."""
-    has_equivalent: bool = False
-    """Whether an earlier key may equal this one in Unicode's form NFC, as R2 compares keys."""
     described: Item | None = None
     """That object with its attributes, once a comparison has asked for them."""
+    has_equivalent: bool = False
+    """Whether an earlier key may equal this one in Unicode's form NFC, as R2 compares keys."""
     is_amended: bool = False
     """Whether it had the right content, and only needed settings such as other tags."""
     is_given_up: bool = False
@@ -62,7 +62,7 @@ class Object:
 
     def has_version_of(self, found: Item) -> bool:
         """Tell whether an object has the version tag that this one had when it was backed up."""
-        return bool(found.version) and describing(self.node, found).inode == self.node.inode
+        return bool(found.version) and inode_of(found) == self.node.inode
 
     def is_original(self, found: Item) -> bool:
         """Tell whether an object has not been written since this one was backed up."""
@@ -108,6 +108,8 @@ class ObjectWalk:
         self._counts = counts
         self._repository = repository
         self._surplus = surplus
+        if repository is not None:
+            surplus.protect(repository)
         self._selection = Selection(options)
         selects, bucket = xattr_filter(options), client.bucket
         self._is_selected = lru_cache(1024)(lambda attribute: selects(xattr_name(attribute)))
@@ -188,8 +190,9 @@ class ObjectWalk:
             return
         wanted = self._target.wanted(attributes_of(node), self._is_selected)
         self._count += 1
+        has_equivalent = here.has_equivalent_of(part)
         yield Object(
-            self._count, path, key, node, size, wanted, found, here.has_equivalent_of(part)
+            self._count, path, key, node, size, wanted, found, has_equivalent=has_equivalent
         )
 
     def _delete_surplus(self, listed: Folder, tree: bytes, directory: Node | None) -> None:

@@ -17,14 +17,12 @@ class RestorePrice:
 
     def __init__(self, repo: Session, reader: BlobReader, bucket: WritableBucket) -> None:
         store = repo.storage.store
-        self._bill = Bill(Prices(repo.settings.prices), provider_of(bucket.service))
+        self._provider = provider_of(bucket.service)
+        self._bill = Bill(Prices(repo.settings.prices), self._provider)
         self._reader = reader
         self._lifecycle = store.lifecycle
         self._part_size = bucket.part_size
         self._now_ns = repo.job.clock.now_ns()
-        self._leaves = not self._lifecycle or self._lifecycle.provider != provider_of(
-            bucket.service
-        )
 
     def write(self, object: Object) -> None:
         storage_class = object.wanted.planned.get(CLASS, STANDARD)
@@ -36,7 +34,8 @@ class RestorePrice:
         if self._lifecycle and object.size:
             stored = sum(place.length for _, place, _ in pieces(self._reader, object.node))
             source = self._bill.at(self._lifecycle.provider)
-            source.read(self._lifecycle.bulk_class, stored, leaves=self._leaves)
+            leaves = self._lifecycle.provider != self._provider
+            source.read(self._lifecycle.bulk_class, stored, leaves=leaves)
 
     def amend(self) -> None:
         self._bill.send(STANDARD, 1)

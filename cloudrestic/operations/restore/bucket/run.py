@@ -100,7 +100,7 @@ class _Restorer:
         )
         is_trusted = job.limit.is_set or not options.verify
         self._record = record = TargetRecord(self._series, job.limit, is_trusted=is_trusted)
-        self._settings = settings = WrittenSettings(client, options, counts)
+        self._settings = settings = WrittenSettings(client, options)
         self._price = RestorePrice(repo, reader, client.bucket) if options.dry_run else None
         self._comparison = Comparison(client, reader, record, settings, verify=options.verify)
         self._begun = begun = record.state.begun
@@ -137,7 +137,7 @@ class _Restorer:
         with self._workers, target_errors(), suppress(TimeIsUpError):
             options, counts = self._options, self._counts
             limit_deletions(options, self._survey, self._record.state.deleted, counts, self._job)
-            self._restore(self._objects(counts, dry_run=options.dry_run))
+            self._restore(self._objects(counts, self._price, dry_run=options.dry_run))
             for object in list(uploader.to_repeat):
                 uploader.add(replace(object, is_given_up=False, is_repeated=True))
             uploader.flush()
@@ -145,25 +145,20 @@ class _Restorer:
                 return True
         return self._counts.met_damage
 
-    def _objects(self, counts: RestoreCounts, *, dry_run: bool) -> Iterator[Object]:
+    def _objects(
+        self, counts: RestoreCounts, price: RestorePrice | None, *, dry_run: bool
+    ) -> Iterator[Object]:
         """Walk the snapshot, and delete the surplus objects on the way."""
-        client, within = self._client, self._within
-        price = self._price if counts is self._counts else None
+        client, on_deletion = self._client, price.delete if price else None
         surplus = SurplusObjects(
-            client,
-            self._rule,
-            self._record,
-            counts,
-            price.delete if price else None,
-            dry_run=dry_run,
+            client, self._rule, self._record, counts, on_deletion, dry_run=dry_run
         )
-        scratch = client.bucket.scratch_of(upload.id for upload in self._begun.values())
-        surplus.protect(*scratch, *([] if within is None else [within]))
-        walk = ObjectWalk(client, self._reader, self._options, counts, within, surplus)
+        surplus.protect(*client.bucket.scratch_of(upload.id for upload in self._begun.values()))
+        walk = ObjectWalk(client, self._reader, self._options, counts, self._within, surplus)
         return walk.objects(self._root)
 
     def _survey(self, tally: RestoreCounts) -> int:
-        return sum(object.found is not None for object in self._objects(tally, dry_run=True))
+        return sum(object.found is not None for object in self._objects(tally, None, dry_run=True))
 
     def _restore(self, objects: Iterable[Object]) -> None:
         objects = iter(objects)
@@ -287,7 +282,7 @@ class _Restorer:
             message = (
                 f"archived objects such as {shown(object.path)} are verified only by their ETag"
             )
-            self._counts.warn_once(message, "archived")
+            self._job.warn_once(message, "archived")
         self._note_finished(object, verdict.found.version, verdict.found.modified_ns)
 
     def _end(self, object: Object, written: Written | None) -> None:

@@ -10,7 +10,6 @@ from cloudrestic.files.bucket.details import Details
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.bucket import differences
 from cloudrestic.operations.restore.bucket.objects import Object
-from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic_backends import StoreError
 from cloudrestic_backends import attributes as names
@@ -21,12 +20,9 @@ from cloudrestic_backends.bucket import Item, WritableBucket
 class ObjectSettings:
     """Compares and amends the attributes of objects in one bucket. It is thread-safe."""
 
-    def __init__(
-        self, client: BucketClient[WritableBucket], options: RestoreOptions, counts: RestoreCounts
-    ) -> None:
+    def __init__(self, client: BucketClient[WritableBucket], options: RestoreOptions) -> None:
         self._client = client
         self._options = options
-        self._counts = counts
         self._amendable = client.bucket.amendable
         self._details = Details(client, "they are not compared", check_tags=False, with_acl=False)
         self._default_key = cache(self._ask_for_default_key)
@@ -47,6 +43,10 @@ class ObjectSettings:
         if object.node.type != "dir":
             wrong |= {name for name, _ in has.items() ^ expected.items()}
         return wrong
+
+    def described(self, object: Object, listed: Item) -> Item | None:
+        """Return an object with its attributes, or None if it is gone or refuses to show them."""
+        return listed if listed.attributes is not None else self._describe(object)
 
     def needs_look(self, object: Object) -> bool:
         """Tell whether `settle` has work even if the object was not written since the backup."""
@@ -118,7 +118,7 @@ class ObjectSettings:
             )
         if lost and error:
             message = f"the target refuses {' and '.join(lost)}: {shown(str(error))}"
-            self._counts.warn_once(message, " ".join(lost))
+            self._client.job.warn_once(message, f"refused {' '.join(lost)}")
 
     def _describe(self, object: Object) -> Item | None:
         try:

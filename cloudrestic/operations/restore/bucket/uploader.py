@@ -214,9 +214,8 @@ class Uploader:
         sent = object.wanted.planned
 
         def complete(attributes: Attributes) -> None:
-            if (
-                attributes != sent
-            ):  # GCS and Azure get the attributes only now, and may refuse some.
+            # GCS and Azure get the attributes only now, and may refuse some.
+            if attributes != sent:
                 self._uploads[object] = bucket.parts_of(
                     object.key, begun.id, object.size, attributes
                 )

@@ -10,7 +10,6 @@ from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.bucket.mapping import has_own_key, is_archive
 from cloudrestic.operations.restore.bucket.objects import Object
 from cloudrestic.operations.restore.bucket.settings import ObjectSettings
-from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.options import RestoreOptions
 from cloudrestic_backends import DeniedError, NoSpaceError, NotFoundError, StoreError
 from cloudrestic_backends import attributes as names
@@ -32,10 +31,8 @@ NEEDS_KEY = (
 class WrittenSettings(ObjectSettings):
     """Adds the steps around a write, and learns from them what the target lacks."""
 
-    def __init__(
-        self, client: BucketClient[WritableBucket], options: RestoreOptions, counts: RestoreCounts
-    ) -> None:
-        super().__init__(client, options, counts)
+    def __init__(self, client: BucketClient[WritableBucket], options: RestoreOptions) -> None:
+        super().__init__(client, options)
         self._refusals = Counter[tuple[str, str]]()
         self._proven: set[tuple[str, str]] = set()
         """The settings that the target is known to keep."""
@@ -87,7 +84,7 @@ class WrittenSettings(ObjectSettings):
         is_keyed = has_own_key(wanted.planned) or names.ENCRYPTION in overrides
         if not found or (is_keyed and not (options.include_xattr or options.exclude_xattr)):
             return
-        found = found if found.attributes is not None else self._describe(object)
+        found = self.described(object, found)
         present = dict(found.attributes or {}) if found else {}
         if found and not wanted.is_selected(names.TAGS):
             present = dict(self._details.complete(found, present))
@@ -103,7 +100,7 @@ class WrittenSettings(ObjectSettings):
         object.wanted = wanted._replace(planned=planned, lost=lost)
         loses_key = has_own_key(present) and not (is_keyed or has_own_key(planned))
         if loses_key and present.get(names.KEY) != self._default_key():
-            self._counts.warn_once(
+            self._client.job.warn_once(
                 f"objects such as {shown(object.path)} lose the encryption key that they have now",
                 "key of the target",
             )

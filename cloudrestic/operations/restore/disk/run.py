@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import cast
 
 from cloudrestic.errors import InputError, StorageError
@@ -23,6 +23,7 @@ from cloudrestic.operations.restore.steps import restore_with
 from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord
 from cloudrestic.operations.restore.xattr_filter import xattr_filter
 from cloudrestic.operations.series import CheckpointError, Series
+from cloudrestic.operations.shared_options import refuse_bucket_options
 from cloudrestic.operations.thaw.needs import Lacking
 from cloudrestic.repository.index.blob_index import BlobSet
 from cloudrestic.repository.packs.blob_reader import BlobReader
@@ -49,11 +50,8 @@ def restore(repo: Session, name: str, path: bytes, options: RestoreOptions) -> R
 
 def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes], bool]) -> bytes:
     """Resolve the target's path. Raise `InputError` unless it is safe to restore there."""
-    for name in ("target_options", "target_credentials", *FOR_BUCKETS):
-        if getattr(options, name):
-            raise InputError(
-                f"`{name}` is only for a bucket", "write its URL, like s3://bucket/prefix"
-            )
+    for_buckets = ("target_options", "target_credentials", *FOR_BUCKETS)
+    refuse_bucket_options(options, for_buckets, "write its URL, like s3://bucket/prefix")
     if _REMOTE.match(path):
         raise InputError(
             "a target is a directory, s3://, gs:// or azure://",
@@ -154,7 +152,7 @@ def open_target(
     rules = MetadataRules(
         ownership_by_name=options.ownership_by_name,
         xattr_wanted=xattr_filter(options),
-        warn_once=cache(job.warn),
+        warn_once=job.warn_once,
     )
     # No tree can contain a name derived from its own hash, so partial files never clash.
     suffix = f".{root[:8].hex()}.partial".encode()
