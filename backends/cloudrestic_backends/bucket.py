@@ -16,6 +16,8 @@ from cloudrestic_backends.base import Location, Place, Transport, Upload
 from cloudrestic_backends.errors import LocationError, StoreError
 from cloudrestic_backends.registry import check_credentials, check_url, load_class, split_url
 
+MOST_CONNECTIONS = 256
+
 _CLASSES = {
     "azure": "cloudrestic_backends.azure.bucket:AzureBucket",
     "gs": "cloudrestic_backends.gcs.bucket:GcsBucket",
@@ -75,6 +77,15 @@ class Listing(NamedTuple):
     next: Hashable | None
 
 
+class After(NamedTuple):
+    """A cursor that starts a listing behind a key, in a bucket that `lists_in_order`."""
+
+    key: str
+    """It need not exist. It is relative to the bucket's location, as an item's key is."""
+    token: Hashable | None = None
+    """The service's own cursor, if it must be sent together with the key."""
+
+
 class Bucket(ABC):
     """A bucket that can be listed and read.
 
@@ -85,6 +96,13 @@ class Bucket(ABC):
     """The URL, which is the same for every spelling of the location and contains no secret."""
     place: Place | None
     connections: int
+    """How many requests to send at once at first, and how many large transfers at most."""
+    most_connections = 0
+    """How many small requests may be sent at once, if that is more than `connections`."""
+    lists_in_order = False
+    """Whether listings should ascend by key, and `list_items` takes `After` as a cursor."""
+    lists_exact_keys = False
+    """Whether a listing is known to spell every key exactly as it is stored."""
     lists_all_at_once = False
     """Whether only a recursive listing of everything is reliable, and no listing of one folder."""
     service = ""

@@ -9,6 +9,8 @@ from cloudrestic_backends import attributes as names
 from cloudrestic_backends.attributes import Attributes
 from cloudrestic_backends.base import Location, Upload
 from cloudrestic_backends.bucket import (
+    MOST_CONNECTIONS,
+    After,
     ChangedError,
     Item,
     Listing,
@@ -41,6 +43,7 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
     """
 
     service = "gs"
+    lists_in_order = lists_exact_keys = True
     _default_connections = 16
 
     def __init__(self, location: Location) -> None:
@@ -51,6 +54,7 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
                 "name a key with gs.sse-kms-key-id alone",
             )
         super().__init__(location)
+        self.most_connections = 0 if "connections" in location.options else MOST_CONNECTIONS
         key = own.get("sse-kms-key-id")
         encryption = {names.ENCRYPTION: "kms", names.KEY: key} if key else {}
         self.overrides = names.overrides_for(self.bulk_class, encryption, has_sse="sse" in own)
@@ -143,7 +147,14 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
         return [f"{PARTS_FOLDER}/{id}/" for id in upload_ids]
 
     def _listing(self, prefix: str, cursor: Hashable | None, delimiter: str | None) -> Listing:
-        blobs, folders, cursor = self._blobs(prefix, cursor, delimiter)
+        if isinstance(
+            after := cursor, After
+        ):  # The offset itself is listed too, which is harmless.
+            start = self._prefix + after.key
+            blobs, folders, token = self._blobs(prefix, after.token, delimiter, start_offset=start)
+            cursor = token and After(after.key, token)
+        else:
+            blobs, folders, cursor = self._blobs(prefix, cursor, delimiter)
         with self._translating("list", prefix):
             return Listing([*map(self._item, blobs), *map(Item, folders)], cursor)
 

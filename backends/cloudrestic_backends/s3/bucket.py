@@ -11,6 +11,7 @@ from typing import Any
 from cloudrestic_backends.attributes import Attributes, overrides_for
 from cloudrestic_backends.base import Location, Upload
 from cloudrestic_backends.bucket import (
+    MOST_CONNECTIONS,
     ChangedError,
     Item,
     Listing,
@@ -20,6 +21,7 @@ from cloudrestic_backends.bucket import (
     transcoded,
 )
 from cloudrestic_backends.errors import ConflictError, LocationError, StoreError, TransientError
+from cloudrestic_backends.options import Options, split_options
 from cloudrestic_backends.paging import follow
 from cloudrestic_backends.s3.address import S3Address, parse_address, split_access_point
 from cloudrestic_backends.s3.attributes import CODEC, attributes_in, encryption_in, write_arguments
@@ -50,7 +52,12 @@ class S3Bucket(S3Store, S3ObjectSettings, S3History):
     _default_connections = 16
 
     def __init__(self, location: Location) -> None:
+        location, own = split_options(location, "unordered-listings")
         super().__init__(location)
+        is_unordered = Options(replace(location, options=own)).flag("unordered-listings")
+        self.lists_in_order = not (is_unordered or self._address.is_directory_bucket)
+        self.lists_exact_keys = self._connection.is_on_aws
+        self.most_connections = 0 if "connections" in location.options else MOST_CONNECTIONS
         if "Tagging" in self._bulk:
             raise LocationError(
                 "data-tags applies only to a repository",

@@ -5,6 +5,7 @@ from typing import Any
 from urllib.parse import unquote_plus
 
 from cloudrestic_backends.base import Location, ObjectInfo, Unfinished
+from cloudrestic_backends.bucket import After
 from cloudrestic_backends.errors import NotFoundError
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
@@ -72,7 +73,9 @@ class S3Listing(S3Service, PagedStore):
         if self._address.is_directory_bucket:
             prefix = prefix[: prefix.rfind("/") + 1]
         request |= {"Bucket": self._address.bucket, "Prefix": self._address.prefix + prefix}
-        if cursor is not None:
+        if isinstance(cursor, After):
+            request["Marker" if self._list_v1 else "StartAfter"] = self._address.prefix + cursor.key
+        elif cursor is not None:
             request["Marker" if self._list_v1 else "ContinuationToken"] = cursor
         send: Callable[..., Mapping[str, Any]]
         send = self._client.list_objects if self._list_v1 else self._client.list_objects_v2
