@@ -4,6 +4,8 @@ This module is private to cloudrestic.
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
 
 from cloudrestic.api.repository import Repository
 from cloudrestic.repository.opening import MemoryCache
@@ -13,6 +15,8 @@ from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import Transport
 from cloudrestic_backends.base import Place
+
+T = TypeVar("T")
 
 
 class WarmRepository:
@@ -46,3 +50,10 @@ def browsing_session(repo: Repository) -> Session:
     """Return a session for a view, whose readers call it from their own threads."""
     opened = dataclasses.replace(repo._opened, memory=MemoryCache())
     return Session(opened, Job(repo._progress, repo._clock, cancel=[repo._cancel]))
+
+
+def run_operation(
+    repo: Repository, operation: Callable[[Session], T], max_duration: float | None
+) -> T:
+    """Run an operation that `Repository` has no method for."""
+    return repo._run(operation, max_duration=max_duration)

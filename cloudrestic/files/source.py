@@ -8,6 +8,7 @@ import msgspec
 
 from cloudrestic.format.file_run import FileRun, PlainFile
 from cloudrestic.format.node import Node
+from cloudrestic.format.shards import Shard
 
 ReadInto = Callable[[memoryview], int]
 """Fills a buffer with the next bytes of a file, and returns their count: 0 at the end."""
@@ -70,8 +71,19 @@ class Entry(msgspec.Struct):
     """Whether this is an archived object that is to be left out. With None, reading shows that."""
     encoded: Sequence[msgspec.Raw] = ()
     """If set, the entry stands for these finished nodes, which are the first in its directory."""
+    shard: Shard | None = None
+    """If set, the entry stands for this shard's finished nodes, and has the first one's name."""
+    is_partial: bool = False
+    """Whether this is a directory of which other workers back up a part too."""
     run: LocalRun | None = None
     """If set, the entry stands for these files, and its node means nothing."""
+
+
+def finished(piece: Node | Shard) -> Entry:
+    """Return the entry for a node or a shard that is taken as it is from an earlier tree."""
+    if isinstance(piece, Node):
+        return Entry(piece, b"", is_final=True)
+    return Entry(Node(name=piece.first, type=""), b"", is_final=True, shard=piece)
 
 
 ListEntries = Callable[[Entry | None], Iterator[Entry]]

@@ -49,20 +49,17 @@ class TreeBuilder:
         self._encoded += entry
         self.last_name = name
 
-    @classmethod
-    def of(cls, entries: Sequence[msgspec.Raw]) -> "TreeBuilder":
-        """Return a builder that already contains these encoded entries."""
-        builder = cls()
-        builder._encoded += b",".join(entries)
-        builder.last_name = decode_node(entries[-1]).name if entries else None
-        return builder
+    def add_entries(self, entries: Sequence[msgspec.Raw]) -> None:
+        """Add entries that are known to be in order among themselves."""
+        self.add_entry(name_in(entries[0]), b",".join(entries))
+        self.last_name = name_in(entries[-1])
 
     def copy(self) -> "TreeBuilder":
         other = TreeBuilder()
         other._encoded, other.last_name = self._encoded.copy(), self.last_name
         return other
 
-    def finish(self) -> bytearray:
+    def finish(self) -> bytes | bytearray:
         self._encoded += b"]}\n"
         return self._encoded
 
@@ -87,6 +84,11 @@ def split_entries(tree: bytes | memoryview) -> list[msgspec.Raw]:
 
 def decode_node(entry: msgspec.Raw) -> Node:
     return _as_node(decode(_node_decoder, entry))
+
+
+def name_in(entry: msgspec.Raw) -> bytes:
+    """Return a node's name without decoding the rest."""
+    return unquote(decode(_name_decoder, entry).name)
 
 
 def join_entries(entries: Iterable[bytes | msgspec.Raw]) -> bytes:
@@ -224,6 +226,12 @@ class _StoredNode(msgspec.Struct, gc=False):
     error: str | None = None
 
 
+class _NodeName(msgspec.Struct, gc=False):
+    """A node of which only the name is decoded."""
+
+    name: str = ""
+
+
 class _StoredTree(msgspec.Struct):
     """The JSON of a tree, with its nodes not yet decoded."""
 
@@ -244,6 +252,7 @@ class _TreeReferences(msgspec.Struct):
 
 
 _references_decoder = msgspec.json.Decoder(_TreeReferences)
+_name_decoder = msgspec.json.Decoder(_NodeName)
 _tree_decoder = msgspec.json.Decoder(_StoredTree)
 _node_decoder = msgspec.json.Decoder(_StoredNode)
 

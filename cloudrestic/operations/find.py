@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, get_args
@@ -113,7 +114,7 @@ def find(repo: Session, patterns: Sequence[str], options: FindOptions) -> Iterat
         if options.by == "path":
             hits, descend = _by_path(patterns, options)
         else:
-            hits, descend = _by_id(patterns, options.by, reader.index), lambda path: True
+            hits, descend = _by_id(patterns, options.by, reader), lambda path: True
         for snapshot in snapshots if options.reverse else reversed(snapshots):
             root = Node(name=b"", type="dir", subtree=bytes.fromhex(snapshot.tree))
             if options.by != "path":
@@ -167,7 +168,8 @@ def _by_path(
     return hits, lambda path: wanted.match(path) or wanted.may_match_below(path)
 
 
-def _by_id(names: Sequence[str], kind: Kind, index: BlobIndex) -> _Hits:
+def _by_id(names: Sequence[str], kind: Kind, reader: BlobReader) -> _Hits:
+    index = reader.index
     for name in names:
         if not re.fullmatch("[0-9a-fA-F]{8,64}", name):
             raise InputError(f"{name!r} is not the ID of a {kind}", "give 8 to 64 hex digits")
@@ -184,6 +186,11 @@ def _by_id(names: Sequence[str], kind: Kind, index: BlobIndex) -> _Hits:
     def hits(path: bytes, node: Node) -> list[tuple[BlobType, bytes]]:
         blobs = [(BlobType.DATA, id) for id in node.blob_ids()]
         blobs += [(BlobType.TREE, node.subtree)] if node.subtree else []
+        with suppress(DamageError):  # The walk reports it.
+            for shard in (
+                reader.folders.shards(node.subtree) if node.subtree and kind != "blob" else ()
+            ):
+                blobs.append((BlobType.TREE, shard.tree))
         return [blob for blob in blobs if is_wanted(*blob)]
 
     return hits

@@ -1,12 +1,12 @@
 """Selects the nodes of a snapshot that match include and exclude patterns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 from cloudrestic.files.bucket.nodes import KeyPaths
 from cloudrestic.files.patterns import PathFilter
 from cloudrestic.format.node import Node
-from cloudrestic.repository.trees.readers import Reader
+from cloudrestic.repository.trees.readers import TreeReader
 from cloudrestic.repository.trees.walk import Fault, Leave, Visit, walk
 
 
@@ -41,8 +41,19 @@ class Selection:
             return any(map(self._include.match, spellings))
         return not any(map(self._exclude.match, spellings))
 
-    def walk(self, reader: Reader, root: bytes) -> Iterator[Visit | Leave | Fault]:
-        """Walk the selected nodes and their parent directories. Each directory gets a `Leave`."""
+    def has(self, path: bytes, node: Node) -> bool:
+        return self.selects(*self._keys.spellings(path, node))
+
+    def walk(
+        self,
+        reader: TreeReader,
+        root: bytes,
+        must_enter: Callable[[Node], bool] = lambda node: False,
+    ) -> Iterator[Visit | Leave | Fault]:
+        """Walk the selected nodes and their parent directories. Each directory gets a `Leave`.
+
+        With `must_enter`, a directory is walked if something in it could be selected.
+        """
         if self.is_everything:
             yield from walk(reader, root, lambda path, node: True)
             return
@@ -50,7 +61,7 @@ class Selection:
         waiting: list[Visit] = []
         for step in walk(reader, root, self._descend):
             if isinstance(step, Visit):
-                if self.selects(*self._keys.spellings(*step)):
+                if self.has(*step) or (must_enter(step.node) and self._descend(*step)):
                     yield from waiting
                     waiting.clear()
                     yield step

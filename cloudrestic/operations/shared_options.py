@@ -30,6 +30,8 @@ from cloudrestic_backends.lifecycle import Tier
 if TYPE_CHECKING:
     from cloudrestic.operations.node_selection import PathPatterns
 
+MOST_RANGES = 1000
+
 LATEST_FROM = "Choose `latest` among the snapshots that pass this filter."
 DEFAULT_TIER: Tier = "standard"
 DEFAULT_THAW_DAYS = 7
@@ -113,15 +115,30 @@ def report_items_option() -> Any:
     return option(False, SWITCH, help, on_command_line="no", in_events=False)
 
 
-def executor_option(verb: str) -> Any:
+def executor_option(work: str) -> Any:
     return option(
         None,
         ValueType("text", lambda name, value: check_executor(value), "Any Executor works too."),
-        f"Where to {verb} the data: threads (the default), dask for a local Dask cluster, or"
+        f"Where to {work}: threads (the default), dask for a local Dask cluster, or"
         " dask://HOST:PORT.",
         metavar="WHERE",
         in_events=False,
     )
+
+
+def ranges_option() -> Any:
+    return option(
+        32,
+        ValueType("number", _check_ranges),
+        "With `executor`, cut the bucket into at most this many ranges of keys. Use about four for"
+        " each worker.",
+    )
+
+
+def _check_ranges(name: str, value: object) -> object:
+    if not isinstance(value, int) or isinstance(value, bool) or not 1 <= value <= MOST_RANGES:
+        raise InputError(f"`ranges` cannot be {str(value)[:40]}", f"use 1 to {MOST_RANGES}")
+    return value
 
 
 def tier_option(help: str) -> Any:

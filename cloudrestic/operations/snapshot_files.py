@@ -8,7 +8,9 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from cloudrestic.errors import DamageError
-from cloudrestic.format.node import Node, is_safe_name, type_and_mode
+from cloudrestic.format.folders import Folders
+from cloudrestic.format.ids import BlobType
+from cloudrestic.format.node import Node, type_and_mode
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.snapshots import choose
 from cloudrestic.repository.index.index_files import load_index
@@ -52,7 +54,7 @@ class Browser:
             if tree in self._trees:
                 self._trees.move_to_end(tree)
                 return self._trees[tree]
-        nodes = self._reading(lambda r: {n.name: n for n in r.nodes(tree) if is_safe_name(n.name)})
+        nodes = Folders(self._load_tree).by_name(tree)
         with self._mutex:
             self._nodes += 0 if tree in self._trees else len(nodes) + 1
             self._trees[tree] = nodes
@@ -91,6 +93,9 @@ class Browser:
 
     def read(self, content: FileContent, offset: int, length: int) -> bytes:
         return self._reading(lambda reader: content.read(reader, offset, length))
+
+    def _load_tree(self, id: bytes) -> bytes:
+        return self._reading(lambda reader: reader.load(BlobType.TREE, id))
 
     def _reading(self, read: Callable[[BlobReader], T]) -> T:
         """Call `read`, and call it once more if it met damage and the index has changed."""

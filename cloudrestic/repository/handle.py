@@ -9,6 +9,7 @@ from cloudrestic.format.codec import Codec
 from cloudrestic.format.config import Config
 from cloudrestic.format.crypto import Key
 from cloudrestic.format.times import nanoseconds
+from cloudrestic.repository.opening import MemoryCache, OpenedRepository, open_cache
 from cloudrestic.repository.settings import Settings
 from cloudrestic.repository.site import Site
 from cloudrestic.repository.storage.consistency import ConsistencyWindow, SeenLag
@@ -19,6 +20,7 @@ from cloudrestic.repository.storage.retention import RetentionPolicy
 from cloudrestic.repository.storage.retries import reliable
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import Store, Transport, open_store
+from cloudrestic_backends.registry import split_url
 from cloudrestic_backends.wrappers.point_in_time import as_of
 
 _Options = tuple[tuple[str, str], ...]
@@ -37,6 +39,7 @@ class _Ticket:
     key: bytes | None = field(repr=False)
     config: Config | None
     has_own_credentials: bool
+    key_id: str
 
 
 class Handle:
@@ -50,10 +53,14 @@ class Handle:
 
     @classmethod
     def of(
-        cls, site: Site, storage: Storage, job: Job, secrets: tuple[Codec, Config] | None = None
+        cls,
+        site: Site,
+        storage: Storage,
+        job: Job,
+        secrets: tuple[Codec, OpenedRepository] | None = None,
     ) -> "Handle":
         """Make a handle that uses this job and storage for as long as it stays in this process."""
-        codec, config = secrets or (None, None)
+        codec, opened = secrets or (None, None)
         handle = cls(
             _Ticket(
                 url=f"local:{site.store.directory}" if site.scheme == "local" else site.url,
@@ -63,13 +70,14 @@ class Handle:
                 window=storage.window.seconds if storage.window else 0,
                 policy=storage.policy,
                 key=codec.key.to_bytes() if codec else None,
-                config=config,
+                config=opened.config if opened else None,
+                key_id=opened.key_id if opened else "",
                 has_own_credentials=site.credentials is not None,
             )
         )
         handle.job, handle.storage = job, storage.without_cache()
-        if codec:
-            handle.codec = codec
+        if codec and opened:
+            handle.codec, handle.opened = codec, opened
         return handle
 
     @cached_property
@@ -77,18 +85,20 @@ class Handle:
         return Job()
 
     @cached_property
-    def storage(self) -> Storage:
+    def opened(self) -> OpenedRepository:
+        """The repository, for a task that runs a session of its own."""
         ticket = self._ticket
-        if ticket.has_own_credentials:  # The worker's own would be those of someone else.
-            raise InputError(
-                "a credentials object cannot be sent to another process",
-                "use threads as the `executor`, or give the credentials as store options",
-            )
-        transport = ticket.settings.transport
-        hashable = replace(transport, ca_files=tuple(transport.ca_files))
-        store = _connect(ticket.url, ticket.options, hashable)
-        if ticket.settings.as_of:
-            store = as_of(store, nanoseconds(ticket.settings.as_of))
+        assert ticket.config, "this task was given no key"
+        site = Site(self._store, split_url(ticket.url)[0], None, ticket.settings, ticket.url)
+        cache = open_cache(ticket.settings, ticket.config, self.job)
+        key, memory = self.codec.key, _memory_of(ticket.url, ticket.config.id)
+        return OpenedRepository(
+            site, ticket.layouts, key, ticket.key_id, ticket.config, cache, memory=memory
+        )
+
+    @cached_property
+    def storage(self) -> Storage:
+        ticket, store, transport = self._ticket, self._store, self._ticket.settings.transport
         window = ConsistencyWindow(self.job, SeenLag(), ticket.window)
         storage = Storage(
             reliable(store, self.job, transport, reached=True), ticket.layouts, None, window
@@ -104,8 +114,31 @@ class Handle:
         key = Key.from_bytes(ticket.key)
         return Codec(key, ticket.config, settings.compression, settings.extra_verify)
 
+    @cached_property
+    def _store(self) -> Store:
+        ticket = self._ticket
+        if ticket.has_own_credentials:  # The worker's own would be those of someone else.
+            raise credentials_stay_here()
+        transport = ticket.settings.transport
+        hashable = replace(transport, ca_files=tuple(transport.ca_files))
+        store = _connect(ticket.url, ticket.options, hashable)
+        return as_of(store, nanoseconds(ticket.settings.as_of)) if ticket.settings.as_of else store
+
     def __reduce__(self) -> tuple[Callable[[_Ticket], "Handle"], tuple[_Ticket]]:
         return Handle, (self._ticket,)
+
+
+def credentials_stay_here() -> InputError:
+    return InputError(
+        "a credentials object cannot be sent to another process",
+        "use threads as the `executor`, or give the credentials as store options",
+    )
+
+
+@lru_cache(maxsize=1)
+def _memory_of(url: str, repository_id: str) -> MemoryCache:
+    """Return the cache in which a worker keeps the index from one task to the next."""
+    return MemoryCache()
 
 
 @lru_cache(maxsize=8)

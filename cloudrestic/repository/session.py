@@ -40,6 +40,7 @@ class Session:
 
     def __init__(self, opened: OpenedRepository, job: Job, *, use_cache: bool = True) -> None:
         self.job = job
+        self._opened = opened
         self._site = opened.site
         self.config = opened.config
         self.key_id = opened.key_id
@@ -92,9 +93,9 @@ class Session:
     def handle(self) -> Handle:
         """Return a handle for tasks that may run elsewhere.
 
-        Their writes are not checked against the lock, so they must write only packs.
+        Their writes are not checked against our lock. So they write only packs, or take their own.
         """
-        return Handle.of(self._site, self.storage, self.job, (self.codec, self.config))
+        return Handle.of(self._site, self.storage, self.job, (self.codec, self._opened))
 
     @contextmanager
     def lock(self, mode: Mode = Mode.SHARED) -> Iterator[None]:

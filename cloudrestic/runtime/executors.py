@@ -34,16 +34,25 @@ def check_executor(choice: object) -> object:
     return choice
 
 
+def is_elsewhere(choice: ExecutorChoice) -> bool:
+    return choice not in (None, "threads")
+
+
 @contextmanager
-def opened_executor(choice: ExecutorChoice, job: Job) -> Iterator[Executor | None]:
-    """Start or connect to the chosen executor. None stands for this process's threads."""
+def opened_executor(
+    choice: ExecutorChoice, job: Job, threads: int = 4
+) -> Iterator[Executor | None]:
+    """Start or connect to the chosen executor. None stands for this process's threads.
+
+    Each worker of a local cluster runs this many tasks at once.
+    """
     if not isinstance(choice, str):
         yield choice
     elif choice == "threads":
         yield None
     else:
         with ExitStack() as stack:
-            yield _dask(choice, job, stack)
+            yield _dask(choice, job, threads, stack)
 
 
 class Dispatcher:
@@ -96,7 +105,7 @@ def run_task(task: Callable[[], T]) -> T:
     return task()
 
 
-def _dask(choice: str, job: Job, stack: ExitStack) -> Executor:
+def _dask(choice: str, job: Job, threads: int, stack: ExitStack) -> Executor:
     try:
         import distributed
     except ImportError:
@@ -110,7 +119,7 @@ def _dask(choice: str, job: Job, stack: ExitStack) -> Executor:
             local = dask.LocalCluster(
                 host="127.0.0.1",
                 n_workers=cpu_count(),
-                threads_per_worker=4,
+                threads_per_worker=threads,
                 security=True,
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},

@@ -55,6 +55,7 @@ class Job:
         self.watched = callback is not None
         self.problems: list[Problem] = []
         self.problem_count = 0
+        self.warnings: list[str] = []
         self.stopping = threading.Event()
         self.status: Callable[[], Progress] | None = None
         """The operation sets this function, and the job calls it to report progress."""
@@ -80,6 +81,8 @@ class Job:
         self.emit(Notice("info", message))
 
     def warn(self, message: str) -> None:
+        if len(self.warnings) < MAX_PROBLEMS_KEPT:
+            self.warnings.append(message)
         self.emit(Notice("warning", message))
 
     def warn_once(self, message: str, topic: str = "") -> None:

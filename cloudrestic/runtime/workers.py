@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
@@ -55,9 +55,14 @@ class Workers:
     stuck transfer cannot keep the operation from unlocking.
     """
 
-    def __init__(self, job: Job, name: str, threads: int, capacity: int) -> None:
+    def __init__(self, job: Job, name: str, threads: int | Executor, capacity: int) -> None:
+        """`threads` is their number, or a pool, which is shut down at the end."""
         self._job = job
-        self._pool = ThreadPoolExecutor(threads, f"cloudrestic-{name}")
+        self._pool = (
+            ThreadPoolExecutor(threads, f"cloudrestic-{name}")
+            if isinstance(threads, int)
+            else threads
+        )
         self._capacity = capacity
         self._cost = 0
         self._tasks = 0

@@ -45,6 +45,14 @@ _LONGEST_LIST = 128 << 10
 
 
 def backup(fields: Fields, environment: Environment) -> Answer:
+    source, options, init = backup_request(fields)
+    repo = environment.repository(init=init and not options.dry_run)
+    answer = backup_answer(repo.backup(source, options))
+    return answer | {"snapshot_id": None} if options.dry_run else answer
+
+
+def backup_request(fields: Fields) -> tuple[str, BackupOptions, bool]:
+    """Return the source, the options, and whether to create the repository."""
     source = fields.take("source", str, os.environ.get("CLOUDRESTIC_SOURCE", ""))
     init = fields.take("init", bool, wants_init())
     is_default = _is_default_source(source)
@@ -64,9 +72,7 @@ def backup(fields: Fields, environment: Environment) -> Answer:
             "a backup of files needs a fixed host name, and a function has none",
             'give "host" or set $RESTIC_HOST; a bucket is written s3://bucket/prefix',
         )
-    repo = environment.repository(init=init and not options.dry_run)
-    answer = backup_answer(repo.backup(source, options))
-    return answer | {"snapshot_id": None} if options.dry_run else answer
+    return source, options, init
 
 
 def backup_answer(result: BackupResult) -> Answer:
@@ -119,6 +125,12 @@ def check(fields: Fields, environment: Environment) -> Answer:
 
 
 def restore(fields: Fields, environment: Environment) -> Answer:
+    request = restore_request(fields)
+    return restore_answer(environment.repository().restore(*request))
+
+
+def restore_request(fields: Fields) -> tuple[str, str, RestoreOptions]:
+    """Return the snapshot's name, the target and the options."""
     name, target = fields.take("snapshot", str, "latest"), fields.take("target", str, "")
     options = fields.options(RestoreOptions)
     fields.reject_unknown()
@@ -128,13 +140,13 @@ def restore(fields: Fields, environment: Environment) -> Answer:
             "the restore has no target that outlives the function",
             'give "target": "s3://bucket/prefix", or the absolute path of a mounted disk',
         )
-    result = environment.repository().restore(name, target, options)
-    return {"snapshot_id": result.snapshot.id, "summary": _restore_summary(result)}
+    return name, target, options
 
 
-def _restore_summary(result: RestoreResult) -> Answer:
+def restore_answer(result: RestoreResult) -> Answer:
     fields = result.as_dict()
-    return counts(result) | {name: fields[name] for name in ("not_kept", "cost") if fields[name]}
+    more = {name: fields[name] for name in ("not_kept", "cost") if fields[name]}
+    return {"snapshot_id": result.snapshot.id, "summary": counts(result) | more}
 
 
 def snapshots(fields: Fields, environment: Environment) -> Answer:

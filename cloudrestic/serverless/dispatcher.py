@@ -3,7 +3,7 @@
 import functools
 import gc
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import cloudrestic
@@ -20,17 +20,26 @@ from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.fields import Fields
 from cloudrestic.serverless.log import Log
 from cloudrestic.serverless.notifications import messages_in
+from cloudrestic.serverless.steps import STEPS
+from cloudrestic.serverless.tasks import Task, run_as_task
 from cloudrestic.serverless.update import update
 
+_ACTIONS = {**ACTIONS, **STEPS}
 
-def dispatch(event: object, seconds: float | None, memory: int | None, log: Log) -> Answer:
-    """Handle one event. The process has `memory` bytes, and will be killed after `seconds`."""
+
+def dispatch(
+    event: object, seconds: float | None, memory: int | None, log: Log, task: Task | None = None
+) -> Answer:
+    """Handle one event. The process has `memory` bytes, and will be killed after `seconds`.
+
+    `task` is given if several processes handle the event together.
+    """
     _prepare_process()
     started = time.monotonic()
     name = event.get("action", "update") if isinstance(event, Mapping) else "update"
-    action = name if isinstance(name, str) and name in (*ACTIONS, "update") else "unknown"
+    action = name if isinstance(name, str) and name in (*_ACTIONS, "update") else "unknown"
     try:
-        answer = {"action": action} | _answer(event, seconds, memory, log)
+        answer = {"action": action} | _answer(event, seconds, memory, log, task)
     except Error as error:
         failure = _for_the_platform(error)
         log.ending({"action": action, "status": "failed"}, time.monotonic() - started, failure)
@@ -43,12 +52,19 @@ def dispatch(event: object, seconds: float | None, memory: int | None, log: Log)
     raise failure
 
 
-def _answer(event: object, seconds: float | None, memory: int | None, log: Log) -> Answer:
-    if isinstance(event, Mapping) and "action" in event:
-        if not isinstance(name := event["action"], str) or name not in ACTIONS:
-            raise InputError(f"there is no action {str(name)[:80]!r}", f"use {', '.join(ACTIONS)}")
+def _answer(
+    event: object, seconds: float | None, memory: int | None, log: Log, task: Task | None
+) -> Answer:
+    request: Mapping[str, object] | None
+    act: Callable[[Environment], Answer]
+    if task:
+        request = event if isinstance(event, Mapping) else {}
+        act = functools.partial(run_as_task, task, request)
+    elif isinstance(event, Mapping) and "action" in event:
+        if not isinstance(name := event["action"], str) or name not in _ACTIONS:
+            raise InputError(f"there is no action {str(name)[:80]!r}", f"use {', '.join(_ACTIONS)}")
         request = _with_fixed_times(event)
-        act = functools.partial(ACTIONS[name], Fields(request))
+        act = functools.partial(_ACTIONS[name], Fields(request))
     else:
         messages = messages_in(event)
         for message in () if any(message.changes for message in messages) else messages:
@@ -76,6 +92,8 @@ def _answer(event: object, seconds: float | None, memory: int | None, log: Log) 
 def _with_fixed_times(event: Mapping[str, object]) -> Mapping[str, object]:
     """Replace a time such as `2h ago`, so that it means the same in the next invocation."""
     fixed = dict(event)
+    if isinstance(whole := fixed.get("of"), Mapping) and "of" not in whole:
+        fixed["of"] = _with_fixed_times(whole)
     for name in fixed.keys() & {"at", "source_at", "source-at"}:
         with suppress(ValueError):  # The action reports that.
             if isinstance(moment := parse_moment(str(fixed[name])), RelativeTime):
@@ -89,7 +107,9 @@ def _incomplete(request: Mapping[str, object], stop: OutOfTimeError) -> Answer:
         summary = dict[str, object](summary_fields(stop.summary))
     elif isinstance(stop, RestoreOutOfTimeError):
         # Pin the snapshot, because `latest` may change before the next invocation.
-        following["snapshot"] = pinned(str(request.get("snapshot", "")), stop.result.snapshot.id)
+        if request["action"] == "restore":
+            name = str(request.get("snapshot", ""))
+            following["snapshot"] = pinned(name, stop.result.snapshot.id)
         summary = counts(stop.result)
     answer = {"status": "incomplete", "snapshot_id": None, "message": str(stop)}
     return {**answer, "summary": summary, "next": following}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import sys
 import time
@@ -15,6 +16,7 @@ from cloudrestic.runtime.time_limit import AGAIN
 from cloudrestic.serverless.dispatcher import dispatch
 from cloudrestic.serverless.log import Log
 from cloudrestic.serverless.notifications import pubsub_payload
+from cloudrestic.serverless.tasks import Task
 
 __all__ = ["on_event"]
 
@@ -35,6 +37,7 @@ def main(arguments: Sequence[str]) -> int:
     try:
         seconds = _seconds()
         events = list(map(_parse, arguments or [os.environ.get("CLOUDRESTIC_EVENT") or ""]))
+        task = _task(len(events))
     except InputError as error:
         failure = InputError(f"{error} (hint: {error.hint})")
         log.ending({"action": "unknown", "status": "failed"}, 0, failure)
@@ -42,13 +45,28 @@ def main(arguments: Sequence[str]) -> int:
     try:
         for event in events:
             left = seconds and max(seconds - (time.monotonic() - started), 0.001)
-            if dispatch(event, left, None, log)["status"] != "complete":
+            if dispatch(event, left, None, log, task)["status"] != "complete":
                 return os.EX_TEMPFAIL
     except Error as error:  # It has been logged.
         return os.EX_TEMPFAIL if isinstance(error, OutOfTimeError) else 1
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _task(events: int) -> Task | None:
+    """Return this task if the execution has several."""
+    names = "EXECUTION", "TASK_INDEX", "TASK_COUNT"
+    execution, number, tasks = (os.environ.get(f"CLOUD_RUN_{name}", "") for name in names)
+    if tasks in ("", "1"):
+        return None
+    if not (execution and re.fullmatch("[0-9]{1,5} [0-9]{1,5}", f"{number} {tasks}")) or (
+        int(number) >= int(tasks)
+    ):
+        raise InputError("the task's $CLOUD_RUN_ variables are not valid", "let Cloud Run set them")
+    if events > 1:
+        raise InputError("a job with several tasks takes only one event", "run it with one task")
+    return Task(execution, int(number), int(tasks))
 
 
 def _parse(text: str) -> object:

@@ -9,7 +9,7 @@ from cloudrestic.runtime.text import to_json
 
 _PROGRESS_EVERY = 30.0
 _MOST_PROBLEMS = 1000
-_NOT_LOGGED = ("next", "message", "batchItemFailures", "snapshots", "changes")
+_NOT_LOGGED = ("next", "message", "batchItemFailures", "snapshots", "changes", "ranges")
 """Fields of the answer to leave out of the log. The next event may hold credentials."""
 
 Metrics = Callable[[str, Mapping[str, tuple[float, str]]], Mapping[str, object]]
@@ -40,17 +40,20 @@ class Log:
         self, answer: Mapping[str, object], seconds: float, error: Exception | None = None
     ) -> None:
         action, status, summary = str(answer["action"]), answer["status"], answer.get("summary")
+        counted = str(answer.get("of", action))  # A join that has ended counts as its whole action.
         added = summary.get("data_added_packed", 0) if isinstance(summary, Mapping) else 0
         values = {
             "Succeeded": (int(status == "complete"), "Count"),
-            "Incomplete": (int(status == "incomplete"), "Count"),
+            "Incomplete": (int(status in ("incomplete", "planned")), "Count"),
             "Failed": (int(status in ("failed", "partial")), "Count"),
             "Duration": (round(seconds, 3), "Seconds"),
             # Count only at the end: a summary includes what earlier invocations have added.
             "BytesAdded": (added if status in ("complete", "partial") else 0, "Bytes"),
         }
         fields = {name: value for name, value in answer.items() if name not in _NOT_LOGGED}
-        fields |= self._metrics(action, values) if self._metrics else {"seconds": round(seconds, 3)}
+        fields |= (
+            self._metrics(counted, values) if self._metrics else {"seconds": round(seconds, 3)}
+        )
         if error:
             self._write("ERROR", str(error), error=type(error).__name__, **fields)
         elif status == "partial":

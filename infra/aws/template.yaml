@@ -79,6 +79,12 @@ Parameters:
     Default: x86_64
     AllowedValues: [x86_64, arm64]
   MemorySize: {Type: Number, Default: 1024, MinValue: 256, MaxValue: 10240}
+  Workers:
+    Description: How many functions share a scheduled backup, and at most any other action in ranges.
+    Type: Number
+    Default: 1
+    MinValue: 1
+    MaxValue: 40
   LogRetentionDays: {Type: Number, Default: 90, AllowedValues: [7, 14, 30, 90, 180, 365, 731]}
   AlarmEmail: {Type: String, Default: ""}
   AlarmAfterHours:
@@ -109,6 +115,7 @@ Conditions:
   PasswordIsInSsm: !Equals [!Select [2, !Split [":", !Ref PasswordSecretArn]], ssm]
   SourceHasNoDots: !Equals [!Select [0, !Split [".", !Ref SourceBucket]], !Ref SourceBucket]
   Updates: !Equals [!Ref UpdateOnChange, "true"]
+  HasOneWorker: !Equals [!Ref Workers, "1"]
   Retains: !Equals [!Ref ObjectLock, "true"]
   KeepsAcls: !Equals [!Ref WithAcl, "true"]
   HasSourcePrefix: !Not [!Equals [!Ref SourcePrefix, ""]]
@@ -383,7 +390,8 @@ Resources:
                 - !Ref AWS::NoValue
 
   # The state machine takes {"events": [...]} and handles the events in order. It invokes a
-  # function with each event again and again, until the function reports it complete.
+  # function with each event again and again, until the function reports it complete. If the
+  # function reports a plan, the plan's ranges run side by side, and then its join.
 
   Runner:
     Type: AWS::Serverless::StateMachine
@@ -399,7 +407,10 @@ Resources:
           Type: Schedule
           Properties:
             Schedule: !Ref BackupSchedule
-            Input: '{"events": [{"action": "backup"}]}'
+            Input: !If
+              - HasOneWorker
+              - '{"events": [{"action": "backup"}]}'
+              - !Sub '{"events": [{"action": "plan", "of": {"action": "backup"}, "workers": ${Workers}}]}'
         Maintenance:
           Type: Schedule
           Properties:
@@ -436,6 +447,10 @@ Resources:
                     - {Variable: $.event.action, StringEquals: backup, Next: UseBackup}
                     # Only the backup's role may read the source.
                     - {Variable: $.event.action, StringEquals: diff, Next: UseBackup}
+                    - And:
+                        - {Variable: $.event.of.action, IsPresent: true}
+                        - {Variable: $.event.of.action, StringEquals: backup}
+                      Next: UseBackup
                   Default: UseMaintenance
                 UseBackup:
                   Type: Pass
@@ -477,8 +492,72 @@ Resources:
                   Type: Choice
                   Choices:
                     - {Variable: $.reply.Payload.status, StringEquals: complete, Next: Complete}
-                    - {Variable: $.round, NumericLessThan: 200, Next: CarryOn}
-                  Default: GiveUp
+                    - {Variable: $.round, NumericGreaterThanEquals: 200, Next: GiveUp}
+                    - {Variable: $.reply.Payload.status, StringEquals: planned, Next: EachRange}
+                  Default: CarryOn
+                EachRange:
+                  Type: Map
+                  ItemsPath: $.reply.Payload.ranges
+                  ItemSelector:
+                    event:
+                      action: work
+                      of.$: $.reply.Payload.next.of
+                      plan.$: $.reply.Payload.next.plan
+                      range.$: $$.Map.Item.Value
+                    round: 1
+                    function.$: $.function
+                  MaxConcurrency: !Ref Workers
+                  ResultPath: null
+                  Next: CarryOn
+                  ItemProcessor:
+                    StartAt: Work
+                    States:
+                      Work:
+                        Type: Task
+                        Resource: !Sub arn:${AWS::Partition}:states:::lambda:invoke
+                        Parameters: {FunctionName.$: $.function.arn, Payload.$: $.event}
+                        ResultPath: $.reply
+                        Retry:
+                          - ErrorEquals:
+                              - LockedError
+                              - LockLostError
+                              - StorageError
+                              - Lambda.AWSLambdaException
+                              - Lambda.SdkClientException
+                              - Lambda.ServiceException
+                              - Lambda.TooManyRequestsException
+                            IntervalSeconds: 30
+                            BackoffRate: 2
+                            MaxDelaySeconds: 600
+                            MaxAttempts: 7
+                          - ErrorEquals:
+                              [Sandbox.Timedout, Runtime.OutOfMemory, Runtime.ExitError, Lambda.Unknown]
+                            IntervalSeconds: 150
+                            BackoffRate: 1
+                            MaxAttempts: 3
+                        Next: IsRangeComplete
+                      IsRangeComplete:
+                        Type: Choice
+                        Choices:
+                          - Variable: $.reply.Payload.status
+                            StringEquals: complete
+                            Next: RangeIsComplete
+                          - {Variable: $.round, NumericGreaterThanEquals: 200, Next: GiveUpRange}
+                        Default: CarryOnWithRange
+                      CarryOnWithRange:
+                        Type: Pass
+                        Parameters:
+                          event.$: $.reply.Payload.next
+                          round.$: States.MathAdd($.round, 1)
+                          function.$: $.function
+                        Next: Work
+                      RangeIsComplete:
+                        Type: Succeed
+                        OutputPath: $.round
+                      GiveUpRange:
+                        Type: Fail
+                        Error: TooManyRounds
+                        Cause: A range is still incomplete after 200 invocations.
                 CarryOn:
                   Type: Pass
                   Parameters:

@@ -161,7 +161,7 @@ def test_any_order_and_any_paging_give_the_same_tree_in_few_requests(repo, monke
 def test_groups_of_folders_are_runs_that_leave_none_out(parts):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(bucket_listing, "_FOLDERS_PER_PAGE", 2)
-        groups = list(bucket_listing._groups(sorted(parts)))
+        groups = list(bucket_listing._groups(sorted(parts), bucket_listing._FOLDERS_PER_PAGE))
     assert [part for group in groups for part in group] == sorted(parts)
     assert all(len(group) <= 2 for group in groups)
 

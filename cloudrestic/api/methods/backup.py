@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import IO
 
@@ -12,9 +12,11 @@ from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.restore.options import RestoreOptions, RestoreResult
 from cloudrestic.operations.thaw.options import ThawOptions, ThawResult
+from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import snapshot_name
 from cloudrestic.runtime.arguments import as_list, as_path, expect_clean_text, options_or_default
 from cloudrestic.runtime.events import ProgressCallback
+from cloudrestic.runtime.executors import is_elsewhere
 from cloudrestic.runtime.paths import AnyPath
 from cloudrestic_backends.bucket import is_bucket_url
 
@@ -69,6 +71,10 @@ class BackupMethods(RepositoryBase):
                 "`dry_run`, `time`, `source_at`, `force` and `parent` cannot be used in a backup"
                 " of keys",
                 "leave them out",
+            )
+        if is_elsewhere(chosen.executor):
+            raise InputError(
+                "a backup of keys cannot be spread over workers", "leave out `executor`"
             )
         return self._backup_bucket(url, as_list("keys", keys), chosen, progress, cancel)
 
@@ -127,9 +133,7 @@ class BackupMethods(RepositoryBase):
         chosen = options_or_default(options, RestoreOptions)
         name = snapshot_name(snapshot)
         if isinstance(target, str) and is_bucket_url(target):
-            from cloudrestic.operations.restore.bucket.run import restore_to_bucket
-
-            operation = partial(restore_to_bucket, name=name, url=target, options=chosen)
+            operation = _restoring_to_bucket(name, target, chosen)
         else:
             operation = partial(
                 restore, name=name, path=as_path("`target`", target), options=chosen
@@ -161,5 +165,23 @@ class BackupMethods(RepositoryBase):
     ) -> BackupResult:
         from cloudrestic.operations.backup.bucket import backup_bucket
 
+        operation: Callable[[Session], BackupResult]
         operation = partial(backup_bucket, url=url, options=options, keys=keys)
+        if is_elsewhere(options.executor):
+            from cloudrestic.operations.backup.in_ranges import SplitBackup
+            from cloudrestic.operations.split.on_executor import on_executor
+
+            operation = on_executor(partial(SplitBackup, url), options, options.source_credentials)
         return self._run(operation, progress, cancel, options.max_duration)
+
+
+def _restoring_to_bucket(
+    name: str, url: str, options: RestoreOptions
+) -> Callable[[Session], RestoreResult]:
+    from cloudrestic.operations.restore.bucket.in_ranges import SplitRestore
+    from cloudrestic.operations.restore.bucket.run import restore_to_bucket
+    from cloudrestic.operations.split.on_executor import on_executor
+
+    if is_elsewhere(options.executor):
+        return on_executor(partial(SplitRestore, name, url), options, options.target_credentials)
+    return partial(restore_to_bucket, name=name, url=url, options=options)

@@ -39,6 +39,8 @@ class BucketAbsence:
         while True:
             folder = key[: key.rfind("/", 0, len(key) - is_folder) + 1]
             keys = self._listing(folder, is_fresh, whole=False)
+            if keys is None and self._client.bucket.lists_exact_keys and not is_folder:
+                return all(item.key != key for item in self._client.peek(key))
             if keys is None:
                 start = _UNALTERED.match(key, len(folder))
                 assert start

@@ -1,21 +1,21 @@
 """Backs up only the changed keys of a bucket, and takes the rest from an earlier snapshot."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, cast
 
 from cloudrestic.files.bucket.client import affects_whole_bucket
-from cloudrestic.files.bucket.nodes import describing, named, part_of
+from cloudrestic.files.bucket.nodes import describing, named, names_for, part_of
 from cloudrestic.files.bucket.reader import as_os_error, source_errors
 from cloudrestic.files.bucket.source import FILE, FOLDER, ObjectSource
-from cloudrestic.files.source import NOT_FOUND, Entry
+from cloudrestic.files.source import NOT_FOUND, Entry, finished
+from cloudrestic.format.folders import Folders, holding
 from cloudrestic.format.node import Node
+from cloudrestic.format.shards import Shard
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic_backends import StoreError, TransientError
 from cloudrestic_backends.bucket import Item
-
-LoadTree = Callable[[bytes], Iterator[Node]]
 
 
 @dataclass(slots=True)
@@ -62,9 +62,9 @@ class ChangedKeys(ObjectSource):
     files_dropped = bytes_dropped = 0
     """The number and size of the earlier tree's files that were removed or looked up again."""
 
-    def lay_over(self, tree: bytes, load: LoadTree, keys: Iterable[str]) -> None:
+    def lay_over(self, tree: bytes, folders: Folders, keys: Iterable[str]) -> None:
         """Look up the keys. Call this before any other method."""
-        self._load = load
+        self._folders = folders
         self._root = _Overlay(_Changes(""), tree)
         client, wanted = self._client, []
         for key in sorted(set(keys)):
@@ -92,7 +92,14 @@ class ChangedKeys(ObjectSource):
         files: dict[str, Node | Item] = {}
         folders: dict[str, Node] = {}
         twins = set()
-        for node in self._load(tree) if tree else ():
+        entries = []
+        touched = holding(
+            n for part in (*changes.objects, *changes.folders) for n in names_for(part)
+        )
+        for node in self._folders.pieces(tree, touched) if tree else ():
+            if isinstance(node, Shard):
+                entries.append(finished(node))
+                continue
             part = part_of(node)
             if node.type == "dir":
                 folders[part] = node
@@ -111,7 +118,7 @@ class ChangedKeys(ObjectSource):
                 folders.setdefault(part, named(FOLDER, part))
             if part in files:
                 (twins.add if self._exists(below, folders.get(part)) else twins.discard)(part)
-        entries = [self._file(part, file, part in twins) for part, file in files.items()]
+        entries += [self._file(part, file, part in twins) for part, file in files.items()]
         entries += [self._subfolder(node, changes.folders.get(p)) for p, node in folders.items()]
         return iter(sorted(entries, key=lambda entry: entry.node.name))
 
@@ -157,7 +164,7 @@ class ChangedKeys(ObjectSource):
             changes, directory = stack.pop()
             if directory.inode and "" not in changes.objects:
                 return True
-            for node in self._load(directory.subtree) if directory.subtree else ():
+            for node in self._folders.nodes(directory.subtree) if directory.subtree else ():
                 part = part_of(node)
                 if part not in (changes.folders if node.type == "dir" else changes.objects):
                     return True
@@ -182,32 +189,29 @@ class ChangedKeys(ObjectSource):
     def _file(self, part: str, file: Node | Item, has_twin: bool) -> Entry:
         if isinstance(file, Item):
             return self._object(named(FILE, part, has_twin=has_twin), file)
-        return Entry(named(file, part, has_twin=has_twin), b"", is_final=True)
+        return finished(named(file, part, has_twin=has_twin))
 
     def _subfolder(self, node: Node, changes: _Changes | None) -> Entry:
         if changes is None:
-            return Entry(node, b"", is_final=True)
+            return finished(node)
         if "" in changes.objects:
             own = changes.objects[""]
             node = describing(node, own if own and not own.size else None)
         return self._folder(node, changes.prefix, _Overlay(changes, node.subtree))
 
 
-def differing_keys(load: LoadTree, first: bytes, second: bytes) -> Iterator[str]:
-    """Yield the keys of the objects that differ between two trees of the same bucket."""
+def differing_keys(folders: Folders, first: bytes, second: bytes) -> Iterator[str]:
+    """Yield the keys of the objects that differ between two trees of a bucket. Some come twice."""
     stack: list[tuple[str, bytes | None, bytes | None]] = [("", first, second)]
     while stack:
         prefix, *trees = stack.pop()
-        old, new = (
-            {(part_of(node), node.type): node for node in (load(tree) if tree else ())}
-            for tree in trees
-        )
-        for part, type in old.keys() | new.keys():
-            a, b = old.get((part, type)), new.get((part, type))
-            if a != b and type != "dir":
-                yield prefix + part
-            elif a != b:
-                a, b = a or FOLDER, b or FOLDER
+        for pair in folders.pairs(*trees):
+            if pair[0] == pair[1]:
+                continue
+            yield from (prefix + part_of(node) for node in pair if node and node.type != "dir")
+            a, b = (node if node and node.type == "dir" else FOLDER for node in pair)
+            if a != b:
+                below = f"{prefix}{part_of(b if a is FOLDER else a)}/"
                 if (a.inode, a.mtime_ns, a.xattrs) != (b.inode, b.mtime_ns, b.xattrs):
-                    yield f"{prefix}{part}/"
-                stack.append((f"{prefix}{part}/", a.subtree, b.subtree))
+                    yield below
+                stack.append((below, a.subtree, b.subtree))

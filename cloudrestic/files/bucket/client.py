@@ -1,12 +1,13 @@
 """Sends requests to a bucket, with retries, a rate limit and a pool of threads."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Generic, Self, TypeVar
 
+from cloudrestic.files.bucket.concurrency import AdaptivePool, Concurrency
 from cloudrestic.runtime.job import POLL_SECONDS, Job
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic_backends import (
@@ -45,12 +46,19 @@ class BucketClient(Generic[B]):
         self._failing: dict[str, str] = {}
         self._is_closed = self._has_given_up = False
         self._retry = replace(retry, is_stopping=lambda: self._is_closed or retry.is_stopping())
-        self._pool = ThreadPoolExecutor(bucket.connections, "cloudrestic-bucket")
+        self.concurrency = Concurrency(bucket.connections, bucket.most_connections)
+        self._pool = self.new_pool("bucket")
+
+    def new_pool(self, name: str) -> Executor:
+        """Return a pool for tasks that send requests, which follows the client's concurrency."""
+        if self.concurrency.most > self.bucket.connections:
+            return AdaptivePool(self.concurrency, f"cloudrestic-{name}")
+        return ThreadPoolExecutor(self.bucket.connections, f"cloudrestic-{name}")
 
     def send(self, request: Callable[[], T]) -> T:
         """Send a request, with retries."""
         self.job.check()
-        return self._retry.call(request)
+        return self._retry.call(partial(self.concurrency.observe, request))
 
     def send_for(self, key: str, request: Callable[[], T]) -> T:
         """Send a request for one object, with retries.
@@ -63,7 +71,7 @@ class BucketClient(Generic[B]):
         self.job.check()
         seconds = self.job.limit.seconds_left * _SHARE_FOR_ONE
         with suppress(TransientError):
-            return self._retry.call(request, at_most=seconds)
+            return self._retry.call(partial(self.concurrency.observe, request), at_most=seconds)
         self.peek(key)  # If the whole bucket is down, this waits for it or raises.
         try:
             return request()
@@ -78,13 +86,16 @@ class BucketClient(Generic[B]):
         return self._pool.submit(task)
 
     def result(self, future: Future[T], *, may_give_up: bool = False) -> T:
+        self.wait(future, may_give_up=may_give_up)
+        return future.result()
+
+    def wait(self, future: Future[T], *, may_give_up: bool) -> None:
         """Wait for a task. With `may_give_up`, raise `TimeIsUpError` when time runs out."""
         while not future.done() and not wait([future], POLL_SECONDS).done:
             self.job.check()
             if may_give_up and self.job.limit.is_pressing:
                 self._has_given_up = True
                 raise TimeIsUpError
-        return future.result()
 
     def items(self, prefix: str, *, deep: bool = False, may_give_up: bool = True) -> Iterator[Item]:
         """List a prefix page by page. With `may_give_up`, this can raise `TimeIsUpError`."""
@@ -95,9 +106,15 @@ class BucketClient(Generic[B]):
                 self.job.limit.check()
             return self.send(partial(bucket.list_items, prefix, cursor, deep=deep))
 
-        return follow(
-            page_at,
-            lambda: StoreError(f"cannot list {bucket.url}/{prefix}: the pages do not advance"),
+        return follow(page_at, partial(self.stuck_listing, prefix))
+
+    def stuck_listing(self, prefix: str) -> StoreError:
+        return StoreError(f"cannot list {self.bucket.url}/{prefix}: the pages do not advance")
+
+    def unordered_listing(self, prefix: str) -> StoreError:
+        return StoreError(
+            f"cannot list {self.bucket.url}/{prefix}: the server does not list its keys in order",
+            "set the bucket's store option s3.unordered-listings=true",
         )
 
     def peek(self, start: str) -> Sequence[Item]:

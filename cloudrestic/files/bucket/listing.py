@@ -1,7 +1,8 @@
 """Lists a bucket as a tree of folders, in few requests.
 
 A large folder is listed by itself. Small folders are fetched many to a page, with everything below
-them. Nothing here depends on the order of a listing, which differs between services.
+them. The order of a listing differs between services. It is relied on only to list a part of a
+folder, or a folder that is too large for the memory, and then it is checked.
 """
 
 import itertools
@@ -10,15 +11,26 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.key_space import (
+    EVERYTHING,
+    KeyRange,
+    common_start,
+)
 from cloudrestic.files.bucket.nodes import is_plain
+from cloudrestic.files.bucket.ordered_listing import OrderedListing
+from cloudrestic.files.bucket.pages import Pages, highest_name
 from cloudrestic_backends import DeniedError, NoBucketError, NotFoundError, StoreError
-from cloudrestic_backends.bucket import Bucket, Item
+from cloudrestic_backends.bucket import Bucket, Item, Listing
 
 _FOLDERS_PER_PAGE = 256
-_PAGES_AHEAD = 8
+_PROBES_AHEAD = 16
+_PAGES_IN_PROBE = 5
+_MOST_HELD = 100_000
+"""A folder with more entries is not listed to its end before it is used."""
 _LISTINGS = 3
 
 
@@ -35,6 +47,10 @@ class Folder:
     prefetcher: "_Prefetcher | None" = None
     is_directory: bool = False
     """Whether the listing showed that this is an empty directory of a file system."""
+    rest: Iterator[Sequence[Item]] | None = None
+    """The pages of a huge folder that have not been added yet."""
+    reach: str = ""
+    """The last name on the pages that were added."""
 
     @property
     def is_empty(self) -> bool:
@@ -54,17 +70,53 @@ class Folder:
         else:
             folder.marker = item
 
+    def add_page(self, page: Sequence[Item]) -> None:
+        """Add a page of a listing of only this folder."""
+        skipped, files = len(self.prefix), self.files
+        for item in page:
+            part, slash, _ = item.key[skipped:].partition("/")
+            if slash:
+                self.folders[part] = None
+            elif part:
+                files[part] = item
+            else:
+                self.add(item)
+        if page:
+            self.reach = max(self.reach, highest_name(page)[skipped:])
 
-def list_folder(client: BucketClient[Bucket], prefix: str) -> Folder:
-    """List one folder. This may raise `TimeIsUpError`."""
-    folder, is_deep = Folder(prefix), client.bucket.lists_all_at_once
-    for item in client.items(prefix, deep=is_deep):
-        part, slash, _ = item.key.removeprefix(prefix).partition("/")
-        if slash and not is_deep:
-            folder.folders[part] = None
-        else:
+
+def list_folder(
+    client: BucketClient[Bucket],
+    prefix: str,
+    keys: KeyRange = EVERYTHING,
+    head: Sequence[Listing] = (),
+) -> Folder:
+    """List one folder, at least as far as it has these keys. This may raise `TimeIsUpError`.
+
+    `head` are its first pages, if they were fetched already.
+    """
+    folder, bucket = Folder(prefix), client.bucket
+    if bucket.lists_all_at_once:
+        for item in client.items(prefix, deep=True):
             folder.add(item)
-    return folder if is_deep else with_prefetcher(client, folder)
+        return folder
+    if not bucket.lists_in_order:
+        folder.add_page(head[0].items if head and head[0].next is None else [*client.items(prefix)])
+        return with_prefetcher(client, folder)
+    listing = OrderedListing(client, prefix, keys)
+    for page in (pages := listing.pages(head)):
+        folder.add_page(page)
+        if len(folder.files) + len(folder.folders) > _MOST_HELD and listing.rely_on_order():
+            folder.rest = pages
+            return folder
+    return with_prefetcher(client, folder)
+
+
+def all_items(client: BucketClient[Bucket], prefix: str) -> Iterator[Item]:
+    """Yield a folder's entries without keeping them. Some may come twice."""
+    if not client.bucket.lists_in_order:
+        return client.items(prefix, may_give_up=False)
+    return itertools.chain.from_iterable(Pages(client, prefix, (), may_give_up=False))
 
 
 def with_prefetcher(client: BucketClient[Bucket], folder: Folder) -> Folder:
@@ -74,20 +126,25 @@ def with_prefetcher(client: BucketClient[Bucket], folder: Folder) -> Folder:
 
 
 def open_subfolder(
-    client: BucketClient[Bucket], absence: BucketAbsence, parent: Folder, part: str
+    client: BucketClient[Bucket],
+    absence: BucketAbsence,
+    parent: Folder,
+    part: str,
+    keys: KeyRange = EVERYTHING,
 ) -> Folder:
     """List a subfolder of `parent`. Calls in ascending order of `part` need the fewest requests.
 
     The result is empty only if the folder is proven to be gone, or to be an empty directory.
     """
-    folder, prefix = parent.folders[part], f"{parent.prefix}{part}/"
-    if folder is None and parent.prefetcher and is_plain(part):
-        folder = parent.prefetcher.take(part)
-    if folder:
-        return folder
-    for _ in range(_LISTINGS):
+    found: Folder | Sequence[Listing] | None = parent.folders[part]
+    if found is None and parent.prefetcher and is_plain(part):
+        found = parent.prefetcher.take(part)
+    if isinstance(found, Folder):
+        return found
+    prefix = f"{parent.prefix}{part}/"
+    for head in (found or (), *[()] * (_LISTINGS - 1)):
         try:
-            folder = list_folder(client, prefix)
+            folder = list_folder(client, prefix, keys, head)
         except NoBucketError:
             raise
         except NotFoundError:
@@ -106,7 +163,18 @@ class _Probe:
     """A group of subfolders, and the request that tries to list them all in one page."""
 
     parts: Sequence[str]
-    page: Future[Folder | None] | None = None
+    page: "Future[_Probed] | None" = None
+
+
+class _Probed(NamedTuple):
+    """The outcome of a probe."""
+
+    found: Folder | None = None
+    """The parent folder with the subfolders and everything below them, if they fit the page."""
+    fitting: int = 1
+    """If they do not, about how many of them would."""
+    head: Sequence[Listing] = ()
+    """For a single subfolder that does not fit, the first pages of its own listing."""
 
 
 class _Prefetcher:
@@ -115,60 +183,67 @@ class _Prefetcher:
     def __init__(self, client: BucketClient[Bucket], prefix: str, parts: Sequence[str]) -> None:
         self._client = client
         self._prefix = prefix
-        self._probes = deque(map(_Probe, _groups(parts)))
+        self._probes = deque(map(_Probe, _groups(parts, _FOLDERS_PER_PAGE)))
 
-    def take(self, part: str) -> Folder | None:
-        """Return a subfolder with everything below it, or None if it must be listed by itself."""
+    def take(self, part: str) -> Folder | Sequence[Listing] | None:
+        """Return a subfolder with everything below it, or else its first pages, or None."""
         probes = self._probes
         while probes and probes[0].parts[0] <= part:
             first = probes[0]
             if first.parts[-1] < part:
                 probes.popleft()
                 continue
-            self._send(itertools.islice(probes, _PAGES_AHEAD))
+            self._send(itertools.islice(probes, _PROBES_AHEAD))
             assert first.page
-            if found := self._client.result(first.page, may_give_up=True):
+            found, fitting, head = self._client.result(first.page, may_give_up=True)
+            if found:
                 # If the page lacks the folder, the caller lists it by name to be sure.
                 return found.folders.pop(part, None)
             probes.popleft()
-            if len(first.parts) > 1:
-                probes.extendleft(_Probe([each]) for each in reversed(first.parts))
+            if len(first.parts) == 1:
+                return head
+            groups = _groups(first.parts, min(fitting, len(first.parts) - 1))
+            probes.extendleft(map(_Probe, reversed(list(groups))))
         return None
 
     def _send(self, probes: Iterable[_Probe]) -> None:
         for probe in probes:
             probe.page = probe.page or self._client.start(partial(self._fetch, probe.parts))
 
-    def _fetch(self, parts: Sequence[str]) -> Folder | None:
-        start = self._prefix + _common_start([f"{part}/" for part in parts])
+    def _fetch(self, parts: Sequence[str]) -> _Probed:
+        client, start = self._client, self._prefix + common_start([f"{part}/" for part in parts])
         try:
-            page = self._client.send(
-                partial(self._client.bucket.list_items, start, None, deep=True)
-            )
+            page = client.send(partial(client.bucket.list_items, start, None, deep=True))
+            if page.next is not None and len(parts) == 1:
+                return _Probed(head=self._first_pages(start))
         except DeniedError:  # A policy may allow some of these folders and not others.
-            return None
+            return _Probed()
         if page.next is not None:
-            return None
+            seen = {item.key[len(self._prefix) :].partition("/")[0] for item in page.items}
+            return _Probed(fitting=max(1, len(seen.intersection(parts))))
         folder = Folder(self._prefix)
         for item in page.items:
             folder.add(item)
-        return folder
+        return _Probed(folder)
+
+    def _first_pages(self, prefix: str) -> list[Listing]:
+        client, pages = self._client, list[Listing]()
+        while client.bucket.lists_in_order and len(pages) < _PAGES_IN_PROBE:
+            cursor = pages[-1].next if pages else None
+            if pages and cursor is None:
+                break
+            pages.append(client.send(partial(client.bucket.list_items, prefix, cursor, deep=False)))
+        return pages
 
 
-def _groups(parts: Sequence[str]) -> Iterator[Sequence[str]]:
-    """Split the sorted parts into groups that share a prefix and are small enough for one page."""
+def _groups(parts: Sequence[str], most: int) -> Iterator[Sequence[str]]:
+    """Split the sorted parts into groups that share a prefix, and have at most `most` parts."""
     stack = [parts] if parts else []
     while stack:
         group = stack.pop()
-        if len(group) <= _FOLDERS_PER_PAGE:
+        if len(group) <= most:
             yield group
         else:
-            end = len(_common_start(group)) + 1
+            end = len(common_start(group)) + 1
             runs = itertools.groupby(group, lambda part: part[:end])  # noqa: B023
             stack += reversed([list(run) for _, run in runs])
-
-
-def _common_start(texts: Sequence[str]) -> str:
-    """Return the longest common prefix. Python 3.15 deprecates `os.path.commonprefix`."""
-    first, last = min(texts), max(texts)
-    return next((first[:i] for i, letter in enumerate(first) if letter != last[i]), first)

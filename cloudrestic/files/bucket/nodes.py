@@ -27,16 +27,21 @@ _ASKED_FOR = {_PREFIX + name.encode() for name in names.ACCESS}
 _STAND_IN = re.compile(rb"%key-[0-9a-f]{16}\Z")
 _LONGEST_NAME = 255
 _STEM = 100
+SHORTEST_STEM = _STEM - 3
+"""A stand-in begins with at least this many bytes of a long part."""
 _MODES = {False: type_and_mode(0o100644), True: type_and_mode(0o040755)}
 
 
 def is_plain(part: str) -> bool:
     """Return whether this part of a key can be a file name as it is."""
-    name = as_bytes(part)
+    return _is_plain(as_bytes(part))
+
+
+def _is_plain(name: bytes) -> bool:
     return (
         name not in (b"", b".", b"..")
         and len(name) <= _LONGEST_NAME
-        and b"\0" not in name
+        and 0 not in name
         and not _STAND_IN.search(name)
     )
 
@@ -48,10 +53,15 @@ def has_stand_in(path: bytes) -> bool:
 def name_for(part: str, type: str, *, has_twin: bool = False) -> bytes:
     """Return the node name for a part. `has_twin` means that a folder has this file's name."""
     name = as_bytes(part)
-    if is_plain(part) and not has_twin:
+    if _is_plain(name) and not has_twin:
         return name
     stem = name[:_STEM].decode(errors="ignore").replace("\0", "_")
     return f"{stem}%key-{hashlib.sha256(f'{type} '.encode() + name).hexdigest()[:16]}".encode()
+
+
+def names_for(part: str) -> tuple[bytes, bytes, bytes]:
+    """Return the names that a part can have: as a folder, as a file, and as a file with a twin."""
+    return name_for(part, "dir"), name_for(part, "file"), name_for(part, "file", has_twin=True)
 
 
 def named(node: Node, part: str, *, has_twin: bool = False) -> Node:

@@ -83,13 +83,11 @@ class ObjectReader:
                 return None if self._limit.is_up else self._read(file, 0, file.node.size, True)
             return None
 
-        wholes: list[bytes | None] = []
-        for future in [self._client.start(partial(read, file)) for file in files]:
-            try:
-                wholes.append(self._client.result(future, may_give_up=True))
-            except TimeIsUpError:
-                wholes.append(None)
-        return wholes
+        futures = [self._client.start(partial(read, file)) for file in files]
+        with suppress(TimeIsUpError):
+            for future in reversed(futures):  # In this order, only the first few waits block.
+                self._client.wait(future, may_give_up=True)
+        return [future.result() if future.done() else None for future in futures]
 
     @contextmanager
     def open(self, file: Entry, offset: int) -> Iterator[ReadInto]:

@@ -1,6 +1,7 @@
 """Reads a bucket as the source of a backup. Each object's key is its path in the snapshot."""
 
-from collections.abc import Callable, Iterator, Sequence
+import errno
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple, cast
 
@@ -11,15 +12,16 @@ from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.details import Details
 from cloudrestic.files.bucket.exclusions import KeyExclusions
+from cloudrestic.files.bucket.key_space import EVERYTHING
 from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder, with_prefetcher
 from cloudrestic.files.bucket.nodes import (
     blank,
     describing,
     inheriting,
     is_described,
-    name_for,
     named,
 )
+from cloudrestic.files.bucket.order import Child, Windows, in_order
 from cloudrestic.files.bucket.reader import ObjectReader, source_errors
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry, ReadInto
@@ -34,9 +36,11 @@ FILE, FOLDER = blank(is_folder=False), blank(is_folder=True)
 
 
 class ObjectSource:
-    """The base of the two sources that read objects: a whole bucket, or some changed keys."""
+    """The base of the sources that stand for a bucket, such as a whole one or some changed keys."""
 
     is_stream = False
+    keys = EVERYTHING
+    """The range of keys that is backed up."""
     _asks_for_tags = False
     """Whether it asks for the tags of unchanged objects even without `check_tags`."""
 
@@ -125,15 +129,6 @@ class _Unopened(NamedTuple):
     part: str
 
 
-class _Child(NamedTuple):
-    """An object or a subfolder, with the name that it gets in the snapshot."""
-
-    name: bytes
-    part: str
-    item: Item | None
-    """The object, or None for a folder."""
-
-
 class _Memo(msgspec.Struct, omit_defaults=True):
     """The rest of a folder's listing, as a checkpoint stores it."""
 
@@ -147,26 +142,40 @@ class _Memo(msgspec.Struct, omit_defaults=True):
     revisions: dict[str, str] = {}
 
 
+class _Restart(msgspec.Struct):
+    """The memo of a folder that is too large for one: the key at which its listing goes on."""
+
+    restart: str
+    folder: str
+
+
+_restart_decoder = msgspec.json.Decoder(_Restart)
 _memo_decoder = msgspec.json.Decoder(_Memo)
 
 
 class BucketSource(ObjectSource):
     """A `Source` and `SlowSource` for all objects under a prefix."""
 
-    _root_listing: Folder | None = None
+    _root_listing: Folder | Windows | None = None
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
         if directory is None:
             return self._open(None, self._root())
         with source_errors():
-            folder = open_subfolder(self._client, self._absence, *cast(_Unopened, directory.handle))
+            folder = open_subfolder(
+                self._client, self._absence, *cast(_Unopened, directory.handle), self.keys
+            )
         return self._open(directory, folder)
 
     def memo(self, directory: Entry | None, start: bytes) -> bytes:
-        folder = cast(Folder | None, directory.listing) if directory else self._root_listing
+        folder = (
+            cast(Folder | Windows | None, directory.listing) if directory else self._root_listing
+        )
         if folder is None:
             return b""
-        rest = [child for child in _in_order(folder) if child.name >= start]
+        if isinstance(folder, Windows):
+            return msgspec.json.encode(_Restart(folder.restart_key(start), folder.folder.prefix))
+        rest = [child for child in in_order(folder) if child.name >= start]
         files = [
             (c.part, i.size, i.modified_ns, i.version, i.attributes) for c in rest if (i := c.item)
         ]
@@ -179,6 +188,13 @@ class BucketSource(ObjectSource):
         return msgspec.json.encode(memo)
 
     def recall(self, directory: Entry | None, memo: bytes) -> Iterator[Entry]:
+        if memo.startswith(b'{"restart"'):
+            point = decode(_restart_decoder, memo)
+            keys = self.keys._replace(start=max(self.keys.start, point.restart))
+            with source_errors(are_fatal=True):
+                folder = list_folder(self._client, point.folder, keys)
+            # Only an ordinary listing looks for proof that an empty folder is gone.
+            return self.entries(directory) if folder.is_empty else self._open(directory, folder)
         kept = decode(_memo_decoder, memo)
         files = {
             part: Item(
@@ -198,18 +214,23 @@ class BucketSource(ObjectSource):
         return self._open(directory, with_prefetcher(self._client, folder))
 
     def _open(self, directory: Entry | None, folder: Folder) -> Iterator[Entry]:
+        listing = Windows(self._client, folder, self._miss) if folder.rest else folder
         if directory is None:
-            self._root_listing = folder
+            self._root_listing = listing
         else:
-            directory.listing, directory.handle = folder, folder.marker
-            if marker := folder.marker:
+            marker = folder.marker if self.keys.has(folder.prefix) else None
+            directory.listing, directory.handle = listing, marker
+            directory.is_partial = self.keys.cuts(folder.prefix)
+            if marker:
                 directory.node = describing(directory.node, marker)
                 directory.is_implied, directory.inherit = False, self._inheritance(marker)
-        return self._children(folder)
+        if isinstance(listing, Windows):
+            return self._streamed(listing)
+        return self._entries(folder, in_order(folder))
 
     def _root(self) -> Folder:
         with source_errors(are_fatal=True):
-            root = list_folder(self._client, "")
+            root = list_folder(self._client, "", self.keys)
         if not root.files and not root.folders:
             raise SourceError(
                 f"there is no object under {self._client.bucket.url}/",
@@ -219,16 +240,21 @@ class BucketSource(ObjectSource):
             self._client.job.detail("the marker of the source's own folder is not kept")
         return root
 
-    def _children(self, folder: Folder) -> Iterator[Entry]:
-        for _, part, item in _in_order(folder):
-            if item is None and self._is_wanted(prefix := f"{folder.prefix}{part}/"):
-                yield self._folder(named(FOLDER, part), prefix, _Unopened(folder, part))
-            elif item is not None and self._is_wanted(item.key, item):
-                yield self._object(named(FILE, part, has_twin=part in folder.folders), item)
+    def _streamed(self, windows: Windows) -> Iterator[Entry]:
+        with source_errors(are_fatal=True):
+            for folder, children in windows:
+                yield from self._entries(folder, children)
 
+    def _entries(self, folder: Folder, children: Iterable[Child]) -> Iterator[Entry]:
+        keys = self.keys
+        for name, part, item in children:
+            if item is None:
+                if keys.touches(prefix := f"{folder.prefix}{part}/") and self._is_wanted(prefix):
+                    yield self._folder(named(FOLDER, part), prefix, _Unopened(folder, part))
+            elif keys.has(item.key) and self._is_wanted(item.key, item):
+                yield self._object(named(FILE, part, has_twin=name != as_bytes(part)), item)
 
-def _in_order(folder: Folder) -> list[_Child]:
-    children = [_Child(name_for(part, "dir"), part, None) for part in folder.folders]
-    for part, item in folder.files.items():
-        children.append(_Child(name_for(part, "file", has_twin=part in folder.folders), part, item))
-    return sorted(children, key=lambda child: child.name)
+    def _miss(self, prefix: str) -> None:
+        if self.keys.touches(prefix) and self._is_wanted(prefix):
+            error = OSError(errno.EBUSY, "it appeared while the folder above it was listed")
+            self._omissions.unread(self._location(prefix[:-1]), error, recursive=True)

@@ -10,12 +10,13 @@ from msgspec import Raw
 from cloudrestic.errors import DamageError
 from cloudrestic.files.bucket.nodes import name_for, named
 from cloudrestic.files.source import Entry
+from cloudrestic.format.folders import ShardedFolder
 from cloudrestic.format.node import Node
-from cloudrestic.format.tree import decode_node
+from cloudrestic.format.tree import decode_node, split_entries
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic_backends.bucket import Item
 
-_Versions = list[list[Raw]]
+_Versions = list[Sequence[Raw] | ShardedFolder]
 """The entries of each different tree that the snapshots have for one folder."""
 
 
@@ -52,16 +53,25 @@ class EarlierCopies:
         return opened[len(path) - 1][1]
 
     def _load(self, trees: Iterable[bytes]) -> _Versions:
-        versions = []
+        versions: _Versions = []
+        folders = self._reader.folders
         for tree in dict.fromkeys(trees):
             with suppress(DamageError):  # Damage in the parent is reported by the walk.
-                versions.append(self._reader.entries(tree))
+                opened = folders.open(tree)
+                versions.append(
+                    split_entries(opened)
+                    if isinstance(opened, bytes)
+                    else ShardedFolder(folders, opened)
+                )
         return versions
 
 
 def _named(versions: _Versions, name: bytes) -> Iterator[Node]:
     for entries in versions:
         with suppress(DamageError):
+            if isinstance(entries, ShardedFolder):
+                yield from filter(None, [entries.get(name)])
+                continue
             position = bisect_left(entries, name, key=lambda entry: decode_node(entry).name)
             if position < len(entries) and (node := decode_node(entries[position])).name == name:
                 yield node

@@ -108,6 +108,9 @@ class Archiver:
         if entry.run:
             self._visit_run(entry.run, level, entries)
             return None
+        if entry.shard:
+            self._queue.append((partial(self.assembly.add_shard, entry.shard), None))
+            return None
         if entry.encoded:
             self._queue.append((partial(self.assembly.add_encoded, entry.encoded), None))
             return None

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 from msgspec import Raw
 from msgspec.structs import replace
@@ -12,8 +13,11 @@ from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry, LocalRun
 from cloudrestic.format.batch import Batch, Blob
 from cloudrestic.format.file_run import MODIFIED, NEW, UNCHANGED, FileRun
+from cloudrestic.format.folder_builder import FolderBuilder
+from cloudrestic.format.folders import Folders
 from cloudrestic.format.ids import BlobType, blob_id
 from cloudrestic.format.node import Node
+from cloudrestic.format.shards import Shard
 from cloudrestic.format.tree import TreeBuilder
 from cloudrestic.native import encode_files
 from cloudrestic.operations.backup.counts import Added, BackupCounts
@@ -38,8 +42,8 @@ class _Directory:
     """A directory whose tree is still being built."""
 
     path: bytes
-    entry: Entry | None = None
-    tree: TreeBuilder = field(default_factory=TreeBuilder)
+    entry: Entry | None
+    tree: TreeBuilder
     started: float = field(default_factory=time.monotonic)
     data: Added = field(default_factory=Added)
 
@@ -58,13 +62,17 @@ class Assembly:
         job: Job,
         *,
         report_items: bool,
+        folders: Folders | None = None,
+        is_partial: bool = False,
     ) -> None:
+        """With `folders`, huge directories are sharded. `is_partial` applies to the root."""
+        self._folders = folders
         self._omissions = omissions
         self._writer = writer
         self._counts = counts
         self._job = job
         self._report_items = report_items
-        self._open = [_Directory(b"/")]
+        self._open = [_Directory(b"/", None, self._new_tree(is_partial))]
         self._trees: list[Blob] = []
         self._tree_bytes = 0
 
@@ -77,7 +85,8 @@ class Assembly:
             else:
                 # The next backup then tries it again.
                 entry.node = replace(entry.node, inode=0, mtime_ns=0)
-        self._open.append(_Directory(self._open[-1].path + entry.node.name + b"/", entry))
+        path = self._open[-1].path + entry.node.name + b"/"
+        self._open.append(_Directory(path, entry, self._new_tree(entry.is_partial)))
 
     def leave(self, entry: Entry, before: Node | None) -> None:
         """Finish the current directory, and add it to its parent."""
@@ -88,7 +97,7 @@ class Assembly:
         node = replace(entry.node, subtree=id)
         self._open[-1].tree.add(node)
         action = _action(node, before)
-        self._counts.dirs[action] += 1
+        self._counts.dirs[action] += not entry.is_partial  # The join counts it.
         if self._report_items:
             self._open[-1].data.include(directory.data)
             seconds = time.monotonic() - directory.started
@@ -110,8 +119,10 @@ class Assembly:
         self._add_file(node, _action(node, before), 0.0, _NOTHING)
 
     def add_encoded(self, entries: Sequence[Raw]) -> None:
-        """Begin the current directory with these finished entries."""
-        self._open[-1].tree = TreeBuilder.of(entries)
+        self._open[-1].tree.add_entries(entries)
+
+    def add_shard(self, shard: Shard) -> None:
+        cast(FolderBuilder, self._open[-1].tree).add_shard(shard)
 
     def add_read(self, content: Content, before: Node | None) -> None:
         """Add a file that was read, or report why it could not be read."""
@@ -158,8 +169,6 @@ class Assembly:
         """Store the trees as they are now. Return the root's ID, or None if it is finished."""
         if not self._open:
             return None
-        if self._trees:
-            self._store_trees()
         below = None
         for directory in reversed(self._open):
             tree = directory.tree.copy()
@@ -168,6 +177,8 @@ class Assembly:
             ((id, _),) = self._writer.save(BlobType.TREE, [tree.finish()])
             if directory.entry:
                 below = replace(directory.entry.node, subtree=id, error="not finished")
+        if self._trees:
+            self._store_trees()
         return id
 
     def _node_of(self, content: Content) -> Node | None:
@@ -198,20 +209,34 @@ class Assembly:
             directory.data.include(data)
             self._report(action, directory.path + node.name, node.size, seconds, data, _NOTHING)
 
+    def _new_tree(self, is_partial: bool) -> TreeBuilder:
+        if self._folders is None:
+            return TreeBuilder()
+        return FolderBuilder(self._save_shard, self._folders, is_partial=is_partial)
+
     def _save_tree(self, directory: _Directory) -> tuple[bytes, Added]:
         """Queue a tree for the next batch.
 
         Store it at once if its report must say what it added.
         """
-        tree = directory.tree.finish()
+        id = self._queue_tree(directory.tree.finish())
+        is_due = self._report_items or self._tree_bytes >= _BATCH_BYTES or not self._open
+        return id, self._store_trees() if is_due else _NOTHING
+
+    def _save_shard(self, tree: bytes) -> bytes:
+        id = self._queue_tree(tree)
+        if self._tree_bytes >= _BATCH_BYTES:
+            self._store_trees()
+        return id
+
+    def _queue_tree(self, tree: bytes | bytearray) -> bytes:
         id = blob_id(tree)
         if not self._writer.has(BlobType.TREE, id):
             if len(tree) >= _BATCH_BYTES and self._trees:  # A batch of one needs no copy.
                 self._store_trees()
             self._trees.append(Blob(id, tree))
             self._tree_bytes += len(tree)
-        is_due = self._report_items or self._tree_bytes >= _BATCH_BYTES or not self._open
-        return id, self._store_trees() if is_due else _NOTHING
+        return id
 
     def _store_trees(self) -> Added:
         trees, self._trees, self._tree_bytes = self._trees, [], 0

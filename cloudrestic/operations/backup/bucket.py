@@ -6,8 +6,9 @@ reads the keys that they changed again.
 """
 
 from collections.abc import Collection
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import fields, replace
+from itertools import islice
 from typing import TypeVar
 
 from cloudrestic.errors import DamageError, InputError
@@ -24,7 +25,7 @@ from cloudrestic.format.snapshot import Mark, Snapshot
 from cloudrestic.operations.backup.bucket_history import BucketHistory
 from cloudrestic.operations.backup.options import BackupOptions, BackupResult
 from cloudrestic.operations.backup.past import in_the_past
-from cloudrestic.operations.backup.resumption import END, Resumption
+from cloudrestic.operations.backup.resumption import END
 from cloudrestic.operations.backup.steps import BackupSteps, tree_of
 from cloudrestic.operations.buckets import bucket_client, repository_within
 from cloudrestic.repository.index.blob_index import BlobIndex
@@ -48,21 +49,24 @@ _FOR_FILES_ONLY = (
     "as_path",
     "ignore_files",
 )
-_FEW_KEYS = 2000
+_FEW_KEYS = 4000
+"""A changed object counts twice."""
 
 
 def backup_bucket(
     repo: Session, url: str, options: BackupOptions, keys: Collection[str] | None = None
 ) -> BackupResult:
     """Back up a bucket, or update its latest snapshot with `keys`, which are relative to `url`."""
+    with opened_source(repo, url, options) as client:
+        return BucketBackup(repo, client, options, keys, repo.job.clock.now_ns()).run()
+
+
+def opened_source(repo: Session, url: str, options: BackupOptions) -> BucketClient[Bucket]:
     for name in _FOR_FILES_ONLY:
         if getattr(options, name):
             raise InputError(f"`{name}` cannot be used with a bucket", "leave it out")
     rate = repo.settings.transport.download_limit
-    with bucket_client(
-        repo, url, options.source_options, rate, options.source_credentials
-    ) as client:
-        return _BucketBackup(repo, client, options, keys).run()
+    return bucket_client(repo, url, options.source_options, rate, options.source_credentials)
 
 
 def default_host(bucket: Bucket) -> str:
@@ -70,8 +74,8 @@ def default_host(bucket: Bucket) -> str:
     return (bucket.place and bucket.place.bucket) or bucket.url.partition(":")[0]
 
 
-class _BucketBackup:
-    """One backup of a bucket."""
+class BucketBackup:
+    """One backup of a bucket. A backup in ranges calls its steps itself."""
 
     def __init__(
         self,
@@ -79,11 +83,12 @@ class _BucketBackup:
         client: BucketClient[Bucket],
         options: BackupOptions,
         keys: Collection[str] | None,
+        start_ns: int,
     ) -> None:
         total, url = repo.budget.total, client.bucket.url
         repo.budget = Budget(total // 2)
         self._repo = repo
-        self._client = client
+        self.client = client
         self._keys = keys
         self._details: Details | None = None
         self._room = total // 4
@@ -99,36 +104,47 @@ class _BucketBackup:
         omissions.locate(as_bytes(url), b"/")
         if self._repository:  # A copy of the snapshot in another repository must spare it too.
             omissions.excluded(as_bytes(f"{url}/{self._repository[:-1]}"), recursive=True)
-        self._steps = BackupSteps(
-            repo, options, [as_bytes(url)], repo.job.clock.now_ns(), omissions
-        )
+        self.steps = BackupSteps(repo, options, [as_bytes(url)], start_ns, omissions)
         # `force` and `parent` are how a user gets past a damaged snapshot.
         tolerates_damage = keys is None and bool(options.force or options.parent)
-        self._history = BucketHistory(self._steps, url, tolerates_damage=tolerates_damage)
+        self.history = BucketHistory(self.steps, url, tolerates_damage=tolerates_damage)
 
     def run(self) -> BackupResult:
-        steps, history, keys = self._steps, self._history, self._keys
-        is_past = bool(steps.options.source_at)
-        past = (
-            in_the_past(self._client, steps.time_ns, self._omissions) if is_past else nullcontext()
-        )
-        with past, steps.locked():
-            base = self._find_parent()
-            if self._rules.skip_archived or not steps.options.force:
-                steps.holders = history.holders(self._rules)
-            index = steps.load_index()
-            if base and not self._can_build_on(base, index):
-                base = None
+        with self.as_of_its_time(), self.steps.locked():
+            index, base = self.prepare()
             tree = self._update_snapshot(index, base) if base else self._store_whole(index)
-            if history.latest:
-                steps.time_ns = max(steps.time_ns, history.latest.time_ns + 1)
-            is_exhaustive = base is None or coverage_in(base.document).is_exhaustive
-            coverage = replace(
-                self._omissions.coverage(), rules=self._rules, is_exhaustive=is_exhaustive
-            )
-            marks = {Mark.UPDATE: base, Mark.PAST: is_past, Mark.WITH_ACL: steps.options.with_acl}
-            steps.save(index, steps.describe(tree), coverage, [m for m in marks if marks[m]])
-        if steps.doubt and keys is not None:
+            self.save(index, tree, base)
+        return self.finish()
+
+    def as_of_its_time(self) -> AbstractContextManager[None]:
+        """Within the block, read the bucket's old versions if the options ask for that."""
+        if not self.steps.options.source_at:
+            return nullcontext()
+        return in_the_past(self.client, self.steps.time_ns, self._omissions)
+
+    def prepare(self) -> tuple[BlobIndex, Snapshot | None]:
+        """Find the parent. Return the index, and the snapshot to update if there is one."""
+        steps, base = self.steps, self._find_parent()
+        if self._rules.skip_archived or not steps.options.force:
+            steps.holders = self.history.holders(self._rules)
+        index = steps.load_index()
+        return index, base if base and self._can_build_on(base, index) else None
+
+    def save(self, index: BlobIndex, tree: bytes, base: Snapshot | None) -> None:
+        """Save the snapshot. `base` is the one that it updates."""
+        steps, options = self.steps, self.steps.options
+        if latest := self.history.latest:
+            steps.time_ns = max(steps.time_ns, latest.time_ns + 1)
+        is_exhaustive = base is None or coverage_in(base.document).is_exhaustive
+        coverage = replace(
+            self._omissions.coverage(), rules=self._rules, is_exhaustive=is_exhaustive
+        )
+        marks = {Mark.UPDATE: base, Mark.PAST: options.source_at, Mark.WITH_ACL: options.with_acl}
+        steps.save(index, steps.describe(tree), coverage, [m for m in marks if marks[m]])
+
+    def finish(self) -> BackupResult:
+        steps = self.steps
+        if steps.doubt and self._keys is not None:
             # Our snapshot is intact, but another backup may have taken the turn and missed it.
             steps.doubt.hint = "send the notifications again"
             raise steps.doubt
@@ -139,35 +155,35 @@ class _BucketBackup:
     def _find_parent(self) -> Snapshot | None:
         """Set the parent. If there are keys and a snapshot to update with them, return that."""
         if self._keys is not None:
-            self._history.take_turn()
-        latest = self._history.refresh()
+            self.history.take_turn()
+        latest = self.history.refresh()
         if self._keys is None or latest is None:
-            self._steps.find_parent()
+            self.steps.find_parent()
             return None
         self._repo.job.info(f"updating snapshot {latest.short_id}")
         self._inherit_rules(latest)
-        self._steps.parent = latest
+        self.steps.parent = latest
         return latest
 
     def _inherit_rules(self, latest: Snapshot) -> None:
         """Take `with_acl`, and each kind of exclusion that is not given, from the snapshot."""
         given = {rule: v for rule, v in vars(self._rules).items() if v != getattr(KeyRules, rule)}
         self._rules = replace(rules_of(latest), **given)
-        with_acl = self._steps.options.with_acl or Mark.WITH_ACL.is_on(latest)
-        self._steps.options = replace(self._steps.options, with_acl=with_acl, **vars(self._rules))
+        with_acl = self.steps.options.with_acl or Mark.WITH_ACL.is_on(latest)
+        self.steps.options = replace(self.steps.options, with_acl=with_acl, **vars(self._rules))
 
     def _can_build_on(self, latest: Snapshot, index: BlobIndex) -> bool:
-        if self._history.was_repaired:
+        if self.history.was_repaired:
             cause: object = f"snapshot {latest.short_id} was repaired"
         elif self._rules != rules_of(latest):
             cause = f"snapshot {latest.short_id} has other exclusions"
-        elif not (cause := self._history.damage_in(latest, index)):
+        elif not (cause := self.history.damage_in(latest, index)):
             return True
         self._repo.job.warn(f"backing up the whole bucket, since {cause}")
         return False
 
     def _update_snapshot(self, index: BlobIndex, base: Snapshot) -> bytes:
-        counts, keys = self._steps.counts, self._keys or ()
+        counts, keys = self.steps.counts, self._keys or ()
         if base.summary:
             counts.files["unchanged"] = base.summary.total_files_processed
             counts.size = base.summary.total_bytes_processed
@@ -176,28 +192,31 @@ class _BucketBackup:
         return tree
 
     def _store_whole(self, index: BlobIndex) -> bytes:
-        steps, history = self._steps, self._history
-        task = [*steps.task, self._client.bucket.place]
+        steps, history = self.steps, self.history
+        task = [*steps.task, self.client.bucket.place]
         resumption = steps.resume(task, history.latest, history.last_whole)
-        tree = steps.store_whole(index, self._new_source(BucketSource), resumption)
-        return self._catch_up(index, tree, resumption) if history.applies else tree
-
-    def _catch_up(self, index: BlobIndex, tree: bytes, resumption: Resumption) -> bytes:
-        """Read again the keys that were changed by the snapshots saved since we started."""
-        state, history = resumption.state, self._history
-        base_id, base = state.base_id, state.base
+        tree = steps.store_whole(index, self.new_source(BucketSource), resumption)
+        base_id, base = resumption.state.base_id, resumption.state.base
         if not resumption.adopted:
             base_id, base = history.latest.id if history.latest else None, tree_of(history.latest)
-        if resumption.may_adopt:
+        if resumption.may_adopt and history.applies:
             whole = resumption.stretch(tree, END)
-            resumption.series.save(resumption.saved_progress(whole, (), self._steps.counts.data))
+            resumption.series.save(resumption.saved_progress(whole, (), steps.counts.data))
+        return self.catch_up(index, tree, base_id, base)
+
+    def catch_up(
+        self, index: BlobIndex, tree: bytes, base_id: str | None, base: bytes | None
+    ) -> bytes:
+        """Read again the keys that were changed by the snapshots saved since the one given."""
+        if not (history := self.history).applies:
+            return tree
         history.take_turn()
         latest = history.refresh()
         keys = set(self._keys or ())
         if keys or (latest and latest.id != base_id):
             update_index(self._repo, index)
         if latest and latest.id != base_id:
-            self._steps.parent = latest
+            self.steps.parent = latest
             keys |= self._keys_to_reread(index, tree, bytes.fromhex(latest.tree), base)
             ours = self._omissions.coverage()
             keys |= _keys_lacking(coverage_in(latest.document)) - _keys_lacking(ours)
@@ -212,17 +231,18 @@ class _BucketBackup:
         If those are many, return only the ones that the other backups changed since `base`. For
         the rest, our tree is the newer one.
         """
-        load = BlobReader(self._repo, index).nodes
-        keys = set(differing_keys(load, ours, theirs))
+        folders = BlobReader(self._repo, index).folders
+        are_many = any(islice(differing_keys(folders, ours, theirs), _FEW_KEYS, None))
         with suppress(DamageError):  # The base may have been pruned.
-            if base and len(keys) > _FEW_KEYS:
-                return keys.intersection(differing_keys(load, base, theirs))
-        return keys
+            if base and are_many:
+                changed = set(differing_keys(folders, base, theirs))
+                return changed.intersection(differing_keys(folders, ours, theirs))
+        return set(differing_keys(folders, ours, theirs))
 
     def _update_tree(self, index: BlobIndex, tree: bytes, keys: Collection[str]) -> bytes:
         """Return a copy of the tree in which these keys are as the bucket has them now."""
-        steps, source = self._steps, self._new_source(ChangedKeys)
-        source.lay_over(tree, BlobReader(self._repo, index).nodes, keys)
+        steps, source = self.steps, self.new_source(ChangedKeys)
+        source.lay_over(tree, BlobReader(self._repo, index).folders, keys)
         # A queue may batch the keys differently next time. So the checkpoint is named after the
         # largest object, which is the one that can take several runs.
         resumption = steps.resume([*steps.task, "update", source.largest], None, None)
@@ -231,9 +251,9 @@ class _BucketBackup:
         steps.counts.take_back(source.files_dropped, source.bytes_dropped)
         return updated
 
-    def _new_source(self, kind: type[S]) -> S:
+    def new_source(self, kind: type[S]) -> S:
         exclusions = KeyExclusions(self._rules, self._repository)
-        options, client = self._steps.options, self._client
+        options, client = self.steps.options, self.client
         self._details = details = self._details or Details(
             client,
             "they may be missing from the snapshot, or out of date",

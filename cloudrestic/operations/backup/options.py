@@ -19,11 +19,14 @@ from cloudrestic.operations.shared_options import (
     check_patterns,
     check_tags_option,
     check_time_limit,
+    executor_option,
     max_duration_option,
     patterns_option,
+    ranges_option,
     report_items_option,
     with_acl_option,
 )
+from cloudrestic.runtime.executors import ExecutorChoice
 from cloudrestic.runtime.moments import refuse_moving_time
 from cloudrestic.runtime.options import (
     DURATION,
@@ -187,6 +190,8 @@ class BackupOptions(DeclaredOptions):
     )
     check_tags: bool = check_tags_option("save those that have changed")
     with_acl: bool = with_acl_option("the ACL and the Object Lock of every object, and save them")
+    executor: ExecutorChoice = executor_option("back up a bucket")
+    ranges: int = ranges_option()
     max_duration: OptionalDuration = max_duration_option()
     checkpoint_interval: Duration = option(
         300.0,

@@ -8,13 +8,14 @@ from cloudrestic.errors import DamageError, InputError
 from cloudrestic.format import limits
 from cloudrestic.format.compression import compress, decompress_up_to
 from cloudrestic.format.file_run import FileRun
-from cloudrestic.format.ids import BlobType
+from cloudrestic.format.folders import damaged_tree
 from cloudrestic.format.node import Node
+from cloudrestic.format.shards import Shard
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.tree import decode_node, join_entries, split_entries
 from cloudrestic.native import compare_files, match_files
 from cloudrestic.operations.backup.options import BackupOptions
-from cloudrestic.repository.packs.blob_reader import BlobReader, damaged_tree
+from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import (
     LATEST,
@@ -84,9 +85,15 @@ class EarlierEntries:
     """The entries of one directory in an earlier tree. Look names up in ascending order."""
 
     def __init__(
-        self, reader: BlobReader, tree: bytes, on_damage: Callable[[DamageError], None]
+        self, reader: BlobReader, tree: bytes, on_damage: Callable[[bytes, DamageError], None]
     ) -> None:
+        """`on_damage` gets the ID of the tree or the shard that cannot be read."""
+        self._folders = reader.folders
         self._tree = tree
+        self._shards: list[Shard] = []
+        """The shards that have not been read, with the next one at the end."""
+        self._end = b""
+        """The last name in the shard that is being read."""
         self._on_damage = on_damage
         self._entries: list[Raw] = []
         """The remaining entries in reverse order, so that the next one is at the end."""
@@ -96,14 +103,7 @@ class EarlierEntries:
         self._text: memoryview | None = None
         """The rest of the tree, for as long as it need not be split into entries."""
         self._is_at_start = True
-        try:
-            text = reader.load(BlobType.TREE, tree)
-        except DamageError as error:
-            on_damage(error)
-        else:
-            self._text = memoryview(text)
-            if len(text) > _HUGE_TEXT:
-                self._split()
+        self._open(tree)
 
     def match(self, run: FileRun, owner: str) -> tuple[FileRun, memoryview] | None:
         """See whether the tree goes on with exactly these files, which is the fastest comparison.
@@ -124,7 +124,7 @@ class EarlierEntries:
 
     def upcoming(self) -> bytes:
         """Return the next entry without decoding it. Most entries are only compared as bytes."""
-        self._split()
+        self._seek(b"")
         return bytes(self._entries[-1]) if self._entries else b""
 
     def skip(self, count: int) -> None:
@@ -148,13 +148,13 @@ class EarlierEntries:
 
     def find(self, name: bytes) -> Node | None:
         """Return the node with this name, if any, and skip all entries up to it."""
-        self._split()
+        self._seek(name)
         while self._entries:
             try:
                 node = self._next = self._next or decode_node(self._entries[-1])
             except DamageError as error:
                 self._entries = []
-                self._on_damage(damaged_tree(self._tree, error))
+                self._on_damage(self._tree, damaged_tree(self._tree, error))
                 break
             if node.name > name:
                 break
@@ -162,6 +162,30 @@ class EarlierEntries:
             if node.name == name:
                 return node
         return None
+
+    def _open(self, where: bytes | Shard) -> None:
+        self._tree = where.tree if isinstance(where, Shard) else where
+        try:
+            opened = self._folders.open(where)
+        except DamageError as error:
+            self._on_damage(self._tree, error)
+            return
+        if not isinstance(opened, bytes):
+            self._shards += reversed(opened)
+            return
+        self._text, self._is_at_start = memoryview(opened), True
+        if isinstance(where, Shard) or len(opened) > _HUGE_TEXT:
+            self._split()
+
+    def _seek(self, name: bytes) -> None:
+        """Make sure that the entries are split, and are those of the shard with this name."""
+        if self._text is not None:
+            self._split()
+        while self._shards and (not self._entries or name > self._end):
+            self._entries, self._later, self._next = [], [], None
+            if (shard := self._shards.pop()).last >= name:
+                self._end = shard.last
+                self._open(shard)
 
     def _split(self) -> None:
         if self._text is None:
@@ -172,7 +196,7 @@ class EarlierEntries:
         try:
             entries = split_entries(text)[not self._is_at_start :]
         except DamageError as error:
-            self._on_damage(damaged_tree(self._tree, error))
+            self._on_damage(self._tree, damaged_tree(self._tree, error))
             return
         if len(entries) > _HUGE_DIRECTORY:
             starts = reversed(range(0, len(entries), _AT_A_TIME))

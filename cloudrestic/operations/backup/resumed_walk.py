@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from msgspec import Raw
 
-from cloudrestic.files.source import Entry, ListEntries, SlowSource, Source
+from cloudrestic.files.source import Entry, ListEntries, SlowSource, Source, finished
+from cloudrestic.format.folders import Folders
+from cloudrestic.format.shards import Shard
 from cloudrestic.format.tree import decode_node
 from cloudrestic.operations.backup.assembly import Position
 from cloudrestic.runtime.time_limit import TimeLimit
@@ -32,11 +34,9 @@ class ResumePoint(NamedTuple):
 class AdoptingListing:
     """Lists an earlier run's finished part from its trees, and only the rest from the source."""
 
-    def __init__(
-        self, source: Source, point: ResumePoint, load: Callable[[bytes], list[Raw]]
-    ) -> None:
+    def __init__(self, source: Source, point: ResumePoint, folders: Folders) -> None:
         self._source = source
-        self._load = load
+        self._folders = folders
         self._unfinished: tuple[Entry | None, ResumePoint] = None, point
         """The next directory on the way to the resume point, with that point as seen from it."""
 
@@ -52,10 +52,14 @@ class AdoptingListing:
 
     def _continuing(self, entries: Iterator[Entry], point: ResumePoint) -> Iterator[Entry]:
         (name, is_finished), *below = point.end
-        finished = self._load(point.tree)
-        subtree = None if is_finished else decode_node(finished.pop()).subtree
-        if finished:
-            yield Entry(decode_node(finished[-1]), b"", is_final=True, encoded=finished)
+        done = self._folders.entries(point.tree)
+        while done and isinstance(last := done[-1], Shard):  # Only the last shard is unfinished.
+            yield from (finished(shard) for shard in done[:-1] if isinstance(shard, Shard))
+            done = self._folders.entries(last)
+        encoded = list(cast(Sequence[Raw], done))
+        subtree = None if is_finished else decode_node(encoded.pop()).subtree
+        if encoded:
+            yield Entry(decode_node(encoded[-1]), b"", is_final=True, encoded=encoded)
         start = name + b"\0" * is_finished
         for entry in itertools.dropwhile(lambda entry: entry.node.name < start, entries):
             if subtree and entry.node.name == name:

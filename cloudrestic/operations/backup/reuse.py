@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, filterfalse, takewhile
 from typing import NamedTuple
 
-from msgspec import Raw
-
 from cloudrestic.errors import DamageError
 from cloudrestic.files.bucket.nodes import class_of, has_same_content
 from cloudrestic.files.source import Entry, LocalRun
@@ -69,9 +67,9 @@ class Reuse:
         if tree is None:
             return None
 
-        def on_damage(error: DamageError) -> None:
+        def on_damage(damaged: bytes, error: DamageError) -> None:
             # Otherwise the new snapshot would deduplicate against the very tree that is damaged.
-            self._writer.distrust(BlobType.TREE, tree)
+            self._writer.distrust(BlobType.TREE, damaged)
             message = f"reading all of {shown(location)} again: in the parent snapshot, {error}"
             self._losses.report(message, location)
 
@@ -80,7 +78,7 @@ class Reuse:
     def in_other(self, tree: bytes) -> EarlierEntries:
         """Open a tree that no snapshot needs. A prune may have removed it, which is no loss."""
         return EarlierEntries(
-            self._reader, tree, lambda _: self._writer.distrust(BlobType.TREE, tree)
+            self._reader, tree, lambda damaged, _: self._writer.distrust(BlobType.TREE, damaged)
         )
 
     def same_entry(self, file: Node, parent: EarlierEntries) -> bytes | None:
@@ -179,9 +177,6 @@ class Reuse:
             return all(has(*blob) for blob in NeededBlobs(self._reader, self._job).add(root))
         except DamageError:
             return False
-
-    def entries_of(self, tree: bytes) -> list[Raw]:
-        return self._reader.entries(tree)
 
     def _complete(self, nodes: Iterable[Node]) -> Node | None:
         """Return the first file that has content, and whose blobs all exist."""

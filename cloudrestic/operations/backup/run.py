@@ -23,7 +23,9 @@ def backup(
     `omissions` is where the source reports what it leaves out. `spellings` are the paths as the
     user wrote them, which decides where they are in the tree, and so which checkpoints fit.
     """
-    refuse_bucket_options(options, ("source_at", "source_credentials", "check_tags", "with_acl"))
+    refuse_bucket_options(
+        options, ("source_at", "source_credentials", "check_tags", "with_acl", "executor")
+    )
     steps = BackupSteps(repo, options, source.paths, start_ns, omissions, source.is_stream)
     with steps.locked():
         if not source.is_stream:

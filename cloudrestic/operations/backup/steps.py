@@ -66,6 +66,8 @@ class BackupSteps:
         self.parent: Snapshot | None = None
         self.holders: Sequence[Snapshot] = ()
         """The snapshots, besides the parent, from which archived objects are kept."""
+        self.needed_packs: set[str] = set()
+        """The packs that the tree needs which was stored last."""
         self.held = ExitStack()
         """The locks and other resources that are held until the snapshot is saved."""
         self.doubt: SnapshotInDoubtError | None = None
@@ -144,6 +146,7 @@ class BackupSteps:
         )
         if (tree := storer.store(parent)) is None:
             raise BackupOutOfTimeError(self._summarise())
+        self.needed_packs = storer.needed_packs
         return tree
 
     def describe(self, tree: bytes) -> Snapshot:

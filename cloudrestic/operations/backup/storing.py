@@ -7,6 +7,8 @@ from copy import copy
 from functools import partial
 
 from cloudrestic.errors import SourceError, StorageError
+from cloudrestic.files.bucket.key_space import EVERYTHING
+from cloudrestic.files.bucket.source import ObjectSource
 from cloudrestic.files.source import ListEntries, SlowSource, Source
 from cloudrestic.format.ids import short
 from cloudrestic.format.strings import shown
@@ -59,10 +61,16 @@ class TreeStorer:
             repo, self._writer, source, counts, options.read_concurrency or 2
         )
         reader, begun = BlobReader(repo, index), resumption.take_file
+        self._folders = reader.folders
         self._reuse = Reuse(reader, self._writer, self._losses, options, repo.job, begun, holders)
         self._archiver = self._new_archiver()
         self._root = b""
         self._last: SavedProgress[BackupState] | None = None
+
+    @property
+    def needed_packs(self) -> set[str]:
+        """The packs with all blobs of the tree that `store` has returned, except final entries."""
+        return self._writer.stored_packs | self._writer.reused_packs
 
     def store(self, parent: bytes | None) -> bytes | None:
         """Store the source and return the root tree's ID, or None if time ran out.
@@ -124,7 +132,16 @@ class TreeStorer:
     def _new_archiver(self) -> Archiver:
         omissions, counts, job = self._resumption.omissions, self._counts, self._job
         items = self._options.report_items
-        assembly = Assembly(self._writer, omissions, counts, job, report_items=items)
+        keys = self._source.keys if isinstance(self._source, ObjectSource) else None
+        assembly = Assembly(
+            self._writer,
+            omissions,
+            counts,
+            job,
+            report_items=items,
+            folders=self._folders if keys else None,
+            is_partial=keys != EVERYTHING,
+        )
         return Archiver(assembly, self._saver, self._reuse, omissions, counts, job)
 
     def _entries(self) -> ListEntries:
@@ -133,7 +150,7 @@ class TreeStorer:
         entries: ListEntries = self._source.entries
         if stretch := resumption.adopt(self._reuse.is_whole):
             trail = ResumePoint(stretch.tree, stretch.end, stretch.memos)
-            entries = AdoptingListing(self._source, trail, self._reuse.entries_of).entries
+            entries = AdoptingListing(self._source, trail, self._folders).entries
         if limit.is_set:
             frontier = resumption.frontier
             to_pass = frontier if resumption.may_adopt and not stretch else []

@@ -1,6 +1,7 @@
 """Checks that every tree of the snapshots is readable and refers only to indexed blobs."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from cloudrestic.errors import RefusedPackError
 from cloudrestic.format.ids import BlobType, short
@@ -47,7 +48,9 @@ class _TreeChecker:
         if not self._is_first_visit(root):
             return
         for step in walk_in_runs(
-            self._reader.nodes_and_runs,
+            partial(
+                self._reader.folders.nodes_and_runs, enter=lambda s: self._is_first_visit(s.tree)
+            ),
             root,
             lambda _, node: node.subtree is None or self._is_first_visit(node.subtree),
         ):

@@ -12,7 +12,7 @@ from cloudrestic.operations.shared_options import (
     snapshots_option,
 )
 from cloudrestic.repository.snapshots import SnapshotFilter
-from cloudrestic.runtime.executors import ExecutorChoice
+from cloudrestic.runtime.executors import ExecutorChoice, is_elsewhere
 from cloudrestic.runtime.options import (
     SWITCH,
     DeclaredOptions,
@@ -34,11 +34,11 @@ class CopyOptions(DeclaredOptions):
         "Split large files into chunks as the destination does, so that they deduplicate with"
         " its backups.",
     )
-    executor: ExecutorChoice = executor_option("copy")
+    executor: ExecutorChoice = executor_option("copy the data")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.rechunk and self.executor not in (None, "threads"):
+        if self.rechunk and is_elsewhere(self.executor):
             raise InputError(
                 "`rechunk` cannot run on an executor, because it needs the destination's index",
                 "leave out `rechunk` or `executor`",

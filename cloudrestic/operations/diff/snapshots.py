@@ -65,10 +65,9 @@ def _pairs(reader: BlobReader, old: bytes, new: bytes, job: Job) -> Iterator[_Pa
 
     def level(folder: bytes, *trees: bytes | None) -> Iterator[_Pair]:
         job.check()
-        left, right = ({n.name: n for n in reader.nodes(tree)} if tree else {} for tree in trees)
-        for name in sorted(left.keys() | right.keys()):
-            is_dir = (right.get(name) or left[name]).type == "dir"
-            yield folder + name + b"/" * is_dir, left.get(name), right.get(name)
+        for before, after in reader.folders.pairs(*trees):
+            if node := after or before:
+                yield folder + node.name + b"/" * (node.type == "dir"), before, after
 
     stack = [level(b"/", old, new)]
     while stack:

@@ -13,7 +13,7 @@ from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.repository.trees.file_content import size_of, with_content
-from cloudrestic.repository.trees.walk import find_directory, visits
+from cloudrestic.repository.trees.walk import find_directory, find_node, visits
 from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.paths import clean
@@ -58,12 +58,11 @@ def dump(
 def _find(reader: BlobReader, root: bytes, path: bytes) -> Node | None:
     """Return the node at `path`, or None for the root."""
     folder, name = posixpath.split(path)
-    for node in reader.nodes(find_directory(reader, root, folder)) if name else ():
-        if node.name == name:
-            return node
-    if name:
-        raise InputError(f"the snapshot has no {shown(path)}", "see `cloudrestic ls` for its paths")
-    return None
+    if not name:
+        return None
+    if node := find_node(reader, find_directory(reader, root, folder), name):
+        return node
+    raise InputError(f"the snapshot has no {shown(path)}", "see `cloudrestic ls` for its paths")
 
 
 def _members(

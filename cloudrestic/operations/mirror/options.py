@@ -35,7 +35,7 @@ class MirrorOptions(DeclaredOptions):
         flags="-n",
         flag_help="Only count what would be copied and deleted. With -v, list every file.",
     )
-    executor: ExecutorChoice = executor_option("copy")
+    executor: ExecutorChoice = executor_option("copy the data")
     max_duration: OptionalDuration = max_duration_option()
 
     def __post_init__(self) -> None:

@@ -7,6 +7,8 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 
+import msgspec
+
 from cloudrestic.errors import DamageError, Error, InputError, RefusedPackError, StorageError
 from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.format.strings import shown
@@ -17,6 +19,22 @@ from cloudrestic.runtime.events import Action, ItemDone, Progress
 from cloudrestic.runtime.job import Job
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+
+
+_SUMS = (
+    *("_items_total", "_items_done", "_items_skipped", "_items_amended", "_verified"),
+    *("_bytes_total", "_bytes_done", "_bytes_skipped", "items_deleted", "items_spared"),
+)
+
+
+class Tally(msgspec.Struct):
+    """The counts of one worker, as they are passed to the join."""
+
+    sums: list[int]
+    not_kept: dict[str, int]
+    undescribed: set[Action]
+    met_damage: bool
+    store_hint: str
 
 
 class RestoreCounts:
@@ -126,6 +144,18 @@ class RestoreCounts:
             action()
         except (OSError, DamageError) as error:
             self.failed(path, error)
+
+    def tally(self) -> Tally:
+        sums = [getattr(self, name) for name in _SUMS]
+        return Tally(sums, dict(self.not_kept), self.undescribed, self.met_damage, self.store_hint)
+
+    def include(self, tally: Tally) -> None:
+        for name, value in zip(_SUMS, tally.sums, strict=False):
+            setattr(self, name, getattr(self, name) + value)
+        self.not_kept.update(tally.not_kept)
+        self.undescribed |= tally.undescribed
+        self.met_damage |= tally.met_damage
+        self.store_hint = self.store_hint or tally.store_hint
 
     def progress(self) -> Progress:
         return Progress(

@@ -16,9 +16,11 @@ from cloudrestic.operations.shared_options import (
     caseless_patterns_option,
     check_patterns,
     check_tags_option,
+    executor_option,
     filter_option,
     max_duration_option,
     patterns_option,
+    ranges_option,
     refuse_include_with_exclude,
     report_items_option,
     thaw_days_option,
@@ -28,6 +30,7 @@ from cloudrestic.operations.shared_options import (
 from cloudrestic.operations.thaw.options import ThawOptions
 from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.repository.storage.prices import Estimate
+from cloudrestic.runtime.executors import ExecutorChoice
 from cloudrestic.runtime.moments import refuse_moving_time
 from cloudrestic.runtime.options import (
     SWITCH,
@@ -135,6 +138,8 @@ class RestoreOptions(DeclaredOptions):
     with_archive_class: bool = option(
         False, SWITCH, "In a bucket, write objects that were archived into an archive class again."
     )
+    executor: ExecutorChoice = executor_option("restore to a bucket")
+    ranges: int = ranges_option()
     max_duration: OptionalDuration = max_duration_option()
     report_items: bool = report_items_option()
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from datetime import datetime
 
 from cloudrestic.files.patterns import PATTERN_FLAGS
+from cloudrestic.format.snapshot import Snapshot
 from cloudrestic.operations.browse import Opened, open_snapshot
 from cloudrestic.operations.buckets import key_file
 from cloudrestic.operations.node_selection import Selection
@@ -37,16 +38,25 @@ def restore_with(
     name: str,
     target: str,
     options: RestoreOptions,
-    lacking: Lacking = all_lacking,
+    lacking: Lacking | None = all_lacking,
 ) -> RestoreResult:
-    """Restore a snapshot through `write`. `target` is the name that messages use for the target."""
+    """Restore a snapshot through `write`. `target` is the name that messages use for the target.
+
+    Without `lacking`, it does not look for archived packs.
+    """
     job, selection = repo.job, Selection(options)
-    if options.thaw and (thawed := thaw(repo, name, options.for_thaw, lacking).snapshot):
+    if (
+        lacking
+        and options.thaw
+        and (thawed := thaw(repo, name, options.for_thaw, lacking).snapshot)
+    ):
         name = pinned(name, thawed.id)
     with repo.reading():
         snapshot, reader, root = opened = open_snapshot(repo, name, options.filter)
         command = _thaw_command(pinned(name, snapshot.short_id), options, repo.settings.as_of)
-        if error := obstacle_to_restore(repo, reader, root, selection, lacking, command):
+        if error := lacking and obstacle_to_restore(
+            repo, reader, root, selection, lacking, command
+        ):
             if not options.dry_run:
                 raise error
             job.warn(f"{error}; {error.hint}")
@@ -67,9 +77,14 @@ def restore_with(
         job.limit.stop = lambda: RestoreOutOfTimeError(counts.result(snapshot))
         rule = TargetRule(options, snapshot, split_subfolder(name)[1], key_file(repo))
         is_over = write(opened, rule, counts)
-    result = counts.result(snapshot)
     if not is_over:  # Problems so far can be dropped, as the last run meets them again.
-        raise RestoreOutOfTimeError(result)
+        raise RestoreOutOfTimeError(counts.result(snapshot))
+    return conclude(counts, snapshot, options)
+
+
+def conclude(counts: RestoreCounts, snapshot: Snapshot, options: RestoreOptions) -> RestoreResult:
+    """Return the result of a restore that has ended. Raise it if there were problems."""
+    result = counts.result(snapshot)
     if not result.ok:
         if options.dry_run and not counts.met_damage:
             raise RestoreIncompleteError(

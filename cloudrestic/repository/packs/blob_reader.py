@@ -3,26 +3,20 @@
 import itertools
 import threading
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
-from typing import TypeVar
-
-from msgspec import Raw
+from functools import lru_cache, partial
 
 from cloudrestic.errors import REPAIR_HINT, DamageError, MissingFileError
 from cloudrestic.format.batch import RECORD, Batch, Blob
-from cloudrestic.format.duplicate_names import with_distinct_names
+from cloudrestic.format.folders import Folders, naming_tree
 from cloudrestic.format.ids import ID_SIZE, BlobType, short
 from cloudrestic.format.limits import KIB, MIB
 from cloudrestic.format.node import Node
-from cloudrestic.format.tree import decode_tree, split_entries, tree_references
-from cloudrestic.format.tree_runs import StoredRun, decode_in_runs
+from cloudrestic.format.tree import tree_references
 from cloudrestic.repository.index.blob_index import BlobIndex, BlobLocation
 from cloudrestic.repository.index.index_files import update_index
 from cloudrestic.repository.packs.spans import Span, batch_in, split_span
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
-
-T = TypeVar("T")
 
 _PIECE = 1 * MIB
 _STREAMED = 6 * MIB
@@ -87,29 +81,16 @@ class BlobReader:
                 self._distrust_cache(places[0].pack)
         return self._load_any(type, id, places)
 
+    @property
+    def folders(self) -> Folders:
+        return Folders(partial(self.load, BlobType.TREE))
+
     def nodes(self, tree_id: bytes) -> Iterator[Node]:
-        """Return a tree's nodes, with distinct names.
-
-        A malformed node raises when it is reached.
-        """
-        nodes = decode_tree(self.load(BlobType.TREE, tree_id))
-        return _naming_tree(tree_id, with_distinct_names(tree_id, nodes))
-
-    def nodes_and_runs(self, tree_id: bytes) -> Iterator[Node | StoredRun]:
-        """Do as `nodes`, with runs in place of plain files."""
-        return _naming_tree(tree_id, decode_in_runs(tree_id, self.load(BlobType.TREE, tree_id)))
-
-    def entries(self, tree_id: bytes) -> list[Raw]:
-        """Return the JSON of each node of a tree."""
-        tree = self.load(BlobType.TREE, tree_id)
-        try:
-            return split_entries(tree)
-        except DamageError as error:
-            raise damaged_tree(tree_id, error) from None
+        return self.folders.nodes(tree_id)
 
     def references(self, tree_id: bytes) -> Iterator[tuple[BlobType, bytes]]:
         """Return the data blobs and subtrees that a tree's nodes refer to."""
-        return _naming_tree(tree_id, tree_references(self.load(BlobType.TREE, tree_id)))
+        return naming_tree(tree_id, tree_references(self.load(BlobType.TREE, tree_id)))
 
     def load_sealed(self, type: BlobType, id: bytes, place: BlobLocation) -> Blob:
         """Return one verified copy of a blob, still encrypted. This bypasses the cache."""
@@ -213,14 +194,3 @@ class BlobReader:
         self._not_for_cache.add(pack)
         if self._storage.cache:
             self._storage.cache.evict(FileType.PACK, self.index.packs[pack].id)
-
-
-def _naming_tree(id: bytes, nodes: Iterator[T]) -> Iterator[T]:
-    try:
-        yield from nodes
-    except DamageError as error:
-        raise damaged_tree(id, error) from None
-
-
-def damaged_tree(id: bytes, cause: DamageError) -> DamageError:
-    return DamageError(f"tree {short(id)} is damaged: {cause}", REPAIR_HINT)

@@ -47,6 +47,11 @@ class BlobWriter:
         return self._packs.stored.copy()
 
     @property
+    def reused_packs(self) -> set[str]:
+        """Return the packs whose blobs were reused, as far as they are confirmed to exist."""
+        return {self._index.packs[n].id for n, is_sound in self._is_sound.items() if is_sound}
+
+    @property
     def lost_packs(self) -> list[str]:
         """Return the missing or damaged packs that held the only copy of a needed blob."""
         return [self._index.packs[number].id for number in sorted(self._missed)]

@@ -10,16 +10,20 @@ from cloudrestic.repository.index.blob_index import BlobLocation
 from cloudrestic.repository.packs.spans import Span
 
 
-class Reader(Protocol):
-    """What a walk or a restore reads from.
+class TreeReader(Protocol):
+    """What a walk reads from."""
+
+    def nodes(self, tree_id: bytes) -> Iterator[Node]: ...
+
+
+class Reader(TreeReader, Protocol):
+    """What a restore reads from.
 
     It returns only verified data, or raises `DamageError`.
     """
 
     connections: int
     is_local: bool
-
-    def nodes(self, tree_id: bytes) -> Iterator[Node]: ...
 
     def locate(self, type: BlobType, id: bytes) -> list[BlobLocation]:
         """Return the locations of a blob's copies. There is at least one."""

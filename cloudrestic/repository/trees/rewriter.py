@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
+from contextlib import suppress
 
 from msgspec import Raw
 
+from cloudrestic.errors import DamageError
 from cloudrestic.format.documents import edit
 from cloudrestic.format.node import Node
+from cloudrestic.format.shards import shard_of
 from cloudrestic.format.tree import decode_node, join_entries
 from cloudrestic.repository.index.blob_index import BlobSet
 from cloudrestic.repository.trees.walk import check_depth
@@ -80,9 +83,14 @@ class TreeRewriter(ABC):
             self._changed[id] = None
             return None
         new: list[Entry] = []
+        is_sharded = bool(entries) and all(map(_is_shard, entries))
         for entry in entries:
-            if node := self.node(entry, path):
-                place = b"%b/%b" % (path, node.name)
+            if is_sharded:  # A shard has its folder's path.
+                node: Node | None = decode_node(entry)
+            else:
+                node = self.node(entry, path)
+            if node:
+                place = path if is_sharded else b"%b/%b" % (path, node.name)
                 if node.type == "dir":
                     subtree = (yield node.subtree, place) if node.subtree else None
                     if subtree or not self.drops_if_empty(place):
@@ -101,3 +109,9 @@ class TreeRewriter(ABC):
 
 def _with_subtree(entry: Raw, node: Node, subtree: bytes | None) -> Entry:
     return edit(entry, subtree=subtree.hex()) if subtree and subtree != node.subtree else entry
+
+
+def _is_shard(entry: Raw) -> bool:
+    with suppress(DamageError):
+        return shard_of(decode_node(entry)) is not None
+    return False

@@ -9,7 +9,8 @@ from cloudrestic.format.duplicate_names import RENAMED
 from cloudrestic.format.node import Node, is_safe_name
 from cloudrestic.format.strings import shown
 from cloudrestic.format.tree_runs import StoredRun
-from cloudrestic.repository.trees.readers import Reader
+from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic.repository.trees.readers import Reader, TreeReader
 
 ReadTree = Callable[[bytes], Iterator[Node | StoredRun]]
 
@@ -54,7 +55,7 @@ class Fault(NamedTuple):
 
 
 def walk(
-    reader: Reader, root: bytes, descend: Callable[[bytes, Node], bool]
+    reader: TreeReader, root: bytes, descend: Callable[[bytes, Node], bool]
 ) -> Iterator[Visit | Leave | Fault]:
     """Walk a tree. Paths start with `/`, are unique, and cannot lead out of the root.
 
@@ -112,10 +113,16 @@ def visits(
             warn(f"in {where}, {error}")
 
 
+def find_node(reader: Reader, tree: bytes, name: bytes) -> Node | None:
+    if isinstance(reader, BlobReader):
+        return reader.folders.find(tree, name)
+    return next((node for node in reader.nodes(tree) if node.name == name), None)
+
+
 def find_directory(reader: Reader, root: bytes, path: bytes) -> bytes:
     """Return the ID of the tree at `path`."""
     for name in filter(None, path.split(b"/")):
-        node = next((node for node in reader.nodes(root) if node.name == name), None)
+        node = find_node(reader, root, name)
         if node is None or node.type != "dir" or node.subtree is None:
             raise InputError(
                 f"the snapshot has no directory {shown(path)}", "see `cloudrestic ls` for its paths"
@@ -137,7 +144,7 @@ def children_of(reader: Reader, tree: bytes | None, depth: int) -> Iterator[Node
 def _children(
     read: ReadTree, tree: bytes | None, depth: int
 ) -> Iterator[Node | StoredRun | DamageError]:
-    names = set()
+    previous = None  # A reader renames repeated names, or sorts its nodes.
     try:
         if tree is None:
             raise DamageError("the directory has no tree", REPAIR_HINT)
@@ -147,10 +154,10 @@ def _children(
                 yield node
             elif not is_safe_name(node.name):
                 yield DamageError(f"the name {shown(node.name)!r} is not allowed")
-            elif node.name in names:
+            elif node.name == previous:
                 yield DamageError(f"the name {shown(node.name)!r} occurs twice")
             else:
-                names.add(node.name)
+                previous = node.name
                 if node.error == RENAMED:
                     message = (
                         f"a name occurs twice, so one entry is renamed to {shown(node.name)!r}"

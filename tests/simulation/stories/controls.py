@@ -19,6 +19,7 @@ from cloudrestic.operations.backup import bucket_history
 from cloudrestic.operations.backup.resumption import Resumption
 from cloudrestic.operations.check import run as check
 from cloudrestic.operations.restore.bucket import run as restore
+from cloudrestic.operations.restore.bucket import target
 from cloudrestic.operations.restore.bucket.settings import ObjectSettings
 from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
 from cloudrestic.operations.restore.disk import existing, output, restorer
@@ -109,7 +110,7 @@ CONTROLS = {
     "update-second-look": Control(_head_alone, 1),
     "update-inherits-rules": Control(
         lambda: [
-            off(backup._BucketBackup, "_inherit_rules"),
+            off(backup.BucketBackup, "_inherit_rules"),
             patch.object(backup, "rules_of", lambda snapshot: KeyRules()),
         ],
         1,
@@ -138,7 +139,7 @@ CONTROLS = {
     "spares-unread": Control(_no_sparing_of_unread, 3),
     "spares-excluded": Control(lambda: [off(TargetRule, "_was_excluded", False)], 3),
     "own-latest": Control(
-        lambda: [patch.object(restore, "name_for_bucket", lambda repo, name, *_: name)],
+        lambda: [patch.object(target, "name_for_bucket", lambda repo, name, *_: name)],
         3,
         "stray",
     ),

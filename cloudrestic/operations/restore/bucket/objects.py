@@ -1,24 +1,29 @@
 """Walks a snapshot alongside the target bucket's listing, and yields the objects to restore."""
 
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from cloudrestic.errors import DamageError
 from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
+from cloudrestic.files.bucket.key_space import KeyRange
 from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder
 from cloudrestic.files.bucket.nodes import (
     attributes_of,
     has_marker,
     inode_of,
+    name_for,
     part_of,
     xattr_name,
 )
+from cloudrestic.format.folders import ShardedFolder
 from cloudrestic.format.node import Node
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.node_selection import Selection
+from cloudrestic.operations.restore.bucket.listed import ListedFolder
 from cloudrestic.operations.restore.bucket.mapping import Target, Wanted
 from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
 from cloudrestic.operations.restore.counts import RestoreCounts
@@ -27,9 +32,10 @@ from cloudrestic.operations.restore.xattr_filter import xattr_filter
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from cloudrestic.repository.storage.layout import CONFIG_KEY
 from cloudrestic.repository.trees.file_content import size_of
+from cloudrestic.repository.trees.slices import WHOLE, Slice, SliceReader
 from cloudrestic.repository.trees.walk import Fault, Leave
 from cloudrestic.runtime.events import Action
-from cloudrestic.runtime.text import valid_text
+from cloudrestic.runtime.text import as_bytes, as_text, valid_text
 from cloudrestic_backends import StoreError
 from cloudrestic_backends.bucket import Item, WritableBucket
 
@@ -74,18 +80,22 @@ class Object:
 class _Directory:
     """A directory of the snapshot that the walk is in, with the bucket's listing of it."""
 
-    listed: Folder
+    listed: ListedFolder
     is_skipped: bool = False
     is_empty: bool = True
     has_equivalent: bool = False
-    spellings: dict[str, str] = field(default_factory=dict)
-    """The first of the names so far that has each form NFC. Names in ASCII are left out."""
+    part: Slice = WHOLE
+    """What this worker restores of it."""
+    spellings: dict[int, int] = field(default_factory=dict)
+    """The first name so far that has each form NFC, both as hashes. ASCII is left out."""
 
     def has_equivalent_of(self, part: str) -> bool:
         """Note a name, and tell whether its path is another spelling of an earlier one."""
         normal = unicodedata.normalize("NFC", part)
-        first = part if normal.isascii() else self.spellings.setdefault(normal, part)
-        return self.has_equivalent or first != part or (normal != part and normal.isascii())
+        if normal.isascii():
+            return self.has_equivalent or normal != part
+        first = self.spellings.setdefault(hash(normal), hash(part))
+        return self.has_equivalent or first != hash(part)
 
 
 class ObjectWalk:
@@ -124,14 +134,18 @@ class ObjectWalk:
         )
         self._count = 0
 
-    def objects(self, root: bytes) -> Iterator[Object]:
-        stack = [_Directory(list_folder(self._client, ""))]
-        self._delete_surplus(stack[0].listed, root, None)
-        for step in self._selection.walk(self._reader, root):
+    def objects(self, root: bytes, part: Slice = WHOLE) -> Iterator[Object]:
+        trees = SliceReader(self._reader, root, part)
+        stack = [self._open(partial(list_folder, self._client, ""), "", root, part, None)]
+
+        def is_cut(node: Node) -> bool:
+            return trees.resolve(node.subtree or b"")[1] != WHOLE
+
+        for step in self._selection.walk(trees, trees.root, is_cut):
             self._client.job.check()
             here = stack[-1]
             if isinstance(step, Leave):
-                if _needs_marker(step.node, here.is_empty) and not here.is_skipped:
+                if self._writes_marker(step, here):
                     yield from self._object(*step, here, "")
                 stack.pop()
                 continue
@@ -139,7 +153,7 @@ class ObjectWalk:
             if isinstance(step, Fault):
                 self._counts.failed(step.path, step.error)
             elif step.node.type == "dir":
-                stack.append(self._enter(here, *step))
+                stack.append(self._enter(here, *step, *trees.resolve(step.node.subtree or b"")))
                 stack[-1].has_equivalent = here.has_equivalent_of(part_of(step.node))
             elif here.is_skipped:
                 continue
@@ -149,13 +163,17 @@ class ObjectWalk:
                 self._counts.plan()
                 self._counts.failed(step.path, f"a bucket cannot hold a {step.node.type}")
 
-    def _enter(self, parent: _Directory, path: bytes, node: Node) -> _Directory:
-        part, options = part_of(node), self._options
-        unknown = Folder(f"{parent.listed.prefix}{part}/")
-        if part not in parent.listed.folders:
-            return _Directory(unknown, parent.is_skipped)
+    def _enter(
+        self, parent: _Directory, path: bytes, node: Node, tree: bytes, part: Slice
+    ) -> _Directory:
+        name, options = part_of(node), self._options
+        prefix = f"{parent.listed.prefix}{name}/"
+        unknown = ListedFolder(self._client, Folder(prefix))
+        if not (above := parent.listed.parent_of(name)):
+            return _Directory(unknown, parent.is_skipped, part=part)
         try:
-            folder = open_subfolder(self._client, self._absence, parent.listed, part)
+            listing = partial(open_subfolder, self._client, self._absence, above, name)
+            return self._open(listing, prefix, tree, part, node)
         except StoreError as error:
             if affects_whole_bucket(error):
                 raise
@@ -163,16 +181,39 @@ class ObjectWalk:
             is_skipped = options.overwrite in ("never", "if-newer")
             if is_skipped or options.delete:
                 self._counts.failed(path, str(error))
-            return _Directory(unknown, is_skipped)
-        if node.subtree:
-            self._delete_surplus(folder, node.subtree, node)
-        return _Directory(folder)
+            return _Directory(unknown, is_skipped, part=part)
+
+    def _open(
+        self,
+        listing: Callable[[KeyRange], Folder],
+        prefix: str,
+        tree: bytes,
+        part: Slice,
+        directory: Node | None,
+    ) -> _Directory:
+        """List a folder as far as the slice needs, and delete its surplus objects."""
+        texts = (as_text(bound[0]) if bound else None for bound in part)
+        start, end = (
+            prefix + text if text and valid_text(text) == text else None for text in texts
+        )
+        folder = listing(keys := KeyRange(start or "", end))
+        if self._options.delete and tree:
+            is_huge = folder.rest is not None
+            self._delete_surplus(folder, tree, part, directory)
+            folder = listing(keys) if is_huge else folder
+        return _Directory(ListedFolder(self._client, folder, keys), part=part)
+
+    def _writes_marker(self, step: Leave, here: _Directory) -> bool:
+        if here.part == WHOLE or here.is_skipped:
+            return _needs_marker(step.node, here.is_empty) and not here.is_skipped
+        is_ours = not here.part.end if self._selection.has(*step) else not here.is_empty
+        return has_marker(step.node) and is_ours
 
     def _object(self, path: bytes, node: Node, here: _Directory, part: str) -> Iterator[Object]:
         key = here.listed.prefix + part
-        found = here.listed.files.get(part) or (None if part else here.listed.marker)
+        found = here.listed.file(part) or (None if part else here.listed.marker)
         if (self._repository is not None and key.startswith(self._repository)) or (
-            found and part == CONFIG_KEY and self._surplus.is_repository(here.listed)
+            found and part == CONFIG_KEY and self._is_repository(here.listed)
         ):
             self._client.job.warn(
                 f"not restoring {shown(path)}: the repository or a mirror is there"
@@ -195,16 +236,40 @@ class ObjectWalk:
             self._count, path, key, node, size, wanted, found, has_equivalent=has_equivalent
         )
 
-    def _delete_surplus(self, listed: Folder, tree: bytes, directory: Node | None) -> None:
-        if not self._options.delete:
-            return
-        try:
-            known = {(part_of(node), node.type == "dir") for node in self._reader.nodes(tree)}
-        except DamageError:
-            return  # The walk reports the damage. The right entries are unknown, so delete nothing.
-        if _needs_marker(directory, not known) if directory else listed.marker:
-            known.add(("", False))  # Keep it: no snapshot records whether its root had a marker.
-        self._surplus.delete(listed, known)
+    def _is_repository(self, listed: ListedFolder) -> bool:
+        return self._surplus.is_repository(listed.prefix, listed.may_have_folder)
+
+    def _delete_surplus(
+        self, listed: Folder, tree: bytes, part: Slice, directory: Node | None
+    ) -> None:
+        # The walk reports any damage. The right entries are then unknown, so no more is deleted.
+        with suppress(DamageError):
+            has, is_empty = self._entries_of(tree)
+            # No snapshot records whether its root had a marker, so that one stays.
+            keeps_marker = _needs_marker(directory, is_empty) if directory else bool(listed.marker)
+
+            def belongs(name: str, is_folder: bool) -> bool:
+                is_marker = not (name or is_folder)
+                is_others = not part.has(as_bytes(name))
+                return is_others or (is_marker and keeps_marker) or has(name, is_folder)
+
+            self._surplus.delete(listed, belongs, is_whole=part == WHOLE)
+
+    def _entries_of(self, tree: bytes) -> tuple[Callable[[str, bool], bool], bool]:
+        """Return a test for whether a tree has a file or a folder, and whether it is empty."""
+        folders = self._reader.folders
+        if isinstance(opened := folders.open(tree), bytes):
+            known = {(part_of(node), node.type == "dir") for node in folders.nodes(tree)}
+            return lambda *entry: entry in known, not known
+        nodes = ShardedFolder(folders, opened)
+
+        def has(part: str, is_folder: bool) -> bool:
+            names = (
+                name_for(part, "dir" if is_folder else "file", has_twin=t) for t in (False, True)
+            )
+            return any((n := nodes.get(name)) and (n.type == "dir") == is_folder for name in names)
+
+        return has, False
 
 
 def _needs_marker(directory: Node, is_empty: bool) -> bool:

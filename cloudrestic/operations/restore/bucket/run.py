@@ -3,23 +3,21 @@
 import itertools
 import re
 import threading
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
-from cloudrestic.errors import InputError
-from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
+from cloudrestic.files.bucket.client import affects_whole_bucket
+from cloudrestic.files.bucket.listing import all_items
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.browse import Opened
-from cloudrestic.operations.buckets import bucket_client, refuse_part_of_a_copy, repository_within
-from cloudrestic.operations.own_snapshot import name_for_bucket
 from cloudrestic.operations.restore.bucket.comparison import Comparison, Verdict
 from cloudrestic.operations.restore.bucket.losses import losses_of, report_losses
 from cloudrestic.operations.restore.bucket.objects import Object, ObjectWalk
 from cloudrestic.operations.restore.bucket.price import RestorePrice
 from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
+from cloudrestic.operations.restore.bucket.target import TargetBucket, opened_target, snapshot_for
 from cloudrestic.operations.restore.bucket.uploader import Uploader, target_errors
 from cloudrestic.operations.restore.bucket.written_settings import NEEDS_KEY, WrittenSettings
 from cloudrestic.operations.restore.counts import RestoreCounts
@@ -30,13 +28,14 @@ from cloudrestic.operations.restore.steps import restore_with
 from cloudrestic.operations.restore.target_record import RestoreState, TargetRecord, stamp_of
 from cloudrestic.operations.series import Series
 from cloudrestic.repository.session import Session
+from cloudrestic.repository.trees.slices import WHOLE, Slice
 from cloudrestic.runtime.clock import SECOND
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic.runtime.time_limit import TimeIsUpError
 from cloudrestic.runtime.workers import Workers
 from cloudrestic_backends import StoreError
 from cloudrestic_backends.attributes import SERVICE
-from cloudrestic_backends.bucket import WritableBucket, Written
+from cloudrestic_backends.bucket import Written
 
 _COMPARED_TOGETHER = 64
 _READ_AT_ONCE = 4
@@ -47,43 +46,36 @@ _IRREGULAR = re.compile(r"/\.{0,2}(/|\Z)")
 
 def restore_to_bucket(repo: Session, name: str, url: str, options: RestoreOptions) -> RestoreResult:
     """Restore the named snapshot to the bucket at `url`."""
-    if options.sparse or options.ownership_by_name:
-        raise InputError("`sparse` and `ownership_by_name` are not for buckets", "leave them out")
-    rate, credentials = repo.settings.transport.upload_limit, options.target_credentials
-    with bucket_client(repo, url, options.target_options, rate, credentials) as client:
-        if not isinstance(client.bucket, WritableBucket):
-            raise InputError(
-                f"cannot restore to {client.bucket.url}",
-                "the target is a directory, s3://, gs:// or azure://",
-            )
-        within = repository_within(repo, client, "target")
-        refuse_part_of_a_copy(repo, url, options.target_options, credentials)
-        if options.delete:
-            name = name_for_bucket(repo, name, client.bucket.url, options.filter)
+    with opened_target(repo, url, options) as target:
 
         def write(opened: Opened, rule: TargetRule, counts: RestoreCounts) -> bool:
-            target = cast(BucketClient[WritableBucket], client)
             with target_errors():
-                return _Restorer(repo, target, within, opened, options, rule, counts).run()
+                is_over = Restorer(repo, target, opened, options, rule, counts).run()
+            if is_over:
+                report_losses(counts, opened.snapshot, options, repo.job)
+            return is_over
 
-        return restore_with(write, repo, name, client.bucket.url, options)
+        name = snapshot_for(repo, name, target, options)
+        return restore_with(write, repo, name, target.client.bucket.url, options)
 
 
-class _Restorer:
+class Restorer:
     """One run of a restore to a bucket."""
 
     def __init__(
         self,
         repo: Session,
-        client: BucketClient[WritableBucket],
-        within: str | None,
+        target: TargetBucket,
         opened: Opened,
         options: RestoreOptions,
         rule: TargetRule,
         counts: RestoreCounts,
+        part: Slice = WHOLE,
+        task: Sequence[object] = (),
     ) -> None:
-        """Set up the run. `within` is the repository's prefix, if it lies in the target."""
-        job, (self._snapshot, reader, self._root) = repo.job, opened
+        """Set up the run for a part of the snapshot. `task` tells that part's checkpoints apart."""
+        job, (_, reader, self._root), (client, within) = repo.job, opened, target
+        self._part = part
         self._reader = reader
         self._within = within
         self._job = job
@@ -94,7 +86,7 @@ class _Restorer:
         self._series = Series(
             repo,
             RestoreState,
-            ("restore", self._root, client.bucket.place, options.task),
+            ("restore", self._root, client.bucket.place, options.task, *task),
             is_required=bool(options.max_duration),
             is_possible=not options.dry_run,
         )
@@ -104,7 +96,7 @@ class _Restorer:
         self._price = RestorePrice(repo, reader, client.bucket) if options.dry_run else None
         self._comparison = Comparison(client, reader, record, settings, verify=options.verify)
         self._begun = begun = record.state.begun
-        self._workers = Workers(job, "put", client.bucket.connections, repo.budget.total // 3)
+        self._workers = Workers(job, "put", client.new_pool("put"), repo.budget.total // 3)
         self._uploader = Uploader(
             repo, reader, client, self._workers, counts, settings, begun, self._end
         )
@@ -128,15 +120,18 @@ class _Restorer:
         if is_over:
             self._uploader.abort_all()
             series.end()
-            report_losses(self._counts, self._snapshot, self._options, self._job)
             self._counts.cost = self._price.estimate() if self._price else None
         return is_over
+
+    def limit_deletions(self) -> None:
+        earlier = self._record.state.deleted
+        limit_deletions(self._options, self._survey, earlier, self._counts, self._job)
 
     def _work(self) -> bool:
         uploader = self._uploader
         with self._workers, target_errors(), suppress(TimeIsUpError):
             options, counts = self._options, self._counts
-            limit_deletions(options, self._survey, self._record.state.deleted, counts, self._job)
+            self.limit_deletions()
             self._restore(self._objects(counts, self._price, dry_run=options.dry_run))
             for object in list(uploader.to_repeat):
                 uploader.add(replace(object, is_given_up=False, is_repeated=True))
@@ -154,15 +149,19 @@ class _Restorer:
             client, self._rule, self._record, counts, on_deletion, dry_run=dry_run
         )
         surplus.protect(*client.bucket.scratch_of(upload.id for upload in self._begun.values()))
+        if self._part != WHOLE:  # Other workers have uploads under way too.
+            surplus.protect(*(f"{each.rstrip('/')}/" for each in client.bucket.scratch_of([""])))
         walk = ObjectWalk(client, self._reader, self._options, counts, self._within, surplus)
-        return walk.objects(self._root)
+        return walk.objects(self._root, self._part)
 
     def _survey(self, tally: RestoreCounts) -> int:
         return sum(object.found is not None for object in self._objects(tally, None, dry_run=True))
 
     def _restore(self, objects: Iterable[Object]) -> None:
         objects = iter(objects)
-        while batch := list(itertools.islice(objects, _COMPARED_TOGETHER)):
+        while batch := list(
+            itertools.islice(objects, int(_COMPARED_TOGETHER * self._client.concurrency.growth))
+        ):
             self._job.limit.check()
             for object, is_there in zip(batch, self._compare(batch), strict=True):
                 if object.has_equivalent and self._is_taken(object):
@@ -331,7 +330,7 @@ class _Restorer:
             return True
         if irregular[0] not in self._kept:
             folder, start = object.key[: irregular.start()], object.key[: irregular.end() - 1]
-            items = self._client.items(folder, may_give_up=False)
+            items = all_items(self._client, folder)
             listed = (item for item in items if item.key == start)
             if not any(item.size == object.size or start != folder for item in listed):
                 return False

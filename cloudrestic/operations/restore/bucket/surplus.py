@@ -1,11 +1,11 @@
 """Deletes the objects in a target bucket that the snapshot does not have."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from cloudrestic.files.bucket.absence import BucketAbsence, may_be_misspelled
 from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
-from cloudrestic.files.bucket.listing import Folder, lists_as_empty, open_subfolder
+from cloudrestic.files.bucket.listing import Folder, all_items, lists_as_empty, open_subfolder
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.rule import Fate, TargetRule
@@ -42,18 +42,31 @@ class SurplusObjects:
     def protect(self, *prefixes: str) -> None:
         self._protected += prefixes
 
-    def delete(self, listed: Folder, known: Collection[tuple[str, bool]]) -> None:
-        """Delete a folder's surplus entries.
+    def delete(
+        self, listed: Folder, belongs: Callable[[str, bool], bool], *, is_whole: bool
+    ) -> None:
+        """Delete a folder's surplus entries. This uses up the rest of its listing.
 
-        `known` has (name, is_folder) for each that belongs.
+        `belongs` gets a name, and whether it is a folder's. `is_whole` is False if only a range of
+        the folder was listed.
         """
-        client, key_file = self._client, self._key_file
-        if self.is_repository(listed):
+        is_known = is_whole and listed.rest is None
+        if self.is_repository(listed.prefix, lambda part: part in listed.folders or not is_known):
             self._protect_repository(listed.prefix)
+        doubtful = self._delete_in(listed, belongs)
+        for page in listed.rest or ():
+            (some := Folder(listed.prefix)).add_page(page)
+            doubtful += self._delete_in(some, belongs)
+        if not (self._dry_run or self._client.bucket.lists_exact_keys):
+            self._expect_gone(listed.prefix, doubtful)
+
+    def _delete_in(self, listed: Folder, belongs: Callable[[str, bool], bool]) -> list[Item]:
+        """Delete what does not belong, and return those of it that may be misspelled."""
+        client, key_file = self._client, self._key_file
         files = listed.files | ({"": listed.marker} if listed.marker else {})
-        found = [item for part, item in files.items() if (part, False) not in known]
+        found = [item for part, item in files.items() if not belongs(part, False)]
         for part in listed.folders:
-            if (part, True) not in known and not f"{listed.prefix}{part}/".startswith(
+            if not belongs(part, True) and not f"{listed.prefix}{part}/".startswith(
                 self._protected
             ):
                 found += self._all_in(listed, part)
@@ -71,18 +84,19 @@ class SurplusObjects:
         if self._on_deletion:
             for item in gone:
                 self._on_deletion(item)
-        if not self._dry_run:
-            self._expect_gone(listed.prefix, gone)
+        return [item for item in gone if may_be_misspelled(item.key)]
 
     def _expect_gone(self, prefix: str, deleted: Sequence[Item]) -> None:
         """Report deleted keys that are still listed.
 
         If a listing has misspelled a key, deleting that key succeeds and does nothing.
         """
-        doubtful = {item.key: item for item in deleted if may_be_misspelled(item.key)}
+        doubtful = {item.key: item for item in deleted}
         rests = (key.removeprefix(prefix).partition("/") for key in doubtful)
         for folder in sorted({part + slash if slash else "" for part, slash, _ in rests}):
-            for item in self._client.items(prefix + folder, deep=bool(folder), may_give_up=False):
+            client = self._client
+            below = client.items(prefix + folder, deep=True, may_give_up=False)
+            for item in below if folder else all_items(client, prefix):
                 if item.version and doubtful.pop(item.key, None) == item:
                     self._record.note_deleted(-1)  # Otherwise each run would count as progress.
                     self._counts.failed(_path_of(item.key), "it is still listed after its deletion")
@@ -110,12 +124,12 @@ class SurplusObjects:
                     self._counts.failed(_path_of(prefix), str(error))
         return found
 
-    def is_repository(self, listed: Folder) -> bool:
+    def is_repository(self, prefix: str, may_have_folder: Callable[[str], bool]) -> bool:
         """Tell whether a folder is the repository or a mirror, or may be one."""
-        if self._key_file.partition("/")[0] not in listed.folders:
+        if not may_have_folder(self._key_file.partition("/")[0]):
             return False
         try:
-            return self._client.describe(listed.prefix + self._key_file) is not None
+            return self._client.describe(prefix + self._key_file) is not None
         except StoreError as error:
             if affects_whole_bucket(error):
                 raise

@@ -172,11 +172,12 @@ class Uploader:
             limit.check()
             wanted = ((place, id) for part in batch for place, id, _, _ in part.slices)
             blobs = load_blobs(self._reader, wanted)
+        least = int(_MIN_PART_COST / self._client.concurrency.growth)
         for part in batch:
             limit.check()
             if not part.object.is_given_up:
                 task = partial(self._attempt, part.object, partial(self._send, part, blobs))
-                self._workers.submit(task, max(part.size, _MIN_PART_COST))
+                self._workers.submit(task, max(part.size, least))
 
     def _send(self, part: _Part, blobs: dict[bytes, bytes | DamageError]) -> None:
         client, object = self._client, part.object

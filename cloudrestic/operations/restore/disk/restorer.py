@@ -156,7 +156,7 @@ class Restorer:
             and not (options.dry_run or options.verify or options.sparse or options.report_items)
             and not (options.ownership_by_name or self._record.is_recording)
         ):
-            return walk_in_runs(reader.nodes_and_runs, self._root, lambda path, node: True)
+            return walk_in_runs(reader.folders.nodes_and_runs, self._root, lambda path, node: True)
         return self._selection.walk(reader, self._root)
 
     def _visit(self, path: bytes, node: Node) -> None:

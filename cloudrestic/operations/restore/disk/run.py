@@ -50,7 +50,7 @@ def restore(repo: Session, name: str, path: bytes, options: RestoreOptions) -> R
 
 def real_target(path: bytes, options: RestoreOptions, is_taken: Callable[[bytes], bool]) -> bytes:
     """Resolve the target's path. Raise `InputError` unless it is safe to restore there."""
-    for_buckets = ("target_options", "target_credentials", *FOR_BUCKETS)
+    for_buckets = ("target_options", "target_credentials", "executor", *FOR_BUCKETS)
     refuse_bucket_options(options, for_buckets, "write its URL, like s3://bucket/prefix")
     if _REMOTE.match(path):
         raise InputError(

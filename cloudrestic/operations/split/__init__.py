@@ -1,0 +1,1 @@
+"""Spreads the backup or the restore of a bucket over many machines: plan, work, join."""
