@@ -24,6 +24,7 @@ pytest.register_assert_rewrite("cloudrestic_backends.testing")
 pytest_plugins = [
     "tests.support.buckets",
     "tests.support.isolation",
+    "tests.support.memory_bucket",
     "tests.support.places",
     "tests.support.strict",
     "tests.support.skips",

@@ -36,11 +36,13 @@ locals {
   jobs = {
     backup = {
       schedule    = var.backup_schedule
+      tasks       = var.workers
       environment = local.backup_environment
       events      = [jsonencode({ action = "backup" })]
     }
     maintenance = {
       schedule    = var.maintenance_schedule
+      tasks       = 1
       environment = local.shared_environment
       events = compact([
         var.object_retention ? jsonencode({ action = "protect" }) : "",
@@ -120,6 +122,8 @@ resource "google_cloud_run_v2_job" "job" {
   deletion_protection = false
 
   template {
+    task_count = each.value.tasks
+
     template {
       service_account = google_service_account.worker[each.key].email
       timeout         = "${local.job_seconds}s"

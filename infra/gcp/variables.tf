@@ -56,6 +56,17 @@ variable "skip_archived" {
   default     = false
 }
 
+variable "workers" {
+  description = "How many tasks share a scheduled backup."
+  type        = number
+  default     = 1
+
+  validation {
+    condition     = var.workers >= 1 && var.workers <= 250 && floor(var.workers) == var.workers
+    error_message = "Use a whole number from 1 to 250."
+  }
+}
+
 variable "with_acl" {
   description = "Save the objects' ACLs and retentions, and let restores set them."
   type        = bool

@@ -1,12 +1,11 @@
-"""The state machine, run by a small interpreter of the part of its language that it uses."""
+"""The state machine, with made-up replies of the functions."""
 
-import functools
 import json
-import re
 
 import pytest
 
 from tests.support.iam import Template
+from tests.support.state_machine import Execution, ExecutionError
 
 STACK = Template()
 MACHINE = STACK.properties("Runner")["Definition"]
@@ -15,57 +14,12 @@ LOOP = EACH["ItemProcessor"]
 COMPLETE = {"status": "complete", "action": "backup", "snapshot_id": "0011", "summary": {}}
 
 
-class ExecutionError(Exception):
-    pass
-
-
-def select(path, data):
-    if match := re.fullmatch(r"States\.MathAdd\((.*), (\d+)\)", path):
-        return select(match[1], data) + int(match[2])
-    return functools.reduce(dict.__getitem__, path.split(".")[1:], data)
-
-
-def fill(fields, data):
-    return {
-        key.removesuffix(".$"): select(value, data) if key.endswith(".$") else value
-        for key, value in fields.items()
-    }
-
-
-def matches(choice, data):
-    value = select(choice["Variable"], data)
-    if "StringEquals" in choice:
-        return value == choice["StringEquals"]
-    return value < choice["NumericLessThan"]
-
-
-def run_loop(data, invoke):
-    state = LOOP["States"][LOOP["StartAt"]]
-    while state["Type"] not in ("Succeed", "Fail"):
-        if state["Type"] == "Choice":
-            chosen = (choice["Next"] for choice in state["Choices"] if matches(choice, data))
-            name = next(chosen, state["Default"])
-        else:
-            result, name = fill(state["Parameters"], data), state["Next"]
-            if state["Type"] == "Task":
-                result = {"Payload": invoke(result["FunctionName"], result["Payload"])}
-            field = state.get("ResultPath", "").removeprefix("$.")
-            data = data | {field: result} if field else result
-        state = LOOP["States"][name]
-    if state["Type"] == "Fail":
-        raise ExecutionError(state["Error"])
-    return select(state["OutputPath"], data)
-
-
 def execute(given, replies, calls):
     def invoke(arn, event):
         calls.append((arn.rpartition(":")[2], event))
         return next(replies)
 
-    return [
-        run_loop(fill(EACH["ItemSelector"], {"Map": {"Item": {"Value": event}}}), invoke)
-        for event in select(EACH["ItemsPath"], given)
-    ]
+    return Execution(MACHINE, invoke).run(given)
 
 
 def scheduled(name, stack=STACK):
@@ -76,12 +30,20 @@ def incomplete(**next_event):
     return {"status": "incomplete", "action": next_event["action"], "next": next_event}
 
 
-def test_every_state_exists_and_is_reached():
-    targets = {LOOP["StartAt"]}
-    for state in LOOP["States"].values():
+RANGES = LOOP["States"]["EachRange"]["ItemProcessor"]
+
+
+@pytest.mark.parametrize("machine", [LOOP, RANGES])
+def test_every_state_exists_and_is_reached(machine):
+    targets = {machine["StartAt"]}
+    for state in machine["States"].values():
         for step in (state, *state.get("Choices", [])):
             targets |= {step[key] for key in ("Next", "Default") if key in step}
-    assert targets == LOOP["States"].keys()
+    assert targets == machine["States"].keys()
+
+
+def test_a_range_is_retried_like_any_action():
+    assert RANGES["States"]["Work"]["Retry"] == LOOP["States"]["Invoke"]["Retry"]
 
 
 def test_a_backup_is_sent_its_next_event_until_it_is_complete():

@@ -130,3 +130,16 @@ run "with_the_repository_as_a_target" {
 
   expect_failures = [google_storage_bucket_iam_member.write_target]
 }
+
+run "with_workers" {
+  command = plan
+
+  variables {
+    workers = 8
+  }
+
+  assert {
+    condition     = [for job in ["backup", "maintenance"] : google_cloud_run_v2_job.job[job].template[0].task_count] == [8, 1]
+    error_message = "Only the backup is spread over tasks."
+  }
+}
