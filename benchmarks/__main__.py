@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
-from benchmarks import crowded, gil, growth, move, prune, remote, round_trip, routine
+from benchmarks import crowded, gil, growth, move, prune, remote, round_trip, routine, small_objects
 from benchmarks.contest import Sample, Setup
 from benchmarks.programs import Program, expect, peer
 from benchmarks.workloads import DEFAULT_SOFTWARE, USUAL, prepare
@@ -24,8 +24,12 @@ CONTESTS: dict[str, Callable[[Setup], Iterator[Sample]]] = {
     "crowded-memory": crowded.memory,
     "move": move.compare,
     "growth": growth.compare,
+    "objects": small_objects.objects,
+    "listing": small_objects.listing,
+    "flat": small_objects.flat,
 }
 _NAMES = [*CONTESTS, "gil"]
+_ONLY_IF_NAMED = ("flat",)
 _COLUMNS = [
     "Case",
     "Program",
@@ -36,6 +40,7 @@ _COLUMNS = [
     "Stored MiB",
     "Requests",
 ]
+_OBJECT_COLUMNS = ["CPU µs an object", "Requests an object", "Server CPU s"]
 
 
 def main() -> None:
@@ -46,7 +51,7 @@ def main() -> None:
         programs[1].name.startswith("restic"), "the first peer is the judge, so it must be restic"
     )
     arguments.work.mkdir(parents=True, exist_ok=True)
-    for name in arguments.contest or _NAMES:
+    for name in arguments.contest or [name for name in _NAMES if name not in _ONLY_IF_NAMED]:
         with tempfile.TemporaryDirectory(dir=arguments.work) as scratch:
             setup = Setup(
                 programs,
@@ -59,7 +64,7 @@ def main() -> None:
                 arguments.work,
                 Path(scratch),
             )
-            lines = gil.report(setup) if name == "gil" else _table(CONTESTS[name](setup))
+            lines = gil.report(setup) if name == "gil" else _table(list(CONTESTS[name](setup)))
             print(*lines, "", sep="\n", flush=True)
 
 
@@ -79,8 +84,9 @@ def _parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def _table(samples: Iterable[Sample]) -> list[str]:
-    rows = [_COLUMNS, ["---"] * len(_COLUMNS), *_rows(samples)]
+def _table(samples: Sequence[Sample]) -> list[str]:
+    columns = _COLUMNS + _OBJECT_COLUMNS * any(sample.objects for sample in samples)
+    rows = [columns, ["---"] * len(columns), *_rows(samples)]
     return [f"| {' | '.join(cells)} |" for cells in rows]
 
 
@@ -101,7 +107,18 @@ def _rows(samples: Iterable[Sample]) -> Iterator[list[str]]:
                 f"{max(s.cost.peak_mib for s in each):.0f}",
                 _median([s.stored / (1 << 20) for s in each if s.stored], ".1f"),
                 _median([s.requests for s in each if s.requests], ".0f"),
+                *_object_cells(each),
             ]
+
+
+def _object_cells(samples: Sequence[Sample]) -> list[str]:
+    if not (objects := samples[0].objects):
+        return []
+    return [
+        _median([s.cost.cpu_seconds / objects * 1e6 for s in samples], ".1f"),
+        _median([(s.requests or 0) / objects for s in samples], ".4f"),
+        _median([s.server_cpu_seconds for s in samples], ".2f"),
+    ]
 
 
 def _median(values: Sequence[float], form: str) -> str:

@@ -20,6 +20,9 @@ class Sample:
     cost: Cost
     stored: int | None = None
     requests: int | None = None
+    objects: int | None = None
+    """The number of objects in the bucket, for a table that gives the cost of each."""
+    server_cpu_seconds: float = 0.0
 
 
 @dataclass(frozen=True)

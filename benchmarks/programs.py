@@ -13,6 +13,7 @@ from typing import ClassVar
 
 from benchmarks.measure import Cost, measure
 from benchmarks.workloads import fingerprint
+from tests.support.programs import find_program
 from tests.support.seaweed import ENVIRONMENT
 
 PASSWORD = "benchmark"
@@ -91,6 +92,21 @@ class Kopia(Program):
                 listing = subprocess.check_output(command, env=environment(cache))
                 return [*common, "snapshot", "restore", json.loads(listing)[-1]["id"], target]
         raise SystemExit(f"error: the benchmark cannot run {arguments[0]} with Kopia")
+
+
+class Rclone(Program):
+    """rclone, which has no repository. Commands are given in its own syntax."""
+
+    def command(self, *arguments: str | Path) -> Words:
+        return [self.path, "--config", os.devnull, *arguments]
+
+    def run(self, cwd: Path, *arguments: str | Path) -> Cost:
+        os.sync()
+        return measure(self.command(*arguments), environment(), cwd)
+
+
+def rclone() -> Rclone:
+    return Rclone("rclone", find_program("rclone") or "rclone")
 
 
 def peer(name: str) -> Program:

@@ -20,12 +20,13 @@ def unchanged(setup: Setup) -> Iterator[Sample]:
         warm(data)
         cost = program.timed(url, data, "backup", ".", cache=url.with_suffix(".cache"))
         if program in setup.compatible:
-            expect(_is_unchanged(url, count), f"{program.name} saw a change")
+            expect(is_unchanged(url, count), f"{program.name} saw a change")
         yield Sample(f"backup of {count:,} unchanged files", program, cost, size_of(url))
     setup.judge.timed(repositories[setup.ours], data, "check")
 
 
-def _is_unchanged(url: Path, count: int) -> bool:
+def is_unchanged(url: Path, count: int) -> bool:
+    """Return whether the last snapshot has the first one's tree, and read no file again."""
     settings = cloudrestic.Settings(cache=False)
     with cloudrestic.open(url, password=PASSWORD, settings=settings) as repo:
         first, *_, last = repo.snapshots()
