@@ -8,9 +8,13 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from cloudrestic.api.repository import Repository
+from cloudrestic.format.snapshot import Snapshot
+from cloudrestic.operations.snapshots import list_snapshots
+from cloudrestic.repository.bundles.upkeep import read_through_bundles
 from cloudrestic.repository.opening import MemoryCache
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.settings import Settings
+from cloudrestic.repository.snapshots import SnapshotFilter
 from cloudrestic.runtime.events import ProgressCallback
 from cloudrestic.runtime.job import Job
 from cloudrestic_backends import Transport
@@ -44,6 +48,16 @@ class WarmRepository:
 
     def close(self) -> None:
         self._opened.site.store.close()
+
+
+def snapshots_for_update(repo: Repository, filter: SnapshotFilter) -> list[Snapshot]:
+    """Do as `Repository.snapshots`, but read through the bundles that the updates keep."""
+
+    def operation(session: Session) -> list[Snapshot]:
+        read_through_bundles(session)
+        return list_snapshots(session, (), filter)
+
+    return repo._run(operation)
 
 
 def browsing_session(repo: Repository) -> Session:

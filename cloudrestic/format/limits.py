@@ -14,6 +14,11 @@ SNAPSHOT = 256 * MIB
 """A snapshot names every path given to `--files-from`, which can be millions."""
 CHECKPOINT = 256 * MIB
 """A checkpoint lists the blobs of a partly read file, which takes about 60 MiB per TiB."""
+BUNDLE = 4 * MIB
+BUNDLED_FILE = 64 * KIB - 1
+"""A larger snapshot or index file is not copied into a bundle."""
+BUNDLES = 32
+"""The bundles of snapshots, and those of index files, that are in use at one time."""
 INDEX = 512 * MIB
 PACK = 4096 * MIB
 PACK_HEADER = 16 * MIB

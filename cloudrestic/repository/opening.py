@@ -23,6 +23,8 @@ from cloudrestic.runtime.job import Job
 from cloudrestic_backends.wrappers.point_in_time import shows_history
 
 if TYPE_CHECKING:
+    from cloudrestic.format.snapshot import Snapshot
+    from cloudrestic.repository.bundles.cache import BundleMemory
     from cloudrestic.repository.index.blob_index import BlobIndex
 
 
@@ -33,9 +35,11 @@ class MemoryCache:
     The files are named by their content, so a copy is never out of date.
     """
 
-    snapshots: dict[str, bytes] = field(default_factory=dict)
+    snapshots: dict[tuple[str, int], Snapshot] = field(default_factory=dict)
+    """The small snapshots, by the ID and the size of their files."""
     indexes: list[BlobIndex] = field(default_factory=list)
     """The blob index. The list is empty while an operation has borrowed it."""
+    bundles: dict[FileType, BundleMemory] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

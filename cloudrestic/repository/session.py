@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from cloudrestic.errors import DamageError, Error, InputError, StorageError
 from cloudrestic.format.codec import Codec
@@ -25,10 +25,12 @@ from cloudrestic.runtime.job import Job
 from cloudrestic.runtime.meter import Meter
 from cloudrestic.runtime.workers import map_ahead
 
+if TYPE_CHECKING:
+    from cloudrestic.repository.bundles.cache import BundleCache
+
 T = TypeVar("T")
 
 _DELETED_AT_ONCE = 250
-_REMEMBERED_SIZE = 4096
 
 
 class Session:
@@ -46,6 +48,8 @@ class Session:
         self.key_id = opened.key_id
         self.settings = settings = opened.site.settings
         self.memory = opened.memory if use_cache else None
+        self.bundles: dict[FileType, BundleCache] = {}
+        """This is empty unless the operation has asked to read through the bundles."""
         self.saved_indexes: list[str] = []
         self.codec = Codec(opened.key, opened.config, settings.compression, settings.extra_verify)
         store = reliable(opened.site.store, job, settings.transport, reached=True)
@@ -184,6 +188,13 @@ class Session:
             meter.advance(items=count)
         self.job.status = None
 
+    def list_documents(self, type: FileType) -> dict[str, int]:
+        """Return the size of every snapshot or index file, by ID, for `load_documents`."""
+        sizes = self.storage.list(type)
+        if bundles := self.bundles.get(type):
+            bundles.note_listing(sizes)
+        return sizes
+
     def load_document(self, type: FileType, id: str, listed_size: int | None = None) -> bytes:
         """Return the JSON of an index, a snapshot or a lock."""
         return self._open(type, id, self.storage.load(type, id, listed_size))
@@ -194,23 +205,25 @@ class Session:
         """Yield the ID and the JSON, or the error, of each file.
 
         The files are downloaded in parallel, but unpacked one at a time, because an index grows
-        fivefold.
+        fivefold. Those that come from bundles are first, and the others keep their order.
         """
-        remembers = self.memory is not None and type is FileType.SNAPSHOT
-        kept = self.memory.snapshots if self.memory and remembers else {}
+        bundles, rest = self.bundles.get(type), dict(sizes)
+        for id, copy in bundles.find(sizes) if bundles else ():
+            del rest[id]
+            yield id, _or_damage(partial(self._open, type, id, copy))
 
         def fetch(id: str) -> tuple[str, bytes | DamageError]:
             self.job.check()
-            sealed = kept.get(id) or _or_damage(lambda: self.storage.load(type, id, sizes[id]))
-            if remembers and isinstance(sealed, bytes) and len(sealed) <= _REMEMBERED_SIZE:
-                kept[id] = sealed
-            return id, sealed
+            return id, _or_damage(lambda: self.storage.load(type, id, sizes[id]))
 
-        for id, sealed in map_ahead(fetch, sizes, self.connections):
+        for id, sealed in map_ahead(fetch, rest, self.connections):
             if isinstance(sealed, DamageError):
                 yield id, sealed
-            else:
-                yield id, _or_damage(partial(self._open, type, id, sealed))
+                continue
+            document = _or_damage(partial(self._open, type, id, sealed))
+            if bundles and isinstance(document, bytes):
+                bundles.note_download(id, sealed)
+            yield id, document
 
     def _refuse_as_of(self) -> None:
         if self.settings.as_of:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import posixpath
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from cloudrestic.runtime.job import Job
 
 LATEST = "latest"
+
+_REMEMBERED_SIZE = 16 << 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,10 +212,11 @@ class SnapshotList:
 
     def __init__(self, repo: Session) -> None:
         self._repo = repo
-        self.sizes = repo.storage.list(FileType.SNAPSHOT)
+        self.sizes = repo.list_documents(FileType.SNAPSHOT)
         self.ids = sorted(self.sizes)
         if memory := repo.memory:
-            memory.snapshots = {id: s for id, s in memory.snapshots.items() if id in self.sizes}
+            listed = self.sizes.items()
+            memory.snapshots = {file: s for file, s in memory.snapshots.items() if file in listed}
 
     def __iter__(self) -> Iterator[Snapshot | DamageError]:
         """Yield each snapshot or its error. Skip those that were forgotten since the listing."""
@@ -246,7 +250,23 @@ class SnapshotList:
             raise DamageError(str(error), hint) from None
 
     def load(self, ids: Iterable[str]) -> Iterator[tuple[str, Snapshot | DamageError]]:
+        """Yield each of these snapshots, or its error. A `MemoryCache` decodes each only once."""
         sizes = {id: self.sizes[id] for id in ids}
+        if not (memory := self._repo.memory):
+            yield from self._read(sizes)
+            return
+        kept = memory.snapshots
+        new = {id: size for id, size in sizes.items() if (id, size) not in kept}
+        with closing(self._read(new)) as reading:
+            for file in sizes.items():
+                id, loaded = next(reading) if file[0] in new else (file[0], kept[file])
+                if isinstance(loaded, Snapshot) and len(loaded.document) <= _REMEMBERED_SIZE:
+                    kept[id, sizes[id]] = loaded
+                yield id, loaded
+
+    def _read(
+        self, sizes: Mapping[str, int]
+    ) -> Generator[tuple[str, Snapshot | DamageError], None, None]:
         for id, document in self._repo.load_documents(FileType.SNAPSHOT, sizes):
             try:
                 loaded = decode_snapshot(id, document) if isinstance(document, bytes) else document

@@ -17,6 +17,7 @@ from cloudrestic import (
     SourceError,
     Transport,
 )
+from cloudrestic.api.long_lived import snapshots_for_update
 from cloudrestic.config.environment import store_options_in
 from cloudrestic.format.coverage import Gap, GapList
 from cloudrestic.format.snapshot import Mark
@@ -140,7 +141,7 @@ def _relative(change: ChangedObject, url: str) -> str | None:
 def _latest_by_source(repo: Repository) -> dict[str, Snapshot]:
     hosts = [host] if (host := os.environ.get("RESTIC_HOST")) else []
     by_source = defaultdict(list)
-    for snapshot in repo.snapshots(filter=SnapshotFilter(hosts=hosts)):
+    for snapshot in snapshots_for_update(repo, SnapshotFilter(hosts=hosts)):
         is_of_bucket = len(snapshot.paths) == 1 and snapshot.paths[0].startswith(("s3://", "gs://"))
         if is_of_bucket and not Mark.PAST.is_on(snapshot):
             by_source[snapshot.paths[0]].append(snapshot)

@@ -250,6 +250,7 @@ Resources:
             Resource:
               - !Sub ${Repository.Arn}/${RepositoryPrefix}locks/*
               - !Sub ${Repository.Arn}/${RepositoryPrefix}cloudrestic/checkpoints/*
+              - !Sub ${Repository.Arn}/${RepositoryPrefix}cloudrestic/bundles/*
           - Effect: Deny
             Action: s3:DeleteObject
             Resource:

@@ -3,7 +3,7 @@
 
 locals {
   # On GCS, overwriting an object also needs the permission to delete it.
-  backup_deletes = ["locks/", "cloudrestic/checkpoints/", "cloudrestic/uploads/"]
+  backup_deletes = ["locks/", "cloudrestic/checkpoints/", "cloudrestic/bundles/", "cloudrestic/uploads/"]
   deletes = {
     backup      = local.backup_deletes
     maintenance = concat(local.backup_deletes, ["snapshots/", "index/", "data/"])

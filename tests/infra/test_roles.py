@@ -26,7 +26,7 @@ def may(function, operation, path, stack=STACK, **params):
 def test_both_read_and_add_to_the_repository(function):
     for operation in ["ListObjectsV2", "GetObject", "HeadObject", *WRITES]:
         assert may(function, operation, "repository/repo/data/00/0011")
-    for key in ["locks/0011", "cloudrestic/checkpoints/0011"]:
+    for key in ["locks/0011", "cloudrestic/checkpoints/0011", "cloudrestic/bundles/index/0011"]:
         assert may(function, "DeleteObject", f"repository/repo/{key}")
 
 

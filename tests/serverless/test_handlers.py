@@ -8,7 +8,6 @@ import sys
 import threading
 import time
 from datetime import datetime
-from types import SimpleNamespace
 
 import boto3
 import botocore.client
@@ -18,22 +17,12 @@ import pytest
 import cloudrestic
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.serverless import environment, gcp
-from cloudrestic.serverless.aws import handler
 from tests.support import iam
 from tests.support.attributes import recorded, retag, versioned
 from tests.support.buckets import S3Folder, fill
+from tests.support.invocations import direct, invoke
 from tests.support.repositories import PASSWORD, crafting, plant_document
 from tests.support.trees import MIB, noise, stored
-
-
-def invoke(event, memory="256"):
-    context = SimpleNamespace(
-        get_remaining_time_in_millis=lambda: 900_000,
-        memory_limit_in_mb=memory,
-        function_name="fn",
-        aws_request_id="42",
-    )
-    return json.loads(json.dumps(handler(event, context)))
 
 
 def until_complete(event):
@@ -42,13 +31,6 @@ def until_complete(event):
             return answer
         event = answer["next"]
     pytest.fail("the invocations get nowhere")
-
-
-def direct(folder, *keys):
-    places = [
-        {"bucket": {"name": folder.bucket}, "object": {"key": f"{folder.prefix}/{k}"}} for k in keys
-    ]
-    return {"Records": [{"eventSource": "aws:s3", "eventVersion": "2.6", "s3": p} for p in places]}
 
 
 def bridged(folder, key):

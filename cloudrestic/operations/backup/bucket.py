@@ -23,11 +23,12 @@ from cloudrestic.format.chunker import MAX_CHUNK
 from cloudrestic.format.coverage import Coverage, KeyRules, coverage_in
 from cloudrestic.format.snapshot import Mark, Snapshot
 from cloudrestic.operations.backup.bucket_history import BucketHistory
-from cloudrestic.operations.backup.options import BackupOptions, BackupResult
+from cloudrestic.operations.backup.options import BackupIncompleteError, BackupOptions, BackupResult
 from cloudrestic.operations.backup.past import in_the_past
 from cloudrestic.operations.backup.resumption import END
 from cloudrestic.operations.backup.steps import BackupSteps, tree_of
 from cloudrestic.operations.buckets import bucket_client, repository_within
+from cloudrestic.repository.bundles.upkeep import bundling
 from cloudrestic.repository.index.blob_index import BlobIndex
 from cloudrestic.repository.index.index_files import update_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
@@ -57,7 +58,10 @@ def backup_bucket(
     repo: Session, url: str, options: BackupOptions, keys: Collection[str] | None = None
 ) -> BackupResult:
     """Back up a bucket, or update its latest snapshot with `keys`, which are relative to `url`."""
-    with opened_source(repo, url, options) as client:
+    with (
+        bundling(repo, is_update=keys is not None, saved=BackupIncompleteError),
+        opened_source(repo, url, options) as client,
+    ):
         return BucketBackup(repo, client, options, keys, repo.job.clock.now_ns()).run()
 
 

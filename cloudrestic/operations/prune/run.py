@@ -11,8 +11,9 @@ from cloudrestic.operations.prune.cold import ColdPacks
 from cloudrestic.operations.prune.options import PruneOptions, PruneResult, check_fit
 from cloudrestic.operations.prune.plan import Plan, make_plan
 from cloudrestic.operations.prune.repack import repack
+from cloudrestic.repository.bundles.upkeep import tidy_bundles
 from cloudrestic.repository.checkpoints import survey_checkpoints
-from cloudrestic.repository.index.swap import condemn, drop_packs, lift_verdicts
+from cloudrestic.repository.index.swap import condemn, drop_packs, is_fragmented, lift_verdicts
 from cloudrestic.repository.locks.files import Mode
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
@@ -40,7 +41,8 @@ def prune(repo: Session, options: PruneOptions) -> PruneResult:
             if cost := cold.cost(plan):
                 repo.job.info(str(cost))
             return replace(plan.result(len(uploads)), cost=cost)
-        if not (plan.obsolete or uploads or usage.index.verdicts):
+        if not (plan.obsolete or uploads or usage.index.verdicts or is_fragmented(usage.index)):
+            tidy_bundles(repo)
             return plan.result(len(uploads))
         new_packs = repack(repo, usage, plan, options)
         with repo.guard.holding(
@@ -58,6 +60,7 @@ def prune(repo: Session, options: PruneOptions) -> PruneResult:
         repo.job.info(f"removing {plural(len(doomed), 'old pack')}")
         repo.remove_many(FileType.PACK, doomed)
         lift_verdicts(repo, verdicts)
+        tidy_bundles(repo)
     result = plan.result(aborted)
     repo.job.info(f"done: freed {byte_size(result.bytes_freed)}")
     return result

@@ -57,7 +57,7 @@ def read_index_files(repo: Session, ids: Iterable[str] | None = None) -> Iterato
         for id, document in repo.load_documents(FileType.INDEX, dict.fromkeys(ids)):
             yield _open(repo, id, document)
     else:
-        yield from _read_listed(repo, repo.storage.list(FileType.INDEX), set())
+        yield from _read_listed(repo, repo.list_documents(FileType.INDEX), set())
 
 
 def load_index(repo: Session) -> BlobIndex:
@@ -100,7 +100,7 @@ def update_index(repo: Session, index: BlobIndex, *, with_own: bool = True) -> N
 
 def _add_new_files(repo: Session, index: BlobIndex, skipped: Iterable[str]) -> None:
     is_update, condemned = bool(index.listed_at), len(index.condemned)
-    listing = repo.storage.list(FileType.INDEX)
+    listing = repo.list_documents(FileType.INDEX)
     index.listed_at = repo.window.mark()
     for id in index.files.keys() - listing.keys():
         index.has_lost_files |= bool(index.files.pop(id))
@@ -135,7 +135,7 @@ def _read_listed(repo: Session, listing: dict[str, int], done: set[str]) -> Iter
                 yield _open(repo, id, document)
         if missing:
             repo.window.wait()
-            listing = repo.storage.list(FileType.INDEX)
+            listing = repo.list_documents(FileType.INDEX)
             yield from (_open(repo, id, error) for id, error in missing.items() if id in listing)
 
 

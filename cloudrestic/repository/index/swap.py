@@ -15,6 +15,7 @@ from cloudrestic.repository.session import Session
 from cloudrestic.repository.storage.layout import FileType
 
 _CONDEMNED_PER_FILE = 100_000
+_FILES_WORTH_JOINING = 20
 
 
 def condemn(repo: Session, packs: Collection[str]) -> list[str]:
@@ -63,6 +64,15 @@ def lift_verdicts(repo: Session, verdicts: list[str]) -> None:
         repo.remove(FileType.INDEX, verdicts)
 
 
+def is_fragmented(index: BlobIndex) -> bool:
+    """Return whether so many index files are small that joining them is worth a rewrite."""
+    return sum(_is_small(index, id) for id in index.files) >= _FILES_WORTH_JOINING
+
+
+def _is_small(index: BlobIndex, id: str) -> bool:
+    return sum(index.packs[n].blobs for n in index.files[id]) < BLOBS_PER_FILE // 2
+
+
 def _outdated_files(index: BlobIndex, dropped: Set[str]) -> list[str]:
     """Return the index files to rewrite.
 
@@ -75,6 +85,6 @@ def _outdated_files(index: BlobIndex, dropped: Set[str]) -> list[str]:
         for id, numbers in sorted(index.files.items())
         if id in index.verdicts
         or id in index.legacy_files
-        or sum(index.packs[n].blobs for n in numbers) < BLOBS_PER_FILE // 2
+        or _is_small(index, id)
         or any(mentions[n] > 1 or index.packs[n].id in dropped for n in numbers)
     ]

@@ -22,6 +22,7 @@ from cloudrestic.repository.storage.cache import DIGESTS, Cache
 from cloudrestic.repository.storage.consistency import ConsistencyWindow
 from cloudrestic.repository.storage.errors import is_outage, store_errors
 from cloudrestic.repository.storage.layout import (
+    BUNDLES,
     CHECKPOINTS,
     CONFIG_KEY,
     PRUNE_SEEN_KEY,
@@ -53,7 +54,7 @@ THAW_HINT = (
     "run `cloudrestic thaw SNAPSHOT` or `cloudrestic thaw --all`, and try again when it is ready"
 )
 
-_TEMPORARY_KEYS = (CHECKPOINTS, PRUNE_SEEN_KEY)
+_TEMPORARY_KEYS = (BUNDLES, CHECKPOINTS, PRUNE_SEEN_KEY)
 """These keys are deleted again soon, so they get no retention."""
 _CACHED_WHOLE = (FileType.SNAPSHOT, FileType.INDEX)
 

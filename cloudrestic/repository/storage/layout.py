@@ -8,6 +8,7 @@ from cloudrestic_backends import Store
 CONFIG_KEY = "config"
 SETTINGS_KEY = "cloudrestic/settings"
 CHECKPOINTS = "cloudrestic/checkpoints/"
+BUNDLES = "cloudrestic/bundles/"
 PRUNE_SEEN_KEY = "cloudrestic/mirror-deleting"
 """An empty file. It tells the rerun of an interrupted mirror that it was following a prune."""
 

@@ -35,14 +35,14 @@ run "with_the_defaults" {
   assert {
     condition = flatten(regexall(
       "objects/([^\"]*)", google_storage_bucket_iam_member.delete_from_repository["backup"].condition[0].expression
-    )) == ["locks/", "cloudrestic/checkpoints/", "cloudrestic/uploads/"]
+    )) == ["locks/", "cloudrestic/checkpoints/", "cloudrestic/bundles/", "cloudrestic/uploads/"]
     error_message = "A backup may delete only temporary files."
   }
 
   assert {
     condition = flatten(regexall(
       "objects/([^\"]*)", google_storage_bucket_iam_member.delete_from_repository["maintenance"].condition[0].expression
-    )) == ["locks/", "cloudrestic/checkpoints/", "cloudrestic/uploads/", "snapshots/", "index/", "data/"]
+    )) == ["locks/", "cloudrestic/checkpoints/", "cloudrestic/bundles/", "cloudrestic/uploads/", "snapshots/", "index/", "data/"]
     error_message = "Maintenance may not delete the config or the keys."
   }
 
