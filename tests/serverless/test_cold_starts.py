@@ -1,5 +1,6 @@
 """A cold start after many updates reads a few bundles, and nothing depends on those."""
 
+import gc
 import json
 from pathlib import Path
 
@@ -62,7 +63,9 @@ def stream(repo, hooks, s3, bucket, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", s3.endpoint)
     bucket.put("first", b"1")
     invoke({"action": "backup", "source": bucket.url})
-    return Stream(repo, hooks, bucket)
+    gc.freeze()  # Each invocation collects garbage, which is slow among all of pytest's objects.
+    yield Stream(repo, hooks, bucket)
+    gc.unfreeze()
 
 
 @pytest.fixture
