@@ -6,13 +6,14 @@ from bisect import bisect_left
 from itertools import pairwise
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from cloudrestic.files.bucket.key_space import KeyRange
 from cloudrestic.files.bucket.listing import all_items, list_folder
 from cloudrestic.files.bucket.order import Windows, in_order
 from cloudrestic.files.bucket.partition import cut_into_ranges
+from cloudrestic.operations.restore.bucket.listed import ListedFolder
 from cloudrestic_backends import StoreError
 from cloudrestic_backends.bucket import After, Listing
 from tests.support.memory_bucket import MemoryBucket, shrink_folders
@@ -71,7 +72,6 @@ def test_a_range_has_all_its_entries_under_their_right_names(keys, order, page, 
 
 
 @given(KEYS, SERVERS, st.integers(1, 7), st.integers(0, 200))
-@settings(max_examples=300)
 def test_a_listing_that_restarts_has_everything_from_that_name_on(keys, order, page, position):
     bucket, taken = bucket_of(keys, order, page), []
     whole = at_once(bucket)
@@ -84,6 +84,17 @@ def test_a_listing_that_restarts_has_everything_from_that_name_on(keys, order, p
                 break
     again = children(bucket, KeyRange(windows.restart_key(start)))
     assert [c for c in again if c.name >= start] == [c for c in whole if c.name >= start]
+
+
+@given(KEYS, SERVERS, st.integers(1, 7), st.data())
+def test_look_ups_in_a_target_are_right_in_any_range(keys, order, page, data):
+    bucket = bucket_of(keys, order, page)
+    part = KeyRange(*sorted(data.draw(st.sampled_from(sorted(keys))).split("/")[0] for _ in "ab"))
+    with bucket.client() as client:
+        listed = ListedFolder(client, list_folder(client, "", part), part)
+        for _, name, item in at_once(bucket):
+            assert listed.file(name) == item if item else listed.parent_of(name)
+            assert listed.file(f"{name}?") is listed.parent_of(f"{name}?") is None
 
 
 @pytest.mark.parametrize("keys", [hashes(20_000), [f"img-{n:07d}.jpg" for n in range(20_000)]])

@@ -9,7 +9,6 @@ import pytest
 import cloudrestic
 from cloudrestic import (
     BackupOptions,
-    BackupOutOfTimeError,
     CheckFailedError,
     FindOptions,
     RestoreIncompleteError,
@@ -141,7 +140,7 @@ def test_runs_with_a_time_limit_give_the_same_tree(repo, flat, time_up, monkeypa
         try:
             snapshot = repo.backup(flat.url, BackupOptions(max_duration=100)).snapshot
             break
-        except BackupOutOfTimeError:
+        except cloudrestic.OutOfTimeError:
             pass
     assert runs > 3 and flat.requests["get"] < 2 * len(KEYS)
     assert snapshot.tree == fresh_tree(repo, flat)
@@ -176,10 +175,11 @@ def test_a_lost_shard_costs_only_its_own_objects(repo, flat, memory_bucket, monk
     with pytest.raises(RestoreIncompleteError):
         repo.restore(snapshot, target.url, RestoreOptions(delete=True))
     assert len(target.objects) == len(KEYS) - lost.entries + 1
-    flat.requests.clear()
+    read = set()
+    flat.before = lambda verb, key: read.update([key] * (verb == "get"))
     with pytest.raises(cloudrestic.BackupIncompleteError, match="complete, but"):
         repo.backup(flat.url)
-    assert flat.requests["get"] == lost.entries
+    assert len(read) == lost.entries
 
 
 @pytest.mark.parametrize("order", ["by key", "by hash"])

@@ -46,10 +46,16 @@ class OrderedListing:
             yield head[0].items
             return
         first = [item for page in head for item in page.items]
-        if head[-1].next is not None and (jump := self._jump(first)):
+        prefix, start = self._prefix, self._keys.start
+        after = prefix + just_before(start[len(prefix) :].partition("/")[0])
+        if (
+            head[-1].next is not None
+            and start.startswith(prefix)
+            and (jump := self._jump(first, after))
+        ):
             yield self._checked(first)
             self.rely_on_order()
-            yield self._probed(self._keys.start)
+            yield self._probed(after)
             head = [jump]
         for page in Pages(self._client, self._prefix, head):
             yield self._checked(page)
@@ -57,13 +63,9 @@ class OrderedListing:
                 yield self._probed(self._reach)
                 return
 
-    def _jump(self, first: Sequence[Item]) -> Listing | None:
-        """Return the page at the start of the range, if that is beyond the `first` entries."""
-        prefix, start = self._prefix, self._keys.start
-        if not (start.startswith(prefix) and first and ascends(first)):
-            return None
-        after = prefix + just_before(start[len(prefix) :].partition("/")[0])
-        if after <= f"{highest_name(first)}/":
+    def _jump(self, first: Sequence[Item], after: str) -> Listing | None:
+        """Return the page after a key, if that is beyond the `first` entries."""
+        if not (first and ascends(first) and after > f"{highest_name(first)}/"):
             return None
         page = self._page(After(after))
         # An empty page is no proof, and a server may ignore the key.
@@ -72,7 +74,7 @@ class OrderedListing:
 
     def _probed(self, key: str) -> list[Item]:
         """Look for the subfolders that one server lists before this key, and another after it."""
-        parts = names_still_open(key[len(self._prefix) :].partition("/")[0])
+        parts = names_still_open(key[len(self._prefix) :])
         unknown = sorted({f"{self._prefix}{part}/" for part in parts} - self._open)
         found = [prefix for prefix in unknown if has_folder(self._client, prefix)]
         self._open.update(found)
