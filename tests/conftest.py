@@ -28,6 +28,7 @@ pytest_plugins = [
     "tests.support.places",
     "tests.support.strict",
     "tests.support.skips",
+    "tests.support.thin",
     "tests.support.unprivileged",
 ]
 

@@ -30,7 +30,8 @@ class Traffic:
     def count(self, kind: RequestKind | None, *, sent: int = 0, received: int = 0) -> None:
         """Count one request and its bytes. With `kind=None`, add only the bytes."""
         with self._mutex:
-            self._requests.update([kind] if kind else [])
+            if kind:
+                self._requests[kind] += 1
             self.bytes_sent += sent
             self.bytes_received += received
 

@@ -16,6 +16,8 @@ from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.mock_s3 import Reply, running_mock_s3
 from tests.support.trees import MIB, noise
 
+pytestmark = pytest.mark.usefixtures("either_path")
+
 
 @pytest.fixture
 def mock(monkeypatch):
@@ -108,9 +110,10 @@ def test_parts_are_gone_after_a_failure_as_after_a_success(new_place, monkeypatc
     put, compose = GcsStore._put, GcsStore._compose
 
     def put_then_fail(store, blob, key, data):
-        put(store, blob, key, data)
+        stored = put(store, blob, key, data)
         if failing and key.endswith(failing):
             raise DeniedError("no")
+        return stored
 
     def compose_or_fail(*arguments):
         if failing == "compose":

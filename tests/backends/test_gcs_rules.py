@@ -88,10 +88,9 @@ def test_content_is_read_only_for_a_new_generation(repo, service, calls, monkeyp
     first = back_up(repo, source).snapshot
     describe = GcsService._describe
 
-    def after_a_hold(store, blob):  # The emulator has no holds, and counts no metagenerations.
-        blob._properties["metageneration"] = "2"
-        blob._properties["updated"] = "2031-01-01T00:00:00.000Z"
-        return describe(store, blob)
+    def after_a_hold(store, resource):  # The emulator has no holds, and counts no metagenerations.
+        changes = {"metageneration": "2", "updated": "2031-01-01T00:00:00.000Z"}
+        return describe(store, resource | changes)
 
     monkeypatch.setattr("cloudrestic_backends.gcs.store.GcsStore._describe", after_a_hold)
     assert (

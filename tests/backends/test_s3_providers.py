@@ -29,6 +29,8 @@ from tests.support.mock_s3 import HANG_UP, Reply, page, refusal, running_mock_s3
 from tests.support.tls import self_signed
 from tests.support.trees import MIB, noise
 
+pytestmark = pytest.mark.usefixtures("either_path")
+
 PARTS = {"s3.multipart-threshold": "6M", "s3.part-size": "5M"}
 
 

@@ -481,10 +481,11 @@ def test_on_gcs_holds_and_a_key_are_read_and_sent(monkeypatch):
     from cloudrestic_backends import Transport
     from cloudrestic_backends.bucket import open_bucket
     from cloudrestic_backends.gcs.attributes import attributes_in, describe_as
+    from cloudrestic_backends.gcs.resources import resource_of
 
     blob, key, sent = Blob("f", None), "projects/p/locations/l/keyRings/r/cryptoKeys/k", []
     blob._set_properties({"kmsKeyName": f"{key}/cryptoKeyVersions/3", "temporaryHold": True})
-    found = attributes_in(blob)
+    found = attributes_in(resource_of(blob))
     assert describe_as(Blob("g", None), found)._properties == {"kmsKeyName": key}
     monkeypatch.setattr(Blob, "patch", lambda blob, **_: sent.append(blob._properties))
     open_bucket("gs://bucket", {}, Transport()).amend("g", {"holds": found["holds"]})

@@ -17,6 +17,8 @@ import pytest
 import cloudrestic
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic.serverless import environment, gcp
+from cloudrestic_backends.s3.thin.path import ThinPath
+from cloudrestic_backends.s3.thin.requests import OPERATIONS
 from tests.support import iam
 from tests.support.attributes import recorded, retag, versioned
 from tests.support.buckets import S3Folder, fill
@@ -63,14 +65,24 @@ def function(hooks, s3, bucket, monkeypatch):
 
 @pytest.fixture
 def sent(monkeypatch):
-    """The calls that botocore makes for us, and not for the test."""
-    calls, call = [], botocore.client.BaseClient._make_api_call
+    """The calls that botocore or the thin path makes for us, and not for the test."""
+    calls, call, thin_call = [], botocore.client.BaseClient._make_api_call, ThinPath.call
+    inside = threading.local()
 
     def recording(client, operation, parameters):
-        if "Boto3" not in client.meta.config.user_agent:
+        if "Boto3" not in client.meta.config.user_agent and not vars(inside):
             calls.append((client.meta.service_model.service_name, operation, dict(parameters)))
         return call(client, operation, parameters)
 
+    def recording_thin(path, method, arguments):
+        calls.append(("s3", OPERATIONS[method].name, dict(arguments)))
+        inside.is_thin = True  # What it passes on to botocore is the same call, or is not sent.
+        try:
+            return thin_call(path, method, arguments)
+        finally:
+            del inside.is_thin
+
+    monkeypatch.setattr(ThinPath, "call", recording_thin)
     monkeypatch.setattr(botocore.client.BaseClient, "_make_api_call", recording)
     return calls
 

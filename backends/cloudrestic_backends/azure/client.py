@@ -18,6 +18,7 @@ from azure.storage.blob import ContainerClient
 from cloudrestic_backends.azure.account import Account
 from cloudrestic_backends.base import Location
 from cloudrestic_backends.errors import DeniedError, LocationError
+from cloudrestic_backends.network.pools import pool_size
 from cloudrestic_backends.network.ranges import announced_length
 from cloudrestic_backends.network.sessions import TransportAdapter
 from cloudrestic_backends.options import Options, expect_credentials
@@ -62,7 +63,9 @@ def connect(
     ).lower() in ("1", "t", "true")
     options.reject_unknown()
     session = cleanup.enter_context(requests.Session())
-    _Adapter(transport, connections, cleanup, partial(_kind_of, account.endpoint)).serve(session)
+    _Adapter(transport, pool_size(connections), cleanup, partial(_kind_of, account.endpoint)).serve(
+        session
+    )
     http = RequestsTransport(
         session=session,
         session_owner=False,

@@ -1,10 +1,11 @@
-"""Converts an object's attributes to the properties of the GCS library's blobs, and back."""
+"""Converts an object's attributes to the properties of a GCS blob, and from its resource."""
 
 from datetime import datetime
 from typing import Any
 
 from cloudrestic_backends import attributes as names
 from cloudrestic_backends.attributes import Attributes
+from cloudrestic_backends.gcs.resources import Resource, time_in
 
 FIELDS = (
     "items(name,size,updated,timeCreated,timeDeleted,generation,metadata,cacheControl,"
@@ -14,22 +15,26 @@ FIELDS = (
 HOLDS = {"event-based": "event_based_hold", "temporary": "temporary_hold"}
 
 _PROPERTIES = {name: name.replace("-", "_") for name in (*names.HEADERS, names.CLASS)}
+_TEXTS = [(name, name[0] + name.title().replace("-", "")[1:]) for name in _PROPERTIES]
+_HOLD_FIELDS = (("event-based", "eventBasedHold"), ("temporary", "temporaryHold"))
 
 
-def attributes_in(blob: Any) -> Attributes:
-    key = (blob.kms_key_name or "").partition("/cryptoKeyVersions/")[0]  # A write takes no version.
-    moment = blob.custom_time
-    fields = {
-        **{name: getattr(blob, field) for name, field in _PROPERTIES.items()},
-        names.SERVICE: "gs",
-        names.CHECKSUM: blob.md5_hash or blob.crc32c,
-        names.ENCRYPTION: key and "kms",
-        names.KEY: key,
-        names.CUSTOM_TIME: moment and moment.year > 1 and moment.isoformat(),
-        names.HOLDS: ",".join(hold for hold, field in HOLDS.items() if getattr(blob, field)),
-    }
-    metadata = {names.USER + name: value for name, value in (blob.metadata or {}).items()}
-    return {name: value for name, value in fields.items() if value} | metadata
+def attributes_in(resource: Resource) -> Attributes:
+    get = resource.get
+    found = {name: value for name, field in _TEXTS if (value := get(field))}
+    found[names.SERVICE] = "gs"
+    if checksum := get("md5Hash") or get("crc32c"):
+        found[names.CHECKSUM] = checksum
+    # A write takes no version of a key.
+    if (key := get("kmsKeyName")) and (key := key.partition("/cryptoKeyVersions/")[0]):
+        found |= {names.ENCRYPTION: "kms", names.KEY: key}
+    if (moment := time_in(resource, "customTime")) and moment.year > 1:
+        found[names.CUSTOM_TIME] = moment.isoformat()
+    if get("eventBasedHold") or get("temporaryHold"):
+        found[names.HOLDS] = ",".join(hold for hold, field in _HOLD_FIELDS if get(field))
+    if metadata := get("metadata"):
+        found |= {names.USER + name: value for name, value in metadata.items()}
+    return found
 
 
 def describe_as(blob: Any, attributes: Attributes) -> Any:

@@ -28,7 +28,7 @@ from cloudrestic_backends.gcs.attributes import (
     attributes_in,
     describe_as,
 )
-from cloudrestic_backends.gcs.service import nanoseconds
+from cloudrestic_backends.gcs.resources import Resource, generation_in, nanoseconds, time_in
 from cloudrestic_backends.gcs.store import GcsStore, retention_in
 from cloudrestic_backends.gcs.upload import PARTS_FOLDER, Composition, new_upload_id
 from cloudrestic_backends.history import HistoryPage, ObjectVersion, VersionedBucket
@@ -45,6 +45,7 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
     service = "gs"
     lists_in_order = lists_exact_keys = True
     _default_connections = 16
+    _has_thin_path = True
 
     def __init__(self, location: Location) -> None:
         location, own = split_options(location, "sse", "sse-kms-key-id")
@@ -66,19 +67,17 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
         return self._listing(start, None, "/").items
 
     def describe(self, key: str) -> Item:
-        blob = self._blob(key)
         with self._translating("read", key):
-            blob.reload(**self._one_try)
-            return self._item(blob)
+            return self._item(self._resource(key))
 
     def read(self, item: Item, offset: int, length: int) -> tuple[bytes, Attributes]:
-        blob = self._generation_of(item)
-        generation = blob.generation
-        data = self._download(blob, item.key, offset, length) if length else b""
-        is_gzip = (item.attributes or {}).get("content-encoding") == "gzip"
-        if length and is_gzip and blob.content_encoding != "gzip":
+        if not length:
+            return b"", item.attributes or {}
+        generation = _generation_of(item)
+        data, found, encoding = self._download(item.key, generation, offset, length)
+        if (item.attributes or {}).get("content-encoding") == "gzip" and encoding != "gzip":
             raise transcoded(f"{self.url}/{item.key}")
-        if len(data) != length or blob.generation != generation:
+        if len(data) != length or found != generation:
             raise ChangedError(f"cannot read {self.url}/{item.key}: it has changed")
         return data, item.attributes or {}
 
@@ -87,7 +86,7 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
 
     def access_of(self, item: Item) -> Attributes:
         """Ask for the ACL and the retention. The holds are among the listed attributes."""
-        blob = self._generation_of(item)
+        blob = self._bucket.blob(self._prefix + item.key, generation=_generation_of(item))
         with self._translating("read the ACL of", item.key):
             blob.reload(projection="full", **self._one_try)
             retention, acl = retention_in(blob), acl_in(blob)
@@ -124,18 +123,19 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
         return min(days, default=None)
 
     def list_history(self, prefix: str, cursor: Hashable | None, *, deep: bool) -> HistoryPage:
-        blobs, folders, cursor = self._blobs(prefix, cursor, None if deep else "/", versions="true")
+        page, folders, cursor = self._entries(
+            prefix, cursor, None if deep else "/", versions="true"
+        )
         versions = []
-        for blob in blobs:
-            item = replace(self._item(blob), revision=str(blob.generation))
-            end = max(0, nanoseconds(blob.time_deleted))
+        for resource in page:
+            item = replace(self._item(resource), revision=str(generation_in(resource)))
+            end = max(0, nanoseconds(time_in(resource, "timeDeleted")))
             versions.append(ObjectVersion(item, item.modified_ns, False, not end, end))
         return HistoryPage(versions, folders, cursor)
 
     def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
-        self._put(blob := self._blob_with(key, attributes), key, data)
-        item = self._item(blob)
-        return Written(item.version, item.modified_ns)
+        info = self._describe(self._put(self._blob_with(key, attributes), key, data))
+        return Written(info.version, info.modified_ns)
 
     def begin_parts(self, key: str, attributes: Attributes) -> str:
         return new_upload_id()
@@ -147,27 +147,24 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
         return [f"{PARTS_FOLDER}/{id}/" for id in upload_ids]
 
     def _listing(self, prefix: str, cursor: Hashable | None, delimiter: str | None) -> Listing:
-        if isinstance(
-            after := cursor, After
-        ):  # The offset itself is listed too, which is harmless.
+        if isinstance(after := cursor, After):  # The offset is listed too, which is harmless.
             start = self._prefix + after.key
-            blobs, folders, token = self._blobs(prefix, after.token, delimiter, start_offset=start)
+            page, folders, token = self._entries(prefix, after.token, delimiter, start_offset=start)
             cursor = token and After(after.key, token)
         else:
-            blobs, folders, cursor = self._blobs(prefix, cursor, delimiter)
+            page, folders, cursor = self._entries(prefix, cursor, delimiter)
         with self._translating("list", prefix):
-            return Listing([*map(self._item, blobs), *map(Item, folders)], cursor)
+            return Listing([*map(self._item, page), *map(Item, folders)], cursor)
 
-    def _blobs(
+    def _entries(
         self, prefix: str, cursor: Hashable | None, delimiter: str | None, **more: str
-    ) -> tuple[list[Any], list[str], Hashable | None]:
-        """Return the blobs and the folders of one page, and the cursor of the next."""
+    ) -> tuple[list[Resource], list[str], Hashable | None]:
+        """Return the objects and the folders of one page, and the cursor of the next."""
         start = self._prefix + prefix
         with self._translating("list", prefix):
-            page, cursor = self._page(start, cursor, FIELDS, delimiter, **more)
-            blobs = [blob for blob in page if blob.name.startswith(start)]
-            folders = [f.removeprefix(self._prefix) for f in page.prefixes if f.startswith(start)]
-        return blobs, folders, cursor
+            page, prefixes, cursor = self._page(start, cursor, FIELDS, delimiter, **more)
+            folders = [f.removeprefix(self._prefix) for f in prefixes if f.startswith(start)]
+        return page, folders, cursor
 
     def _bucket_settings(self) -> Any:
         bucket = self._client.bucket(self._bucket.name, self._user_project)
@@ -179,26 +176,26 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
             raise
         return bucket
 
-    def _generation_of(self, item: Item) -> Any:
-        generation = int(item.version.partition("/")[0])
-        return self._bucket.blob(self._prefix + item.key, generation=generation)
-
     def _parse(self, address: str) -> tuple[str, str]:
         return split_bucket(address) if address.startswith("//") else super()._parse(address)
 
     def _blob_with(self, key: str, attributes: Attributes) -> Any:
         return describe_as(self._blob(key), attributes)
 
-    def _item(self, blob: Any) -> Item:
-        info = self._describe(blob)
+    def _item(self, resource: Resource) -> Item:
+        info = self._describe(resource)
         return Item(
             info.key,
             info.size,
             info.modified_ns,
             info.version,
-            attributes_in(blob),
+            attributes_in(resource),
             storage_class=info.storage_class,
         )
 
-    def _version_of(self, blob: Any) -> str:
-        return f"{blob.generation}/1"  # Snapshots of 0.1.0 have the metageneration there, mostly 1.
+    def _version_of(self, generation: int | None) -> str:
+        return f"{generation}/1"  # Snapshots of 0.1.0 have the metageneration there, mostly 1.
+
+
+def _generation_of(item: Item) -> int:
+    return int(item.version.partition("/")[0])

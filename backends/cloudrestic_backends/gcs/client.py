@@ -3,22 +3,24 @@
 import os
 import re
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import google.auth
 import google.oauth2.credentials
 import requests
+import urllib3.exceptions
 from google.auth.credentials import AnonymousCredentials, Credentials, with_scopes_if_required
 from google.auth.exceptions import GoogleAuthError
 from google.auth.transport.requests import AuthorizedSession, Request
 from google.cloud import storage
 from google.oauth2 import service_account
 
-from cloudrestic_backends.base import Location
+from cloudrestic_backends.base import Location, Transport
 from cloudrestic_backends.bucket import transcoded
 from cloudrestic_backends.errors import DeniedError
 from cloudrestic_backends.network.ranges import announced_length, cut_short, wrong_range
 from cloudrestic_backends.network.sessions import TransportAdapter
+from cloudrestic_backends.network.thin.handover import Handover
 from cloudrestic_backends.options import Options, expect_credentials
 from cloudrestic_backends.traffic import RequestKind
 
@@ -33,6 +35,10 @@ _SCOPES = ["https://www.googleapis.com/auth/devstorage.full_control"]
 class _Adapter(TransportAdapter):
     """An adapter that checks ranges. The library checks neither their start nor their length."""
 
+    def __init__(self, transport: Transport, pool_size: int, cleanup: ExitStack) -> None:
+        super().__init__(transport, pool_size, cleanup, _kind_of)
+        self.handover = Handover()
+
     def send(self, request: Any, *arguments: Any, **settings: Any) -> Any:
         response = super().send(request, *arguments, **settings)
         if response.status_code == 416:  # After this status, fake-gcs-server disconnects silently.
@@ -45,6 +51,25 @@ class _Adapter(TransportAdapter):
                 response.close()
                 raise
         return response
+
+    def _respond(self, request: Any, *arguments: Any, **settings: Any) -> Any:
+        """Answer with the thin path's reply, if there is one and this is no request for a token."""
+        try:
+            raw = self.handover.take(request.method) if _kind_of(request) else None
+        except urllib3.exceptions.InvalidHeader as error:  # `requests` makes it a `ValueError`.
+            raise requests.exceptions.InvalidHeader(error) from error
+        if raw is not None:
+            return self.build_response(request, raw)
+        return super()._respond(request, *arguments, **settings)
+
+
+class Connection(NamedTuple):
+    """A `storage.Client`, and the parts that it was built from."""
+
+    client: Any
+    session: Any
+    adapter: _Adapter
+    token_request: Request
 
 
 def _check_range(response: Any, first: int, last: int | None) -> None:
@@ -77,7 +102,7 @@ def _kind_of(request: Any) -> RequestKind | None:
     return "delete" if request.method == "DELETE" else "other"
 
 
-def connect(options: Options, location: Location, connections: int, cleanup: ExitStack) -> Any:
+def connect(options: Options, location: Location, pool_size: int, cleanup: ExitStack) -> Connection:
     """Create a `storage.Client`. Its HTTP sessions are closed with `cleanup`."""
     transport, own = location.transport, _own_credentials(location)
     endpoint = options.text("endpoint")
@@ -95,22 +120,22 @@ def connect(options: Options, location: Location, connections: int, cleanup: Exi
         cause = f"{source} is missing, or is not a key file" if source else "none were found"
         raise DeniedError(f"cannot load credentials for GCS: {cause}", CREDENTIALS_HINT) from error
     for_tokens = cleanup.enter_context(requests.Session())
-    session = cleanup.enter_context(
-        AuthorizedSession(credentials, auth_request=Request(for_tokens))
-    )
-    adapter = _Adapter(transport, connections, cleanup, _kind_of)
+    token_request = Request(for_tokens)
+    session = cleanup.enter_context(AuthorizedSession(credentials, auth_request=token_request))
+    adapter = _Adapter(transport, pool_size, cleanup)
     adapter.serve(session)
     adapter.serve(for_tokens)
     # Otherwise the library requests the bucket's metadata, which needs an extra permission.
     # The client has no argument for this.
     os.environ.setdefault("DISABLE_GCS_PYTHON_CLIENT_OTEL_BUCKET_METADATA", "true")
-    return storage.Client(
+    client = storage.Client(
         project=project or found_project,
         credentials=credentials,
         # This argument is private, but no other one sets the pool size, TLS files or an adapter.
         _http=session,
         client_options={"api_endpoint": endpoint} if endpoint else None,
     )
+    return Connection(client, session, adapter, token_request)
 
 
 def _own_credentials(location: Location) -> tuple[Any, Any] | None:

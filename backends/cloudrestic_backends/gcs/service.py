@@ -5,7 +5,6 @@ import posixpath
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from datetime import datetime
 from typing import Any
 
 import google_crc32c
@@ -14,7 +13,16 @@ from cloudrestic_backends.base import Location, ObjectInfo, Place
 from cloudrestic_backends.errors import DeniedError, LocationError, NotFoundError, TransientError
 from cloudrestic_backends.gcs import failures
 from cloudrestic_backends.gcs.client import connect
+from cloudrestic_backends.gcs.resources import (
+    Resource,
+    generation_in,
+    nanoseconds,
+    resource_of,
+    time_in,
+)
+from cloudrestic_backends.gcs.thin import Download, ThinPath
 from cloudrestic_backends.lifecycle import Lifecycle
+from cloudrestic_backends.network.pools import pool_size
 from cloudrestic_backends.network.ranges import wrong_range
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.paging import Page, PagedStore
@@ -22,6 +30,7 @@ from cloudrestic_backends.paging import Page, PagedStore
 ANY_TYPE = "application/octet-stream"
 FIELDS = "items(name,size,updated,generation,storageClass,timeCreated,timeDeleted),nextPageToken"
 
+_PAGE_SIZE = 1000
 _ADDRESS = re.compile(r"//([\w.-]+)(?:/(.*))?|([\w.-]+):(.*)", re.ASCII)
 
 
@@ -32,6 +41,8 @@ class GcsService(PagedStore, Lifecycle):
     counts_traffic = True
     checksum = "crc32c"
     _default_connections = 5
+    _has_thin_path = False
+    """Whether small requests bypass the library. Then there may also be many more at once."""
 
     def __init__(self, location: Location, options: Options) -> None:
         name, self._prefix = self._parse(location.address)
@@ -39,20 +50,24 @@ class GcsService(PagedStore, Lifecycle):
         self.connections = options.connections(self._default_connections)
         self._user_project = options.text("user-project")
         self._cleanup = ExitStack()
-        self._client = connect(options, location, self.connections, self._cleanup)
+        size = pool_size(self.connections, has_thin_path=self._has_thin_path)
+        connection = connect(options, location, size, self._cleanup)
+        self._client = connection.client
         try:
             self._bucket = self._client.bucket(name, self._user_project)
         except ValueError as error:
             raise LocationError(f"{name!r} is not a valid bucket name", str(error)) from error
         self.place = Place(self._client.api_endpoint, name, self._prefix)
         self._one_try = {"timeout": location.transport.stuck_timeout, "retry": None}
+        self._thin = ThinPath(
+            connection, self._bucket, location.transport, is_wanted=self._has_thin_path
+        )
+        self._cleanup.callback(self._thin.close)
 
     def list_page(self, prefix: str, cursor: Hashable | None) -> Page:
-        start = self._prefix + prefix
         with self._translating("list", prefix):
-            page, cursor = self._page(start, cursor, FIELDS)
-            blobs = (b for b in page if b.name.startswith(start) and not b.name.endswith("/"))
-            return Page(list(map(self._describe, blobs)), cursor)
+            page, _, cursor = self._page(self._prefix + prefix, cursor, FIELDS)
+            return Page([self._describe(o) for o in page if not o["name"].endswith("/")], cursor)
 
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
@@ -62,8 +77,12 @@ class GcsService(PagedStore, Lifecycle):
     def close(self) -> None:
         self._cleanup.close()
 
+    @property
+    def _generation(self) -> int | None:
+        return int(self._version or 0) or None
+
     def _blob(self, key: str) -> Any:
-        return self._bucket.blob(self._prefix + key, generation=int(self._version or 0) or None)
+        return self._bucket.blob(self._prefix + key, generation=self._generation)
 
     def _parse(self, address: str) -> tuple[str, str]:
         return parse_address(address)
@@ -74,57 +93,85 @@ class GcsService(PagedStore, Lifecycle):
         cursor: Hashable | None,
         fields: str,
         delimiter: str | None = None,
-        **more: str,
-    ) -> tuple[Any, Hashable | None]:
-        """Return one page of a listing, and the cursor of the next page."""
-        listing = self._client.list_blobs(
-            self._bucket,
-            prefix=start,
-            delimiter=delimiter,
-            page_token=cursor,
-            page_size=1000,
-            fields=fields,
-            **more,
-            **self._one_try,
-        )
-        return next(listing.pages), listing.next_page_token or None
+        *,
+        start_offset: str | None = None,
+        versions: str | None = None,
+    ) -> tuple[list[Resource], Sequence[str], Hashable | None]:
+        """Return a page's objects that begin with `start`, its folders, and the next cursor."""
 
-    def _download(self, blob: Any, key: str, offset: int, length: int | None) -> bytes:
-        end = offset + length - 1 if length else None
-        with self._translating("read", key):
+        def by_library() -> Resource:
+            listing = self._client.list_blobs(
+                self._bucket,
+                page_token=cursor,
+                page_size=_PAGE_SIZE,
+                start_offset=start_offset,
+                **query,
+                **self._one_try,
+            )
+            page = next(listing.pages)
+            items, token = list(map(resource_of, page)), listing.next_page_token
+            return {"items": items, "prefixes": page.prefixes, "nextPageToken": token}
+
+        query = {"prefix": start, "delimiter": delimiter, "fields": fields, "versions": versions}
+        paging = {"pageToken": cursor, "maxResults": _PAGE_SIZE, "startOffset": start_offset}
+        page = self._thin.list(query | paging, by_library)
+        objects = [each for each in page.get("items", ()) if each["name"].startswith(start)]
+        return objects, page.get("prefixes", ()), page.get("nextPageToken") or None
+
+    def _resource(self, key: str) -> Resource:
+        """Ask for an object's resource. The caller translates the errors."""
+
+        def by_library() -> Resource:
+            (blob := self._blob(key)).reload(**self._one_try)
+            return resource_of(blob)
+
+        return self._thin.describe(self._prefix + key, self._generation, by_library)
+
+    def _download(
+        self, key: str, generation: int | None, offset: int, length: int | None
+    ) -> Download:
+        def by_library() -> Download:
+            blob = self._bucket.blob(name, generation=generation)
             try:
                 data: bytes = blob.download_as_bytes(
                     start=offset or (0 if length else None),
-                    end=end,
+                    end=offset + length - 1 if length else None,
                     raw_download=True,
                     checksum=None,
                     **self._one_try,
                 )
             except failures.SDK_ERRORS as error:
                 if failures.status_of(error) == 416:  # The object ends before the range starts.
-                    return b""
+                    return Download(b"", generation)
                 raise
-        if length and len(data) > length:
-            raise wrong_range(f"{self.url}/{key}")
-        return data
+            return Download(data, blob.generation, blob.content_encoding)
 
-    def _put(self, blob: Any, key: str, data: bytes, if_absent: bool = False) -> None:
+        name = self._prefix + key
+        with self._translating("read", key):
+            download = self._thin.download(name, generation, offset, length, by_library)
+        if length and len(download.data) > length:
+            raise wrong_range(f"{self.url}/{key}")
+        return download
+
+    def _put(self, blob: Any, key: str, data: bytes, if_absent: bool = False) -> Resource:
+        """Write an object with the properties of `blob`, and return its resource."""
         expected = crc32c_of(data)
-        self._upload(blob, key, data, expected, if_absent)
+        stored = self._upload(blob, key, data, expected, if_absent)
         # The server was given the checksum, but not every server verifies it, or reports its own.
-        if blob.crc32c != expected and (blob.crc32c or blob.size != len(data)):
+        crc32c = stored.get("crc32c")
+        if crc32c != expected and (crc32c or str(stored.get("size")) != str(len(data))):
             self.delete([key])
             raise TransientError(f"cannot write {self.url}/{key}: it was corrupted in transit")
+        return stored
 
     def _upload(
         self, blob: Any, key: str, data: bytes, crc32c: str, if_absent: bool = False
-    ) -> None:
-        blob.crc32c = crc32c
-        with self._translating("write", key):
+    ) -> Resource:
+        def by_library() -> Resource:
             try:
                 blob.upload_from_string(
                     data,
-                    content_type=_as_header(blob.content_type),
+                    content_type=content_type,
                     checksum=None,
                     if_generation_match=0 if if_absent else None,
                     **self._one_try,
@@ -133,21 +180,31 @@ class GcsService(PagedStore, Lifecycle):
                 if failures.is_lost_session(error):
                     raise ConnectionError("the server abandoned the upload") from error
                 raise
+            return resource_of(blob)
+
+        blob.crc32c, content_type = crc32c, _as_header(blob.content_type)
+        with self._translating("write", key):
+            if if_absent:
+                return by_library()
+            return self._thin.upload(resource_of(blob), data, content_type, by_library)
 
     def _compose(self, blob: Any, key: str, parts: Sequence[str]) -> None:
         blob.content_type = blob.content_type or ANY_TYPE
         with self._translating("write", key):
             blob.compose(list(map(self._blob, parts)), delete_source_objects=True, **self._one_try)
 
-    def _version_of(self, blob: Any) -> str:
-        return str(blob.generation)
+    def _version_of(self, generation: int | None) -> str:
+        return str(generation)
 
-    def _describe(self, blob: Any) -> ObjectInfo:
-        """Describe a blob. Its creation time is used, as a hold or a class also moves `updated`."""
-        modified_ns = nanoseconds(blob.time_created or blob.updated)
-        key = blob.name.removeprefix(self._prefix)
-        version, storage_class = self._version_of(blob), blob.storage_class or ""
-        return ObjectInfo(key, blob.size or 0, modified_ns, version, storage_class)
+    def _describe(self, resource: Resource) -> ObjectInfo:
+        """Describe an object. Its creation time is used, as a hold or a class moves `updated`."""
+        return ObjectInfo(
+            resource["name"].removeprefix(self._prefix),
+            int(resource.get("size") or 0),
+            nanoseconds(time_in(resource, "timeCreated") or time_in(resource, "updated")),
+            self._version_of(generation_in(resource)),
+            resource.get("storageClass") or "",
+        )
 
     @contextmanager
     def _translating(self, verb: str, key: str) -> Iterator[None]:
@@ -176,10 +233,6 @@ def parse_address(address: str) -> tuple[str, str]:
 def _as_header(content_type: str | None) -> str:
     """Return a content type that fits a header. The object's own is in the request's JSON."""
     return content_type if content_type and re.fullmatch("[!-~][ -~]*", content_type) else ANY_TYPE
-
-
-def nanoseconds(moment: datetime | None) -> int:
-    return int(moment.timestamp() * 1000) * 10**6 if moment else 0
 
 
 def crc32c_of(data: bytes) -> str:

@@ -17,7 +17,8 @@ from cloudrestic_backends.base import (
 )
 from cloudrestic_backends.errors import DeniedError, LocationError, NoBucketError
 from cloudrestic_backends.gcs import failures
-from cloudrestic_backends.gcs.service import ANY_TYPE, FIELDS, GcsService, crc32c_of, nanoseconds
+from cloudrestic_backends.gcs.resources import nanoseconds, time_in
+from cloudrestic_backends.gcs.service import ANY_TYPE, FIELDS, GcsService, crc32c_of
 from cloudrestic_backends.gcs.upload import (
     MAX_SOURCES,
     Composition,
@@ -61,13 +62,11 @@ class GcsStore(GcsService, MultipartStore):
         if length == 0:
             self.stat(key)
             return b""
-        return self._download(self._blob(key), key, offset, length)
+        return self._download(key, self._generation, offset, length).data
 
     def stat(self, key: str) -> ObjectInfo:
-        blob = self._blob(key)
         with self._translating("read", key):
-            blob.reload(**self._one_try)
-            return self._describe(blob)
+            return self._describe(self._resource(key))
 
     def create(self, folders: Sequence[str]) -> None:
         try:
@@ -163,10 +162,10 @@ class GcsStore(GcsService, MultipartStore):
     ) -> tuple[Sequence[Version], Hashable | None]:
         start, versions = self._prefix + prefix, []
         with self._translating("list", prefix):
-            page, cursor = self._page(start, cursor, FIELDS, versions="true")
-            for blob in (b for b in page if b.name.startswith(start) and not b.name.endswith("/")):
-                end = nanoseconds(blob.time_deleted)
-                versions.append(Version(self._describe(blob), is_latest=not end, ended_ns=end))
+            page, _, cursor = self._page(start, cursor, FIELDS, versions="true")
+            for each in (each for each in page if not each["name"].endswith("/")):
+                end = nanoseconds(time_in(each, "timeDeleted"))
+                versions.append(Version(self._describe(each), is_latest=not end, ended_ns=end))
         return versions, cursor
 
     def _new(self, key: str, bucket: Any = None) -> Any:

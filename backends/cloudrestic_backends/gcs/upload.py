@@ -7,6 +7,7 @@ from typing import Any
 
 from cloudrestic_backends.base import Unfinished, Upload
 from cloudrestic_backends.errors import NotFoundError, TransientError
+from cloudrestic_backends.gcs.resources import generation_in
 from cloudrestic_backends.gcs.service import GcsService
 
 PARTS_FOLDER = "cloudrestic/uploads"
@@ -56,9 +57,9 @@ class Composition(Upload):
     def put_part(self, number: int, data: bytes | memoryview) -> str:
         """Upload a part. Its receipt includes its generation, as anyone could overwrite it."""
         part = f"{self._folder}{number}"
-        self._store._put(blob := self._temporary(part), part, bytes(data))
+        stored = self._store._put(self._temporary(part), part, bytes(data))
         self._sizes[number] = len(data)
-        return f"{number} {blob.generation}"
+        return f"{number} {generation_in(stored)}"
 
     def complete(self, receipts: Sequence[str]) -> None:
         if not self.version:
@@ -75,7 +76,7 @@ class Composition(Upload):
                 raise TransientError(
                     f"cannot write {store.url}/{self._key}: its joined parts have the wrong size"
                 )
-            self.version = store._version_of(blob)
+            self.version = store._version_of(blob.generation)
         self.abort()  # An emulator may have kept the parts.
 
     def abort(self) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import requests.adapters
 
-from cloudrestic_backends.base import PACKS_PER_CONNECTION, Transport
+from cloudrestic_backends.base import Transport
 from cloudrestic_backends.network import tls
 from cloudrestic_backends.traffic import RequestKind
 
@@ -18,12 +18,13 @@ class TransportAdapter(requests.adapters.HTTPAdapter):
     def __init__(
         self,
         transport: Transport,
-        connections: int,
+        pool_size: int,
         cleanup: ExitStack,
         kind_of: Callable[[Any], RequestKind | None],
     ) -> None:
         """`kind_of` classifies a request for the counters. It gives None for one not to count."""
-        super().__init__(pool_maxsize=PACKS_PER_CONNECTION * connections + 4)
+        super().__init__(pool_maxsize=pool_size)
+        self.pool_size = pool_size
         self._user_agent = transport.user_agent
         self._traffic = transport.traffic
         self._kind_of = kind_of
@@ -31,7 +32,7 @@ class TransportAdapter(requests.adapters.HTTPAdapter):
             "verify": tls.trusted(transport, cleanup),
             "cert": tls.client_certificate(transport),
         }
-        self._tls: dict[str, Any] = {
+        self.tls: dict[str, Any] = {
             name: value for name, value in chosen.items() if value is not None
         }
 
@@ -48,6 +49,9 @@ class TransportAdapter(requests.adapters.HTTPAdapter):
             request.headers["User-Agent"] = self._user_agent
         sent = int(request.headers.get("Content-Length", 0))
         self._traffic.count(self._kind_of(request), sent=sent)
-        response = super().send(request, *arguments, **settings | self._tls)
+        response = self._respond(request, *arguments, **settings | self.tls)
         self._traffic.count(None, received=response.raw.length_remaining or 0)
         return response
+
+    def _respond(self, request: Any, *arguments: Any, **settings: Any) -> Any:
+        return super().send(request, *arguments, **settings)

@@ -66,7 +66,8 @@ def write_arguments(attributes: Attributes) -> dict[str, Any]:
         arguments["BucketKeyEnabled"] = True
     if stored.get(names.CLASS, names.STANDARD) != names.STANDARD:  # Some buckets refuse the name.
         arguments["StorageClass"] = stored[names.CLASS]
-    if tags := names.mapping_in(attributes.get(names.TAGS, names.NO_TAGS)):
+    text = attributes.get(names.TAGS, names.NO_TAGS)
+    if text != names.NO_TAGS and (tags := names.mapping_in(text)):
         arguments["Tagging"] = urlencode(tags, quote_via=quote)
     return arguments
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from email.utils import parsedate_to_datetime
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from cloudrestic_backends.attributes import Attributes, overrides_for
@@ -50,6 +50,7 @@ class S3Bucket(S3Store, S3ObjectSettings, S3History):
     """The user's objects in an S3 bucket. An item's version is its ETag."""
 
     _default_connections = 16
+    _has_thin_path = True
 
     def __init__(self, location: Location) -> None:
         location, own = split_options(location, "unordered-listings")
@@ -146,7 +147,7 @@ class S3Bucket(S3Store, S3ObjectSettings, S3History):
     def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
         request = self._new_object(key, attributes) | checksum_arguments(self.checksum, data, None)
         with self._encrypting(key, request), self._translating("write", key):
-            answer = self._client.put_object(Body=data, **request)
+            answer = self._connection.call("put_object", request | {"Body": data})
         return Written(version_in(answer), _time_of(answer))
 
     def begin_parts(self, key: str, attributes: Attributes) -> str:
@@ -160,13 +161,17 @@ class S3Bucket(S3Store, S3ObjectSettings, S3History):
         return CODEC.comparable(attributes)
 
     def _listing(self, prefix: str, cursor: Hashable | None, **request: Any) -> Listing:
-        root = self._address.prefix
+        start, cut = self._address.prefix + prefix, len(self._address.prefix)
         with self._translating("list", prefix):
             page, cursor = self._page(prefix, cursor, **request)
-            items = [item_of(describe(o["Key"], o["Size"], o)) for o in page.get("Contents", [])]
-            items += [Item(folder["Prefix"]) for folder in page.get("CommonPrefixes", [])]
-        own = (item for item in items if item.key.startswith(root + prefix))
-        return Listing([replace(item, key=item.key.removeprefix(root)) for item in own], cursor)
+            items = [
+                item_of(describe(key[cut:], entry["Size"], entry))
+                for entry in page.get("Contents", [])
+                if (key := entry["Key"]).startswith(start)
+            ]
+            folders = (folder["Prefix"] for folder in page.get("CommonPrefixes", []))
+            items += [Item(folder[cut:]) for folder in folders if folder.startswith(start)]
+        return Listing(items, cursor)
 
     def _parse(self, address: str) -> S3Address:
         if access_point := split_access_point(address):
@@ -216,8 +221,12 @@ def _stored_bytes(
 
 
 def _time_of(answer: Mapping[str, Any]) -> int:
+    return _nanoseconds(answer["ResponseMetadata"]["HTTPHeaders"].get("date", ""))
+
+
+@lru_cache(4)  # Thousands of replies have the same second.
+def _nanoseconds(date: str) -> int:
     try:
-        date = answer["ResponseMetadata"]["HTTPHeaders"]["date"]
         return int(parsedate_to_datetime(date).timestamp()) * 10**9
-    except (KeyError, ValueError):
+    except ValueError:
         return 0

@@ -2,6 +2,7 @@
 
 import re
 import threading
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any, Literal, cast
 
@@ -10,7 +11,7 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError
 from botocore.session import Session
 
-from cloudrestic_backends.base import PACKS_PER_CONNECTION, Location, Transport
+from cloudrestic_backends.base import Location, Transport
 from cloudrestic_backends.errors import LocationError
 from cloudrestic_backends.network import tls
 from cloudrestic_backends.options import Options, expect_credentials
@@ -19,9 +20,10 @@ from cloudrestic_backends.s3.address import S3Address
 from cloudrestic_backends.s3.counting import count_requests
 from cloudrestic_backends.s3.failures import SDK_ERRORS, settings_hint
 from cloudrestic_backends.s3.odd_replies import tolerate_odd_replies
-from cloudrestic_backends.s3.request_hooks import adjust_requests, send_content_md5
+from cloudrestic_backends.s3.request_hooks import Expectation, adjust_requests, send_content_md5
 from cloudrestic_backends.s3.roles import Role
 from cloudrestic_backends.s3.sessions import borrow_from, new_session
+from cloudrestic_backends.s3.thin.path import ThinPath
 
 if TYPE_CHECKING:
     import boto3
@@ -48,12 +50,22 @@ class S3Connection:
     """
 
     def __init__(
-        self, address: S3Address, options: Options, location: Location, connections: int
+        self,
+        address: S3Address,
+        options: Options,
+        location: Location,
+        pool_size: int,
+        *,
+        has_thin_path: bool,
     ) -> None:
         transport, self._own = location.transport, _own_session(location)
         endpoint = _endpoint(address, options.text("endpoint"))
         regional = _REGIONAL_AWS.match(endpoint or "") or _REGION_IN_ARN.match(address.bucket)
         self._is_directory_bucket = address.is_directory_bucket
+        self._bucket = address.bucket
+        is_special = address.is_directory_bucket or address.bucket.startswith("arn:")
+        self._has_thin_path = has_thin_path and not is_special
+        self._thin: ThinPath | None = None
         self.checksum = _checksum(options, address)
         self.requester_pays = options.flag("requester-pays")
         self._profile = options.text("profile")
@@ -67,7 +79,7 @@ class S3Connection:
             "region_name": options.text("region") or (regional[1] if regional else None),
             # botocore follows a redirect to the bucket's region only if it chose the endpoint.
             "endpoint_url": None if endpoint == _GLOBAL_AWS else endpoint,
-            "config": _config(options, transport, connections, has_endpoint=bool(endpoint)),
+            "config": _config(options, transport, pool_size, has_endpoint=bool(endpoint)),
             "verify": tls.trusted(transport, self._cleanup, [bundle] if bundle else []),
         }
         options.reject_unknown()
@@ -78,6 +90,13 @@ class S3Connection:
             raise LocationError(
                 f"cannot set up S3: {without_secrets(str(error))}", settings_hint(error)
             ) from error
+
+    def call(self, method: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Get, describe, put or list objects, as the client's method of this name does."""
+        if self._thin:
+            return self._thin.call(method, arguments)
+        answer: Mapping[str, Any] = getattr(self.client, method)(**arguments)
+        return answer
 
     def renew(self, refused: "S3Client") -> bool:
         """Reload the credentials, because another program may have written new ones to a file.
@@ -119,9 +138,13 @@ class S3Connection:
         if self.checksum == "auto":
             self.checksum = "sha256" if on_aws else "md5"
         tolerate_odd_replies(client)
-        adjust_requests(client, requester_pays=self.requester_pays)
+        adjust_requests(client, expectation := Expectation(), requester_pays=self.requester_pays)
         if not self._is_directory_bucket:
             send_content_md5(client, alone=self.checksum == "md5")
+        if self._has_thin_path:
+            verify = self._arguments["verify"]
+            self._thin = ThinPath(client, session, self._bucket, verify, expectation, self._traffic)
+            self._cleanup.callback(self._thin.close)
         return cast("S3Client", client)
 
 
@@ -173,7 +196,7 @@ def _frozen(session: Session) -> object:
 
 
 def _config(
-    options: Options, transport: Transport, connections: int, *, has_endpoint: bool
+    options: Options, transport: Transport, pool_size: int, *, has_endpoint: bool
 ) -> Config:
     config = Config(
         s3={
@@ -185,7 +208,7 @@ def _config(
         request_checksum_calculation="when_required",
         response_checksum_validation="when_required",
         retries={"mode": "standard", "total_max_attempts": 1},
-        max_pool_connections=PACKS_PER_CONNECTION * connections + 4,
+        max_pool_connections=pool_size,
         connect_timeout=min(60.0, transport.stuck_timeout),  # It also applies to sending.
         read_timeout=transport.stuck_timeout,
         tcp_keepalive=True,

@@ -1,6 +1,6 @@
 """Lists the objects and the unfinished uploads of an S3 bucket."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 from urllib.parse import unquote_plus
 
@@ -77,13 +77,11 @@ class S3Listing(S3Service, PagedStore):
             request["Marker" if self._list_v1 else "StartAfter"] = self._address.prefix + cursor.key
         elif cursor is not None:
             request["Marker" if self._list_v1 else "ContinuationToken"] = cursor
-        send: Callable[..., Mapping[str, Any]]
-        send = self._client.list_objects if self._list_v1 else self._client.list_objects_v2
-        page = send(**request)
+        page = self._list(request)
         items = page.get("Contents", [])
         if not items and "IsTruncated" not in page and "Name" not in page:
             raise KeyError("ListBucketResult")
-        if "EncodingType" not in page and self._encodes_unasked(send, page):
+        if "EncodingType" not in page and self._encodes_unasked(page):
             for holder, field in _listed_names(page):
                 holder[field] = unquote_plus(holder[field])
         if not page.get("IsTruncated"):
@@ -93,9 +91,11 @@ class S3Listing(S3Service, PagedStore):
             return page, token
         raise self.stuck_listing(prefix)
 
-    def _encodes_unasked(
-        self, send: Callable[..., Mapping[str, Any]], page: Mapping[str, Any]
-    ) -> bool:
+    def _list(self, request: Mapping[str, Any]) -> Mapping[str, Any]:
+        method = "list_objects" if self._list_v1 else "list_objects_v2"
+        return self._connection.call(method, request)
+
+    def _encodes_unasked(self, page: Mapping[str, Any]) -> bool:
         """Return whether the service percent-encodes listed keys without saying so.
 
         The test lists the decoded form of a name. If that returns the encoded name, which does not
@@ -107,7 +107,8 @@ class S3Listing(S3Service, PagedStore):
         if self._facts.encodes_unasked is None and (
             name := next((name for name in names if not name.startswith(unquote_plus(name))), None)
         ):
-            proof = send(Bucket=self._address.bucket, Prefix=unquote_plus(name), MaxKeys=10)
+            request = {"Bucket": self._address.bucket, "Prefix": unquote_plus(name), "MaxKeys": 10}
+            proof = self._list(request)
             keys = (item["Key"] for item in proof.get("Contents", []))
             self._facts.encodes_unasked = any(key.startswith(name) for key in keys)
         return bool(self._facts.encodes_unasked)

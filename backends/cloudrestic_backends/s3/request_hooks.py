@@ -15,9 +15,8 @@ _SMALL_BODY = 64 << 10
 _NEW_CHECKSUM = ("x-amz-checksum-crc32", "x-amz-sdk-checksum-algorithm")
 
 
-def adjust_requests(client: Any, *, requester_pays: bool) -> None:
+def adjust_requests(client: Any, expectation: "Expectation", *, requester_pays: bool) -> None:
     events = client.meta.events
-    expectation = _Expectation()
     events.register("provide-client-params.s3.PutObject", _note_size)
     events.register("before-send.s3.PutObject", expectation.skip_if_needless)
     events.register("needs-retry.s3.PutObject", expectation.note_outcome)
@@ -49,7 +48,7 @@ def _add_md5(alone: bool, request: Any, **_: object) -> None:
         del request.headers[name]
 
 
-class _Expectation:
+class Expectation:
     """Decides whether an upload asks for `100 Continue` before its body, which costs a round trip.
 
     Without that, a server that refuses a large upload may hang up before its reason can be read.
@@ -58,9 +57,12 @@ class _Expectation:
     def __init__(self) -> None:
         self._has_succeeded = False
 
+    def is_needed(self, size: int) -> bool:
+        """Return false for a small upload, and for any if the last large one succeeded."""
+        return size >= _SMALL_BODY and not self._has_succeeded
+
     def skip_if_needless(self, request: Any, **_: object) -> None:
-        """Remove the header from a small upload, and from any if the last large one succeeded."""
-        if self._has_succeeded or int(request.headers.get("Content-Length", 0)) < _SMALL_BODY:
+        if not self.is_needed(int(request.headers.get("Content-Length", 0))):
             request.headers.pop("Expect", None)  # This header is never signed.
 
     def note_outcome(self, response: Any, request_dict: dict[str, Any], **_: object) -> None:

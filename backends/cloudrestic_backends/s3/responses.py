@@ -92,15 +92,19 @@ def describe(key: str, size: int, details: Mapping[str, Any]) -> ObjectInfo:
 
 
 def item_of(info: ObjectInfo, attributes: Attributes | None = None) -> Item:
+    # A listing calls this for every key, and keywords would take a third of its time.
+    storage_class = info.storage_class
+    may_be_archived, is_archived = storage_class in MAY_ARCHIVE, storage_class in ARCHIVES
     return Item(
         info.key,
         info.size,
         info.modified_ns // 10**9 * 10**9,  # A listing may report fractions, but a header cannot.
         info.version,
         attributes,
-        may_be_archived=info.storage_class in MAY_ARCHIVE,
-        is_archived=info.storage_class in ARCHIVES,
-        storage_class=info.storage_class,
+        may_be_archived,
+        False,
+        is_archived,
+        storage_class,
     )
 
 

@@ -14,6 +14,7 @@ from cloudrestic_backends.errors import (
     TransientError,
 )
 from cloudrestic_backends.lifecycle import Lifecycle
+from cloudrestic_backends.network.pools import pool_size
 from cloudrestic_backends.options import Options
 from cloudrestic_backends.s3 import failures, lifecycle_fields
 from cloudrestic_backends.s3.address import S3Address, parse_address
@@ -44,6 +45,8 @@ class S3Service(Lifecycle):
     provider = "s3"
     counts_traffic = True
     _default_connections = 5
+    _has_thin_path = False
+    """Whether small requests bypass the SDK. Then there may also be many more at once."""
 
     def __init__(self, location: Location, options: Options) -> None:
         self._address = address = self._parse(location.address)
@@ -53,7 +56,10 @@ class S3Service(Lifecycle):
         self.bulk_class = self._bulk.get("StorageClass", "")
         self.has_bulk_options = bool(self._bulk)
         self._encryption = encryption_in(options)
-        self._connection = S3Connection(address, options, location, self.connections)
+        size = pool_size(self.connections, has_thin_path=self._has_thin_path)
+        self._connection = S3Connection(
+            address, options, location, size, has_thin_path=self._has_thin_path
+        )
         self.checksum = self._connection.checksum
         self.place = Place(self._connection.service, address.bucket, address.prefix)
         self._facts = _ServiceFacts()
@@ -77,14 +83,13 @@ class S3Service(Lifecycle):
 
     def _access(self, method: str, key: str, **request: Any) -> Mapping[str, Any]:
         """Call `get_object` or `head_object`, with the customer's key if the object has one."""
-        send, request = getattr(self._client, method), request | self._object(key)
+        request |= self._object(key)
         try:
-            response: Mapping[str, Any] = send(**request, **self._encryption.to_access)
+            return self._connection.call(method, request | self._encryption.to_access)
         except ClientError as error:
             if not self._encryption.to_access or failures.status_of(error) != 400:
                 raise
-            response = send(**request)
-        return response
+            return self._connection.call(method, request)
 
     def _create_bucket(self, **features: bool) -> None:
         if self._address.is_directory_bucket or self._address.bucket.startswith("arn:"):

@@ -51,7 +51,8 @@ class _Loader(Loader):
 def new_session() -> botocore.session.Session:
     session = botocore.session.Session()
     session.register_component("data_loader", _Loader(file_loader=_PlainDicts()))
-    session.get_component("response_parser_factory").set_parser_defaults(timestamp_parser=_time)
+    parsers = session.get_component("response_parser_factory")
+    parsers.set_parser_defaults(timestamp_parser=parse_time)
     return session
 
 
@@ -83,7 +84,7 @@ class _FixedProvider(CredentialProvider):
         return self._credentials
 
 
-def _time(value: Any) -> datetime | None:
+def parse_time(value: Any) -> datetime | None:
     """Parse a timestamp, or return None if it is not one.
 
     With botocore's parser, this takes most of the time of a listing.

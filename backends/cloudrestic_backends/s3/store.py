@@ -60,7 +60,7 @@ class S3Store(S3Listing, S3Lifecycle, MultipartStore, StreamingStore):
         request = self._new(key) | checksum_arguments(self.checksum, data, sha256)
         with self._translating("write", key):
             answer = self._put_if_absent(key, request, data) if if_absent else None
-            answer = answer or self._client.put_object(Body=data, **request)
+            answer = answer or self._connection.call("put_object", request | {"Body": data})
         self._facts.keeps_versions = answer.get("VersionId", "null") != "null"
         if (
             not self._facts.writes_are_proven
