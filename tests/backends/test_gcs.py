@@ -134,9 +134,10 @@ def test_parts_are_gone_after_a_failure_as_after_a_success(new_place, monkeypatc
     assert [info.key for info in store.list()] == ([] if failing else ["k"])
 
 
-def test_a_missing_bucket_is_named_and_made_only_for_a_project(cli, gcs, monkeypatch):
-    assert "bucket does not exist" in cli("-r", "gs:new-bucket:/x", "snapshots", code=10).err
-    assert "GOOGLE_PROJECT_ID" in cli("-r", "gs:new-bucket:/x", "init", code=10).err
+def test_a_missing_bucket_is_named_and_made_only_for_a_project(cli, gcs, monkeypatch, either_path):
+    url = f"gs:new-{either_path}:/x"
+    assert "bucket does not exist" in cli("-r", url, "snapshots", code=10).err
+    assert "GOOGLE_PROJECT_ID" in cli("-r", url, "init", code=10).err
     monkeypatch.setenv("GOOGLE_PROJECT_ID", "project")
-    cli("-r", "gs:new-bucket:/x", "init")
-    cli("-r", "gs://new-bucket/x", "check")
+    cli("-r", url, "init")
+    cli("-r", f"gs://new-{either_path}/x", "check")
