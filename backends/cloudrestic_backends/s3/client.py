@@ -23,11 +23,12 @@ from cloudrestic_backends.s3.odd_replies import tolerate_odd_replies
 from cloudrestic_backends.s3.request_hooks import Expectation, adjust_requests, send_content_md5
 from cloudrestic_backends.s3.roles import Role
 from cloudrestic_backends.s3.sessions import borrow_from, new_session
-from cloudrestic_backends.s3.thin.path import ThinPath
 
 if TYPE_CHECKING:
     import boto3
     from mypy_boto3_s3 import S3Client
+
+    from cloudrestic_backends.s3.thin.path import ThinPath
 
 _ADDRESSING: dict[str, Literal["auto", "virtual", "path"]] = {
     "auto": "auto",
@@ -142,6 +143,9 @@ class S3Connection:
         if not self._is_directory_bucket:
             send_content_md5(client, alone=self.checksum == "md5")
         if self._has_thin_path:
+            # It takes 10 ms to load, and a repository does not need it.
+            from cloudrestic_backends.s3.thin.path import ThinPath
+
             verify = self._arguments["verify"]
             self._thin = ThinPath(client, session, self._bucket, verify, expectation, self._traffic)
             self._cleanup.callback(self._thin.close)
