@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from cloudrestic_backends.attributes import ACCESS, TAGS, Attributes, descriptive
 from cloudrestic_backends.base import Location, Place, Transport, Upload
@@ -86,6 +86,20 @@ class After(NamedTuple):
     """The service's own cursor, if it must be sent together with the key."""
 
 
+class Pacing(Protocol):
+    """Governs one call of `Bucket.read_together`."""
+
+    def room(self) -> int:
+        """Return how many requests may be under way. 0 means that the rest is to be dropped."""
+
+    def note_reply(self, seconds: float) -> None: ...
+
+    def slow_down(self) -> None: ...
+
+    def hand_back(self, number: int) -> None:
+        """Take over the item at this position, which must be read by itself."""
+
+
 class Bucket(ABC):
     """A bucket that can be listed and read.
 
@@ -135,6 +149,17 @@ class Bucket(ABC):
 
         Raises `ChangedError` or `NotFoundError` if the object has changed or is gone.
         """
+
+    def read_together(
+        self, items: Sequence[Item], pacing: Pacing
+    ) -> dict[int, tuple[bytes, Attributes]]:
+        """Do as `read` for the whole of those small objects that need nothing unusual.
+
+        It returns them by position, hands the others back, and never raises.
+        """
+        for number in range(len(items)):
+            pacing.hand_back(number)
+        return {}
 
     def describe_again(self, item: Item) -> Item:
         """Do as `describe` for an item that was listed."""

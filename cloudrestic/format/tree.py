@@ -19,6 +19,7 @@ from cloudrestic.format.strings import encode_name, json_string, unquote
 from cloudrestic.format.times import UNSET, format_time, parse_time
 from cloudrestic.runtime.text import as_text, valid_text
 
+_SHORT = 256
 _BEFORE_IDS = len(',"content":[')
 
 
@@ -159,6 +160,8 @@ def _encode_head(n: Node) -> str:
 def _encode_times(n: Node) -> tuple[str, str, str]:
     if n.utc_offsets is not None:
         m, a, c = n.utc_offsets
+        if m == a == c and n.mtime_ns == n.atime_ns == n.ctime_ns:
+            return (mtime := format_time(n.mtime_ns, m)), mtime, mtime
         return format_time(n.mtime_ns, m), format_time(n.atime_ns, a), format_time(n.ctime_ns, c)
     mtime = format_time(n.mtime_ns)
     atime = mtime if n.atime_ns == n.mtime_ns else format_time(n.atime_ns)
@@ -174,6 +177,15 @@ def encode_owner(uid: int, gid: int, user: str, group: str) -> str:
     return f'"uid":{uid},"gid":{gid}' + "".join(f',"{k}":{json_string(v)}' for k, v in names if v)
 
 
+def _encode_xattr(xattr: tuple[bytes, bytes]) -> str:
+    return _common_xattr(xattr) if len(xattr[1]) < _SHORT else _common_xattr.__wrapped__(xattr)
+
+
+@lru_cache(maxsize=256)
+def _common_xattr(xattr: tuple[bytes, bytes]) -> str:
+    return f'{{"name":{json_string(as_text(xattr[0]))},"value":"{b64encode(xattr[1]).decode()}"}}'
+
+
 def _encode_rare_fields(n: Node) -> Iterator[str]:
     if n.link_target:
         target = as_text(n.link_target)
@@ -181,11 +193,7 @@ def _encode_rare_fields(n: Node) -> Iterator[str]:
         if valid_text(target) != target:
             yield f',"linktarget_raw":"{b64encode(n.link_target).decode()}"'
     if n.xattrs:
-        entries = ",".join(
-            f'{{"name":{json_string(as_text(name))},"value":"{b64encode(value).decode()}"}}'
-            for name, value in n.xattrs
-        )
-        yield f',"extended_attributes":[{entries}]'
+        yield f',"extended_attributes":[{",".join(map(_encode_xattr, n.xattrs))}]'
     if n.generic_attributes:
         yield ',"generic_attributes":' + n.generic_attributes.decode(errors="replace")
     if n.device:

@@ -11,6 +11,7 @@ from cloudrestic import BackupOptions, RestoreOptions
 from cloudrestic.runtime.time_limit import TimeLimit
 from cloudrestic_backends import DeniedError
 from cloudrestic_backends.azure.bucket import AzureBucket
+from cloudrestic_backends.bucket import Bucket
 from cloudrestic_backends.gcs.bucket import GcsBucket
 from cloudrestic_backends.s3.bucket import S3Bucket
 
@@ -191,6 +192,7 @@ def calls(monkeypatch):
         return call
 
     for kind in (S3Bucket, GcsBucket, AzureBucket):
+        monkeypatch.setattr(kind, "read_together", Bucket.read_together)
         for verb in (
             "list_items",
             "describe",

@@ -1,6 +1,7 @@
 """Accesses a GCS bucket as the source of a backup or the target of a restore."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,12 +15,13 @@ from cloudrestic_backends.bucket import (
     ChangedError,
     Item,
     Listing,
+    Pacing,
     WritableBucket,
     Written,
     split_bucket,
     transcoded,
 )
-from cloudrestic_backends.errors import DeniedError, LocationError
+from cloudrestic_backends.errors import DeniedError, LocationError, StoreError
 from cloudrestic_backends.gcs.attributes import (
     FIELDS,
     HOLDS,
@@ -30,6 +32,7 @@ from cloudrestic_backends.gcs.attributes import (
 )
 from cloudrestic_backends.gcs.resources import Resource, generation_in, nanoseconds, time_in
 from cloudrestic_backends.gcs.store import GcsStore, retention_in
+from cloudrestic_backends.gcs.thin import Download
 from cloudrestic_backends.gcs.upload import PARTS_FOLDER, Composition, new_upload_id
 from cloudrestic_backends.history import HistoryPage, ObjectVersion, VersionedBucket
 from cloudrestic_backends.options import split_options
@@ -73,13 +76,23 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
     def read(self, item: Item, offset: int, length: int) -> tuple[bytes, Attributes]:
         if not length:
             return b"", item.attributes or {}
-        generation = _generation_of(item)
-        data, found, encoding = self._download(item.key, generation, offset, length)
-        if (item.attributes or {}).get("content-encoding") == "gzip" and encoding != "gzip":
-            raise transcoded(f"{self.url}/{item.key}")
-        if len(data) != length or found != generation:
-            raise ChangedError(f"cannot read {self.url}/{item.key}: it has changed")
-        return data, item.attributes or {}
+        download = self._download(item.key, _generation_of(item), offset, length)
+        return self._accepted(item, length, download)
+
+    def read_together(
+        self, items: Sequence[Item], pacing: Pacing
+    ) -> dict[int, tuple[bytes, Attributes]]:
+        found = {}
+
+        def take(number: int, download: Download) -> bool:
+            with suppress(StoreError):
+                found[number] = self._accepted(items[number], items[number].size, download)
+            return number in found
+
+        objects = [(self._prefix + item.key, _generation_of(item), item.size) for item in items]
+        if self._thin.download_together(objects, take, pacing):
+            return found
+        return super().read_together(items, pacing)
 
     def describe_again(self, item: Item) -> Item:
         return item if item.revision else self.describe(item.key)
@@ -145,6 +158,14 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
 
     def scratch_of(self, upload_ids: Iterable[str]) -> Sequence[str]:
         return [f"{PARTS_FOLDER}/{id}/" for id in upload_ids]
+
+    def _accepted(self, item: Item, length: int, download: Download) -> tuple[bytes, Attributes]:
+        data, generation, encoding = download
+        if (item.attributes or {}).get("content-encoding") == "gzip" and encoding != "gzip":
+            raise transcoded(f"{self.url}/{item.key}")
+        if len(data) != length or generation != _generation_of(item):
+            raise ChangedError(f"cannot read {self.url}/{item.key}: it has changed")
+        return data, item.attributes or {}
 
     def _listing(self, prefix: str, cursor: Hashable | None, delimiter: str | None) -> Listing:
         if isinstance(after := cursor, After):  # The offset is listed too, which is harmless.

@@ -8,7 +8,7 @@ import json
 import os
 import re
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, urlencode
@@ -17,11 +17,14 @@ import msgspec
 import requests.utils
 
 from cloudrestic_backends.base import Transport
+from cloudrestic_backends.bucket import Pacing
 from cloudrestic_backends.gcs.client import Connection
+from cloudrestic_backends.gcs.failures import SDK_ERRORS
 from cloudrestic_backends.gcs.resources import Resource
 from cloudrestic_backends.network.thin.client import LARGEST_PAGE, SMALL, ThinClient
 from cloudrestic_backends.network.thin.connecting import Settings, can_connect
 from cloudrestic_backends.network.thin.replies import Reply, is_number
+from cloudrestic_backends.network.thin.volley import Volley
 from cloudrestic_backends.traffic import RequestKind
 
 T = TypeVar("T")
@@ -46,6 +49,10 @@ class _Request(NamedTuple):
     target: str
     headers: dict[str, str]
     body: bytes | None = None
+
+    @property
+    def method(self) -> str:
+        return "GET" if self.body is None else "POST"
 
 
 class ThinPath:
@@ -86,12 +93,38 @@ class ThinPath:
         by_library: Callable[[], Download],
     ) -> Download:
         """Read a range, or with the offset 0 and no length the whole object."""
-        if not (path := self._path(name)) or (length > SMALL if length else offset):
+        if not (request := self._download_request(name, generation, offset, length)):
             return by_library()
-        query = "" if generation is None else f"&generation={generation}"
-        headers = {"range": f"bytes={offset}-{offset + length - 1}"} if length else {}
-        request = _Request("get", f"/download{path}?alt=media{query}{self._paying}", headers)
         return self._call(request, partial(_download_in, offset, length), by_library)
+
+    def download_together(
+        self,
+        objects: Sequence[tuple[str, int, int]],
+        take: Callable[[int, Download], bool],
+        pacing: Pacing,
+    ) -> bool:
+        """Read objects as a `Volley`, given their names, generations and sizes.
+
+        Return False if there is no thin path.
+        """
+        if not (http := self._http):
+            return False
+
+        def prepare(number: int) -> bytes | None:
+            name, generation, size = objects[number]
+            request = self._download_request(name, generation, 0, size) if size else None
+            try:
+                return request and http.encode("GET", request.target, self._authorised(request))
+            except SDK_ERRORS:  # The token could not be renewed.
+                return None
+
+        def accept(number: int, reply: Reply) -> bool:
+            self._traffic.count("get", received=len(reply.body))
+            download = _download_in(0, objects[number][2], reply)
+            return download is not None and take(number, download)
+
+        Volley(http, len(objects), prepare, accept, pacing).run()
+        return True
 
     def describe(
         self, name: str, generation: int | None, by_library: Callable[[], Resource]
@@ -144,18 +177,28 @@ class ThinPath:
         quoted = name.replace("/", "%2F") if _PLAIN_NAME.fullmatch(name) else quote(name, safe="")
         return f"{self._objects}/{quoted}"
 
+    def _download_request(
+        self, name: str, generation: int | None, offset: int, length: int | None
+    ) -> _Request | None:
+        if not (path := self._path(name)) or (length > SMALL if length else offset):
+            return None
+        query = "" if generation is None else f"&generation={generation}"
+        headers = {"range": f"bytes={offset}-{offset + length - 1}"} if length else {}
+        return _Request("get", f"/download{path}?alt=media{query}{self._paying}", headers)
+
+    def _authorised(self, request: _Request) -> dict[str, str]:
+        """Return all headers of a request."""
+        headers, url = self._headers | request.headers, self._origin + request.target
+        self._credentials.before_request(self._ask_for_token, request.method, url, headers)
+        return headers
+
     def _call(
         self, request: _Request, parse: Callable[[Reply], T | None], by_library: Callable[[], T]
     ) -> T:
         assert self._http
-        kind, target, headers, body = request
-        method = "GET" if body is None else "POST"
-        headers = self._headers | headers
-        self._credentials.before_request(
-            self._ask_for_token, method, self._origin + target, headers
-        )
+        kind, target, _, body = request
         limit = LARGEST_PAGE if kind == "list" else SMALL
-        reply = self._http.exchange(method, target, headers, body, limit)
+        reply = self._http.exchange(request.method, target, self._authorised(request), body, limit)
         result = parse(reply) if reply else None
         if reply is None or result is None:
             with self._handover.offering(reply):

@@ -15,6 +15,7 @@ from cloudrestic_backends.bucket import (
     ChangedError,
     Item,
     Listing,
+    Pacing,
     Written,
     as_folder,
     split_bucket,
@@ -118,21 +119,14 @@ class S3Bucket(S3Store, S3ObjectSettings, S3History):
         Some services decompress an object unless gzip is accepted, and compress text if it is.
         """
         url, needs_gzip = f"{self.url}/{item.key}", self._needs_gzip
-        request = {"IfMatch": f'"{item.version}"'} if item.version else {}
-        if length:
-            request["Range"] = f"bytes={offset}-{offset + length - 1}"
+        request = _range_request(item, offset, length)
         for accepts_gzip in (True, False) if item.key in needs_gzip else (False, True):
             version = None
             with suppress(ConflictError), self._translating("read", item.key):
                 arguments = request | {ACCEPT_GZIP: accepts_gzip}
                 response = self._at(item)._access("get_object", item.key, **arguments)
-                with response["Body"]:
-                    # Not every server honours If-Match, so the version is compared here too.
-                    version = version_in(response)
-                    is_wrong = version not in ("", item.version) or may_be_decompressed(
-                        response, accepts_gzip=accepts_gzip
-                    )
-                    data = None if is_wrong else _stored_bytes(response, item, offset, length, url)
+                version = version_in(response)
+                data = _stored_bytes(response, item, offset, length, url, accepts_gzip=accepts_gzip)
                 if data is not None:
                     if accepts_gzip and offset + length < item.size:
                         kept = needs_gzip if len(needs_gzip) < _GZIP_KEYS_KEPT else set()
@@ -143,6 +137,31 @@ class S3Bucket(S3Store, S3ObjectSettings, S3History):
         if version and version == item.version:
             raise transcoded(url)
         raise ChangedError(f"cannot read {url}: it has changed")
+
+    def read_together(
+        self, items: Sequence[Item], pacing: Pacing
+    ) -> dict[int, tuple[bytes, Attributes]]:
+        found, key = {}, self._encryption.to_access
+
+        def take(number: int, response: Mapping[str, Any]) -> bool:
+            item = items[number]
+            try:
+                data = _stored_bytes(response, item, 0, item.size, self.url, accepts_gzip=False)
+            except StoreError:
+                return False
+            if data is not None:
+                found[number] = data, attributes_in(response, self.service)
+            return data is not None
+
+        calls = [
+            None
+            if item.revision
+            else self._object(item.key) | _range_request(item, 0, item.size) | key
+            for item in items
+        ]
+        if (thin := self._connection.thin) and thin.get_together(calls, take, pacing):
+            return found
+        return super().read_together(items, pacing)
 
     def write(self, key: str, data: bytes, attributes: Attributes) -> Written:
         request = self._new_object(key, attributes) | checksum_arguments(self.checksum, data, None)
@@ -206,18 +225,35 @@ class S3Bucket(S3Store, S3ObjectSettings, S3History):
         self._failures_to_encrypt = None
 
 
+def _range_request(item: Item, offset: int, length: int) -> dict[str, Any]:
+    request = {"IfMatch": f'"{item.version}"'} if item.version else {}
+    if length:
+        request["Range"] = f"bytes={offset}-{offset + length - 1}"
+    return request
+
+
 def _stored_bytes(
-    response: Mapping[str, Any], item: Item, offset: int, length: int, url: str
+    response: Mapping[str, Any],
+    item: Item,
+    offset: int,
+    length: int,
+    url: str,
+    *,
+    accepts_gzip: bool,
 ) -> bytes | None:
-    """Return the requested range, or None if the response is of an object of another size."""
-    size = size_in(response)
-    if size not in (None, item.size):
-        return None
-    if size is None and "ContentRange" not in response:  # Only the body can show its size.
-        whole: bytes = response["Body"].read(length + 1)
-        return whole if len(whole) == length == item.size else None
-    data = read_body(response, offset, length, url)
-    return data if len(data) == length else None
+    """Return the requested range, or None if the response is not of this object as it is stored."""
+    with response["Body"]:
+        # Not every server honours If-Match, so the version is compared here too.
+        is_other = version_in(response) not in ("", item.version)
+        if is_other or may_be_decompressed(response, accepts_gzip=accepts_gzip):
+            return None
+        if (size := size_in(response)) not in (None, item.size):
+            return None
+        if size is None and "ContentRange" not in response:  # Only the body can show its size.
+            whole: bytes = response["Body"].read(length + 1)
+            return whole if len(whole) == length == item.size else None
+        data = read_body(response, offset, length, url)
+        return data if len(data) == length else None
 
 
 def _time_of(answer: Mapping[str, Any]) -> int:

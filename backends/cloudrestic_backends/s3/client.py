@@ -66,7 +66,7 @@ class S3Connection:
         self._bucket = address.bucket
         is_special = address.is_directory_bucket or address.bucket.startswith("arn:")
         self._has_thin_path = has_thin_path and not is_special
-        self._thin: ThinPath | None = None
+        self.thin: ThinPath | None = None
         self.checksum = _checksum(options, address)
         self.requester_pays = options.flag("requester-pays")
         self._profile = options.text("profile")
@@ -94,8 +94,8 @@ class S3Connection:
 
     def call(self, method: str, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
         """Get, describe, put or list objects, as the client's method of this name does."""
-        if self._thin:
-            return self._thin.call(method, arguments)
+        if self.thin:
+            return self.thin.call(method, arguments)
         answer: Mapping[str, Any] = getattr(self.client, method)(**arguments)
         return answer
 
@@ -147,8 +147,8 @@ class S3Connection:
             from cloudrestic_backends.s3.thin.path import ThinPath
 
             verify = self._arguments["verify"]
-            self._thin = ThinPath(client, session, self._bucket, verify, expectation, self._traffic)
-            self._cleanup.callback(self._thin.close)
+            self.thin = ThinPath(client, session, self._bucket, verify, expectation, self._traffic)
+            self._cleanup.callback(self.thin.close)
         return cast("S3Client", client)
 
 

@@ -43,6 +43,7 @@ class BucketClient(Generic[B]):
         self.bucket = bucket
         self.job = job
         self.throttle = Throttle(rate, retry.sleep, retry.now)
+        self.is_throttled = bool(rate)
         self._failing: dict[str, str] = {}
         self._is_closed = self._has_given_up = False
         self._retry = replace(retry, is_stopping=lambda: self._is_closed or retry.is_stopping())

@@ -37,7 +37,7 @@ class Concurrency:
         self._now = now
         self._latencies: list[float] = []
         self._unloaded = math.inf
-        self._setbacks = 0
+        self.setbacks = 0
         self._mutex = threading.Lock()
 
     @property
@@ -47,20 +47,27 @@ class Concurrency:
 
     def observe(self, request: Callable[[], T]) -> T:
         """Send a request once, and learn from its outcome."""
-        setbacks, started = self._setbacks, self._now()
+        setbacks, started = self.setbacks, self._now()
         try:
             result = request()
         except TransientError:
-            with self._mutex:
-                if setbacks == self._setbacks:  # The others were sent under the old limit.
-                    self._setbacks += 1
-                    self.limit, self._latencies = max(1, self.limit // 2), []
+            self.slow_down(setbacks)
             raise
-        self._latencies.append(self._now() - started)
+        self.note_reply(self._now() - started)
+        return result
+
+    def note_reply(self, seconds: float) -> None:
+        self._latencies.append(seconds)
         if len(self._latencies) >= max(self.limit, _SHORTEST_ROUND):
             with self._mutex:
                 self._end_round()
-        return result
+
+    def slow_down(self, setbacks: int) -> None:
+        """Halve the limit, unless that was done since the request began, at this many setbacks."""
+        with self._mutex:
+            if setbacks == self.setbacks:
+                self.setbacks += 1
+                self.limit, self._latencies = max(1, self.limit // 2), []
 
     def _end_round(self) -> None:
         latencies, self._latencies = self._latencies, []
@@ -71,7 +78,7 @@ class Concurrency:
         if latency > _CONGESTED * self._unloaded:
             self.limit = max(self._first, limit * 3 // 4)
         elif self.has_backlog and latency <= _STILL_QUICK * self._unloaded:
-            self.limit = min(self.most, limit + (1 + limit // 16 if self._setbacks else limit))
+            self.limit = min(self.most, limit + (1 + limit // 16 if self.setbacks else limit))
         self.has_backlog = False
 
 

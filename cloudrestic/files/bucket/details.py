@@ -35,11 +35,15 @@ class Details:
 
     def complete(self, item: Item, seen: Attributes, *, ask_tags: bool = False) -> Attributes:
         """Return the attributes that a response has shown, with those that it only hints at."""
-        bucket = self._client.bucket
-        is_proven = TAGS in seen and (not bucket.hides_tags or "tags" in self._answered)
-        must_ask = bucket.has_tags and (ask_tags or self.check_tags or not is_proven)
-        tags = self.tags(item) if must_ask else only(seen, [TAGS])
+        asks_tags = self._must_ask_tags(seen) or (ask_tags and self._client.bucket.has_tags)
+        if not (asks_tags or self.with_acl):
+            return seen
+        tags = self.tags(item) if asks_tags else only(seen, [TAGS])
         return {**without(seen, [TAGS]), **tags, **(self.access(item) if self.with_acl else {})}
+
+    def must_ask(self, seen: Attributes) -> bool:
+        """Return whether `complete` would send a request."""
+        return self.with_acl or self._must_ask_tags(seen)
 
     def tags(self, item: Item, *, must: bool = False) -> Attributes:
         """Ask for an object's tags. With `must`, a refusal raises its `StoreError`."""
@@ -47,6 +51,11 @@ class Details:
 
     def access(self, item: Item, *, must: bool = False) -> Attributes:
         return self._ask("ACLs", self._client.bucket.access_of, item, must)
+
+    def _must_ask_tags(self, seen: Attributes) -> bool:
+        bucket = self._client.bucket
+        is_proven = TAGS in seen and (not bucket.hides_tags or "tags" in self._answered)
+        return bucket.has_tags and (self.check_tags or not is_proven)
 
     def _ask(
         self, what: str, request: Callable[[Item], Attributes], item: Item, must: bool

@@ -7,6 +7,7 @@ Metadata that a node has no field for goes into extended attributes, which resti
 
 import hashlib
 import re
+from functools import lru_cache
 
 from msgspec.structs import replace
 
@@ -79,22 +80,23 @@ def blank(*, is_folder: bool) -> Node:
     return Node(name=b"", type=type, mode=mode, utc_offsets=(0, 0, 0), links=int(not is_folder))
 
 
-def describing(node: Node, item: Item | None) -> Node:
+def describing(node: Node, item: Item | None, attributes: Attributes | None = None) -> Node:
     """Return the node with an object's metadata. For a folder, the object is its marker or None.
 
-    A hash of the version tag takes the place of the inode, so that restic's test for changed files
-    works.
+    `attributes` replace the item's own. A hash of the version tag takes the place of the inode, so
+    that restic's test for changed files works.
     """
-    xattrs = {name: value for name, value in node.xattrs if name == _NAME}
+    xattrs = [xattr for xattr in node.xattrs if xattr[0] == _NAME]
     time_ns = inode = 0
     if item:
         time_ns = item.modified_ns
         inode = inode_of(item)
-        xattrs |= {_PREFIX + as_bytes(k): as_bytes(v) for k, v in (item.attributes or {}).items()}
-        if item.attributes is None and item.storage_class:
-            xattrs[_CLASS] = as_bytes(item.storage_class)
+        if (attributes := item.attributes if attributes is None else attributes) is not None:
+            xattrs += map(_as_xattr, attributes.items())
+        elif item.storage_class:
+            xattrs.append(_as_xattr((names.CLASS, item.storage_class)))
         if node.type == "dir":
-            xattrs[_MARKER] = b"1"
+            xattrs.append((_MARKER, b"1"))
     return replace(
         node,
         size=item.size if item else 0,
@@ -102,8 +104,13 @@ def describing(node: Node, item: Item | None) -> Node:
         mtime_ns=time_ns,
         atime_ns=time_ns,
         ctime_ns=time_ns,
-        xattrs=tuple(sorted(xattrs.items())),
+        xattrs=tuple(sorted(xattrs)),
     )
+
+
+@lru_cache(maxsize=256)
+def _as_xattr(attribute: tuple[str, str]) -> tuple[bytes, bytes]:
+    return xattr_name(attribute[0]), as_bytes(attribute[1])
 
 
 def inode_of(item: Item) -> int:

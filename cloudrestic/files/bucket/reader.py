@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -18,6 +17,7 @@ from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
 from cloudrestic.files.bucket.details import Details
 from cloudrestic.files.bucket.nodes import attributes_of, describing, is_described
+from cloudrestic.files.bucket.small_reads import SmallReads
 from cloudrestic.files.source import NOT_FOUND, ArchivedObjectError, Entry, ReadInto, ReplacedError
 from cloudrestic.format.strings import shown
 from cloudrestic.runtime.time_limit import TimeIsUpError
@@ -75,19 +75,37 @@ class ObjectReader:
         self._doubts_tags = doubts_tags
         self._skips_archived = skips_archived
         self._limit = client.job.limit
+        self._batches: set[SmallReads] = set()
         self._spare = threading.Semaphore(room // RANGE)
 
     def read_small(self, files: Sequence[Entry]) -> Sequence[bytes | None]:
-        def read(file: Entry) -> bytes | None:
+        def read(number: int) -> bytes | None:
+            file = files[number]
             with suppress(StoreError):  # `open` gets the same error, and handles it.
                 return None if self._limit.is_up else self._read(file, 0, file.node.size, True)
             return None
 
-        futures = [self._client.start(partial(read, file)) for file in files]
-        with suppress(TimeIsUpError):
-            for future in reversed(futures):  # In this order, only the first few waits block.
-                self._client.wait(future, may_give_up=True)
-        return [future.result() if future.done() else None for future in futures]
+        def complete(file: Entry, data: bytes, seen: Attributes) -> bytes | None:
+            with suppress(StoreError):
+                self._complete(file, cast(Item, file.handle), seen)
+                return data
+            return None
+
+        batch, plain = SmallReads(self._client, self._batches, read), {}
+        for number, file in enumerate(files):
+            # An archived object would be asked for twice, and a rate limit is kept per request.
+            if file.is_stored or file.may_be_archived or self._client.is_throttled:
+                batch.start(number)
+            else:
+                plain[number] = cast(Item, file.handle)
+        wholes: dict[int, bytes | None] = {}
+        for number, (data, seen) in batch.read_together(plain).items():
+            if files[number].inherit and self._details.must_ask(seen):
+                batch.start(number, partial(complete, files[number], data, seen))
+            else:
+                wholes[number] = complete(files[number], data, seen)
+        wholes |= batch.results()
+        return list(map(wholes.get, range(len(files))))
 
     @contextmanager
     def open(self, file: Entry, offset: int) -> Iterator[ReadInto]:
@@ -164,11 +182,15 @@ class ObjectReader:
             item.key, partial(client.bucket.read, item, offset, length)
         )
         client.throttle.wait_for(length)
-        if is_first and file.inherit:
-            attributes = self._details.complete(item, attributes)
-            if file.handle is item:
-                file.node = describing(file.node, replace(item, attributes=attributes))
+        if is_first:
+            self._complete(file, item, attributes)
         return data
+
+    def _complete(self, file: Entry, item: Item, seen: Attributes) -> None:
+        if file.inherit:
+            attributes = self._details.complete(item, seen)
+            if file.handle is item:
+                file.node = describing(file.node, item, attributes)
 
     def _review(self, file: Entry, item: Item) -> None:
         """Complete the node of an object whose content is stored. What is refused is kept."""
@@ -191,5 +213,5 @@ class ObjectReader:
             **only(known, [TAGS]),
             **self._details.complete(item, seen, ask_tags=asks_tags),
         }
-        file.node = describing(file.node, replace(item, attributes=attributes))
+        file.node = describing(file.node, item, attributes)
         self._limit.note_progress(lasting=False)

@@ -3,6 +3,7 @@
 import re
 import socket
 from collections.abc import Iterable
+from typing import Protocol
 
 _PIECE = 64 << 10
 _MAX_HEAD = 64 << 10
@@ -12,6 +13,12 @@ _STATUS = re.compile(r"HTTP/1\.([01]) ([2-5][0-9][0-9])(?: [ -~]*)?(?=\r\n)")
 # The versions of urllib3 differ in what they do with a value that ends in a blank or has a NUL.
 _HEADER = re.compile(r"\n([-!#-'*+.0-9A-Z^-z|~]++):[ \t]*+([^\r]*[^\r \t]|)\r")
 _CHUNK_SIZE = re.compile(rb"([0-9a-fA-F]{1,8})\r\n")
+
+
+class Link(Protocol):
+    """What a reply is received from."""
+
+    def recv(self, size: int, /) -> bytes: ...
 
 
 class Reply:
@@ -47,7 +54,7 @@ class _UnusualError(Exception):
     """The reply is malformed, incomplete or too large, or has a form that is not supported."""
 
 
-def receive(link: socket.socket, limit: int, *, has_body: bool) -> Reply:
+def receive(link: Link, limit: int, *, has_body: bool) -> Reply:
     """Receive one reply whose body has at most `limit` bytes. Stop at anything unusual."""
     reply = Reply()
     try:
@@ -79,7 +86,7 @@ def is_number(text: str) -> bool:
     return text.isdigit() and text.isascii() and len(text) < 20
 
 
-def _more(link: socket.socket, reply: Reply) -> bytes:
+def _more(link: Link, reply: Reply) -> bytes:
     if not (piece := link.recv(_PIECE)):
         raise _UnusualError
     reply.received.append(piece)
@@ -107,7 +114,7 @@ def _joined(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     return headers
 
 
-def _sized_body(link: socket.socket, reply: Reply, length: str, start: bytes, limit: int) -> bytes:
+def _sized_body(link: Link, reply: Reply, length: str, start: bytes, limit: int) -> bytes:
     if not is_number(length) or (missing := int(length)) > limit:
         raise _UnusualError
     pieces = [start]
@@ -119,7 +126,7 @@ def _sized_body(link: socket.socket, reply: Reply, length: str, start: bytes, li
 
 
 def _chunked_body(
-    link: socket.socket, reply: Reply, headers: dict[str, str], data: bytearray, limit: int
+    link: Link, reply: Reply, headers: dict[str, str], data: bytearray, limit: int
 ) -> bytes:
     """Receive a body in chunks that have no extensions and no trailer. Its framing counts too."""
     if headers["transfer-encoding"] != "chunked" or "content-length" in headers:

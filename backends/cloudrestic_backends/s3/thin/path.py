@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from botocore import exceptions as boto
@@ -10,10 +10,13 @@ from botocore.awsrequest import AWSResponse
 from botocore.session import Session
 from urllib3 import exceptions as urllib3
 
+from cloudrestic_backends.bucket import Pacing
 from cloudrestic_backends.network.thin.client import ThinClient
 from cloudrestic_backends.network.thin.connecting import can_connect
 from cloudrestic_backends.network.thin.handover import Handover
 from cloudrestic_backends.network.thin.replies import Reply
+from cloudrestic_backends.network.thin.volley import Volley
+from cloudrestic_backends.s3.failures import SDK_ERRORS
 from cloudrestic_backends.s3.request_hooks import ACCEPT_GZIP, Expectation
 from cloudrestic_backends.s3.thin.requests import OPERATIONS, Operation, path_of, query_and_headers
 from cloudrestic_backends.s3.thin.results import ResultParser
@@ -75,6 +78,34 @@ class ThinPath:
         self._traffic.count(operation.kind, sent=sent, received=len(reply.body))
         return result
 
+    def get_together(
+        self,
+        calls: Sequence[Mapping[str, Any] | None],
+        take: Callable[[int, Mapping[str, Any]], bool],
+        pacing: Pacing,
+    ) -> bool:
+        """Make many calls of `get_object` as a `Volley`. Return False if there is no thin path."""
+        operation, parser = OPERATIONS["get_object"], self._parsers["get_object"]
+        try:
+            if (way := self._way()) is None:
+                return False
+        except SDK_ERRORS:
+            return False
+
+        def prepare(number: int) -> bytes | None:
+            try:
+                parts = (arguments := calls[number]) and self._prepare(way, operation, arguments)
+            except SDK_ERRORS:  # The credentials could not be renewed.
+                return None
+            return way.http.encode(operation.method, *parts) if parts else None
+
+        def accept(number: int, reply: Reply) -> bool:
+            self._traffic.count(operation.kind, received=len(reply.body))
+            return (result := parser.parse(reply)) is not None and take(number, result)
+
+        Volley(way.http, len(calls), prepare, accept, pacing).run()
+        return True
+
     def close(self) -> None:
         for http in list(self._clients.values()):
             http.close()
@@ -82,10 +113,17 @@ class ThinPath:
     def _exchange(self, operation: Operation, arguments: Mapping[str, Any]) -> Reply | None:
         """Send the request and return its reply, or return None if botocore must send it."""
         body = arguments.get("Body")
-        path, parts = path_of(operation, arguments), query_and_headers(operation, arguments)
-        if path is None or parts is None or (body and self._expectation.is_needed(len(body))):
+        if (body and self._expectation.is_needed(len(body))) or (way := self._way()) is None:
             return None
-        if (way := self._way()) is None:
+        parts = self._prepare(way, operation, arguments)
+        return parts and way.http.exchange(operation.method, *parts, body, operation.limit)
+
+    def _prepare(
+        self, way: _Way, operation: Operation, arguments: Mapping[str, Any]
+    ) -> tuple[str, dict[str, str]] | None:
+        """Return a request's target and its signed headers."""
+        path, parts = path_of(operation, arguments), query_and_headers(operation, arguments)
+        if path is None or parts is None:
             return None
         (route, http, signer), (query, headers) = way, parts
         path = route.path + path or "/"
@@ -94,8 +132,7 @@ class ThinPath:
             signer.sign(operation.method, path, query, headers)
         headers |= route.unsigned
         headers["accept-encoding"] = "gzip" if arguments.get(ACCEPT_GZIP) else "identity"
-        target = f"{path}?{query}" if query else path
-        return http.exchange(operation.method, target, headers, body, operation.limit)
+        return f"{path}?{query}" if query else path, headers
 
     def _way(self) -> _Way | None:
         """Return the way to the bucket. Look for it again after a redirect.
