@@ -9,6 +9,7 @@ import msgspec
 from cloudrestic.format.file_run import FileRun, PlainFile
 from cloudrestic.format.node import Node
 from cloudrestic.format.shards import Shard
+from cloudrestic_backends.bucket import Item
 
 ReadInto = Callable[[memoryview], int]
 """Fills a buffer with the next bytes of a file, and returns their count: 0 at the end."""
@@ -36,6 +37,19 @@ class LocalRun(msgspec.Struct):
 
     def part(self, start: int, end: int) -> "LocalRun":
         return LocalRun(self.files.part(start, end), self.directory, self.owner, self.entry_of)
+
+
+class ObjectRun(msgspec.Struct):
+    """Adjacent objects of a folder, of which a backup takes the unchanged ones without nodes."""
+
+    names: Sequence[bytes]
+    items: Sequence[Item]
+    entry_of: Callable[[bytes, Item], "Entry"]
+    blob_of: Callable[[bytes, Item, msgspec.Raw], bytes | None]
+    """Returns the ID, in hex, of an object's only blob if it would get this entry again."""
+
+    def entries(self) -> Iterator["Entry"]:
+        return map(self.entry_of, self.names, self.items)
 
 
 class Entry(msgspec.Struct):
@@ -77,6 +91,8 @@ class Entry(msgspec.Struct):
     """Whether this is a directory of which other workers back up a part too."""
     run: LocalRun | None = None
     """If set, the entry stands for these files, and its node means nothing."""
+    objects: ObjectRun | None = None
+    """If set, the entry stands for these objects, and has the last one's name."""
 
 
 def finished(piece: Node | Shard) -> Entry:

@@ -177,8 +177,9 @@ def encode_owner(uid: int, gid: int, user: str, group: str) -> str:
     return f'"uid":{uid},"gid":{gid}' + "".join(f',"{k}":{json_string(v)}' for k, v in names if v)
 
 
-def _encode_xattr(xattr: tuple[bytes, bytes]) -> str:
-    return _common_xattr(xattr) if len(xattr[1]) < _SHORT else _common_xattr.__wrapped__(xattr)
+def encode_xattrs(xattrs: Iterable[tuple[bytes, bytes]]) -> str:
+    uncached = _common_xattr.__wrapped__
+    return ",".join([(_common_xattr if len(x[1]) < _SHORT else uncached)(x) for x in xattrs])
 
 
 @lru_cache(maxsize=256)
@@ -193,7 +194,7 @@ def _encode_rare_fields(n: Node) -> Iterator[str]:
         if valid_text(target) != target:
             yield f',"linktarget_raw":"{b64encode(n.link_target).decode()}"'
     if n.xattrs:
-        yield f',"extended_attributes":[{",".join(map(_encode_xattr, n.xattrs))}]'
+        yield f',"extended_attributes":[{encode_xattrs(n.xattrs)}]'
     if n.generic_attributes:
         yield ',"generic_attributes":' + n.generic_attributes.decode(errors="replace")
     if n.device:

@@ -17,6 +17,7 @@ class KeyExclusions:
     def __init__(self, rules: KeyRules, repository: str | None = None) -> None:
         """Take the rules, and the repository's prefix if the repository lies in the source."""
         self._patterns = PathFilter([*rules.exclude, *rules.exclude_unrecorded], rules.iexclude)
+        self._has_patterns = bool(self._patterns)
         self._larger_than = rules.exclude_larger_than
         self._repository = repository
         self.skips_archived = rules.skip_archived
@@ -25,7 +26,7 @@ class KeyExclusions:
         """Test a key or a folder's prefix, assuming that the folders above it are not excluded."""
         if self._repository is not None and key.startswith(self._repository):
             return True
-        return bool(self._patterns) and self._patterns.match(b"/" + as_bytes(key.removesuffix("/")))
+        return self._has_patterns and self._patterns.match(b"/" + as_bytes(key.removesuffix("/")))
 
     def by_folder(self, key: str) -> bool:
         """Test the folders above a key. No `!pattern` brings back a key in an excluded folder."""

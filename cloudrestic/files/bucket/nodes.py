@@ -92,7 +92,7 @@ def describing(node: Node, item: Item | None, attributes: Attributes | None = No
         time_ns = item.modified_ns
         inode = inode_of(item)
         if (attributes := item.attributes if attributes is None else attributes) is not None:
-            xattrs += map(_as_xattr, attributes.items())
+            xattrs += xattrs_of(attributes)
         elif item.storage_class:
             xattrs.append(_as_xattr((names.CLASS, item.storage_class)))
         if node.type == "dir":
@@ -106,6 +106,10 @@ def describing(node: Node, item: Item | None, attributes: Attributes | None = No
         ctime_ns=time_ns,
         xattrs=tuple(sorted(xattrs)),
     )
+
+
+def xattrs_of(attributes: Attributes) -> list[tuple[bytes, bytes]]:
+    return sorted(map(_as_xattr, attributes.items()))
 
 
 @lru_cache(maxsize=256)

@@ -3,9 +3,11 @@
 import errno
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import msgspec
+from msgspec.structs import replace
 
 from cloudrestic.errors import SourceError
 from cloudrestic.files.bucket.absence import BucketAbsence
@@ -17,20 +19,24 @@ from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder
 from cloudrestic.files.bucket.nodes import (
     blank,
     describing,
+    has_stand_in,
     inheriting,
     is_described,
     named,
 )
 from cloudrestic.files.bucket.order import Child, Windows, in_order
 from cloudrestic.files.bucket.reader import ObjectReader, source_errors
+from cloudrestic.files.bucket.unchanged import UnchangedObjects
 from cloudrestic.files.omissions import Omissions
-from cloudrestic.files.source import Entry, ReadInto
+from cloudrestic.files.source import Entry, ObjectRun, ReadInto
 from cloudrestic.format.documents import decode
 from cloudrestic.format.node import Node
 from cloudrestic.runtime.events import ItemDone
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic_backends.attributes import SERVICE, TAGS, Attributes
 from cloudrestic_backends.bucket import Bucket, Item
+
+_LONGEST_RUN = 128
 
 FILE, FOLDER = blank(is_folder=False), blank(is_folder=True)
 
@@ -156,6 +162,8 @@ _memo_decoder = msgspec.json.Decoder(_Memo)
 class BucketSource(ObjectSource):
     """A `Source` and `SlowSource` for all objects under a prefix."""
 
+    in_runs = False
+    """Whether to yield adjacent objects together. That pays if most of them are unchanged."""
     _root_listing: Folder | Windows | None = None
 
     def entries(self, directory: Entry | None) -> Iterator[Entry]:
@@ -246,13 +254,41 @@ class BucketSource(ObjectSource):
                 yield from self._entries(folder, children)
 
     def _entries(self, folder: Folder, children: Iterable[Child]) -> Iterator[Entry]:
-        keys = self.keys
+        keys, in_runs = self.keys, self.in_runs and not (self._reviews_all or self._report_items)
+        names, items = list[bytes](), list[Item]()
         for name, part, item in children:
-            if item is None:
-                if keys.touches(prefix := f"{folder.prefix}{part}/") and self._is_wanted(prefix):
-                    yield self._folder(named(FOLDER, part), prefix, _Unopened(folder, part))
-            elif keys.has(item.key) and self._is_wanted(item.key, item):
-                yield self._object(named(FILE, part, has_twin=name != as_bytes(part)), item)
+            if item and not (keys.has(item.key) and self._is_wanted(item.key, item)):
+                continue
+            is_plain = in_runs and item and (item.attributes is None or not self._inheritance(item))
+            if names and (not is_plain or len(names) >= _LONGEST_RUN):
+                yield self._run(names, items)
+                names, items = [], []
+            if item and is_plain:
+                names.append(name)
+                items.append(item)
+            elif item:
+                yield self._file(name, item)
+            elif keys.touches(prefix := f"{folder.prefix}{part}/") and self._is_wanted(prefix):
+                yield self._folder(named(FOLDER, part), prefix, _Unopened(folder, part))
+        if names:
+            yield self._run(names, items)
+
+    def _file(self, name: bytes, item: Item) -> Entry:
+        part = item.key.rpartition("/")[2]
+        return self._object(named(FILE, part, has_twin=name != as_bytes(part)), item)
+
+    def _run(self, names: Sequence[bytes], items: Sequence[Item]) -> Entry:
+        run = ObjectRun(names, items, self._file, self._unchanged.blob_of)
+        return Entry(Node(name=names[-1], type="file"), b"", objects=run)
+
+    @cached_property
+    def _unchanged(self) -> UnchangedObjects:
+        def keeps(item: Item, earlier: Node) -> bool:
+            entry = self._file(earlier.name, item)
+            is_whole = self._inherit(entry, earlier) and not has_stand_in(earlier.name)
+            return is_whole and replace(entry.node, content=earlier.content) == earlier
+
+        return UnchangedObjects(keeps)
 
     def _miss(self, prefix: str) -> None:
         if self.keys.touches(prefix) and self._is_wanted(prefix):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from cloudrestic.files.omissions import Omissions
-from cloudrestic.files.source import Entry, ListEntries, LocalRun
+from cloudrestic.files.source import Entry, ListEntries, LocalRun, ObjectRun
 from cloudrestic.format.file_run import UNCHANGED
 from cloudrestic.format.node import Node
 from cloudrestic.operations.backup.assembly import Assembly
@@ -108,6 +108,9 @@ class Archiver:
         if entry.run:
             self._visit_run(entry.run, level, entries)
             return None
+        if entry.objects:
+            self._visit_objects(entry.objects, level, entries)
+            return None
         if entry.shard:
             self._queue.append((partial(self.assembly.add_shard, entry.shard), None))
             return None
@@ -138,7 +141,9 @@ class Archiver:
             sizes = run.files.sizes()
             self._counts.files_reused += len(sizes)
             self._counts.bytes_reused += (size := sum(sizes))
-            self._queue_files(partial(self.assembly.add_same_run, run.files, same, size), None, run)
+            self._queue_files(
+                partial(self.assembly.add_same_run, run.files, same, size), None, len(sizes)
+            )
             return
         count: int | None = None if level.others else len(run.files)
         singles = 1
@@ -156,6 +161,23 @@ class Archiver:
                 self._visit(run.entry_of(run.files[number]), level, entries)
             run = run.part(end, len(run.files))
 
+    def _visit_objects(self, run: ObjectRun, level: _Level, entries: ListEntries) -> None:
+        """Queue the unchanged objects of a run in stretches, and visit the others one by one."""
+        start = 0
+        while start < len(run.names):
+            same = self._reuse.same_objects(run, start, level.parent) if level.parent else ()
+            if same:
+                end = start + len(same)
+                size = sum([item.size for item in run.items[start:end]])
+                self._counts.files_reused += len(same)
+                self._counts.bytes_reused += size
+                step = partial(self.assembly.add_same_objects, run.names[start:end], same, size)
+                self._queue_files(step, None, len(same))
+                start = end
+            else:
+                self._visit(run.entry_of(run.names[start], run.items[start]), level, entries)
+                start += 1
+
     def _queue_run(self, run: LocalRun) -> None:
         states, sizes = run.files.states(), run.files.sizes()
         size, reused = sum(sizes), states.count(UNCHANGED)
@@ -169,16 +191,16 @@ class Archiver:
         content = None
         if reused < len(sizes):
             content = self._saver.save_run(run, len(sizes) - reused, size - reused_size)
-        self._queue_files(partial(self.assembly.add_run, run, content), content, run)
+        self._queue_files(partial(self.assembly.add_run, run, content), content, len(sizes))
 
     def _queue_files(
-        self, step: Callable[[], None], content: RunContent | None, run: LocalRun
+        self, step: Callable[[], None], content: RunContent | None, count: int
     ) -> None:
         def add() -> None:
             self._files_in_runs -= count
             step()
 
-        self._files_in_runs += (count := len(run.files))
+        self._files_in_runs += count
         self._queue.append((add, content))
 
     def _load(self) -> int:

@@ -136,6 +136,14 @@ class Assembly:
         self._counts.files["unchanged"] += len(files)
         self._counts.size += size
 
+    def add_same_objects(self, names: Sequence[bytes], entries: Sequence[Raw], size: int) -> None:
+        """Add unchanged objects of this total size, reusing their encoded entries."""
+        add = cast(FolderBuilder, self._open[-1].tree).add_entry
+        for name, entry in zip(names, entries, strict=True):
+            add(name, entry)
+        self._counts.files["unchanged"] += len(names)
+        self._counts.size += size
+
     def add_run(self, run: LocalRun, content: RunContent | None) -> None:
         """Add plain files. `content` is given unless all of them are unchanged."""
         start = 0

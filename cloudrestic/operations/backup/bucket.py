@@ -199,7 +199,7 @@ class BucketBackup:
         steps, history = self.steps, self.history
         task = [*steps.task, self.client.bucket.place]
         resumption = steps.resume(task, history.latest, history.last_whole)
-        tree = steps.store_whole(index, self.new_source(BucketSource), resumption)
+        tree = steps.store_whole(index, self.listed_source(), resumption)
         base_id, base = resumption.state.base_id, resumption.state.base
         if not resumption.adopted:
             base_id, base = history.latest.id if history.latest else None, tree_of(history.latest)
@@ -254,6 +254,11 @@ class BucketBackup:
         updated = steps.store(index, source, tree, resumption)
         steps.counts.take_back(source.files_dropped, source.bytes_dropped)
         return updated
+
+    def listed_source(self) -> BucketSource:
+        source = self.new_source(BucketSource)
+        source.in_runs = self.steps.parent is not None
+        return source
 
     def new_source(self, kind: type[S]) -> S:
         exclusions = KeyExclusions(self._rules, self._repository)

@@ -13,7 +13,6 @@ from cloudrestic.files.bucket.joined import JoinedRanges
 from cloudrestic.files.bucket.key_space import KeyRange
 from cloudrestic.files.bucket.partition import cut_into_ranges
 from cloudrestic.files.bucket.reader import source_errors
-from cloudrestic.files.bucket.source import BucketSource
 from cloudrestic.format.coverage import Coverage
 from cloudrestic.operations.backup.bucket import BucketBackup, opened_source
 from cloudrestic.operations.backup.counts import Added
@@ -89,7 +88,7 @@ class SplitBackup(SplitOperation[BackupPlan, BackedUpRange, BackupResult]):
         job = repo.job
         with self._backup(repo, plan.time_ns) as backup, (steps := backup.steps).locked():
             with backup.as_of_its_time():
-                index, source = backup.prepare()[0], backup.new_source(BucketSource)
+                index, source = backup.prepare()[0], backup.listed_source()
                 source.keys = KeyRange(["", *plan.cuts][number], [*plan.cuts, None][number])
                 resumption = steps.resume(["range", plan.id, number], None, None)
                 tree = steps.store(index, source, tree_of(steps.parent), resumption)

@@ -1,6 +1,6 @@
 """Finds a backup's parent snapshot and reads its trees, to detect unchanged files."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from msgspec import Raw
 
@@ -126,6 +126,11 @@ class EarlierEntries:
         """Return the next entry without decoding it. Most entries are only compared as bytes."""
         self._seek(b"")
         return bytes(self._entries[-1]) if self._entries else b""
+
+    def upcoming_from(self, name: bytes) -> Iterator[Raw]:
+        """Return some of the next entries, in the shard that has this name if there are shards."""
+        self._seek(name)
+        return reversed(self._entries)
 
     def skip(self, count: int) -> None:
         del self._entries[len(self._entries) - count :]

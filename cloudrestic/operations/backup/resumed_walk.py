@@ -64,7 +64,10 @@ class AdoptingListing:
         for entry in itertools.dropwhile(lambda entry: entry.node.name < start, entries):
             if subtree and entry.node.name == name:
                 self._unfinished = entry, ResumePoint(subtree, below, point.memos[1:])
-            yield entry
+            if entry.objects and entry.objects.names[0] < start:
+                yield from (each for each in entry.objects.entries() if each.node.name >= start)
+            else:
+                yield entry
 
 
 class TimedListing:
@@ -94,7 +97,7 @@ class TimedListing:
     def _timed(self, entries: Iterator[Entry], directory: Entry | None) -> Iterator[Entry]:
         self._folders += [(directory.node.name, False)] if directory else []
         for entry in entries:
-            if not self._count % _CHECK_EVERY:
+            if entry.objects or not self._count % _CHECK_EVERY:
                 self._check_time(entry)
             self._count += 1
             yield entry

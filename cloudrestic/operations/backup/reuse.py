@@ -1,12 +1,15 @@
 """Finds the files that a backup need not read, because the parent or a checkpoint has them."""
 
+from binascii import unhexlify
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, filterfalse, takewhile
 from typing import NamedTuple
 
+from msgspec import Raw
+
 from cloudrestic.errors import DamageError
 from cloudrestic.files.bucket.nodes import class_of, has_same_content
-from cloudrestic.files.source import Entry, LocalRun
+from cloudrestic.files.source import Entry, LocalRun, ObjectRun
 from cloudrestic.format.file_run import FileRun
 from cloudrestic.format.ids import ID_SIZE, BlobType
 from cloudrestic.format.node import Node
@@ -103,6 +106,20 @@ class Reuse:
             return None
         parent.skip_text(found[1])
         return bytes(found[1])
+
+    def same_objects(self, run: ObjectRun, start: int, parent: EarlierEntries) -> list[Raw]:
+        """Do as `same_entry` for the objects from `start` on, up to the first that differs."""
+        same, ids = [], []
+        upcoming = parent.upcoming_from(run.names[start])
+        for name, item, entry in zip(run.names[start:], run.items[start:], upcoming, strict=False):
+            if not (id := run.blob_of(name, item, entry)):
+                break
+            same.append(entry)
+            ids.append(id)
+        if not (same and self._writer.has_all(BlobType.DATA, unhexlify(b"".join(ids)))):
+            return []
+        parent.skip(len(same))
+        return same
 
     def compare_run(self, run: FileRun, parent: EarlierEntries) -> int | None:
         """Do as `of_parent` for the leading files of a run, and return how many that were.

@@ -15,9 +15,10 @@ from cloudrestic.format.coverage import GapList, KeyRules
 from cloudrestic.format.snapshot import Mark
 from cloudrestic.operations import series
 from cloudrestic.operations.backup import bucket as backup
-from cloudrestic.operations.backup import bucket_history
+from cloudrestic.operations.backup import bucket_history, in_ranges
 from cloudrestic.operations.backup.resumption import Resumption
 from cloudrestic.operations.check import run as check
+from cloudrestic.operations.prune import run as prune
 from cloudrestic.operations.restore.bucket import run as restore
 from cloudrestic.operations.restore.bucket import target
 from cloudrestic.operations.restore.bucket.settings import ObjectSettings
@@ -132,6 +133,19 @@ CONTROLS = {
         ],
         6,
         "reach_back",
+    ),
+    "join-confirms-packs": Control(
+        lambda: [
+            off(in_ranges, "_expect_all_packs"),
+            patch.object(prune, "survey_checkpoints", lambda repo, tidy: set()),
+        ],
+        1,
+        "spread_backup",
+    ),
+    "join-catches-up": Control(
+        lambda: [patch.object(backup.BucketBackup, "catch_up", lambda _, index, tree, *base: tree)],
+        1,
+        "spread_backup",
     ),
     "gaps-carried": Control(lambda: [off(Omissions, "include")], 3),
     "gaps-widen": Control(_gaps_dropped_at_bound, 1),

@@ -43,6 +43,9 @@ def objects_in(reader, snapshot, known):
     while stack:
         prefix, tree = stack.pop()
         for node in decode_tree(load(BlobType.TREE, tree)):
+            if node.name.startswith(b"shard%key-"):
+                stack.append((prefix, node.subtree))
+                continue
             key = prefix + part_of(node)
             objects.attributes[key + "/" * (node.type == "dir")] = attributes_of(node)
             if node.type == "dir":

@@ -11,7 +11,7 @@ from cloudrestic.runtime.clock import SECOND
 from cloudrestic_backends import ArchivedError, DeniedError, NoBucketError, NotFoundError, Upload
 from cloudrestic_backends.attributes import CLASS, NO_TAGS, SERVICE, STANDARD, TAGS, without
 from cloudrestic_backends.base import Place
-from cloudrestic_backends.bucket import ChangedError, Item, Listing, WritableBucket, Written
+from cloudrestic_backends.bucket import After, ChangedError, Item, Listing, WritableBucket, Written
 from cloudrestic_backends.history import HistoryPage, ObjectVersion, VersionedBucket
 from tests.simulation.kernel import EPOCH
 
@@ -119,14 +119,17 @@ class Connection(WritableBucket, VersionedBucket):
 
     def __init__(self, bucket, prefix):
         self._bucket, self._prefix = bucket, prefix
+        self.lists_in_order = bucket.world.lists_in_order
         self.url = f"{bucket.url}/{prefix}".removesuffix("/")
         self.place = Place("simulated", bucket.url.removeprefix("s3://"), prefix)
 
     def list_items(self, prefix, cursor, *, deep):
         def effect():
-            if prefix.endswith("/") and cursor is None and self._lies():
+            is_first = isinstance(cursor, After) or (prefix.endswith("/") and cursor is None)
+            if is_first and self._lies():
                 return Listing([], None)
-            rest = [item for item in self._listed(prefix, deep) if item.key > (cursor or "")]
+            last = cursor.key if isinstance(cursor, After) else cursor or ""
+            rest = [item for item in self._listed(prefix, deep) if item.key > last]
             return Listing(rest[:_PAGE], rest[_PAGE - 1].key if rest[_PAGE:] else None)
 
         return self._send("list", prefix, effect)

@@ -19,7 +19,11 @@ from tests.simulation.stories.places import MTIME, Connection
 
 _CHUNK = 100
 _SCALE = {
+    "files.bucket.listing._MOST_HELD": 5,
     "files.bucket.reader.RANGE": _CHUNK,
+    "files.bucket.source._LONGEST_RUN": 2,
+    "format.shards.FAN_OUT": 3,
+    "format.shards.THRESHOLD": 5,
     "operations.backup.archiver._ASSEMBLE_EVERY": 2,
     "operations.backup.archiver._MAX_QUEUED": 6,
     "operations.backup.contents.MIN_CHUNK": _CHUNK,

@@ -41,6 +41,7 @@ from tests.simulation.client import Client
 from tests.simulation.kernel import EPOCH
 from tests.simulation.stories import judge, stage
 from tests.simulation.stories.places import ModelBucket, ModelDisk
+from tests.simulation.stories.spread import SpreadActs
 from tests.simulation.world import CALM, LONG, Verdict, World
 
 _NAMES = [
@@ -67,7 +68,7 @@ def simulate(seed, sabotage=(), focus=None):
     return Verdict(seed, story.losses, story.faults, story.tally, story.lines)
 
 
-class Story(World):
+class Story(SpreadActs, World):
     def __init__(self, chance, folder):
         super().__init__(chance, replace(CALM, latency=chance.choice([0.02, 0.1, 0.2])), {}, {})
         self.folder = folder
@@ -78,6 +79,7 @@ class Story(World):
         self.targets += [] if is_bucket else [ModelDisk(self, folder / "other")]
         self.excludes = chance.random() < 0.4
         self.most_gaps = chance.choice([4, 1000])
+        self.lists_in_order = chance.random() < 0.8
         self.packs_read = set()
         self.is_backing_up = self.has_ended = False
         self._names = _NAMES + (_ODD_KEYS if is_bucket else [])
@@ -116,8 +118,13 @@ class Story(World):
             self._refuse_to_delete_checkpoints()
         self._meddle(source)
         self._back_up()
-        acts = [self._back_up] * 3 + [self._restore] * 4 + [self._check] * 2 + [self._stray]
-        acts += [self._reach_back] * 2 * source.is_bucket
+        acts = (
+            [self._back_up] * 3
+            + [self._restore] * 4
+            + [self._check] * 2
+            + [self._stray, self._spread_restore]
+        )
+        acts += [self._reach_back, self._spread_backup] * 2 * source.is_bucket
         acts = [getattr(self, f"_{focus}")] if focus else acts
         for act in chance.choices(acts, k=chance.randint(2, 4)):
             self._meddle(source)
@@ -144,6 +151,7 @@ class Story(World):
         self._unjudged += (verb, key[:9]) == ("put", "snapshots") and client.name in (
             "backup",
             "past",
+            "join",
         )
         self.tally["requests"] += 1
 
