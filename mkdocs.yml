@@ -28,6 +28,7 @@ nav:
       - guides/automation.md
       - guides/library.md
       - guides/buckets.md
+      - guides/large-buckets.md
       - guides/attributes.md
       - guides/rollback.md
       - guides/resuming.md

@@ -9,6 +9,7 @@ import msgspec
 from cloudrestic.format.file_run import FileRun, PlainFile
 from cloudrestic.format.node import Node
 from cloudrestic.format.shards import Shard
+from cloudrestic.format.tree import decode_node
 from cloudrestic_backends.bucket import Item
 
 ReadInto = Callable[[memoryview], int]
@@ -84,7 +85,7 @@ class Entry(msgspec.Struct):
     is_archived: bool | None = False
     """Whether this is an archived object that is to be left out. With None, reading shows that."""
     encoded: Sequence[msgspec.Raw] = ()
-    """If set, the entry stands for these finished nodes, which are the first in its directory."""
+    """If set, the entry stands for these finished nodes, and has the last one's node."""
     shard: Shard | None = None
     """If set, the entry stands for this shard's finished nodes, and has the first one's name."""
     is_partial: bool = False
@@ -100,6 +101,11 @@ def finished(piece: Node | Shard) -> Entry:
     if isinstance(piece, Node):
         return Entry(piece, b"", is_final=True)
     return Entry(Node(name=piece.first, type=""), b"", is_final=True, shard=piece)
+
+
+def encoded(entries: Sequence[msgspec.Raw]) -> list[Entry]:
+    """Return the entry for some finished nodes, or nothing if there are none."""
+    return [Entry(decode_node(entries[-1]), b"", is_final=True, encoded=entries)] if entries else []
 
 
 ListEntries = Callable[[Entry | None], Iterator[Entry]]

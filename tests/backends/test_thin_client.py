@@ -23,7 +23,7 @@ from cloudrestic_backends.network.thin.connecting import Settings, can_connect
 from cloudrestic_backends.network.thin.replies import receive
 from tests.support.cli import wait_until
 from tests.support.loopback import adding_tls, tunnelling
-from tests.support.thin import CLOSE, http_reply
+from tests.support.thin import CLOSE, STALL, Pacing, http_reply
 from tests.support.tls import self_signed
 
 SETTINGS = Settings(None, None, None, 30, 30)
@@ -260,3 +260,58 @@ def test_a_connection_that_times_out_is_tried_once(at, raw, paths, monkeypatch):
     with pytest.raises(TransientError, match=r"(?i)time"):
         read(bucket := at(raw.endpoint))
     assert (paths.sdk, bucket.traffic.requests) == ([], {"get": 1})
+
+
+def test_reads_go_together_as_far_as_there_is_room_and_are_counted(at, raw):
+    bucket, together = at(raw.endpoint), threading.Barrier(20, timeout=60)
+    raw.answer = lambda request: [(together.wait(), HELLO[:30])[1], HELLO[30:]]
+    found = bucket.read_together([ITEM] * 60, pacing := Pacing(most=20))
+    assert [data for data, _ in found.values()] == [b"hello"] * pacing.replies
+    assert (pacing.replies, bucket.traffic.requests) == (60, {"get": 60})
+    assert read_again(bucket, raw) == b"hello" and raw.connections < 60
+
+
+def read_again(bucket, raw):
+    raw.answer = lambda request: [HELLO]
+    return read(bucket)
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        [CLOSE],
+        [STALL],
+        [HELLO[:-1], CLOSE],
+        [HELLO[:-1], STALL],
+        [HELLO + b"!"],
+        [http_reply(200, b"hell", "x-goog-generation: 1")],
+        [http_reply(200, b"hello", 'ETag: "2"', "x-goog-generation: 2")],
+        [http_reply(404)],
+        [http_reply(200, bytes(2 << 20))],
+    ],
+    ids=lambda answer: repr(answer)[-30:],
+)
+def test_any_other_reply_to_a_read_together_is_handed_back(at, raw, answer):
+    bucket, raw.answer = at(raw.endpoint, stuck_timeout=0.2), lambda request: answer
+    pacing = Pacing()
+    assert bucket.read_together([ITEM] * 3, pacing) == {}
+    assert (sorted(pacing.handed_back), pacing.slowdowns) == ([0, 1, 2], 0)
+    assert read_again(bucket, raw) == b"hello"
+
+
+def test_a_request_to_slow_down_ends_the_reads_together(at, raw):
+    bucket, raw.answer = at(raw.endpoint), lambda request: [http_reply(503)]
+    pacing = Pacing(most=2)
+    assert bucket.read_together([ITEM] * 50, pacing) == {}
+    assert len(pacing.handed_back) == 50 and pacing.slowdowns and len(raw.requests) <= 2
+
+
+def test_reads_together_end_when_there_is_no_room_or_no_server(at, raw):
+    bucket, pacing = at(raw.endpoint), Pacing()
+    raw.answer = lambda request: [setattr(pacing, "most", 0) or STALL]
+    assert bucket.read_together([ITEM] * 50, pacing) == {} and not pacing.handed_back
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        bucket = at(f"http://127.0.0.1:{unused.getsockname()[1]}")
+        found = bucket.read_together([ITEM] * 3, pacing := Pacing())
+    assert (found, pacing.handed_back) == ({}, [0, 1, 2])

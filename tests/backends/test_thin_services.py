@@ -13,6 +13,7 @@ from cloudrestic_backends.testing.faulty_proxy import FAULTS, faulty_proxy
 from cloudrestic_backends.testing.strict_proxy import PROFILES
 from cloudrestic_backends.wrappers.retry import Retry
 from tests.support.loopback import adding_tls
+from tests.support.thin import Pacing
 from tests.support.tls import self_signed
 
 SERVERS = ["seaweed", "moto", "gcs"]
@@ -99,11 +100,39 @@ def test_ordinary_objects_need_no_sdk_and_look_the_same(reach, address_of, paths
     assert thin == seen(reach(url, address, is_thin=False))
 
 
+@pytest.mark.parametrize("server", SERVERS)
+def test_objects_that_are_read_together_are_the_same(reach, address_of, server):
+    bucket = reach(new_url(server), address_of(server))
+    items = round_trip(bucket)[0]
+    found = bucket.read_together(items, pacing := Pacing())
+    assert found == {n: bucket.read(items[n], 0, items[n].size) for n in found}
+    assert sorted([*found, *pacing.handed_back]) == list(range(len(items)))
+    if server != "moto":  # It keeps no connection alive.
+        assert not any(items[n].size for n in pacing.handed_back)
+
+
+@pytest.mark.parametrize("server", ["seaweed", "gcs"])
+def test_a_faulty_network_spoils_no_object_that_is_read_together(reach, address_of, server):
+    objects = {f"{n:02}": bytes([n]) * 40_000 for n in range(40)}
+    with faulty_proxy(address_of(server), share=0, seed=1) as proxy:
+        bucket = reach(new_url(server), proxy.address, stuck_timeout=1)
+        for key, data in objects.items():
+            bucket.write(key, data, {})
+        items, taken, proxy.share = listed(bucket), 0, 0.3
+        for _ in range(6):
+            found = bucket.read_together(items, pacing := Pacing())
+            assert all(data == objects[items[n].key] for n, (data, _) in found.items())
+            assert sorted([*found, *pacing.handed_back]) == list(range(len(items)))
+            taken += len(found)
+    assert taken > 20 and all(proxy.counts[fault] for fault in FAULTS)
+
+
 @pytest.mark.parametrize("profile", PROFILES)
 def test_the_rules_of_each_provider_are_kept(reach, strict, paths, profile):
     service = strict(profile)
     paths.clear()
-    round_trip(reach(service.url, service.proxy.address, service.options))
+    bucket = reach(service.url, service.proxy.address, service.options)
+    bucket.read_together(round_trip(bucket)[0], Pacing())
     assert service.proxy.breaches == []
     assert not (paths.thin if profile == "directory-bucket" else paths.sdk + paths.handed_over)
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cloudrestic
-from cloudrestic.files.bucket import listing as bucket_listing
+from cloudrestic.files.bucket import prefetch
 from cloudrestic.files.bucket.nodes import blank, named, part_of
 from cloudrestic.format.node import is_safe_name
 from cloudrestic_backends import ArchivedError, DeniedError
@@ -160,8 +160,8 @@ def test_any_order_and_any_paging_give_the_same_tree_in_few_requests(repo, monke
 @given(st.sets(st.text("ab/", min_size=1, max_size=9), max_size=30))
 def test_groups_of_folders_are_runs_that_leave_none_out(parts):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bucket_listing, "_FOLDERS_PER_PAGE", 2)
-        groups = list(bucket_listing._groups(sorted(parts), bucket_listing._FOLDERS_PER_PAGE))
+        patch.setattr(prefetch, "_FOLDERS_PER_PAGE", 2)
+        groups = list(prefetch._groups(sorted(parts), prefetch._FOLDERS_PER_PAGE))
     assert [part for group in groups for part in group] == sorted(parts)
     assert all(len(group) <= 2 for group in groups)
 

@@ -2,6 +2,7 @@
 
 import io
 import tarfile
+from dataclasses import replace
 
 import fsspec
 import pytest
@@ -15,6 +16,7 @@ from cloudrestic import (
     RestoreOptions,
     RewriteOptions,
 )
+from cloudrestic.files.bucket.unchanged import UnchangedObjects
 from cloudrestic.format import shards
 from cloudrestic.format.coverage import coverage_in
 from cloudrestic.format.ids import BlobType
@@ -22,7 +24,7 @@ from cloudrestic.operations.backup import resumed_walk
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
 from tests.support import buckets
-from tests.support.repositories import inside
+from tests.support.repositories import inside, packs
 
 pytestmark = pytest.mark.usefixtures("small_shards")
 
@@ -201,3 +203,42 @@ def test_overwrite_never_finds_every_object_of_a_huge_folder(repo, flat):
     flat.requests.clear()
     repo.restore(snapshot, flat.url, RestoreOptions(overwrite="never"))
     assert not flat.requests["put"] and flat.requests["peek"] < 20
+
+
+@pytest.mark.parametrize("kind", ["seaweed", "gcs"])
+def test_unchanged_objects_are_recognised_as_text_only_if_their_nodes_are_the_same(
+    repo, new_bucket, kind, monkeypatch
+):
+    bucket, recognised, blob_of = new_bucket(kind), set(), UnchangedObjects.blob_of
+    same = ["a", "b <é>", "c/d", "meta"]
+    buckets.fill(
+        bucket, dict.fromkeys([*same, "c", "changed", "gone", "it-follows"], b"1") | {"empty": b""}
+    )
+    bucket.put("meta", b"1", Metadata={"mtime": "5"})
+    buckets.back_up(repo, bucket)
+    bucket.put("changed", b"2")
+    bucket.delete("gone")
+
+    def noting(objects, name, item, entry):
+        return (id := blob_of(objects, name, item, entry)) and (recognised.add(item.key) or id)
+
+    monkeypatch.setattr(UnchangedObjects, "blob_of", noting)
+    quick = buckets.back_up(repo, bucket)
+    assert recognised >= set(same) and "changed" not in recognised
+    slow = buckets.back_up(repo, bucket, parent=quick.parent, report_items=True)
+    assert (quick.snapshot.tree, quick.summary.files_unmodified) == (
+        slow.snapshot.tree,
+        slow.summary.files_unmodified,
+    )
+
+
+def test_a_new_class_or_a_lost_blob_is_not_taken_for_unchanged(repo, flat):
+    repo.backup(flat.url)
+    item, data = flat.objects["img-007.jpg"]
+    flat.objects["img-007.jpg"] = replace(item, storage_class="GLACIER_IR"), data
+    assert repo.backup(flat.url).summary.files_changed == 1
+    for pack in packs(repo, BlobType.DATA):
+        pack.unlink()
+    with pytest.raises(cloudrestic.BackupIncompleteError, match="complete, but"):
+        repo.backup(flat.url)
+    assert buckets.content(repo, "latest", "/img-100.jpg") == b"img-100.jpg"

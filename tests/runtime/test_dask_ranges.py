@@ -13,6 +13,7 @@ PRELOAD = """
 import os, signal
 from cloudrestic.files.bucket import listing
 from cloudrestic.format import shards
+from cloudrestic_backends.bucket import Bucket
 from cloudrestic_backends.s3.bucket import S3Bucket
 shards.THRESHOLD, shards.FAN_OUT, listing._MOST_HELD = 20, 4, 12
 
@@ -24,6 +25,7 @@ def dying_once(method, key):
         return method(bucket, subject, *more)
     return call
 
+S3Bucket.read_together = Bucket.read_together
 S3Bucket.read = dying_once(S3Bucket.read, "key-150")
 S3Bucket.write = dying_once(S3Bucket.write, "key-200")
 """

@@ -87,6 +87,28 @@ def opened():
         yield open
 
 
+@dataclass
+class Pacing:
+    """Lets a fixed number of reads be under way, and records what happens to them."""
+
+    most: int = 8
+    handed_back: list = field(default_factory=list)
+    replies: int = 0
+    slowdowns: int = 0
+
+    def room(self):
+        return self.most
+
+    def note_reply(self, seconds):
+        self.replies += 1
+
+    def slow_down(self):
+        self.slowdowns += 1
+
+    def hand_back(self, number):
+        self.handed_back.append(number)
+
+
 CLOSE, STALL = "close", "stall"
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple, cast
 
 from cloudrestic.files.bucket.client import affects_whole_bucket
 from cloudrestic.files.bucket.nodes import describing, named, names_for, part_of
+from cloudrestic.files.bucket.overlay import overlaid
 from cloudrestic.files.bucket.reader import as_os_error, source_errors
 from cloudrestic.files.bucket.source import FILE, FOLDER, ObjectSource
 from cloudrestic.files.source import NOT_FOUND, Entry, finished
-from cloudrestic.format.folders import Folders, holding
+from cloudrestic.format.folders import Folders, ShardedFolder
 from cloudrestic.format.node import Node
-from cloudrestic.format.shards import Shard
 from cloudrestic.runtime.text import as_bytes
 from cloudrestic_backends import StoreError, TransientError
 from cloudrestic_backends.bucket import Item
@@ -89,17 +89,18 @@ class ChangedKeys(ObjectSource):
         if directory is None:
             self.files_dropped = self.bytes_dropped = 0
         changes, tree = cast(_Overlay, directory.handle) if directory else self._root
+        if not tree or isinstance(opened := self._folders.open(tree), bytes):
+            return iter(self._changed(self._folders.nodes(tree) if tree else (), changes))
+        names = {n for part in (*changes.objects, *changes.folders) for n in names_for(part)}
+        touched = filter(None, map(ShardedFolder(self._folders, opened).get, sorted(names)))
+        return overlaid(self._folders, opened, names, self._changed(touched, changes))
+
+    def _changed(self, nodes: Iterable[Node], changes: _Changes) -> list[Entry]:
+        """Apply the changes to a folder's nodes, which include all that the changes concern."""
         files: dict[str, Node | Item] = {}
         folders: dict[str, Node] = {}
         twins = set()
-        entries = []
-        touched = holding(
-            n for part in (*changes.objects, *changes.folders) for n in names_for(part)
-        )
-        for node in self._folders.pieces(tree, touched) if tree else ():
-            if isinstance(node, Shard):
-                entries.append(finished(node))
-                continue
+        for node in nodes:
             part = part_of(node)
             if node.type == "dir":
                 folders[part] = node
@@ -118,9 +119,9 @@ class ChangedKeys(ObjectSource):
                 folders.setdefault(part, named(FOLDER, part))
             if part in files:
                 (twins.add if self._exists(below, folders.get(part)) else twins.discard)(part)
-        entries += [self._file(part, file, part in twins) for part, file in files.items()]
+        entries = [self._file(part, file, part in twins) for part, file in files.items()]
         entries += [self._subfolder(node, changes.folders.get(p)) for p, node in folders.items()]
-        return iter(sorted(entries, key=lambda entry: entry.node.name))
+        return sorted(entries, key=lambda entry: entry.node.name)
 
     def _look_at(self, key: str) -> _Lookup:
         """Look up a key. If a request for it fails, the listing decides, as in a full backup."""

@@ -10,8 +10,9 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.folder import Folder
 from cloudrestic.files.bucket.key_space import names_still_open
-from cloudrestic.files.bucket.listing import Folder, with_prefetcher
+from cloudrestic.files.bucket.listing import with_prefetcher
 from cloudrestic.files.bucket.nodes import SHORTEST_STEM, name_for
 from cloudrestic.files.bucket.ordered_listing import has_folder
 from cloudrestic.runtime.text import as_bytes

@@ -14,8 +14,9 @@ from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.details import Details
 from cloudrestic.files.bucket.exclusions import KeyExclusions
+from cloudrestic.files.bucket.folder import Folder
 from cloudrestic.files.bucket.key_space import EVERYTHING
-from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder, with_prefetcher
+from cloudrestic.files.bucket.listing import list_folder, open_subfolder, with_prefetcher
 from cloudrestic.files.bucket.nodes import (
     blank,
     describing,

@@ -115,7 +115,8 @@ class Archiver:
             self._queue.append((partial(self.assembly.add_shard, entry.shard), None))
             return None
         if entry.encoded:
-            self._queue.append((partial(self.assembly.add_encoded, entry.encoded), None))
+            step = partial(self.assembly.add_encoded, entry.encoded)
+            self._queue_files(step, None, len(entry.encoded))
             return None
         if entry.is_final or node.type not in ("file", "dir"):
             self._queue.append((partial(self.assembly.add_special, node), None))

@@ -12,7 +12,7 @@ from cloudrestic.format.folders import damaged_tree
 from cloudrestic.format.node import Node
 from cloudrestic.format.shards import Shard
 from cloudrestic.format.snapshot import Snapshot
-from cloudrestic.format.tree import decode_node, join_entries, split_entries
+from cloudrestic.format.tree import decode_node, join_entries, name_in, split_entries
 from cloudrestic.native import compare_files, match_files
 from cloudrestic.operations.backup.options import BackupOptions
 from cloudrestic.repository.packs.blob_reader import BlobReader
@@ -156,6 +156,9 @@ class EarlierEntries:
         self._seek(name)
         while self._entries:
             try:
+                if self._end and not self._next and name_in(self._entries[-1]) < name:
+                    self.skip(1)  # An update passes most of a shard, so it is not decoded.
+                    continue
                 node = self._next = self._next or decode_node(self._entries[-1])
             except DamageError as error:
                 self._entries = []

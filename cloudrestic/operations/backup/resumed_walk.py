@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 
 from msgspec import Raw
 
-from cloudrestic.files.source import Entry, ListEntries, SlowSource, Source, finished
+from cloudrestic.files.source import Entry, ListEntries, SlowSource, Source, encoded, finished
 from cloudrestic.format.folders import Folders
 from cloudrestic.format.shards import Shard
 from cloudrestic.format.tree import decode_node
@@ -56,10 +56,9 @@ class AdoptingListing:
         while done and isinstance(last := done[-1], Shard):  # Only the last shard is unfinished.
             yield from (finished(shard) for shard in done[:-1] if isinstance(shard, Shard))
             done = self._folders.entries(last)
-        encoded = list(cast(Sequence[Raw], done))
-        subtree = None if is_finished else decode_node(encoded.pop()).subtree
-        if encoded:
-            yield Entry(decode_node(encoded[-1]), b"", is_final=True, encoded=encoded)
+        entries_done = list(cast(Sequence[Raw], done))
+        subtree = None if is_finished else decode_node(entries_done.pop()).subtree
+        yield from encoded(entries_done)
         start = name + b"\0" * is_finished
         for entry in itertools.dropwhile(lambda entry: entry.node.name < start, entries):
             if subtree and entry.node.name == name:

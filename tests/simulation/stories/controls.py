@@ -17,6 +17,7 @@ from cloudrestic.operations import series
 from cloudrestic.operations.backup import bucket as backup
 from cloudrestic.operations.backup import bucket_history, in_ranges
 from cloudrestic.operations.backup.resumption import Resumption
+from cloudrestic.operations.backup.reuse import Reuse
 from cloudrestic.operations.check import run as check
 from cloudrestic.operations.prune import run as prune
 from cloudrestic.operations.restore.bucket import run as restore
@@ -96,6 +97,21 @@ def _stamps_without_version():
     ]
 
 
+def _no_metadata_after_checkpoint():
+    beginning = Reuse.beginning
+
+    def without(reuse, entry):
+        found = beginning(reuse, entry)
+        return found and found._replace(lacks_metadata=False)
+
+    return [patch.object(Reuse, "beginning", without)]
+
+
+def _every_deletion_is_progress():
+    note = restore.TargetRecord.note_deleted
+    return [patch.object(restore.TargetRecord, "note_deleted", lambda r, n: n < 0 or note(r, n))]
+
+
 class Control(NamedTuple):
     patches: Callable[[], list]
     invariant: int
@@ -147,6 +163,8 @@ CONTROLS = {
         1,
         "spread_backup",
     ),
+    "tags-after-checkpoint": Control(_no_metadata_after_checkpoint, 1, "back_up"),
+    "deletion-is-progress": Control(_every_deletion_is_progress, 5, "restore"),
     "gaps-carried": Control(lambda: [off(Omissions, "include")], 3),
     "gaps-widen": Control(_gaps_dropped_at_bound, 1),
     "dated-as-seen": Control(_dated_by_last_run, 1),

@@ -317,10 +317,10 @@ class Story(SpreadActs, World):
     def _settle(self):
         """End all faults, and check that the updates lost nothing and the repository is valid."""
         source = self.source
+        self._await_deliveries()  # They are judged by the faults that they have met.
         self._troubles, source.forbidden = [], set()
         for bucket in self.buckets.values():
             bucket.lie_rate, bucket.archived = 0, set()
-        self._await_deliveries()
         self.kernel.sleep(LONG)
         if self._is_notifying and self._saved:
             result = self._update(list(self._undelivered), None)
@@ -460,7 +460,10 @@ class Story(SpreadActs, World):
         """Check a backup's snapshot. For an update, `since` is None and the parent's is used."""
         source, end, snapshot = self.source, self.kernel.now, result.snapshot
         lasting = source.lasting(start, end) & set(keys)
-        (objects,) = self._read([result.snapshot], self._blobs)
+        if isinstance(read := self._read([snapshot], self._blobs), Error):
+            self._lose(1, [f"it cannot be read: {read}"])
+            return
+        (objects,) = read
         if source.is_bucket and succeeded:
             knows_tags = (self._checks_tags or since is None) and "refusals" not in self._troubles
             self._lose(1, judge.judge_settings(self, objects, set(keys), start, knows_tags))

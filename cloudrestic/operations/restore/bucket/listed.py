@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.folder import Folder
 from cloudrestic.files.bucket.key_space import EVERYTHING, KeyRange
-from cloudrestic.files.bucket.listing import Folder, with_prefetcher
+from cloudrestic.files.bucket.listing import with_prefetcher
 from cloudrestic.files.bucket.nodes import is_plain
 from cloudrestic.files.bucket.ordered_listing import has_folder
 from cloudrestic_backends.bucket import Bucket, Item

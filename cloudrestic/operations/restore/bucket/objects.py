@@ -9,8 +9,9 @@ from functools import lru_cache, partial
 from cloudrestic.errors import DamageError
 from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
+from cloudrestic.files.bucket.folder import Folder
 from cloudrestic.files.bucket.key_space import KeyRange
-from cloudrestic.files.bucket.listing import Folder, list_folder, open_subfolder
+from cloudrestic.files.bucket.listing import list_folder, open_subfolder
 from cloudrestic.files.bucket.nodes import (
     attributes_of,
     has_marker,

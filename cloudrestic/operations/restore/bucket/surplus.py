@@ -5,7 +5,8 @@ from functools import partial
 
 from cloudrestic.files.bucket.absence import BucketAbsence, may_be_misspelled
 from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
-from cloudrestic.files.bucket.listing import Folder, all_items, lists_as_empty, open_subfolder
+from cloudrestic.files.bucket.folder import Folder
+from cloudrestic.files.bucket.listing import all_items, lists_as_empty, open_subfolder
 from cloudrestic.format.strings import shown
 from cloudrestic.operations.restore.counts import RestoreCounts
 from cloudrestic.operations.restore.rule import Fate, TargetRule
