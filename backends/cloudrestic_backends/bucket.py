@@ -155,7 +155,7 @@ class Bucket(ABC):
     ) -> dict[int, tuple[bytes, Attributes]]:
         """Do as `read` for the whole of those small objects that need nothing unusual.
 
-        It returns them by position, hands the others back, and never raises.
+        It returns them by position, and hands the others back. It raises no `StoreError`.
         """
         for number in range(len(items)):
             pacing.hand_back(number)

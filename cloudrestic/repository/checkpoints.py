@@ -74,9 +74,14 @@ def task_id(repo: Session, *task: object) -> str:
     return hmac.digest(repo.codec.key.to_bytes(), description, "sha256")[:16].hex()
 
 
+def stored_tasks(repo: Session) -> set[str]:
+    """Return the names of all tasks that have a checkpoint."""
+    return {match[1] for match in _list(repo)}
+
+
 def end_all_of(repo: Session, kind: type[T]) -> None:
     """End every task whose state is of this kind."""
-    for task in sorted({match[1] for match in _list(repo)}):
+    for task in sorted(stored_tasks(repo)):
         checkpoints = Checkpoints(repo, msgspec.Raw, task)
         with suppress(DamageError):
             if checkpoint := checkpoints.load():

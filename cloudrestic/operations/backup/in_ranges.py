@@ -70,7 +70,9 @@ class SplitBackup(SplitOperation[BackupPlan, BackedUpRange, BackupResult]):
 
     @property
     def task(self) -> Sequence[object]:
-        return "backup", self.url, self.options.host, self.options.selection
+        options = self.options
+        source = self.url, sorted(options.source_options.items())
+        return "backup", source, options.host, options.selection
 
     def plan(self, repo: Session, id: str) -> BackupPlan:
         now = repo.job.clock.now_ns()

@@ -4,6 +4,7 @@ They are checkpoints. So they are sealed, a prune spares their packs, and they e
 """
 
 from collections.abc import Collection
+from functools import partial
 from typing import Any, Generic, TypeVar, cast
 
 import msgspec
@@ -11,7 +12,7 @@ import msgspec
 from cloudrestic.errors import InputError
 from cloudrestic.format.checkpoint import VERSION, Checkpoint
 from cloudrestic.operations.split.steps import P, R, SplitOperation, T
-from cloudrestic.repository.checkpoints import Checkpoints, task_id
+from cloudrestic.repository.checkpoints import Checkpoints, stored_tasks, task_id
 from cloudrestic.repository.session import Session
 from cloudrestic.runtime.workers import map_ahead
 
@@ -47,6 +48,7 @@ class Ledger(Generic[P, R]):
 
     def parts(self, numbers: Collection[int]) -> dict[int, R]:
         """Return the reports of those of these ranges that are finished."""
+        numbers = self._stored_among(numbers)
         found = map_ahead(self._part, numbers, self._repo.connections)
         return {number: part for number, part in zip(numbers, found, strict=True) if part}
 
@@ -60,13 +62,17 @@ class Ledger(Generic[P, R]):
         """Replace the plan and the reports with the ending."""
         self._save(ending, (), "ending")
         self.discard("plan")
-        for number in range(plan.ranges):
-            self.discard("range", number)
+        numbers = self._stored_among(range(plan.ranges))
+        list(map_ahead(partial(self.discard, "range"), numbers, self._repo.connections))
 
     def discard(self, *name: object) -> None:
         records = self._records(msgspec.Raw, name)
         records.load()
         records.end()
+
+    def _stored_among(self, numbers: Collection[int]) -> list[int]:
+        stored = stored_tasks(self._repo)
+        return [n for n in numbers if task_id(self._repo, "range", n, *self._task) in stored]
 
     def _part(self, number: int) -> R | None:
         return self._load(self._part_type, "range", number)

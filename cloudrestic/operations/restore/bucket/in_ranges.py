@@ -57,7 +57,9 @@ class SplitRestore(SplitOperation[RestorePlan, RestoredRange, RestoreResult]):
 
     @property
     def task(self) -> Sequence[object]:
-        return "restore", self.name, self.url, self.options.task
+        options = self.options
+        target = self.url, sorted(options.target_options.items())
+        return "restore", self.name, target, options.task, options.delete, options.max_delete
 
     def plan(self, repo: Session, id: str) -> RestorePlan:
         options, plans = self.options, list[RestorePlan]()

@@ -134,6 +134,8 @@ class ObjectWalk:
             options.with_archive_class,
         )
         self._count = 0
+        self._last_wanted: tuple[object, Wanted] | None = None
+        """The last node's attributes with their outcome, since neighbours mostly have the same."""
 
     def objects(self, root: bytes, part: Slice = WHOLE) -> Iterator[Object]:
         trees = SliceReader(self._reader, root, part)
@@ -230,7 +232,10 @@ class ObjectWalk:
         if valid_text(key) != key:
             self._counts.failed(path, "a key must be valid UTF-8")
             return
-        wanted = self._target.wanted(attributes_of(node), self._is_selected)
+        if self._last_wanted is None or self._last_wanted[0] != node.xattrs:
+            wanted = self._target.wanted(attributes_of(node), self._is_selected)
+            self._last_wanted = node.xattrs, wanted
+        wanted = self._last_wanted[1]
         self._count += 1
         has_equivalent = here.has_equivalent_of(part)
         yield Object(
