@@ -31,6 +31,7 @@ from cloudrestic_backends.bucket import is_bucket_url
 T = TypeVar("T")
 
 _RANGES_PER_WORKER = 4
+_WORKERS = 8
 
 
 class SplitAction(NamedTuple):
@@ -74,15 +75,16 @@ def split_action(
 
 
 def plan(fields: Fields, environment: Environment) -> Answer:
-    workers = fields.take("workers", int, 0)
-    if workers < 0:
+    workers = fields.take("workers", int, _WORKERS)
+    if workers < 1:
         raise InputError("the event's workers is not valid", "give a positive number")
     action, event = _read(fields, environment, os.urandom(16).hex(), workers)
     return _planned(action, event, list(range(action.run(action.steps.plan))))
 
 
 def work(fields: Fields, environment: Environment) -> Answer:
-    number = fields.take("range", int, -1)
+    if (number := fields.take("range", int, -1)) < 0:
+        raise InputError("the event names no range", 'give one of the "ranges" of the plan')
     action, _ = _read(fields, environment, _id_in(fields))
     part = action.run(partial(action.steps.work, number=number))
     counts = {"items": part.items, "size": part.size, "errors": part.problem_count} if part else {}

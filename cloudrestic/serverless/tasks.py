@@ -5,6 +5,7 @@ exactly if task 0 succeeds.
 """
 
 import hashlib
+import math
 import time
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -21,6 +22,7 @@ _POLL_SECONDS = 5.0
 _WAIT_FOR_PLAN = 900.0
 _LEAST_WAIT_FOR_RANGE = 120.0
 _SHARE_FOR_NEW_WORK = 0.8
+_SHARE_FOR_WAITING = 0.25
 _MOST_JOINS = 4
 
 
@@ -47,13 +49,16 @@ class _TaskRun:
         deadline, now = environment.settings.deadline, time.time()
         self._last_start = deadline and now + (deadline.timestamp() - now) * _SHARE_FOR_NEW_WORK
         self._patience = _LEAST_WAIT_FOR_RANGE
+        self._most_patience = (
+            (self._last_start - now) * _SHARE_FOR_WAITING if self._last_start else math.inf
+        )
 
     def run(self) -> Answer:
         task, action = self._task, self._action
         ranges = self._await_plan() if task.number else action.run(action.steps.plan)
         self._work(self._unfinished(range(task.number, ranges, task.tasks)))
         if task.number:
-            return {"summary": {}}
+            return {"action": "work", "summary": {}}
         self._await_others(range(ranges))
         for _ in range(_MOST_JOINS):
             self._expect_time()
@@ -75,7 +80,7 @@ class _TaskRun:
         """Wait for as long as ranges keep getting finished, and then do the others."""
         missing, since = self._unfinished(numbers), time.monotonic()
         while missing:
-            if time.monotonic() - since > self._patience:
+            if time.monotonic() - since > min(self._patience, self._most_patience):
                 self._work([missing.pop()])
             else:
                 self._pause()

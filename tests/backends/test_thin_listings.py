@@ -119,3 +119,16 @@ def test_a_damaged_page_gives_the_same(both, page, chance):
 def test_no_part_of_a_page_is_a_page(page):
     assert parse_listing(page, {"IsTruncated"})
     assert not any(parse_listing(page[:cut], {"IsTruncated"}) for cut in range(len(page)))
+
+
+@pytest.mark.parametrize("is_thin", [True, False])
+def test_a_page_that_names_a_next_one_is_not_the_last_just_because_it_does_not_say(
+    raw, opened, is_thin
+):
+    entry = "<Contents><Key>a</Key><Size>1</Size></Contents>"
+    body = f"<ListBucketResult><NextContinuationToken>t</NextContinuationToken>{entry}"
+    raw.answer = lambda request: [http_reply(200, f"{body}</ListBucketResult>".encode())]
+    options = {"endpoint": raw.endpoint, "bucket-lookup": "path"}
+    assert (
+        opened("s3://bucket", options, is_thin=is_thin).list_items("", None, deep=True).next == "t"
+    )

@@ -9,10 +9,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cloudrestic.files.bucket.exclusions import KeyExclusions
 from cloudrestic.files.bucket.key_space import KeyRange
 from cloudrestic.files.bucket.listing import all_items, list_folder
 from cloudrestic.files.bucket.order import Windows, in_order
 from cloudrestic.files.bucket.partition import cut_into_ranges
+from cloudrestic.format.coverage import KeyRules
 from cloudrestic.operations.restore.bucket.listed import ListedFolder
 from cloudrestic_backends import StoreError
 from cloudrestic_backends.bucket import After, Listing
@@ -188,7 +190,7 @@ def test_ranges_are_balanced_from_a_part_of_the_listing(shape):
     keys = sorted(SHAPES[shape])
     bucket = MemoryBucket(keys=keys, page=10)
     with bucket.client() as client:
-        cuts = cut_into_ranges(client, 12)
+        cuts = cut_into_ranges(client, 12, KeyExclusions(KeyRules()))
     bounds = [0, *(bisect_left(keys, cut) for cut in cuts), len(keys)]
     assert max(b - a for a, b in pairwise(bounds)) < 2 * len(keys) / 12
     assert len(cuts) == 11 and bucket.requests.total() < len(keys) / 10 / 4

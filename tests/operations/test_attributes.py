@@ -8,6 +8,7 @@ import pytest
 import cloudrestic
 from cloudrestic import DiffOptions, Notice, OutOfTimeError, RestoreIncompleteError
 from cloudrestic.files.bucket import nodes
+from cloudrestic.operations.backup.resumption import Resumption
 from cloudrestic.runtime.workers import Budget
 from cloudrestic_backends import ArchivedError, DeniedError, StoreError
 from cloudrestic_backends.attributes import descriptive, without
@@ -221,8 +222,8 @@ def as_released(monkeypatch):
     """Make backups record what the first release did, until the returned function is called."""
     real, is_old = nodes.describing, [True]
 
-    def describing(node, item):
-        node = real(node, item)
+    def describing(*arguments):
+        node = real(*arguments)
         kept = {nodes.xattr_name(name) for name in descriptive(nodes.attributes_of(node))}
         xattrs = tuple(xattr for xattr in node.xattrs if xattr[0] in kept)
         return nodes.replace(node, xattrs=xattrs) if is_old else node
@@ -643,3 +644,16 @@ def test_on_aws_a_few_objects_prove_the_right_to_tags_and_aes256_is_left_to_the_
     bucket.delete("c")
     assert (restore(repo, bucket).not_kept, calls.keys("write")) == ({}, ["c"])
     assert "ServerSideEncryption" not in attributes(bucket, "c")
+
+
+def test_an_object_whose_content_is_in_a_checkpoint_is_asked_for_its_tags_again(
+    repo, new_bucket, calls, monkeypatch
+):
+    bucket = new_bucket("moto")
+    bucket.put("a", b"content", Tagging="k=old")
+    ((_, read_earlier),) = repo.ls(back_up(repo, bucket, host="earlier").snapshot)
+    retag(bucket, "a", k="new")
+    calls.made.clear()
+    monkeypatch.setattr(Resumption, "take_file", lambda resumption, location: read_earlier)
+    ((_, node),) = repo.ls(back_up(repo, bucket, check_tags=True).snapshot)
+    assert (nodes.attributes_of(node)["tags"], calls.count("read")) == ('{"k":"new"}', 0)

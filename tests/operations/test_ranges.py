@@ -18,6 +18,7 @@ from cloudrestic import (
 )
 from cloudrestic.operations.backup import in_ranges
 from cloudrestic.operations.backup.in_ranges import SplitBackup
+from cloudrestic.operations.restore.bucket.in_ranges import SplitRestore
 from cloudrestic.operations.split.stepwise import Stepwise
 from cloudrestic_backends import DeniedError
 from tests.support import buckets
@@ -192,6 +193,7 @@ def test_a_join_undoes_no_update_and_mends_a_folder_that_appeared(repo, hundred,
     assert repo.snapshot(steps.join().answer["id"]).tree == one_process(repo, hundred).snapshot.tree
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["seaweed", "moto", "gcs", "azure"])
 def test_real_servers_list_ranges_and_huge_folders(repo, new_bucket, pool, kind, monkeypatch):
     bucket, target = new_bucket(kind), new_bucket(kind)
@@ -204,3 +206,29 @@ def test_real_servers_list_ranges_and_huge_folders(repo, new_bucket, pool, kind,
     assert split.snapshot.tree == whole.tree and split.summary.files_unmodified == len(keys)
     buckets.restore(repo, target, executor=pool, ranges=3, include=["*00*", "a"])
     assert sorted(buckets.data_of(target)) == sorted(k for k in keys if "00" in k or k == "img/a")
+
+
+def test_objects_that_appear_after_the_plan_do_not_pass_the_limit_on_deletions(repo, hundred):
+    snapshot = repo.backup(hundred.url).snapshot
+    options = RestoreOptions(delete=True, max_delete=5, ranges=4)
+    steps = Stepwise(SplitRestore(snapshot.id, hundred.url, options), "0" * 32)
+    ranges = repo._run(steps.plan)
+    hundred.put(*(f"{n:03d}-new" for n in range(0, 100, 7)))
+    for number in range(ranges):
+        with pytest.raises(InputError, match="has gained items"):
+            repo._run(partial(steps.work, number=number))
+    assert hundred.requests["delete"] <= 5
+
+
+def test_a_folder_that_cannot_be_listed_does_not_stop_the_plan(repo, memory_bucket, pool):
+    bucket = memory_bucket(keys=[f"{folder}/{n:03d}" for folder in "abc" for n in range(60)])
+
+    def deny(verb, key):
+        if key.startswith("b"):
+            raise DeniedError("cannot list it: Access Denied")
+
+    bucket.before, options = deny, partial(BackupOptions, executor=pool, ranges=4)
+    assert repo.backup(bucket.url, options(exclude=["/b"])).summary.total_files_processed == 120
+    with pytest.raises(BackupIncompleteError) as raised:
+        repo.backup(bucket.url, options())
+    assert [gap.path for gap in raised.value.result.snapshot.unread] == [b"/b"]

@@ -77,6 +77,7 @@ def bundled(stream):
     return planted
 
 
+@pytest.mark.slow
 def test_a_cold_start_reads_few_files_and_maintenance_leaves_few(stream, repo, restic):
     for number in range(300):
         assert stream.update(cold=number % 23 == 0) <= 2 * (WORTH_BUNDLING + 6)

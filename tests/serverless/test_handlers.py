@@ -83,6 +83,7 @@ def sent(monkeypatch):
             del inside.is_thin
 
     monkeypatch.setattr(ThinPath, "call", recording_thin)
+    monkeypatch.setattr(ThinPath, "get_together", lambda *arguments: False)
     monkeypatch.setattr(botocore.client.BaseClient, "_make_api_call", recording)
     return calls
 
@@ -159,7 +160,8 @@ def test_a_restore_that_is_cut_off_pins_its_snapshot(function, bucket, calls, mo
     fill(bucket, {f"{n}": b"other" for n in range(40)})
     calls.before = lambda verb, *_: time.sleep(0.5 * (verb == "write"))
     monkeypatch.setattr(TimeLimit, "is_over", property(lambda _: calls.count("write") > 16))
-    answer = invoke({"action": "restore", "target": bucket.url, "delete": True})
+    event = {"action": "restore", "target": bucket.url, "target_options": {"connections": "16"}}
+    answer = invoke(event | {"delete": True})
     assert (answer["status"], answer["next"]["snapshot"]) == ("incomplete", saved)
 
 

@@ -203,6 +203,14 @@ class TestCloudRun:
         assert snapshot.tree == one_process(repo, bucket)
         assert len(files(repo, "cloudrestic/checkpoints")) == 1
 
+    def test_the_first_task_takes_over_within_a_short_time_limit(self, repo, monkeypatch, capsys):
+        monkeypatch.setattr(tasks, "_LEAST_WAIT_FOR_RANGE", 10**6)
+        monkeypatch.setattr(tasks, "_SHARE_FOR_WAITING", 1e-4)
+        monkeypatch.setenv("CLOUDRESTIC_MAX_DURATION", "1h")
+        assert [self.task(0), self.task(1)] == [0, 0] and repo.snapshots()
+        lines = map(json.loads, capsys.readouterr().out.splitlines())
+        assert [line["action"] for line in lines if "status" in line] == ["backup", "work"]
+
     def test_a_task_that_runs_out_of_time_asks_for_a_retry(self, repo, monkeypatch):
         monkeypatch.setenv("CLOUDRESTIC_MAX_DURATION", "1h")
         monkeypatch.setattr(tasks, "_SHARE_FOR_NEW_WORK", 0)

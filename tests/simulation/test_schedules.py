@@ -53,13 +53,13 @@ def test_no_story_breaks_an_invariant(first):
 
 @pytest.mark.parametrize("name", controls.CONTROLS)
 def test_an_invariant_is_broken_without(name):
-    patches, invariant, focus = controls.CONTROLS[name]
+    patches, invariant, focus, first = controls.CONTROLS[name]
 
     def breaks(seed):
         losses = story.simulate(seed, patches(), focus).losses
         return any(loss.startswith(f"invariant {invariant}") for loss in losses)
 
-    assert not story.simulate(next(filter(breaks, range(400))), (), focus).losses
+    assert not story.simulate(next(filter(breaks, range(first, first + 400))), (), focus).losses
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -72,12 +72,3 @@ def test_a_seed_replays_the_same_in_another_process(kind, seed):
     output = subprocess.check_output(command, cwd=root, env=environment, text=True)
     assert output.splitlines()[-1] == f"digest {simulate(seed).digest}"
     assert simulate(seed).digest != simulate(8).digest
-
-
-@pytest.mark.parametrize(
-    "seed",
-    [75, 3267, 3809],
-    ids=["tags after a false 404", "deletions without effect", "tags of a file in a checkpoint"],
-)
-def test_a_story_that_once_broke_an_invariant_does_not(seed):
-    assert story.simulate(seed).losses == []

@@ -48,7 +48,7 @@ class S3Listing(S3Service, PagedStore):
             for key, id in uploads:
                 if key.startswith(root + prefix) and key != root:
                     yield Unfinished(key.removeprefix(root), id)
-            if not page.get("IsTruncated"):
+            if not page.get("IsTruncated", page.get("NextKeyMarker")):
                 return
             cursor = {name: v for name in _UPLOAD_MARKERS if (v := page.get(f"Next{name}"))}
             if cursor in cursors:
@@ -84,10 +84,10 @@ class S3Listing(S3Service, PagedStore):
         if "EncodingType" not in page and self._encodes_unasked(page):
             for holder, field in _listed_names(page):
                 holder[field] = unquote_plus(holder[field])
-        if not page.get("IsTruncated"):
+        token = page.get("NextContinuationToken") or page.get("NextMarker")
+        if not page.get("IsTruncated", token):
             return page, None
-        last_key = items[-1]["Key"] if items and self._list_v1 else None
-        if token := page.get("NextContinuationToken") or page.get("NextMarker") or last_key:
+        if token := token or (items[-1]["Key"] if items and self._list_v1 else None):
             return page, token
         raise self.stuck_listing(prefix)
 

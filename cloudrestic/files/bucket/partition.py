@@ -11,9 +11,11 @@ import itertools
 from functools import partial
 from typing import NamedTuple
 
-from cloudrestic.files.bucket.client import BucketClient
+from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
+from cloudrestic.files.bucket.exclusions import KeyExclusions
 from cloudrestic.files.bucket.key_space import common_start
 from cloudrestic.runtime.balance import even_cuts
+from cloudrestic_backends import StoreError
 from cloudrestic_backends.bucket import After, Bucket
 
 _REQUESTS_PER_RANGE = 64
@@ -39,11 +41,22 @@ class _Scan(NamedTuple):
     requests: int
 
 
-def cut_into_ranges(client: BucketClient[Bucket], count: int) -> list[str]:
+def cut_into_ranges(
+    client: BucketClient[Bucket], count: int, exclusions: KeyExclusions
+) -> list[str]:
     """Return the keys at which all ranges but the first begin. A small bucket has fewer."""
-    if not client.bucket.lists_in_order:
+    weights = _sample(client, count, exclusions) if client.bucket.lists_in_order else []
+    if not weights:
         top = client.items("", deep=client.bucket.lists_all_at_once, may_give_up=False)
-        return even_cuts(((item.key, 1) for item in top), count)
+        weights = [(item.key, 1) for item in top]
+    return even_cuts(
+        (w for w in weights if not (exclusions.by_key(w[0]) or exclusions.by_folder(w[0]))), count
+    )
+
+
+def _sample(
+    client: BucketClient[Bucket], count: int, exclusions: KeyExclusions
+) -> list[tuple[str, float]]:
     samples, holes = list[tuple[str, float]](), [_Hole(0, "", "")]
     requests = min(_REQUESTS_PER_RANGE * count, _MOST_REQUESTS)
     while holes and requests > 0 and not (samples and client.job.limit.is_half_gone):
@@ -52,9 +65,9 @@ def cut_into_ranges(client: BucketClient[Bucket], count: int) -> list[str]:
         for future in [client.start(partial(_scan, client, hole)) for hole in chosen]:
             scan = client.result(future)
             samples += scan.samples
-            holes += scan.holes
+            holes += [hole for hole in scan.holes if not exclusions.by_folder(hole.prefix)]
             requests -= scan.requests
-    return even_cuts([*samples, *((hole.after, hole.size) for hole in holes)], count)
+    return [*samples, *((hole.after, hole.size) for hole in holes)]
 
 
 def _scan(client: BucketClient[Bucket], hole: _Hole) -> _Scan:
@@ -62,7 +75,12 @@ def _scan(client: BucketClient[Bucket], hole: _Hole) -> _Scan:
     after, block = hole.after, None
     for requests in itertools.count(1):
         cursor = After(after) if after else None
-        page = client.send(partial(client.bucket.list_items, hole.prefix, cursor, deep=True))
+        try:
+            page = client.send(partial(client.bucket.list_items, hole.prefix, cursor, deep=True))
+        except StoreError as error:
+            if affects_whole_bucket(error):
+                raise
+            break  # The worker reports it, unless it is excluded.
         keys = sorted(item.key for item in page.items if item.key > after)
         step = 1 + len(keys) // _SAMPLES_IN_PAGE
         samples += [(keys[at], min(step, len(keys) - at)) for at in range(0, len(keys), step)]

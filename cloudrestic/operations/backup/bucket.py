@@ -113,6 +113,10 @@ class BucketBackup:
         tolerates_damage = keys is None and bool(options.force or options.parent)
         self.history = BucketHistory(self.steps, url, tolerates_damage=tolerates_damage)
 
+    @property
+    def exclusions(self) -> KeyExclusions:
+        return KeyExclusions(self._rules, self._repository)
+
     def run(self) -> BackupResult:
         with self.as_of_its_time(), self.steps.locked():
             index, base = self.prepare()
@@ -261,7 +265,7 @@ class BucketBackup:
         return source
 
     def new_source(self, kind: type[S]) -> S:
-        exclusions = KeyExclusions(self._rules, self._repository)
+        exclusions = self.exclusions
         options, client = self.steps.options, self.client
         self._details = details = self._details or Details(
             client,

@@ -79,7 +79,7 @@ class SplitBackup(SplitOperation[BackupPlan, BackedUpRange, BackupResult]):
         with self._backup(repo, now) as backup, backup.steps.locked():
             latest = backup.history.refresh()
             with backup.as_of_its_time(), source_errors(are_fatal=True):
-                cuts = cut_into_ranges(backup.client, self.options.ranges)
+                cuts = cut_into_ranges(backup.client, self.options.ranges, backup.exclusions)
         base_id, base = latest.id if latest else None, tree_of(latest)
         repo.job.problems, repo.job.problem_count = [], 0  # The workers meet them too.
         return BackupPlan(cuts, now, base_id, base, id=id, ranges=len(cuts) + 1)

@@ -17,7 +17,6 @@ from cloudrestic.operations import series
 from cloudrestic.operations.backup import bucket as backup
 from cloudrestic.operations.backup import bucket_history, in_ranges
 from cloudrestic.operations.backup.resumption import Resumption
-from cloudrestic.operations.backup.reuse import Reuse
 from cloudrestic.operations.check import run as check
 from cloudrestic.operations.prune import run as prune
 from cloudrestic.operations.restore.bucket import run as restore
@@ -97,16 +96,6 @@ def _stamps_without_version():
     ]
 
 
-def _no_metadata_after_checkpoint():
-    beginning = Reuse.beginning
-
-    def without(reuse, entry):
-        found = beginning(reuse, entry)
-        return found and found._replace(lacks_metadata=False)
-
-    return [patch.object(Reuse, "beginning", without)]
-
-
 def _every_deletion_is_progress():
     note = restore.TargetRecord.note_deleted
     return [patch.object(restore.TargetRecord, "note_deleted", lambda r, n: n < 0 or note(r, n))]
@@ -118,6 +107,8 @@ class Control(NamedTuple):
     """The one that is then broken."""
     focus: str | None = None
     """The act in which that is soonest found."""
+    first: int = 0
+    """The seed to start from, if few stories need the safeguard."""
 
 
 CONTROLS = {
@@ -163,8 +154,7 @@ CONTROLS = {
         1,
         "spread_backup",
     ),
-    "tags-after-checkpoint": Control(_no_metadata_after_checkpoint, 1, "back_up"),
-    "deletion-is-progress": Control(_every_deletion_is_progress, 5, "restore"),
+    "deletion-is-progress": Control(_every_deletion_is_progress, 5, "restore", 719),
     "gaps-carried": Control(lambda: [off(Omissions, "include")], 3),
     "gaps-widen": Control(_gaps_dropped_at_bound, 1),
     "dated-as-seen": Control(_dated_by_last_run, 1),

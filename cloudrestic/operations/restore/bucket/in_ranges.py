@@ -1,9 +1,9 @@
 """Restores a snapshot to a bucket in slices, and adds up what the workers have done."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from cloudrestic.operations.browse import Opened
 from cloudrestic.operations.restore.bucket.losses import report_losses
@@ -11,6 +11,7 @@ from cloudrestic.operations.restore.bucket.run import Restorer
 from cloudrestic.operations.restore.bucket.target import opened_target, snapshot_for
 from cloudrestic.operations.restore.bucket.uploader import target_errors
 from cloudrestic.operations.restore.counts import RestoreCounts, Tally
+from cloudrestic.operations.restore.deletion_limit import limit_deletions
 from cloudrestic.operations.restore.options import (
     RestoreIncompleteError,
     RestoreOptions,
@@ -22,6 +23,7 @@ from cloudrestic.operations.split.steps import Part, Plan, SplitOperation, refus
 from cloudrestic.repository.session import Session
 from cloudrestic.repository.snapshots import SnapshotList, pinned, split_subfolder
 from cloudrestic.repository.trees.slices import Path, Slice, cut_into_slices
+from cloudrestic.runtime.job import Job
 
 
 class RestorePlan(Plan):
@@ -30,8 +32,8 @@ class RestorePlan(Plan):
     snapshot: str
     """The snapshot's full ID, and the subfolder if there is one."""
     cuts: list[Path]
-    most_deletions: int | None
-    """How many objects `max_delete` allows to be deleted."""
+    most_deletions: list[int]
+    """Each slice's share of what `max_delete` allows. It is empty if there is no limit."""
 
 
 class RestoredRange(Part):
@@ -67,10 +69,10 @@ class SplitRestore(SplitOperation[RestorePlan, RestoredRange, RestoreResult]):
             name = snapshot_for(repo, self.name, target, options)
 
             def cut(opened: Opened, rule: TargetRule, counts: RestoreCounts) -> bool:
-                with target_errors():
-                    Restorer(repo, target, opened, options, rule, counts).limit_deletions()
                 cuts = cut_into_slices(opened.reader, opened.root, options.ranges, repo.job)
-                most = None if counts.most_deletions == math.inf else int(counts.most_deletions)
+                restorer = Restorer(repo, target, opened, options, rule, counts)
+                with target_errors():
+                    most = _shares_of_deletions(restorer, cuts, options, counts, repo.job)
                 snapshot = pinned(name, opened.snapshot.id)
                 plans.append(RestorePlan(snapshot, cuts, most, id=id, ranges=len(cuts) + 1))
                 return True
@@ -82,12 +84,12 @@ class SplitRestore(SplitOperation[RestorePlan, RestoredRange, RestoreResult]):
         self, repo: Session, plan: RestorePlan, number: int, keep: Callable[[RestoredRange], None]
     ) -> None:
         options, job = replace(self.options, thaw=False, max_delete=None), repo.job
-        part = Slice([(), *plan.cuts][number], [*plan.cuts, ()][number])
+        part = _slices(plan.cuts)[number]
         with opened_target(repo, self.url, options) as target:
 
             def write(opened: Opened, rule: TargetRule, counts: RestoreCounts) -> bool:
-                if plan.most_deletions is not None:
-                    counts.most_deletions = plan.most_deletions
+                if plan.most_deletions:
+                    counts.most_deletions = plan.most_deletions[number]
                 with target_errors():
                     task = plan.id, number
                     if not Restorer(repo, target, opened, options, rule, counts, part, task).run():
@@ -119,3 +121,29 @@ class SplitRestore(SplitOperation[RestorePlan, RestoredRange, RestoreResult]):
             counts.include(part.tally)
         report_losses(counts, snapshot, self.options, repo.job)
         return conclude(counts, snapshot, self.options)
+
+
+def _slices(cuts: Sequence[Path]) -> list[Slice]:
+    return [Slice(*bounds) for bounds in pairwise([(), *cuts, ()])]
+
+
+def _shares_of_deletions(
+    restorer: Restorer,
+    cuts: Sequence[Path],
+    options: RestoreOptions,
+    counts: RestoreCounts,
+    job: Job,
+) -> list[int]:
+    """Apply `max_delete`. Give each slice its surplus objects, and an equal part of the rest."""
+    totals = [0]
+
+    def survey(tally: RestoreCounts) -> int:
+        shared = 0
+        for part in _slices(cuts):
+            shared += restorer.survey(part, tally)
+            totals.append(tally.items_deleted)
+        return shared
+
+    limit_deletions(options, survey, 0, counts, job)
+    spare = counts.most_deletions - totals[-1]
+    return [end - start + int(spare) // (len(cuts) + 1) for start, end in pairwise(totals)]

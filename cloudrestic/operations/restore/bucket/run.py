@@ -123,16 +123,19 @@ class Restorer:
             self._counts.cost = self._price.estimate() if self._price else None
         return is_over
 
-    def limit_deletions(self) -> None:
-        earlier = self._record.state.deleted
-        limit_deletions(self._options, self._survey, earlier, self._counts, self._job)
+    def survey(self, part: Slice, tally: RestoreCounts) -> int:
+        """Count a slice's surplus objects, and return how many of its own the target has."""
+        objects = self._objects(part, tally, None, dry_run=True)
+        return sum(object.found is not None for object in objects)
 
     def _work(self) -> bool:
         uploader = self._uploader
         with self._workers, target_errors(), suppress(TimeIsUpError):
             options, counts = self._options, self._counts
-            self.limit_deletions()
-            self._restore(self._objects(counts, self._price, dry_run=options.dry_run))
+            earlier, survey = self._record.state.deleted, partial(self.survey, self._part)
+            counts.most_deletions -= earlier  # A plan may have set it.
+            limit_deletions(options, survey, earlier, counts, self._job)
+            self._restore(self._objects(self._part, counts, self._price, dry_run=options.dry_run))
             for object in list(uploader.to_repeat):
                 uploader.add(replace(object, is_given_up=False, is_repeated=True))
             uploader.flush()
@@ -141,7 +144,7 @@ class Restorer:
         return self._counts.met_damage
 
     def _objects(
-        self, counts: RestoreCounts, price: RestorePrice | None, *, dry_run: bool
+        self, part: Slice, counts: RestoreCounts, price: RestorePrice | None, *, dry_run: bool
     ) -> Iterator[Object]:
         """Walk the snapshot, and delete the surplus objects on the way."""
         client, on_deletion = self._client, price.delete if price else None
@@ -149,13 +152,10 @@ class Restorer:
             client, self._rule, self._record, counts, on_deletion, dry_run=dry_run
         )
         surplus.protect(*client.bucket.scratch_of(upload.id for upload in self._begun.values()))
-        if self._part != WHOLE:  # Other workers have uploads under way too.
+        if part != WHOLE:  # Other workers have uploads under way too.
             surplus.protect(*(f"{each.rstrip('/')}/" for each in client.bucket.scratch_of([""])))
         walk = ObjectWalk(client, self._reader, self._options, counts, self._within, surplus)
-        return walk.objects(self._root, self._part)
-
-    def _survey(self, tally: RestoreCounts) -> int:
-        return sum(object.found is not None for object in self._objects(tally, None, dry_run=True))
+        return walk.objects(self._root, part)
 
     def _restore(self, objects: Iterable[Object]) -> None:
         objects = iter(objects)
