@@ -652,7 +652,7 @@ def test_an_object_whose_content_is_in_a_checkpoint_is_asked_for_its_tags_again(
     bucket = new_bucket("moto")
     bucket.put("a", b"content", Tagging="k=old")
     ((_, read_earlier),) = repo.ls(back_up(repo, bucket, host="earlier").snapshot)
-    retag(bucket, "a", k="new")
+    retag(bucket, "a", {"k": "new"})
     calls.made.clear()
     monkeypatch.setattr(Resumption, "take_file", lambda resumption, location: read_earlier)
     ((_, node),) = repo.ls(back_up(repo, bucket, check_tags=True).snapshot)
