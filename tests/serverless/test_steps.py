@@ -18,7 +18,7 @@ from tests.support.invocations import invoke
 from tests.support.repositories import PASSWORD, files
 from tests.support.state_machine import Execution, ExecutionError
 
-pytestmark = pytest.mark.usefixtures("small_shards")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_shards")]
 
 STACK = Template(Workers=3)
 MACHINE = STACK.properties("Runner")["Definition"]
