@@ -38,15 +38,16 @@ def test_data_is_lost_without(name):
     assert not simulate(losing).losses
 
 
-@pytest.mark.parametrize("first", range(0, 80, 40))
+@pytest.mark.parametrize("first", range(0, 120, 60))
 def test_no_story_breaks_an_invariant(first):
     tally = Counter()
-    for seed in range(first, first + 40):
+    for seed in range(first, first + 60):
         verdict = story.simulate(seed)
         replay = f'make simulate ARGS="--kind stories --replay {seed}"'
         assert not verdict.losses + verdict.faults, replay
         tally += verdict.tally
     assert min(tally[f"{task} done after several runs"] for task in ("backup", "restore")) > 3
+    assert min(tally["spread backup done"], tally["spread restore done"]) > 3
     assert tally["past done"] + tally["past done after several runs"] > 3
     assert min(tally["update done"], tally["objects deleted by restores"]) > 20
 

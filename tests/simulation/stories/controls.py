@@ -26,6 +26,7 @@ from cloudrestic.operations.restore.bucket.surplus import SurplusObjects
 from cloudrestic.operations.restore.disk import existing, output, restorer
 from cloudrestic.operations.restore.rule import TargetRule
 from cloudrestic.repository.checkpoints import Checkpoints
+from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.runtime.time_limit import TimeLimit
 from tests.simulation.controls import off
 from tests.simulation.stories.places import Connection
@@ -101,6 +102,11 @@ def _every_deletion_is_progress():
     return [patch.object(restore.TargetRecord, "note_deleted", lambda r, n: n < 0 or note(r, n))]
 
 
+def _only_packs_of_trees(repo, tidy):
+    """Let a prune spare no data. It spares the trees, as a join cannot even begin without them."""
+    return {pack.id for pack in load_index(repo).packs if pack.holds_trees}
+
+
 class Control(NamedTuple):
     patches: Callable[[], list]
     invariant: int
@@ -144,7 +150,7 @@ CONTROLS = {
     "join-confirms-packs": Control(
         lambda: [
             off(in_ranges, "_expect_all_packs"),
-            patch.object(prune, "survey_checkpoints", lambda repo, tidy: set()),
+            patch.object(prune, "survey_checkpoints", _only_packs_of_trees),
         ],
         1,
         "spread_backup",

@@ -63,6 +63,8 @@ class SpreadActs:
             self._side_by_side(work, place)
             if place:
                 self._between_runs(place)
+            if chance.random() < 0.4:
+                self._step("prune", partial(prune, options=PruneOptions(max_unused=0)), None, None)
             join = partial(steps.join, describe=lambda result: results.append(result) or {})
             outcome = self._step("join", join, None, place)
             if isinstance(outcome, BackupIncompleteError):
