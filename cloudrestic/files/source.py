@@ -162,3 +162,11 @@ class SlowSource(Protocol):
 
     def recall(self, directory: Entry | None, memo: bytes) -> Iterator[Entry]:
         """Return a directory's children as `entries` does, but from a saved listing."""
+
+    def across(
+        self, entries: Iterator[Entry], start: bytes, is_saved: Callable[[bytes], bool]
+    ) -> Iterator[Entry]:
+        """Pass on the entries of a directory that an earlier run has saved up to `start`.
+
+        An entry whose name has changed since must end up on exactly one side of that name.
+        """

@@ -27,6 +27,7 @@ from cloudrestic.files.bucket.nodes import (
 )
 from cloudrestic.files.bucket.order import Child, Windows, in_order
 from cloudrestic.files.bucket.reader import ObjectReader, source_errors
+from cloudrestic.files.bucket.resumed_names import across_runs
 from cloudrestic.files.bucket.unchanged import UnchangedObjects
 from cloudrestic.files.omissions import Omissions
 from cloudrestic.files.source import Entry, ObjectRun, ReadInto
@@ -221,6 +222,11 @@ class BucketSource(ObjectSource):
         }
         folder = Folder(kept.prefix, kept.marker, files, dict.fromkeys(kept.folders))
         return self._open(directory, with_prefetcher(self._client, folder))
+
+    def across(
+        self, entries: Iterator[Entry], start: bytes, is_saved: Callable[[bytes], bool]
+    ) -> Iterator[Entry]:
+        return across_runs(entries, start, is_saved, self._omissions.unread_entry)
 
     def _open(self, directory: Entry | None, folder: Folder) -> Iterator[Entry]:
         listing = Windows(self._client, folder, self._miss) if folder.rest else folder

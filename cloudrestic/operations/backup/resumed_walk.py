@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from typing import NamedTuple, cast
 
 from msgspec import Raw
@@ -60,6 +61,11 @@ class AdoptingListing:
         subtree = None if is_finished else decode_node(entries_done.pop()).subtree
         yield from encoded(entries_done)
         start = name + b"\0" * is_finished
+        if isinstance(self._source, SlowSource):
+            saved = cache(partial(self._folders.by_name, point.tree))
+            entries = self._source.across(
+                entries, start, lambda name: name in saved() and saved()[name].type == "file"
+            )
         for entry in itertools.dropwhile(lambda entry: entry.node.name < start, entries):
             if subtree and entry.node.name == name:
                 self._unfinished = entry, ResumePoint(subtree, below, point.memos[1:])
