@@ -140,7 +140,7 @@ class Bucket(ABC):
     def peek(self, start: str) -> Sequence[Item]:
         """List the first few entries that start with `start`, without descending into folders.
 
-        If the key `start` exists, it is among them.
+        If the key `start` exists, it is among them. The result is empty only if there are none.
         """
 
     @abstractmethod

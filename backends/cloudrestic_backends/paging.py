@@ -88,3 +88,16 @@ def follow(
         if cursor in cursors or idle_pages > _MAX_IDLE_PAGES:
             raise stuck()
         cursors.add(cursor)
+
+
+def first_page(
+    page_at: Callable[[Hashable | None], tuple[Sequence[T], Hashable | None]],
+    stuck: Callable[[], StoreError],
+) -> list[T]:
+    """Return the entries of the first page that has any. Only the last page proves an absence."""
+
+    def until_found(cursor: Hashable | None) -> tuple[Sequence[T], Hashable | None]:
+        objects, cursor = page_at(cursor)
+        return objects, None if objects else cursor
+
+    return list(follow(until_found, stuck))

@@ -1,5 +1,6 @@
 """The fast parser of S3's listings gives what botocore gives, or leaves the page to it."""
 
+import json
 from urllib.parse import quote_plus
 from xml.sax.saxutils import escape
 
@@ -132,3 +133,29 @@ def test_a_page_that_names_a_next_one_is_not_the_last_just_because_it_does_not_s
     assert (
         opened("s3://bucket", options, is_thin=is_thin).list_items("", None, deep=True).next == "t"
     )
+
+
+def s3_pages(request):
+    if b"continuation-token=t" not in request:
+        body = "<IsTruncated>true</IsTruncated><NextContinuationToken>t</NextContinuationToken>"
+    else:
+        body = "<IsTruncated>false</IsTruncated><Contents><Key>a</Key><Size>0</Size></Contents>"
+    return [http_reply(200, f"<ListBucketResult>{body}</ListBucketResult>".encode())]
+
+
+def gcs_pages(request):
+    page = {"prefixes": ["a/"]} if b"pageToken=t" in request else {"nextPageToken": "t"}
+    return [http_reply(200, json.dumps(page).encode(), "Content-Type: application/json")]
+
+
+def test_a_page_of_delete_markers_does_not_prove_an_absence_on_s3(raw, opened):
+    raw.answer = s3_pages
+    bucket = opened("s3://bucket", {"endpoint": raw.endpoint, "bucket-lookup": "path"})
+    assert [item.key for item in bucket.peek("a")] == ["a"]
+    assert bucket._as_listed("a").key == "a"
+
+
+def test_an_empty_page_does_not_prove_an_absence_on_gcs(raw, opened):
+    raw.answer = gcs_pages
+    bucket = opened("gs://bucket", {"endpoint": raw.endpoint, "access-token": "dummy"})
+    assert [item.key for item in bucket.peek("a")] == ["a/"]

@@ -24,7 +24,7 @@ from cloudrestic_backends.bucket import (
 from cloudrestic_backends.errors import LocationError, NotFoundError, StoreError, TransientError
 from cloudrestic_backends.network.headers import HeaderCodec
 from cloudrestic_backends.options import split_options
-from cloudrestic_backends.paging import follow
+from cloudrestic_backends.paging import first_page
 
 _SETTINGS = {header: header.replace("-", "_") for header in HEADERS}
 _CODEC = HeaderCodec(r"[^A-Za-z0-9_]|\A[0-9]", "_x{}_")  # A name must be an identifier of C#.
@@ -65,9 +65,9 @@ class AzureBucket(AzureStore, WritableBucket):
     def peek(self, start: str) -> Sequence[Item]:
         def page_at(cursor: Hashable | None) -> tuple[Sequence[Item], Hashable | None]:
             entries, cursor = self._page(start, cursor, deep=False, size=_FEW)
-            return self._items(entries), None if entries else cursor  # A page may be empty.
+            return self._items(entries), cursor
 
-        return list(follow(page_at, lambda: self.stuck_listing(start)))
+        return first_page(page_at, lambda: self.stuck_listing(start))
 
     def describe(self, key: str) -> Item:
         """Describe a blob from a listing, which has all of its metadata as a backup sees it."""

@@ -36,6 +36,7 @@ from cloudrestic_backends.gcs.thin import Download
 from cloudrestic_backends.gcs.upload import PARTS_FOLDER, Composition, new_upload_id
 from cloudrestic_backends.history import HistoryPage, ObjectVersion, VersionedBucket
 from cloudrestic_backends.options import split_options
+from cloudrestic_backends.paging import first_page
 
 
 class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
@@ -67,7 +68,8 @@ class GcsBucket(GcsStore, WritableBucket, VersionedBucket):
         return self._listing(prefix, cursor, None if deep else "/")
 
     def peek(self, start: str) -> Sequence[Item]:
-        return self._listing(start, None, "/").items
+        pages = partial(self._listing, start, delimiter="/")
+        return first_page(pages, partial(self.stuck_listing, start))
 
     def describe(self, key: str) -> Item:
         with self._translating("read", key):

@@ -23,7 +23,7 @@ from cloudrestic_backends.bucket import (
 )
 from cloudrestic_backends.errors import ConflictError, LocationError, StoreError, TransientError
 from cloudrestic_backends.options import Options, split_options
-from cloudrestic_backends.paging import follow
+from cloudrestic_backends.paging import first_page, follow
 from cloudrestic_backends.s3.address import S3Address, parse_address, split_access_point
 from cloudrestic_backends.s3.attributes import CODEC, attributes_in, encryption_in, write_arguments
 from cloudrestic_backends.s3.checksums import checksum_arguments
@@ -87,11 +87,12 @@ class S3Bucket(S3Store, S3ObjectSettings, S3History):
         return page
 
     def peek(self, start: str) -> Sequence[Item]:
-        if not self._address.is_directory_bucket:
-            return self._listing(start, None, Delimiter="/", MaxKeys=_FEW).items
-        # Its listings have no order, so the key may be on any page of its folder.
         pages = partial(self._listing, start, Delimiter="/")
-        items = follow(pages, partial(self.stuck_listing, start))
+        stuck = partial(self.stuck_listing, start)
+        if not self._address.is_directory_bucket:
+            return first_page(partial(pages, MaxKeys=_FEW), stuck)
+        # Its listings have no order, so the key may be on any page of its folder.
+        items = follow(pages, stuck)
         return heapq.nsmallest(_FEW, items, key=lambda item: item.key)
 
     def describe(self, key: str) -> Item:
