@@ -16,9 +16,9 @@ from cloudrestic.files.bucket.order import Windows, in_order
 from cloudrestic.files.bucket.partition import cut_into_ranges
 from cloudrestic.format.coverage import KeyRules
 from cloudrestic.operations.restore.bucket.listed import ListedFolder
-from cloudrestic_backends import StoreError
+from cloudrestic_backends import DeniedError, StoreError
 from cloudrestic_backends.bucket import After, Listing
-from tests.support.memory_bucket import MemoryBucket, shrink_folders
+from tests.support.memory_bucket import ORDERS, MemoryBucket, shrink_folders
 
 PIECES = st.sampled_from(["a", "b", "-", ".", "/", "0", "é", "\0", "%", " ", "x" * 99, "y" * 256])
 KEYS = st.sets(st.lists(PIECES, min_size=1, max_size=4).map("".join), min_size=20, max_size=120)
@@ -156,6 +156,18 @@ def test_disorder_that_shows_only_late_is_an_error():
     with pytest.raises(StoreError, match="in order") as raised:
         children(bucket)
     assert "unordered-listings" in raised.value.hint
+
+
+def test_a_denied_folder_that_a_range_skips_is_not_taken_for_absent():
+    bucket = MemoryBucket(keys=[*"abcdefgh", "img/a", *(f"img-{n:03d}" for n in range(50))])
+    bucket.order = ORDERS["by name"]
+
+    def deny(verb, key):
+        if key.startswith("img/"):
+            raise DeniedError("cannot list it: access denied")
+
+    bucket.before = deny
+    assert "img" in [child.part for child in children(bucket, KeyRange("img-030", None))]
 
 
 def test_a_folder_that_appears_behind_the_listing_is_reported():

@@ -23,6 +23,7 @@ from cloudrestic.format.ids import BlobType
 from cloudrestic.operations.backup import resumed_walk
 from cloudrestic.repository.index.index_files import load_index
 from cloudrestic.repository.packs.blob_reader import BlobReader
+from cloudrestic_backends import DeniedError
 from tests.support import buckets
 from tests.support.repositories import inside, packs
 
@@ -203,6 +204,21 @@ def test_overwrite_never_finds_every_object_of_a_huge_folder(repo, flat):
     flat.requests.clear()
     repo.restore(snapshot, flat.url, RestoreOptions(overwrite="never"))
     assert not flat.requests["put"] and flat.requests["peek"] < 20
+
+
+def test_overwrite_never_spares_a_denied_folder_that_the_listing_has_not_reached(repo, flat):
+    snapshot = repo.backup(flat.url).snapshot
+    flat.put("img/a", content=b"newer")
+
+    def deny(verb, key):
+        if verb != "put" and key.startswith("img/"):
+            raise DeniedError("cannot list it: access denied")
+
+    flat.before = deny
+    with pytest.raises(RestoreIncompleteError) as raised:
+        repo.restore(snapshot, flat.url, RestoreOptions(overwrite="never"))
+    assert flat.data()["img/a"] == b"newer"
+    assert [problem.path for problem in raised.value.result.problems] == [b"/img"]
 
 
 @pytest.mark.parametrize("kind", ["seaweed", "gcs"])

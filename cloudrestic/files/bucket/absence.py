@@ -1,7 +1,6 @@
 """Checks whether an object or folder that was listed, but cannot be found, was really deleted."""
 
 import re
-from functools import partial
 
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic_backends import NoBucketError, NotFoundError
@@ -60,7 +59,7 @@ class BucketAbsence:
             if whole:
                 keys = {item.key for item in client.items(prefix)}
             else:
-                page = client.send(partial(client.bucket.list_items, prefix, None, deep=False))
+                page = client.page(prefix)
                 keys = {item.key for item in page.items} if page.next is None else None
         except NoBucketError:
             raise

@@ -98,14 +98,16 @@ class BucketClient(Generic[B]):
                 self._has_given_up = True
                 raise TimeIsUpError
 
+    def page(self, prefix: str, cursor: Hashable | None = None, *, deep: bool = False) -> Listing:
+        return self.send(partial(self.bucket.list_items, prefix, cursor, deep=deep))
+
     def items(self, prefix: str, *, deep: bool = False, may_give_up: bool = True) -> Iterator[Item]:
         """List a prefix page by page. With `may_give_up`, this can raise `TimeIsUpError`."""
-        bucket = self.bucket
 
         def page_at(cursor: Hashable | None) -> Listing:
             if may_give_up:
                 self.job.limit.check()
-            return self.send(partial(bucket.list_items, prefix, cursor, deep=deep))
+            return self.page(prefix, cursor, deep=deep)
 
         return follow(page_at, partial(self.stuck_listing, prefix))
 

@@ -11,10 +11,7 @@ from collections.abc import Iterator, Sequence
 from cloudrestic.files.bucket.absence import BucketAbsence
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.folder import Folder
-from cloudrestic.files.bucket.key_space import (
-    EVERYTHING,
-    KeyRange,
-)
+from cloudrestic.files.bucket.key_space import EVERYTHING, KeyRange
 from cloudrestic.files.bucket.nodes import is_plain
 from cloudrestic.files.bucket.ordered_listing import OrderedListing
 from cloudrestic.files.bucket.pages import Pages

@@ -83,7 +83,9 @@ class Windows:
         folder = self.folder
         for part in names_still_open(folder.reach):
             if self._done <= as_bytes(part) < limit and part not in folder.folders:
-                self._probed[part] = has_folder(self._client, f"{folder.prefix}{part}/")
+                # If a denied folder exists, the listing reaches it later, and it is reported then.
+                prefix = f"{folder.prefix}{part}/"
+                self._probed[part] = has_folder(self._client, prefix, if_denied=False)
                 if self._probed[part]:
                     folder.folders[part] = None
 

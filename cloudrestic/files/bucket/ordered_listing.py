@@ -1,7 +1,6 @@
 """Lists the part of a folder that has a range of keys, and checks the order of the pages."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 from cloudrestic.files.bucket.client import BucketClient, affects_whole_bucket
 from cloudrestic.files.bucket.key_space import KeyRange, just_before, names_still_open
@@ -10,13 +9,14 @@ from cloudrestic_backends import DeniedError, NotFoundError
 from cloudrestic_backends.bucket import After, Bucket, Item, Listing
 
 
-def has_folder(client: BucketClient[Bucket], prefix: str) -> bool:
+def has_folder(client: BucketClient[Bucket], prefix: str, *, if_denied: bool = True) -> bool:
+    """Return whether a folder exists. One that may not be listed is assumed to, by default."""
     try:
         return bool(client.peek(prefix))
     except (DeniedError, NotFoundError) as error:
         if affects_whole_bucket(error):
             raise
-        return False
+        return if_denied and isinstance(error, DeniedError)
 
 
 class OrderedListing:
@@ -41,7 +41,7 @@ class OrderedListing:
         """Yield at least the entries in the range. `head` are the first pages, if already known."""
         if not head:
             self._client.job.limit.check()
-            head = [self._page(None)]
+            head = [self._client.page(self._prefix)]
         if len(head) == 1 and head[0].next is None:
             yield head[0].items
             return
@@ -67,7 +67,7 @@ class OrderedListing:
         """Return the page after a key, if that is beyond the `first` entries."""
         if not (first and ascends(first) and after > f"{highest_name(first)}/"):
             return None
-        page = self._page(After(after))
+        page = self._client.page(self._prefix, After(after))
         # An empty page is no proof, and a server may ignore the key.
         is_sound = page.items and min(item.key for item in page.items) >= after
         return page if is_sound and ascends(page.items) else None
@@ -79,10 +79,6 @@ class OrderedListing:
         found = [prefix for prefix in unknown if has_folder(self._client, prefix)]
         self._open.update(found)
         return list(map(Item, found))
-
-    def _page(self, cursor: After | None) -> Listing:
-        bucket = self._client.bucket
-        return self._client.send(partial(bucket.list_items, self._prefix, cursor, deep=False))
 
     def _checked(self, page: Sequence[Item]) -> Sequence[Item]:
         keys, known = [item.key for item in page], self._open

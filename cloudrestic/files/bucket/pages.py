@@ -134,8 +134,7 @@ class Pages:
     def _request(self, segment: _Segment) -> None:
         if not (segment.request or segment.is_done):
             client = self._client
-            request = partial(client.bucket.list_items, self._prefix, segment.cursor, deep=False)
-            segment.request = client.start(partial(client.send, request))
+            segment.request = client.start(partial(client.page, self._prefix, segment.cursor))
 
     def _collect(self, segment: _Segment) -> None:
         request, segment.request = segment.request, None

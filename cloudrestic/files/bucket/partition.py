@@ -76,7 +76,7 @@ def _scan(client: BucketClient[Bucket], hole: _Hole) -> _Scan:
     for requests in itertools.count(1):
         cursor = After(after) if after else None
         try:
-            page = client.send(partial(client.bucket.list_items, hole.prefix, cursor, deep=True))
+            page = client.page(hole.prefix, cursor, deep=True)
         except StoreError as error:
             if affects_whole_bucket(error):
                 raise

@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 from cloudrestic.files.bucket.client import BucketClient
 from cloudrestic.files.bucket.folder import Folder
-from cloudrestic.files.bucket.key_space import (
-    common_start,
-)
+from cloudrestic.files.bucket.key_space import common_start
 from cloudrestic_backends import DeniedError
 from cloudrestic_backends.bucket import Bucket, Listing
 
@@ -76,7 +74,7 @@ class Prefetcher:
     def _fetch(self, parts: Sequence[str]) -> _Probed:
         client, start = self._client, self._prefix + common_start([f"{part}/" for part in parts])
         try:
-            page = client.send(partial(client.bucket.list_items, start, None, deep=True))
+            page = client.page(start, deep=True)
             if page.next is not None and len(parts) == 1:
                 return _Probed(head=self._first_pages(start))
         except DeniedError:  # A policy may allow some of these folders and not others.
@@ -95,7 +93,7 @@ class Prefetcher:
             cursor = pages[-1].next if pages else None
             if pages and cursor is None:
                 break
-            pages.append(client.send(partial(client.bucket.list_items, prefix, cursor, deep=False)))
+            pages.append(client.page(prefix, cursor))
         return pages
 
 
