@@ -5,10 +5,10 @@ that an earlier one recorded. So they are saved in turn, and a backup that other
 reads the keys that they changed again.
 """
 
-from collections.abc import Collection
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import fields, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import TypeVar
 
 from cloudrestic.errors import DamageError, InputError
@@ -65,12 +65,23 @@ def backup_bucket(
         return BucketBackup(repo, client, options, keys, repo.job.clock.now_ns()).run()
 
 
-def opened_source(repo: Session, url: str, options: BackupOptions) -> BucketClient[Bucket]:
+@contextmanager
+def opened_source(
+    repo: Session, url: str, options: BackupOptions
+) -> Iterator[BucketClient[Bucket]]:
+    """Open the bucket. Within the block, half of the repository's memory is left to reading it."""
     for name in _FOR_FILES_ONLY:
         if getattr(options, name):
             raise InputError(f"`{name}` cannot be used with a bucket", "leave it out")
-    rate = repo.settings.transport.download_limit
-    return bucket_client(repo, url, options.source_options, rate, options.source_credentials)
+    rate, whole = repo.settings.transport.download_limit, repo.budget
+    with bucket_client(
+        repo, url, options.source_options, rate, options.source_credentials
+    ) as client:
+        repo.budget = Budget(whole.total // 2)
+        try:
+            yield client
+        finally:
+            repo.budget = whole
 
 
 def default_host(bucket: Bucket) -> str:
@@ -89,16 +100,15 @@ class BucketBackup:
         keys: Collection[str] | None,
         start_ns: int,
     ) -> None:
-        total, url = repo.budget.total, client.bucket.url
-        repo.budget = Budget(total // 2)
+        half, url = repo.budget.total, client.bucket.url
         self._repo = repo
         self.client = client
         self._keys = keys
         self._details: Details | None = None
-        self._room = total // 4
+        self._room = half // 2
         self._repository = repository_within(repo, client, "source")
         self._rules = KeyRules(**{rule: getattr(options, rule) for rule in _RULES})
-        readers = min(max(2, total // 2 // (MAX_CHUNK + RANGE)), client.bucket.connections)
+        readers = min(max(2, half // (MAX_CHUNK + RANGE)), client.bucket.connections)
         options = replace(
             options,
             host=options.host or default_host(client.bucket),
@@ -240,12 +250,13 @@ class BucketBackup:
         the rest, our tree is the newer one.
         """
         folders = BlobReader(self._repo, index).folders
-        are_many = any(islice(differing_keys(folders, ours, theirs), _FEW_KEYS, None))
+        differing = differing_keys(folders, ours, theirs)
+        first = list(islice(differing, _FEW_KEYS + 1))
+        changed: set[str] | None = None
         with suppress(DamageError):  # The base may have been pruned.
-            if base and are_many:
+            if base and len(first) > _FEW_KEYS:
                 changed = set(differing_keys(folders, base, theirs))
-                return changed.intersection(differing_keys(folders, ours, theirs))
-        return set(differing_keys(folders, ours, theirs))
+        return {key for key in chain(first, differing) if changed is None or key in changed}
 
     def _update_tree(self, index: BlobIndex, tree: bytes, keys: Collection[str]) -> bytes:
         """Return a copy of the tree in which these keys are as the bucket has them now."""
@@ -265,8 +276,7 @@ class BucketBackup:
         return source
 
     def new_source(self, kind: type[S]) -> S:
-        exclusions = self.exclusions
-        options, client = self.steps.options, self.client
+        options, client, exclusions = self.steps.options, self.client, self.exclusions
         self._details = details = self._details or Details(
             client,
             "they may be missing from the snapshot, or out of date",

@@ -138,12 +138,8 @@ class SplitBackup(SplitOperation[BackupPlan, BackedUpRange, BackupResult]):
 
     @contextmanager
     def _backup(self, repo: Session, start_ns: int) -> Iterator[BucketBackup]:
-        budget = repo.budget
-        try:
-            with opened_source(repo, self.url, self.options) as client:
-                yield BucketBackup(repo, client, self.options, None, start_ns)
-        finally:
-            repo.budget = budget
+        with opened_source(repo, self.url, self.options) as client:
+            yield BucketBackup(repo, client, self.options, None, start_ns)
 
 
 def _expect_all_packs(repo: Session, index: BlobIndex, parts: Sequence[BackedUpRange]) -> None:

@@ -30,7 +30,8 @@ _SUMS = (
 class Tally(msgspec.Struct):
     """The counts of one worker, as they are passed to the join."""
 
-    sums: list[int]
+    sums: dict[str, int]
+    """The counters, by their names without the underscore."""
     not_kept: dict[str, int]
     undescribed: set[Action]
     met_damage: bool
@@ -146,12 +147,12 @@ class RestoreCounts:
             self.failed(path, error)
 
     def tally(self) -> Tally:
-        sums = [getattr(self, name) for name in _SUMS]
+        sums = {name.lstrip("_"): getattr(self, name) for name in _SUMS}
         return Tally(sums, dict(self.not_kept), self.undescribed, self.met_damage, self.store_hint)
 
     def include(self, tally: Tally) -> None:
-        for name, value in zip(_SUMS, tally.sums, strict=False):
-            setattr(self, name, getattr(self, name) + value)
+        for name in _SUMS:
+            setattr(self, name, getattr(self, name) + tally.sums.get(name.lstrip("_"), 0))
         self.not_kept.update(tally.not_kept)
         self.undescribed |= tally.undescribed
         self.met_damage |= tally.met_damage
