@@ -26,6 +26,7 @@ def test_it_backs_up_over_short_invocations_with_no_home_and_no_disk(
         done = trial.back_up(function, traffic, bucket.url, 60, kill=1, max_duration=0.2)
     statuses = [invoked.answer and invoked.answer.get("status") for invoked in done.invocations]
     assert (statuses[:2], statuses[-1]) == (["incomplete", None], "complete"), function.log
+    assert done.bytes_read + done.bytes_of_killed >= 100 * trial.MIB + 300 * 1000
     assert done.bytes_read < (100 + 8 * len(statuses)) * trial.MIB
     restic.run(s3_url, "check", "--read-data")
     restic.run(s3_url, "restore", done.invocations[-1].answer["snapshot_id"], "--target", out)

@@ -57,7 +57,7 @@ def as_lambda(arn, event):
 
 
 def test_workers_that_time_out_die_and_run_twice_give_the_tree_of_one_process(
-    repo, bucket, time_up, monkeypatch, capsys
+    repo, bucket, time_up, restic, monkeypatch, capsys
 ):
     monkeypatch.setattr("cloudrestic.operations.backup.contents._BATCH_FILES", 2)
     monkeypatch.setattr("cloudrestic.operations.backup.archiver._MAX_QUEUED", 2)
@@ -93,6 +93,7 @@ def test_workers_that_time_out_die_and_run_twice_give_the_tree_of_one_process(
     assert not any(secret in history for secret in (PASSWORD, json.loads(key)["encrypt"], "key-0"))
     lines = map(json.loads, capsys.readouterr().out.splitlines())
     assert {line["action"] for line in lines if line.get("Action") == "backup"} == {"join"}
+    restic.run(repo.url, "check", "--read-data")
     repo.prune(PruneOptions(max_unused=0))
     repo.check()
 

@@ -21,6 +21,7 @@ from tests.support.loopback import relaying
 from tests.support.seaweed import BUCKET, Seaweed
 
 MIB = 1 << 20
+_RANGE = re.compile(rb"range: bytes=(\d+)-(\d+)", re.IGNORECASE)
 _MOST_INVOCATIONS = 200
 _BEFORE_KILL = 1000
 """How many bytes an invocation must have requested before it is killed."""
@@ -38,6 +39,7 @@ class Trial:
     invocations: list[Invoked]
     bytes_read: int
     """The bytes read from the source, not counting the invocation that was killed."""
+    bytes_of_killed: int
 
 
 def unpacked_package(folder: Path, python: str = "") -> Path:
@@ -102,6 +104,7 @@ def back_up(
         "source_options": {"endpoint": traffic.url},
     }
     invocations: list[Invoked] = []
+    bytes_of_killed = 0
     for number in range(_MOST_INVOCATIONS):
         start = len(traffic.ranges)
 
@@ -110,10 +113,11 @@ def back_up(
 
         invocations.append(invoked := function.invoke(event | fields, seconds, is_due))
         if number == kill and invoked.answer is None:
+            bytes_of_killed = sum(traffic.ranges[start:])
             del traffic.ranges[start:]
         elif invoked.answer and invoked.answer.get("status") != "incomplete":
             break
-    return Trial(invocations, sum(traffic.ranges))
+    return Trial(invocations, sum(traffic.ranges), bytes_of_killed)
 
 
 @contextmanager
@@ -123,7 +127,7 @@ def counting_relay(server: Seaweed) -> Iterator[Traffic]:
     def pump(source: socket.socket, sink: socket.socket, *, counts: bool) -> None:
         with suppress(OSError):
             while data := source.recv(MIB):
-                for first, last in re.findall(rb"Range: bytes=(\d+)-(\d+)", data) if counts else ():
+                for first, last in _RANGE.findall(data) if counts else ():
                     traffic.ranges.append(int(last) + 1 - int(first))
                 sink.sendall(data)
             sink.shutdown(socket.SHUT_WR)
