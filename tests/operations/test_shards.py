@@ -12,6 +12,7 @@ from cloudrestic import (
     BackupOptions,
     CheckFailedError,
     FindOptions,
+    RepairSnapshotsOptions,
     RestoreIncompleteError,
     RestoreOptions,
     RewriteOptions,
@@ -178,6 +179,10 @@ def test_a_lost_shard_costs_only_its_own_objects(repo, flat, memory_bucket, monk
     with pytest.raises(RestoreIncompleteError):
         repo.restore(snapshot, target.url, RestoreOptions(delete=True))
     assert len(target.objects) == len(KEYS) - lost.entries + 1
+    events = []
+    repo.repair_snapshots(RepairSnapshotsOptions(dry_run=True), progress=events.append)
+    removed = f"dir /: removed the entries from {lost.first.decode()} to {lost.last.decode()}"
+    assert any(removed in getattr(event, "message", "") for event in events)
     read = set()
     flat.before = lambda verb, key: read.update([key] * (verb == "get"))
     with pytest.raises(cloudrestic.BackupIncompleteError, match="complete, but"):

@@ -13,6 +13,7 @@ from cloudrestic.format.duplicate_names import new_name, with_distinct_names
 from cloudrestic.format.ids import BlobType, short
 from cloudrestic.format.index import IndexedPack
 from cloudrestic.format.node import Node, is_safe_name
+from cloudrestic.format.shards import shard_of
 from cloudrestic.format.strings import encode_name, shown
 from cloudrestic.format.tree import decode_node, join_entries, split_entries
 from cloudrestic.operations.repair.good_copies import cached_copy
@@ -69,8 +70,12 @@ class TreeRepair(TreeRewriter):
             return None
         return node
 
-    def lost_subtree(self, path: bytes) -> bytes:
-        self._report(f"dir {shown(path)}: replaced with an empty directory")
+    def lost_subtree(self, path: bytes, node: Node) -> bytes:
+        if shard := shard_of(node):
+            outcome = f"removed the entries from {shown(shard.first)} to {shown(shard.last)}"
+        else:
+            outcome = "replaced with an empty directory"
+        self._report(f"dir {shown(path or b'/')}: {outcome}")
         return self.save(join_entries([]))
 
     def file(self, entry: Raw, node: Node, path: bytes) -> Entry:

@@ -62,8 +62,8 @@ class TreeRewriter(ABC):
         """Decode an entry of the directory `folder`. Return None to leave the entry out."""
         return decode_node(entry)
 
-    def lost_subtree(self, path: bytes) -> bytes | None:
-        """Return a tree for a directory whose own is lost, or None to leave it as it is."""
+    def lost_subtree(self, path: bytes, node: Node) -> bytes | None:
+        """Return a tree for a directory or shard whose own is lost, or None to leave it so."""
         return None
 
     def drops_if_empty(self, path: bytes) -> bool:
@@ -94,7 +94,8 @@ class TreeRewriter(ABC):
                 if node.type == "dir":
                     subtree = (yield node.subtree, place) if node.subtree else None
                     if subtree or not self.drops_if_empty(place):
-                        new.append(_with_subtree(entry, node, subtree or self.lost_subtree(place)))
+                        subtree = subtree or self.lost_subtree(place, node)
+                        new.append(_with_subtree(entry, node, subtree))
                 else:
                     new.append(self.file(entry, node, place) if node.type == "file" else entry)
         if not new and self.drops_if_empty(path):
