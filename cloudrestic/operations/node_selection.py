@@ -26,20 +26,45 @@ class PathPatterns(Protocol):
     def iexclude(self) -> Sequence[str]: ...
 
 
+class SpellingFilter:
+    """Matches patterns against a node's `KeyPaths.spellings`, of which the real one is the last.
+
+    Only a pattern that names a stand-in sees it. Otherwise `*key*` or `*b` could match its suffix.
+    """
+
+    def __init__(self, exact: Sequence[str], any_case: Sequence[str]) -> None:
+        self._real = PathFilter(exact, any_case)
+        self._stored = PathFilter(*(filter(_sees_stand_ins, each) for each in (exact, any_case)))
+
+    def __bool__(self) -> bool:
+        return bool(self._real)
+
+    def match(self, spellings: Sequence[bytes]) -> bool:
+        return self._real.match(spellings[-1]) or any(map(self._stored.match, spellings[:-1]))
+
+    def may_match_below(self, spellings: Sequence[bytes]) -> bool:
+        *stored, real = spellings
+        return self._real.may_match_below(real) or any(map(self._stored.may_match_below, stored))
+
+
+def _sees_stand_ins(pattern: str) -> bool:
+    return "%key" in pattern.lower() or pattern.startswith("!")
+
+
 class Selection:
     """The part of a snapshot that the patterns of a restore or a thaw select."""
 
     def __init__(self, options: PathPatterns) -> None:
-        self._include = PathFilter(options.include, options.iinclude)
-        self._exclude = PathFilter(options.exclude, options.iexclude)
+        self._include = SpellingFilter(options.include, options.iinclude)
+        self._exclude = SpellingFilter(options.exclude, options.iexclude)
         self.is_everything = not (self._include or self._exclude)
         self._keys = KeyPaths()
 
     def selects(self, *spellings: bytes) -> bool:
-        """Tell whether a path is selected. A pattern applies if it matches any of the spellings."""
+        """Tell whether the path with these spellings is selected."""
         if self._include:
-            return any(map(self._include.match, spellings))
-        return not any(map(self._exclude.match, spellings))
+            return self._include.match(spellings)
+        return not self._exclude.match(spellings)
 
     def has(self, path: bytes, node: Node) -> bool:
         return self.selects(*self._keys.spellings(path, node))
@@ -48,11 +73,11 @@ class Selection:
         self,
         reader: TreeReader,
         root: bytes,
-        must_enter: Callable[[Node], bool] = lambda node: False,
+        must_enter: Callable[[bytes, Node], bool] = lambda path, node: False,
     ) -> Iterator[Visit | Leave | Fault]:
         """Walk the selected nodes and their parent directories. Each directory gets a `Leave`.
 
-        With `must_enter`, a directory is walked if something in it could be selected.
+        `must_enter` is asked about each other directory in which something could be selected.
         """
         if self.is_everything:
             yield from walk(reader, root, lambda path, node: True)
@@ -61,17 +86,24 @@ class Selection:
         waiting: list[Visit] = []
         for step in walk(reader, root, self._descend):
             if isinstance(step, Visit):
-                if self.has(*step) or (must_enter(step.node) and self._descend(*step)):
+                is_selected = self.has(*step)
+                may_wait = not is_selected and step.node.type == "dir" and self._descend(*step)
+                if is_selected or (may_wait and must_enter(*step)):
                     yield from waiting
                     waiting.clear()
                     yield step
-                elif step.node.type == "dir" and self._descend(*step):
+                elif may_wait:
                     waiting.append(step)
             elif isinstance(step, Leave) and waiting:
                 waiting.pop()
             else:
                 yield step
 
+    def has_any_below(self, reader: TreeReader, tree: bytes, folder: bytes) -> bool:
+        """Tell whether anything is selected in the directory at `folder`, which has this tree."""
+        steps = walk(reader, tree, lambda path, node: self._descend(folder + path, node))
+        return any(isinstance(s, Visit) and self.has(folder + s.path, s.node) for s in steps)
+
     def _descend(self, path: bytes, node: Node) -> bool:
         spellings = self._keys.spellings(path, node)
-        return self.selects(*spellings) or any(map(self._include.may_match_below, spellings))
+        return self.selects(*spellings) or self._include.may_match_below(spellings)

@@ -8,7 +8,7 @@ from msgspec import Raw
 
 from cloudrestic.errors import InputError
 from cloudrestic.files.bucket.nodes import KeyPaths
-from cloudrestic.files.patterns import PATTERN_FLAGS, PathFilter
+from cloudrestic.files.patterns import PATTERN_FLAGS
 from cloudrestic.format.coverage import Gap, GapList, coverage_in, with_coverage
 from cloudrestic.format.documents import edit
 from cloudrestic.format.ids import BlobType
@@ -18,6 +18,7 @@ from cloudrestic.format.strings import shown
 from cloudrestic.format.times import format_time, nanoseconds
 from cloudrestic.format.tree import decode_node, split_entries
 from cloudrestic.operations.commit import SnapshotInDoubtError, commit, settle_doubt
+from cloudrestic.operations.node_selection import SpellingFilter
 from cloudrestic.operations.shared_options import (
     caseless_patterns_option,
     filter_option,
@@ -175,8 +176,8 @@ class _TreeFilter(TreeRewriter):
         super().__init__(repo.job)
         self._reader = reader
         self._writer = writer
-        self._excluded = PathFilter(options.exclude, options.iexclude)
-        self._included = PathFilter(options.include, options.iinclude)
+        self._excluded = SpellingFilter(options.exclude, options.iexclude)
+        self._included = SpellingFilter(options.include, options.iinclude)
         self.has_work = bool(self._excluded or self._included or options.snapshot_summary)
         self._files = self._size = 0
         self._removed = GapList()
@@ -212,10 +213,10 @@ class _TreeFilter(TreeRewriter):
         node = decode_node(entry)
         path, included = b"%b/%b" % (folder, node.name), self._included
         paths = self._keys.spellings(path, node)
-        may_include = node.type == "dir" and any(map(included.may_match_below, paths))
-        if any(map(self._excluded.match, paths)):
+        may_include = node.type == "dir" and included.may_match_below(paths)
+        if self._excluded.match(paths):
             self._job.detail(f"excluding {shown(path)}")
-        elif not included or any(map(included.match, paths)) or may_include:
+        elif not included or included.match(paths) or may_include:
             return node
         self._removed.add(Gap(paths[-1], recursive=node.type == "dir"))
         return None
@@ -227,5 +228,5 @@ class _TreeFilter(TreeRewriter):
 
     def drops_if_empty(self, path: bytes) -> bool:
         return bool(self._included) and not (
-            path and any(map(self._included.match, self._keys.spellings(path)))
+            path and self._included.match(self._keys.spellings(path))
         )

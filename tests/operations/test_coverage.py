@@ -347,6 +347,19 @@ def test_patterns_match_the_keys_that_stand_ins_are_for(repo, new_bucket):
     assert restore(repo, bucket, delete=True).items_spared == 4
 
 
+def test_a_wildcard_does_not_match_the_generated_end_of_a_stand_in(repo, memory_bucket):
+    bucket = memory_bucket(keys=["x", "x/y", "a//b", "n" * 300, "secret.key"])
+    repo.backup(bucket.url)
+    target = memory_bucket("target")
+    repo.restore("latest", target.url, RestoreOptions(include=["*key*"]))
+    assert list(target.objects) == ["secret.key"]
+    repo.rewrite(RewriteOptions(iexclude=["*KEY*"], forget=True))
+    assert repo.snapshot().summary.total_files_processed == 4
+    (stand_in,) = [path.decode() for path, _ in repo.ls("latest") if path.startswith(b"/x%key-")]
+    repo.restore("latest", target.url, RestoreOptions(include=[stand_in]))
+    assert sorted(target.objects) == ["secret.key", "x"]
+
+
 def test_forget_prefers_an_original_to_its_rewritten_copy(repo, source):
     write(source, {"a": "1", "b": "2"})
     for _ in range(8):  # The IDs decided it.

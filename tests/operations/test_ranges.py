@@ -80,6 +80,24 @@ def test_a_restore_in_slices_does_each_thing_once(repo, memory_bucket, pool, see
     assert results[0] == results[1]
 
 
+@pytest.mark.parametrize("delete", [True, False])
+@pytest.mark.parametrize("pattern", ["*.log", "/flat/088", "é", "/*/*/b", "*0"])
+@pytest.mark.parametrize("seed", range(3))
+def test_what_a_pattern_restores_and_deletes_does_not_depend_on_the_cuts(
+    repo, memory_bucket, pool, seed, pattern, delete
+):
+    folders = [f"d{n:02d}/" for n in range(20)]
+    keys = generated(seed) | {folder + name for folder in folders for name in ("", "e/keep")}
+    snapshot, results = repo.backup(memory_bucket(keys=keys).url).snapshot, []
+    others = generated(seed + 1) | {f"{folder}x.log" for folder in folders}
+    for name, executor in (("one", None), ("many", pool)):
+        target = memory_bucket(name, others)
+        options = RestoreOptions(delete=delete, include=[pattern], executor=executor, ranges=16)
+        repo.restore(snapshot, target.url, options)
+        results.append(sorted(target.objects))
+    assert results[0] == results[1]
+
+
 def test_patterns_and_the_limit_on_deletions_hold_for_all_slices(repo, memory_bucket, pool):
     keys = [f"d/{n:03d}.{'jpg' if n < 3 else 'txt'}" for n in range(90)]
     snapshot = repo.backup(memory_bucket(keys=["d/", *keys]).url).snapshot

@@ -141,10 +141,13 @@ class ObjectWalk:
         trees = SliceReader(self._reader, root, part)
         stack = [self._open(partial(list_folder, self._client, ""), "", root, part, None)]
 
-        def is_cut(node: Node) -> bool:
-            return trees.resolve(node.subtree or b"")[1] != WHOLE
+        def is_entered_by_others(path: bytes, node: Node) -> bool:
+            """Tell whether a slice must delete in a directory in which it restores nothing."""
+            tree, share = trees.resolve(node.subtree or b"")
+            is_shared = self._options.delete and share != WHOLE
+            return is_shared and self._selection.has_any_below(self._reader, tree, path)
 
-        for step in self._selection.walk(trees, trees.root, is_cut):
+        for step in self._selection.walk(trees, trees.root, is_entered_by_others):
             self._client.job.check()
             here = stack[-1]
             if isinstance(step, Leave):
