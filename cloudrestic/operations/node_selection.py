@@ -48,6 +48,7 @@ class SpellingFilter:
 
 
 def _sees_stand_ins(pattern: str) -> bool:
+    """Return whether a pattern names a stand-in, or is a negation that may narrow such a one."""
     return "%key" in pattern.lower() or pattern.startswith("!")
 
 

@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from cloudrestic import InputError
 from cloudrestic.api.long_lived import run_operation
@@ -27,8 +27,6 @@ from cloudrestic.serverless.actions import (
 from cloudrestic.serverless.environment import Environment
 from cloudrestic.serverless.fields import Fields
 from cloudrestic_backends.bucket import is_bucket_url
-
-T = TypeVar("T")
 
 _RANGES_PER_WORKER = 4
 _WORKERS = 8

@@ -8,7 +8,7 @@ from cloudrestic_backends.base import Location, ObjectInfo, Unfinished
 from cloudrestic_backends.bucket import After
 from cloudrestic_backends.errors import NotFoundError
 from cloudrestic_backends.options import Options
-from cloudrestic_backends.paging import Page, PagedStore, first_page
+from cloudrestic_backends.paging import Page, PagedStore, follow
 from cloudrestic_backends.s3.responses import describe
 from cloudrestic_backends.s3.service import S3Service
 
@@ -57,17 +57,17 @@ class S3Listing(S3Service, PagedStore):
 
     def _as_listed(self, key: str) -> ObjectInfo:
         """Describe an object from a listing, for a server whose headers leave something out."""
+        whole = self._address.prefix + key
 
         def page_at(cursor: Hashable | None) -> Page:
             page, cursor = self._page(key, cursor, Delimiter="/", MaxKeys=10)
             items = page.get("Contents", [])
             own = [describe(key, item["Size"], item) for item in items if item["Key"] == whole]
-            return Page(own, None if items else cursor)
+            return Page(own, None if items else cursor)  # The key comes first, after empty pages.
 
-        whole = self._address.prefix + key
         with self._translating("read", key):
-            if found := first_page(page_at, lambda: self.stuck_listing(key)):
-                return found[0]
+            for info in follow(page_at, lambda: self.stuck_listing(key)):
+                return info
         raise NotFoundError(f"cannot read {self.url}/{key}: it is not listed")
 
     def _page(

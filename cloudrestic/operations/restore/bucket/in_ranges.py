@@ -134,7 +134,10 @@ def _shares_of_deletions(
     counts: RestoreCounts,
     job: Job,
 ) -> list[int]:
-    """Apply `max_delete`. Give each slice its surplus objects, and an equal part of the rest."""
+    """Apply `max_delete`. Give each slice its surplus objects, and an equal part of the rest.
+
+    Without a limit, nothing is surveyed and the list is empty.
+    """
     totals = [0]
 
     def survey(tally: RestoreCounts) -> int:
